@@ -1,0 +1,110 @@
+"""The Slicer module. It only hosts the panel of BrainPrepLib."""
+
+import sys
+from pathlib import Path
+from typing import Any
+
+import qt
+import slicer
+from slicer.i18n import tr as _
+from slicer.ScriptedLoadableModule import (
+    ScriptedLoadableModule,
+    ScriptedLoadableModuleLogic,
+    ScriptedLoadableModuleTest,
+    ScriptedLoadableModuleWidget,
+)
+
+# A package has the library beside this file; a checkout has it one folder up.
+_HERE = Path(__file__).resolve().parent
+if not (_HERE / "BrainPrepLib").is_dir() and str(_HERE.parent) not in sys.path:
+    sys.path.append(str(_HERE.parent))
+
+from BrainPrepLib import resources  # noqa: E402
+
+
+class BrainPrep(ScriptedLoadableModule):
+    def __init__(self, parent: Any) -> None:
+        super().__init__(parent)
+        parent.title = _("BrainPrep")
+        parent.categories = ["Segmentation"]
+        parent.contributors = ["The BrainPrep developers"]
+        parent.icon = qt.QIcon(str(resources.ICON))
+        parent.helpText = _(
+            "Strips the skull, corrects bias and registers brain MRI. Choose a volume, press Apply, then drag λ. "
+            "To review many scans, open a folder under Worklist and use the keys shown on the buttons. "
+            "For research use only: this is not a medical device."
+        )
+        parent.acknowledgementText = _(
+            "Implements Neural Pre-Processing (He, Wang and Sabuncu), ERNet (Su et al.), k-strip (Rempe et al.) and "
+            "the mouse masking of Ioanas et al. The MNI152 template and the Colin27 sample are from the McConnell "
+            "Brain Imaging Centre, McGill University. Resources/NOTICE.md credits the training data."
+        )
+        slicer.app.connect("startupCompleted()", _register_sample)
+
+
+def _load_sample(source: Any = None) -> Any:
+    return slicer.util.loadVolume(str(resources.SAMPLE))
+
+
+def _register_sample() -> None:
+    import SampleData
+
+    SampleData.SampleDataLogic.registerCustomSampleDataSource(
+        category="BrainPrep",
+        sampleName="Colin27",
+        uris=resources.SAMPLE.as_uri(),
+        fileNames=resources.SAMPLE.name,
+        nodeNames="Colin27",
+        thumbnailFileName=str(resources.ICON),
+        customDownloader=_load_sample,
+    )
+
+
+class BrainPrepWidget(ScriptedLoadableModuleWidget):
+    panel: Any = None
+
+    def setup(self) -> None:
+        from BrainPrepLib.panel.panel import Panel
+        from BrainPrepLib.panel.slicer_host import SlicerHost
+
+        super().setup()
+        self.panel = Panel(SlicerHost())
+        self.layout.addWidget(self.panel.widget)
+
+    def enter(self) -> None:
+        self.panel.enter()
+
+    def exit(self) -> None:
+        self.panel.exit()
+
+    def cleanup(self) -> None:
+        if self.panel is not None:
+            self.panel.cleanup()
+
+
+class BrainPrepLogic(ScriptedLoadableModuleLogic):
+    def process(self, volume: Any, method: str = "npp", **options: Any) -> dict[str, Any]:
+        """For scripts: process a volume node, wait, and return the output nodes by role."""
+        from BrainPrepLib.panel.slicer_host import SlicerHost
+        from BrainPrepLib.scene.scripting import process_node
+
+        host = SlicerHost()
+        host.install_requirements()
+        return process_node(volume, host.python, method, options)
+
+
+class BrainPrepTest(ScriptedLoadableModuleTest):
+    def runTest(self, **_: Any) -> None:
+        self.test_sample()
+
+    def test_sample(self) -> None:
+        """Fails, rather than skips, if a requirement is missing."""
+        slicer.mrmlScene.Clear(0)
+        volume = _load_sample()
+        outputs = BrainPrepLogic().process(volume)
+        head, brain, field = (slicer.util.arrayFromVolume(n) for n in (volume, outputs["brain"], outputs["field"]))
+        self.assertTrue(1600 < (field > 0).sum() / 1000 < 2100, "the brain's volume is wrong")
+        self.assertLess(abs(head * field - brain).max(), 1e-2)
+        self.assertEqual(slicer.util.arrayFromVolume(outputs["registered"]).shape, (189, 233, 197))
+        # Colin27 is in MNI space already.
+        self.assertLess(abs(slicer.util.arrayFromTransformMatrix(outputs["to template"])[:3, 3]).max(), 4)

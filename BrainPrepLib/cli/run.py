@@ -1,0 +1,94 @@
+"""`brainprep run`."""
+
+import argparse
+import os
+import sys
+import tempfile
+from collections import Counter
+from dataclasses import replace
+from pathlib import Path
+
+from tqdm import tqdm
+
+from BrainPrepLib.cli.arguments import UsageError, add_settings, settings_from
+from BrainPrepLib.errors import BrainPrepError, InputError, describe
+from BrainPrepLib.methods.settings import Settings
+from BrainPrepLib.study import batch, bids, store
+from BrainPrepLib.study.cases import COMPANIONS, Case, find_cases
+from BrainPrepLib.study.records import read_record
+from BrainPrepLib.study.scoring import ROLES
+from BrainPrepLib.study.steps import PROTECTED, WRITTEN, Job
+from BrainPrepLib.study.worklist import Worklist, export
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("inputs", nargs="+", type=Path, metavar="INPUT", help="a scan, folder, BIDS data set or CSV")
+    parser.add_argument("-o", "--output", type=Path, required=True, metavar="OUT")
+    add_settings(parser)
+    for role, text in COMPANIONS.items():
+        parser.add_argument("--" + role.replace("_", "-"), type=Path, metavar="FILE", help=text)
+    parser.add_argument("--overwrite", action="store_true", help="redo every case, even reviewed ones")
+    parser.add_argument("--bids", action="store_true", help="write BIDS derivatives")
+    parser.add_argument("--scheduler", metavar="ADDRESS", help="run on this Dask cluster")
+
+
+def _cases(arguments: argparse.Namespace, settings: Settings) -> tuple[list[Case], bool]:
+    """The cases, and whether every input gave some."""
+    companions = {role: Path(os.path.abspath(path)) for role in COMPANIONS if (path := getattr(arguments, role))}
+    for role in companions.keys() - {*ROLES, *settings.spec.companions}:
+        raise UsageError(f"--{role} does not go with --method {settings.method} ({COMPANIONS[role]})")
+    if {"phase", "imaginary"} <= companions.keys():
+        raise UsageError("give --phase or --imaginary, not both")
+    found: dict[Path | None, Case] = {}
+    complete = True
+    for path in arguments.inputs:
+        try:
+            found |= {case.path: case for case in find_cases([path], raw="spacing" in settings.options)}
+        except InputError as error:
+            print(describe(error), file=sys.stderr)
+            complete = False
+    for role in companions.keys() - {"template_labels", "structural"} if len(found) > 1 else ():
+        raise UsageError(f"--{role} fits one scan, but there are {len(found)}; use a CSV with a column '{role}'")
+    return [replace(case, companions=case.companions | companions) for case in found.values()], complete
+
+
+def _check_writable(out: Path) -> None:
+    try:
+        out.mkdir(parents=True, exist_ok=True)
+        tempfile.TemporaryFile(dir=out).close()
+    except OSError as error:
+        raise BrainPrepError(f"cannot write to {out} ({str(error.strerror).lower()}); choose another folder") from error
+
+
+def main(arguments: argparse.Namespace) -> int:
+    settings = settings_from(arguments)
+    cases, complete = _cases(arguments, settings)
+    if not cases:
+        return 1
+    _check_writable(arguments.output)
+    if arguments.bids:
+        bids.start(arguments.output)
+    worklist = Worklist(arguments.output, cases)
+    items = {item.case.name: item for item in worklist.items}
+    jobs = (
+        Job(item.case, item.case.settings(settings), worklist.out, arguments.overwrite, item.review.protects)
+        for item in worklist.items
+    )
+    ended = batch.run_on_cluster(jobs, arguments.scheduler) if arguments.scheduler else batch.run_here(jobs)
+    outcomes: Counter[str] = Counter()
+    # The bar goes to standard output, so that standard error holds failures alone.
+    for job in tqdm(ended, total=len(items), unit="case", file=sys.stdout, disable=len(items) == 1):
+        item = items[job.case.name]
+        item.error = job.error
+        outcomes[job.outcome] += 1
+        if job.error:
+            tqdm.write(job.error, file=sys.stderr)
+        elif job.outcome == WRITTEN and (record := read_record(worklist.out / job.case.name)):
+            tqdm.write(" ".join([f"{job.case.name}: {record['status']}.", *record["flags"], *record["notes"]]))
+            worklist.replaced(item)
+    store.tidy(worklist.out)
+    worklist.save_failures()
+    export(arguments.output / "summary.csv", Worklist(arguments.output).items)
+    hint = " (--overwrite redoes reviewed cases)" if outcomes[PROTECTED] else ""
+    print(f"{', '.join(f'{count} {name}' for name, count in outcomes.items())}{hint}; see {arguments.output}")
+    return 0 if complete and not any(item.error for item in items.values()) else 1

@@ -1,0 +1,49 @@
+"""`brainprep train`."""
+
+import argparse
+import pkgutil
+from pathlib import Path
+
+from BrainPrepLib.cli.arguments import positive
+from BrainPrepLib.methods.registry import DEVICES, METHODS
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("method", choices=METHODS)
+    parser.add_argument("--data", type=Path, required=True, metavar="MANIFEST", help="a CSV; for ernet also a folder")
+    parser.add_argument("-o", "--output", type=Path, required=True, metavar="DIR", help="a run found here is resumed")
+    parser.add_argument("--config", default="bundled", help="bundled (the default) or paper")
+    parser.add_argument("--steps", type=positive(int), help="default: as for the bundled weights")
+    parser.add_argument("--learning-rate", type=positive(float), default=1.5e-3)
+    parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--validate-every", type=positive(int), default=500, metavar="STEPS")
+    parser.add_argument("--device", choices=DEVICES, default="auto")
+    parser.add_argument("--weights", type=Path, metavar="FILE", help="start from these weights")
+    parser.add_argument(
+        "--template",
+        type=Path,
+        metavar="FILE",
+        help="ernet: the stripped template; mouse: the mask of registered scans",
+    )
+    parser.add_argument("--loss", help="mouse: dice (the default), bce or both")
+
+
+def main(arguments: argparse.Namespace) -> int:
+    from BrainPrepLib.training.loop import Run, train
+
+    method = METHODS[arguments.method]
+    run = Run(
+        arguments.data,
+        arguments.output,
+        config=arguments.config,
+        steps=arguments.steps or method.steps,
+        learning_rate=arguments.learning_rate,
+        seed=abs(arguments.seed),
+        validate_every=arguments.validate_every,
+        device=arguments.device,
+        start_from=arguments.weights,
+        template=arguments.template,
+        loss=arguments.loss,
+    )
+    print(f"The best weights are in {train(pkgutil.resolve_name(method.recipe), run)}")
+    return 0

@@ -1,0 +1,22 @@
+"""The errors that users see."""
+
+
+class BrainPrepError(Exception):
+    """A failure whose message names the cause and the remedy, fit to show as it is."""
+
+
+class InputError(BrainPrepError):
+    """A scan, table or weights file that cannot be used."""
+
+
+def describe(error: BaseException) -> str:
+    """Put any failure in one line for a user."""
+    if isinstance(error, BrainPrepError):
+        text = str(error)
+    elif isinstance(error, MemoryError):
+        text = "ran out of memory; close other programs, or crop or downsample the scan"
+    elif isinstance(error, OSError) and error.strerror:
+        text = f"{error.filename or 'a file'}: {error.strerror.lower()}; check the path, permissions and free space"
+    else:
+        text = f"unexpected {type(error).__name__}: {error}; please report this"
+    return " ".join(text.split())

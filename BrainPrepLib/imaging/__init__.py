@@ -1,0 +1,1 @@
+"""Volumes, geometry, resampling, affine refinement and files. No torch."""

@@ -1,0 +1,57 @@
+"""Bringing any scanner's values to one scale."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from BrainPrepLib.imaging.geometry import Array, transform_points
+from BrainPrepLib.imaging.resample import shrink
+from BrainPrepLib.imaging.volume import Volume
+
+
+@dataclass(frozen=True)
+class Levelled:
+    """`volume` is (original - `offset`) / `scale`: background near 0, the head's bright end near 1."""
+
+    volume: Volume
+    offset: float
+    scale: float
+
+
+def _some(data: Array) -> Array:
+    """At most about 100,000 values, at a stride that no usual row length divides."""
+    stride = next((prime for prime in (1, 7, 31, 101, 401) if data.size / prime < 1e5), 1009)
+    return data.ravel(order="K")[::stride]
+
+
+def bright_end(data: Array) -> float:
+    """A high intensity of the head that does not depend on the amount of background."""
+    values = _some(data)
+    head = values[values >= values.mean()]
+    return max(float(np.percentile(head, 95)) if head.size else 0.0, 1e-30)
+
+
+def level(volume: Volume, spacing: ArrayLike) -> Levelled:
+    """Average down to `spacing` mm and rescale, whatever the offset, units or stray extreme values."""
+    values = _some(volume.data).astype(float)
+    floor = float(np.percentile(values, 2))
+    above = values[values > floor]
+    reach = float(np.percentile(above, 99) if above.size else max(float(volume.data.max()), floor + 1e-30)) - floor
+    # A noise floor or a little ringing is part of the image; more than that is an offset.
+    offset = floor if abs(floor) > 0.05 * reach else 0.0
+    if float(volume.data.min()) < floor - reach or float(volume.data.max()) > floor + 20 * reach:
+        volume = volume.with_data(volume.data.clip(floor, floor + 5 * reach))
+    small = shrink(volume, spacing)
+    data = ((small.data - offset) / reach).clip(0)
+    bright = bright_end(data)
+    return Levelled(small.with_data(data / bright), offset, reach * bright)
+
+
+def head_centre(levelled: Volume, top_mm: float = 130) -> Array:
+    """The middle of the top `top_mm` of the head, so that neck and shoulders do not pull it down."""
+    points = transform_points(levelled.voxel_to_world, np.argwhere(levelled.data >= 0.25))
+    if len(points) == 0:
+        return levelled.grid.centre
+    top = np.percentile(points[:, 2], 99.5)
+    return np.asarray(points[points[:, 2] >= top - top_mm].mean(axis=0))

@@ -1,0 +1,149 @@
+"""The file formats of raw k-space: NumPy, MATLAB, BART, fastMRI and ISMRMRD."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+from typing import Any
+from xml.etree import ElementTree
+
+import numpy as np
+
+from BrainPrepLib.errors import InputError
+from BrainPrepLib.imaging.arrays import read_array
+from BrainPrepLib.imaging.geometry import Array
+from BrainPrepLib.imaging.scan import check_size
+
+_NAMESPACE = "http://www.ismrm.org/ISMRMRD"
+# Noise, navigator, phase correction, feedback, dummy and coil-correction readouts, by their bit.
+_NOT_IMAGING = sum(1 << (bit - 1) for bit in (19, 23, 24, 26, 27, 28, 29))
+
+
+@dataclass(frozen=True)
+class Stored:
+    data: Array
+    extension: str
+    write: Callable[[Path, Array], None]
+    """Saves an array like `data` in the same format."""
+    axes: str = ""
+    """For the axes longer than 1, if the format says what they are."""
+    spacing: Array | None = None
+
+
+def _letters(letters: str, shape: tuple[int, ...]) -> str:
+    return "".join(letter for letter, n in zip(letters, shape, strict=True) if n > 1)
+
+
+def read_stored(path: Path, variable: str) -> Stored:
+    extension = path.suffix.lower()
+    if extension == ".cfl":
+        return _read_bart(path)
+    if extension == ".h5":
+        return _read_hdf5(path)
+    data, name = read_array(path, variable)
+    axes = "xy" if np.squeeze(data).ndim == 2 else ""
+    return Stored(data, extension, partial(_write_mat, name) if name else np.save, axes)
+
+
+def _write_mat(name: str, path: Path, data: Array) -> None:
+    from scipy import io
+
+    io.savemat(path, {name: data})
+
+
+def _read_bart(path: Path) -> Stored:
+    lines = path.with_suffix(".HDR" if path.suffix.isupper() else ".hdr").read_text().splitlines()
+    shape = tuple(int(n) for n in lines[[line.strip() for line in lines].index("# Dimensions") + 1].split())
+    check_size(shape)
+    if path.stat().st_size != 8 * math.prod(shape):
+        raise EOFError
+    # BART's order: readout, two phase encodings, coils; dimension 13 counts slices.
+    roles = (("xyk" if min((*shape, 1, 1)[:3]) > 1 else "xxx") + "c" + "?" * 9 + "z" + "?" * len(shape))[: len(shape)]
+    axes = _letters(roles, shape)
+    data = np.fromfile(path, "<c8").reshape(shape, order="F")
+    return Stored(data, ".cfl", _write_bart, "" if "?" in axes else axes)
+
+
+def _write_bart(path: Path, data: Array) -> None:
+    path.with_suffix(".hdr").write_text(f"# Dimensions\n{' '.join(map(str, data.shape))}\n")
+    data.T.astype("<c8").tofile(path)
+
+
+def _read_hdf5(path: Path) -> Stored:
+    import h5py
+
+    with h5py.File(path) as file:
+        if "kspace" in file:
+            check_size(file["kspace"].shape)
+            data = file["kspace"][()]
+            header = _Header(file["ismrmrd_header"][()]) if "ismrmrd_header" in file else None
+            axes = _letters({2: "xy", 3: "zxy", 4: "zcxy"}[data.ndim], data.shape)
+            spacing = None if header is None else header.spacing
+            return Stored(data, ".h5", partial(_write_fastmri, header), axes, spacing)
+        for name, group in file.items():
+            if isinstance(group, h5py.Group) and "xml" in group and "data" in group:
+                return _from_ismrmrd(name, _Header(group["xml"][0]), group["data"][()])
+    raise InputError("this is neither fastMRI's nor ISMRMRD's layout; save the k-space as .npy")
+
+
+class _Header:
+    """An ISMRMRD header without its subject, study and site, which are not ours to pass on."""
+
+    def __init__(self, xml: bytes) -> None:
+        root = ElementTree.fromstring(xml)
+        root[:] = [child for child in root if child.tag.endswith(("encoding", "experimentalConditions"))]
+        ElementTree.register_namespace("", _NAMESPACE)
+        self.xml: bytes = ElementTree.tostring(root)
+        self.trajectory = root.findtext(".//{*}trajectory", "cartesian")
+        field, self.matrix = (
+            np.array([float(root.findtext(f".//{{*}}encodedSpace/{{*}}{name}/{{*}}{axis}", "0")) for axis in "xyz"])
+            for name in ("fieldOfView_mm", "matrixSize")
+        )
+        self.spacing = field / self.matrix if field.all() and self.matrix.all() else None
+        self.centre_line = root.findtext(".//{*}kspace_encoding_step_1/{*}center")
+
+
+def _write_fastmri(header: _Header | None, path: Path, data: Array) -> None:
+    import h5py
+
+    with h5py.File(path, "w") as file:
+        file["kspace"] = data
+        if header is not None:
+            file["ismrmrd_header"] = header.xml
+
+
+def _from_ismrmrd(group: str, header: _Header, readouts: Array) -> Stored:
+    if header.trajectory != "cartesian":
+        raise InputError(f"the trajectory is {header.trajectory}; regrid it to Cartesian k-space first")
+    readouts = readouts[readouts["head"]["flags"] & _NOT_IMAGING == 0]
+    head = readouts["head"]
+    index = head["idx"]
+    is_3d = index["kspace_encode_step_2"].any()
+    if any(np.ptp(index[name]) for name in ("contrast", "phase", "repetition", "set", *["slice"] * int(is_3d))):
+        raise InputError("the file holds several echoes, repetitions or slabs; split it into one file for each")
+    lines = index["kspace_encode_step_1"].astype(int)
+    if header.centre_line is not None:  # partial Fourier numbers its lines from the first one measured
+        lines += max(int(header.matrix[1]) // 2 - int(header.centre_line), 0)
+    planes = index["kspace_encode_step_2" if is_3d else "slice"].astype(int)
+    coils, samples = int(head["active_channels"][0]), int(head["number_of_samples"][0])
+    shape = (int(planes.max()) + 1, max(int(header.matrix[1]), int(lines.max()) + 1), coils, samples)
+    check_size(shape)
+    data, counts = np.zeros(shape, np.complex64), np.zeros(shape[:2], np.float32)
+    for plane, line, values in zip(planes, lines, readouts["data"], strict=True):
+        data[plane, line] += values.view(np.complex64).reshape(coils, samples)
+        counts[plane, line] += 1
+    data /= np.maximum(counts, 1)[..., None, None]
+
+    def write(path: Path, stripped: Array) -> None:
+        import h5py
+
+        result: Any = readouts.copy()
+        for row, (plane, line) in enumerate(zip(planes, lines, strict=True)):
+            result["data"][row] = np.ascontiguousarray(stripped[plane, :, :, line]).view(np.float32).ravel()
+        with h5py.File(path, "w") as file:
+            file.create_dataset(f"{group}/xml", data=[header.xml], dtype=h5py.special_dtype(vlen=bytes))
+            file.create_dataset(f"{group}/data", data=result, maxshape=(None,))
+
+    data = data.transpose(0, 2, 3, 1)
+    return Stored(data, ".h5", write, _letters("kcxy" if is_3d else "zcxy", data.shape), header.spacing)

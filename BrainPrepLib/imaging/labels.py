@@ -1,0 +1,93 @@
+"""What the numbers in a label map mean: a plain mask, FreeSurfer's numbering or MUSE's."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from BrainPrepLib.errors import InputError
+from BrainPrepLib.imaging.geometry import Array
+from BrainPrepLib.imaging.morphology import close
+from BrainPrepLib.imaging.volume import Volume
+
+
+@dataclass(frozen=True)
+class Numbering:
+    outer_csf: tuple[int, ...]
+    not_brain: tuple[int, ...]
+    white: tuple[int, ...]
+    cortex: tuple[int, ...]
+    structures: dict[str, tuple[int, ...]]
+    """The eleven structures by which the NPP paper scores alignment; left and right together."""
+
+    def tissue(self, labels: Array) -> Array:
+        return np.asarray((labels > 0) & ~np.isin(labels, self.outer_csf + self.not_brain))
+
+
+FREESURFER = Numbering(
+    outer_csf=(24,),
+    not_brain=tuple(range(500, 600)),
+    white=(2, 41, 7, 46, 251, 252, 253, 254, 255),
+    cortex=(3, 42, 8, 47, *range(1000, 3000)),
+    structures={
+        "brain stem": (16,),
+        "thalamus": (10, 49),
+        "cerebellar cortex": (8, 47),
+        "cerebellar white matter": (7, 46),
+        "cerebral white matter": (2, 41),
+        "putamen": (12, 51),
+        "ventral diencephalon": (28, 60),
+        "pallidum": (13, 52),
+        "caudate": (11, 50),
+        "lateral ventricle": (4, 43),
+        "hippocampus": (17, 53),
+    },
+)
+
+MUSE = Numbering(
+    outer_csf=(1,),
+    not_brain=(),
+    white=(40, 41, *range(81, 89), *range(91, 96)),
+    cortex=(38, 39, 71, 72, 73, *range(100, 208)),
+    structures={
+        "brain stem": (35,),
+        "thalamus": (59, 60),
+        "cerebellar cortex": (38, 39),
+        "cerebellar white matter": (40, 41),
+        "cerebral white matter": tuple(range(81, 89)),
+        "putamen": (57, 58),
+        "ventral diencephalon": (61, 62),
+        "pallidum": (55, 56),
+        "caudate": (36, 37),
+        "lateral ventricle": (51, 52),
+        "hippocampus": (47, 48),
+    },
+)
+
+
+def as_labels(volume: Volume) -> Volume:
+    return volume.with_data(np.rint(volume.data).astype(np.int32))
+
+
+def numbering_of(labels: Array) -> Numbering | None:
+    """Recognise a numbering by its white matter; None for a mask or any other atlas."""
+    present = set(np.unique(labels[::2, ::2, ::2]).tolist())
+    if {2, 41, 16} <= present and not {81, 82} & present:
+        return FREESURFER
+    if {35, 81, 82} <= present and not {2, 3} & present:
+        return MUSE
+    return None
+
+
+def brain_mask(reference: Volume) -> Volume:
+    """The brain that a mask or label map describes.
+
+    A known atlas gives its tissue closed by a 5 mm ball with holes filled. A map of
+    probabilities gives what is above one half, anything else what is not zero.
+    """
+    labels = as_labels(reference).data
+    if not labels.any():
+        raise InputError("the reference mask is empty; choose another")
+    numbering = numbering_of(labels)
+    if numbering is None:
+        return reference.with_data((labels > 0).astype(np.uint8))
+    return close(reference.with_data(numbering.tissue(labels)), 5.0)

@@ -1,0 +1,44 @@
+"""Operations on masks, with distances in millimetres."""
+
+import numpy as np
+from scipy import ndimage
+
+from BrainPrepLib.imaging.geometry import Array
+from BrainPrepLib.imaging.volume import Volume, bounding_box
+
+
+def _within(mask: Array, spacing: Array, distance: float) -> Array:
+    return np.asarray(ndimage.distance_transform_edt(~mask, sampling=spacing) <= distance + 1e-4)
+
+
+def grow(mask: Volume, mm: float) -> Volume:
+    """Dilate by a ball, or erode if `mm` is negative. The edge of the grid does not erode."""
+    inside, spacing = mask.data > 0, mask.grid.spacing
+    if mm != 0 and inside.any() and not inside.all():
+        box = bounding_box(inside, np.ceil(max(mm, 0) / spacing) + 1)
+        part = inside[box]
+        inside[box] = _within(part, spacing, mm) if mm > 0 else ~_within(~part, spacing, -mm)
+    return mask.with_data(inside.astype(np.uint8))
+
+
+def close(mask: Volume, mm: float) -> Volume:
+    """Close with a ball and fill the holes."""
+    margin = int(np.ceil(mm / mask.grid.spacing.min())) + 1
+    box = bounding_box(mask.data)
+    padded = mask.with_data(np.pad(mask.data[box] > 0, margin))
+    closed = np.zeros_like(mask.data, np.uint8)
+    closed[box] = fill_holes(grow(grow(padded, mm), -mm).data > 0)[(slice(margin, -margin),) * 3]
+    return mask.with_data(closed)
+
+
+def fill_holes(mask: Array) -> Array:
+    """Add every cavity that is cut off from the edge of the array."""
+    regions = ndimage.label(np.pad(~mask, 1, constant_values=True))[0]
+    return np.asarray(regions[1:-1, 1:-1, 1:-1] != regions[0, 0, 0])
+
+
+def largest_component(mask: Array) -> Array:
+    regions, count = ndimage.label(mask)
+    if count <= 1:
+        return mask
+    return np.asarray(regions == np.bincount(regions[mask]).argmax())

@@ -1,0 +1,123 @@
+"""The formats that nibabel reads, and writing NIfTI."""
+
+import gzip
+import logging
+import math
+import os
+import warnings
+from collections.abc import Iterator, Mapping
+from contextlib import ExitStack, contextmanager
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from BrainPrepLib.errors import InputError
+from BrainPrepLib.imaging.geometry import Array, affine
+from BrainPrepLib.imaging.scan import Scan, check_size, make_scan
+from BrainPrepLib.imaging.volume import Volume
+
+try:
+    from isal import igzip as _gzip  # five times faster, where there is a wheel
+except ImportError:
+    _gzip = gzip  # type: ignore[misc]
+
+_MM_PER_UNIT = {1: 1000.0, 3: 0.001}  # NIfTI's codes for metres and microns
+_MAX_DEFLATE_RATIO = 1032
+_GEOMETRY_FIELDS = (
+    *("pixdim", "xyzt_units", "qform_code", "sform_code", "srow_x", "srow_y", "srow_z"),
+    *("quatern_b", "quatern_c", "quatern_d", "qoffset_x", "qoffset_y", "qoffset_z"),
+)
+
+
+@contextmanager
+def _quietly() -> Iterator[None]:
+    """nibabel reports each header that it mends, which would break the rule of one line a failure."""
+    logger = logging.getLogger("nibabel.global")
+    was_disabled, logger.disabled = logger.disabled, True
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            yield
+    finally:
+        logger.disabled = was_disabled
+
+
+def read_with_nibabel(path: Path) -> Scan:
+    import nibabel as nib  # not at the top: Slicer opens the panel before the user has agreed to install it
+
+    with _quietly():
+        image: Any = nib.load(path)
+        check_size(image.shape)
+        data = np.asarray(image.dataobj) if isinstance(image, nib.Minc1Image) else _read_voxels(image)
+        if isinstance(image, nib.Nifti1Pair):
+            return _placed_by_nifti(data, image.header)
+    if isinstance(image, nib.Minc1Image) and data.ndim == 4:
+        data = np.moveaxis(data, 0, 3)  # MINC puts time first
+    scan = make_scan(data, image.affine)
+    if isinstance(image, nib.AnalyzeImage):
+        return scan.noted("Analyze files do not say which side is left; check it before using the registration.")
+    return scan
+
+
+def _read_voxels(image: Any) -> Array:
+    holder = image.file_map["image"]
+    compressed = holder.filename.lower().endswith((".gz", ".mgz"))
+    declared = math.prod(int(n) for n in image.shape) * image.get_data_dtype().itemsize
+    if declared > os.path.getsize(holder.filename) * (_MAX_DEFLATE_RATIO if compressed else 1):
+        raise EOFError
+    with ExitStack() as stack:
+        if compressed:
+            holder.fileobj = stack.enter_context(_gzip.open(holder.filename, "rb"))
+        data = np.asarray(type(image).from_file_map(image.file_map, mmap=False).dataobj)
+        while compressed and holder.fileobj.read(1 << 20):  # the checksum is tested only at the end
+            pass
+    return data
+
+
+def _placed_by_nifti(data: Array, header: Any) -> Scan:
+    """The sform if it is set, else the qform, in millimetres."""
+    has_sform, has_qform = header["sform_code"] > 0, header["qform_code"] > 0
+    stored = header.get_best_affine()
+    scale = _MM_PER_UNIT.get(int(header["xyzt_units"]) & 7, 1.0)
+    extent = float(np.linalg.norm(stored[:3, :3], axis=0).max()) * max(data.shape[:3])
+    mislabelled = scale != 1 and not 3 < extent * scale < 5000
+    scan = make_scan(data, affine(1.0 if mislabelled else scale) @ stored)
+    scan = replace(scan, nifti_geometry={name: np.array(header[name]) for name in _GEOMETRY_FIELDS})
+    if mislabelled:
+        scan = scan.noted("The header's unit of length gives an impossible size, so millimetres were assumed.")
+    if has_sform and has_qform and not np.allclose(_qform(header), stored, atol=0.05 / scale):
+        scan = scan.noted("The header's qform and sform disagree; the sform was used, and outputs carry both.")
+    if not has_sform and not has_qform:
+        scan = scan.flagged("The header gives no orientation, so left and right may be swapped.")
+    return scan
+
+
+def _qform(header: Any) -> Array:
+    try:
+        return np.asarray(header.get_qform())
+    except Exception:  # an impossible quaternion or voxel size
+        return np.zeros((4, 4))
+
+
+def write_nifti(path: Path, volume: Volume, geometry: Mapping[str, Any] | None = None) -> None:
+    """Write a `.nii.gz`. With `geometry` from an input, every reader places it where it placed that input."""
+    import nibabel as nib
+
+    if max(volume.data.shape) > np.iinfo(np.int16).max:
+        raise InputError("the image is too long along one axis for NIfTI-1; crop it")
+    image = nib.Nifti1Image(volume.data, None)
+    header = image.header
+    if geometry:
+        for name, value in geometry.items():
+            header[name] = value
+    else:
+        header.set_sform(volume.voxel_to_world, code="scanner")
+        header.set_qform(volume.voxel_to_world, code="scanner")
+        header.set_xyzt_units("mm")
+    with path.open("wb") as file:
+        with _gzip.GzipFile(filename="", fileobj=file, mode="wb", compresslevel=1, mtime=0) as stream:
+            image.to_stream(stream)
+        file.flush()
+        os.fsync(file.fileno())

@@ -1,0 +1,78 @@
+"""Moving voxels from one grid to another."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import ndimage
+
+from BrainPrepLib.imaging.geometry import Array
+from BrainPrepLib.imaging.volume import Grid, Volume
+
+
+def resample(volume: Volume, grid: Grid, *, order: int = 1) -> Volume:
+    """Interpolate onto `grid`, with zeros outside. Order 0 keeps the type; others give float32."""
+    if volume.grid.matches(grid):
+        return Volume(volume.data if order == 0 else volume.data.astype(np.float32), grid.voxel_to_world)
+    data = ndimage.affine_transform(
+        volume.data,
+        volume.grid.world_to_voxel @ grid.voxel_to_world,
+        output_shape=grid.shape,
+        output=volume.data.dtype if order == 0 else np.float32,
+        order=order,
+        mode="grid-constant",
+    )
+    return Volume(data, grid.voxel_to_world)
+
+
+def along_axis(data: Array, matrix: Array, axis: int) -> Array:
+    """Multiply every line of `data` along `axis` by `matrix`, in float32 and through BLAS."""
+    if data.flags.f_contiguous and not data.flags.c_contiguous:
+        return along_axis(data.T, matrix, 2 - axis).T
+    data, matrix = np.ascontiguousarray(data, np.float32), matrix.astype(np.float32)
+    if axis == 0:
+        return (matrix @ data.reshape(len(data), -1)).reshape(-1, *data.shape[1:])
+    return np.asarray(matrix @ data if axis == 1 else data @ matrix.T)
+
+
+def shrink(volume: Volume, spacing: ArrayLike) -> Volume:
+    """Average down to about `spacing` mm along the axes that are finer than that; float32.
+
+    The new grid spans exactly the old one's extent, so flipping the array flips the result.
+    """
+    data, scales = volume.data, np.ones(3)
+    ratios = volume.grid.spacing / np.maximum(spacing, 1e-9)
+    for axis in np.argsort(data.strides)[::-1]:
+        old = data.shape[axis]
+        new = max(round(old * float(ratios[axis])), 1)
+        if new < old:
+            scales[axis] = old / new
+            edges, cells = np.arange(new + 1)[:, None] * scales[axis], np.arange(old)
+            overlap = np.minimum(edges[1:], cells + 1) - np.maximum(edges[:-1], cells)
+            data = along_axis(data, overlap.clip(0) / scales[axis], int(axis))
+    new_to_old = np.diag([*scales, 1.0])
+    new_to_old[:3, 3] = (scales - 1) / 2
+    return Volume(data.astype(np.float32, copy=False), volume.voxel_to_world @ new_to_old)
+
+
+def gaussian_matrix(size: int, sigma: float) -> Array:
+    """The (size, size) matrix that blurs a line, taking what lies beyond its ends as zero."""
+    steps = np.arange(size)
+    kernel = np.exp(-0.5 * ((steps[:, None] - steps) / sigma) ** 2)
+    # Far tails would become denormal in float32, which makes products many times slower.
+    return np.asarray(np.where(kernel > 1e-8, kernel, 0) / kernel[size // 2].sum())
+
+
+def blur(data: Array, sigmas: ArrayLike) -> Array:
+    """A Gaussian blur whose cost does not grow with its width; `sigmas` are in voxels."""
+    for axis, sigma in enumerate(np.broadcast_to(sigmas, 3)):
+        if sigma > 0:
+            data = along_axis(data, gaussian_matrix(data.shape[axis], float(sigma)), axis)
+    return data
+
+
+def spread(values: Array, weights: Array, sigmas: ArrayLike) -> Array:
+    """The local weighted mean of `values`; far from any weight it fades to a wider, then the global mean."""
+    weighted = values * weights
+    mean = np.asarray(weighted.sum() / max(float(weights.sum()), 1e-6))
+    for width in (3 * np.asarray(sigmas), np.asarray(sigmas)):
+        mean = (blur(weighted, width) + 1e-4 * mean) / (blur(weights, width) + 1e-4)
+    return mean.astype(np.float32)

@@ -1,0 +1,126 @@
+"""A scan as the methods take it. Files and scene nodes both enter through `make_scan`."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from BrainPrepLib.errors import InputError
+from BrainPrepLib.imaging.geometry import Array, principal_scales
+from BrainPrepLib.imaging.volume import Volume
+
+if TYPE_CHECKING:
+    from BrainPrepLib.imaging.kspace import RawKSpace
+
+MAX_VOXELS = 1024**3  # a whole head at 0.25 mm
+_SAFE_EXPONENT = 30  # beyond it, a field of 110 / value would leave float32's range
+
+
+@dataclass(frozen=True, eq=False)
+class Scan:
+    volume: Volume
+    """Finite float32 magnitudes; for a series, the mean frame."""
+    frames: Array | None = None
+    """The series itself, (i, j, k, frames)."""
+    phase: Array | None = None
+    """Radians, in the shape of `volume`."""
+    nifti_geometry: dict[str, Any] = field(default_factory=dict)
+    """The header fields that place a NIfTI input, for outputs to repeat."""
+    flags: tuple[str, ...] = ()
+    """What was wrong with the input that could make a result wrong."""
+    notes: tuple[str, ...] = ()
+    raw: "RawKSpace | None" = None
+    """What the image was reconstructed from."""
+    oriented: bool = True
+    """False if `voxel_to_world` gives the voxels' sizes but not their directions."""
+    structural: "Scan | None" = None
+    """The same subject's anatomy, through which a functional scan is registered."""
+
+    def flagged(self, *flags: str) -> "Scan":
+        return replace(self, flags=self.flags + flags)
+
+    def noted(self, *notes: str) -> "Scan":
+        return replace(self, notes=self.notes + notes)
+
+
+def check_size(shape: Sequence[int]) -> None:
+    """Refuse a declared shape before anything is allocated for it."""
+    text = " x ".join(str(int(n)) for n in shape)
+    if not shape or min(shape) < 1:
+        raise InputError(f"the image is empty (its size is {text or 'nil'}); export it again")
+    if math.prod(int(n) for n in shape) > MAX_VOXELS:
+        raise InputError(f"the header declares {text} voxels, over the limit of 1024³; crop it, or mend the header")
+
+
+def check_affine(voxel_to_world: Array) -> None:
+    if np.isfinite(voxel_to_world).all():
+        scales = principal_scales(voxel_to_world)
+        if scales[-1] > 1e-5 * scales[0]:
+            return
+    raise InputError("the affine is singular or not finite, so the voxels have no size or direction; mend the header")
+
+
+def make_scan(data: Array, voxel_to_world: Array) -> Scan:
+    """Check and clean an array of any numeric type, 2D to 4D. `data` is not changed."""
+    check_size(data.shape)
+    check_affine(voxel_to_world)
+    if data.dtype.kind not in "buifc":
+        raise InputError("this is a colour (RGB) image; export the scan as grey values")
+    shape = (*data.shape, 1, 1)[:3] + tuple(n for n in data.shape[3:] if n > 1)
+    if len(shape) > 4:
+        raise InputError(f"the image has {len(shape)} dimensions; split it into 3D volumes or 4D series")
+    data, phase = data.reshape(shape, order="A"), None
+    if data.dtype.kind == "c":
+        if data.ndim == 4:
+            raise InputError("this is a series of complex volumes; split it into single volumes")
+        data, phase = np.abs(data), np.nan_to_num(np.angle(data)).astype(np.float32, order="F")
+    data, notes = _as_finite_float32(data)
+    if data.ndim == 3:
+        return Scan(Volume(data, voxel_to_world), phase=phase, notes=notes)
+    notes += (f"The mask comes from the mean of {data.shape[3]} frames and is applied to each.",)
+    return Scan(Volume(data.mean(axis=3), voxel_to_world), frames=data, notes=notes)
+
+
+def _as_finite_float32(data: Array) -> tuple[Array, tuple[str, ...]]:
+    notes: tuple[str, ...] = ()
+    if data.dtype.kind == "f":
+        extremes = np.array([data.min(), data.max()])
+        if not np.isfinite(extremes).all():
+            finite = np.isfinite(data)
+            notes += (f"{finite.size - np.count_nonzero(finite)} voxels were NaN or infinite, and were set to 0.",)
+            data = np.where(finite, data, 0)
+            extremes = np.array([data.min(), data.max()])
+        largest = np.abs(extremes).max()
+        exponent = int(np.log10(largest)) if largest > 0 else 0
+        if abs(exponent) > _SAFE_EXPONENT:
+            notes += (f"Values were divided by 1e{exponent} to fit single precision.",)
+            half = np.float64(10) ** (exponent / 2)  # in two steps, since 10 ** 309 does not exist
+            data = data / half / half
+    return np.asfortranarray(data, np.float32), notes
+
+
+def check_is_image(scan: Scan, *, min_slices: int) -> None:
+    """Refuse what no method could give a meaningful result for."""
+    data = scan.volume.data
+    low, high = float(data.min()), float(data.max())
+    if low == high:
+        kind = "empty (all zeros)" if high == 0 else f"constant (every voxel is {high:g})"
+        raise InputError(f"the volume is {kind}; choose an MRI scan")
+    shortest, middle, _ = sorted(data.shape)
+    if shortest < min_slices or middle < 8:
+        extent = " x ".join(map(str, data.shape))
+        raise InputError(f"the image is a single slice or a thin strip ({extent}); this method needs a 3D scan")
+    if _looks_like_labels(data):
+        raise InputError("the volume looks like a mask or label map, not a scan; choose the MRI that it belongs to")
+
+
+def _looks_like_labels(data: Array) -> bool:
+    axis = int(np.argmin(data.shape))
+    plane = np.moveaxis(data, axis, 0)[data.shape[axis] // 2]
+    filled = plane[1:, 1:] > plane.min()
+    if np.count_nonzero(filled) < 100 or not np.array_equal(plane, np.rint(plane)):
+        return False
+    flat = min(np.mean((plane[1:, 1:] == other)[filled]) for other in (plane[:-1, 1:], plane[1:, :-1]))
+    return bool(flat > 0.6 and len(np.unique(plane)) < 100)

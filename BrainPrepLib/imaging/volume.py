@@ -1,0 +1,157 @@
+"""A 3D array with its place in the world."""
+
+import itertools
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from BrainPrepLib.imaging.geometry import Array, affine, transform_points
+
+Box = tuple[slice, ...]
+
+
+@dataclass(frozen=True, eq=False)
+class Grid:
+    """A lattice of voxels: `voxel_to_world` takes an index (i, j, k) to RAS millimetres."""
+
+    shape: tuple[int, ...]
+    voxel_to_world: Array
+
+    @classmethod
+    def centred(cls, shape: tuple[int, ...], spacing: ArrayLike, centre: ArrayLike) -> "Grid":
+        """A grid along the world's axes."""
+        corner = np.asarray(centre) - np.asarray(spacing) * (np.array(shape) - 1) / 2
+        return cls(shape, affine(spacing, corner))
+
+    @property
+    def world_to_voxel(self) -> Array:
+        return np.linalg.inv(self.voxel_to_world)
+
+    @property
+    def unit_to_world(self) -> Array:
+        """From a network's coordinates, which run from -1 to 1 along each axis, to millimetres."""
+        size = np.array(self.shape)
+        return self.voxel_to_world @ affine(size / 2, (size - 1) / 2)
+
+    @property
+    def spacing(self) -> Array:
+        return np.asarray(np.linalg.norm(self.voxel_to_world[:3, :3], axis=0))
+
+    @property
+    def voxel_ml(self) -> float:
+        return float(abs(np.linalg.det(self.voxel_to_world[:3, :3]))) / 1000
+
+    @property
+    def centre(self) -> Array:
+        return transform_points(self.voxel_to_world, (np.array(self.shape) - 1) / 2)
+
+    @property
+    def slice_axis(self) -> int:
+        """The axis along which this is a stack of slices: the shortest, else the last."""
+        return int(np.argmin(np.array(self.shape) - 1e-3 * np.arange(3)))
+
+    def moved(self, world_to_new_world: Array) -> "Grid":
+        return Grid(self.shape, world_to_new_world @ self.voxel_to_world)
+
+    def cropped(self, box: Box) -> "Grid":
+        starts, stops, _ = zip(*(s.indices(n) for s, n in zip(box, self.shape, strict=True)), strict=True)
+        shape = tuple(stop - start for start, stop in zip(starts, stops, strict=True))
+        return Grid(shape, self.voxel_to_world @ affine(offset=starts))
+
+    def coarsened(self, factor: int) -> "Grid":
+        """The grid whose voxels are blocks of these; a last, partial block counts."""
+        shape = tuple(-(-n // factor) for n in self.shape)
+        return Grid(shape, self.voxel_to_world @ affine(factor, (factor - 1) / 2))
+
+    def box_around(self, other: "Grid") -> Box:
+        """The smallest box of this grid that holds all of `other` that it can; never empty."""
+        corners = list(itertools.product(*[(-0.5, n - 0.5) for n in other.shape]))
+        return self.box_around_points(transform_points(other.voxel_to_world, corners))
+
+    def box_around_points(self, points: Array) -> Box:
+        """Like `box_around`, for world points of shape (n, 3)."""
+        indices = transform_points(self.world_to_voxel, points)
+        low = np.clip(np.floor(indices.min(axis=0)), 0, np.array(self.shape) - 1)
+        high = np.clip(np.ceil(indices.max(axis=0)) + 1, low + 1, self.shape)
+        return tuple(slice(int(a), int(b)) for a, b in zip(low, high, strict=True))
+
+    def matches(self, other: "Grid") -> bool:
+        """Whether the two are the same lattice, up to the rounding of file headers."""
+        return self.shape == other.shape and np.allclose(self.voxel_to_world, other.voxel_to_world, atol=1e-3)
+
+
+@dataclass(frozen=True, eq=False)
+class Volume:
+    """Voxels indexed (i, j, k), as nibabel has them, and the affine from indices to RAS mm."""
+
+    data: Array
+    voxel_to_world: Array
+
+    @property
+    def grid(self) -> Grid:
+        return Grid(self.data.shape[:3], self.voxel_to_world)
+
+    def with_data(self, data: Array) -> "Volume":
+        return Volume(data, self.voxel_to_world)
+
+    def moved(self, world_to_new_world: Array) -> "Volume":
+        return Volume(self.data, world_to_new_world @ self.voxel_to_world)
+
+    def cropped(self, box: Box) -> "Volume":
+        """A view of part of the volume, in the same place in the world."""
+        return Volume(self.data[box], self.grid.cropped(box).voxel_to_world)
+
+    def thinned(self, spacing: float) -> "Volume":
+        """A view of every n-th voxel, about `spacing` mm apart: enough for statistics."""
+        steps = np.maximum(np.round(spacing / self.grid.spacing), 1).astype(int)
+        return Volume(self.data[:: steps[0], :: steps[1], :: steps[2]], self.voxel_to_world @ affine(steps))
+
+
+@dataclass(frozen=True, eq=False)
+class Patch:
+    """An image on `grid` that is zero outside `box`. A brain fills a quarter of its scan.
+
+    `data` holds the box alone, with a fourth axis for the frames of a series.
+    """
+
+    grid: Grid
+    box: Box
+    data: Array
+
+    @classmethod
+    def of(cls, volume: Volume) -> "Patch":
+        box = bounding_box(volume.data if volume.data.ndim == 3 else volume.data.any(axis=3), 1)
+        return cls(volume.grid, box, np.array(volume.data[box], order="F"))
+
+    @classmethod
+    def filling(cls, volume: Volume) -> "Patch":
+        return cls(volume.grid, tuple(slice(0, n) for n in volume.grid.shape), volume.data)
+
+    def same_as(self, other: "Patch") -> bool:
+        return bool(np.array_equal(self.whole().data, other.whole().data))
+
+    def with_data(self, data: Array) -> "Patch":
+        return Patch(self.grid, self.box, data)
+
+    def part(self) -> Volume:
+        """The box as a 3D volume of its own; for a series, the mean frame."""
+        data = self.data if self.data.ndim == 3 else self.data.mean(axis=3)
+        return Volume(data, self.grid.cropped(self.box).voxel_to_world)
+
+    def whole(self) -> Volume:
+        data = np.zeros(self.grid.shape + self.data.shape[3:], self.data.dtype, order="F")
+        data[self.box] = self.data
+        return Volume(data, self.grid.voxel_to_world)
+
+
+def bounding_box(data: Array, margin: ArrayLike = 0) -> Box:
+    """The box around the non-zero voxels, grown by `margin` voxels; everything if there are none."""
+    filled = data != 0
+    plane = filled.any(axis=2)
+    profiles = (plane.any(axis=1), plane.any(axis=0), filled.any(axis=(0, 1)))
+    box = []
+    for profile, extra in zip(profiles, np.broadcast_to(margin, 3), strict=True):
+        found = np.flatnonzero(profile) if profile.any() else np.arange(len(profile))
+        box.append(slice(max(int(found[0] - extra), 0), min(int(found[-1] + 1 + extra), len(profile))))
+    return tuple(box)

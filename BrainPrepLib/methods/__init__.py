@@ -1,0 +1,1 @@
+"""The methods: each a network, a logic class and a training objective."""

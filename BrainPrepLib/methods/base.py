@@ -1,0 +1,102 @@
+"""The interface that all methods share."""
+
+import time
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import replace
+from typing import ClassVar
+
+import numpy as np
+import torch
+
+from BrainPrepLib.errors import InputError
+from BrainPrepLib.imaging.scan import Scan, check_is_image
+from BrainPrepLib.imaging.volume import Patch, Volume
+from BrainPrepLib.methods.compose import Finding, compose, judge
+from BrainPrepLib.methods.result import Result
+from BrainPrepLib.methods.settings import Settings
+from BrainPrepLib.methods.weights import Weights, read_weights
+
+Progress = Callable[[float, str], None]
+_SMALLEST_HUMAN_MM = 70
+
+
+def no_progress(fraction: float, message: str) -> None:
+    """For callers that show none."""
+
+
+class Logic(ABC):
+    """A method with its weights loaded. `analyse` is the slow part; `finish` follows the live option."""
+
+    method: ClassVar[str]
+
+    def __init__(self, settings: Settings, device: torch.device) -> None:
+        self.device = device
+        weights = self._read_weights(settings)
+        self.weights_sha256 = weights.sha256
+        try:
+            # On the meta device no time goes into random initial values.
+            with torch.device("meta"):
+                network = self._build(weights)
+        except (TypeError, ValueError, KeyError, IndexError) as error:
+            raise InputError(f"{weights.path}: its configuration is not one that BrainPrep knows; update it") from error
+        weights.load_into(network)
+        network.to(device).eval().requires_grad_(False)
+
+    def _read_weights(self, settings: Settings) -> Weights:
+        return read_weights(settings.weights_path, self.method)
+
+    @abstractmethod
+    def _build(self, weights: Weights) -> torch.nn.Module:
+        """Make, keep and return the network that the weights describe."""
+
+    @abstractmethod
+    def _analyse(self, scan: Scan, settings: Settings, progress: Progress) -> Finding: ...
+
+    def _adjust(self, finding: Finding, settings: Settings) -> Finding:
+        """Apply the live option."""
+        return finding
+
+    def suggest(self, finding: Finding, settings: Settings) -> float:
+        """A good value of the live option for this scan."""
+        raise InputError(f"the method {self.method} has nothing to suggest")
+
+    def analyse(self, scan: Scan, settings: Settings, progress: Progress = no_progress) -> Finding:
+        started = time.perf_counter()
+        check_is_image(scan, min_slices=settings.spec.min_slices)
+        extent = float((scan.volume.grid.spacing * scan.volume.grid.shape).max())
+        if not settings.spec.rodent and settings.weights is None and extent < _SMALLEST_HUMAN_MM:
+            raise InputError(
+                f"the scan is only {extent:.3g} mm across, too small for a human head; "
+                "for a mouse or rat use the method mouse, or else mend the voxel size"
+            )
+        return replace(self._analyse(scan, settings, progress), seconds=time.perf_counter() - started)
+
+    def preview(self, finding: Finding, settings: Settings, edited_mask: Volume | None = None) -> Result:
+        """The images alone, without measures or flags."""
+        return compose(self._ready(finding, settings, edited_mask), settings)
+
+    def finish(self, finding: Finding, settings: Settings, edited_mask: Volume | None = None) -> Result:
+        started = time.perf_counter()
+        finding = self._ready(finding, settings, edited_mask)
+        return replace(
+            judge(compose(finding, settings), finding),
+            edited=edited_mask is not None,
+            weights_sha256=self.weights_sha256,
+            device=self.device.type,
+            seconds=finding.seconds + time.perf_counter() - started,
+        )
+
+    def run(self, scan: Scan, settings: Settings) -> Result:
+        return self.finish(self.analyse(scan, settings), settings)
+
+    def _ready(self, finding: Finding, settings: Settings, edited_mask: Volume | None) -> Finding:
+        finding = self._adjust(finding, settings)
+        if edited_mask is None:
+            return finding
+        if edited_mask.data.shape != finding.scan.volume.data.shape:
+            raise InputError("the edited mask does not fit this scan, which has changed since; discard the edits")
+        mask = finding.scan.volume.with_data((edited_mask.data > 0).astype(np.uint8))
+        # The network's doubts were about a mask that is gone.
+        measures = {name: v for name, v in finding.measures.items() if name not in ("uncertain", "fragments")}
+        return replace(finding, mask=Patch.of(mask), measures=measures)

@@ -1,0 +1,144 @@
+"""From what a method found to the images, measures and flags of a `Result`."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from BrainPrepLib.imaging.geometry import Array, transform_points
+from BrainPrepLib.imaging.scan import Scan
+from BrainPrepLib.imaging.volume import Grid, Patch, Volume
+from BrainPrepLib.methods.result import Result, Stage
+from BrainPrepLib.methods.settings import Settings
+from BrainPrepLib.methods.tensors import warp
+from BrainPrepLib.quality import conservation, flags
+
+
+@dataclass(frozen=True)
+class Registration:
+    template: Volume
+    """Stripped."""
+    world_to_template: Array
+    millimetres: float = 1.0
+    """The true length of the template's unit."""
+    deform: Callable[[Volume], Volume] | None = None
+    """Resamples a scan onto the template's whole grid, for a registration that is more than its affine."""
+
+
+@dataclass(frozen=True, eq=False)
+class Finding:
+    scan: Scan
+    mask: Patch
+    gain: Volume | None = None
+    """A smooth multiplier, on any grid."""
+    registration: Registration | None = None
+    measures: dict[str, float] = field(default_factory=dict)
+    flags: tuple[str, ...] = ()
+    notes: tuple[str, ...] = ()
+    stages: tuple[Stage, ...] = ()
+    own_images: Callable[[Patch], dict[str, Patch]] | None = None
+    """Given the final mask, images that add to or replace the usual ones."""
+    own_files: Callable[[Patch], Mapping[str, Callable[[Path], None]]] | None = None
+    millimetres: float = 1.0
+    """The true length of the scan's unit, for voxel sizes that were scaled up."""
+    partial: bool = False
+    """The scan is a few slices, so the brain's volume and its being cut say nothing."""
+    state: Any = None
+    """What the method needs in order to follow its live option."""
+    seconds: float = 0.0
+
+
+def compose(finding: Finding, settings: Settings) -> Result:
+    scan, mask = finding.scan, finding.mask
+    stripping = settings.options.get("strip", True)
+    box = mask.box if stripping else tuple(slice(0, n) for n in mask.grid.shape)
+    if finding.gain is None:
+        multiplier = np.ones(mask.grid.cropped(box).shape, np.float32, order="F")
+    else:
+        multiplier = warp(finding.gain, mask.grid.cropped(box), padding="border").data
+    if stripping:
+        multiplier *= mask.data
+
+    brain = scan.volume.data[box] * multiplier if scan.frames is None else scan.frames[box] * multiplier[..., None]
+    images = {"mask": mask, "brain": Patch(mask.grid, box, brain)}
+    if "normalise" in settings.options:
+        images["field"] = Patch(mask.grid, box, multiplier)
+    if finding.own_images is not None:
+        images |= finding.own_images(mask)
+    registration = finding.registration if settings.options.get("register", True) else None
+    if registration is not None:
+        images["registered"] = _register(images["brain"], mask if stripping else None, registration)
+    return Result(
+        settings,
+        images,
+        None if registration is None else registration.world_to_template,
+        template=None if registration is None else registration.template,
+    )
+
+
+def _register(brain: Patch, mask: Patch | None, registration: Registration) -> Patch:
+    grid = registration.template.grid
+    source = brain.grid.cropped(brain.box)
+    box = tuple(slice(0, n) for n in grid.shape)
+    if mask is not None and registration.deform is None:
+        box = _reach(mask, registration.world_to_template, grid)
+
+    def move(data: Array) -> Array:
+        volume = Volume(data, source.voxel_to_world)
+        if registration.deform is not None:
+            return registration.deform(volume).data
+        return warp(volume.moved(registration.world_to_template), grid.cropped(box)).data
+
+    if brain.data.ndim == 3:
+        return Patch(grid, box, move(brain.data))
+    return Patch(grid, box, np.stack([move(brain.data[..., t]) for t in range(brain.data.shape[3])], axis=3))
+
+
+def _reach(mask: Patch, world_to_template: Array, template: Grid) -> tuple[slice, ...]:
+    """The box of the template that the mask can touch; tighter than its own box, turned."""
+    step = 4
+    blocks = np.pad(mask.data, [(0, -n % step) for n in mask.data.shape])
+    for axis in (2, 1, 0):
+        blocks = np.maximum.reduce([np.moveaxis(blocks, axis, 0)[n::step] for n in range(step)])
+        blocks = np.moveaxis(blocks, 0, axis)
+    coarse = mask.part().grid.coarsened(step).moved(world_to_template)
+    if not blocks.any():
+        return template.box_around(coarse)
+    points = transform_points(coarse.voxel_to_world, np.argwhere(blocks))
+    margin = 0.65 * np.abs(coarse.voxel_to_world[:3, :3]).sum(axis=1)
+    low, high = points.min(axis=0) - margin, points.max(axis=0) + margin
+    return template.box_around(Grid.centred((1, 1, 1), high - low, (low + high) / 2))
+
+
+def judge(result: Result, finding: Finding) -> Result:
+    """Add the measures, flags and whatever else a preview does without."""
+    scan, mask, unit = finding.scan, finding.mask, finding.millimetres
+    measures = finding.measures | flags.measure_mask(scan.volume, mask)
+    measures["brain_ml"] *= unit**3
+    if finding.gain is not None:
+        field_patch = result.images["field"]
+        inside = field_patch.data if field_patch.box == mask.box else field_patch.data[mask.box]
+        measures["field_ratio"] = flags.field_ratio(inside, mask.data)
+    if finding.registration is not None and measures["brain_ml"] > 0:
+        # Measured even when the user wants no registered image: it is the best sign of a bad mask.
+        registration = finding.registration
+        measures |= flags.measure_alignment(mask, registration.world_to_template, registration.template)
+        unit /= registration.millimetres
+        measures["scale"] /= unit
+        if "registered" in result.images:
+            before, after = result.images["brain"].part(), result.images["registered"].part()
+            measures["vcf"] = conservation.volume_conservation(before, after) / unit**3
+            measures["scf"] = conservation.smoothness_conservation(before, after) / unit
+    limits = result.settings.spec.limits
+    if finding.partial:
+        limits = replace(limits, brain_ml=(0, limits.brain_ml[1]), cut=np.inf)
+    return replace(
+        result,
+        measures={name: float(value) for name, value in measures.items() if np.isfinite(value)},
+        flags=(*scan.flags, *finding.flags, *flags.raise_flags(measures, limits)),
+        notes=scan.notes + finding.notes,
+        stages=finding.stages,
+        extra_files={} if finding.own_files is None else finding.own_files(mask),
+    )

@@ -1,0 +1,80 @@
+"""Runs any method: keeps networks loaded, and falls back to the CPU when a GPU is full."""
+
+import pkgutil
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import TypeVar
+
+import torch
+
+from BrainPrepLib.imaging.scan import Scan
+from BrainPrepLib.imaging.volume import Volume
+from BrainPrepLib.methods.base import Logic, Progress, no_progress
+from BrainPrepLib.methods.compose import Finding
+from BrainPrepLib.methods.devices import choose_device, is_out_of_memory
+from BrainPrepLib.methods.result import Result
+from BrainPrepLib.methods.settings import Settings
+from BrainPrepLib.methods.templates import file_stamp
+
+T = TypeVar("T")
+_FELL_BACK = "The GPU ran out of memory, so the CPU was used."
+
+
+@dataclass
+class Analysis:
+    """One scan that has been through a network, ready to give results at any value of the live option."""
+
+    engine: "Engine"
+    settings: Settings
+    logic: Logic
+    finding: Finding
+
+    def result(self, live_value: float | None = None, edited_mask: Volume | None = None) -> Result:
+        settings = self.settings.with_live_value(live_value)
+        return self._with_fallback(lambda: self.logic.finish(self.finding, settings, edited_mask))
+
+    def preview(self, live_value: float | None, edited_mask: Volume | None = None) -> Result:
+        settings = self.settings.with_live_value(live_value)
+        return self._with_fallback(lambda: self.logic.preview(self.finding, settings, edited_mask))
+
+    def suggest(self) -> float:
+        return self._with_fallback(lambda: self.logic.suggest(self.finding, self.settings))
+
+    def _with_fallback(self, work: Callable[[], T]) -> T:
+        try:
+            return work()
+        except RuntimeError as error:
+            if self.logic.device.type == "cpu" or not is_out_of_memory(error):
+                raise
+        fallen = self.engine.analyse_on_cpu(self.finding.scan, self.settings, no_progress)
+        self.logic, self.finding = fallen.logic, fallen.finding
+        return work()
+
+
+class Engine:
+    def __init__(self) -> None:
+        self._loaded: dict[tuple[str, str], tuple[object, Logic]] = {}
+
+    def logic(self, settings: Settings, device: torch.device) -> Logic:
+        key, stamp = (settings.method, device.type), file_stamp(settings.weights_path)
+        if key not in self._loaded or self._loaded[key][0] != stamp:
+            self._loaded[key] = stamp, pkgutil.resolve_name(settings.spec.logic)(settings, device)
+        return self._loaded[key][1]
+
+    def analyse(self, scan: Scan, settings: Settings, progress: Progress = no_progress) -> Analysis:
+        device = choose_device(settings.device)
+        try:
+            progress(0.1, f"Loading the network on the {device.type.upper()}")
+            logic = self.logic(settings, device)
+            return Analysis(self, settings, logic, logic.analyse(scan, settings, progress))
+        except RuntimeError as error:
+            if device.type == "cpu" or not is_out_of_memory(error):
+                raise
+        return self.analyse_on_cpu(scan, settings, progress)
+
+    def analyse_on_cpu(self, scan: Scan, settings: Settings, progress: Progress) -> Analysis:
+        self._loaded = {key: value for key, value in self._loaded.items() if key[1] == "cpu"}
+        torch.cuda.empty_cache()
+        logic = self.logic(settings, torch.device("cpu"))
+        finding = logic.analyse(scan, settings, progress)
+        return Analysis(self, settings, logic, replace(finding, notes=(*finding.notes, _FELL_BACK)))

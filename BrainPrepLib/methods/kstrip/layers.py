@@ -1,0 +1,95 @@
+"""Complex-valued layers on real tensors.
+
+A complex feature map of c channels is (batch, 2c, h, w): all real parts, then all imaginary
+parts. The paper's cReLU, a ReLU on each part, is then a plain ReLU.
+"""
+
+import torch
+from torch import Tensor, nn
+from torch.nn import functional
+
+
+def _real_form(weight: Tensor) -> Tensor:
+    """(out, 2, in, ...) holding X and Y of W = X + iY, as the real matrix [[X, -Y], [Y, X]]."""
+    x, y = weight.unbind(1)
+    return torch.cat([torch.cat([x, -y], dim=1), torch.cat([y, x], dim=1)])
+
+
+class ComplexConv(nn.Module):
+    """(X + iY) * (a + ib) = (X*a - Y*b) + i(X*b + Y*a). The paper's equation 3 misprints the last sign."""
+
+    def __init__(self, inputs: int, outputs: int, kernel: int = 3) -> None:
+        super().__init__()
+        self.weight = nn.Parameter(torch.randn(outputs, 2, inputs, kernel, kernel) / (kernel * (2 * inputs) ** 0.5))
+        self.bias = nn.Parameter(torch.zeros(2 * outputs))
+
+    def forward(self, x: Tensor) -> Tensor:
+        return functional.conv2d(x, _real_form(self.weight), self.bias, padding=self.weight.shape[-1] // 2)
+
+
+class ComplexLinear(nn.Module):
+    """A convolution whose kernel spans its whole input."""
+
+    def __init__(self, inputs: int, outputs: int, gain: float = 1.0) -> None:
+        super().__init__()
+        self.weight = nn.Parameter(torch.randn(outputs, 2, inputs) * gain / inputs**0.5)
+        self.bias = nn.Parameter(torch.zeros(2 * outputs))
+
+    def forward(self, x: Tensor) -> Tensor:
+        return functional.linear(x, _real_form(self.weight), self.bias)
+
+
+class ComplexBatchNorm(nn.Module):
+    """Whitens each channel's real and imaginary parts together, V^(-1/2) (x - E[x]), then scales and shifts."""
+
+    running: Tensor
+
+    def __init__(self, channels: int) -> None:
+        super().__init__()
+        self.scale = nn.Parameter(torch.tensor([1.0, 0.0, 1.0])[:, None].repeat(1, channels) / 2**0.5)
+        self.shift = nn.Parameter(torch.zeros(2, channels))
+        self.register_buffer("running", torch.tensor([0.0, 0.0, 1.0, 0.0, 1.0])[:, None].repeat(1, channels))
+
+    def forward(self, x: Tensor) -> Tensor:
+        real, imaginary = x.chunk(2, dim=1)
+        moments = self.running
+        if self.training:
+            a, b = x.mean(dim=(0, 2, 3)).chunk(2)
+            aa, bb = x.square().mean(dim=(0, 2, 3)).chunk(2)
+            ab = (real * imaginary).mean(dim=(0, 2, 3))
+            moments = torch.stack([a, b, aa - a * a, ab - a * b, bb - b * b])
+            self.running.lerp_(moments.detach(), 0.03)
+        # The inverse square root of a symmetric 2x2 matrix, in closed form.
+        floor = 1e-3 * (moments[2] + moments[4]) + 1e-5
+        rr, ri, ii = moments[2] + floor, moments[3], moments[4] + floor
+        root = (rr * ii - ri * ri).sqrt()
+        whiten = torch.stack([ii + root, -ri, -ri, rr + root]) / (root * (rr + ii + 2 * root).sqrt())
+        matrix = self.scale[[0, 1, 1, 2]].T.reshape(-1, 2, 2) @ whiten.T.reshape(-1, 2, 2)
+        shift = self.shift - (matrix @ moments[:2].T[..., None])[..., 0].T
+        # As one 1x1 convolution, which is a single pass over the data.
+        weight = torch.diag_embed(matrix.permute(1, 2, 0)).transpose(1, 2).reshape(x.shape[1], -1, 1, 1)
+        return functional.conv2d(x, weight, shift.flatten())
+
+
+def join(a: Tensor, b: Tensor) -> Tensor:
+    """Concatenate the channels of two complex maps."""
+    (a_real, a_imaginary), (b_real, b_imaginary) = a.chunk(2, dim=1), b.chunk(2, dim=1)
+    return torch.cat([a_real, b_real, a_imaginary, b_imaginary], dim=1)
+
+
+def resize_spectrum(x: Tensor, size: int) -> Tensor:
+    """Cut or zero-pad the periphery of a centred k-space of even size. Cutting to half is spectral pooling."""
+    return functional.pad(x, [(size - x.shape[-1]) // 2] * 4)
+
+
+class ResidualBlock(nn.Module):
+    def __init__(self, inputs: int, outputs: int, dropout: float) -> None:
+        super().__init__()
+        layers: list[nn.Module] = []
+        for width in (inputs, outputs):
+            layers += [ComplexConv(width, outputs), nn.Dropout(dropout), nn.ReLU(), ComplexBatchNorm(outputs)]
+        self.layers = nn.Sequential(*layers)
+        self.shortcut = nn.Identity() if inputs == outputs else ComplexConv(inputs, outputs, 1)
+
+    def forward(self, x: Tensor) -> Tensor:
+        return self.shortcut(x) + self.layers(x)

@@ -1,0 +1,39 @@
+"""What k-strip is trained to minimise."""
+
+import math
+
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from BrainPrepLib.methods.kstrip.network import KStripNetwork
+
+
+def complex_loss(kspace: Tensor, target: Tensor, kind: str) -> Tensor:
+    """The mean modulus of the difference (`l1`), or its mean square (`l2`)."""
+    squared = (kspace - target).square().sum(dim=1)
+    return (squared + 1e-12).sqrt().mean() if kind == "l1" else squared.mean()
+
+
+def scale_periphery(kspace: Tensor, width: int, factor: float) -> Tensor:
+    """The paper's augmentation: multiply a border `width` samples wide by `factor`."""
+    inner = kspace.shape[-1] - 2 * width
+    return kspace * functional.pad(torch.ones(inner, inner, device=kspace.device), [width] * 4, value=factor)
+
+
+def real_image(kspace: Tensor) -> Tensor:
+    """The real part of the centred inverse transform, by matrices, since MPS has no FFT in torch 2.2."""
+    size = kspace.shape[-1]
+    steps = torch.arange(size, device=kspace.device) - size // 2
+    angles = (steps[:, None] * steps % size) * (2 * math.pi / size)
+    cos, sin = angles.cos(), angles.sin()
+    a, b = kspace.unbind(1)
+    return ((cos @ a - sin @ b) @ cos - (sin @ a + cos @ b) @ sin) / size
+
+
+def losses(network: KStripNetwork, kspace: Tensor, stripped: Tensor, mask: Tensor) -> dict[str, Tensor]:
+    predicted, logits = network(kspace)
+    terms = {"kspace": complex_loss(predicted, stripped, network.config.loss)}
+    if logits is not None:
+        terms["mask"] = 4 * functional.binary_cross_entropy_with_logits(real_image(logits), mask)
+    return terms

@@ -1,0 +1,53 @@
+"""From a network's coarse opinion to a clean mask on the scan's grid."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import ndimage, special
+
+from BrainPrepLib.imaging.geometry import transform_points
+from BrainPrepLib.imaging.morphology import fill_holes, largest_component
+from BrainPrepLib.imaging.volume import Grid, Patch, Volume
+from BrainPrepLib.methods.tensors import warp
+
+_CERTAIN = 8.0
+
+
+@dataclass(frozen=True)
+class Cleaned:
+    logits: Volume
+    """Positive in one solid piece."""
+    measures: dict[str, float]
+
+
+def clean(logits: Volume, *, by_slice: bool = False) -> Cleaned:
+    """Keep the largest piece and fill its holes, noting how much that changed and how unsure the network was.
+
+    `by_slice` also fills what is a hole only within a slice of the last axis.
+    """
+    values = logits.data.clip(-_CERTAIN, _CERTAIN)
+    found = values > 0
+    piece = largest_component(found)
+    in_plane = ndimage.generate_binary_structure(2, 1)[..., None]
+    solid = ndimage.binary_fill_holes(piece, in_plane) if by_slice else fill_holes(piece)
+    size = max(np.count_nonzero(solid), 1)
+    measures = {
+        "fragments": np.count_nonzero(found & ~piece) / size,
+        "uncertain": np.count_nonzero(np.abs(values) < special.logit(0.8)) / size,
+    }
+    values[solid & ~piece] = _CERTAIN
+    values[found & ~solid] = -_CERTAIN
+    return Cleaned(logits.with_data(values), measures)
+
+
+def mask_on(grid: Grid, logits: Volume) -> Patch:
+    """Interpolate the logits, then threshold: the surface is smooth at any resolution."""
+    inside = logits.data > 0
+    surface = np.argwhere(ndimage.binary_dilation(inside) & ~ndimage.binary_erosion(inside))
+    if len(surface) == 0:
+        return Patch(grid, (slice(0, 1),) * 3, np.zeros((1, 1, 1), np.uint8))
+    corners = np.concatenate([surface - 0.5, surface + 0.5])
+    box = grid.box_around_points(transform_points(logits.voxel_to_world, corners))
+    # Shifted, so that what lies beyond the logits' grid counts as certainly outside.
+    fine = warp(logits.with_data(logits.data + _CERTAIN), grid.cropped(box))
+    return Patch(grid, box, (fine.data > _CERTAIN).view(np.uint8))

@@ -1,0 +1,1 @@
+"""Mouse brain masks (Ioanas, Marks, Yanik and Rudin, 2020)."""

@@ -1,0 +1,173 @@
+"""Running the mouse network on a scan."""
+
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+from scipy import ndimage, special
+
+from BrainPrepLib.errors import InputError
+from BrainPrepLib.imaging.geometry import Array
+from BrainPrepLib.imaging.resample import along_axis, shrink
+from BrainPrepLib.imaging.scan import Scan, check_is_image
+from BrainPrepLib.imaging.volume import Grid, Volume
+from BrainPrepLib.methods import masks
+from BrainPrepLib.methods.base import Logic, Progress
+from BrainPrepLib.methods.compose import Finding, Registration
+from BrainPrepLib.methods.devices import fast_precision
+from BrainPrepLib.methods.mouse.conditioning import RAT_TO_MOUSE, normalise, true_unit
+from BrainPrepLib.methods.mouse.network import (
+    BRAIN,
+    CONTEXT_MM,
+    CORONAL,
+    HUMAN,
+    PIXEL_MM,
+    MouseConfig,
+    MouseNetwork,
+)
+from BrainPrepLib.methods.mouse.registration import Brain, Deformation, align
+from BrainPrepLib.methods.settings import Settings
+from BrainPrepLib.methods.templates import Template, load_template
+from BrainPrepLib.methods.tensors import to_array, to_tensor, warp
+from BrainPrepLib.methods.weights import Weights
+
+_PROBE_SLICES = 7
+_PIXELS_PER_BATCH = 1 << 18
+_HUMAN_SHARE = 0.5
+
+
+@dataclass(frozen=True)
+class _Masked:
+    cleaned: masks.Cleaned
+    brain: Brain
+    unit: float
+    notes: tuple[str, ...]
+    flags: tuple[str, ...]
+
+
+class MouseMaskLogic(Logic):
+    method = "mouse"
+
+    def _build(self, weights: Weights) -> MouseNetwork:
+        self.network = MouseNetwork(MouseConfig(**weights.config))
+        self._prepared: tuple[Template, Template, Brain] | None = None
+        return self.network
+
+    def _slices(self, image: Volume, axis: int, scale: float) -> Volume:
+        """The image with `axis` last, in pixels of `PIXEL_MM` once its lengths are multiplied by `scale`."""
+        order = [*(n for n in range(3) if n != axis), axis]
+        shape, spacing = np.array(image.data.shape)[order], image.grid.spacing[order] * scale
+        steps = np.array([PIXEL_MM / spacing[0], PIXEL_MM / spacing[1], 1])
+        centred = Grid.centred(tuple(np.ceil(shape / steps).astype(int).tolist()), steps, (shape - 1) / 2)
+        return warp(image, centred.moved(image.voxel_to_world[:, [*order, 3]]), padding="border")
+
+    def _predict(self, stack: Volume, scale: float, chosen: Array) -> Array:
+        """Logits (3, h, w, chosen slices)."""
+        reach, count = self.network.config.neighbours, stack.data.shape[2]
+        positions = chosen[:, None] + np.arange(-reach, reach + 1) * CONTEXT_MM / (stack.grid.spacing[2] * scale)
+        weights = np.clip(1 - np.abs(positions.reshape(-1, 1) - np.arange(count)), 0, 1)
+        inputs = along_axis(np.moveaxis(stack.data, 2, 0), weights, 0).reshape(len(chosen), -1, *stack.data.shape[:2])
+        batch = max(_PIXELS_PER_BATCH // inputs[0, 0].size, 1)
+        with fast_precision(self.device):
+            outputs = [
+                self.network(to_tensor(inputs[n : n + batch], self.device)) for n in range(0, len(inputs), batch)
+            ]
+        return np.moveaxis(np.concatenate([to_array(output) for output in outputs]), 0, 3)
+
+    def _probe(self, image: Volume, axis: int, scale: float) -> tuple[float, float]:
+        """How much a few slices look like a mouse's coronal ones, and what share of them looks human."""
+        stack = self._slices(image, axis, scale)
+        signal = np.cumsum((stack.data**2).sum(axis=(0, 1)))
+        chosen = np.searchsorted(signal, np.linspace(0.12, 0.88, _PROBE_SLICES) * signal[-1])
+        shares = special.expit(self._predict(stack, scale, chosen)).sum(axis=(1, 2, 3))
+        doubt = 300  # pixels, so that a speck of brain decides nothing
+        return shares[CORONAL] / (shares[BRAIN] + doubt), shares[HUMAN] / (shares[HUMAN] + shares[BRAIN] + doubt)
+
+    def _mask(self, volume: Volume, given_axis: str, *, oriented: bool = True) -> _Masked:
+        unit = true_unit(volume.grid)
+        small = shrink(volume, 0.8 * PIXEL_MM / unit)
+        image = small.with_data(normalise(small.data))
+        axes = [n for n in range(3) if given_axis in ("auto", str(n))]
+        probes = {(axis, size): self._probe(image, axis, unit * size) for axis in axes for size in (1.0, RAT_TO_MOUSE)}
+        if unit != 1 and np.mean([probes[axis, 1.0][1] for axis in axes]) > _HUMAN_SHARE:
+            raise InputError("this looks like a human head; use the method npp, ernet or kstrip")
+        axis, size = max(probes, key=lambda key: probes[key][0])
+
+        stack = self._slices(image, axis, unit * size)
+        every = np.arange(stack.data.shape[2])
+        turned = stack.with_data(stack.data[::-1, ::-1, ::-1])  # a second opinion, from the other side
+        logits = (
+            self._predict(stack, unit * size, every)[BRAIN]
+            + self._predict(turned, unit * size, every)[BRAIN, ::-1, ::-1, ::-1]
+        )
+        logits = (logits / 2 - special.logit(self.network.config.threshold)).clip(-6, 6)
+        # Slices are judged one by one; where they are thin, their neighbours steady them.
+        logits = ndimage.gaussian_filter1d(logits, 0.15 / (stack.grid.spacing[2] * unit * size), axis=2, mode="nearest")
+        cleaned = masks.clean(stack.with_data(logits))
+
+        direction = volume.voxel_to_world[:3, axis] / volume.grid.spacing[axis]
+        notes = ["The voxel sizes were taken to be ten times too large."] if unit != 1 else []
+        notes += ["The brain is of a rat's size, and was shrunk for the network."] if size != 1 else []
+        if given_axis == "auto" and (not oriented or np.abs(direction).argmax() != 1):
+            notes.append(
+                f"Coronal slices lie along array axis {axis}, which the header does not say; see --coronal-axis."
+            )
+        flags = ("No axis clearly shows a rodent's brain in coronal slices.",) if probes[axis, size][0] < 0.3 else ()
+        brain = Brain(stack, cleaned.logits.data > 0, direction, volume.grid)
+        return _Masked(cleaned, brain, unit, tuple(notes), flags)
+
+    def _template(self, settings: Settings) -> tuple[Template, Brain]:
+        """The user's template, stripped by the network if it still has its skull."""
+        assert settings.template is not None
+        given = load_template(settings.template)
+        if self._prepared is None or self._prepared[0] is not given:
+            masked = self._mask(given.volume, "auto")
+            mask, filled = masks.mask_on(given.volume.grid, masked.cleaned.logits).whole().data, given.volume.data > 0
+            if not mask.any():
+                raise InputError(f"{settings.template}: no rodent brain was found in the template; choose another")
+            has_skull = np.count_nonzero(filled) > 1.4 * np.count_nonzero(mask)
+            stripped = Template(given.volume.with_data(given.volume.data * mask)) if has_skull else given
+            self._prepared = given, stripped, masked.brain
+        return self._prepared[1:]
+
+    def _analyse(self, scan: Scan, settings: Settings, progress: Progress) -> Finding:
+        progress(0.3, "Masking coronal slices")
+        masked = self._mask(scan.volume, settings.options["coronal_axis"], oriented=scan.oriented)
+        finding = Finding(
+            scan,
+            masks.mask_on(scan.volume.grid, masked.cleaned.logits),
+            measures=masked.cleaned.measures,
+            flags=masked.flags,
+            notes=masked.notes,
+            millimetres=masked.unit,
+        )
+        if settings.template is None:
+            return replace(finding, notes=(*finding.notes, "Nothing was registered, because no template was given."))
+        if not masked.brain.mask.any():
+            return finding
+        progress(0.6, "Registering")
+        return self._register(finding, masked.brain, settings)
+
+    def _register(self, finding: Finding, brain: Brain, settings: Settings) -> Finding:
+        template, fixed = self._template(settings)
+        anatomy, to_anatomy, matches = brain, np.eye(4), []
+        if finding.scan.structural is not None:
+            check_is_image(finding.scan.structural, min_slices=3)
+            anatomy = self._mask(finding.scan.structural.volume, "auto").brain
+            if not anatomy.mask.any():
+                raise InputError("no brain was found in the structural scan; choose another")
+            first = align(brain, anatomy, Template(anatomy.stripped()).refiner)
+            to_anatomy, matches = first.world_to_template, [first.match]
+        second = align(anatomy, fixed, template.refiner)
+        world_to_template = second.world_to_template @ to_anatomy
+        registration, files = Registration(template.volume, world_to_template), {}
+        if settings.options["nonlinear"]:
+            deformation = Deformation(anatomy.stripped(), second.world_to_template, template.volume)
+            registration = replace(registration, deform=partial(deformation.apply, world_to_template))
+            files["warp.nii.gz"] = deformation.write
+        return replace(
+            finding,
+            registration=replace(registration, millimetres=true_unit(template.volume.grid)),
+            measures=finding.measures | {"template_match": min([*matches, second.match])},
+            own_files=lambda mask: files,
+        )

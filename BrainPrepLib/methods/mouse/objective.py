@@ -1,0 +1,36 @@
+"""The paper's three losses, and those of the two outputs that check the input."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from BrainPrepLib.methods.mouse.network import BRAIN, CORONAL, HUMAN
+
+MaskLoss = Callable[[Tensor, Tensor], Tensor]
+
+
+def dice_loss(logits: Tensor, mask: Tensor) -> Tensor:
+    probability = torch.sigmoid(logits)
+    return 1 - (2 * (probability * mask).sum() + 1) / (probability.sum() + mask.sum() + 1)
+
+
+def _both(logits: Tensor, mask: Tensor) -> Tensor:
+    return dice_loss(logits, mask) + functional.binary_cross_entropy_with_logits(logits, mask)
+
+
+MASK_LOSSES: dict[str, MaskLoss] = {
+    "dice": dice_loss,
+    "bce": functional.binary_cross_entropy_with_logits,
+    "both": _both,
+}
+
+
+def losses(logits: Tensor, targets: Tensor, mask_loss: MaskLoss) -> dict[str, Tensor]:
+    """Both are (batch, 3, h, w)."""
+    checks = [CORONAL, HUMAN]
+    return {
+        "mask": mask_loss(logits[:, BRAIN], targets[:, BRAIN]),
+        "checks": functional.binary_cross_entropy_with_logits(logits[:, checks], targets[:, checks]),
+    }

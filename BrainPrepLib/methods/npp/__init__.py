@@ -1,0 +1,1 @@
+"""Neural Pre-Processing (He, Wang and Sabuncu, 2023)."""

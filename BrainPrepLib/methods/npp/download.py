@@ -1,0 +1,38 @@
+"""Fetching the authors' checkpoint. This is the only use of the network, and happens only when a user asks."""
+
+import os
+import urllib.request
+from collections.abc import Callable
+from http.client import HTTPException
+from pathlib import Path
+
+from BrainPrepLib.errors import BrainPrepError
+
+NAME = "npp_v1.pth"
+URL = f"https://huggingface.co/hexinzi/NeuralPreProcessing/resolve/main/{NAME}"
+
+
+def cached_checkpoint() -> Path:
+    """Where the file is kept. On a machine with no network, copy it here."""
+    return Path(os.environ.get("BRAINPREP_CACHE") or Path.home() / ".cache" / "brainprep") / NAME
+
+
+def download(url: str, path: Path, progress: Callable[[float, str], None], check: Callable[[Path], object]) -> Path:
+    """Keep the file only if it is whole and `check` accepts it."""
+    partial = path.with_name(f"partial-{path.name}")
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        with urllib.request.urlopen(url, timeout=30) as response, partial.open("wb") as file:
+            size = int(response.headers.get("Content-Length") or 0)
+            while block := response.read(1 << 20):
+                file.write(block)
+                progress(file.tell() / size if size else 0.5, f"Downloading {path.name}")
+        check(partial)
+        partial.replace(path)
+    except (OSError, HTTPException, BrainPrepError) as error:
+        raise BrainPrepError(
+            f"{path.name} could not be downloaded whole; get {url} on another machine and copy it to {path}"
+        ) from error
+    finally:
+        partial.unlink(missing_ok=True)
+    return path

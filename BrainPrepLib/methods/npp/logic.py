@@ -1,0 +1,228 @@
+"""Running NPP on a scan."""
+
+import math
+from contextlib import AbstractContextManager
+from dataclasses import dataclass, replace
+
+import numpy as np
+import torch
+from scipy import ndimage
+from torch import Tensor
+from torch.nn import functional
+
+from BrainPrepLib import resources
+from BrainPrepLib.imaging.geometry import (
+    Array,
+    affine,
+    fit_affine,
+    nearest_similarity,
+    transform_points,
+)
+from BrainPrepLib.imaging.intensity import head_centre, level
+from BrainPrepLib.imaging.resample import shrink, spread
+from BrainPrepLib.imaging.scan import Scan, make_scan
+from BrainPrepLib.imaging.volume import Grid, Volume
+from BrainPrepLib.methods import masks
+from BrainPrepLib.methods.base import Logic, Progress, no_progress
+from BrainPrepLib.methods.compose import Finding, Registration
+from BrainPrepLib.methods.devices import fast_precision, full_precision
+from BrainPrepLib.methods.npp import authors, frames
+from BrainPrepLib.methods.npp.network import (
+    Encoding,
+    NPPConfig,
+    NPPNetwork,
+    cell_centres,
+)
+from BrainPrepLib.methods.registry import LAMBDA
+from BrainPrepLib.methods.settings import Settings
+from BrainPrepLib.methods.templates import Template, load_template
+from BrainPrepLib.methods.tensors import to_array, to_tensor, warp
+from BrainPrepLib.methods.weights import Weights
+
+WHITE_MATTER = 110.0
+_WORKING_MM = 2.0
+_MAX_WIDE_LOOKS = 4
+_MAX_CLOSE_LOOKS = 3
+_OFFSET = "The background is far from zero, which a multiplier cannot undo; subtract it and run again."
+
+
+@dataclass(frozen=True)
+class _Look:
+    """One pass of the encoder."""
+
+    frame: Grid
+    image: Tensor
+    scale: float
+    features: list[Tensor]
+    world_to_template: Array
+
+    @property
+    def template_to_world(self) -> Array:
+        return np.linalg.inv(self.world_to_template)
+
+
+@dataclass(frozen=True)
+class _State:
+    frame: Grid
+    encoding: Encoding
+    image: Array
+    inside: Array
+    scale: float
+    """What the scan's values were divided by to make `image`."""
+
+
+class NPPLogic(Logic):
+    method = "npp"
+
+    def _read_weights(self, settings: Settings) -> Weights:
+        if settings.weights_path.suffix.lower() == ".pth":
+            return authors.read_checkpoint(settings.weights_path)
+        return super()._read_weights(settings)
+
+    def _precision(self) -> AbstractContextManager[object]:
+        """The authors' weights were not trained in reduced precision, and are not run in it."""
+        return full_precision(self.device) if self.network.config.authors else fast_precision(self.device)
+
+    def _build(self, weights: Weights) -> NPPNetwork:
+        self.network = NPPNetwork(NPPConfig(**weights.config))
+        self._own_template: tuple[Template, Template, Array] | None = None
+        return self.network
+
+    def _analyse(self, scan: Scan, settings: Settings, progress: Progress) -> Finding:
+        progress(0.3, "Finding the head")
+        offset = 0.0
+        if self.network.config.authors:
+            look = self._look_as_authors(scan.volume)
+        else:
+            levelled = level(scan.volume, _WORKING_MM)
+            look = self._find_head(levelled.volume)
+            look, offset = replace(look, scale=look.scale * levelled.scale), abs(levelled.offset) / levelled.scale
+
+        progress(0.55, "Finding the brain")
+        with self._precision():
+            encoding = self.network.segment(look.image, look.features)
+        field = functional.interpolate(self._field(encoding, 0.1), size=look.frame.shape, mode="trilinear")
+        logits = Volume(to_array(self.network.brain_logits(encoding, field))[0, 0], look.frame.voxel_to_world)
+        cleaned = masks.clean(logits)
+        image, inside = to_array(look.image)[0, 0], cleaned.logits.data > 0
+
+        progress(0.75, "Aligning with the template")
+        template, mni_to_template = self._template(settings)
+        world_to_template = mni_to_template @ look.world_to_template
+        # Without a mask head there is no probability to be unsure in.
+        measures = {k: v for k, v in cleaned.measures.items() if k != "uncertain" or self.network.config.compact}
+        if settings.options["refine"]:
+            corrected = logits.with_data(image * to_array(field)[0, 0])
+            alignment = template.refiner.refine(corrected, inside, world_to_template, covered=scan.volume.grid)
+            world_to_template = alignment.world_to_template
+            measures = measures | {"template_match": alignment.match}
+        return Finding(
+            scan,
+            masks.mask_on(scan.volume.grid, cleaned.logits),
+            registration=Registration(template.volume, world_to_template),
+            measures=measures,
+            flags=(_OFFSET,) if offset > 0.2 and settings.options["normalise"] else (),
+            state=_State(look.frame, encoding, image, inside, look.scale),
+        )
+
+    def _find_head(self, small: Volume) -> _Look:
+        """Look from afar until the head is roughly upright, then closely until it is centred."""
+        config = self.network.config
+        coarse = shrink(small, frames.WIDE_SPACING) if config.compact else small
+        frame = frames.wide_frame(config, head_centre(coarse), np.eye(3))
+        for _ in range(_MAX_WIDE_LOOKS):
+            pose = self._look(coarse, frame).template_to_world
+            upright = frames.upright_frame(config, pose)
+            previous, frame = frame, frames.wide_frame(config, upright.centre, _rotation(upright))
+            if _agree(previous, frame, degrees=25, mm=25):
+                break
+        for _ in range(_MAX_CLOSE_LOOKS):
+            look = self._look(small, upright)
+            upright = frames.upright_frame(config, look.template_to_world)
+            if _agree(look.frame, upright, degrees=3, mm=2):
+                break
+        return look
+
+    def _look(self, volume: Volume, frame: Grid) -> _Look:
+        data, scale = frames.condition(warp(volume, frame).data)
+        image = to_tensor(data, self.device)[None, None]
+        with self._precision():
+            features = self.network.encode(image)
+        positions, logits = self.network.locate(features)
+        weights = to_array(torch.sigmoid(logits[0])) ** 2 + 1e-4
+        votes = fit_affine(to_array(cell_centres(features[-1].shape[2:])), to_array(positions[0]), weights)
+        to_template = frames.template_frame(self.network.config).unit_to_world @ votes
+        return _Look(frame, image, scale, features, _plausible(to_template @ np.linalg.inv(frame.unit_to_world)))
+
+    def _template(self, settings: Settings) -> tuple[Template, Array]:
+        """The stripped template, and the affine to it from MNI space, in which the network thinks."""
+        if settings.template is None:
+            return load_template(resources.TEMPLATE), np.eye(4)
+        given = load_template(settings.template)
+        if self._own_template is None or self._own_template[0] is not given:
+            scan = make_scan(given.volume.data, given.volume.voxel_to_world)
+            found = self.analyse(scan, Settings(self.method), no_progress)
+            assert found.registration is not None
+            mask = found.mask.whole().data
+            has_skull = np.count_nonzero(given.volume.data) > 1.3 * np.count_nonzero(mask)
+            stripped = Template(given.volume.with_data(given.volume.data * mask)) if has_skull else given
+            self._own_template = given, stripped, np.linalg.inv(found.registration.world_to_template)
+        return self._own_template[1:]
+
+    def _field(self, encoding: Encoding, lam: float) -> Tensor:
+        with self._precision():
+            return self.network.decode(encoding, torch.full((1,), math.log10(lam), device=self.device))
+
+    def _adjust(self, finding: Finding, settings: Settings) -> Finding:
+        if not settings.options["normalise"]:
+            return finding
+        state: _State = finding.state
+        field = to_array(self._field(state.encoding, settings.options["lam"]))[0, 0]
+        factor = state.frame.shape[0] // field.shape[0]
+        grid = state.frame.coarsened(factor)
+        if not self.network.config.compact:  # its field does the stripping too
+            return replace(finding, gain=Volume(field * (WHITE_MATTER / state.scale), grid.voxel_to_world))
+        # The network says nothing useful far outside the brain, where an edited mask or an unstripped head goes.
+        known = ndimage.binary_dilation(shrink(Volume(state.inside, np.eye(4)), factor).data > 0)
+        log_field = np.log(np.maximum(field, 1e-3))
+        log_field = np.where(known, log_field, spread(log_field, known.astype(np.float32), 6 / grid.spacing))
+        return replace(finding, gain=Volume(np.exp(log_field) * (WHITE_MATTER / state.scale), grid.voxel_to_world))
+
+    def suggest(self, finding: Finding, settings: Settings) -> float:
+        """The largest λ that leaves the brain's log intensities about as concentrated as any λ does.
+
+        Bias smears the histogram, so its entropy falls as bias is removed; once it stops falling,
+        a rougher field could only be fitting anatomy or noise.
+        """
+        state: _State = finding.state
+        usable = state.inside & (state.image > 0.02)
+        if np.count_nonzero(usable) < 1000:
+            return float(LAMBDA.default)
+        candidates = (0.001, 0.003, 0.01, 0.03, 0.1, 0.3, 1.0, 3.0, 10.0)
+        entropies = []
+        for lam in candidates:
+            field = functional.interpolate(self._field(state.encoding, lam), size=usable.shape, mode="trilinear")
+            values = np.log(state.image[usable] * to_array(field)[0, 0][usable].clip(1e-3))
+            counts = np.histogram(values - values.mean(), bins=400, range=(-2, 2))[0]
+            shares = ndimage.gaussian_filter1d(counts / counts.sum(), 1.0)
+            entropies.append(-float(np.sum(shares * np.log(shares + 1e-12))))
+        return max(lam for lam, entropy in zip(candidates, entropies, strict=True) if entropy < min(entropies) + 0.002)
+
+
+def _rotation(frame: Grid) -> Array:
+    return np.asarray(frame.voxel_to_world[:3, :3] / frame.spacing)
+
+
+def _agree(a: Grid, b: Grid, *, degrees: float, mm: float) -> bool:
+    cosine = (np.trace(_rotation(a).T @ _rotation(b)) - 1) / 2
+    resized = abs(math.log(a.spacing[0] / b.spacing[0])) > 0.03
+    return bool(cosine > math.cos(math.radians(degrees)) and np.linalg.norm(a.centre - b.centre) < mm and not resized)
+
+
+def _plausible(world_to_template: Array, centre: Array) -> Array:
+    """The affine itself; or, if the votes made no sense, its rotation and its shift at `centre`, at a head's scale."""
+    scales = principal_scales(world_to_template)
+    if np.linalg.det(world_to_template) > 0 and scales[0] < 1.6 * scales[-1] and 0.6 < scales.mean() < 2:
+        return world_to_template
+    linear = 1.1 * nearest_similarity(world_to_template, centre)[:3, :3] / max(scales.mean(), 1e-9)
+    return affine(linear, transform_points(world_to_template, centre) - linear @ centre)

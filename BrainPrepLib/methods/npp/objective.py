@@ -1,0 +1,96 @@
+"""What NPP is trained to minimise: SSIM + λ TV, and direct terms where a target exists."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from BrainPrepLib.methods.devices import fast_precision
+from BrainPrepLib.methods.layers import blur
+from BrainPrepLib.methods.npp.network import NPPNetwork, cell_centres
+
+# Total variation is counted per 3 field voxels, about 12 mm. That puts the λ at which a typical
+# scanner's bias is no longer worth removing between 1 and 10.
+_TV_LENGTH = 3.0
+
+
+@dataclass(frozen=True)
+class Example:
+    """One head in a frame. Volumes are (1, 1, i, j, k)."""
+
+    image: Tensor
+    mask: Tensor
+    frame_to_template: Tensor
+    """(3, 4), between coordinates that run from -1 to 1 along each axis of either frame."""
+    white: Tensor | None = None
+    gain: Tensor | None = None
+    """The multiplier that undoes the bias and brings white matter to 1. None trains the pose alone."""
+    log10_lambda: float = -1.0
+
+
+def ssim(a: Tensor, b: Tensor) -> Tensor:
+    """Local structural similarity of images near 0..1, in Gaussian windows around every other voxel."""
+    mean_a, mean_b, squares, product = blur(torch.stack([a, b, a * a + b * b, a * b]), 1.5, stride=2)
+    mean_squares, mean_product = mean_a**2 + mean_b**2, mean_a * mean_b
+    luminance = (2 * mean_product + 1e-4) / (mean_squares + 1e-4)
+    return luminance * (2 * (product - mean_product) + 9e-4) / (squares - mean_squares + 9e-4)
+
+
+def total_variation(field: Tensor, weights: Tensor) -> Tensor:
+    """The weighted mean of the absolute differences between neighbours, summed over the axes."""
+    terms = [_mean(field.diff(dim=axis).abs(), weights.narrow(axis, 1, weights.shape[axis] - 1)) for axis in (2, 3, 4)]
+    return torch.stack(terms).sum()
+
+
+def _mean(values: Tensor, weights: Tensor) -> Tensor:
+    return (values * weights).sum() / (weights.sum() + 1e-6)
+
+
+def _overlap_loss(logits: Tensor, target: Tensor) -> Tensor:
+    probability = torch.sigmoid(logits)
+    dice_loss = ((probability - target) ** 2).sum() / ((probability**2 + target**2).sum() + 1)
+    return dice_loss + functional.binary_cross_entropy_with_logits(logits, target)
+
+
+def _pose_loss(network: NPPNetwork, features: list[Tensor], example: Example) -> Tensor:
+    positions, logits = network.locate(features)
+    cells = features[-1].shape[2:]
+    matrix = example.frame_to_template
+    expected = cell_centres(cells, matrix.device) @ matrix[:, :3].T + matrix[:, 3]
+    brain = functional.adaptive_avg_pool3d(example.mask, cells).flatten()
+    distance = ((positions[0] - expected).square().sum(dim=1) + 1e-5).sqrt()
+    return _mean(distance, brain + 0.02) + 0.2 * functional.binary_cross_entropy_with_logits(logits[0], brain)
+
+
+def losses(network: NPPNetwork, example: Example) -> dict[str, Tensor]:
+    """The weighted terms of the objective; their sum is minimised."""
+    image, mask = example.image, example.mask
+    with fast_precision(image.device):
+        features = network.encode(image)
+    pose = 0.5 * _pose_loss(network, features, example)
+    if example.gain is None or example.white is None:
+        return {"wide pose": pose}
+    with fast_precision(image.device):
+        encoding = network.segment(image, features)
+        field = network.decode(encoding, torch.full((1,), example.log10_lambda, device=image.device))
+
+    weight = 10**example.log10_lambda
+    target = image * example.gain * mask
+    if encoding.tissue_logits is None:
+        variation = total_variation(field, torch.ones_like(field))
+        return {"pose": pose, "ssim": 1 - ssim(image * field, target).mean(), "tv": weight * variation}
+
+    inside, log_field = functional.avg_pool3d(mask, 2), field.log()
+    full_field = functional.interpolate(field, scale_factor=2, mode="trilinear")
+    error = log_field - functional.avg_pool3d(example.gain, 2).log()
+    # Without this, steps with a large λ would swamp the shared encoder's gradient.
+    balance = 1 / (1 + weight)
+    return {
+        "pose": pose,
+        "mask": 4 * _overlap_loss(encoding.tissue_logits[:, :1], mask),
+        "white": 0.3 * _overlap_loss(encoding.tissue_logits[:, 1:], example.white),
+        "ssim": balance * _mean(1 - ssim(image * full_field * mask, target), inside),
+        "field": balance * 2 * _mean(error.abs(), inside),
+        "tv": balance * weight * _TV_LENGTH * total_variation(log_field, inside) / 3,
+    }

@@ -1,0 +1,225 @@
+"""What each method is called, takes and offers. Imports no torch, so the panel can read it."""
+
+import math
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from BrainPrepLib import resources
+from BrainPrepLib.errors import InputError
+from BrainPrepLib.quality.flags import Limits
+
+Value = bool | int | float | str
+DEVICES = ("auto", "cpu", "cuda", "mps")
+
+
+@dataclass(frozen=True)
+class Option:
+    """A setting of one method. The command line and the panel are both built from these."""
+
+    name: str
+    flag: str
+    label: str
+    help: str
+    default: Value
+    limits: tuple[float, float] = (-math.inf, math.inf)
+    choices: tuple[str, ...] = ()
+    live: bool = False
+    """A change needs no new pass of the encoder. It gets a logarithmic slider, and is kept per scan."""
+    knots: tuple[float, ...] = ()
+    """Values of a live option between whose results a preview may be blended."""
+    for_reading: bool = False
+    """It says how to read the input, so only the command line offers it."""
+
+    def check(self, value: object) -> Value:
+        kind = type(self.default)
+        if kind is float and isinstance(value, int | float) and not isinstance(value, bool):
+            value = float(value)
+        if not isinstance(value, Value) or type(value) is not kind:
+            raise InputError(f"{self.label} is {value!r}; give a value like {self.default!r}")
+        if self.choices and value not in self.choices:
+            raise InputError(f"{self.label} is {value!r}; choose from {', '.join(self.choices)}")
+        if not isinstance(value, str) and not self.limits[0] <= value <= self.limits[1]:
+            raise InputError(f"{self.label} is {value:g}; give a value from {self.limits[0]:g} to {self.limits[1]:g}")
+        return value
+
+
+@dataclass(frozen=True)
+class Method:
+    name: str
+    title: str
+    logic: str
+    """The logic class, as `module:name`."""
+    recipe: str
+    """How it is trained, as `module:name`."""
+    options: tuple[Option, ...]
+    steps: int
+    """Of training, by default."""
+    template: Path | None = resources.TEMPLATE
+    limits: Limits = field(default_factory=Limits)
+    min_slices: int = 8
+    complex_input: bool = False
+    rodent: bool = False
+    published_weights: bool = False
+    """The paper's authors' own can be downloaded."""
+
+    @property
+    def weights(self) -> Path:
+        return resources.MODELS / f"{self.name}.safetensors"
+
+    @property
+    def companions(self) -> tuple[str, ...]:
+        """The further images that a scan may come with."""
+        return ("phase", "imaginary") if self.complex_input else ("structural",) if self.rodent else ()
+
+    @property
+    def live_option(self) -> Option | None:
+        return next((option for option in self.options if option.live), None)
+
+
+LAMBDA = Option(
+    "lam",
+    "--lambda",
+    "λ",
+    "smoothness of the multiplier field: low removes more bias, high changes less",
+    0.1,
+    limits=(0.001, 10),
+    live=True,
+    knots=(0.001, 0.01, 0.1, 0.3, 1.0, 3.0, 10.0),
+)
+_STRIP = Option("strip", "--strip", "Strip the skull", "set everything outside the brain to zero", True)
+_NORMALISE = Option("normalise", "--normalise", "Normalise intensity", "remove bias; white matter becomes 110", True)
+_REGISTER = Option("register", "--register", "Register to the template", "find the affine and resample", True)
+_REFINE = Option("refine", "--refine", "Refine the affine", "improve the network's affine by image matching", True)
+
+_NPP = Method(
+    "npp",
+    "NPP: strip, correct, register",
+    "BrainPrepLib.methods.npp.logic:NPPLogic",
+    "BrainPrepLib.training.npp:NPPRecipe",
+    (LAMBDA, _STRIP, _NORMALISE, _REGISTER, _REFINE),
+    steps=8000,
+    published_weights=True,
+)
+
+_ERNET = Method(
+    "ernet",
+    "ERNet: strip and register in stages",
+    "BrainPrepLib.methods.ernet.logic:ERNetLogic",
+    "BrainPrepLib.training.ernet:ERNetRecipe",
+    (
+        Option("extraction_stages", "--extraction-stages", "Extraction stages", "passes that strip", 2, (0, 10)),
+        Option("registration_stages", "--registration-stages", "Registration stages", "passes that align", 5, (0, 10)),
+        _REFINE,
+    ),
+    steps=2000,
+    limits=Limits(uncertain=0.3),
+)
+
+_AXES = Option(
+    "axes",
+    "--axes",
+    "Axes",
+    "what each axis of an array is: x, y (in plane), z (slice), k (3D-encoded), c (coil), as in zcxy",
+    "auto",
+    for_reading=True,
+)
+_SPACING = Option(
+    "spacing", "--spacing", "Spacing", "an array's voxel size in mm, as in 1,1,3", "auto", for_reading=True
+)
+
+_KSTRIP = Method(
+    "kstrip",
+    "k-strip: strip in k-space, keep the phase",
+    "BrainPrepLib.methods.kstrip.logic:KStripLogic",
+    "BrainPrepLib.training.kstrip:KStripRecipe",
+    (
+        Option(
+            "threshold",
+            "--threshold",
+            "Threshold",
+            "in multiples of the mean; high is tighter",
+            1.7,
+            (0.5, 3),
+            live=True,
+        ),
+        Option(
+            "kspace_output",
+            "--kspace-output",
+            "Output",
+            "masked: the mask times the original data; network: the network's own k-space",
+            "masked",
+            choices=("masked", "network"),
+        ),
+        Option(
+            "phase_units",
+            "--phase-units",
+            "Phase units",
+            "of the phase image",
+            "auto",
+            choices=("auto", "radians", "degrees", "range"),
+            for_reading=True,
+        ),
+        _AXES,
+        Option(
+            "undersampled",
+            "--undersampled",
+            "Undersampled",
+            "zero-fill k-space that is not fully sampled",
+            False,
+            for_reading=True,
+        ),
+        _SPACING,
+        Option("variable", "--variable", "Variable", "the array to take from a .mat file", "auto", for_reading=True),
+        Option(
+            "centred",
+            "--centred",
+            "Centred",
+            "whether k-space has its origin in the middle",
+            "auto",
+            choices=("auto", "yes", "no"),
+            for_reading=True,
+        ),
+    ),
+    steps=3500,
+    template=None,
+    limits=Limits(uncertain=0.45),
+    min_slices=1,
+    complex_input=True,
+)
+
+_MOUSE = Method(
+    "mouse",
+    "Mouse: mask and register",
+    "BrainPrepLib.methods.mouse.logic:MouseMaskLogic",
+    "BrainPrepLib.training.mouse:MouseRecipe",
+    (
+        Option(
+            "coronal_axis",
+            "--coronal-axis",
+            "Coronal axis",
+            "the array axis that runs from nose to tail",
+            "auto",
+            choices=("auto", "0", "1", "2"),
+        ),
+        Option(
+            "nonlinear", "--nonlinear", "Non-linear registration", "add ANTs SyN to the affine; needs antspyx", False
+        ),
+        _SPACING,
+    ),
+    steps=4000,
+    template=None,
+    limits=Limits(
+        brain_ml=(0.2, 2.6),
+        uncertain=0.15,
+        fragments=0.05,
+        cut=1.6,
+        template_match=0.2,
+        template_dice=0.75,
+        scale=(0.55, 1.3),
+        anisotropy=1.5,
+    ),
+    min_slices=3,
+    rodent=True,
+)
+
+METHODS = {method.name: method for method in (_NPP, _ERNET, _KSTRIP, _MOUSE)}

@@ -1,0 +1,50 @@
+"""What every method returns."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from BrainPrepLib.imaging.geometry import Array
+from BrainPrepLib.imaging.volume import Patch, Volume
+from BrainPrepLib.methods.settings import Settings
+
+
+@dataclass(frozen=True)
+class Stage:
+    """One step of a method that works in stages, at the network's resolution."""
+
+    title: str
+    image: Volume
+    in_template: bool
+
+
+@dataclass(frozen=True, eq=False)
+class Result:
+    settings: Settings
+    images: dict[str, Patch]
+    """By the name of their file: `mask` and `brain`, and those of `field`, `phase`, `registered` that apply."""
+    to_template: Array | None = None
+    """4x4, scanner RAS mm to template RAS mm."""
+    flags: tuple[str, ...] = ()
+    notes: tuple[str, ...] = ()
+    measures: dict[str, float] = field(default_factory=dict)
+    """Figures that need no reference, among them `brain_ml`."""
+    metrics: dict[str, float] = field(default_factory=dict)
+    """Agreement with a reference mask."""
+    stages: tuple[Stage, ...] = ()
+    extra_files: Mapping[str, Callable[[Path], None]] = field(default_factory=dict)
+    """Further outputs by file name, each a function that writes it to a path."""
+    template: Volume | None = None
+    """The stripped template that `registered` was aligned with."""
+    edited: bool = False
+    weights_sha256: str = ""
+    device: str = ""
+    seconds: float = 0.0
+
+    @property
+    def status(self) -> str:
+        return "check" if self.flags else "ok"
+
+    def volume(self, name: str) -> Volume | None:
+        """An output on its whole grid, or None if the method did not make it."""
+        return self.images[name].whole() if name in self.images else None

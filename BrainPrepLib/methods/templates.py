@@ -1,0 +1,39 @@
+"""Templates, read once for each version of their file."""
+
+import functools
+from pathlib import Path
+from typing import Any
+
+from BrainPrepLib.errors import InputError
+from BrainPrepLib.imaging.files import read_scan
+from BrainPrepLib.imaging.refine import AffineRefiner
+from BrainPrepLib.imaging.volume import Volume
+
+
+class Template:
+    def __init__(self, volume: Volume, nifti_geometry: dict[str, Any] | None = None) -> None:
+        self.volume = volume
+        self.nifti_geometry = nifti_geometry or {}
+
+    @functools.cached_property
+    def refiner(self) -> AffineRefiner:
+        return AffineRefiner(self.volume)
+
+
+def file_stamp(path: Path) -> tuple[Path, int, int]:
+    """A cache key that changes when the file does."""
+    status = path.stat() if path.exists() else None
+    return (path, 0, 0) if status is None else (path, status.st_size, status.st_mtime_ns)
+
+
+def load_template(path: Path) -> Template:
+    return _load(file_stamp(path))
+
+
+@functools.lru_cache(maxsize=3)
+def _load(stamp: tuple[Path, int, int]) -> Template:
+    scan = read_scan(stamp[0])
+    volume = scan.volume
+    if not (volume.data > 0).any() or min(volume.data.shape) < 8:
+        raise InputError(f"{stamp[0]}: the template is empty or flat; choose a 3D image of a brain")
+    return Template(volume, scan.nifti_geometry)

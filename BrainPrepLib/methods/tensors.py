@@ -1,0 +1,70 @@
+"""The one crossing between NumPy and torch, and resampling on tensors.
+
+Torch 2.2, the last for Slicer on macOS, cannot use its NumPy bridge with NumPy 2, so arrays cross
+as plain buffers.
+"""
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from BrainPrepLib.imaging.geometry import Array, affine
+from BrainPrepLib.imaging.volume import Grid, Volume
+
+_VOXELS_PER_PASS = 1 << 20
+
+
+def to_tensor(array: Array, device: torch.device | None = None) -> Tensor:
+    """A float32 tensor; on the CPU it shares the memory of a C-ordered float32 array."""
+    array = np.require(array, np.float32, ["C", "W"])
+    return torch.frombuffer(array.reshape(-1).data, dtype=torch.float32).reshape(array.shape).to(device)
+
+
+def to_array(tensor: Tensor) -> Array:
+    array = np.empty(tuple(tensor.shape), np.float32)
+    to_tensor(array).copy_(tensor.detach())
+    return array
+
+
+def sampling_points(source: Grid, target: Grid) -> Tensor:
+    """Where each voxel of `target` lies in `source`, as `grid_sample` wants it: (*target.shape, 3)."""
+    size = np.array(source.shape)
+    voxel_to_unit = affine(2 / size, 1 / size - 1)
+    matrix = to_tensor((voxel_to_unit @ source.world_to_voxel @ target.voxel_to_world)[2::-1])
+    i, j, k = (torch.arange(n)[:, None] * matrix[:, axis] for axis, n in enumerate(target.shape))
+    plane = (j[:, None] + k + matrix[:, 3]).flatten(1)
+    return (i.repeat(1, len(k))[:, None] + plane).reshape(*target.shape, 3)
+
+
+def sample(channels: Tensor, points: Tensor, *, padding: str = "zeros") -> Tensor:
+    """Trilinear values of (c, i, j, k) `channels` at `sampling_points`."""
+    # On the CPU grid_sample uses one thread for each item of the batch, so make a batch.
+    flat = points.reshape(-1, 3)
+    parts = torch.get_num_threads()
+    batch = functional.pad(flat, (0, 0, 0, -len(flat) % parts)) if len(flat) % parts else flat
+    values = functional.grid_sample(
+        channels.expand(parts, *channels.shape),
+        batch.reshape(parts, 1, 1, -1, 3),
+        padding_mode=padding,
+        align_corners=False,
+    )
+    return values.transpose(0, 1).flatten(1)[:, : len(flat)].reshape(-1, *points.shape[:-1])
+
+
+def _reversed(grid: Grid) -> Grid:
+    return Grid(grid.shape[::-1], grid.voxel_to_world[:, [2, 1, 0, 3]])
+
+
+def warp(volume: Volume, grid: Grid, *, padding: str = "zeros") -> Volume:
+    """Trilinear resampling on all cores, into the Fortran order that files and Slicer use."""
+    if volume.data.strides[0] < volume.data.strides[2]:
+        volume = Volume(volume.data.T, _reversed(volume.grid).voxel_to_world)
+    source, target = to_tensor(volume.data)[None], _reversed(grid)
+    result = np.empty(target.shape, np.float32)
+    slices = max(_VOXELS_PER_PASS // result[0].size // 2 * 2, 2)
+    for start in range(0, len(result), slices):
+        slab = (slice(start, start + slices), slice(None), slice(None))
+        points = sampling_points(volume.grid, target.cropped(slab))
+        to_tensor(result[slab]).copy_(sample(source, points, padding=padding)[0])
+    return Volume(result.T, grid.voxel_to_world)

@@ -1,0 +1,1 @@
+"""The Qt widgets, one file a section. They keep to what both PythonQt and PySide6 accept."""

@@ -1,0 +1,1 @@
+"""Metrics, flags and pictures by which a result is judged."""

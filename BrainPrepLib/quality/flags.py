@@ -1,0 +1,109 @@
+"""Signs, needing no reference, that a result should be looked at."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from BrainPrepLib.imaging.geometry import Array, principal_scales
+from BrainPrepLib.imaging.resample import blur, resample
+from BrainPrepLib.imaging.volume import Patch, Volume
+from BrainPrepLib.quality.overlap import dice
+
+
+@dataclass(frozen=True)
+class Limits:
+    """What is usual for one method on one kind of subject."""
+
+    brain_ml: tuple[float, float] = (800, 2100)  # with room for a head that is already in MNI space
+    uncertain: float = 0.10
+    fragments: float = 0.02
+    cut: float = 0.06
+    template_match: float = 0.5
+    template_dice: float = 0.9
+    scale: tuple[float, float] = (0.85, 1.5)
+    anisotropy: float = 1.33
+    field_ratio: float = 3.2
+
+
+def measure_mask(scan: Volume, mask: Patch) -> dict[str, float]:
+    """The mask's volume, how much of it the field of view cuts, and whether anything surrounds it."""
+    count = np.count_nonzero(mask.data)
+    measures = {"brain_ml": count * mask.grid.voxel_ml}
+    if count == 0:
+        return measures
+    size = float(np.cbrt(measures["brain_ml"] * 1000))
+    on_faces = 0.0
+    for axis, (span, length) in enumerate(zip(mask.box, mask.grid.shape, strict=True)):
+        ends = [end for end, touches in ((0, span.start == 0), (-1, span.stop == length)) if touches]
+        area = mask.grid.voxel_ml * 1000 / mask.grid.spacing[axis]
+        on_faces += sum(np.count_nonzero(np.moveaxis(mask.data, axis, 0)[end]) * area for end in ends)
+
+    part = mask.part().thinned(size / 40)
+    image = scan.cropped(mask.box).thinned(size / 40).data
+    inside = part.data > 0
+    nearness = blur(inside, size / 20 / part.grid.spacing)
+    background = np.abs(image - image.min()) <= 1e-6 * np.abs(image[inside]).mean()
+    shell = ~inside & (nearness > 0.02) & (nearness < 0.2)
+    return measures | {
+        "cut": float(on_faces / size**2),
+        "blank_inside": float(background[inside].mean()),
+        "blank_around": float(background[shell].mean()) if shell.any() else 0.0,
+    }
+
+
+def measure_alignment(mask: Patch, world_to_template: Array, template: Volume) -> dict[str, float]:
+    scales = principal_scales(world_to_template)
+    extent = float((template.grid.spacing * template.grid.shape).max())
+    coarse = template.thinned(extent / 60)
+    moved = resample(mask.part().moved(world_to_template), coarse.grid, order=0)
+    return {
+        "scale": float(np.cbrt(np.linalg.det(world_to_template))),
+        "anisotropy": float(scales[0] / scales[-1]),
+        "template_dice": dice(moved.data, coarse.data > 0),
+    }
+
+
+def field_ratio(field: Array, mask: Array) -> float:
+    """The field's 99th percentile inside the brain over its first."""
+    values = field[::3, ::3, ::3][mask[::3, ::3, ::3] > 0]
+    low, high = np.percentile(values, [1, 99]) if values.size else (1, 1)
+    return float(high / max(low, 1e-6 * high, 1e-38))
+
+
+def raise_flags(measures: Mapping[str, float], limits: Limits) -> list[str]:
+    """One plain sentence for each measure that is out of its limits. Absent measures pass."""
+    if measures["brain_ml"] == 0:
+        return ["No brain was found: this may not be a head, or not of the species that this method is for."]
+
+    def above(name: str, limit: float) -> bool:
+        return measures.get(name, -np.inf) > limit
+
+    def below(name: str, limit: float) -> bool:
+        return measures.get(name, np.inf) < limit
+
+    low, high = limits.brain_ml
+    uncertain = above("uncertain", limits.uncertain)
+    unlike = below("template_match", limits.template_match) or below("template_dice", limits.template_dice)
+    checks = {
+        f"The brain's volume, {measures['brain_ml']:.4g} ml, is outside the usual {low:g} to {high:g} ml.": (
+            not low <= measures["brain_ml"] <= high
+        ),
+        "The brain is cut by the edge of the field of view.": above("cut", limits.cut),
+        "Part of the brain holds no signal: slices may be missing or blanked.": above("blank_inside", 0.02),
+        "The mask came out in several pieces; only the largest was kept.": above("fragments", limits.fragments),
+        "The network was unsure of much of the mask.": uncertain,
+        "The brain matches the template poorly.": unlike,
+        "The input may not be a head, or not of the species that this method is for.": uncertain
+        and above("uncertain", 2 * limits.uncertain)
+        and unlike,
+        "The registration scales the brain implausibly; check the voxel size.": (
+            below("scale", limits.scale[0]) or above("scale", limits.scale[1])
+        ),
+        "The registration stretches or shears the brain implausibly.": above("anisotropy", limits.anisotropy),
+        f"The field is extreme: it varies {measures.get('field_ratio', 1):.1f}-fold across the brain.": (
+            above("field_ratio", limits.field_ratio)
+        ),
+        "The input seems to be stripped already.": above("blank_around", 0.8),
+    }
+    return [sentence for sentence, raised in checks.items() if raised]

@@ -1,0 +1,136 @@
+"""Pictures of slices. The patient's left is on the right, as in Slicer."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from PIL import Image, ImageDraw, ImageFont
+from scipy import ndimage
+
+from BrainPrepLib.imaging.geometry import Array, affine, transform_points
+from BrainPrepLib.imaging.resample import resample
+from BrainPrepLib.imaging.volume import Grid, Volume, bounding_box
+
+OUTLINE = (240, 228, 66)
+# Blue for a weak multiplier, through grey, to orange for a strong one.
+FIELD_COLOURS = ((33, 74, 160), (120, 175, 225), (225, 225, 225), (250, 175, 95), (185, 70, 5))
+
+# The world directions of a picture's x, y and normal.
+_PLANES = {
+    "axial": ((-1, 0, 0), (0, -1, 0), (0, 0, 1)),
+    "coronal": ((-1, 0, 0), (0, 0, -1), (0, 1, 0)),
+    "sagittal": ((0, -1, 0), (0, 0, -1), (1, 0, 0)),
+}
+_TILE = 220
+
+
+def field_colours(count: int) -> Array:
+    """The field's colour map as (count, 3) values of 0..255."""
+    stops = np.linspace(0, 1, len(FIELD_COLOURS))
+    return np.stack([np.interp(np.linspace(0, 1, count), stops, c) for c in zip(*FIELD_COLOURS, strict=True)], axis=1)
+
+
+def display_range(data: Array) -> tuple[float, float]:
+    """A grey window for an image whose background may be zeros."""
+    values = data[::3, ::3, ::3] if min(data.shape) > 8 else data
+    values = values[values != 0]
+    if values.size == 0:
+        return 0.0, 1.0
+    low, high = np.percentile(values, [1, 99.5])
+    return float(min(low, 0) if low < 0.5 * high else 0), float(high if high != low else abs(high) * 2)
+
+
+def field_range(field: Array) -> tuple[float, float]:
+    """A window around the field's median, never so narrow that a flat field looks rough."""
+    values = field[::3, ::3, ::3]
+    low, middle, high = np.percentile(values[values > 0], [1, 50, 99]) if values.any() else (1, 1, 1)
+    reach = min(max(high - middle, middle - low, 0.15 * middle), 0.95 * middle)
+    return float(middle - reach), float(middle + reach)
+
+
+def framing(brain: Volume) -> tuple[Array, float]:
+    """The centre of a stripped brain or mask, and a width in mm that shows it with its surroundings."""
+    part = brain.grid.cropped(bounding_box(brain.data))
+    corners = transform_points(part.voxel_to_world, np.argwhere(np.ones((2, 2, 2))) * part.shape)
+    return part.centre, 1.2 * float(np.ptp(corners, axis=0).max())
+
+
+def plane(name: str, centre: Array, width: float, shift: float = 0.0) -> Grid:
+    """One square slice through `centre`, moved along its normal by `shift` widths."""
+    directions = np.array(_PLANES[name], float).T
+    return Grid.centred((_TILE, _TILE, 1), width / _TILE, 0.0).moved(
+        affine(directions, centre + shift * width * directions[:, 2])
+    )
+
+
+def planes_through(brain: Volume) -> list[Grid]:
+    """Five slices; for a single slice, that one."""
+    centre, width = framing(brain)
+    if 1 in brain.grid.shape:
+        normal = np.abs(brain.voxel_to_world[:3, brain.grid.shape.index(1)])
+        return [plane(("sagittal", "coronal", "axial")[int(normal.argmax())], centre, width)]
+    cuts = (("axial", -0.17), ("axial", 0.02), ("axial", 0.2), ("coronal", 0.0), ("sagittal", 0.025))
+    return [plane(name, centre, width, shift) for name, shift in cuts]
+
+
+def cut(volume: Volume, grid: Grid, *, order: int = 1) -> Array:
+    """The slice as (rows, columns)."""
+    return resample(volume, grid, order=order).data[:, :, 0].T
+
+
+def grey(values: Array, window: tuple[float, float]) -> Array:
+    scaled = np.clip((values - window[0]) / (window[1] - window[0]), 0, 1)
+    return np.repeat((scaled * 255).astype(np.uint8)[..., None], 3, axis=2)
+
+
+def coloured(field: Array, window: tuple[float, float]) -> Array:
+    return np.asarray((field_colours(256)[grey(field, window)[..., 0]] * (field > 0)[..., None]).astype(np.uint8))
+
+
+def outlined(picture: Array, region: Array) -> Array:
+    picture[region & ~ndimage.binary_erosion(region, border_value=1)] = OUTLINE
+    return picture
+
+
+def template_levels(template: Array) -> tuple[float, float]:
+    """Two values whose contours trace a stripped template: its surface, and its dark spaces."""
+    typical = float(np.median(template[template > 0])) if template.any() else 1.0
+    return 0.15 * typical, 0.72 * typical
+
+
+def contoured(picture: Array, template: Array, levels: Sequence[float]) -> Array:
+    for value in levels:
+        outlined(picture, template > value)
+    return picture
+
+
+def sheet(rows: Sequence[tuple[str, Sequence[Array]]]) -> Image.Image:
+    """Rows of tiles, each under its caption."""
+    caption = 20
+    image = Image.new("RGB", (max(2, *(len(tiles) for _, tiles in rows)) * _TILE, len(rows) * (_TILE + caption)))
+    draw = ImageDraw.Draw(image)
+    for row, (title, tiles) in enumerate(rows):
+        top = row * (_TILE + caption)
+        draw.text((4, top + 3), title, fill="white", font=ImageFont.load_default(13))
+        for column, tile in enumerate(tiles):
+            image.paste(Image.fromarray(tile), (column * _TILE, top + caption))
+    return image
+
+
+def qa_picture(
+    scan: Volume, mask: Volume, field: Volume | None, registered: Volume | None, template: Volume | None
+) -> Image.Image:
+    planes, window = planes_through(mask), display_range(scan.data)
+    smooth_mask = mask.with_data(mask.data.astype(np.float32))
+    tiles = [outlined(grey(cut(scan, p), window), cut(smooth_mask, p) > 0.5) for p in planes]
+    rows = [("Mask on the scan", tiles)]
+    if field is not None:
+        window = field_range(field.data)
+        title = f"Multiplier field, from {window[0]:.3g} (blue) to {window[1]:.3g} (orange)"
+        rows.append((title, [coloured(cut(field, p, order=0), window) for p in planes]))
+    if registered is not None and template is not None:
+        window, levels = display_range(registered.data), template_levels(template.data[::2, ::2, ::2])
+        tiles = [
+            contoured(grey(cut(registered, p), window), cut(template, p), levels) for p in planes_through(template)
+        ]
+        rows.append(("Registered, with the template's edges", tiles))
+    return sheet(rows)

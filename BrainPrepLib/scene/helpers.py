@@ -1,0 +1,70 @@
+"""Nodes that exist only to be looked at: the template, its edges, a checkerboard, a stage."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from BrainPrepLib.imaging.volume import Patch, Volume
+from BrainPrepLib.methods.templates import load_template
+from BrainPrepLib.quality import pictures
+from BrainPrepLib.scene import display, nodes
+from BrainPrepLib.scene.nodes import Node
+from BrainPrepLib.scene.outputs import ROLE
+
+_CONTENT = "BrainPrep.Content"
+_SQUARES = 8
+
+
+class Helpers:
+    """None of them is saved with the scene; each is made again when it is next shown."""
+
+    def __init__(self, scene: Any) -> None:
+        self._scene = scene
+
+    def find(self, role: str, kind: str = "vtkMRMLScalarVolumeNode") -> Node | None:
+        return next((node for node in self._scene.GetNodesByClass(kind) if node.GetAttribute(ROLE) == role), None)
+
+    def _node(self, role: str, kind: str = "vtkMRMLScalarVolumeNode") -> Node:
+        node = self.find(role, kind)
+        if node is None:
+            node = self._scene.AddNewNodeByClass(kind, f"BrainPrep {role}")
+            node.SetAttribute(ROLE, role)
+            node.SetSaveWithScene(False)
+        return node
+
+    def volume(self, role: str, volume: Volume, window: tuple[float, float] | None = None) -> Node:
+        node = self._node(role)
+        display.set_window(node, window or pictures.display_range(volume.data))
+        node.GetDisplayNode().SetSaveWithScene(False)
+        nodes.write_volume(node, Patch.filling(volume))
+        return node
+
+    def template(self, path: Path) -> Node:
+        node = self._node("template")
+        if node.GetAttribute(_CONTENT) != str(path):
+            self.volume("template", load_template(path).volume)
+            node.SetAttribute(_CONTENT, str(path))
+        return node
+
+    def edges(self, path: Path) -> Node:
+        node = self._node("template edges", "vtkMRMLSegmentationNode")
+        if node.GetAttribute(_CONTENT) != str(path):
+            template = load_template(path).volume
+            display.add_outline(node, "Tissue")
+            node.GetDisplayNode().SetSaveWithScene(False)
+            node.GetDisplayNode().SetSliceIntersectionThickness(1)
+            tissue = template.data > pictures.template_levels(template.data)[1]
+            nodes.write_segment(node, "Tissue", Patch.of(template.with_data(tissue.view(np.uint8))))
+            node.SetAttribute(_CONTENT, str(path))
+        return node
+
+    def checkerboard(self, registered: Node, path: Path) -> Node:
+        ours, template = nodes.node_volume(registered), load_template(path).volume
+        if not ours.grid.matches(template.grid):  # the user has moved it, or changed the template
+            return registered
+        side = max(template.data.shape) // _SQUARES + 1
+        i, j, k = ((np.arange(n) // side % 2).astype(bool) for n in template.data.shape)
+        odd = (k[:, None, None] ^ j[:, None] ^ i).T
+        a, b = (np.float32(1 / pictures.display_range(volume.data)[1]) for volume in (ours, template))
+        return self.volume("checkerboard", template.with_data(np.where(odd, a * ours.data, b * template.data)), (0, 1))

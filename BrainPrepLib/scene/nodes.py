@@ -1,0 +1,176 @@
+"""Between MRML nodes and volumes. Slicer's arrays are KJI; the arrays here are IJK views of them."""
+
+import hashlib
+from typing import Any
+
+import numpy as np
+import slicer
+import vtk
+from vtkmodules.util import numpy_support
+
+from BrainPrepLib.errors import InputError
+from BrainPrepLib.imaging.geometry import Array, affine
+from BrainPrepLib.imaging.resample import resample
+from BrainPrepLib.imaging.scan import Scan, make_scan
+from BrainPrepLib.imaging.volume import Grid, Patch, Volume
+
+Node = Any
+LABELMAP = "Binary labelmap"
+
+
+def _matrix(getter: Any) -> Array:
+    matrix = vtk.vtkMatrix4x4()
+    getter(matrix)
+    return np.array(slicer.util.arrayFromVTKMatrix(matrix))
+
+
+def local_to_world(node: Node) -> Array:
+    """The node's parent transforms as one affine."""
+    parent = node.GetParentTransformNode()
+    if parent is None:
+        return np.eye(4)
+    if not parent.IsTransformToWorldLinear():
+        raise InputError(
+            f"{node.GetName()} is under a non-linear transform, as a DICOM series with uneven slices is; "
+            "harden the transform in the Data module first"
+        )
+    return _matrix(parent.GetMatrixTransformToWorld)
+
+
+def _view(image: Any) -> Array:
+    flat = numpy_support.vtk_to_numpy(image.GetPointData().GetScalars())
+    return np.asarray(flat.reshape(image.GetDimensions()[::-1]).T)
+
+
+def voxels(node: Node) -> Array:
+    image = node.GetImageData()
+    if image is None or image.GetPointData().GetScalars() is None or 0 in image.GetDimensions():
+        raise InputError(f"{node.GetName()} holds no image; choose an MRI scan")
+    if image.GetNumberOfScalarComponents() != 1:
+        raise InputError(f"{node.GetName()} is a colour or vector image; convert it to a scalar volume")
+    return _view(image)
+
+
+def node_volume(node: Node) -> Volume:
+    """A view, in world coordinates."""
+    data = voxels(node)
+    start = affine(offset=node.GetImageData().GetExtent()[::2])
+    return Volume(data, local_to_world(node) @ _matrix(node.GetIJKToRASMatrix) @ start)
+
+
+def node_scan(node: Node) -> Scan:
+    if node.IsA("vtkMRMLLabelMapVolumeNode"):
+        raise InputError(f"{node.GetName()} is a label map, not a scan; choose the MRI that it belongs to")
+    volume = node_volume(node)
+    return make_scan(volume.data, volume.voxel_to_world)
+
+
+def digest(data: Array) -> str:
+    return hashlib.sha256(repr(data.shape).encode() + data.tobytes(order="F")).hexdigest()
+
+
+def _place(node: Node, grid: Grid) -> Any:
+    return slicer.util.vtkMatrixFromArray(np.linalg.inv(local_to_world(node)) @ grid.voxel_to_world)
+
+
+def write_volume(node: Node, patch: Patch) -> None:
+    """Fill a volume node, reusing its memory if the grid is the same."""
+    data, image = patch.part().data, node.GetImageData()
+    kind = numpy_support.get_vtk_array_type(data.dtype)
+    if image is None or image.GetDimensions() != patch.grid.shape or image.GetScalarType() != kind:
+        image = vtk.vtkImageData()
+        image.SetDimensions(patch.grid.shape)
+        image.AllocateScalars(kind, 1)
+    target = _view(image)
+    if data.shape != target.shape:
+        target.fill(0)
+    target[patch.box] = data
+    was_modifying = node.StartModify()
+    node.SetIJKToRASMatrix(_place(node, patch.grid))
+    node.SetAndObserveImageData(image)
+    slicer.util.arrayFromVolumeModified(node)
+    node.EndModify(was_modifying)
+
+
+def blend_into(node: Node, low: Patch, high: Patch, share: float) -> None:
+    """Write `low` + `share` (`high` - `low`) in place, a few slices at a time so that they stay in cache."""
+    target, a, b = voxels(node)[low.box], low.part().data, high.part().data
+    scratch = np.empty((*a.shape[:2], 4), np.float32, order="F")
+    for k in range(0, a.shape[2], 4):
+        part = np.s_[:, :, k : k + 4]
+        change = np.subtract(b[part], a[part], out=scratch[:, :, : a[part].shape[2]])
+        change *= share
+        np.add(a[part], change, out=target[part])
+    slicer.util.arrayFromVolumeModified(node)
+
+
+def write_segment(node: Node, segment_id: str, patch: Patch) -> None:
+    image = slicer.vtkOrientedImageData()
+    image.SetExtent([bound for span in patch.box for bound in (span.start, span.stop - 1)])
+    image.AllocateScalars(vtk.VTK_UNSIGNED_CHAR, 1)
+    _view(image)[:] = patch.data
+    image.SetImageToWorldMatrix(_place(node, patch.grid))
+    # Replacing the representation, not merging into it, keeps the segment on exactly this grid.
+    segment = node.GetSegmentation().GetSegment(segment_id)
+    segment.RemoveAllRepresentations()
+    segment.SetLabelValue(1)
+    segment.AddRepresentation(LABELMAP, image)
+    node.GetSegmentation().Modified()
+    node.GetSegmentation().InvokeEvent(slicer.vtkSegmentation.SourceRepresentationModified)
+
+
+def segment_ids(node: Node) -> list[str]:
+    segmentation = node.GetSegmentation()
+    return [segmentation.GetNthSegmentID(n) for n in range(segmentation.GetNumberOfSegments())]
+
+
+def read_segments(node: Node, grid: Grid, ids: list[str]) -> Patch:
+    """The union of some segments, on `grid`."""
+    node.CreateBinaryLabelmapRepresentation()
+    union = np.zeros(grid.shape, np.uint8, order="F")
+    for segment_id in ids:
+        segment = node.GetSegmentation().GetSegment(segment_id)
+        image = segment.GetRepresentation(LABELMAP)
+        if image is not None and not image.IsEmpty():
+            to_world = (
+                local_to_world(node) @ _matrix(image.GetImageToWorldMatrix) @ affine(offset=image.GetExtent()[::2])
+            )
+            part = Volume((_view(image) == segment.GetLabelValue()).view(np.uint8), to_world)
+            box = grid.box_around(part.grid)
+            union[box] |= resample(part, grid.cropped(box), order=0).data
+    return Patch.of(Volume(union, grid.voxel_to_world))
+
+
+def read_labels(node: Node, grid: Grid) -> Patch:
+    """A label map or volume on its own grid; a segmentation's segments as one mask on `grid`."""
+    if node.IsA("vtkMRMLSegmentationNode"):
+        return read_segments(node, grid, segment_ids(node))
+    return Patch.of(node_volume(node))
+
+
+def remove(node: Node) -> None:
+    """Take a node out of its scene, with its display and storage nodes and its place in the hierarchy."""
+    scene = node.GetScene()
+    if scene is None:
+        return
+    helpers = (
+        [node.GetNthDisplayNode(n) for n in range(node.GetNumberOfDisplayNodes())]
+        if node.IsA("vtkMRMLDisplayableNode")
+        else []
+    )
+    helpers += [node.GetStorageNode()] if node.IsA("vtkMRMLStorableNode") else []
+    hierarchy = scene.GetSubjectHierarchyNode()
+    if item := hierarchy.GetItemByDataNode(node):
+        hierarchy.RemoveItem(item, False, False)
+    for each in (node, *helpers):
+        if each is not None and each.GetScene() is not None:
+            scene.RemoveNode(each)
+
+
+def put_beside(node: Node, sibling: Node) -> None:
+    hierarchy = node.GetScene().GetSubjectHierarchyNode()
+    # The application makes items by itself; slicer-core does not.
+    items = [
+        hierarchy.GetItemByDataNode(n) or hierarchy.CreateItem(hierarchy.GetSceneItemID(), n) for n in (sibling, node)
+    ]
+    hierarchy.SetItemParent(items[1], hierarchy.GetItemParent(items[0]))

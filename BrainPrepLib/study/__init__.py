@@ -1,0 +1,1 @@
+"""Cases, results on disk, worklists, ratings, batch runs and the report."""

@@ -1,0 +1,1 @@
+"""The training loop, data sets, augmentation and synthesis that all methods share."""

@@ -1,0 +1,197 @@
+"""Training targets made from a scan and its labels, or from a whole-head label map alone."""
+
+import hashlib
+import os
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+from numpy.random import Generator
+from scipy import ndimage
+from tqdm import tqdm
+
+from BrainPrepLib import resources
+from BrainPrepLib.errors import InputError
+from BrainPrepLib.imaging.files import read_volume
+from BrainPrepLib.imaging.geometry import Array, affine
+from BrainPrepLib.imaging.labels import FREESURFER, as_labels, brain_mask, numbering_of
+from BrainPrepLib.imaging.refine import AffineRefiner
+from BrainPrepLib.imaging.resample import resample, shrink, spread
+from BrainPrepLib.imaging.volume import Grid, Volume, bounding_box
+from BrainPrepLib.training.loop import Run
+from BrainPrepLib.training.manifest import Entry, read_manifest, split
+
+_SPACING = 2.0
+_CACHE_FORMAT = 1
+
+# The tissues that synthesis paints, by their labels in SynthSeg's whole-head maps.
+TISSUES = {
+    "white": (2, 41, 7, 46),
+    "grey": (3, 42, 17, 53, 18, 54, 11, 50, 26, 58),
+    "cerebellar grey": (8, 47),
+    "deep grey": (10, 49, 12, 51),
+    "stem": (16, 28, 60, 13, 52, 85, 512),
+    "ventricle": (4, 43, 5, 44, 14, 15, 72),
+    "outer csf": (24,),
+    "lesion": (25, 57, 30, 62, 136, 137, 163, 164),
+    "vessel": (502, 514),
+    "eye": (506, 530),
+    "muscle": (507, 508),
+    "mucosa": (509,),
+    "skin": (511,),
+    "bone": (515,),
+    "marrow": (516,),
+}
+
+
+@dataclass(frozen=True)
+class Head:
+    """A head at about 2 mm. `channels` are (c, i, j, k): the mask, white matter, then what makes an image.
+
+    For a scan that is the corrected image (white matter at 1) and the
+    log of its own bias. For a label map it is the share of each of `TISSUES` in each voxel.
+    """
+
+    channels: Array
+    voxel_to_world: Array
+    world_to_template: Array
+
+    @property
+    def grid(self) -> Grid:
+        return Grid(self.channels.shape[1:], self.voxel_to_world)
+
+    @property
+    def is_scan(self) -> bool:
+        return len(self.channels) == 4
+
+
+class Heads:
+    """The human heads of a manifest that have a mask or are a label map."""
+
+    def __init__(self, run: Run) -> None:
+        usable = [e for e in read_manifest(run.manifest) if not e.is_rodent and (e.reference or e.is_label_map)]
+        training, validation = split(usable, run.manifest, "rows with a mask or label map in the column 'reference'")
+        refiner = AffineRefiner(read_volume(resources.TEMPLATE))
+        entries = tqdm(dict.fromkeys(training + validation), "making targets", unit="head", mininterval=1)
+        stems = {entry: _prepare(entry, refiner, run.folder / "cache") for entry in entries}
+        self._scans = [stems[entry] for entry in training if not entry.is_label_map]
+        self._label_maps = [stems[entry] for entry in training if entry.is_label_map]
+        self._validation = [stems[entry] for entry in validation]
+
+    def draw(self, rng: Generator, *, label_map_share: float) -> Head:
+        synthetic = not self._scans or (self._label_maps and rng.random() < label_map_share)
+        pool = self._label_maps if synthetic else self._scans
+        head = _load(pool[rng.integers(len(pool))])
+        if rng.random() < 0.5:
+            return head
+        mirror = affine([-1, 1, 1])  # the template is symmetric, so a mirrored head is another head
+        return Head(head.channels, mirror @ head.voxel_to_world, mirror @ head.world_to_template @ mirror)
+
+    def validation(self, most: int) -> list[Head]:
+        """Each validation head up to three times."""
+        return [_load(stem) for stem in (3 * self._validation)[:most]]
+
+
+def _prepare(entry: Entry, refiner: AffineRefiner, cache: Path) -> Path:
+    """Make an entry's targets unless the cache has them; `_load` takes the path that is returned."""
+    sources = [path for path in (entry.file, entry.reference) if path is not None]
+    stamps = [(str(p.resolve()), p.stat().st_size, p.stat().st_mtime_ns) for p in sources if p.exists()]
+    stem = cache / hashlib.sha256(repr((_CACHE_FORMAT, sources, stamps)).encode()).hexdigest()[:20]
+    if not stem.with_suffix(".npz").exists():
+        head = _from_label_map(entry.file, refiner) if entry.reference is None else _from_scan(entry, refiner)
+        cache.mkdir(parents=True, exist_ok=True)
+        np.save(stem.with_suffix(".npy"), np.ascontiguousarray(head.channels, np.float32))
+        # Written last and renamed, so that it marks a whole entry.
+        np.savez(stem.with_suffix(".part.npz"), head.voxel_to_world, head.world_to_template)
+        os.replace(stem.with_suffix(".part.npz"), stem.with_suffix(".npz"))
+    return stem
+
+
+def _load(stem: Path) -> Head:
+    """The voxels are mapped, not read, so a cohort may be larger than memory."""
+    with np.load(stem.with_suffix(".npz")) as affines:
+        return Head(np.load(stem.with_suffix(".npy"), mmap_mode="c"), affines["arr_0"], affines["arr_1"])
+
+
+def _from_scan(entry: Entry, refiner: AffineRefiner) -> Head:
+    assert entry.reference is not None
+    scan, reference = read_volume(entry.file), read_volume(entry.reference)
+    labels = resample(as_labels(reference), scan.grid, order=0)
+    if not labels.data.any():
+        raise InputError(f"{entry.reference}: marks nothing inside {entry.file.name}; check that the two overlay")
+    small = shrink(scan, _SPACING)
+    image = small.data.clip(0)
+
+    def share(where: Array) -> Array:
+        return shrink(scan.with_data(where), _SPACING).data
+
+    mask = share(brain_mask(labels).data)
+    numbering = numbering_of(labels.data)
+    if numbering is None:
+        log_bias = _n4_log_bias(small, mask > 0.5)
+        white = _bright_core(image / np.exp(log_bias), mask > 0.5)
+    else:
+        white = _core(share(np.isin(labels.data, numbering.white)))
+        cortex = share(np.isin(labels.data, numbering.cortex)) > 0.9
+        log_bias = _tissue_log_bias(small, white > 0.5, cortex)
+    image = image / np.exp(log_bias)
+    image /= np.median(image[white > 0.5])
+    channels = np.stack([mask, white, image, log_bias])
+    return Head(channels, small.voxel_to_world, _register(small.with_data(image), mask, refiner))
+
+
+def _from_label_map(path: Path, refiner: AffineRefiner) -> Head:
+    labels = as_labels(read_volume(path))
+    if numbering_of(labels.data) is not FREESURFER:
+        raise InputError(f"{path}: a row with the contrast 'labels' needs a label map in FreeSurfer's numbering")
+    labels = labels.cropped(bounding_box(labels.data, 2))
+    mask = shrink(brain_mask(labels), _SPACING)
+    shares = {
+        name: shrink(labels.with_data(np.isin(labels.data, values)), _SPACING).data for name, values in TISSUES.items()
+    }
+    t1 = shares["white"] + 0.85 * (shares["stem"] + shares["deep grey"]) + 0.25 * shares["ventricle"]
+    t1 += 0.7 * (shares["grey"] + shares["cerebellar grey"] + shares["lesion"]) + 0.25 * shares["outer csf"]
+    channels = np.stack([mask.data, _core(shares["white"]), *shares.values()])
+    return Head(channels, mask.voxel_to_world, _register(mask.with_data(t1), mask.data, refiner))
+
+
+def _register(image: Volume, mask: Array, refiner: AffineRefiner) -> Array:
+    alignment = refiner.refine(image, mask, refiner.by_moments(image.with_data(mask)))
+    return refiner.refine(image, mask, alignment.world_to_template).world_to_template
+
+
+def _core(share: Array) -> Array:
+    """A tissue without its rim, where partial volume would dim it."""
+    return np.asarray(np.clip((ndimage.gaussian_filter(share.astype(np.float32), 0.6) - 0.75) / 0.2, 0, 1))
+
+
+def _tissue_log_bias(scan: Volume, white: Array, cortex: Array) -> Array:
+    """The smooth field under which white matter, and less strictly cortex, are each of one brightness."""
+    log_image = np.log(np.maximum(scan.data, 0.05 * np.median(scan.data[white])))
+    prior = white + 0.05 * cortex
+    log_bias = np.zeros_like(log_image)
+    # Repeated passes undo the flattening that a weighted blur causes at the brain's edge.
+    for sigma_mm in (24, 16, 12, 12, 12, 12):
+        residual = log_image - log_bias
+        residual -= np.where(white, np.median(residual[white]), np.median(residual[cortex]))
+        weights = prior / (1 + (residual / 0.25) ** 2)
+        log_bias += spread(residual, weights.astype(np.float32), sigma_mm / scan.grid.spacing)
+    return log_bias
+
+
+def _n4_log_bias(scan: Volume, mask: Array) -> Array:
+    import SimpleITK as sitk
+
+    image = sitk.GetImageFromArray(np.maximum(scan.data, 1e-3 * scan.data.max()))
+    image.SetSpacing(scan.grid.spacing[::-1].tolist())
+    inside = sitk.GetImageFromArray(mask.astype(np.uint8))
+    inside.CopyInformation(image)
+    n4 = sitk.N4BiasFieldCorrectionImageFilter()
+    n4.SetMaximumNumberOfIterations([50, 40, 30])
+    n4.Execute(sitk.Shrink(image, [2] * 3), sitk.Shrink(inside, [2] * 3))
+    return np.asarray(sitk.GetArrayFromImage(n4.GetLogBiasFieldAsImage(image)))
+
+
+def _bright_core(image: Array, mask: Array) -> Array:
+    """White matter where there are no labels: in a corrected T1, the brightest 40 % of the brain."""
+    return _core(mask & (image > np.percentile(image[mask], 60)))

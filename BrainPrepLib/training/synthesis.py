@@ -1,0 +1,150 @@
+"""New images of a head: other poses, contrasts, lesions, scanners and protocols."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.random import Generator
+from torch import Tensor
+from torch.nn import functional
+
+from BrainPrepLib.imaging.geometry import Array
+from BrainPrepLib.imaging.resample import blur
+from BrainPrepLib.imaging.volume import Grid
+from BrainPrepLib.methods.tensors import sample, to_array, to_tensor
+from BrainPrepLib.training.augment import (
+    acquire,
+    coil_bias,
+    curve,
+    deformed_points,
+    smooth_noise,
+)
+from BrainPrepLib.training.heads import TISSUES, Head
+
+
+@dataclass
+class Phantom:
+    """An image and the truth about it, all on one grid."""
+
+    image: Array
+    mask: Array
+    white: Array
+    bias: Array
+    """What `image` was multiplied by; without it white matter is at 1."""
+
+
+def synthesise(head: Head, frame: Grid, rng: Generator, *, spacing: float) -> Phantom:
+    """Image `head` in `frame`, whose voxels stand for `spacing` millimetres."""
+    points = deformed_points(head.grid, frame, rng, mm=2.2)
+    phantom = _from_scan(head, points, rng) if head.is_scan else _from_tissues(head, points, rng)
+    if rng.random() < 0.25:
+        _add_lesion(phantom, rng, spacing)
+    if rng.random() < 0.04:  # already stripped, by a tool with some margin
+        phantom.image *= blur(phantom.mask, 1.0) > rng.uniform(0.1, 0.5)
+    phantom.bias = phantom.bias * coil_bias(frame.shape, rng)
+    phantom.image = acquire(phantom.image * phantom.bias, rng, thickest=7.5 / spacing)
+    if rng.random() < 0.3:
+        _cut_field_of_view(phantom, rng)
+    return phantom
+
+
+def _sample(head: Head, image: Array, points: Tensor) -> tuple[Array, Array, Array]:
+    # White matter lies deep inside the mask, so one channel carries both; sampling is the dear part.
+    both, image = to_array(sample(to_tensor(np.stack([head.channels[0] + head.channels[1], image])), points))
+    return both.clip(0, 1), (both - 1).clip(0, 1), image
+
+
+def _contrast(rng: Generator) -> tuple[float, float]:
+    """The brightness of CSF and of grey matter, with white matter at 1."""
+    kind = rng.choice(["T1", "T2", "FLAIR", "PD", "any"], p=[0.28, 0.27, 0.25, 0.05, 0.15])
+    csf, grey = {
+        "T1": ((0.05, 0.55), (0.5, 0.93)),
+        "T2": ((2.0, 4.5), (1.15, 1.7)),
+        "FLAIR": ((0.05, 0.5), (1.1, 1.5)),
+        "PD": ((0.9, 1.6), (1.05, 1.35)),
+        "any": ((0.0, 3.0), (0.4, 1.8)),
+    }[kind]
+    return rng.uniform(*csf), rng.uniform(*grey)
+
+
+def _from_scan(head: Head, points: Tensor, rng: Generator) -> Phantom:
+    mask, white, image = _sample(head, head.channels[2], points)
+    coarse_bias = sample(to_tensor(head.channels[3:]), points[2::4, 2::4, 2::4], padding="border")
+    log_bias = to_array(functional.interpolate(coarse_bias[None], image.shape, mode="trilinear"))[0, 0]
+    inner = image.clip(0) ** np.float32(np.exp(rng.uniform(-0.35, 0.35)))
+    outer = inner
+    if rng.random() < 0.45:
+        csf, grey = _contrast(rng)
+        grey_level = float(np.clip(np.median(image[(mask > 0.99) & (white < 0.01)]), 0.5, 0.9))
+        csf_level = rng.uniform(0.3, 0.5) * grey_level
+        inner = curve(image, [csf_level, grey_level, 0.97, 1.1], [csf, grey, 1.0, 1.0])
+    if inner is not outer or rng.random() < 0.5:
+        muscle, fat = rng.uniform(0.2, 1.2), np.exp(rng.uniform(-1.0, 1.3))
+        outer = curve(image, [0, 0.15, 0.55, 1.2, 3], [0, rng.uniform(0.03, 0.25), muscle, fat, 1.5 * fat])
+        # Labels do not say how far CSF reaches towards the skull, so let that vary.
+        reach = np.clip((blur(mask, 1.0) - rng.uniform(0.1, 0.55)) * 3 + 0.5, 0, 1)
+        inside = np.maximum(mask, reach)
+        inner = outer + inside * (inner - outer)
+    return Phantom(inner, mask, white, np.exp(log_bias * rng.uniform(-0.3, 1.3)))
+
+
+def _from_tissues(head: Head, points: Tensor, rng: Generator) -> Phantom:
+    csf, grey = _contrast(rng)
+    fat = float(np.exp(rng.uniform(-1.0, 1.3)))
+    brightness = {
+        "white": 1.0,
+        "grey": grey,
+        "cerebellar grey": grey * rng.uniform(0.92, 1.1),
+        "deep grey": 1 + (grey - 1) * rng.uniform(0.3, 0.9),
+        "stem": 1 + (grey - 1) * rng.uniform(-0.1, 0.4),
+        "ventricle": csf,
+        "outer csf": csf * rng.uniform(0.6, 1.0),
+        "lesion": grey * rng.uniform(0.7, 1.5),
+        "vessel": rng.uniform(0, 0.8) if rng.random() < 0.7 else rng.uniform(1, 2.5),  # or enhancing
+        "eye": csf * rng.uniform(0.7, 1.2),
+        "muscle": rng.uniform(0.2, 1.1),
+        "mucosa": rng.uniform(0.3, 2.0),
+        "skin": fat * rng.uniform(0.5, 1.0),
+        "bone": rng.uniform(0.0, 0.25),
+        "marrow": fat * rng.uniform(0.1, 0.9),
+    }
+    means = np.array([brightness[name] for name in TISSUES], np.float32)
+    split = list(TISSUES).index("vessel")
+    shares = head.channels[2:]
+    inner, outer = np.tensordot(means[:split], shares[:split], 1), np.tensordot(means[split:], shares[split:], 1)
+    # One label covers muscle and fat alike, so give it their marbling.
+    marbling = smooth_noise(outer.shape, int(rng.integers(10, 40)), rng)
+    outer *= np.exp(marbling * rng.uniform(0.1, 0.5))
+    outer += shares[list(TISSUES).index("muscle")] * np.clip(marbling - 0.5, 0, 1) * (fat * rng.random())
+    inner *= 1 + smooth_noise(inner.shape, 40, rng) * rng.uniform(0, 0.04)
+    mask, white, image = _sample(head, inner + outer, points)
+    return Phantom(image, mask, white, np.ones_like(image))
+
+
+def _add_lesion(phantom: Phantom, rng: Generator, spacing: float) -> None:
+    """A tumour, infarct or cavity, which stays part of the mask."""
+    inside = np.argwhere(phantom.mask[::4, ::4, ::4] > 0.9) * 4
+    if len(inside) == 0:
+        return
+    radii = rng.uniform(8, 36) * rng.uniform(0.75, 1.3, 3) / spacing
+    axes = np.ogrid[tuple(slice(n) for n in phantom.image.shape)]
+    squares = [(((a - c) / r) ** 2).astype(np.float32) for a, c, r in zip(axes, rng.choice(inside), radii, strict=True)]
+    distance = np.sqrt(squares[0] + squares[1] + squares[2]) + 0.12 * smooth_noise(phantom.image.shape, 12, rng)
+    for reach in (1.0, rng.uniform(0.5, 0.9))[: rng.integers(1, 3)]:  # a rim, then a core
+        blob = np.clip((reach - distance) * rng.uniform(5, 20), 0, 1) * phantom.mask
+        value = rng.uniform(0.03, 0.4) if rng.random() < 0.45 else rng.uniform(0.4, 2.8)
+        texture = 1 + rng.uniform(0, 0.2) * smooth_noise(blob.shape, 24, rng)
+        phantom.image += blob * (value * texture - phantom.image)
+        phantom.white *= 1 - blob
+
+
+def _cut_field_of_view(phantom: Phantom, rng: Generator) -> None:
+    """Blank what a tight or tilted slab would miss. The mask goes on: a scan's own grid ends it."""
+    shape = phantom.image.shape
+    axes = [np.linspace(-1, 1, n, dtype=np.float32) for n in shape]
+    for _ in range(rng.integers(1, 3)):
+        normal = rng.normal(0, 0.15, 3).astype(np.float32)
+        normal[rng.choice(3, p=[0.2, 0.15, 0.65])] = rng.choice([-1, 1], p=[0.65, 0.35])
+        height = normal[0] * axes[0][:, None, None] + normal[1] * axes[1][:, None] + normal[2] * axes[2]
+        kept = height < 1.0 - 0.7 * rng.random() ** 2
+        phantom.image *= kept
+        phantom.white *= kept

@@ -1,0 +1,1 @@
+"""The window that hosts the panel without the Slicer application."""

@@ -1,0 +1,1 @@
+"""The process that runs the networks, and its client."""

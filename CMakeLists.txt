@@ -1,0 +1,28 @@
+cmake_minimum_required(VERSION 3.20.6...3.28 FATAL_ERROR)
+
+project(BrainPrep)
+
+# The three addresses, and the one in BrainPrep.json, stand in until the repository is published.
+set(EXTENSION_HOMEPAGE "https://example.org/BrainPrep")
+set(EXTENSION_CONTRIBUTORS "The BrainPrep developers")
+set(EXTENSION_DESCRIPTION "Skull stripping, bias correction and registration of brain MRI in seconds, with a panel for reviewing many cases. For research use only.")
+set(EXTENSION_ICONURL "https://example.org/BrainPrep/Resources/Icons/BrainPrep.png")
+set(EXTENSION_SCREENSHOTURLS "https://example.org/BrainPrep/docs/images/panel.png")
+set(EXTENSION_DEPENDS PyTorch)
+
+find_package(Slicer REQUIRED)
+include(${Slicer_USE_FILE})
+
+add_subdirectory(BrainPrep)
+
+# Listed from here, since the macro silently drops paths that start with "../".
+file(GLOB_RECURSE library RELATIVE ${CMAKE_CURRENT_SOURCE_DIR} CONFIGURE_DEPENDS BrainPrepLib/*.py)
+file(GLOB_RECURSE resources RELATIVE ${CMAKE_CURRENT_SOURCE_DIR} CONFIGURE_DEPENDS Resources/*)
+slicerMacroBuildScriptedModule(
+  NAME BrainPrepLib
+  SCRIPTS ${library}
+  RESOURCES ${resources}
+  )
+
+include(${Slicer_EXTENSION_GENERATE_CONFIG})
+include(${Slicer_EXTENSION_CPACK})
