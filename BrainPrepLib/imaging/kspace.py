@@ -128,6 +128,6 @@ def _place(image: Array, axes: str, spacing: Array | None) -> Scan:
     if spacing is None:
         spacing = np.array([_ASSUMED_FIELD_MM / max(image.shape[:2])] * 2 + [_ASSUMED_SLICE_MM])
         notes.append(f"A field of view of {_ASSUMED_FIELD_MM:g} mm was assumed; --spacing gives the true voxel size.")
-    named = [_DIRECTIONS[letter] for letter in axes if letter in _DIRECTIONS]
-    directions = np.column_stack([*named, np.cross(*named)]) if len(named) == 2 else np.eye(3)
+    named = [np.array(_DIRECTIONS[letter]) for letter in axes if letter in _DIRECTIONS]
+    directions = np.column_stack([*named, np.cross(named[0], named[1])]) if len(named) == 2 else np.eye(3)
     return replace(make_scan(image, affine(directions * spacing)), oriented=len(named) == 2).noted(*notes)

@@ -15,11 +15,10 @@ def to_radians(values: Array, units: str) -> tuple[Array, str]:
     """Phase in radians, and the units that it was taken to be in."""
     low, high = float(values.min()), float(values.max())
     largest = max(abs(low), abs(high))
-    if units == "auto":
-        if largest < 50:  # unwrapped radians go beyond π
-            units = "radians"
-        else:
-            units = "degrees" if 350 < high - low <= 360.5 and largest <= 360.5 else "range"
+    if units == "auto" and largest < 50:  # unwrapped radians go beyond π
+        units = "radians"
+    elif units == "auto":
+        units = "degrees" if 350 < high - low <= 360.5 and largest <= 360.5 else "range"
     if units == "radians":
         return values, units
     if units == "degrees":

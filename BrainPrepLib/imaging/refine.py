@@ -46,9 +46,12 @@ class AffineRefiner:
     The template is explained as a polynomial of the scan's intensity plus its mask, refitted at
     each step, so the two need not share a contrast. Steps are inverse-compositional: they use
     the template's gradient, computed once.
+
+    With `favour_centre` the finer levels weight the middle of the brain most. An affine cannot
+    match the cortex's folds anyway, and the deep structures then line up better.
     """
 
-    def __init__(self, template: Volume) -> None:
+    def __init__(self, template: Volume, *, favour_centre: bool = False) -> None:
         brain = template.with_data(template.data > 0)
         self._centre, self._size = moments(brain)
         self._unit = self._size / _UNITS_PER_SIZE
@@ -56,6 +59,9 @@ class AffineRefiner:
         margin = 8
         small = Volume(np.pad(small.data, margin), small.voxel_to_world @ affine(offset=-margin))
         self._levels = [self._level(small, sigma * self._unit, step) for sigma, step in _LEVELS]
+        for level in self._levels[1:] if favour_centre else ():
+            distances = np.linalg.norm(level.points - self._centre, axis=1) / self._size
+            level.weights[:] = 0.015 + np.exp(-0.5 * (distances / 0.21) ** 2)
 
     def _level(self, template: Volume, blur_mm: float, step: int) -> _Level:
         sigmas = blur_mm / template.grid.spacing
@@ -139,7 +145,7 @@ def moments(mask: Volume) -> tuple[Array, float]:
     inside = mask.data > 0.5
     profiles = [np.count_nonzero(inside, axis=others) + 1e-9 for others in ((1, 2), (0, 2), (0, 1))]
     centre = transform_points(mask.voxel_to_world, [np.average(np.arange(len(p)), weights=p) for p in profiles])
-    return centre, float(np.cbrt(max(np.count_nonzero(inside), 1) * mask.grid.voxel_ml * 1000))
+    return centre, float(np.cbrt(max(int(np.count_nonzero(inside)), 1) * mask.grid.voxel_ml * 1000))
 
 
 def _correlation(a: Array, b: Array) -> float:

@@ -33,6 +33,7 @@ class Scan:
     notes: tuple[str, ...] = ()
     raw: "RawKSpace | None" = None
     """What the image was reconstructed from."""
+    eight_bit: bool = False
     oriented: bool = True
     """False if `voxel_to_world` gives the voxels' sizes but not their directions."""
     structural: "Scan | None" = None
@@ -76,9 +77,10 @@ def make_scan(data: Array, voxel_to_world: Array) -> Scan:
         if data.ndim == 4:
             raise InputError("this is a series of complex volumes; split it into single volumes")
         data, phase = np.abs(data), np.nan_to_num(np.angle(data)).astype(np.float32, order="F")
+    eight_bit = data.dtype == np.uint8
     data, notes = _as_finite_float32(data)
     if data.ndim == 3:
-        return Scan(Volume(data, voxel_to_world), phase=phase, notes=notes)
+        return Scan(Volume(data, voxel_to_world), phase=phase, notes=notes, eight_bit=eight_bit)
     notes += (f"The mask comes from the mean of {data.shape[3]} frames and is applied to each.",)
     return Scan(Volume(data.mean(axis=3), voxel_to_world), frames=data, notes=notes)
 

@@ -121,7 +121,7 @@ class Patch:
 
     @classmethod
     def of(cls, volume: Volume) -> "Patch":
-        box = bounding_box(volume.data if volume.data.ndim == 3 else volume.data.any(axis=3), 1)
+        box = bounding_box(volume.data if volume.data.ndim == 3 else np.asarray(volume.data.any(axis=3)), 1)
         return cls(volume.grid, box, np.array(volume.data[box], order="F"))
 
     @classmethod

@@ -7,6 +7,7 @@ from scipy import ndimage, special
 
 from BrainPrepLib.imaging.geometry import transform_points
 from BrainPrepLib.imaging.morphology import fill_holes, largest_component
+from BrainPrepLib.imaging.resample import blur
 from BrainPrepLib.imaging.volume import Grid, Patch, Volume
 from BrainPrepLib.methods.tensors import warp
 
@@ -30,14 +31,24 @@ def clean(logits: Volume, *, by_slice: bool = False) -> Cleaned:
     piece = largest_component(found)
     in_plane = ndimage.generate_binary_structure(2, 1)[..., None]
     solid = ndimage.binary_fill_holes(piece, in_plane) if by_slice else fill_holes(piece)
-    size = max(np.count_nonzero(solid), 1)
+    size = max(int(np.count_nonzero(solid)), 1)
     measures = {
-        "fragments": np.count_nonzero(found & ~piece) / size,
-        "uncertain": np.count_nonzero(np.abs(values) < special.logit(0.8)) / size,
+        "fragments": int(np.count_nonzero(found & ~piece)) / size,
+        "uncertain": int(np.count_nonzero(np.abs(values) < special.logit(0.8))) / size,
     }
     values[solid & ~piece] = _CERTAIN
     values[found & ~solid] = -_CERTAIN
     return Cleaned(logits.with_data(values), measures)
+
+
+def widened(logits: Volume, mm: float) -> Volume:
+    """Move the surface outwards, by less than a voxel if need be."""
+    if mm == 0:
+        return logits
+    sigma = max(0.8 * float(logits.grid.spacing.mean()), mm / 2)
+    # Across a blurred step, the normal quantile of the value is the distance from it, in sigmas.
+    blurred = blur(special.expit(3 * logits.data), sigma / logits.grid.spacing)
+    return logits.with_data((special.ndtri(blurred.clip(1e-6, 1 - 1e-6)) + mm / sigma).astype(np.float32))
 
 
 def mask_on(grid: Grid, logits: Volume) -> Patch:

@@ -97,7 +97,7 @@ _NPP = Method(
     "BrainPrepLib.methods.npp.logic:NPPLogic",
     "BrainPrepLib.training.npp:NPPRecipe",
     (LAMBDA, _STRIP, _NORMALISE, _REGISTER, _REFINE),
-    steps=8000,
+    steps=6500,
     published_weights=True,
 )
 
@@ -109,6 +109,7 @@ _ERNET = Method(
     (
         Option("extraction_stages", "--extraction-stages", "Extraction stages", "passes that strip", 2, (0, 10)),
         Option("registration_stages", "--registration-stages", "Registration stages", "passes that align", 5, (0, 10)),
+        Option("margin", "--margin", "Margin, %", "widens the mask, in percent of the brain's size", 1.2, (0, 5)),
         _REFINE,
     ),
     steps=2000,
@@ -180,7 +181,7 @@ _KSTRIP = Method(
             for_reading=True,
         ),
     ),
-    steps=3500,
+    steps=2500,
     template=None,
     limits=Limits(uncertain=0.45),
     min_slices=1,
@@ -206,7 +207,7 @@ _MOUSE = Method(
         ),
         _SPACING,
     ),
-    steps=4000,
+    steps=3500,
     template=None,
     limits=Limits(
         brain_ml=(0.2, 2.6),

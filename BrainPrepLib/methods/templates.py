@@ -17,6 +17,11 @@ class Template:
 
     @functools.cached_property
     def refiner(self) -> AffineRefiner:
+        return AffineRefiner(self.volume, favour_centre=True)
+
+    @functools.cached_property
+    def even_refiner(self) -> AffineRefiner:
+        """For brains whose outline says more than their inside, as a rodent's does."""
         return AffineRefiner(self.volume)
 
 

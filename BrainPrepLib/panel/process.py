@@ -64,7 +64,7 @@ class ProcessSection(Section):
             box = qt.QCheckBox(option.label)
             box.toggled.connect(self.guard(lambda: self._set(option, box.isChecked())))
             return box
-        spin = qt.QSpinBox()
+        spin = qt.QSpinBox() if isinstance(option.default, int) else qt.QDoubleSpinBox()
         spin.setRange(*map(int, option.limits))
         spin.valueChanged.connect(self.guard(lambda: self._set(option, spin.property("value"))))
         return spin
@@ -110,7 +110,7 @@ class ProcessSection(Section):
     def _apply(self) -> None:
         self.host.install_requirements()
         discard = self.controller.has_edits() and self.host.confirm(
-            "You have edited this mask. Replace your edits with the network's mask? If not, the edits are kept and used."
+            "You have edited this mask. Replace your edits with the network's mask? No keeps and uses them."
         )
         self.controller.apply(keep_edits=not discard)
         self.warm_up()

@@ -34,7 +34,7 @@ def install(confirm: Callable[[str], bool]) -> None:
                 slicer.util.pip_install(others)
             except Exception as error:
                 raise BrainPrepError(
-                    f"Installing failed. Check the network, or run slicer.util.pip_install({others}) in the Python console."
+                    f"Installing failed. Check the network, or type slicer.util.pip_install({others}) in the console."
                 ) from error
     importlib.invalidate_caches()
     if missing():

@@ -28,7 +28,7 @@ class Limits:
 
 def measure_mask(scan: Volume, mask: Patch) -> dict[str, float]:
     """The mask's volume, how much of it the field of view cuts, and whether anything surrounds it."""
-    count = np.count_nonzero(mask.data)
+    count = int(np.count_nonzero(mask.data))
     measures = {"brain_ml": count * mask.grid.voxel_ml}
     if count == 0:
         return measures

@@ -78,7 +78,7 @@ class ERNetRecipe:
         frame = jittered(frame, rng, degrees=degrees, scale=np.exp(rng.normal(0, 0.05)), shift_mm=5 * unit * strength)
         image = to_array(sample(to_tensor(scan.data)[None], deformed_points(scan.grid, frame, rng, mm=2.5 * unit)))[0]
         # One scanner's coil is bright in the middle or at the rim; let either happen.
-        i, j, k = np.ogrid[tuple(slice(-1, 1, n * 1j) for n in frame.shape)]  # type: ignore[misc]
+        i, j, k = np.ogrid[tuple(slice(-1, 1, n * 1j) for n in frame.shape)]
         image *= np.exp(rng.normal(0.15, 0.4) * (i**2 + j**2 + k**2).clip(0, 1)).astype(np.float32)
         knots = [0, 0.25, 0.5, 0.8, 4]
         image = curve(image, knots, np.cumsum([0, *np.diff(knots) * np.exp(rng.normal(0, 0.3, 4))]).tolist())

@@ -128,12 +128,12 @@ def _from_scan(entry: Entry, refiner: AffineRefiner) -> Head:
     mask = share(brain_mask(labels).data)
     numbering = numbering_of(labels.data)
     if numbering is None:
-        log_bias = _n4_log_bias(small, mask > 0.5)
+        log_bias = n4_log_bias(small, mask > 0.5)
         white = _bright_core(image / np.exp(log_bias), mask > 0.5)
     else:
         white = _core(share(np.isin(labels.data, numbering.white)))
         cortex = share(np.isin(labels.data, numbering.cortex)) > 0.9
-        log_bias = _tissue_log_bias(small, white > 0.5, cortex)
+        log_bias = tissue_log_bias(small, white > 0.5, cortex)
     image = image / np.exp(log_bias)
     image /= np.median(image[white > 0.5])
     channels = np.stack([mask, white, image, log_bias])
@@ -165,7 +165,7 @@ def _core(share: Array) -> Array:
     return np.asarray(np.clip((ndimage.gaussian_filter(share.astype(np.float32), 0.6) - 0.75) / 0.2, 0, 1))
 
 
-def _tissue_log_bias(scan: Volume, white: Array, cortex: Array) -> Array:
+def tissue_log_bias(scan: Volume, white: Array, cortex: Array) -> Array:
     """The smooth field under which white matter, and less strictly cortex, are each of one brightness."""
     log_image = np.log(np.maximum(scan.data, 0.05 * np.median(scan.data[white])))
     prior = white + 0.05 * cortex
@@ -179,7 +179,7 @@ def _tissue_log_bias(scan: Volume, white: Array, cortex: Array) -> Array:
     return log_bias
 
 
-def _n4_log_bias(scan: Volume, mask: Array) -> Array:
+def n4_log_bias(scan: Volume, mask: Array) -> Array:
     import SimpleITK as sitk
 
     image = sitk.GetImageFromArray(np.maximum(scan.data, 1e-3 * scan.data.max()))

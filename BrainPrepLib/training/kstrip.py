@@ -25,7 +25,7 @@ from BrainPrepLib.training.synthesis import synthesise
 _HEAD_CENTRE = (0.0, -11.0, 2.0)  # in the template: about where `head_centre` lands
 _PHASE_SHARE = 0.12
 _HEADS_PER_STEP = 4
-_PIXELS_PER_HEAD = 20 * 48 * 48
+_PIXELS_PER_HEAD = 16 * 48 * 48
 
 
 def synthetic_phase(shape: tuple[int, ...], rng: Generator) -> Array:

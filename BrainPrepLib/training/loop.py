@@ -55,7 +55,7 @@ class Recipe(Protocol):
     method: str
     config: dict[str, Any]
     patience: int | None
-    """After this many validations with no better score the rate is halved, and after three times as many the run ends."""
+    """This many validations with no better score halve the rate; three times as many end the run."""
 
     @property
     def network(self) -> nn.Module: ...

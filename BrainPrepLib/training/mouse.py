@@ -81,7 +81,7 @@ class MouseRecipe:
         kind = rng.choice(["right", "plane", "size"], p=[0.82, 0.11, 0.07])
         axes = _OTHER_PLANES[rng.integers(2)] if kind == "plane" else _CORONAL
         zoom = rng.choice([0.62, 1.6]) if kind == "size" else np.exp(rng.normal(0, 0.08))
-        turn = Rotation.from_euler("xyz", rng.normal(0, [8, 6, 10]) + (0, 0, 90 * rng.integers(4)), degrees=True)
+        turn = Rotation.from_euler("xyz", rng.normal([0, 0, 90 * int(rng.integers(4))], [8, 6, 10]), degrees=True)
         shear = np.eye(3) + rng.normal(0, 0.05, (3, 3))
         linear = np.eye(3)[:, axes] @ turn.as_matrix() @ shear * zoom * rng.choice([-1, 1], 3)
         centre = rng.normal(0, 1.3 if rng.random() < 0.85 else 4.5, 3)

@@ -50,7 +50,8 @@ class Muon(torch.optim.Optimizer):
 
 def optimisers_for(network: nn.Module, learning_rate: float) -> list[torch.optim.Optimizer]:
     """Muon for hidden matrices and kernels, Adam for the thin layers and everything else."""
-    hidden, rest = [], []
+    hidden: list[Tensor] = []
+    rest: list[Tensor] = []
     for name, weight in network.named_parameters():
         is_hidden = weight.ndim > 1 and min(weight.flatten(1).shape) >= 16 and "hyper" not in name
         (hidden if is_hidden else rest).append(weight)

@@ -18,5 +18,5 @@ def preview(examples: Sequence[Sequence[Array]]) -> Image.Image:
         tiles = [
             Image.fromarray((np.rot90(p).clip(0, 1) * 255).astype(np.uint8)).resize((_TILE, _TILE)) for p in planes
         ]
-        columns.append(np.vstack(tiles))
+        columns.append(np.vstack([np.asarray(tile) for tile in tiles]))
     return Image.fromarray(np.hstack(columns))

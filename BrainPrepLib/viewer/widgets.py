@@ -30,7 +30,7 @@ class ComboNodeSelector:
             self._ids = ids
             self.widget.clear()
             self.widget.addItems(["None", *(each.GetName() or "" for each in found)])
-        self.widget.setCurrentIndex(ids.index(node.GetID()) if node in found else 0)
+        self.widget.setCurrentIndex(ids.index(node.GetID()) if node is not None and node in found else 0)
 
     def close(self) -> None:
         while self._observers:

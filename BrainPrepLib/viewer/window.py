@@ -84,8 +84,10 @@ class ViewerHost:
         raise BrainPrepError("Segment Editor is part of 3D Slicer; open this study there to paint.")
 
     def close(self) -> None:
-        for part in (*self._selectors, *(view.renderer for view in self.views.values())):
-            part.close()
+        for selector in self._selectors:
+            selector.close()
+        for view in self.views.values():
+            view.renderer.close()
 
 
 class Window(QtWidgets.QMainWindow):

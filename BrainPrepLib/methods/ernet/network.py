@@ -77,7 +77,7 @@ class Extractor(nn.Module):
             skips.append(x)
         for level, skip in zip(self.up, skips[-2::-1], strict=True):
             x = level(torch.cat([functional.interpolate(x, scale_factor=2), skip], dim=1))
-        # Scaled down so that the steep sigmoid does not saturate in the first steps, and raised to start by keeping all.
+        # Scaled so that the steep sigmoid does not saturate early, and raised to start by keeping all.
         return 0.2 * unfold_voxels(self.head(x), self.stem_stride).float() + 0.1
 
 

@@ -82,6 +82,20 @@ def resize_spectrum(x: Tensor, size: int) -> Tensor:
     return functional.pad(x, [(size - x.shape[-1]) // 2] * 4)
 
 
+def convolve(x: Tensor, kernels: Tensor) -> Tensor:
+    """The circular complex convolution of each item of `x` (batch, 2, n, n) with its own centred kernel.
+
+    Done as one matrix product an item, since grouped convolution is very slow with kernels this large.
+    """
+    n, size = x.shape[-1], kernels.shape[-1]
+    steps, taps = torch.arange(n, device=x.device), torch.arange(size, device=x.device) - size // 2
+    shifted = x[:, :, (steps[:, None] - taps) % n]  # (batch, 2, y, dy, x')
+    places = ((steps - steps[:, None]) % n == (taps % n)[:, None, None]).to(x.dtype)
+    bands = (kernels @ places.flatten(1)).reshape(*kernels.shape[:2], size * n, n)  # (batch, 2, dy x', x)
+    (a, b), (p, q) = shifted.flatten(3).unbind(1), bands.unbind(1)
+    return torch.stack([a @ p - b @ q, a @ q + b @ p], dim=1)
+
+
 class ResidualBlock(nn.Module):
     def __init__(self, inputs: int, outputs: int, dropout: float) -> None:
         super().__init__()

@@ -11,11 +11,13 @@ from BrainPrepLib.methods.kstrip.layers import (
     ComplexConv,
     ComplexLinear,
     ResidualBlock,
+    convolve,
     join,
     resize_spectrum,
 )
 
 _WIDE_SIZE = 32
+_KERNEL_SIZE = 23
 
 
 @dataclass(frozen=True)
@@ -49,6 +51,11 @@ CONFIGS = {
 }
 
 
+def _radius(kspace: Tensor) -> Tensor:
+    steps = torch.arange(kspace.shape[-1], device=kspace.device) - kspace.shape[-1] // 2
+    return 1 + (steps[:, None] ** 2 + steps**2).sqrt()
+
+
 class WideBranch(nn.Module):
     """Every frequency bears on every place, yet 3x3 kernels mix only near ones; this mixes them all."""
 
@@ -60,12 +67,15 @@ class WideBranch(nn.Module):
             for _ in range(2)
         )
         self.exit = ComplexLinear(width, _WIDE_SIZE**2, 0.02)
+        self.kernel = ComplexLinear(width, _KERNEL_SIZE**2, 0.01)
 
-    def forward(self, kspace: Tensor) -> Tensor:
+    def forward(self, kspace: Tensor) -> tuple[Tensor, Tensor]:
+        """A spectrum for the U-Net, and a kernel for this slice: masking an image convolves its k-space."""
         x = self.entry(resize_spectrum(kspace, _WIDE_SIZE).flatten(1))
         for block in self.blocks:
             x = x + block(x)
-        return self.exit(x).reshape(-1, 2, _WIDE_SIZE, _WIDE_SIZE)
+        kernel = self.kernel(functional.relu(x)).reshape(-1, 2, _KERNEL_SIZE, _KERNEL_SIZE)
+        return self.exit(x).reshape(-1, 2, _WIDE_SIZE, _WIDE_SIZE), 0.03 * kernel / _radius(kernel)
 
 
 class KStripNetwork(nn.Module):
@@ -96,16 +106,15 @@ class KStripNetwork(nn.Module):
         if not self.config.wide_width:
             return self._unet(kspace, None), None
         # Amplitudes fall about as 1 / |k|; evened out, one kernel can serve all frequencies.
-        steps = torch.arange(kspace.shape[-1], device=kspace.device) - kspace.shape[-1] // 2
-        radius = 1 + (steps[:, None] ** 2 + steps**2).sqrt()
+        radius = _radius(kspace)
         even = kspace * radius / 12
-        wide = self.wide(even)
+        wide, kernel = self.wide(even)
         outputs = self._unet(even, self.wide_input(wide))
         logits = 0.3 * outputs[:, 1::2] + resize_spectrum(wide, kspace.shape[-1])
-        return 0.5 * kspace + outputs[:, ::2] * 12 / radius, logits * 150 / radius**1.5
+        return convolve(kspace, kernel) + outputs[:, ::2] / radius, logits * 150 / radius**1.5
 
     def _unet(self, x: Tensor, wide: Tensor | None) -> Tensor:
-        skips = []
+        skips: list[Tensor] = []
         for index, level in enumerate(self.down):
             x = level(resize_spectrum(x, x.shape[-1] // 2) if index else x)
             if index == 1 and wide is not None:
@@ -115,6 +124,6 @@ class KStripNetwork(nn.Module):
             if self.config.upsampling == "nearest":
                 x = self.reduce[index](functional.interpolate(x, scale_factor=2))
             else:
-                x = resize_spectrum(self.reduce[index](x), 2 * x.shape[-1])
+                x = resize_spectrum(self.reduce[index](x), skips[index].shape[-1])
             x = self.up[index](join(x, skips[index]))
         return self.head(x)

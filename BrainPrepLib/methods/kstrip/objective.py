@@ -35,5 +35,6 @@ def losses(network: KStripNetwork, kspace: Tensor, stripped: Tensor, mask: Tenso
     predicted, logits = network(kspace)
     terms = {"kspace": complex_loss(predicted, stripped, network.config.loss)}
     if logits is not None:
+        terms["kspace"] = 10 * terms["kspace"]  # or the shared layers would serve the mask alone
         terms["mask"] = 4 * functional.binary_cross_entropy_with_logits(real_image(logits), mask)
     return terms

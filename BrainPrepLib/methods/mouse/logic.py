@@ -156,9 +156,9 @@ class MouseMaskLogic(Logic):
             anatomy = self._mask(finding.scan.structural.volume, "auto").brain
             if not anatomy.mask.any():
                 raise InputError("no brain was found in the structural scan; choose another")
-            first = align(brain, anatomy, Template(anatomy.stripped()).refiner)
+            first = align(brain, anatomy, Template(anatomy.stripped()).even_refiner)
             to_anatomy, matches = first.world_to_template, [first.match]
-        second = align(anatomy, fixed, template.refiner)
+        second = align(anatomy, fixed, template.even_refiner)
         world_to_template = second.world_to_template @ to_anatomy
         registration, files = Registration(template.volume, world_to_template), {}
         if settings.options["nonlinear"]:

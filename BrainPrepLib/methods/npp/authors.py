@@ -14,6 +14,7 @@ from torch import Tensor
 from BrainPrepLib.errors import InputError
 from BrainPrepLib.imaging.geometry import affine, transform_points
 from BrainPrepLib.imaging.resample import resample, shrink
+from BrainPrepLib.imaging.scan import Scan
 from BrainPrepLib.imaging.volume import Grid, Volume
 from BrainPrepLib.methods.npp.network import CONFIGS
 from BrainPrepLib.methods.weights import Weights
@@ -81,13 +82,14 @@ def conformed_grid(scan: Grid) -> Grid:
     return Grid((256,) * 3, affine(steps / sizes, corner + steps / sizes @ (0.5 - margins)))
 
 
-def condition(scan: Volume) -> tuple[Volume, float]:
-    """The 128³ input, and the value that became 1. Values that fit 8 bits are taken as 8-bit ones."""
-    data = scan.data
-    low, high = float(data.min()), float(data.max())
-    if low >= 0 and 64 < high <= 255 and np.array_equal(data, np.rint(data)):
-        low, high = 0.0, 255.0
-    else:
-        high = max(float(np.percentile(data[data != 0], 99.9)), low + 1e-30)
-    levelled = scan.with_data(((data - low) / (high - low)).clip(0, 1))
-    return shrink(resample(levelled, conformed_grid(scan.grid), order=0), 2.0), high - low
+def condition(scan: Scan) -> tuple[Volume, float]:
+    """The 128³ input, and the span of values that became 0..1."""
+    data = scan.volume.data
+    low, span = 0.0, 255.0
+    if not scan.eight_bit:
+        # As FreeSurfer conforms: in a histogram of 1000 bins, the bin before the non-zero voxels' 99.9th percentile.
+        counts, edges = np.histogram(data, 1000)
+        top = int(np.searchsorted(np.cumsum(counts), data.size - int(0.001 * np.count_nonzero(data))))
+        low, span = float(edges[0]), float(edges[max(top - 1, 1)] - edges[0])
+    levelled = scan.volume.with_data(((data - low) / span).clip(0, 1))
+    return shrink(resample(levelled, conformed_grid(levelled.grid), order=0), 2.0), span

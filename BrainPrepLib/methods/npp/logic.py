@@ -16,6 +16,7 @@ from BrainPrepLib.imaging.geometry import (
     affine,
     fit_affine,
     nearest_similarity,
+    principal_scales,
     transform_points,
 )
 from BrainPrepLib.imaging.intensity import head_centre, level
@@ -92,7 +93,7 @@ class NPPLogic(Logic):
         progress(0.3, "Finding the head")
         offset = 0.0
         if self.network.config.authors:
-            look = self._look_as_authors(scan.volume)
+            look = self._look_as_authors(scan)
         else:
             levelled = level(scan.volume, _WORKING_MM)
             look = self._find_head(levelled.volume)
@@ -145,14 +146,23 @@ class NPPLogic(Logic):
 
     def _look(self, volume: Volume, frame: Grid) -> _Look:
         data, scale = frames.condition(warp(volume, frame).data)
-        image = to_tensor(data, self.device)[None, None]
+        look = self._encode(Volume(data, frame.voxel_to_world), scale, frames.template_frame(self.network.config))
+        return replace(look, world_to_template=_plausible(look.world_to_template, frame.centre))
+
+    def _look_as_authors(self, scan: Scan) -> _Look:
+        image, scale = authors.condition(scan)
+        # Their field takes 8-bit values to white matter at 110, where ours takes the image to 1.
+        return self._encode(image, scale * WHITE_MATTER / 255, authors.FREESURFER_GRID.moved(authors.MNI305_TO_MNI152))
+
+    def _encode(self, volume: Volume, scale: float, template_frame: Grid) -> _Look:
+        image = to_tensor(volume.data, self.device)[None, None]
         with self._precision():
             features = self.network.encode(image)
         positions, logits = self.network.locate(features)
         weights = to_array(torch.sigmoid(logits[0])) ** 2 + 1e-4
         votes = fit_affine(to_array(cell_centres(features[-1].shape[2:])), to_array(positions[0]), weights)
-        to_template = frames.template_frame(self.network.config).unit_to_world @ votes
-        return _Look(frame, image, scale, features, _plausible(to_template @ np.linalg.inv(frame.unit_to_world)))
+        world_to_template = template_frame.unit_to_world @ votes @ np.linalg.inv(volume.grid.unit_to_world)
+        return _Look(volume.grid, image, scale, features, world_to_template)
 
     def _template(self, settings: Settings) -> tuple[Template, Array]:
         """The stripped template, and the affine to it from MNI space, in which the network thinks."""

@@ -55,7 +55,8 @@ def _overlap_loss(logits: Tensor, target: Tensor) -> Tensor:
 
 def _pose_loss(network: NPPNetwork, features: list[Tensor], example: Example) -> Tensor:
     positions, logits = network.locate(features)
-    cells = features[-1].shape[2:]
+    _, _, i, j, k = features[-1].shape
+    cells = (i, j, k)
     matrix = example.frame_to_template
     expected = cell_centres(cells, matrix.device) @ matrix[:, :3].T + matrix[:, 3]
     brain = functional.adaptive_avg_pool3d(example.mask, cells).flatten()

@@ -1,0 +1,106 @@
+"""The mouse method beside Otsu's threshold, and the paper's claim that masking helps registration."""
+
+import numpy as np
+import SimpleITK as sitk
+from PIL import Image
+
+from benchmarks.common import OUTPUT, analyse
+from BrainPrepLib.imaging.arrays import read_array
+from BrainPrepLib.imaging.files import read_volume
+from BrainPrepLib.imaging.geometry import affine
+from BrainPrepLib.imaging.morphology import close, grow, largest_component
+from BrainPrepLib.imaging.resample import resample, shrink
+from BrainPrepLib.imaging.scan import make_scan
+from BrainPrepLib.imaging.volume import Volume
+from BrainPrepLib.methods.mouse.conditioning import true_unit
+from BrainPrepLib.methods.mouse.registration import Brain, align
+from BrainPrepLib.methods.settings import Settings
+from BrainPrepLib.methods.templates import Template
+from BrainPrepLib.quality import pictures
+from BrainPrepLib.quality.conservation import volume_conservation
+from BrainPrepLib.quality.overlap import dice
+from BrainPrepLib.study.batch import shared_engine
+
+
+def tables(bench):
+    def paired(folder):
+        return [(s.scan, read_volume(s.entry.reference).data > 0.5) for s in bench.subjects(folder, bench.split)]
+
+    rats = [
+        (
+            Volume(read_array(s.entry.file)[0].astype(np.float32), affine([0.25, 0.25, 1])),
+            read_volume(s.entry.reference).data > 0.5,
+        )
+        for s in bench.subjects("rat_epi", bench.split)
+    ]
+    sherm = paired("sherm")
+    groups = {
+        "SHERM mouse, as stored": sherm,
+        "SHERM mouse, voxels x10": [(scan.moved(affine(10)), truth) for scan, truth in sherm],
+        f"Rat EPI ({len(rats)} scans)": rats,
+        "Emory mouse EPI (a rough reference)": paired("emory"),
+    }
+    rows = [["", "Dice (lowest)", "Otsu and morphology"]]
+    for name, pairs in groups.items():
+        if pairs:
+            ours = [dice(analyse(scan, "mouse").result().volume("mask").data, truth) for scan, truth in pairs]
+            baseline = np.mean([dice(otsu(scan), truth) for scan, truth in pairs])
+            rows.append([name, f"{np.mean(ours):.3f} ({min(ours):.3f})", f"{baseline:.3f}"])
+    yield "mouse", rows
+    if sherm:
+        shown = [s.scan for folder in ("sherm", "emory", "sammba") for s in bench.subjects(folder, "test")]
+        Image.fromarray(np.vstack([picture(scan) for scan in shown])).save(OUTPUT / "mouse.png")
+        yield "masking", masking(bench.data / "rodent/dsurqe", *sherm[0])
+
+
+def otsu(scan):
+    """Threshold, open by 0.5 mm around the largest piece, close."""
+    mm = 0.5 / true_unit(scan.grid)
+    foreground = sitk.GetArrayFromImage(sitk.OtsuThreshold(sitk.GetImageFromArray(scan.data), 0, 1))
+    core = scan.with_data(largest_component(grow(scan.with_data(foreground), -mm).data > 0))
+    return close(grow(core, mm), mm).data
+
+
+def picture(scan):
+    """Eight of the acquired slices with our outline, and below them with Otsu's."""
+    ours, window = analyse(scan, "mouse").result().volume("mask").data, pictures.display_range(scan.data)
+    rows = []
+    for axis, mask in ((int(scan.grid.spacing.argmax()), ours), (int(scan.grid.spacing.argmax()), otsu(scan))):
+        tiles = []
+        for index in np.linspace(0, scan.data.shape[axis] - 1, 10).astype(int)[1:-1]:
+            image, inside = (
+                np.array(
+                    Image.fromarray(np.take(data, index, axis).T.astype(np.float32)).resize((170, 130), Image.BILINEAR)
+                )
+                for data in (scan.data, mask)
+            )
+            tiles.append(pictures.outlined(pictures.grey(image, window), inside > 0.5))
+        rows.append(np.hstack(tiles))
+    return np.vstack(rows)
+
+
+def masking(folder, scan, truth):
+    """Both ways use the same registration code; the scores follow the reference mask through each affine."""
+    path, target = folder / "DSURQE_CCFv3_average_200um.mnc", read_volume(folder / "DSURQE_CCFv3_mask_200um.mnc")
+    result = (
+        shared_engine().analyse(make_scan(scan.data, scan.voxel_to_world), Settings("mouse", template=path)).result()
+    )
+    pictures.qa_picture(scan, result.volume("mask"), None, result.volume("registered"), result.template).save(
+        OUTPUT / "mouse-registered.png"
+    )
+
+    small, stripped = shrink(scan, 0.2), Template(result.template)
+    axis = scan.voxel_to_world[:3, 2] / scan.grid.spacing[2]
+    head = Brain(small, small.data > 0.15 * np.percentile(small.data, 99), axis, scan.grid)
+    fixed = Brain(stripped.volume, stripped.volume.data > 0, np.array([0.0, 1, 0]), stripped.volume.grid)
+    affines = {
+        "With masking": result.to_template,
+        "Without": align(head, fixed, stripped.even_refiner).world_to_template,
+    }
+    brain, rows = scan.with_data(truth.astype(np.float32)), [["", "VCF", "Dice with the template's mask"]]
+    for name, matrix in affines.items():
+        moved = resample(brain.moved(matrix), target.grid)
+        rows.append(
+            [name, f"{volume_conservation(brain, moved):.2f}", f"{dice(moved.data > 0.5, target.data > 0.5):.3f}"]
+        )
+    return rows

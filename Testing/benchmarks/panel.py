@@ -1,0 +1,118 @@
+"""How quickly the panel answers at 256³, and whether a long review leaks."""
+
+import os
+import tempfile
+import time
+from pathlib import Path
+
+import numpy as np
+import psutil
+from PySide6 import QtWidgets
+from PySide6.QtTest import QTest
+
+from benchmarks.common import seconds
+from BrainPrepLib.study.worklist import Worklist
+from BrainPrepLib.viewer.window import Window
+
+CASES, LONG_LIST = 100, 10_000
+
+
+def wait_until(condition):
+    deadline = time.monotonic() + 120
+    while not condition():
+        if time.monotonic() > deadline:
+            raise TimeoutError
+        QTest.qWait(2)
+
+
+def spread(values, scale=1):
+    return f"{np.median(values) * scale:.3g} (slowest {np.max(values) * scale:.3g})"
+
+
+def slider(window):
+    panel, moves, drawn, releases = window.panel, [], [], []
+    live = panel.result.live
+    for start in (3, 60, 130):
+        live.setSliderDown(True)
+        for value in range(start, start + 70, 7):
+            moves.append(seconds(lambda value=value: live.setValue(value)))
+            drawn.append(moves[-1] + seconds(window.repaint))
+        releases.append(seconds(lambda: (live.setSliderDown(False), wait_until(lambda: not panel.controller.busy))))
+        window.wait()
+    return [
+        ["Slider: a move to the updated nodes, ms", spread(moves, 1000)],
+        ["The same, with three views redrawn without a GPU, ms", spread(drawn, 1000)],
+        ["Slider: release to the exact value, s", spread(releases)],
+    ]
+
+
+def review(window):
+    panel, times, memory = window.panel, [], {}
+    for number in range(1, CASES + 1):
+        wait_until(lambda: not panel.controller.worker.has("open:"))
+        before = panel.reviewer.item
+        times.append(seconds(lambda: (panel.worklist.next.click(), window.repaint())))
+        assert panel.reviewer.showing and panel.reviewer.item is not before
+        if number in (10, CASES):
+            window.wait()
+            memory[number] = sum(
+                psutil.Process(pid).memory_info().rss for pid in (os.getpid(), panel.controller.worker.pid)
+            )
+    return [
+        ["Next: a prepared case on screen, s", spread(times)],
+        [
+            f"Memory of window and worker after 10 and {CASES} cases, GB",
+            f"{memory[10] / 1e9:.2f}, {memory[CASES] / 1e9:.2f}",
+        ],
+    ]
+
+
+def long_list(window, folder, record):
+    """Every case has a stored result, which is the slow way for a list to be."""
+    for number in range(LONG_LIST):
+        (folder / f"s{number}").mkdir(parents=True)
+        (folder / f"s{number}/scan{number}.nii").touch()
+        (folder / f"brainprep/scan{number}").mkdir(parents=True)
+        (folder / f"brainprep/scan{number}/qa.png").touch()
+        (folder / f"brainprep/scan{number}/result.json").write_text(
+            record.replace("case000.mgz", f"s{number}/scan{number}.nii")
+        )
+    rows = []
+    for title, source in (
+        ("a folder of scans with their results", folder),
+        ("the output folder", folder / "brainprep"),
+    ):
+        elapsed = seconds(
+            lambda source=source: (window.panel.guard(lambda: window.panel.worklist.open(source))(), window.repaint())
+        )
+        assert (
+            sum(item.record is not None for item in Worklist.open(source).items)
+            == window.panel.worklist.table.rowCount()
+            == LONG_LIST
+        )
+        window.panel.reviewer.close()
+        window.wait()
+        rows.append([f"Opening {LONG_LIST:,} cases from {title}, s", f"{elapsed:.2f}"])
+    return rows
+
+
+def tables(bench):
+    application = QtWidgets.QApplication.instance() or QtWidgets.QApplication([])
+    files = [subject.entry.file for subject in bench.sets["OMEGA"]]
+    with tempfile.TemporaryDirectory() as name:
+        study = Path(name) / "study"
+        study.mkdir()
+        for number in range(CASES + 3):
+            (study / f"case{number:03d}.mgz").symlink_to(files[number % len(files)])
+        window = Window()
+        window.show()
+        application.processEvents()
+        window.panel.guard(lambda: window.panel.worklist.open(study))()
+        window.wait()
+        window.panel.result.views["field"].click()
+        rows = [["", "Measured"], *slider(window)]
+        window.panel.result.views["mask"].click()
+        rows += review(window)
+        rows += long_list(window, Path(name) / "long", (study / "brainprep/case000/result.json").read_text())
+        window.close()
+    yield "panel", rows

@@ -1,0 +1,85 @@
+"""Other contrasts, hard cases, and whether the flags catch what is spoiled."""
+
+import numpy as np
+from PIL import Image
+
+from benchmarks import peers, spoiling
+from benchmarks.common import OUTPUT, analyse, mask_of
+from BrainPrepLib.errors import InputError
+from BrainPrepLib.imaging.geometry import transform_points
+from BrainPrepLib.imaging.resample import resample
+from BrainPrepLib.quality.overlap import dice
+from BrainPrepLib.quality.pictures import qa_picture
+
+
+def tables(bench):
+    clinical = bench.subjects("clinical", "test" if bench.split == "test" else "train")
+    yield "contrasts", contrasts({s.entry.contrast: s.scan for s in clinical})
+    yield "hard", hard(bench.ixi)
+    yield "flags", flags(bench)
+
+
+def contrasts(scans):
+    results = {name: analyse(scan).result() for name, scan in scans.items()}
+    ours = {name: result.volume("mask") for name, result in results.items()}
+    theirs = {name: scan.with_data(peers.deepbet(scan).astype(np.uint8)) for name, scan in scans.items()}
+    points = transform_points(ours["T1w"].voxel_to_world, np.argwhere(ours["T1w"].data)[::100])
+    rows = [["", "NPP: Dice with its T1 mask", "deepbet: with its own", "Mean distance from the T1's affine, mm"]]
+    for name in ("T2w", "FLAIR"):
+        both = [dice(m[name].data, resample(m["T1w"], m[name].grid, order=0).data) for m in (ours, theirs)]
+        apart = transform_points(results[name].to_template - results["T1w"].to_template, points)
+        rows.append([name, *(f"{value:.3f}" for value in both), f"{np.linalg.norm(apart, axis=1).mean():.1f}"])
+    pictures = [
+        qa_picture(scans[name], *(r.images[part].part() for part in ("mask", "field", "registered")), r.template)
+        for name, r in results.items()
+    ]
+    Image.fromarray(np.vstack(pictures)).save(OUTPUT / "contrasts.png")
+    return rows
+
+
+def hard(subjects):
+    rng, scores = np.random.default_rng(0), {}
+    for s in subjects:
+        truth = s.reference.data
+        thick_truth = spoiling.thick(s.reference).data > 0.5
+        scores.setdefault("As scanned", []).append((dice(mask_of(s.scan), truth), np.nan))
+        scores.setdefault("6 mm slices", []).append((dice(mask_of(spoiling.thick(s.scan)), thick_truth), np.nan))
+        scores.setdefault("On its side", []).append((dice(mask_of(spoiling.on_its_side(s.scan)), truth), np.nan))
+        for name, resection in (("Tumour, 50 mm across", False), ("Resection, 60 mm across", True)):
+            scan, region = spoiling.with_lesion(s, rng, resection=resection)
+            mask = mask_of(scan)
+            scores.setdefault(name, []).append((dice(mask, truth), 100 * mask[region].mean()))
+    rows = [["", "Dice (lowest)", "Lesion inside the mask, % (lowest)"]]
+    for name, found in scores.items():
+        overlap, kept = np.array(found).T
+        inside = "" if np.isnan(kept[0]) else f"{kept.mean():.1f} ({kept.min():.1f})"
+        rows.append([name, f"{overlap.mean():.4f} ({overlap.min():.3f})", inside])
+    return rows
+
+
+def is_caught(volume, method):
+    try:
+        return bool(analyse(volume, method).result().flags)
+    except InputError:
+        return True
+
+
+def flags(bench):
+    methods = ("npp", "ernet", "kstrip")
+    good = [s.scan for subjects in bench.sets.values() for s in subjects]
+    groups = {"Good T1 scans": good}
+    for title, kinds in (("used to set the limits", spoiling.TUNED), ("not used", spoiling.UNSEEN)):
+        if bench.split == "test" or kinds is spoiling.TUNED:
+            rng = np.random.default_rng(1)
+            groups |= {f"{name} ({title})": [spoil(s, rng) for s in bench.ixi[:6]] for name, spoil in kinds.items()}
+    caught = {
+        name: [sum(is_caught(v, method) for v in volumes) for method in methods] for name, volumes in groups.items()
+    }
+    spoiled = [name for name in groups if groups[name] is not good]
+    total = sum(len(groups[name]) for name in spoiled)
+    rows = [["Flagged", "NPP", "ERNet", "k-strip"]]
+    rows += [[name, *(f"{count} of {len(groups[name])}" for count in counts)] for name, counts in caught.items()]
+    return [
+        *rows,
+        ["**All spoiled**", *(f"{100 * n / total:.0f} %" for n in np.sum([caught[k] for k in spoiled], axis=0))],
+    ]

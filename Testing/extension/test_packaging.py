@@ -1,0 +1,56 @@
+import os
+import shutil
+import subprocess
+import sys
+import zipfile
+from unittest import mock
+
+import pytest
+import slicer
+
+from BrainPrepLib.errors import BrainPrepError
+from BrainPrepLib.panel import requirements
+from support import ROOT, record, study
+
+
+@pytest.mark.parametrize("packaged", [False, True])
+def test_the_slicer_module_runs_from_a_checkout_and_from_a_package(tmp_path, packaged):
+    module, root = ROOT / "BrainPrep/BrainPrep.py", ROOT
+    if packaged:
+        for name in ("BrainPrepLib", "Resources"):
+            shutil.copytree(ROOT / name, tmp_path / name)
+        module, root = shutil.copy(module, tmp_path), tmp_path
+    command = [sys.executable, ROOT / "Testing/extension/slicer_shell.py", module]
+    done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, timeout=300)
+    assert f"ran from {root}\n" in done.stdout, done.stderr
+
+
+def test_a_wheel_runs_outside_the_checkout(tmp_path):
+    subprocess.run([sys.executable, "-m", "build", "--wheel", "--no-isolation", "-o", tmp_path, ROOT], check=True)
+    zipfile.ZipFile(next(tmp_path.glob("*.whl"))).extractall(tmp_path / "site")
+    code = "import brainprep, sys; brainprep.process(sys.argv[1], output='out'); print(brainprep.SAMPLE)"
+    environment = {**os.environ, "PYTHONPATH": str(tmp_path / "site")}
+    printed = subprocess.check_output(
+        [sys.executable, "-c", code, *study(tmp_path, 1)], cwd=tmp_path, env=environment, text=True
+    )
+    assert printed.startswith(str(tmp_path / "site"))
+    assert record(tmp_path / "out/case0")["brain_ml"] > 1500
+
+
+def test_first_use_asks_and_each_failure_says_what_to_do(monkeypatch):
+    absent = ["torch", "nibabel"]
+    monkeypatch.setattr(requirements, "missing", lambda: list(absent))
+    monkeypatch.setattr(slicer.util, "WaitCursor", mock.MagicMock(**{"return_value.__exit__.return_value": False}))
+    monkeypatch.setattr(slicer.util, "pip_install", pip := mock.Mock(side_effect=OSError))
+    with pytest.raises(BrainPrepError, match="Press Apply again"):
+        requirements.install(lambda question: False)
+    with pytest.raises(BrainPrepError, match="Extensions Manager"):
+        requirements.install(lambda question: True)
+    pip.assert_not_called()
+    monkeypatch.setitem(sys.modules, "PyTorchUtils", utilities := mock.Mock())
+    with pytest.raises(BrainPrepError, match="Check the network"):
+        requirements.install(lambda question: True)
+    utilities.PyTorchUtilsLogic().installTorch.assert_called_once()
+    pip.side_effect = lambda names: absent.clear()
+    requirements.install(lambda question: "torch, nibabel" in question)
+    pip.assert_called_with(["nibabel>=5.2"])

@@ -1,0 +1,80 @@
+"""On the meta device, a tensor that was made on the CPU by mistake cannot be combined with the rest."""
+
+import pytest
+import torch
+
+from BrainPrepLib.errors import BrainPrepError
+from BrainPrepLib.methods import devices
+from BrainPrepLib.methods.ernet import network as ernet
+from BrainPrepLib.methods.ernet import objective as ernet_objective
+from BrainPrepLib.methods.kstrip import network as kstrip
+from BrainPrepLib.methods.kstrip import objective as kstrip_objective
+from BrainPrepLib.methods.mouse import network as mouse
+from BrainPrepLib.methods.mouse import objective as mouse_objective
+from BrainPrepLib.methods.npp import network as npp
+from BrainPrepLib.methods.npp import objective as npp_objective
+from support import analyse, clean_result, head, mask_dice
+
+configs = pytest.mark.parametrize("name", ["bundled", "paper"])
+
+
+def empty(*shape):
+    return torch.empty(shape, device="meta")
+
+
+def assert_trains_on_meta(network, terms):
+    sum(terms.values()).backward()
+    assert {weight.grad.device.type for weight in network.parameters()} == {"meta"}
+
+
+@configs
+def test_npp(name):
+    config = npp.CONFIGS[name]
+    network, image = npp.NPPNetwork(config).to("meta"), empty(1, 1, *config.shape)
+    example = npp_objective.Example(image, image, empty(3, 4), image, image)
+    assert_trains_on_meta(network, npp_objective.losses(network, example))
+
+
+@configs
+def test_ernet(name):
+    config = ernet.CONFIGS[name]
+    network, template = ernet.ERNet(config).to("meta"), empty(1, 1, *[config.registration_size] * 3)
+    terms, _ = ernet_objective.losses(network, empty(1, 1, *[config.size] * 3), template, template, empty(4, 4), 2)
+    assert_trains_on_meta(network, terms)
+
+
+@configs
+def test_kstrip(name):
+    size = kstrip.CONFIGS[name].size
+    network, kspace = kstrip.KStripNetwork(kstrip.CONFIGS[name]).to("meta"), empty(2, 2, size, size)
+    terms = kstrip_objective.losses(
+        network, kstrip_objective.scale_periphery(kspace, 3, 1.2), kspace, empty(2, size, size)
+    )
+    assert_trains_on_meta(network, terms)
+
+
+@configs
+def test_mouse(name):
+    config = mouse.CONFIGS[name]
+    network = mouse.MouseNetwork(config).to("meta")
+    logits = network(empty(2, 1 + 2 * config.neighbours, 63, 48))
+    assert_trains_on_meta(network, mouse_objective.losses(logits, empty(2, 3, 63, 48), mouse_objective.dice_loss))
+
+
+@pytest.mark.parametrize(
+    ("cuda", "mps", "expected"), [(True, True, "cuda"), (False, True, "mps"), (False, False, "cpu")]
+)
+def test_auto_prefers_cuda_then_mps(monkeypatch, cuda, mps, expected):
+    monkeypatch.setattr(torch.cuda, "is_available", lambda: cuda)
+    monkeypatch.setattr(torch.backends.mps, "is_available", lambda: mps)
+    assert devices.choose_device("auto").type == expected
+    if not cuda:
+        with pytest.raises(BrainPrepError, match="not available"):
+            devices.choose_device("cuda")
+
+
+@pytest.mark.skipif(not devices.has_fast_bfloat16(torch.device("cpu")), reason="this processor has no bfloat16")
+def test_reduced_precision_gives_the_same_mask(monkeypatch):
+    fast = clean_result().volume("mask")
+    monkeypatch.setattr(devices, "has_fast_bfloat16", lambda device: False)
+    assert mask_dice(analyse(head()).result().volume("mask"), fast) >= 0.999

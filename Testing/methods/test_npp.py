@@ -1,0 +1,74 @@
+import numpy as np
+import pytest
+import torch
+from scipy.spatial.transform import Rotation
+
+from BrainPrepLib.imaging.geometry import affine, transform_points
+from BrainPrepLib.imaging.scan import make_scan
+from BrainPrepLib.methods.npp.objective import ssim, total_variation
+from BrainPrepLib.methods.settings import Settings
+from BrainPrepLib.study.batch import shared_engine
+from support import analyse, clean_result, head, mask_dice, save
+
+RAMP = np.exp(np.linspace(-0.4, 0.4, head().data.shape[0], dtype=np.float32))[:, None, None]
+POINTS = np.array([[50, 0, 0], [-50, -60, 0], [0, 30, 40]])
+
+
+@pytest.fixture(scope="module")
+def biased():
+    return analyse(head().with_data(head().data * RAMP))
+
+
+def test_bias_is_removed_and_white_matter_is_near_110(biased):
+    result, clean = biased.result(), clean_result()
+    brain, expected = result.volume("brain").data, clean.volume("brain").data
+    np.testing.assert_allclose(brain, head().data * RAMP * result.volume("field").data, rtol=1e-5)
+    inside = (brain > 0) & (expected > 0)
+    assert np.log(brain[inside] / expected[inside]).std() < 0.2 * np.log(RAMP * inside)[inside].std()
+    assert np.percentile(brain[inside], 88) == pytest.approx(110, abs=5)
+
+
+def test_a_larger_lambda_flattens_the_field_and_leaves_the_mask(biased):
+    results = [biased.result(lam) for lam in (0.001, 1, 10)]
+    fields = [result.images["field"].data[result.images["mask"].data > 0] for result in results]
+    spreads = [field.std() / field.mean() for field in fields]
+    assert spreads[0] > spreads[1] > spreads[2]
+    assert spreads[2] < 0.7 * spreads[0]
+    assert results[0].images["mask"].same_as(results[2].images["mask"])
+    assert biased.suggest() < 3
+
+
+def test_each_step_can_be_switched_off():
+    clean = clean_result()
+    unstripped = analyse(head(), strip=False).result().volume("brain").data
+    np.testing.assert_array_equal(unstripped > 0, head().data > 0)
+    np.testing.assert_allclose(unstripped * clean.volume("mask").data, clean.volume("brain").data, rtol=1e-3)
+    plain = analyse(head(), normalise=False, register=False).result()
+    np.testing.assert_array_equal(plain.volume("brain").data, head().data * clean.volume("mask").data)
+    assert plain.to_template is None
+    assert plain.volume("registered") is None
+
+
+@pytest.mark.parametrize("degrees", [(0, 0, 90), (0, 0, -90), (0, 0, 180), (30, 10, 20)])
+def test_any_way_of_lying(degrees):
+    pose = affine(Rotation.from_euler("xyz", degrees, degrees=True).as_matrix())
+    result, clean = analyse(head().moved(pose)).result(), clean_result()
+    assert mask_dice(result.volume("mask").moved(np.linalg.inv(pose)), clean.volume("mask")) > 0.99
+    np.testing.assert_allclose(
+        *(transform_points(m, POINTS) for m in (result.to_template @ pose, clean.to_template)), atol=1.5
+    )
+
+
+def test_a_template_of_ones_own_with_its_skull(tmp_path):
+    pose = affine(Rotation.from_euler("x", 15, degrees=True).as_matrix(), [20, 30, -10])
+    settings = Settings(template=save(head().moved(pose), tmp_path / "template.nii"))
+    result = shared_engine().analyse(make_scan(head().data, head().voxel_to_world), settings).result()
+    np.testing.assert_allclose(transform_points(result.to_template, POINTS), transform_points(pose, POINTS), atol=1.5)
+    assert result.volume("registered").data.shape == head().data.shape
+
+
+def test_the_terms_of_the_objective():
+    a, b = torch.rand(2, 1, 1, 24, 24, 24, generator=torch.Generator().manual_seed(0))
+    assert ssim(a, a).mean() == pytest.approx(1, abs=1e-4)
+    assert ssim(a, b)[..., 3:-3, 3:-3, 3:-3].mean() == pytest.approx(0, abs=0.06)
+    assert total_variation(0.5 * torch.arange(24.0).expand_as(a), torch.ones_like(a)) == pytest.approx(0.5)

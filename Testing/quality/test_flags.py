@@ -1,0 +1,34 @@
+import numpy as np
+import pytest
+
+from BrainPrepLib.imaging.geometry import affine
+from BrainPrepLib.imaging.resample import blur
+from support import analyse, clean_result, head
+
+HEAD = head()
+RAMP = np.exp(np.linspace(-1.2, 1.2, HEAD.data.shape[1]))[:, None]
+
+
+def test_a_good_scan_has_none():
+    assert clean_result().flags == ()
+
+
+@pytest.mark.parametrize(
+    ("spoil", "sentence"),
+    [
+        (lambda: HEAD.cropped(np.s_[:, :, 40:]), "cut by the edge"),
+        (lambda: HEAD.with_data(HEAD.data * clean_result().volume("mask").data), "stripped already"),
+        (lambda: HEAD.with_data(HEAD.data * RAMP), "field is extreme"),
+        (lambda: HEAD.moved(affine(0.65)), "volume"),
+        (lambda: HEAD.moved(affine([0.7, 1, 1])), "stretches or shears"),
+        (lambda: HEAD.with_data(HEAD.data - 500), "background is far from zero"),
+        (
+            lambda: HEAD.with_data(np.abs(blur(np.random.default_rng(0).normal(size=HEAD.data.shape), 2))),
+            "not be a head",
+        ),
+    ],
+)
+def test_a_spoiled_scan_is_told_what_is_wrong(spoil, sentence):
+    result = analyse(spoil()).result()
+    assert result.status == "check"
+    assert sentence in " ".join(result.flags)

@@ -1,0 +1,34 @@
+import os
+import signal
+import subprocess
+import sys
+import time
+
+from distributed import LocalCluster
+
+from support import ROOT, rows, study
+
+
+def test_a_run_survives_the_death_of_a_worker(tmp_path):
+    study(tmp_path / "in", 8)
+    (tmp_path / "in/broken.nii").write_bytes(b"junk")
+    options = {"n_workers": 2, "threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
+    with LocalCluster(**options, memory_limit=0) as cluster:
+        command = [
+            "-m",
+            "brainprep",
+            "run",
+            tmp_path / "in",
+            "-o",
+            tmp_path / "out",
+            "--scheduler",
+            cluster.scheduler_address,
+        ]
+        process = subprocess.Popen([sys.executable, *command], cwd=ROOT, stderr=subprocess.PIPE, text=True)
+        while process.poll() is None and not list(tmp_path.glob("out/*/result.json")):
+            time.sleep(0.02)
+        os.kill(cluster.workers[0].pid, signal.SIGKILL)
+        assert len(list(tmp_path.glob("out/*/result.json"))) < 8
+        assert "broken.nii: truncated" in process.communicate(timeout=300)[1]
+    assert process.returncode == 1
+    assert [row["status"] == "failed" for row in rows(tmp_path / "out/summary.csv")] == [True] + [False] * 8

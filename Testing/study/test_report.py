@@ -1,0 +1,28 @@
+import re
+
+from BrainPrepLib.study.worklist import Worklist
+from support import head, run, save
+
+MARKUP = "<img src=x onerror=alert(1)>"
+
+
+def test_the_report_is_whole_worst_first_and_keeps_text_as_text(tmp_path):
+    for number, (subject, visit) in enumerate(("1a", "1b", "2a", "2b")):
+        save(head(3.0 + number / 9), tmp_path / f"in/sub-{subject}_ses-{visit}.nii")
+    (tmp_path / f"in/{MARKUP}.nii").write_bytes(b"junk")
+    assert run("run", tmp_path / "in", "-o", tmp_path / "out") == 1
+    worklist = Worklist(tmp_path / "out")
+    item = worklist.items[-1]
+    worklist.reviews.save(item.case.name, worklist.claim(item), item.review, {"comment": MARKUP}, MARKUP)
+    assert run("report", tmp_path / "out") == 0
+    page = (tmp_path / "out/report.html").read_text(encoding="utf-8")
+    assert MARKUP not in page
+    assert page.count("&lt;img src=x onerror=alert(1)&gt;") == 3
+    assert re.findall(r'<tr class="(\w+)"', page)[0] == "failed"
+    assert re.findall(r'src="(.{10})', page) == ["data:image"] * 4
+    assert "mutual information" in page
+
+
+def test_a_folder_with_no_results_is_told_so(tmp_path, capsys):
+    assert run("report", tmp_path) == 1
+    assert "no results" in capsys.readouterr().err

@@ -1,0 +1,96 @@
+"""Helpers for the tests."""
+
+import csv
+import functools
+import importlib.util
+import json
+import sys
+import types
+from pathlib import Path
+from unittest import mock
+
+import nibabel as nib
+import numpy as np
+import pytest
+
+from BrainPrepLib import resources
+from BrainPrepLib.cli.main import main
+from BrainPrepLib.imaging.files import read_volume
+from BrainPrepLib.imaging.resample import resample, shrink
+from BrainPrepLib.imaging.scan import make_scan
+from BrainPrepLib.methods.settings import Settings
+from BrainPrepLib.quality.overlap import dice
+from BrainPrepLib.study.batch import shared_engine
+
+ROOT = Path(__file__).parents[1]
+DATA = ROOT.parent / "shared" / "data"
+needs_data = pytest.mark.skipif(not DATA.is_dir(), reason="the public scans (../shared/data) are not here")
+
+
+@functools.cache
+def head(spacing=2.0):
+    """The sample, coarser so that tests are quick."""
+    return shrink(read_volume(resources.SAMPLE), spacing)
+
+
+def analyse(volume, method="npp", **options):
+    return shared_engine().analyse(make_scan(volume.data, volume.voxel_to_world), Settings(method, options))
+
+
+@functools.cache
+def clean_result(method="npp"):
+    return analyse(head(), method).result()
+
+
+def mask_dice(a, b):
+    """In world space, on `b`'s grid."""
+    return dice(resample(a, b.grid, order=0).data > 0, b.data > 0)
+
+
+def save(volume, path):
+    path.parent.mkdir(parents=True, exist_ok=True)
+    nib.save(nib.Nifti1Image(volume.data, volume.voxel_to_world), path)
+    return path
+
+
+def study(folder, count=3):
+    """Scans that differ, so that their digests do."""
+    return [save(head(3.0).with_data(head(3.0).data * (n + 1)), folder / f"case{n}.nii") for n in range(count)]
+
+
+def run(*arguments):
+    return main([str(argument) for argument in arguments])
+
+
+def record(folder):
+    return json.loads((folder / "result.json").read_text())
+
+
+def rows(path):
+    with path.open(encoding="utf-8-sig", newline="") as file:
+        return list(csv.DictReader(file))
+
+
+def ball(shape, radius, centre=None, spacing=(1, 1, 1)):
+    centre = (np.array(shape) - 1) / 2 if centre is None else centre
+    offsets = (np.moveaxis(np.indices(shape), 0, -1) - centre) * spacing
+    return (np.linalg.norm(offsets, axis=-1) <= radius).astype(np.uint8)
+
+
+def nppy_module(name):
+    """One file of the NPP authors' package, without the rest, which needs far more than we install."""
+    spec = importlib.util.find_spec("nppy")
+    if spec is None:
+        pytest.skip("nppy is not installed; `make test` installs it")
+    package = types.ModuleType("nppy")
+    package.__path__ = spec.submodule_search_locations
+    models = types.ModuleType("nppy.models")
+    models.__path__ = [str(Path(package.__path__[0]) / "models")]
+    unused = {"pytorch_lightning": mock.MagicMock(LightningModule=object), "surfa": mock.MagicMock()}
+    added = {"nppy": package, "nppy.models": models, **unused}
+    sys.modules.update(added)
+    try:
+        return importlib.import_module(f"nppy.models.{name}")
+    finally:
+        for key in added:
+            del sys.modules[key]

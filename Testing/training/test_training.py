@@ -1,0 +1,120 @@
+"""A few steps of each recipe. These test the machinery; they train nothing useful."""
+
+import json
+import os
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+import safetensors.torch
+import torch
+from PIL import Image
+
+from BrainPrepLib.errors import InputError
+from BrainPrepLib.imaging.geometry import affine
+from BrainPrepLib.imaging.volume import Volume
+from BrainPrepLib.methods.registry import METHODS
+from BrainPrepLib.training.loop import Run, train
+from support import ROOT, ball, clean_result, head, record, run, save
+
+STEPS = ("--steps", 2, "--validate-every", 2)
+
+
+class Line:
+    """The smallest recipe: fit a line."""
+
+    method, patience, stop_at, score = "line", None, None, None
+
+    def __init__(self, run):
+        self.config, self.network = {}, torch.nn.Linear(16, 16)
+
+    def losses(self, rng, device, done):
+        if self.stop_at is not None and done >= self.stop_at:
+            raise KeyboardInterrupt
+        x = torch.tensor(rng.normal(size=(8, 16))).float()
+        return {"error": (self.network(x) - 2 * x).square().mean()}
+
+    def validate(self, device):
+        error = self.losses(np.random.default_rng(0), device, 0)["error"].item()
+        return {"score": -error if self.score is None else self.score}, Image.new("L", (1, 1))
+
+
+def scores(folder):
+    return [json.loads(line)["validation"]["score"] for line in (folder / "log.jsonl").read_text().splitlines()]
+
+
+def test_training_learns_and_a_resumed_run_equals_an_unbroken_one(tmp_path):
+    whole, broken = (Run(tmp_path, tmp_path / name, steps=200, validate_every=20, learning_rate=0.1) for name in "ab")
+    expected = train(Line, whole).read_bytes()
+    assert scores(whole.folder)[-1] > 0.05 * scores(whole.folder)[0]
+    with pytest.raises(KeyboardInterrupt):
+        train(type("Broken", (Line,), {"stop_at": 0.45}), broken)
+    assert train(Line, broken).read_bytes() == expected
+    with pytest.raises(InputError, match="use a new folder"):
+        train(Line, Run(tmp_path, whole.folder, seed=1))
+
+
+def test_a_plateau_halves_the_rate_then_stops(tmp_path):
+    train(type("Flat", (Line,), {"patience": 2, "score": 0.0}), Run(tmp_path, tmp_path, steps=100, validate_every=1))
+    assert len(scores(tmp_path)) == 7
+    assert torch.load(tmp_path / "checkpoint.pt")["plateau"] == (6, 3)
+
+
+@pytest.fixture(scope="module")
+def manifest(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("data")
+    save(head(3.0), folder / "a.nii"), save(clean_result().volume("mask"), folder / "a_mask.nii")
+    (folder / "data.csv").write_text("file,reference,split\na.nii,a_mask.nii,train\nnever-opened.nii,x.nii,test\n")
+    return folder / "data.csv"
+
+
+@pytest.mark.parametrize("method", ["npp", "kstrip"])
+def test_trained_weights_can_be_used(tmp_path, manifest, method):
+    bundled = METHODS[method].weights
+    assert run("train", method, "--data", manifest, "-o", tmp_path, "--weights", bundled, *STEPS) == 0
+    trained = tmp_path / f"{method}.safetensors"
+    before, after = (safetensors.torch.load_file(path) for path in (bundled, trained))
+    assert any(not torch.equal(before[name], after[name]) for name in before)
+    assert (tmp_path / "validation-000002.png").exists()
+    assert run("run", manifest.parent / "a.nii", "-o", tmp_path, "--method", method, "--weights", trained) == 0
+    assert record(tmp_path / "a")["brain_ml"] == pytest.approx(clean_result().measures["brain_ml"], rel=0.12)
+
+
+def test_ernet_trains_with_the_labels_absent_and_for_another_template(tmp_path):
+    scan = save(head(3.0), tmp_path / "a.nii")
+    template = save(clean_result().volume("brain"), tmp_path / "template.nii")
+    (tmp_path / "data.csv").write_text("file,reference\na.nii,absent.nii\n")
+    assert (
+        run("train", "ernet", "--data", tmp_path / "data.csv", "-o", tmp_path / "run", "--template", template, *STEPS)
+        == 0
+    )
+    using = ("run", scan, "-o", tmp_path / "out", "--method", "ernet", "--weights", tmp_path / "run/ernet.safetensors")
+    assert run(*using) == 1
+    assert run(*using, "--template", template) == 0
+
+
+def test_mouse_trains_on_registered_scans_and_the_templates_mask(tmp_path):
+    mask = Volume(ball((40, 50, 40), 14), affine(0.3))
+    save(mask.with_data(mask.data + np.random.default_rng(0).random(mask.data.shape)), tmp_path / "scans/a.nii")
+    options = ("--template", save(mask, tmp_path / "mask.nii"), "--loss", "both", *STEPS)
+    assert run("train", "mouse", "--data", tmp_path / "scans", "-o", tmp_path / "run", *options) == 0
+    assert len(scores(tmp_path / "run")) == 1
+
+
+def test_two_ranks_under_torchrun_learn_from_different_examples(tmp_path):
+    save(head(3.0), tmp_path / "scans/a.nii")
+    arguments = ["train", "ernet", "--data", tmp_path / "scans", *STEPS, "--learning-rate", 1, "-o"]
+    launcher = [
+        "-m",
+        "torch.distributed.run",
+        "--rdzv-backend=c10d",
+        "--rdzv-endpoint=127.0.0.1:0",
+        "--local-addr=127.0.0.1",
+    ]
+    command = [sys.executable, *launcher, "--nproc-per-node=2", "-m", "brainprep", *arguments, tmp_path / "two"]
+    loopback = {"GLOO_SOCKET_IFNAME": "lo" if sys.platform == "linux" else "lo0"}
+    subprocess.run(list(map(str, command)), check=True, cwd=ROOT, timeout=300, env={**os.environ, **loopback})
+    assert run(*arguments, tmp_path / "one") == 0
+    assert len(scores(tmp_path / "two")) == 1
+    assert abs(scores(tmp_path / "two")[0] - scores(tmp_path / "one")[0]) > 1e-3
