@@ -33,6 +33,15 @@ def along_axis(data: Array, matrix: Array, axis: int) -> Array:
     return np.asarray(matrix @ data if axis == 1 else data @ matrix.T)
 
 
+def _block_means(data: Array, size: int, axis: int) -> Array:
+    first, second, *others = (data[(slice(None),) * axis + (slice(n, None, size),)] for n in range(size))
+    total: Array = np.add(first, second, dtype=np.float32)
+    for part in others:
+        total += part
+    total /= size
+    return total
+
+
 def shrink(volume: Volume, spacing: ArrayLike) -> Volume:
     """Average down to about `spacing` mm along the axes that are finer than that; float32.
 
@@ -43,8 +52,10 @@ def shrink(volume: Volume, spacing: ArrayLike) -> Volume:
     for axis in np.argsort(data.strides)[::-1]:
         old = data.shape[axis]
         new = max(round(old * float(ratios[axis])), 1)
-        if new < old:
-            scales[axis] = old / new
+        scales[axis] = max(old / new, 1)
+        if new < old and old % new == 0:
+            data = _block_means(data, old // new, int(axis))
+        elif new < old:
             edges, cells = np.arange(new + 1)[:, None] * scales[axis], np.arange(old)
             overlap = np.minimum(edges[1:], cells + 1) - np.maximum(edges[:-1], cells)
             data = along_axis(data, overlap.clip(0) / scales[axis], int(axis))

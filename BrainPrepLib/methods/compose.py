@@ -12,7 +12,7 @@ from BrainPrepLib.imaging.scan import Scan
 from BrainPrepLib.imaging.volume import Grid, Patch, Volume
 from BrainPrepLib.methods.result import Result, Stage
 from BrainPrepLib.methods.settings import Settings
-from BrainPrepLib.methods.tensors import warp
+from BrainPrepLib.methods.tensors import upsample, warp
 from BrainPrepLib.quality import conservation, flags
 
 
@@ -57,7 +57,8 @@ def compose(finding: Finding, settings: Settings) -> Result:
     if finding.gain is None:
         multiplier = np.ones(mask.grid.cropped(box).shape, np.float32, order="F")
     else:
-        multiplier = warp(finding.gain, mask.grid.cropped(box), padding="border").data
+        spacing = finding.gain.grid.spacing.min() / 2
+        multiplier = upsample(finding.gain, mask.grid.cropped(box), spacing, padding="border").data
     if stripping:
         multiplier *= mask.data
 

@@ -9,7 +9,7 @@ from BrainPrepLib.imaging.geometry import transform_points
 from BrainPrepLib.imaging.morphology import fill_holes, largest_component
 from BrainPrepLib.imaging.resample import blur
 from BrainPrepLib.imaging.volume import Grid, Patch, Volume
-from BrainPrepLib.methods.tensors import warp
+from BrainPrepLib.methods.tensors import upsample
 
 _CERTAIN = 8.0
 
@@ -60,5 +60,5 @@ def mask_on(grid: Grid, logits: Volume) -> Patch:
     corners = np.concatenate([surface - 0.5, surface + 0.5])
     box = grid.box_around_points(transform_points(logits.voxel_to_world, corners))
     # Shifted, so that what lies beyond the logits' grid counts as certainly outside.
-    fine = warp(logits.with_data(logits.data + _CERTAIN), grid.cropped(box))
+    fine = upsample(logits.with_data(logits.data + _CERTAIN), grid.cropped(box), 0.8 * logits.grid.spacing.min())
     return Patch(grid, box, (fine.data > _CERTAIN).view(np.uint8))

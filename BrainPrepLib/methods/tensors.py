@@ -10,6 +10,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from BrainPrepLib.imaging.geometry import Array, affine
+from BrainPrepLib.imaging.resample import along_axis
 from BrainPrepLib.imaging.volume import Grid, Volume
 
 _VOXELS_PER_PASS = 1 << 20
@@ -68,3 +69,19 @@ def warp(volume: Volume, grid: Grid, *, padding: str = "zeros") -> Volume:
         points = sampling_points(volume.grid, target.cropped(slab))
         to_tensor(result[slab]).copy_(sample(source, points, padding=padding)[0])
     return Volume(result.T, grid.voxel_to_world)
+
+
+def upsample(volume: Volume, grid: Grid, spacing: float, *, padding: str = "zeros") -> Volume:
+    """`warp` for a smooth volume and a finer grid, several times faster.
+
+    It samples about every `spacing` mm, and interpolates between the samples one axis at a time.
+    """
+    shape = np.array(grid.shape)
+    counts = np.ceil((shape - 1) * grid.spacing / spacing).astype(int) + 1
+    counts = np.where(counts < 0.8 * shape, counts, shape)
+    steps = np.maximum(shape - 1, 1) / np.maximum(counts - 1, 1)
+    data = warp(volume, Grid(tuple(counts.tolist()), grid.voxel_to_world @ affine(steps)), padding=padding).data
+    for axis in np.flatnonzero(counts < shape):
+        distances = np.abs(np.arange(shape[axis])[:, None] / steps[axis] - np.arange(counts[axis]))
+        data = along_axis(data, (1 - distances).clip(0), int(axis))
+    return Volume(data, grid.voxel_to_world)

@@ -18,6 +18,7 @@ from BrainPrepLib.panel.result import ResultSection
 from BrainPrepLib.panel.section import Action, Shared, plain_label, set_text
 from BrainPrepLib.panel.worklist import RATING_KEYS, WorklistSection
 from BrainPrepLib.scene.controller import Controller
+from BrainPrepLib.scene.outputs import scans_in
 from BrainPrepLib.scene.review import Reviewer
 from BrainPrepLib.scene.views import Views
 from BrainPrepLib.worker.client import Worker
@@ -29,7 +30,7 @@ class Panel:
     def __init__(self, host: Host) -> None:
         self._host = host
         self.controller = Controller(host.scene, Worker(host.python), Views(host.scene, host.set_layout))
-        self.reviewer = Reviewer(self.controller, host.confirm)
+        self.reviewer = Reviewer(self.controller, lambda question: host.confirm(question))
         self._refreshing = False
         self._depth = 0
         self._stale = False
@@ -70,6 +71,7 @@ class Panel:
         self._observers = [
             host.scene.AddObserver(slicer.vtkMRMLScene.StartCloseEvent, self.guard(self._let_go)),
             host.scene.AddObserver(slicer.vtkMRMLScene.EndCloseEvent, self.guard(self._changed)),
+            host.scene.AddObserver(slicer.vtkMRMLScene.NodeRemovedEvent, lambda *_: self._changed()),
             host.scene.AddObserver(slicer.vtkMRMLScene.EndImportEvent, self.guard(self._imported)),
         ]
         self.guard(self._changed)()
@@ -138,6 +140,8 @@ class Panel:
     def enter(self) -> None:
         for shortcut in self.shortcuts.values():
             shortcut.setEnabled(True)
+        if self.controller.parameters.source is None and (scans := scans_in(self._host.scene)):
+            self.guard(partial(self.controller.select, scans[-1]))()
         self.guard(self.process.warm_up)()
         self.guard(self._changed)()
 

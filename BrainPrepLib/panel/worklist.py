@@ -10,7 +10,6 @@ from BrainPrepLib.study.reviews import RATINGS
 from BrainPrepLib.study.worklist import Item, export
 
 _HEADINGS = ("Case", "Status", "Flags", "Dice", "λ", "Rating")
-_WIDTHS = (120, 58, 42, 50, 44)
 _ROWS_FILLED = 40
 RATING_KEYS = dict(zip(RATINGS, "AXE", strict=True))
 
@@ -47,9 +46,8 @@ class WorklistSection(Section):
         self.table.setWordWrap(False)
         self.table.verticalHeader().setVisible(False)
         self.table.verticalHeader().setDefaultSectionSize(22)
-        self.table.horizontalHeader().setStretchLastSection(True)
-        for column, width in enumerate(_WIDTHS):
-            self.table.setColumnWidth(column, width)
+        self.table.horizontalHeader().setResizeContentsPrecision(0)  # of the rows in sight
+        self.table.horizontalHeader().setSectionResizeMode(0, qt.QHeaderView.Stretch)
         self.table.setFixedHeight(150)
         self.table.itemSelectionChanged.connect(self.guard(self._choose_row))
         self.table.verticalScrollBar().valueChanged.connect(lambda *_: self._fill())
@@ -122,6 +120,8 @@ class WorklistSection(Section):
                 cell = self.table.item(index, column)
                 cell.setText(text)
                 cell.setToolTip(plain_tip(" ".join(item.problems) if column else item.case.label))
+        for column in range(1, len(_HEADINGS)):
+            self.table.resizeColumnToContents(column)
 
     def refresh(self) -> None:
         reviewer, worklist = self.reviewer, self.reviewer.worklist

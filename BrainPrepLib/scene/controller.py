@@ -59,9 +59,10 @@ class Controller:
         self.scene, self.worker, self.views = scene, worker, views
         self.parameters = Parameters(scene)
         self.current = Current()
+        self._chosen: Node | None = None
         self.error = ""
         self.on_change: Callable[[], None] = lambda: None
-        self.on_result: Callable[[Result], None] = lambda result: None
+        self.on_result: Callable[[Process, bool], None] = lambda done, only_live_value: None
         """Called for each exact result that the user's action led to."""
         self.on_live_value: Callable[[Settings], None] = lambda settings: None
 
@@ -91,7 +92,7 @@ class Controller:
 
     def select(self, source: Node | None, current: Current | None = None, *, show: bool = True) -> None:
         self.reset()
-        self.parameters.source = source
+        self.parameters.source = self._chosen = source
         self.current = current or Current()
         if show:
             self.refresh_views()
@@ -186,11 +187,11 @@ class Controller:
     def _follow(self, settings: Settings) -> None:
         if self.current.result is None and self.outputs is not None:  # a reopened scene
             self.current.edited = self.outputs.edited_mask()
-        self._take_edit()
+        unchanged = not self._take_edit()
         option = settings.spec.live_option
         moves_mask = option is not None and not option.knots
         self._request(
-            settings, self.current.edited, new_mask=moves_mask and self.current.edited is None, same_knots=True
+            settings, self.current.edited, new_mask=moves_mask and self.current.edited is None, same_knots=unchanged
         )
 
     def suggest(self) -> None:
@@ -249,7 +250,7 @@ class Controller:
                 same_knots=same_knots,
             )
             self.score()
-            self.on_result(result)
+            self.on_result(task, same_knots)
 
         self.error = ""
         self.worker.submit(_RESULT, task, done, self.fail, Priority.NOW)
@@ -345,6 +346,10 @@ class Controller:
             self._follow(shown.with_live_value(value))
 
     def poll(self) -> None:
+        if self.parameters.source is not self._chosen:  # deleted, or changed by a script or a loaded scene
+            self.current.previewing = False
+            self.select(self.parameters.source, show=False)
+            self.on_change()
         self.worker.poll()
         current, outputs = self.current, self.outputs
         if outputs is None:

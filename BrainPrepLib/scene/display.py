@@ -6,6 +6,7 @@ from typing import Any
 import slicer
 
 from BrainPrepLib.quality import overlap, pictures
+from BrainPrepLib.scene import nodes
 from BrainPrepLib.scene.nodes import Node
 
 _DEFAULT_WINDOW = "BrainPrep.Window"
@@ -13,7 +14,7 @@ _TAG = "BrainPrep.Colours"
 
 
 def _colour_table(scene: Any, name: str, colours: Mapping[str, Sequence[float]]) -> Node:
-    for node in scene.GetNodesByClass("vtkMRMLColorTableNode"):
+    for node in nodes.of_class(scene, "vtkMRMLColorTableNode"):
         if node.GetAttribute(_TAG) == name:
             return node
     node = slicer.vtkMRMLColorTableNode()

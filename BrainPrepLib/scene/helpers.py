@@ -23,7 +23,7 @@ class Helpers:
         self._scene = scene
 
     def find(self, role: str, kind: str = "vtkMRMLScalarVolumeNode") -> Node | None:
-        return next((node for node in self._scene.GetNodesByClass(kind) if node.GetAttribute(ROLE) == role), None)
+        return next((node for node in nodes.of_class(self._scene, kind) if node.GetAttribute(ROLE) == role), None)
 
     def _node(self, role: str, kind: str = "vtkMRMLScalarVolumeNode") -> Node:
         node = self.find(role, kind)

@@ -18,6 +18,12 @@ Node = Any
 LABELMAP = "Binary labelmap"
 
 
+def of_class(scene: Any, kind: str) -> list[Node]:
+    """Nodes of exactly this class. `GetNodesByClass` would leak its collection, and the nodes in it."""
+    found = (scene.GetNthNodeByClass(n, kind) for n in range(scene.GetNumberOfNodesByClass(kind)))
+    return [node for node in found if node.GetClassName() == kind]
+
+
 def _matrix(getter: Any) -> Array:
     matrix = vtk.vtkMatrix4x4()
     getter(matrix)

@@ -1,7 +1,7 @@
 """The nodes that hold one method's result for one scan."""
 
 import json
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -47,7 +47,7 @@ class Outputs:
         self.source, self.method, self.scene = source, method, source.GetScene()
 
     def get(self, role: str) -> Node | None:
-        for node in self.scene.GetNodesByClass(_CLASSES[role]):
+        for node in nodes.of_class(self.scene, _CLASSES[role]):
             if (node.GetAttribute(ROLE), node.GetAttribute(_METHOD)) == (role, self.method) and self._is_ours(node):
                 return node
         return None
@@ -162,9 +162,12 @@ class Outputs:
         table.GetTable().Modified()
 
 
-def all_outputs(scene: Any, source: Node | None = None) -> Iterator[Node]:
-    """The output nodes of every method, for one input or for all."""
-    for kind in dict.fromkeys(_CLASSES.values()):
-        for node in list(scene.GetNodesByClass(kind)):
-            if node.GetClassName() == kind and node.GetAttribute(_METHOD):
-                yield from [node] if source is None or node.GetNodeReferenceID(_INPUT) == source.GetID() else []
+def scans_in(scene: Any) -> list[Node]:
+    """The volumes that are not BrainPrep's own."""
+    return [node for node in nodes.of_class(scene, _VOLUME) if node.GetImageData() and not node.GetAttribute(ROLE)]
+
+
+def all_outputs(scene: Any, source: Node) -> list[Node]:
+    """The output nodes of every method for one input."""
+    found = (node for kind in dict.fromkeys(_CLASSES.values()) for node in nodes.of_class(scene, kind))
+    return [node for node in found if node.GetNodeReferenceID(_INPUT) == source.GetID()]

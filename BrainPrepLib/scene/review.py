@@ -9,20 +9,19 @@ from typing import Any
 
 from BrainPrepLib.errors import BrainPrepError, InputError, describe
 from BrainPrepLib.imaging.volume import Patch
-from BrainPrepLib.methods.result import Result
 from BrainPrepLib.methods.settings import Settings
 from BrainPrepLib.quality import pictures
 from BrainPrepLib.scene import display, nodes
 from BrainPrepLib.scene.controller import Controller, Current
 from BrainPrepLib.scene.nodes import Node
-from BrainPrepLib.scene.outputs import ROLE, all_outputs
+from BrainPrepLib.scene.outputs import ROLE, all_outputs, scans_in
 from BrainPrepLib.study import records
 from BrainPrepLib.study.cases import Case
 from BrainPrepLib.study.reviews import ACCEPT, ConflictError
 from BrainPrepLib.study.scoring import ROLES
 from BrainPrepLib.study.worklist import Item, Worklist
 from BrainPrepLib.worker.client import Priority
-from BrainPrepLib.worker.tasks import Open, Opened, Save, Subject
+from BrainPrepLib.worker.tasks import Open, Opened, Process, Save, Subject
 
 FILTERS: dict[str, Callable[[Item], bool]] = {
     "All cases": lambda item: True,
@@ -51,6 +50,7 @@ class Reviewer:
         self.order: list[Item] = []
         self.item: Item | None = None
         self._node: Node | None = None
+        self._unsaved: Process | None = None
         self._scene_nodes: dict[str, Node] = {}
         self._prepared: dict[str, Opened] = {}
         self._windows: dict[str, tuple[float, float]] = {}
@@ -72,13 +72,8 @@ class Reviewer:
 
     def open_scene(self, out: Path) -> None:
         """Review the scene's own volumes; they are known again later by their voxels."""
-        volumes = self._controller.scene.GetNodesByClass("vtkMRMLScalarVolumeNode")
-        scans = [n for n in volumes if n.GetClassName() == "vtkMRMLScalarVolumeNode" and not n.GetAttribute(ROLE)]
-        found = {
-            nodes.digest(nodes.voxels(n)): n
-            for n in scans
-            if n.GetImageData() and (n is not self._node or self._scene_nodes)
-        }
+        scans = (node for node in scans_in(self._controller.scene) if node is not self._node or self._scene_nodes)
+        found = {nodes.digest(nodes.voxels(node)): node for node in scans}
         if not found:
             raise InputError("The scene has no volumes; load some first.")
         self._start(Worklist(out, [Case(node.GetName(), None, scene_key=key) for key, node in found.items()]), found)
@@ -92,7 +87,7 @@ class Reviewer:
             if item.review.rating == ACCEPT and item.record and item.case.path is not None:
                 stored = records.settings_of(item.record, worklist.out)
                 if (chosen := stored.with_chosen(item.review.values)) != stored:
-                    self._save(item, Save(Subject(item.case), chosen, worklist.out))
+                    self._save(item, Save(Process(Subject(item.case), chosen), worklist.out))
         self.go_to(worklist.resume_at(self.name, self.order))
 
     def close(self) -> None:
@@ -202,12 +197,13 @@ class Reviewer:
             if (window := self._windows.get(node.GetAttribute(ROLE) or "scan")) is not None:
                 display.set_relative_window(node, window)
 
-    def _leave(self) -> None:
+    def _leave(self, *, save: bool = True) -> None:
         controller, node = self._controller, self._node
         if self.showing:
-            self._save_pending()
+            if save:
+                self._save_pending()
             controller.select(None, show=False)
-        self._node = None
+        self._node, self._unsaved = None, None
         if node is None or node.GetScene() is None:
             return
         for each in (*all_outputs(controller.scene, node), node):
@@ -226,7 +222,7 @@ class Reviewer:
         except ConflictError as conflict:
             if not self._confirm(f"{conflict} Replace that with yours? Both stay in the history."):
                 self._prepared.pop(item.case.name, None)
-                self._controller.current.wanted = None
+                self._leave(save=False)
                 self.go_to(item)
                 return False
             save(force=True)
@@ -240,6 +236,8 @@ class Reviewer:
             raise InputError("Another volume is selected; click the case in the worklist before you rate it.")
         if rating == ACCEPT and not self.showing:
             raise InputError("This case has no result, so it cannot be accepted; reject it, or mend its file.")
+        if rating == ACCEPT and not self._adopt_method():
+            return
         values: dict[str, Any] = {"rating": rating}
         settings = self._controller.parameters.settings
         if self.showing and (option := settings.spec.live_option) is not None:
@@ -257,22 +255,52 @@ class Reviewer:
         if self.showing and (option := settings.spec.live_option) is not None:
             self._record({option.name: settings.live_value})
 
+    def _is_stored_method(self, settings: Settings) -> bool:
+        return self.item is not None and self.item.record is not None and self.item.record["method"] == settings.method
+
+    def _adopt_method(self) -> bool:
+        """Make the method on show the case's own. Until then, another method's result is only for comparing."""
+        controller, item = self._controller, self.item
+        assert item is not None and item.record is not None
+        if self._is_stored_method(controller.parameters.settings):
+            return True
+        shown, outputs = controller.shown_settings, controller.outputs
+        if shown is None or outputs is None:
+            raise InputError(f"This method has no result yet; press Apply, or go back to {item.record['method']}.")
+        at_stake = item.record["edited"] or item.review.rating == ACCEPT
+        if at_stake and not self._confirm(
+            f"Replace the edited or accepted {item.record['method']} result with this one?"
+        ):
+            return False
+        item.record = {**item.record, "method": shown.method}
+        self._save_shown(Process(controller.subject(), shown, outputs.edited_mask()))
+        return True
+
     def _save_pending(self) -> None:
-        """Write what the user has asked for, even though its result has not come back yet."""
+        """Write what the user has asked for, even if its result has not come back yet."""
         if self.showing:
             self._controller.settle()
-            if (wanted := self._controller.current.wanted) is not None:
-                self._save_shown(wanted.settings, wanted.edited, wanted.grow_mm)
+            wanted = self._controller.current.wanted or self._unsaved
+            if wanted is not None and self._is_stored_method(wanted.settings):
+                self._save_shown(wanted)
 
-    def _save_result(self, result: Result) -> None:
-        if self.showing:
-            self._save_shown(result.settings, result.images["mask"] if result.edited else None, 0.0)
+    def _save_result(self, done: Process, only_live_value: bool) -> None:
+        if not self.showing:
+            return
+        if not self._is_stored_method(done.settings):
+            if not only_live_value and (done.edited is not None or done.grow_mm):
+                self._adopt_method()
+        elif only_live_value:  # the value is safe in the reviews; writing now would slow the next drag
+            self._unsaved = done
+        else:
+            self._save_shown(done)
 
-    def _save_shown(self, settings: Settings, edited: Patch | None, grow_mm: float) -> None:
+    def _save_shown(self, shown: Process) -> None:
         assert self.worklist is not None and self.item is not None
-        controller = self._controller
-        subject, references = controller.subject(), controller.references()
-        self._save(self.item, Save(subject, settings, self.worklist.out, edited, False, grow_mm, references))
+        self._unsaved = None
+        self._save(
+            self.item, Save(shown, self.worklist.out, keep_edits=False, references=self._controller.references())
+        )
 
     def _save(self, item: Item, task: Save) -> None:
         def saved(record: records.Record) -> None:

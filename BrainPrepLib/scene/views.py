@@ -119,7 +119,7 @@ class Views:
                 composite.SetLabelVolumeID(label if self.overlay else None)
                 composite.SetForegroundOpacity(self.opacity)
                 composite.EndModify(was_modifying)
-        for node in self._scene.GetNodesByClass("vtkMRMLSegmentationNode"):
+        for node in nodes.of_class(self._scene, "vtkMRMLSegmentationNode"):
             if node.GetAttribute(ROLE) and node.GetDisplayNode() is not None:
                 node.GetDisplayNode().SetVisibility(self.overlay and node in layers.outlines)
         self.unlink()

@@ -3,6 +3,7 @@
 import json
 import os
 import shutil
+import time
 import uuid
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
@@ -27,6 +28,7 @@ from BrainPrepLib.study.cases import Case
 from BrainPrepLib.study.records import PREVIOUS, Record, make_record, read_record, settings_of
 
 _PARTIAL = ".partial"
+_ABANDONED_AFTER_S = 3600
 _IMAGES = ("mask", "brain", "field", "phase", "registered")
 
 
@@ -59,9 +61,8 @@ def write_result(out: Path, case: Case, scan: Scan, result: Result, digests: dic
             raise InputError(
                 f"{source}: this input would be overwritten by the new result; choose another output folder"
             )
-    staging = out / _PARTIAL / case.name / uuid.uuid4().hex[:8]
+    staging = out / _PARTIAL / uuid.uuid4().hex
     try:
-        shutil.rmtree(staging.parent, ignore_errors=True)  # what a killed run left
         staging.mkdir(parents=True)
         with ThreadPoolExecutor(2) as pool:
             jobs = [pool.submit(write, staging / name) for name, write in _writers(result, scan).items()]
@@ -80,8 +81,6 @@ def write_result(out: Path, case: Case, scan: Scan, result: Result, digests: dic
         raise BrainPrepError(f"cannot write to {out} ({cause}); free some space, or choose another folder") from error
     finally:
         shutil.rmtree(staging, ignore_errors=True)
-        with suppress(OSError):
-            staging.parent.rmdir()
     return record
 
 
@@ -113,7 +112,11 @@ def _swap(staging: Path, folder: Path) -> None:
 
 
 def tidy(out: Path) -> None:
-    """Remove the working folders if nothing is using them."""
+    """Remove what killed runs left, and the working folders if nothing is using them."""
+    for staging in (out / _PARTIAL).glob("*"):
+        with suppress(OSError):
+            if time.time() - staging.stat().st_mtime > _ABANDONED_AFTER_S:  # a younger one may be another run's
+                shutil.rmtree(staging)
     for name in (_PARTIAL, PREVIOUS):
         with suppress(OSError):
             (out / name).rmdir()

@@ -6,6 +6,7 @@ from typing import Any
 import slicer
 
 from BrainPrepLib.panel.binding import qt
+from BrainPrepLib.scene import nodes
 from BrainPrepLib.scene.nodes import Node
 
 
@@ -24,7 +25,7 @@ class ComboNodeSelector:
         return self._scene.GetNodeByID(self._ids[index]) if 0 < index < len(self._ids) else None
 
     def select(self, node: Node | None) -> None:
-        found = [n for kind in self._classes for n in self._scene.GetNodesByClass(kind) if n.GetClassName() == kind]
+        found = [n for kind in self._classes for n in nodes.of_class(self._scene, kind)]
         ids = [None, *(each.GetID() for each in found)]
         if ids != self._ids:
             self._ids = ids

@@ -154,27 +154,24 @@ class Opened:
 
 @dataclass(frozen=True)
 class Save(Task[records.Record]):
-    """Write a case's folder at exactly these settings.
+    """Write a case's folder. With `keep_edits`, a stored mask that was edited stays in place of the network's."""
 
-    The mask is `edited` if given; else the stored one if that was edited and `keep_edits` holds; else the network's.
-    """
-
-    subject: Subject
-    settings: Settings
+    process: Process
     out: Path
-    edited: Patch | None = None
     keep_edits: bool = True
-    grow_mm: float = 0.0
     references: References = field(default_factory=dict)
 
     def write(self, context: Context) -> Opened:
-        case, edited = self.subject.case, self.edited
-        digests, stored = records.fingerprint(case, self.settings), records.read_record(self.out / case.name)
-        if edited is None and self.keep_edits and stored and stored["edited"]:
-            edited = Patch.of(read_volume(self.out / case.name / "mask.nii.gz"))
-        result = Process(self.subject, self.settings, edited, self.grow_mm).whole_result(context)
+        process, case = self.process, self.process.subject.case
+        digests, stored = records.fingerprint(case, process.settings), records.read_record(self.out / case.name)
+        if self.keep_edits and stored and stored["edited"]:
+            process = replace(process, edited=Patch.of(read_volume(self.out / case.name / "mask.nii.gz")))
+        result = process.whole_result(context)
         metrics, comparison = score(result.images["mask"], result.to_template, {**case.companions, **self.references})
-        result, scan = replace(result, metrics=metrics), context.analysis(self.subject, self.settings).finding.scan
+        result, scan = (
+            replace(result, metrics=metrics),
+            context.analysis(process.subject, process.settings).finding.scan,
+        )
         return Opened(scan, result, comparison, store.write_result(self.out, case, scan, result, digests))
 
     def run(self, context: Context) -> records.Record:
@@ -202,7 +199,7 @@ class Open(Task[Opened]):
         stored = self.settings if record is None else records.settings_of(record, self.out)
         settings = stored.with_chosen(self.chosen)
         if record is None:
-            return Save(self.subject, settings, self.out).write(context)
+            return Save(Process(self.subject, settings), self.out).write(context)
         changed = record["sha256"]["input"] != records.input_digest(case)
         if changed and (record["edited"] or self.chosen.get("rating")):
             raise InputError(
@@ -210,7 +207,7 @@ class Open(Task[Opened]):
                 "put the old file back, or redo it with `brainprep run --overwrite`"
             )
         if changed or settings != stored:
-            return Save(self.subject, settings, self.out).write(context)
+            return Save(Process(self.subject, settings), self.out).write(context)
         result = store.read_result(self.out / case.name, record)
         metrics, comparison = score(result.images["mask"], result.to_template, case.companions)
         return Opened(self.subject.load(settings), replace(result, metrics=metrics), comparison, record)

@@ -119,12 +119,14 @@ def test_a_kill_leaves_each_case_whole_or_absent(tmp_path):
     study(tmp_path / "in", 4)
     out = tmp_path / "out"
     process = subprocess.Popen([sys.executable, "-m", "brainprep", "run", tmp_path / "in", "-o", out], cwd=ROOT)
-    while process.poll() is None and not ((out / "case0").exists() and (out / ".partial/case1").exists()):
+    while process.poll() is None and not ((out / "case0").exists() and list(out.glob(".partial/*/mask*"))):
         time.sleep(0.001)
     process.kill()
     assert process.wait() == -signal.SIGKILL
     assert all(set(os.listdir(folder)) == FILES for folder in out.glob("case*"))
     first = stamps(out)["case0"]
+    for staging in out.glob(".partial/*"):
+        os.utime(staging, (0, 0))
     (out / ".previous").mkdir()
     (out / "case0").rename(out / ".previous/case0")  # as a kill between the two renames leaves it
     assert run("run", tmp_path / "in", "-o", out) == 0

@@ -16,7 +16,7 @@ from PySide6 import QtWidgets
 from PySide6.QtTest import QTest
 
 application = QtWidgets.QApplication([])
-sys.path[:] = [path for path in sys.path if not (Path(path) / "BrainPrepLib").is_dir()]
+sys.path[:] = [path for path in sys.path if not (Path(path) / "BrainPrepLib/__init__.py").exists()]
 module_file = Path(sys.argv[1])
 sys.path.insert(0, str(module_file.parent))
 

@@ -14,7 +14,7 @@ from BrainPrepLib.imaging.morphology import close, grow
 from BrainPrepLib.imaging.refine import AffineRefiner
 from BrainPrepLib.imaging.resample import blur, resample, shrink
 from BrainPrepLib.imaging.volume import Grid, Patch, Volume
-from BrainPrepLib.methods.tensors import warp
+from BrainPrepLib.methods.tensors import upsample, warp
 from support import ball, head
 
 generators = st.integers(0, 2**31).map(np.random.default_rng)
@@ -34,6 +34,16 @@ def test_warp_equals_scipy_for_any_affine_and_layout(rng, order):
     volume = Volume(np.array(rng.random((9, 11, 7)), np.float32, order=order), any_affine(rng))
     grid = Grid.centred((12, 9, 10), 1.3, volume.grid.centre)
     np.testing.assert_allclose(warp(volume, grid).data, resample(volume, grid).data, atol=1e-4)
+
+
+@given(generators)
+def test_upsampling_a_ramp_is_exact(rng):
+    coarse, fine = Grid.centred((30,) * 3, 6, 0), Grid((31, 20, int(rng.integers(1, 30))), any_affine(rng))
+    slope = rng.normal(size=3)
+    source, expected = (
+        transform_points(g.voxel_to_world, np.moveaxis(np.indices(g.shape), 0, -1)) @ slope for g in (coarse, fine)
+    )
+    np.testing.assert_allclose(upsample(Volume(source, coarse.voxel_to_world), fine, 3).data, expected, atol=1e-3)
 
 
 @given(generators)

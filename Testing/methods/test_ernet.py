@@ -1,3 +1,5 @@
+import itertools
+
 import numpy as np
 import pytest
 import torch
@@ -20,7 +22,7 @@ def test_stages_only_remove_and_their_number_is_the_users():
     assert titles == ["Input", "Extraction 1", "Extraction 2", "Extraction 3", "Registration 1", "Registration 2"]
     kept = [stage.image.data > 0 for stage in result.stages[:4]]
     assert kept[1].sum() < 0.7 * kept[0].sum()
-    assert not any((later & ~earlier).any() for earlier, later in zip(kept, kept[1:], strict=False))
+    assert not any((later & ~earlier).any() for earlier, later in itertools.pairwise(kept))
 
 
 def test_the_network_alone_undoes_a_shift():

@@ -84,6 +84,11 @@ def test_edits_are_saved_and_outlast_reopening_and_reruns(new_user, tmp_path):
     user.window.wait()
     user.press(".")
     user.window.wait()
+    user.panel.process.method.setCurrentIndex(1)
+    user.apply()
+    user.press("a")  # with another method on show; the answer is no
+    assert "Replace the edited" in user.questions[0]
+    user.window.close()
     assert (record(out / "case0")["brain_ml"], record(out / "case0")["lambda"]) == (edited["brain_ml"], 0.316)
     assert run("run", tmp_path, "-o", out, "--overwrite") == 0
     assert record(out / "case0")["brain_ml"] == pytest.approx(before, rel=0.002)

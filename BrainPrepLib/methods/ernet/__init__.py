@@ -1,1 +1,1 @@
-"""ERNet: unsupervised extraction and registration (Su, Qian, He and Kong, 2022)."""
+"""ERNet: unsupervised extraction and registration (Su et al., 2022)."""

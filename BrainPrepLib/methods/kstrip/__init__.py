@@ -1,1 +1,1 @@
-"""k-strip: skull stripping in k-space (Rempe et al., 2024)."""
+"""k-strip: skull stripping in k-space (Rempe et al.)."""

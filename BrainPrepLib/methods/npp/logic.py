@@ -66,6 +66,7 @@ class _Look:
 class _State:
     frame: Grid
     encoding: Encoding
+    default_field: Array
     image: Array
     inside: Array
     scale: float
@@ -102,7 +103,8 @@ class NPPLogic(Logic):
         progress(0.55, "Finding the brain")
         with self._precision():
             encoding = self.network.segment(look.image, look.features)
-        field = functional.interpolate(self._field(encoding, 0.1), size=look.frame.shape, mode="trilinear")
+        default_field = self._field(encoding, float(LAMBDA.default))
+        field = functional.interpolate(default_field, size=look.frame.shape, mode="trilinear")
         logits = Volume(to_array(self.network.brain_logits(encoding, field))[0, 0], look.frame.voxel_to_world)
         cleaned = masks.clean(logits)
         image, inside = to_array(look.image)[0, 0], cleaned.logits.data > 0
@@ -123,7 +125,7 @@ class NPPLogic(Logic):
             registration=Registration(template.volume, world_to_template),
             measures=measures,
             flags=(_OFFSET,) if offset > 0.2 and settings.options["normalise"] else (),
-            state=_State(look.frame, encoding, image, inside, look.scale),
+            state=_State(look.frame, encoding, to_array(default_field), image, inside, look.scale),
         )
 
     def _find_head(self, small: Volume) -> _Look:
@@ -187,7 +189,8 @@ class NPPLogic(Logic):
         if not settings.options["normalise"]:
             return finding
         state: _State = finding.state
-        field = to_array(self._field(state.encoding, settings.options["lam"]))[0, 0]
+        lam = settings.options["lam"]
+        field = (state.default_field if lam == LAMBDA.default else to_array(self._field(state.encoding, lam)))[0, 0]
         factor = state.frame.shape[0] // field.shape[0]
         grid = state.frame.coarsened(factor)
         if not self.network.config.compact:  # its field does the stripping too
