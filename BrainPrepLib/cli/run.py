@@ -61,7 +61,9 @@ def _check_writable(out: Path) -> None:
 
 
 def main(arguments: argparse.Namespace) -> int:
-    settings = settings_from(arguments)
+    settings, summary = settings_from(arguments), arguments.output / "summary.csv"
+    if summary.resolve() in map(Path.resolve, arguments.inputs):
+        raise UsageError(f"{summary} is an input, and would be overwritten; rename it")
     cases, complete = _cases(arguments, settings)
     if not cases:
         return 1
@@ -88,7 +90,7 @@ def main(arguments: argparse.Namespace) -> int:
             worklist.replaced(item)
     store.tidy(worklist.out)
     worklist.save_failures()
-    export(arguments.output / "summary.csv", Worklist(arguments.output).items)
+    export(summary, Worklist(arguments.output).items)
     hint = " (--overwrite redoes reviewed cases)" if outcomes[PROTECTED] else ""
     print(f"{', '.join(f'{count} {name}' for name, count in outcomes.items())}{hint}; see {arguments.output}")
     return 0 if complete and not any(item.error for item in items.values()) else 1

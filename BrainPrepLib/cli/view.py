@@ -5,7 +5,7 @@ import os
 import sys
 from pathlib import Path
 
-from BrainPrepLib.cli.arguments import add_settings, settings_from
+from BrainPrepLib.cli.arguments import UsageError, add_settings, settings_from
 from BrainPrepLib.errors import BrainPrepError
 
 
@@ -20,6 +20,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def main(arguments: argparse.Namespace) -> int:
     settings = settings_from(arguments)
+    if arguments.output is not None and len(arguments.inputs) != 1:
+        raise UsageError("--output goes with one folder, table or scan to review")
     if sys.platform == "linux" and not any(map(os.environ.get, ("DISPLAY", "WAYLAND_DISPLAY", "QT_QPA_PLATFORM"))):
         if arguments.screenshot is None:
             raise BrainPrepError("there is no display; use --screenshot, or `brainprep run`")

@@ -117,7 +117,11 @@ def _parse(path: Path, text: str) -> list[Row]:
             raise row.error("it has more cells than the header; put quotes around cells that hold the separator")
         if "\n" in row.cells.get("file", ""):
             raise row.error("a quotation mark is not closed; close it")
-        if any(cells) and _as_header(cells) != header and not (cells[0].startswith("# ") and not any(cells[1:])):
+        if (
+            any(cells)
+            and _as_header(cells) != header
+            and not (cells[0].startswith(("# ", "```")) and not any(cells[1:]))
+        ):
             if not row.cells.get("file"):
                 raise row.error("the 'file' cell is empty; fill it, or delete the row")
             rows.append(row)

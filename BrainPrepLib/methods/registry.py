@@ -113,7 +113,7 @@ _ERNET = Method(
         _REFINE,
     ),
     steps=2000,
-    limits=Limits(uncertain=0.3),
+    limits=Limits(uncertain=0.25, template_match=0.5),
 )
 
 _AXES = Option(
@@ -183,7 +183,7 @@ _KSTRIP = Method(
     ),
     steps=2500,
     template=None,
-    limits=Limits(uncertain=0.45),
+    limits=Limits(uncertain=0.2),
     min_slices=1,
     complex_input=True,
 )
@@ -218,6 +218,7 @@ _MOUSE = Method(
         template_dice=0.75,
         scale=(0.55, 1.3),
         anisotropy=1.5,
+        field_ratio=10,  # surface coils
     ),
     min_slices=3,
     rodent=True,

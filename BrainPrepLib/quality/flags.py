@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from BrainPrepLib.imaging.geometry import Array, principal_scales
-from BrainPrepLib.imaging.resample import blur, resample
+from BrainPrepLib.imaging.resample import blur, resample, spread
 from BrainPrepLib.imaging.volume import Patch, Volume
 from BrainPrepLib.quality.overlap import dice
 
@@ -16,18 +16,18 @@ class Limits:
     """What is usual for one method on one kind of subject."""
 
     brain_ml: tuple[float, float] = (800, 2100)  # with room for a head that is already in MNI space
-    uncertain: float = 0.10
+    uncertain: float = 0.135
     fragments: float = 0.02
     cut: float = 0.06
-    template_match: float = 0.5
-    template_dice: float = 0.9
+    template_match: float = 0.55
+    template_dice: float = 0.925
     scale: tuple[float, float] = (0.85, 1.5)
-    anisotropy: float = 1.33
+    anisotropy: float = 1.28
     field_ratio: float = 3.2
 
 
 def measure_mask(scan: Volume, mask: Patch) -> dict[str, float]:
-    """The mask's volume, how much of it the field of view cuts, and whether anything surrounds it."""
+    """The mask's volume, how much of it the field of view cuts, its shading, and whether anything surrounds it."""
     count = int(np.count_nonzero(mask.data))
     measures = {"brain_ml": count * mask.grid.voxel_ml}
     if count == 0:
@@ -45,7 +45,9 @@ def measure_mask(scan: Volume, mask: Patch) -> dict[str, float]:
     nearness = blur(inside, size / 20 / part.grid.spacing)
     background = np.abs(image - image.min()) <= 1e-6 * np.abs(image[inside]).mean()
     shell = ~inside & (nearness > 0.02) & (nearness < 0.2)
+    shading = spread(image - image.min(), inside.astype(np.float32), size / 10 / part.grid.spacing)
     return measures | {
+        "shading": _ratio(shading[inside]),
         "cut": float(on_faces / size**2),
         "blank_inside": float(background[inside].mean()),
         "blank_around": float(background[shell].mean()) if shell.any() else 0.0,
@@ -66,7 +68,10 @@ def measure_alignment(mask: Patch, world_to_template: Array, template: Volume) -
 
 def field_ratio(field: Array, mask: Array) -> float:
     """The field's 99th percentile inside the brain over its first."""
-    values = field[::3, ::3, ::3][mask[::3, ::3, ::3] > 0]
+    return _ratio(field[::3, ::3, ::3][mask[::3, ::3, ::3] > 0])
+
+
+def _ratio(values: Array) -> float:
     low, high = np.percentile(values, [1, 99]) if values.size else (1, 1)
     return float(high / max(low, 1e-6 * high, 1e-38))
 
@@ -103,6 +108,9 @@ def raise_flags(measures: Mapping[str, float], limits: Limits) -> list[str]:
         "The registration stretches or shears the brain implausibly.": above("anisotropy", limits.anisotropy),
         f"The field is extreme: it varies {measures.get('field_ratio', 1):.1f}-fold across the brain.": (
             above("field_ratio", limits.field_ratio)
+        ),
+        "The scan's brightness varies extremely across the brain.": (
+            "field_ratio" not in measures and above("shading", limits.field_ratio)
         ),
         "The input seems to be stripped already.": above("blank_around", 0.8),
     }

@@ -167,18 +167,22 @@ class Reviewer:
     def _arrived(self, item: Item, opened: Opened) -> None:
         item.record = opened.record
         self._prepared[item.case.name] = opened
+        self._save_failures()
         if item is self.item and self._node is None:
             self._show(item, opened)
         self._controller.on_change()
 
     def _failed(self, item: Item, message: str) -> None:
         item.error = message
-        if self.worklist is not None:
-            with suppress(OSError):
-                self.worklist.save_failures()
+        self._save_failures()
         if item is self.item:
             self._controller.fail(message)
         self._controller.on_change()
+
+    def _save_failures(self) -> None:
+        if self.worklist is not None:
+            with suppress(OSError):  # the list is a convenience; no decision is in it
+                self.worklist.save_failures()
 
     def _show(self, item: Item, opened: Opened) -> None:
         controller, result, scan = self._controller, opened.result, opened.scan.volume

@@ -8,13 +8,13 @@ from pathlib import Path
 from typing import Any
 
 from BrainPrepLib.errors import InputError
-from BrainPrepLib.imaging.search import RESULT_FILE, is_bids
+from BrainPrepLib.imaging.search import is_bids
 from BrainPrepLib.imaging.tables import write_table
 from BrainPrepLib.methods.registry import LAMBDA
 from BrainPrepLib.study import bids
 from BrainPrepLib.study.cases import Case, find_cases
 from BrainPrepLib.study.folders import assign_folders
-from BrainPrepLib.study.records import Record, all_records, case_from, describe_case
+from BrainPrepLib.study.records import Record, all_records, case_from, describe_case, read_record
 from BrainPrepLib.study.reviews import FILE, Review, Reviews
 
 COLUMNS = (
@@ -161,7 +161,7 @@ def is_output(folder: Path) -> bool:
     if any((folder / name).exists() for name in (FILE, _FAILURES)):
         return True
     with os.scandir(folder) as entries:
-        return any(entry.is_dir() and os.path.exists(os.path.join(entry, RESULT_FILE)) for entry in entries)
+        return any(entry.is_dir() and read_record(Path(entry)) for entry in entries)
 
 
 def default_output(source: Path) -> Path:

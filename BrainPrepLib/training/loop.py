@@ -215,7 +215,7 @@ class _Trainer:
         if identity != self._identity():
             raise InputError(f"{self.checkpoint}: made with another method, --config or --seed; use a new folder")
         self.step, self.best = state["step"], state["best"]
-        self.stalled, self.halvings = state.get("plateau", (0, 0))
+        self.stalled, self.halvings = state["plateau"]
         self.network.load_state_dict(state["network"])
         for optimiser, saved in zip(self.optimisers, state["optimisers"], strict=True):
             optimiser.load_state_dict(saved)

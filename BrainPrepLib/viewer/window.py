@@ -12,6 +12,7 @@ from PySide6 import QtCore, QtGui, QtWidgets
 
 from BrainPrepLib import resources
 from BrainPrepLib.errors import BrainPrepError
+from BrainPrepLib.imaging.dicom import find_series
 from BrainPrepLib.imaging.files import RAW_EXTENSIONS, split_extension
 from BrainPrepLib.imaging.volume import Patch
 from BrainPrepLib.methods.settings import Settings
@@ -144,6 +145,12 @@ class Window(QtWidgets.QMainWindow):
         self.host.close()
 
 
+def _is_study(path: Path) -> bool:
+    """A folder that is one DICOM series is a scan."""
+    is_series = path.is_dir() and not any(map(Path.is_dir, path.iterdir())) and len(find_series(path)) == 1
+    return is_collection(path) and not is_series
+
+
 def show(inputs: Sequence[Path], settings: Settings, *, output: Path | None, screenshot: Path | None) -> None:
     application = QtWidgets.QApplication.instance() or QtWidgets.QApplication(["brainprep"])
     window = Window()
@@ -151,7 +158,7 @@ def show(inputs: Sequence[Path], settings: Settings, *, output: Path | None, scr
     window.show()
     application.processEvents()
     panel.controller.parameters.settings = settings
-    reviewing = len(inputs) == 1 and (output is not None or is_collection(inputs[0]))
+    reviewing = len(inputs) == 1 and (output is not None or _is_study(inputs[0]))
     if reviewing:
         panel.guard(partial(panel.worklist.open, inputs[0], output))()
     else:

@@ -52,6 +52,15 @@ def test_scaled_voxels_and_a_wrong_header_give_the_same_mask(mouse):
 
 
 @needs_data
+def test_the_mask_ignores_how_the_scan_is_stored(mouse):
+    data = (mouse.data.astype(float) - 5) * 1e40
+    data[0, 0, :3] = np.nan, -1e60, 1e60
+    image = nib.Nifti1Image(data, mouse.voxel_to_world).as_reoriented([[2, -1], [0, 1], [1, 1]])
+    found = analyse(Volume(image.get_fdata(), image.affine), "mouse").result().volume("mask")
+    assert mask_dice(found, analyse(mouse, "mouse").result().volume("mask")) >= 0.99
+
+
+@needs_data
 def test_a_scaled_mouse_given_to_a_human_method_is_flagged(mouse):
     assert "species" in " ".join(analyse(mouse.moved(affine(10))).result().flags)
 

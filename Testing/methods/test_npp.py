@@ -24,7 +24,7 @@ def test_bias_is_removed_and_white_matter_is_near_110(biased):
     brain, expected = result.volume("brain").data, clean.volume("brain").data
     np.testing.assert_allclose(brain, head().data * RAMP * result.volume("field").data, rtol=1e-5)
     inside = (brain > 0) & (expected > 0)
-    assert np.log(brain[inside] / expected[inside]).std() < 0.2 * np.log(RAMP * inside)[inside].std()
+    assert np.log(brain[inside] / expected[inside]).std() < 0.2 * np.log((RAMP * inside)[inside]).std()
     assert np.percentile(brain[inside], 88) == pytest.approx(110, abs=5)
 
 

@@ -7,12 +7,25 @@ import numpy as np
 
 from BrainPrepLib.imaging.geometry import Array, affine, transform_points
 from BrainPrepLib.imaging.intensity import head_centre
+from BrainPrepLib.imaging.refine import moments
 from BrainPrepLib.imaging.volume import Grid, Volume
 from BrainPrepLib.methods.kstrip.network import KStripConfig
+
+_USUAL_BRAIN_MM = 111.0  # the cube root of its volume
+_BRAIN_TO_HEAD_CENTRE = np.array([0.0, 9.0, -7.0])
 
 
 def cube(config: KStripConfig, levelled: Volume) -> Grid:
     return Grid.centred((config.size,) * 3, config.field_mm / config.size, head_centre(levelled))
+
+
+def fitted_cube(frame: Grid, mask: Array) -> Grid:
+    """The cube in which a brain, found once in `frame`, has the size and place that training made usual."""
+    if not mask.any():
+        return frame
+    centre, size = moments(Volume(mask, frame.voxel_to_world))
+    scale = float(np.clip(size / _USUAL_BRAIN_MM, 0.7, 1.25))
+    return Grid.centred(frame.shape, frame.spacing * scale, centre + scale * _BRAIN_TO_HEAD_CENTRE)
 
 
 def stack(config: KStripConfig, levelled: Volume, scan: Grid, axis: int) -> Grid:

@@ -8,7 +8,8 @@ from scipy import ndimage, special
 
 from BrainPrepLib.errors import InputError
 from BrainPrepLib.imaging.geometry import Array
-from BrainPrepLib.imaging.resample import along_axis, shrink
+from BrainPrepLib.imaging.intensity import level
+from BrainPrepLib.imaging.resample import along_axis
 from BrainPrepLib.imaging.scan import Scan, check_is_image
 from BrainPrepLib.imaging.volume import Grid, Volume
 from BrainPrepLib.methods import masks
@@ -54,11 +55,17 @@ class MouseMaskLogic(Logic):
         return self.network
 
     def _slices(self, image: Volume, axis: int, scale: float) -> Volume:
-        """The image with `axis` last, in pixels of `PIXEL_MM` once its lengths are multiplied by `scale`."""
-        order = [*(n for n in range(3) if n != axis), axis]
+        """The image with `axis` last, in pixels of `PIXEL_MM` once its lengths are multiplied by `scale`.
+
+        The axes' order and direction come from the header, so that they do not depend on how the array was stored.
+        """
+        directions = image.voxel_to_world[:3, :3]
+        nearest = np.abs(directions).argmax(axis=0)
+        order = [*sorted((n for n in range(3) if n != axis), key=lambda n: nearest[n]), axis]
         shape, spacing = np.array(image.data.shape)[order], image.grid.spacing[order] * scale
         steps = np.array([PIXEL_MM / spacing[0], PIXEL_MM / spacing[1], 1])
-        centred = Grid.centred(tuple(np.ceil(shape / steps).astype(int).tolist()), steps, (shape - 1) / 2)
+        counts = tuple(np.ceil(shape / steps - 1e-3).astype(int).tolist())
+        centred = Grid.centred(counts, steps * np.sign(directions[nearest[order], order]), (shape - 1) / 2)
         return warp(image, centred.moved(image.voxel_to_world[:, [*order, 3]]), padding="border")
 
     def _predict(self, stack: Volume, scale: float, chosen: Array) -> Array:
@@ -85,7 +92,7 @@ class MouseMaskLogic(Logic):
 
     def _mask(self, volume: Volume, given_axis: str, *, oriented: bool = True) -> _Masked:
         unit = true_unit(volume.grid)
-        small = shrink(volume, 0.8 * PIXEL_MM / unit)
+        small = level(volume, 0.8 * PIXEL_MM / unit).volume
         image = small.with_data(normalise(small.data))
         axes = [n for n in range(3) if given_axis in ("auto", str(n))]
         probes = {(axis, size): self._probe(image, axis, unit * size) for axis in axes for size in (1.0, RAT_TO_MOUSE)}
