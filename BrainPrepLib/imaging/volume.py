@@ -129,6 +129,8 @@ class Patch:
         return cls(volume.grid, tuple(slice(0, n) for n in volume.grid.shape), volume.data)
 
     def same_as(self, other: "Patch") -> bool:
+        if self.box == other.box:
+            return bool(np.array_equal(self.data, other.data))
         return bool(np.array_equal(self.whole().data, other.whole().data))
 
     def with_data(self, data: Array) -> "Patch":

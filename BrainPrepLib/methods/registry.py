@@ -207,7 +207,7 @@ _MOUSE = Method(
         ),
         _SPACING,
     ),
-    steps=3500,
+    steps=5500,
     template=None,
     limits=Limits(
         brain_ml=(0.2, 2.6),

@@ -40,5 +40,5 @@ class CorrectSection(Section):
         self.edit.setEnabled(has_mask and self.host.has_segment_editor)
         self.grow.setEnabled(has_mask)
         if not self.grow.isSliderDown():
-            self.grow.setValue(round(self.controller.current.grown_mm / self._step_mm()))
+            self.grow.setValue(round(self.controller.current.edits.grown_mm / self._step_mm()))
         self._show_margin()

@@ -1,52 +1,48 @@
 """What the panel's controls do to one scan: process it, follow the slider and the edits, score it."""
 
-import time
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 import slicer
 
-from BrainPrepLib.errors import InputError
-from BrainPrepLib.imaging.phase import with_imaginary, with_phase
-from BrainPrepLib.imaging.scan import Scan, check_is_image
 from BrainPrepLib.imaging.volume import Patch
 from BrainPrepLib.methods.npp import download
 from BrainPrepLib.methods.result import Result
 from BrainPrepLib.methods.settings import Settings
 from BrainPrepLib.quality.overlap import Comparison
 from BrainPrepLib.scene import nodes
+from BrainPrepLib.scene.edits import Edits
+from BrainPrepLib.scene.handover import Handover
 from BrainPrepLib.scene.knots import Knots
 from BrainPrepLib.scene.nodes import Node
 from BrainPrepLib.scene.outputs import Outputs
 from BrainPrepLib.scene.parameters import Parameters
 from BrainPrepLib.scene.views import Views
-from BrainPrepLib.study.cases import Case
 from BrainPrepLib.study.scoring import ROLES
 from BrainPrepLib.worker.client import Priority, Worker
 from BrainPrepLib.worker.tasks import Download, Process, Score, Scores, Subject, Suggest
 
-_EDIT_SETTLES_S = 0.4
 _RESULT = "scan:result"
+
+
+@dataclass(frozen=True)
+class Request:
+    task: Process
+    kind: Literal["apply", "margin", "edit", "live value"]
 
 
 @dataclass
 class Current:
     """What is known of the chosen scan beyond its nodes. All of it can be made again."""
 
-    scan: Scan | None = None
-    subject: Subject | None = None
-    held_for: object = None
-    """The state of the nodes that `subject` was made from; None if it stands for a case's files."""
-    wanted: Process | None = None
+    handover: Handover = field(default_factory=Handover)
+    wanted: Request | None = None
     """What the user has asked for and not yet got."""
     result: Result | None = None
-    edited: Patch | None = None
-    grown_from: tuple[Patch | None] | None = None
-    grown_mm: float = 0.0
-    mask_stamp: int = 0
-    edited_at: float | None = None
+    edits: Edits = field(default_factory=Edits)
     previewing: bool = False
     knots: Knots = field(default_factory=Knots)
     reference_files: dict[str, Path] = field(default_factory=dict)
@@ -62,7 +58,7 @@ class Controller:
         self._chosen: Node | None = None
         self.error = ""
         self.on_change: Callable[[], None] = lambda: None
-        self.on_result: Callable[[Process, bool], None] = lambda done, only_live_value: None
+        self.on_result: Callable[[Request], None] = lambda done: None
         """Called for each exact result that the user's action led to."""
         self.on_live_value: Callable[[Settings], None] = lambda settings: None
 
@@ -102,8 +98,7 @@ class Controller:
         if another_method:
             old = self.current
             self.reset()
-            subject = None if old.subject is None else Subject(old.subject.case)
-            self.current = Current(old.scan, subject, old.held_for and "not yet", reference_files=old.reference_files)
+            self.current = Current(old.handover, reference_files=old.reference_files)
         self.parameters.set_settings(settings, keep_live_value=another_method)
         if another_method:
             self.views.show(self.parameters.source, self.outputs)
@@ -113,8 +108,7 @@ class Controller:
         """Let go of the chosen scan."""
         self.worker.drop("scan:")
         self._undo_preview()
-        if self.current.subject is not None and self.current.subject.held is not None:
-            self.worker.release(self.current.subject.held)
+        self.current.handover.release(self.worker)
         self.current, self.error = Current(), ""
 
     def refresh_views(self) -> None:
@@ -122,44 +116,17 @@ class Controller:
         self.on_change()
 
     def subject(self) -> Subject:
-        """The chosen scan as the worker takes it; it is handed over again only if its nodes have changed."""
-        source, current, settings = self.parameters.source, self.current, self.parameters.settings
-        if source is None:
-            raise InputError("Choose a volume first.")
-        if current.subject is not None and current.held_for is None:
-            return current.subject
-        parts = {
-            role: node for role in settings.spec.companions if (node := self.parameters.companion(role)) is not None
-        }
-        state = [
-            (node.GetID(), nodes.node_volume(node).voxel_to_world.tolist(), node.GetImageData().GetMTime())
-            for node in (source, *parts.values())
-        ]
-        if current.subject is None or current.held_for != state:
-            scan = nodes.node_scan(source)
-            check_is_image(scan, min_slices=settings.spec.min_slices)
-            if "phase" in parts:
-                scan = with_phase(scan, nodes.node_scan(parts["phase"]).volume, settings.options["phase_units"])
-            elif "imaginary" in parts:
-                scan = with_imaginary(scan, nodes.node_scan(parts["imaginary"]).volume)
-            if "structural" in parts:
-                scan = replace(scan, structural=nodes.node_scan(parts["structural"]))
-            case = Case(source.GetName(), None) if current.subject is None else current.subject.case
-            if current.subject is not None and current.subject.held is not None:
-                self.worker.release(current.subject.held)
-            current.scan, current.subject, current.held_for = scan, Subject(case, self.worker.hold(scan)), state
-        return current.subject
+        return self.current.handover.subject(self.parameters, self.worker)
 
     def has_edits(self) -> bool:
         return self.outputs is not None and self.outputs.edited_mask() is not None
 
     def apply(self, *, keep_edits: bool = True) -> None:
-        self.subject()
-        outputs = self.outputs
+        subject, outputs, edits = self.subject(), self.outputs, self.current.edits
         assert outputs is not None
-        self.current.grown_from, self.current.grown_mm = None, 0.0
-        edited = outputs.edited_mask() if keep_edits else None
-        self._request(self.parameters.settings, edited, fresh=True, new_mask=edited is None)
+        edits.take(outputs)
+        edits.grown_from, edits.grown_mm = None, 0.0
+        self._send(Request(Process(subject, self.parameters.settings, edits.mask if keep_edits else None), "apply"))
 
     def cancel(self) -> None:
         self.worker.cancel()
@@ -168,35 +135,39 @@ class Controller:
     def drag(self, value: float) -> None:
         """Show the live option at about `value`, at once if the knots allow."""
         self.parameters.settings = self.parameters.settings.with_live_value(value)
-        current, outputs, shown = self.current, self.outputs, self.shown_settings
-        if outputs is None or shown is None:
-            return
-        if current.result is not None and current.knots.preview(outputs, current.result, value):
-            current.previewing = True
+        current, outputs = self.current, self.outputs
+        idle = current.wanted is None or current.wanted.kind == "live value"
+        if idle and outputs and current.result is not None and current.knots.preview(outputs, current.result, value):
+            current.previewing, current.wanted = True, None
             self.worker.drop(_RESULT)
         else:
-            self._follow(shown.with_live_value(value))
+            self._follow()
 
     def release(self, value: float) -> None:
         """Make the result exact for `value`."""
         self.parameters.settings = self.parameters.settings.with_live_value(value)
         self.on_live_value(self.parameters.settings)
-        if (shown := self.shown_settings) is not None:
-            self._follow(shown.with_live_value(self.parameters.settings.live_value))
+        self._follow()
 
-    def _follow(self, settings: Settings) -> None:
-        if self.current.result is None and self.outputs is not None:  # a reopened scene
-            self.current.edited = self.outputs.edited_mask()
-        unchanged = not self._take_edit()
-        option = settings.spec.live_option
-        moves_mask = option is not None and not option.knots
-        self._request(
-            settings, self.current.edited, new_mask=moves_mask and self.current.edited is None, same_knots=unchanged
+    def _follow(self) -> None:
+        """Ask for the slider's value. A request that is under way is amended, not forgotten."""
+        self._send_edit()
+        if (wanted := self.current.wanted) is not None:
+            settings = wanted.task.settings.with_live_value(self.parameters.settings.live_value)
+            self._send(replace(wanted, task=replace(wanted.task, settings=settings)))
+        elif (task := self._task_as_shown()) is not None:
+            self._send(Request(task, "live value"))
+
+    def _task_as_shown(self) -> Process | None:
+        if (shown := self.shown_settings) is None:
+            return None
+        return Process(
+            self.subject(), shown.with_live_value(self.parameters.settings.live_value), self.current.edits.mask
         )
 
     def suggest(self) -> None:
         task = Suggest(self.subject(), self.shown_settings or self.parameters.settings)
-        self.worker.submit(_RESULT, task, self.release, self.fail, Priority.NOW)
+        self.worker.submit(f"{_RESULT} suggestion", task, self.release, self.fail, Priority.NOW)
         self.on_change()
 
     def use_published_weights(self) -> None:
@@ -206,77 +177,63 @@ class Controller:
         if (path := download.cached_checkpoint()).exists():
             use(path)
         else:
-            self.worker.submit(_RESULT, Download(download.URL, path), use, self.fail, Priority.NOW)
+            self.worker.submit(f"{_RESULT} download", Download(download.URL, path), use, self.fail, Priority.NOW)
             self.on_change()
 
     def grow(self, mm: float) -> None:
         """Grow or shrink the mask, counted from where it was after the last Apply or edit by hand."""
-        current, outputs, shown = self.current, self.outputs, self.shown_settings
-        if outputs is None or shown is None:
-            return
-        self._take_edit()
-        if current.grown_from is None:
-            current.grown_from = (outputs.edited_mask(),)
-        current.grown_mm = mm
-        self._request(
-            shown.with_live_value(self.parameters.settings.live_value), current.grown_from[0], new_mask=True, grow_mm=mm
-        )
+        self._send_edit()
+        edits = self.current.edits
+        if (task := self._task_as_shown()) is not None:
+            edits.grown_from, edits.grown_mm = edits.grown_from or (edits.mask,), mm
+            self._send(Request(replace(task, edited=edits.grown_from[0], grow_mm=mm), "margin"))
 
-    def _request(
-        self,
-        settings: Settings,
-        edited: Patch | None,
-        *,
-        new_mask: bool,
-        fresh: bool = False,
-        same_knots: bool = False,
-        grow_mm: float = 0.0,
-    ) -> None:
-        task = self.current.wanted = Process(self.subject(), settings, edited, grow_mm)
-        stamp = self.outputs.mask_stamp() if self.outputs else 0
+    def _send_edit(self) -> None:
+        if self.outputs is not None and self.current.edits.take(self.outputs):
+            self.worker.drop(_RESULT)  # whatever is under way knows nothing of the edit
+            self._drop_knots()
+            if (task := self._task_as_shown()) is not None:
+                self._send(Request(task, "edit"))
 
-        def done(result: Result) -> None:
-            outputs = self.outputs
-            if self.current.wanted is task:
-                self.current.wanted = None
-            if outputs is None:
-                return
-            if new_mask and outputs.mask_stamp() not in (stamp, self.current.mask_stamp):
-                return  # the user painted meanwhile; `poll` takes it from there
-            self.show(
-                result,
-                keep_windows=not fresh,
-                keep_mask=not new_mask and outputs.get("mask") is not None,
-                same_knots=same_knots,
-            )
-            self.score()
-            self.on_result(task, same_knots)
-
-        self.error = ""
-        self.worker.submit(_RESULT, task, done, self.fail, Priority.NOW)
+    def _send(self, request: Request) -> None:
+        self.current.wanted, self.error = request, ""
+        self.worker.submit(_RESULT, request.task, partial(self._arrived, request), self.fail, Priority.NOW)
         self.on_change()
 
-    def show(
-        self, result: Result, *, keep_windows: bool = False, keep_mask: bool = False, same_knots: bool = False
-    ) -> None:
-        """Put an exact result into the scene."""
+    def _arrived(self, request: Request, result: Result) -> None:
+        current, outputs = self.current, self.outputs
+        if current.wanted is request:
+            current.wanted = None
+        if outputs is None:
+            return
+        if current.edits.take(outputs):  # the user painted meanwhile, and that wins
+            self._drop_knots()
+            self._send(Request(replace(request.task, edited=current.edits.mask, grow_mm=0.0), "edit"))
+            return
+        same_mask = current.result is not None and current.result.images["mask"].same_as(result.images["mask"])
+        if request.kind != "live value" or not same_mask:
+            self._drop_knots()
+        from_the_segmentation = result.edited and request.kind != "margin"
+        keep_mask = from_the_segmentation or (same_mask and request.kind == "live value")
+        self.show(result, keep_windows=request.kind != "apply", keep_mask=keep_mask)
+        self.score()
+        self.on_result(request)
+
+    def _drop_knots(self) -> None:
+        self.worker.drop("scan:knot")
+        self.current.knots = Knots()
+
+    def show(self, result: Result, *, keep_windows: bool = False, keep_mask: bool = False) -> None:
+        """Put an exact result into the scene, and fetch the knots around it."""
         current, outputs = self.current, self.outputs
         assert outputs is not None
         outputs.write(result, keep_windows=keep_windows, keep_mask=keep_mask)
-        previous, mask = current.result, result.images["mask"]
-        if (
-            not same_knots
-            or previous is None
-            or (previous.edited, previous.images["mask"].box) != (result.edited, mask.box)
-        ):
-            self.worker.drop("scan:knot")
-            current.knots = Knots()
-        current.result, current.previewing, current.edited = result, False, mask if result.edited else None
-        if not keep_mask:
-            current.mask_stamp = outputs.mask_stamp()
+        current.result, current.previewing = result, False
+        current.edits.mask = result.images["mask"] if result.edited else None
+        current.edits.note_written(outputs)
         for value in current.knots.missing(result):
             if not self.worker.has(f"scan:knot {value} "):
-                task = Process(self.subject(), result.settings.with_live_value(value), current.edited, preview=True)
+                task = Process(self.subject(), result.settings.with_live_value(value), current.edits.mask, preview=True)
                 receive = current.knots.receiver(value, lambda: self.on_change())
                 self.worker.submit(f"scan:knot {value} ", task, receive, lambda message: None, Priority.IDLE)
         self.refresh_views()
@@ -312,38 +269,11 @@ class Controller:
             outputs.write_scores(self.current.metrics, None if comparison is None else comparison.overlay)
         self.refresh_views()
 
-    def _take_edit(self) -> bool:
-        """Note a change that someone else made to the segmentation. True if the mask is now another."""
-        current, outputs = self.current, self.outputs
-        if outputs is None or (outputs.mask_stamp() == current.mask_stamp and current.edited_at is None):
-            return False
-        current.mask_stamp, current.edited_at = outputs.mask_stamp(), None
-        before, current.edited = current.edited, outputs.edited_mask()
-        changed = (before is None) != (current.edited is None) or (
-            before is not None and current.edited is not None and not before.same_as(current.edited)
-        )
-        if changed:
-            current.grown_from, current.grown_mm, current.knots = None, 0.0, Knots()
-        return changed
-
-    def flush_edits(self) -> None:
-        """Send an edit on its way without waiting for the brush to rest."""
-        first_look, summary = self.current.mask_stamp == 0, self.outputs.summary() if self.outputs else None
-        if (
-            self._take_edit()
-            and (shown := self.shown_settings) is not None
-            and not (first_look and summary and summary["edited"])
-        ):
-            self._request(
-                shown.with_live_value(self.parameters.settings.live_value), self.current.edited, new_mask=False
-            )
-
     def settle(self) -> None:
         """Turn a half-finished drag or edit into a request for the exact result."""
-        self.flush_edits()
-        value = self.parameters.settings.live_value
-        if self.current.previewing and value is not None and (shown := self.shown_settings) is not None:
-            self._follow(shown.with_live_value(value))
+        self._send_edit()
+        if self.current.previewing:
+            self._follow()
 
     def poll(self) -> None:
         if self.parameters.source is not self._chosen:  # deleted, or changed by a script or a loaded scene
@@ -351,12 +281,5 @@ class Controller:
             self.select(self.parameters.source, show=False)
             self.on_change()
         self.worker.poll()
-        current, outputs = self.current, self.outputs
-        if outputs is None:
-            return
-        if (stamp := outputs.mask_stamp()) != current.mask_stamp and current.mask_stamp != 0:
-            current.mask_stamp, current.edited_at = stamp, time.monotonic()
-        elif stamp != current.mask_stamp or (
-            current.edited_at is not None and time.monotonic() - current.edited_at > _EDIT_SETTLES_S
-        ):
-            self.flush_edits()
+        if self.outputs is not None and self.current.edits.brush_rests(self.outputs):
+            self._send_edit()

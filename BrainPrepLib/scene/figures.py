@@ -15,7 +15,7 @@ _STRIP_VALUES = (0.001, 0.1, 1.0, 3.0, 10.0)
 def figures(controller: Controller) -> dict[str, tuple[object, Callable[[], bytes]]]:
     """For each, by title: what it depends on, and how to draw it when that has changed."""
     current = controller.current
-    result, scan, knots = current.result, current.scan, current.knots.results
+    result, scan, knots = current.result, current.handover.scan, current.knots.results
     found: dict[str, tuple[object, Callable[[], Image]]] = {}
     if current.comparison is not None and len(current.comparison.slice_dice) > 1:
         found["Dice by slice"] = (current.comparison, partial(charts.slice_dice, current.comparison))

@@ -12,7 +12,8 @@ from BrainPrepLib.imaging.volume import Patch
 from BrainPrepLib.methods.settings import Settings
 from BrainPrepLib.quality import pictures
 from BrainPrepLib.scene import display, nodes
-from BrainPrepLib.scene.controller import Controller, Current
+from BrainPrepLib.scene.controller import Controller, Current, Request
+from BrainPrepLib.scene.handover import Handover
 from BrainPrepLib.scene.nodes import Node
 from BrainPrepLib.scene.outputs import ROLE, all_outputs, scans_in
 from BrainPrepLib.study import records
@@ -187,12 +188,10 @@ class Reviewer:
     def _show(self, item: Item, opened: Opened) -> None:
         controller, result, scan = self._controller, opened.result, opened.scan.volume
         files = {role: path for role, path in item.case.companions.items() if role in ROLES}
-        current = Current(opened.scan, Subject(item.case), reference_files=files)
+        current = Current(Handover(item.case, opened.scan), reference_files=files)
         self._node = self._scene_nodes.get(item.case.scene_key)
         if self._node is None:
             self._node = add_scan_node(controller.scene, item.case.name, Patch.filling(scan))
-        else:
-            current.held_for = "not yet"
         controller.select(self._node, current, show=False)
         controller.parameters.settings = result.settings.on_device(controller.parameters.settings.device)
         controller.show(result)
@@ -284,11 +283,13 @@ class Reviewer:
         """Write what the user has asked for, even if its result has not come back yet."""
         if self.showing:
             self._controller.settle()
-            wanted = self._controller.current.wanted or self._unsaved
+            request = self._controller.current.wanted
+            wanted = self._unsaved if request is None else request.task
             if wanted is not None and self._is_stored_method(wanted.settings):
                 self._save_shown(wanted)
 
-    def _save_result(self, done: Process, only_live_value: bool) -> None:
+    def _save_result(self, request: Request) -> None:
+        done, only_live_value = request.task, request.kind == "live value"
         if not self.showing:
             return
         if not self._is_stored_method(done.settings):

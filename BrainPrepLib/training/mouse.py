@@ -13,7 +13,7 @@ from BrainPrepLib.imaging.files import read_volume
 from BrainPrepLib.imaging.geometry import Array, affine
 from BrainPrepLib.imaging.intensity import head_centre, level
 from BrainPrepLib.imaging.resample import blur
-from BrainPrepLib.imaging.volume import Grid
+from BrainPrepLib.imaging.volume import Grid, bounding_box
 from BrainPrepLib.methods.devices import fast_precision
 from BrainPrepLib.methods.mouse.conditioning import normalise
 from BrainPrepLib.methods.mouse.network import (
@@ -78,7 +78,7 @@ class MouseRecipe:
         frame = Grid.centred(shape, (PIXEL_MM, PIXEL_MM, CONTEXT_MM), 0.0)
         if plain:
             return frame.moved(affine(np.eye(3)[:, _CORONAL], (0, rng.uniform(-6, 6), 0))), True
-        kind = rng.choice(["right", "plane", "size"], p=[0.82, 0.11, 0.07])
+        kind = rng.choice(["right", "plane", "size"], p=[0.76, 0.18, 0.06])
         axes = _OTHER_PLANES[rng.integers(2)] if kind == "plane" else _CORONAL
         zoom = rng.choice([0.62, 1.6]) if kind == "size" else np.exp(rng.normal(0, 0.08))
         turn = Rotation.from_euler("xyz", rng.normal([0, 0, 90 * int(rng.integers(4))], [8, 6, 10]), degrees=True)
@@ -139,6 +139,8 @@ def _acquire(image: Array, mask: Array, frame: Grid, rng: Generator, *, painted:
     image = blur(image, (*rng.uniform(0, 1.1, 2) ** 2 + 0.01, rng.uniform(0.2, 0.5) if painted else 0))
     spread = 0.1 * rng.random() ** 2
     image = np.hypot(*(base + spread * blur(rng.standard_normal(shape), (0.5, 0.5, 0)) for base in (image, 0)))
+    if rng.random() < 0.07:  # stripped already
+        image *= blur(mask, (0.7, 0.7, 0)) > 0.35
     bright = max(float(np.percentile(image, 99)), 0.4)
     image = (image / bright * np.exp(rng.normal(-0.05, 0.22))).clip(0, 1) ** np.float32(np.exp(rng.normal(0, 0.2)))
     if rng.random() < 0.25:
@@ -146,4 +148,8 @@ def _acquire(image: Array, mask: Array, frame: Grid, rng: Generator, *, painted:
         axis = int(rng.integers(3))
         np.moveaxis(kept, axis, 0)[:: rng.choice([-1, 1])][: rng.integers(1, max(shape[axis] // 3, 2))] = 0
         image, mask = image * kept, mask * kept
+    if rng.random() < 0.2 and (mask > 0.5).any():  # cropped closely, as templates are
+        kept = np.zeros(shape, np.float32)
+        kept[bounding_box(mask > 0.5, (*rng.integers(0, 12, 2), shape[2]))] = 1
+        image = image * kept
     return image, mask

@@ -18,6 +18,7 @@ from BrainPrepLib.imaging.volume import Patch
 from BrainPrepLib.methods.settings import Settings
 from BrainPrepLib.panel.panel import Panel
 from BrainPrepLib.scene.controller import Current
+from BrainPrepLib.scene.handover import Handover
 from BrainPrepLib.scene.nodes import Node
 from BrainPrepLib.scene.review import add_scan_node
 from BrainPrepLib.scene.views import ORIENTATIONS, TWIN
@@ -25,7 +26,6 @@ from BrainPrepLib.study.cases import Case, is_collection, load_scan
 from BrainPrepLib.viewer import widgets
 from BrainPrepLib.viewer.core import Core
 from BrainPrepLib.viewer.slice_view import SliceView
-from BrainPrepLib.worker.tasks import Subject
 
 
 class ViewerHost:
@@ -126,7 +126,7 @@ class Window(QtWidgets.QMainWindow):
             # A node holds magnitudes alone, so the worker reads richer input from its file.
             from_file = is_raw or scan.phase is not None or bool(scan.flags)
             settings = controller.parameters.settings
-            controller.select(node, Current(scan, Subject(case)) if from_file else None)
+            controller.select(node, Current(Handover(case, scan)) if from_file else None)
             controller.parameters.settings = settings
 
     def wait(self, prefix: str = "", timeout: float = 300) -> None:

@@ -216,6 +216,21 @@ def test_edits_reach_the_outputs_and_are_never_replaced_unasked(user):
     assert not user.controller.has_edits()
 
 
+def test_moving_lambda_does_not_lose_work_that_is_under_way(user):
+    user.add(head(3.0))
+    user.click(user.panel.process.apply)
+    user.press(".")
+    user.window.wait("scan:result")
+    assert user.controller.current.result.settings.live_value == 0.316
+    whole = np.count_nonzero(user.voxels("field"))
+    user.panel.correct.grow.setValue(-8)
+    user.controller.worker.poll()
+    user.press(".")
+    user.window.wait("scan:result")
+    assert np.count_nonzero(user.voxels("field")) == user.controller.outputs.mask().data.sum() < 0.95 * whole
+    assert user.controller.current.result.settings.live_value == 1
+
+
 def allow_files(user, folder):
     remote = slicer.vtkMRMLRemoteIOLogic()
     remote.SetMRMLScene(user.scene)

@@ -18,6 +18,7 @@ PROPERTIES = {
     kind.staticMetaObject.property(n).name() for kind in CLASSES for n in range(kind.staticMetaObject.propertyCount())
 }
 OURS = {"current", "position", "items", "values", "keys", "summary", "mask"}  # never called on a Qt object
+PROPERTIES -= {"currentRow"}  # a property of lists, but not of the tables that we use
 
 
 def faults(source):

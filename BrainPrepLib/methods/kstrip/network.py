@@ -99,7 +99,7 @@ class KStripNetwork(nn.Module):
             self.wide = WideBranch(config.wide_width)
             self.wide_input = ComplexConv(1, widths[1], 1)
             with torch.no_grad():
-                self.head.weight *= 0.02
+                self.head.weight.mul_(0.02)
 
     def forward(self, kspace: Tensor) -> tuple[Tensor, Tensor | None]:
         kspace = kspace.contiguous(memory_format=torch.channels_last)
@@ -107,7 +107,7 @@ class KStripNetwork(nn.Module):
             return self._unet(kspace, None), None
         # Amplitudes fall about as 1 / |k|; evened out, one kernel can serve all frequencies.
         radius = _radius(kspace)
-        even = kspace * radius / 12
+        even = kspace * (radius / 12)
         wide, kernel = self.wide(even)
         outputs = self._unet(even, self.wide_input(wide))
         logits = 0.3 * outputs[:, 1::2] + resize_spectrum(wide, kspace.shape[-1])

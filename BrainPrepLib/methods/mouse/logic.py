@@ -35,6 +35,16 @@ from BrainPrepLib.methods.weights import Weights
 _PROBE_SLICES = 7
 _PIXELS_PER_BATCH = 1 << 18
 _HUMAN_SHARE = 0.5
+_LARGEST_MOUSE_ML = 0.75
+
+
+@dataclass(frozen=True)
+class _Probe:
+    """What a few slices along one axis, at one size, look like."""
+
+    coronal: float
+    human: float
+    brain_ml: float
 
 
 @dataclass(frozen=True)
@@ -74,31 +84,40 @@ class MouseMaskLogic(Logic):
         positions = chosen[:, None] + np.arange(-reach, reach + 1) * CONTEXT_MM / (stack.grid.spacing[2] * scale)
         weights = np.clip(1 - np.abs(positions.reshape(-1, 1) - np.arange(count)), 0, 1)
         inputs = along_axis(np.moveaxis(stack.data, 2, 0), weights, 0).reshape(len(chosen), -1, *stack.data.shape[:2])
+        # Training slices were never smaller than this, and had zeros where the scan ended.
+        height, width = stack.data.shape[:2]
+        top, left = (max(self.network.config.crop - n, 0) // 2 for n in (height, width))
+        inputs = np.pad(inputs, [(0, 0), (0, 0), (top, top), (left, left)])
         batch = max(_PIXELS_PER_BATCH // inputs[0, 0].size, 1)
         with fast_precision(self.device):
             outputs = [
                 self.network(to_tensor(inputs[n : n + batch], self.device)) for n in range(0, len(inputs), batch)
             ]
-        return np.moveaxis(np.concatenate([to_array(output) for output in outputs]), 0, 3)
+        logits = np.concatenate([to_array(output) for output in outputs])
+        return np.moveaxis(logits[:, :, top : top + height, left : left + width], 0, 3)
 
-    def _probe(self, image: Volume, axis: int, scale: float) -> tuple[float, float]:
-        """How much a few slices look like a mouse's coronal ones, and what share of them looks human."""
-        stack = self._slices(image, axis, scale)
+    def _probe(self, image: Volume, axis: int, unit: float, size: float) -> _Probe:
+        stack = self._slices(image, axis, unit * size)
         signal = np.cumsum((stack.data**2).sum(axis=(0, 1)))
-        chosen = np.searchsorted(signal, np.linspace(0.12, 0.88, _PROBE_SLICES) * signal[-1])
-        shares = special.expit(self._predict(stack, scale, chosen)).sum(axis=(1, 2, 3))
+        chosen = np.searchsorted(signal, np.linspace(0.08, 0.92, _PROBE_SLICES) * signal[-1])
+        areas = special.expit(self._predict(stack, unit * size, chosen)).sum(axis=(1, 2))
+        shares = areas.sum(axis=1)
         doubt = 300  # pixels, so that a speck of brain decides nothing
-        return shares[CORONAL] / (shares[BRAIN] + doubt), shares[HUMAN] / (shares[HUMAN] + shares[BRAIN] + doubt)
+        return _Probe(
+            coronal=shares[CORONAL] / (shares[BRAIN] + doubt),
+            human=shares[HUMAN] / (shares[HUMAN] + shares[BRAIN] + doubt),
+            brain_ml=float(areas[BRAIN] @ np.gradient(chosen)) * stack.grid.voxel_ml * unit**3,
+        )
 
     def _mask(self, volume: Volume, given_axis: str, *, oriented: bool = True) -> _Masked:
         unit = true_unit(volume.grid)
         small = level(volume, 0.8 * PIXEL_MM / unit).volume
         image = small.with_data(normalise(small.data))
         axes = [n for n in range(3) if given_axis in ("auto", str(n))]
-        probes = {(axis, size): self._probe(image, axis, unit * size) for axis in axes for size in (1.0, RAT_TO_MOUSE)}
-        if unit != 1 and np.mean([probes[axis, 1.0][1] for axis in axes]) > _HUMAN_SHARE:
+        probes = {(axis, size): self._probe(image, axis, unit, size) for axis in axes for size in (1.0, RAT_TO_MOUSE)}
+        if unit != 1 and np.mean([probes[axis, 1.0].human for axis in axes]) > _HUMAN_SHARE:
             raise InputError("this looks like a human head; use the method npp, ernet or kstrip")
-        axis, size = max(probes, key=lambda key: probes[key][0])
+        axis, size = max(probes, key=lambda key: _likelihood(probes[key], volume.grid, *key))
 
         stack = self._slices(image, axis, unit * size)
         every = np.arange(stack.data.shape[2])
@@ -119,7 +138,9 @@ class MouseMaskLogic(Logic):
             notes.append(
                 f"Coronal slices lie along array axis {axis}, which the header does not say; see --coronal-axis."
             )
-        flags = ("No axis clearly shows a rodent's brain in coronal slices.",) if probes[axis, size][0] < 0.3 else ()
+        flags = (
+            ("No axis clearly shows a rodent's brain in coronal slices.",) if probes[axis, size].coronal < 0.3 else ()
+        )
         brain = Brain(stack, cleaned.logits.data > 0, direction, volume.grid)
         return _Masked(cleaned, brain, unit, tuple(notes), flags)
 
@@ -128,7 +149,7 @@ class MouseMaskLogic(Logic):
         assert settings.template is not None
         given = load_template(settings.template)
         if self._prepared is None or self._prepared[0] is not given:
-            masked = self._mask(given.volume, "auto")
+            masked = self._mask(given.volume, str(int(np.abs(given.volume.voxel_to_world[1, :3]).argmax())))
             mask, filled = masks.mask_on(given.volume.grid, masked.cleaned.logits).whole().data, given.volume.data > 0
             if not mask.any():
                 raise InputError(f"{settings.template}: no rodent brain was found in the template; choose another")
@@ -178,3 +199,11 @@ class MouseMaskLogic(Logic):
             measures=finding.measures | {"template_match": min([*matches, second.match])},
             own_files=lambda mask: files,
         )
+
+
+def _likelihood(probe: _Probe, grid: Grid, axis: int, size: float) -> float:
+    """The network's opinion, helped by what is usual: headers are more often right, and thick slices coronal."""
+    header_agrees = np.abs(grid.voxel_to_world[:3, axis]).argmax() == 1
+    thick = grid.spacing[axis] > 1.5 * np.median(grid.spacing)
+    too_small_for_a_rat = size != 1 and probe.brain_ml < _LARGEST_MOUSE_ML
+    return float(probe.coronal + 0.1 * header_agrees + 0.15 * thick - 0.4 * too_small_for_a_rat)

@@ -32,5 +32,5 @@ def losses(logits: Tensor, targets: Tensor, mask_loss: MaskLoss) -> dict[str, Te
     checks = [CORONAL, HUMAN]
     return {
         "mask": mask_loss(logits[:, BRAIN], targets[:, BRAIN]),
-        "checks": functional.binary_cross_entropy_with_logits(logits[:, checks], targets[:, checks]),
+        "checks": 2 * functional.binary_cross_entropy_with_logits(logits[:, checks], targets[:, checks]),
     }
