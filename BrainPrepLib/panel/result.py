@@ -25,7 +25,7 @@ class ResultSection(Section):
         self.live_value.setMinimumWidth(44)
         self.live = self.slider(0, TICKS, self._drag, lambda: self.controller.release(self._slider_value()))
         self.live.setPageStep(_KEY_TICKS)
-        self.suggest = self.button("Suggest", self.controller.suggest, "Choose λ from this scan's own histogram")
+        self.suggest = self.button("Suggest", self.controller.suggest, "Choose λ from how much bias this scan has")
         self._live_row = row(self.live_name, self.live, self.live_value, self.suggest)
         self.form.addRow(self._live_row)
 

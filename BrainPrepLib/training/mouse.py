@@ -11,11 +11,9 @@ from torch import Tensor
 
 from BrainPrepLib.imaging.files import read_volume
 from BrainPrepLib.imaging.geometry import Array, affine
-from BrainPrepLib.imaging.intensity import head_centre, level
 from BrainPrepLib.imaging.resample import blur
 from BrainPrepLib.imaging.volume import Grid, bounding_box
 from BrainPrepLib.methods.devices import fast_precision
-from BrainPrepLib.methods.mouse.conditioning import normalise
 from BrainPrepLib.methods.mouse.network import (
     BRAIN,
     CONFIGS,
@@ -28,14 +26,13 @@ from BrainPrepLib.methods.tensors import sample, sampling_points, to_array, to_t
 from BrainPrepLib.quality.overlap import dice
 from BrainPrepLib.training.augment import coil_bias, deformed_points, smooth_noise
 from BrainPrepLib.training.loop import Run
-from BrainPrepLib.training.manifest import Entry, read_manifest, split
+from BrainPrepLib.training.manifest import read_manifest, split
 from BrainPrepLib.training.previews import preview
 from BrainPrepLib.training.rodents import Rodent, paint_head, read_rodent
 
 _PLAIN_SHARE = 0.03
 _STACKS_PER_STEP = 6
 _SLICES_PER_STACK = 3
-_MOST_HUMANS = 30
 # The world axes that become a stack's x, y and slice axis.
 _CORONAL, _OTHER_PLANES = [0, 2, 1], ([0, 1, 2], [1, 2, 0])
 
@@ -57,15 +54,12 @@ class MouseRecipe:
         rodents = [read_rodent(entry, template_mask) for entry in training]
         self._pools = [pool for kind in (True, False) if (pool := [r for r in rodents if r.is_stripped == kind])]
         self._validation = [read_rodent(entry, template_mask) for entry in validation]
-        humans = [e for e in entries if mixed and e.split == "train" and not e.is_rodent and not e.is_label_map]
-        self._humans = [_read_human(entry) for entry in humans[:_MOST_HUMANS]]
 
     def losses(self, rng: Generator, device: torch.device, done: float) -> dict[str, Tensor]:
         stacks = []
         for _ in range(_STACKS_PER_STEP):
-            human = bool(self._humans) and rng.random() < 0.06
-            pool = self._humans if human else self._pools[0 if rng.random() < 0.62 else -1]
-            stacks.append(self._stack(pool[rng.integers(len(pool))], rng, plain=done < _PLAIN_SHARE, human=human))
+            pool = self._pools[0 if rng.random() < 0.62 else -1]
+            stacks.append(self._stack(pool[rng.integers(len(pool))], rng, plain=done < _PLAIN_SHARE))
         images, targets = (to_tensor(np.concatenate(part), device) for part in zip(*stacks, strict=True))
         with fast_precision(device):
             logits = self.network(images)
@@ -90,8 +84,8 @@ class MouseRecipe:
         )
         return frame.moved(affine(linear, centre)), kind == "right"
 
-    def _stack(self, rodent: Rodent, rng: Generator, *, plain: bool, human: bool = False) -> tuple[Array, Array]:
-        """Inputs (slices, channels, h, w) and targets (slices, 3, h, w)."""
+    def _stack(self, rodent: Rodent, rng: Generator, *, plain: bool) -> tuple[Array, Array]:
+        """Inputs (slices, channels, h, w) and targets (slices, 2, h, w)."""
         frame, coronal = self._frame(rodent, rng, plain=plain)
         points = sampling_points(rodent.grid, frame) if plain else deformed_points(rodent.grid, frame, rng, mm=0.25)
         padding = "border" if rodent.is_stripped else "zeros"
@@ -99,8 +93,7 @@ class MouseRecipe:
         image, mask = 0.7 * paint_head(channels, rng) if rodent.is_stripped else channels[0], channels[1]
         if not plain:
             image, mask = _acquire(image, mask, frame, rng, painted=rodent.is_stripped)
-        nothing = np.zeros_like(mask)
-        targets = np.stack([nothing, nothing, mask] if human else [mask, mask * coronal, nothing])
+        targets = np.stack([mask, mask * coronal])
         reach = self.network.config.neighbours
         windows = np.lib.stride_tricks.sliding_window_view(image.clip(0, 1), 2 * reach + 1, axis=2)
         return windows.transpose(2, 3, 0, 1), targets.transpose(3, 0, 1, 2)[reach : reach + _SLICES_PER_STACK]
@@ -116,13 +109,6 @@ class MouseRecipe:
             scores.append(dice(found, truth))
             columns += [[images[n, images.shape[1] // 2], truth[n], found[n]] for n in range(0, 18, 3)]
         return {"dice": scores[0], "painted_dice": scores[1], "score": float(np.mean(scores))}, preview(columns)
-
-
-def _read_human(entry: Entry) -> Rodent:
-    """A human head at a tenth of its size, which is how it looks if taken for a mouse with voxels x10."""
-    head = level(read_volume(entry.file), 10 * PIXEL_MM).volume
-    grid = head.grid.moved(affine(0.1, -0.1 * head_centre(head)))
-    return Rodent(np.ascontiguousarray(np.stack([normalise(head.data), blur(head.data, 2) > 0.15])), grid)
 
 
 def _acquire(image: Array, mask: Array, frame: Grid, rng: Generator, *, painted: bool) -> tuple[Array, Array]:

@@ -29,6 +29,8 @@ def main(folder: Path) -> None:
     os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
     names: queue.Queue[str] = queue.Queue()
     threading.Thread(target=_listen, args=(descriptor, folder, names), daemon=True).start()
+    if hasattr(os, "nice"):
+        os.nice(5)  # the window comes first
     mailbox.post(folder / "pid", os.getpid())
 
     from BrainPrepLib.worker.tasks import Context

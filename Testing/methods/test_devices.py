@@ -58,7 +58,7 @@ def test_mouse(name):
     config = mouse.CONFIGS[name]
     network = mouse.MouseNetwork(config).to("meta")
     logits = network(empty(2, 1 + 2 * config.neighbours, 63, 48))
-    assert_trains_on_meta(network, mouse_objective.losses(logits, empty(2, 3, 63, 48), mouse_objective.dice_loss))
+    assert_trains_on_meta(network, mouse_objective.losses(logits, empty(2, 2, 63, 48), mouse_objective.dice_loss))
 
 
 @pytest.mark.parametrize(

@@ -9,7 +9,7 @@ from scipy import ndimage, special
 from BrainPrepLib.errors import InputError
 from BrainPrepLib.imaging.geometry import Array
 from BrainPrepLib.imaging.intensity import level
-from BrainPrepLib.imaging.resample import along_axis
+from BrainPrepLib.imaging.resample import along_axis, shrink
 from BrainPrepLib.imaging.scan import Scan, check_is_image
 from BrainPrepLib.imaging.volume import Grid, Volume
 from BrainPrepLib.methods import masks
@@ -21,12 +21,12 @@ from BrainPrepLib.methods.mouse.network import (
     BRAIN,
     CONTEXT_MM,
     CORONAL,
-    HUMAN,
     PIXEL_MM,
     MouseConfig,
     MouseNetwork,
 )
 from BrainPrepLib.methods.mouse.registration import Brain, Deformation, align
+from BrainPrepLib.methods.npp.logic import NPPLogic
 from BrainPrepLib.methods.settings import Settings
 from BrainPrepLib.methods.templates import Template, load_template
 from BrainPrepLib.methods.tensors import to_array, to_tensor, warp
@@ -34,7 +34,6 @@ from BrainPrepLib.methods.weights import Weights
 
 _PROBE_SLICES = 7
 _PIXELS_PER_BATCH = 1 << 18
-_HUMAN_SHARE = 0.5
 _LARGEST_MOUSE_ML = 0.75
 
 
@@ -43,7 +42,6 @@ class _Probe:
     """What a few slices along one axis, at one size, look like."""
 
     coronal: float
-    human: float
     brain_ml: float
 
 
@@ -62,6 +60,7 @@ class MouseMaskLogic(Logic):
     def _build(self, weights: Weights) -> MouseNetwork:
         self.network = MouseNetwork(MouseConfig(**weights.config))
         self._prepared: tuple[Template, Template, Brain] | None = None
+        self._human: NPPLogic | None = None
         return self.network
 
     def _slices(self, image: Volume, axis: int, scale: float) -> Volume:
@@ -79,7 +78,7 @@ class MouseMaskLogic(Logic):
         return warp(image, centred.moved(image.voxel_to_world[:, [*order, 3]]), padding="border")
 
     def _predict(self, stack: Volume, scale: float, chosen: Array) -> Array:
-        """Logits (3, h, w, chosen slices)."""
+        """Logits (2, h, w, chosen slices)."""
         reach, count = self.network.config.neighbours, stack.data.shape[2]
         positions = chosen[:, None] + np.arange(-reach, reach + 1) * CONTEXT_MM / (stack.grid.spacing[2] * scale)
         weights = np.clip(1 - np.abs(positions.reshape(-1, 1) - np.arange(count)), 0, 1)
@@ -105,18 +104,27 @@ class MouseMaskLogic(Logic):
         doubt = 300  # pixels, so that a speck of brain decides nothing
         return _Probe(
             coronal=shares[CORONAL] / (shares[BRAIN] + doubt),
-            human=shares[HUMAN] / (shares[HUMAN] + shares[BRAIN] + doubt),
             brain_ml=float(areas[BRAIN] @ np.gradient(chosen)) * stack.grid.voxel_ml * unit**3,
         )
 
+    def _is_human(self, volume: Volume) -> bool:
+        """A mouse with voxels x10 is as large as a human, so ask the network that knows human brains."""
+        settings = Settings("npp")
+        self._human = self._human or NPPLogic(settings, self.device)
+        try:
+            measures = self._human.analyse(Scan(shrink(volume, 2.0)), settings).measures
+        except InputError:  # too few slices to say
+            return False
+        return measures["template_match"] > settings.spec.limits.template_match
+
     def _mask(self, volume: Volume, given_axis: str, *, oriented: bool = True) -> _Masked:
         unit = true_unit(volume.grid)
+        if unit != 1 and self._is_human(volume):
+            raise InputError("this looks like a human head; use the method npp, ernet or kstrip")
         small = level(volume, 0.8 * PIXEL_MM / unit).volume
         image = small.with_data(normalise(small.data))
         axes = [n for n in range(3) if given_axis in ("auto", str(n))]
         probes = {(axis, size): self._probe(image, axis, unit, size) for axis in axes for size in (1.0, RAT_TO_MOUSE)}
-        if unit != 1 and np.mean([probes[axis, 1.0].human for axis in axes]) > _HUMAN_SHARE:
-            raise InputError("this looks like a human head; use the method npp, ernet or kstrip")
         axis, size = max(probes, key=lambda key: _likelihood(probes[key], volume.grid, *key))
 
         stack = self._slices(image, axis, unit * size)
@@ -128,7 +136,7 @@ class MouseMaskLogic(Logic):
         )
         logits = (logits / 2 - special.logit(self.network.config.threshold)).clip(-6, 6)
         # Slices are judged one by one; where they are thin, their neighbours steady them.
-        logits = ndimage.gaussian_filter1d(logits, 0.15 / (stack.grid.spacing[2] * unit * size), axis=2, mode="nearest")
+        logits = ndimage.gaussian_filter1d(logits, 0.25 / (stack.grid.spacing[2] * unit * size), axis=2, mode="nearest")
         cleaned = masks.clean(stack.with_data(logits))
 
         direction = volume.voxel_to_world[:3, axis] / volume.grid.spacing[axis]

@@ -9,7 +9,7 @@ from torch.nn import functional
 
 PIXEL_MM = 0.2
 CONTEXT_MM = 0.7
-BRAIN, CORONAL, HUMAN = range(3)
+BRAIN, CORONAL = range(2)
 
 
 @dataclass(frozen=True)
@@ -40,10 +40,10 @@ def _convs(widths: tuple[int, ...], *, batch_norm: bool) -> nn.Sequential:
 
 
 class MouseNetwork(nn.Module):
-    """Gives three logits a pixel: `BRAIN`, and two that check the input.
+    """Gives two logits a pixel, `BRAIN` and `CORONAL`.
 
     `CORONAL` is high where the brain is seen in a coronal slice at a mouse's size, which is how
-    the slicing axis is found; `HUMAN` is high on a human head.
+    the slicing axis is found.
     """
 
     def __init__(self, config: MouseConfig) -> None:
@@ -56,7 +56,7 @@ class MouseNetwork(nn.Module):
         self.dropout = nn.Dropout(config.dropout)
         self.expand = nn.ModuleList(nn.ConvTranspose2d(b, a, 2, 2) for a, b in pairwise(widths))
         self.up = nn.ModuleList(_convs((2 * width, width, width), batch_norm=norm) for width in widths[:-1])
-        self.head = nn.Conv2d(widths[0], 3, 1)
+        self.head = nn.Conv2d(widths[0], 2, 1)
 
     def forward(self, x: Tensor) -> Tensor:
         height, width = x.shape[2:]

@@ -1,4 +1,4 @@
-"""The paper's three losses, and those of the two outputs that check the input."""
+"""The paper's three losses, and that of the output which finds the coronal axis."""
 
 from collections.abc import Callable
 
@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from BrainPrepLib.methods.mouse.network import BRAIN, CORONAL, HUMAN
+from BrainPrepLib.methods.mouse.network import BRAIN, CORONAL
 
 MaskLoss = Callable[[Tensor, Tensor], Tensor]
 
@@ -28,9 +28,8 @@ MASK_LOSSES: dict[str, MaskLoss] = {
 
 
 def losses(logits: Tensor, targets: Tensor, mask_loss: MaskLoss) -> dict[str, Tensor]:
-    """Both are (batch, 3, h, w)."""
-    checks = [CORONAL, HUMAN]
+    """Both are (batch, 2, h, w)."""
     return {
         "mask": mask_loss(logits[:, BRAIN], targets[:, BRAIN]),
-        "checks": 2 * functional.binary_cross_entropy_with_logits(logits[:, checks], targets[:, checks]),
+        "coronal": 2 * functional.binary_cross_entropy_with_logits(logits[:, CORONAL], targets[:, CORONAL]),
     }

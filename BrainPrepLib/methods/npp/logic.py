@@ -44,6 +44,8 @@ WHITE_MATTER = 110.0
 _WORKING_MM = 2.0
 _MAX_WIDE_LOOKS = 4
 _MAX_CLOSE_LOOKS = 3
+_SUGGESTIONS = (0.1, 0.3, 1.0, 2.0, 3.0, 5.0, 10.0)  # the field barely changes below the first
+_FIELD_ERROR = 0.03  # the SD of the log field's error on the validation split
 _OFFSET = "The background is far from zero, which a multiplier cannot undo; subtract it and run again."
 
 
@@ -202,24 +204,21 @@ class NPPLogic(Logic):
         return replace(finding, gain=Volume(np.exp(log_field) * (WHITE_MATTER / state.scale), grid.voxel_to_world))
 
     def suggest(self, finding: Finding, settings: Settings) -> float:
-        """The largest λ that leaves the brain's log intensities about as concentrated as any λ does.
+        """The λ that shrinks the field by as much as its likely error calls for.
 
-        Bias smears the histogram, so its entropy falls as bias is removed; once it stops falling,
-        a rougher field could only be fitting anatomy or noise.
+        The field at the default λ is the true bias plus an error of known size. As in a Wiener
+        filter, the best estimate keeps the share 1 - (error / spread)² of its spread: nearly all
+        for a strong bias, and none for a scan that needs no correction.
         """
         state: _State = finding.state
-        usable = state.inside & (state.image > 0.02)
-        if np.count_nonzero(usable) < 1000:
+        inside = shrink(Volume(state.inside, np.eye(4)), len(state.inside) // state.default_field.shape[2]).data > 0.9
+        if not inside.any():
             return float(LAMBDA.default)
-        candidates = (0.001, 0.003, 0.01, 0.03, 0.1, 0.3, 1.0, 3.0, 10.0)
-        entropies = []
-        for lam in candidates:
-            field = functional.interpolate(self._field(state.encoding, lam), size=usable.shape, mode="trilinear")
-            values = np.log(state.image[usable] * to_array(field)[0, 0][usable].clip(1e-3))
-            counts = np.histogram(values - values.mean(), bins=400, range=(-2, 2))[0]
-            shares = ndimage.gaussian_filter1d(counts / counts.sum(), 1.0)
-            entropies.append(-float(np.sum(shares * np.log(shares + 1e-12))))
-        return max(lam for lam, entropy in zip(candidates, entropies, strict=True) if entropy < min(entropies) + 0.002)
+        fields = {lam: to_array(self._field(state.encoding, lam))[0, 0] for lam in _SUGGESTIONS}
+        spreads = {lam: float(np.log(field[inside].clip(1e-3)).std()) for lam, field in fields.items()}
+        found = max(spreads[_SUGGESTIONS[0]], 1e-6)
+        wanted = found * (1 - (_FIELD_ERROR / found) ** 2)
+        return min(spreads, key=lambda lam: abs(spreads[lam] - wanted))
 
 
 def _rotation(frame: Grid) -> Array:
