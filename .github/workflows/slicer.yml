@@ -29,4 +29,4 @@ jobs:
       - name: Run the self-test
         run: >
           xvfb-run -a "$RUNNER_TEMP/slicer/Slicer" --no-splash --testing
-          --additional-module-paths "$PWD/BrainPrep" --python-script "$PWD/Testing/slicer_self_test.py"
+          --additional-module-paths "$PWD/BrainPrep" --python-script "$PWD/Testing/run_in_slicer.py"
