@@ -80,5 +80,6 @@ with tempfile.TemporaryDirectory() as name:
     window.wait()
     fold(panel.compare)
     panel.result.views["agreement"].click()
+    panel.charts.choice.setCurrentText("Dice by slice")
     shoot("dice")
     window.close()

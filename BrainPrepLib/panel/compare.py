@@ -52,6 +52,8 @@ class CompareSection(Section):
     def refresh(self) -> None:
         super().refresh()
         current = self.controller.current
+        file = None if self.controller.parameters.companion("reference") else current.reference_files.get("reference")
+        self.file.setText("File…" if file is None else f"File: {file.name[:20].replace('&', '&&')}…")
         self.worst.setEnabled(current.comparison is not None and current.comparison.worst_point is not None)
         shown = {title: current.metrics[name] for name, title in _NAMES.items() if name in current.metrics}
         shown |= {name[6:]: value for name, value in current.metrics.items() if name.startswith("dice: ")}

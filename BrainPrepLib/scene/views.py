@@ -122,6 +122,8 @@ class Views:
         for node in nodes.of_class(self._scene, "vtkMRMLSegmentationNode"):
             if node.GetAttribute(ROLE) and node.GetDisplayNode() is not None:
                 node.GetDisplayNode().SetVisibility(self.overlay and node in layers.outlines)
+        for legend in nodes.of_class(self._scene, "vtkMRMLColorLegendDisplayNode"):
+            legend.Modified()  # in slicer-core it does not notice by itself that its volume is now on show
         self.unlink()
         framed = ("" if source is None else source.GetID() + (subject is source) * " alone", layers.in_template)
         if subject is not None and subject.GetImageData() is not None and framed != self._framed:

@@ -64,13 +64,14 @@ def test_each_view_draws_what_it_says(user):
     assert user.count(pictures.OUTLINE) == 0
     user.press("o")
 
+    assert user.count(pictures.FIELD_COLOURS[-1]) == 0
     user.click(views["field"])
     pixels = user.pixels()
     row = pixels[len(pixels) // 2]
     warmth = row[:, 0] - row[:, 2]
     # The bias rises to the patient's right, which is on the screen's left; the field undoes it.
     assert warmth[len(row) // 4] < -20 < 20 < warmth[3 * len(row) // 4 - 20]
-    assert slicer.vtkSlicerColorLogic.GetColorLegendDisplayNode(user.output("field")).GetVisibility()
+    assert user.count(pictures.FIELD_COLOURS[-1]) > 20  # the legend; over the scan, the field is never so pure
 
     user.click(views["before and after"])
     assert (user.pixels("Red+").sum(axis=2) > 30).mean() < 0.8 * (user.pixels("Red").sum(axis=2) > 30).mean()
