@@ -24,7 +24,9 @@ def _lines(title: str, x: Array, series: Mapping[str, Array], top: float, *, y_l
     draw.rectangle((left, high, right, low), outline="grey")
     span = max(float(x[-1] - x[0]), 1e-9)
     for share in (0, 0.25, 0.5, 0.75, 1):
-        draw.text((left + share * (right - left), low + 3), f"{round(x[0] + share * span, 3):.3g}", "black", font, anchor="ma")
+        draw.text(
+            (left + share * (right - left), low + 3), f"{round(x[0] + share * span, 3):.3g}", "black", font, anchor="ma"
+        )
     for share in (0, 0.5, 1) if y_labels else ():
         draw.text((left - 4, low + share * (high - low)), f"{share * top:g}", "black", font, anchor="rm")
     for number, (name, y) in enumerate(series.items()):
