@@ -73,14 +73,9 @@ class KStripLogic(Logic):
         upright = np.eye(4) if scan.oriented else self._guess_orientation(levelled.volume)
         small = levelled.volume.moved(upright)
         stack = frames.stack(config, small, grid.moved(upright), axis)
-        frame = stack
-        if not by_slice:
-            frame = frames.cube(config, small)
-            frame = (
-                frames.fitted_cube(frame, self._strength(small, frame, (0, 1, 2))[1] > 0.5)
-                if config.wide_width
-                else frame
-            )
+        frame = stack if by_slice else frames.cube(config, small)
+        if not by_slice and config.wide_width:
+            frame = frames.fitted_cube(frame, self._strength(small, frame, (0, 1, 2))[1] > 0.5)
         strength = self._strength(small, frame, (2,) if by_slice else (0, 1, 2))[1]
 
         # The paper's mean is over one slice of 256 mm. Taking the fullest slice's for all keeps those with

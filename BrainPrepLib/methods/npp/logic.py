@@ -69,10 +69,17 @@ class _State:
     frame: Grid
     encoding: Encoding
     default_field: Array
-    image: Array
     inside: Array
     scale: float
-    """What the scan's values were divided by to make `image`."""
+    """What the scan's values were divided by to make the network's input."""
+
+    @property
+    def field_factor(self) -> int:
+        return int(self.frame.shape[0] // self.default_field.shape[2])
+
+    def brain_share(self) -> Array:
+        """How much of each of the field's voxels is brain."""
+        return shrink(Volume(self.inside, np.eye(4)), self.field_factor).data
 
 
 class NPPLogic(Logic):
@@ -127,7 +134,7 @@ class NPPLogic(Logic):
             registration=Registration(template.volume, world_to_template),
             measures=measures,
             flags=(_OFFSET,) if offset > 0.2 and settings.options["normalise"] else (),
-            state=_State(look.frame, encoding, to_array(default_field), image, inside, look.scale),
+            state=_State(look.frame, encoding, to_array(default_field), inside, look.scale),
         )
 
     def _find_head(self, small: Volume) -> _Look:
@@ -193,12 +200,11 @@ class NPPLogic(Logic):
         state: _State = finding.state
         lam = settings.options["lam"]
         field = (state.default_field if lam == LAMBDA.default else to_array(self._field(state.encoding, lam)))[0, 0]
-        factor = state.frame.shape[0] // field.shape[0]
-        grid = state.frame.coarsened(factor)
+        grid = state.frame.coarsened(state.field_factor)
         if not self.network.config.compact:  # its field does the stripping too
             return replace(finding, gain=Volume(field * (WHITE_MATTER / state.scale), grid.voxel_to_world))
         # The network says nothing useful far outside the brain, where an edited mask or an unstripped head goes.
-        known = ndimage.binary_dilation(shrink(Volume(state.inside, np.eye(4)), factor).data > 0)
+        known = ndimage.binary_dilation(state.brain_share() > 0)
         log_field = np.log(np.maximum(field, 1e-3))
         log_field = np.where(known, log_field, spread(log_field, known.astype(np.float32), 6 / grid.spacing))
         return replace(finding, gain=Volume(np.exp(log_field) * (WHITE_MATTER / state.scale), grid.voxel_to_world))
@@ -211,7 +217,7 @@ class NPPLogic(Logic):
         for a strong bias, and none for a scan that needs no correction.
         """
         state: _State = finding.state
-        inside = shrink(Volume(state.inside, np.eye(4)), len(state.inside) // state.default_field.shape[2]).data > 0.9
+        inside = state.brain_share() > 0.9
         if not inside.any():
             return float(LAMBDA.default)
         fields = {lam: to_array(self._field(state.encoding, lam))[0, 0] for lam in _SUGGESTIONS}
