@@ -18,7 +18,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--validate-every", type=positive(int), default=500, metavar="STEPS")
     parser.add_argument("--device", choices=DEVICES, default="auto")
-    parser.add_argument("--weights", type=Path, metavar="FILE", help="start from these weights")
+    parser.add_argument("--weights", type=Path, metavar="FILE", help="start from these weights, and their network")
     parser.add_argument(
         "--template",
         type=Path,

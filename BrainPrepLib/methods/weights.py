@@ -65,5 +65,8 @@ def read_weights(path: Path, method: str) -> Weights:
         raise InputError(f"{path}: these weights are for the method {made_for}; {remedy}")
     if not all(torch.isfinite(tensor.float()).all() for tensor in tensors.values()):
         raise InputError(f"{path}: the weights hold NaN or infinity; {remedy}")
-    config = {key: tuple(value) if isinstance(value, list) else value for key, value in config.items()}
-    return Weights(path, config, tensors, hashlib.sha256(path.read_bytes()).hexdigest())
+    return Weights(path, config_from_json(config), tensors, hashlib.sha256(path.read_bytes()).hexdigest())
+
+
+def config_from_json(config: dict[str, Any]) -> dict[str, Any]:
+    return {key: tuple(value) if isinstance(value, list) else value for key, value in config.items()}

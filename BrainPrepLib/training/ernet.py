@@ -41,7 +41,7 @@ class ERNetRecipe:
     def __init__(self, run: Run) -> None:
         path = run.template or resources.TEMPLATE
         template = load_template(path).volume
-        config = run.choose("configuration", run.config, CONFIGS)
+        config = run.configuration(self.method, CONFIGS)
         config = replace(config, template_name=path.name, template_digest=digest(template))
         self.network, self.config = ERNet(config), asdict(config)
         self._frames = Frames(config, template)

@@ -40,7 +40,7 @@ class KStripRecipe:
     patience: int | None = None
 
     def __init__(self, run: Run) -> None:
-        self.network = KStripNetwork(run.choose("configuration", run.config, CONFIGS))
+        self.network = KStripNetwork(run.configuration(self.method, CONFIGS))
         self.config = asdict(self.network.config)
         self._heads = Heads(run)
 

@@ -6,9 +6,9 @@ import os
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from pathlib import Path
-from typing import Any, Protocol, TypeVar
+from typing import TYPE_CHECKING, Any, Protocol, TypeVar
 
 import numpy as np
 import torch
@@ -19,10 +19,15 @@ from tqdm import tqdm
 
 from BrainPrepLib.errors import BrainPrepError, InputError
 from BrainPrepLib.methods.devices import choose_device
-from BrainPrepLib.methods.weights import read_weights, save_weights
+from BrainPrepLib.methods.weights import config_from_json, read_weights, save_weights
 from BrainPrepLib.training.optimiser import optimisers_for
 
+if TYPE_CHECKING:
+    from _typeshed import DataclassInstance
+
 T = TypeVar("T")
+C = TypeVar("C", bound="DataclassInstance")
+_CHECKPOINT = "checkpoint.pt"
 _CHECKPOINT_FORMAT = 1
 _CHECKPOINT_EVERY = 100
 
@@ -47,6 +52,22 @@ class Run:
         if name not in choices:
             raise InputError(f"this method has no {what} {name!r}; choose from {', '.join(choices)}")
         return choices[name]
+
+    def configuration(self, method: str, configs: Mapping[str, C]) -> C:
+        """The network's. By default a run goes on with the one it began with, or takes that of `start_from`."""
+        chosen = self.choose("configuration", self.config, configs)
+        if self.config != "bundled":
+            return chosen
+        stored: dict[str, Any] = {}
+        if (self.folder / _CHECKPOINT).exists():
+            _, trained, stored, _ = json.loads(_read_checkpoint(self.folder / _CHECKPOINT)["identity"])
+            stored = config_from_json(stored) if trained == method else {}
+        elif self.start_from is not None:
+            stored = read_weights(self.start_from, method).config
+        try:
+            return replace(chosen, **stored)
+        except TypeError as error:
+            raise InputError("the run or its weights come from a later BrainPrep; update it") from error
 
 
 class Recipe(Protocol):
@@ -80,6 +101,17 @@ def train(make_recipe: Callable[[Run], Recipe], run: Run) -> Path:
         return _Trainer(recipe, run, rank, device).train()
 
 
+def _read_checkpoint(path: Path) -> dict[str, Any]:
+    try:
+        state: dict[str, Any] = torch.load(path, map_location="cpu", weights_only=True)
+        version = json.loads(state["identity"])[0]
+    except Exception as error:
+        raise InputError(f"{path}: damaged; delete it to start again") from error
+    if version > _CHECKPOINT_FORMAT:
+        raise InputError(f"{path}: this checkpoint has format {version}; update BrainPrep to use it")
+    return state
+
+
 def _is_distributed() -> bool:
     return distributed.is_available() and distributed.is_initialized()
 
@@ -104,7 +136,7 @@ class _Trainer:
         self.recipe, self.run, self.rank, self.device = recipe, run, rank, device
         self.network = recipe.network.to(device)
         self.optimisers = optimisers_for(self.network, run.learning_rate)
-        self.checkpoint = run.folder / "checkpoint.pt"
+        self.checkpoint = run.folder / _CHECKPOINT
         self.best_weights = run.folder / f"{recipe.method}.safetensors"
         self.step, self.best = 0, -math.inf
         self.stalled, self.halvings = 0, 0
@@ -207,12 +239,8 @@ class _Trainer:
         os.replace(partial, self.checkpoint)
 
     def _resume(self) -> None:
-        try:
-            state = torch.load(self.checkpoint, map_location=self.device, weights_only=True)
-            identity = state["identity"]
-        except Exception as error:
-            raise InputError(f"{self.checkpoint}: damaged; delete it to start again") from error
-        if identity != self._identity():
+        state = _read_checkpoint(self.checkpoint)
+        if state["identity"] != self._identity():
             raise InputError(f"{self.checkpoint}: made with another method, --config or --seed; use a new folder")
         self.step, self.best = state["step"], state["best"]
         self.stalled, self.halvings = state["plateau"]

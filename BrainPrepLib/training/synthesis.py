@@ -1,6 +1,6 @@
 """New images of a head: other poses, contrasts, lesions, scanners and protocols."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.random import Generator
@@ -28,6 +28,7 @@ class Phantom:
     image: Array
     mask: Array
     white: Array
+    tissue: Array
     bias: Array
     """What `image` was multiplied by; without it white matter is at 1."""
 
@@ -36,10 +37,15 @@ def synthesise(head: Head, frame: Grid, rng: Generator, *, spacing: float) -> Ph
     """Image `head` in `frame`, whose voxels stand for `spacing` millimetres."""
     points = deformed_points(head.grid, frame, rng, mm=2.2)
     phantom = _from_scan(head, points, rng) if head.is_scan else _from_tissues(head, points, rng)
+    if rng.random() < 0.15:
+        _add_contrast_agent(phantom, rng)
     if rng.random() < 0.25:
         _add_lesion(phantom, rng, spacing)
     if rng.random() < 0.04:  # already stripped, by a tool with some margin
         phantom.image *= blur(phantom.mask, 1.0) > rng.uniform(0.1, 0.5)
+    elif rng.random() < 0.1:  # the ghost that motion leaves along the phase-encoding axis
+        ghost = np.roll(phantom.image, rng.integers(-40, 40), int(rng.integers(3)))
+        phantom.image += rng.uniform(0, 0.15) * (ghost - phantom.image)
     phantom.bias = phantom.bias * coil_bias(frame.shape, rng)
     phantom.image = acquire(phantom.image * phantom.bias, rng, thickest=7.5 / spacing)
     if rng.random() < 0.3:
@@ -47,10 +53,11 @@ def synthesise(head: Head, frame: Grid, rng: Generator, *, spacing: float) -> Ph
     return phantom
 
 
-def _sample(head: Head, image: Array, points: Tensor) -> tuple[Array, Array, Array]:
+def _sample(head: Head, image: Array, points: Tensor) -> Phantom:
     # White matter lies deep inside the mask, so one channel carries both; sampling is the dear part.
-    both, image = to_array(sample(to_tensor(np.stack([head.channels[0] + head.channels[1], image])), points))
-    return both.clip(0, 1), (both - 1).clip(0, 1), image
+    mask, white, tissue = head.channels[:3]
+    both, tissue, image = to_array(sample(to_tensor(np.stack([mask + white, tissue, image])), points))
+    return Phantom(image, both.clip(0, 1), (both - 1).clip(0, 1), tissue, np.ones_like(image))
 
 
 def _contrast(rng: Generator) -> tuple[float, float]:
@@ -67,8 +74,9 @@ def _contrast(rng: Generator) -> tuple[float, float]:
 
 
 def _from_scan(head: Head, points: Tensor, rng: Generator) -> Phantom:
-    mask, white, image = _sample(head, head.channels[2], points)
-    coarse_bias = sample(to_tensor(head.channels[3:]), points[2::4, 2::4, 2::4], padding="border")
+    plain = _sample(head, head.appearance[0], points)
+    image, mask, white = plain.image, plain.mask, plain.white
+    coarse_bias = sample(to_tensor(head.appearance[1:]), points[2::4, 2::4, 2::4], padding="border")
     log_bias = to_array(functional.interpolate(coarse_bias[None], image.shape, mode="trilinear"))[0, 0]
     inner = image.clip(0) ** np.float32(np.exp(rng.uniform(-0.35, 0.35)))
     outer = inner
@@ -84,7 +92,7 @@ def _from_scan(head: Head, points: Tensor, rng: Generator) -> Phantom:
         reach = np.clip((blur(mask, 1.0) - rng.uniform(0.1, 0.55)) * 3 + 0.5, 0, 1)
         inside = np.maximum(mask, reach)
         inner = outer + inside * (inner - outer)
-    return Phantom(inner, mask, white, np.exp(log_bias * rng.uniform(-0.3, 1.3)))
+    return replace(plain, image=inner, bias=np.exp(log_bias * rng.uniform(-0.3, 1.3)))
 
 
 def _from_tissues(head: Head, points: Tensor, rng: Generator) -> Phantom:
@@ -109,15 +117,26 @@ def _from_tissues(head: Head, points: Tensor, rng: Generator) -> Phantom:
     }
     means = np.array([brightness[name] for name in TISSUES], np.float32)
     split = list(TISSUES).index("vessel")
-    shares = head.channels[2:]
+    shares = head.appearance
     inner, outer = np.tensordot(means[:split], shares[:split], 1), np.tensordot(means[split:], shares[split:], 1)
     # One label covers muscle and fat alike, so give it their marbling.
     marbling = smooth_noise(outer.shape, int(rng.integers(10, 40)), rng)
     outer *= np.exp(marbling * rng.uniform(0.1, 0.5))
     outer += shares[list(TISSUES).index("muscle")] * np.clip(marbling - 0.5, 0, 1) * (fat * rng.random())
     inner *= 1 + smooth_noise(inner.shape, 40, rng) * rng.uniform(0, 0.04)
-    mask, white, image = _sample(head, inner + outer, points)
-    return Phantom(image, mask, white, np.ones_like(image))
+    return _sample(head, inner + outer, points)
+
+
+def _add_contrast_agent(phantom: Phantom, rng: Generator) -> None:
+    """Bright patches of dura and sinus that hug the brain, and bright vessels everywhere but in white matter."""
+    shape = phantom.image.shape
+    nearness = blur(phantom.mask, rng.uniform(0.8, 1.5))
+    shell = np.clip(1 - np.abs(nearness - rng.uniform(0.14, 0.3)) / 0.14, 0, 1) * (1 - phantom.mask)
+    dura = shell * np.clip(smooth_noise(shape, 8, rng) + rng.uniform(-0.3, 0.8), 0, 1)
+    # Two smooth fields are both near zero along winding lines.
+    distance = np.hypot(smooth_noise(shape, 9, rng), smooth_noise(shape, 9, rng))
+    vessels = np.clip(1 - distance / rng.uniform(0.1, 0.22), 0, 1) * (nearness > 0.02) * (1 - phantom.white)
+    phantom.image += np.maximum(dura, vessels) * np.maximum(rng.uniform(1.0, 2.6) - phantom.image, 0)
 
 
 def _add_lesion(phantom: Phantom, rng: Generator, spacing: float) -> None:
