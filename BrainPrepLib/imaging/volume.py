@@ -51,6 +51,10 @@ class Grid:
         """The axis along which this is a stack of slices: the shortest, else the last."""
         return int(np.argmin(np.array(self.shape) - 1e-3 * np.arange(3)))
 
+    def axis_along(self, world_axis: int) -> int:
+        """The array axis nearest a world axis: 0 for right, 1 for anterior, 2 for superior."""
+        return int(np.argmax(np.abs(self.voxel_to_world[world_axis, :3]) / self.spacing))
+
     def moved(self, world_to_new_world: Array) -> "Grid":
         return Grid(self.shape, world_to_new_world @ self.voxel_to_world)
 

@@ -69,7 +69,7 @@ def compare(mask: Volume, reference: Volume) -> Comparison:
 
 
 def _slice_dice(codes: Volume) -> tuple[Array, Array]:
-    axis = int(np.argmax(np.abs(codes.voxel_to_world[2, :3]) / codes.grid.spacing))
+    axis = codes.grid.axis_along(2)
     others = tuple(n for n in range(3) if n != axis)
     both, either = np.count_nonzero(codes.data == AGREED, others), np.count_nonzero(codes.data, others)
     index = np.flatnonzero(either)

@@ -21,14 +21,20 @@ def jittered(frame: Grid, rng: Generator, *, degrees: ArrayLike, scale: float, s
     return Grid(frame.shape, frame.voxel_to_world @ jitter)
 
 
-def smooth_noise(shape: tuple[int, ...], knots: int, rng: Generator) -> Array:
+def smooth_noise(shape: tuple[int, ...], knots: ArrayLike, rng: Generator) -> Array:
     """A smooth random field of about unit spread, varying over 1/`knots` of each axis."""
-    field = rng.standard_normal((knots + 2,) * 3)
-    for axis, size in enumerate(shape):
-        offsets = np.linspace(0.5, knots + 0.5, size)[:, None] + rng.uniform(-0.5, 0.5) - np.arange(knots + 2)
+    spans = np.broadcast_to(knots, 3)
+    field = rng.standard_normal(np.ceil(spans).astype(int) + 2)
+    for axis, (size, span) in enumerate(zip(shape, spans, strict=True)):
+        offsets = np.linspace(0.5, span + 0.5, size)[:, None] + rng.uniform(-0.5, 0.5) - np.arange(field.shape[axis])
         weights = np.exp(-0.5 * np.minimum((offsets / 0.6) ** 2, 30))
         field = along_axis(field, weights / np.linalg.norm(weights, axis=1, keepdims=True), axis)
     return field
+
+
+def noise_at_scale(frame: Grid, mm: float, rng: Generator) -> Array:
+    """`smooth_noise` that varies over `mm` along every axis, however thin the frame."""
+    return smooth_noise(frame.shape, (np.array(frame.shape) - 1) * frame.spacing / mm, rng)
 
 
 def deformed_points(source: Grid, frame: Grid, rng: Generator, *, mm: float) -> Tensor:

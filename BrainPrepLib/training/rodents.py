@@ -1,9 +1,8 @@
-"""Rodent heads to train on: real ones brought to a mouse's size, and heads painted around stripped brains."""
+"""Rodent heads to train on: whole or stripped, brought to a mouse's size."""
 
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.random import Generator
 from scipy import ndimage
 
 from BrainPrepLib.errors import InputError
@@ -16,7 +15,6 @@ from BrainPrepLib.imaging.resample import blur, resample, shrink
 from BrainPrepLib.imaging.volume import Grid, Volume
 from BrainPrepLib.methods.mouse.conditioning import normalise
 from BrainPrepLib.methods.mouse.network import PIXEL_MM
-from BrainPrepLib.training.augment import curve, smooth_noise
 from BrainPrepLib.training.manifest import Entry
 
 _LARGEST_SECTION_MM2 = 47.0  # of a mouse's brain
@@ -56,7 +54,7 @@ def read_rodent(entry: Entry, template_mask: Volume | None) -> Rodent:
     if not mask.any():
         raise InputError(f"{entry.file}: its mask marks nothing inside it; check that the two overlay")
 
-    axis = int(np.argmax(np.abs(scan.voxel_to_world[1, :3]) / scan.grid.spacing))
+    axis = scan.grid.axis_along(1)
     pixels = np.count_nonzero(np.moveaxis(mask, axis, 0), axis=(1, 2)).max()
     scale = np.sqrt(_LARGEST_SECTION_MM2 / (pixels * scan.grid.voxel_ml * 1000 / scan.grid.spacing[axis]))
     to_mouse = affine(scale, -scale * moments(scan.with_data(mask))[0])
@@ -77,33 +75,3 @@ def _with_room_for_a_head(image: Volume, share: Volume) -> Rodent:
     outward = (np.indices(grid.shape) - nearest) * PIXEL_MM / np.maximum(distance, 1e-3)
     cover = blur(1.0 + 2.2 * outward[0] ** 2 + 6 * outward[1] ** 2 + 6 * outward[2].clip(max=0) ** 2, 3)
     return Rodent(np.stack([brain, mask, distance, cover]).astype(np.float32), grid)
-
-
-def paint_head(channels: Array, rng: Generator) -> Array:
-    """An image from a stripped `Rodent`'s sampled channels: any contrast, a skull, and tissue around it."""
-    brain, mask, distance, cover = channels
-    shape = brain.shape
-
-    def noise(low: int, high: int) -> Array:
-        return smooth_noise(shape, int(rng.integers(low, high)), rng)
-
-    slope = rng.uniform(0.3, 1.6) if rng.random() < 0.55 else rng.uniform(-0.9, 0.3)  # T2-like, or T1-like
-    brain = curve(brain, [0, 0.6, 1, 1.3, 2], np.clip(1 + slope * np.array([-0.6, -0.4, 0, 0.3, 1]), 0.1, 3).tolist())
-    brain *= np.exp(rng.uniform(0, 0.1) * noise(8, 30))
-
-    muscle = rng.uniform(0.1, 0.6) if rng.random() < 0.5 else rng.uniform(0.6, 1.3)
-    tissue = muscle * np.exp(rng.uniform(0.03, 0.3) * noise(5, 14) + rng.uniform(0, 0.2) * noise(20, 45))
-    for brightness in (rng.uniform(0.6, 2.2), rng.uniform(0.6, 1.4), rng.uniform(0, 0.15)):  # fat, glands, air
-        tissue += np.clip((noise(4, 16) - rng.uniform(0.6, 1.8)) * 4, 0, 1) * (brightness - tissue)
-    for brightness in (rng.uniform(0, 0.3), rng.uniform(0, 1.8)):  # bones and fascia, as sheets
-        sheet = np.exp(-((noise(4, 9) / rng.uniform(0.06, 0.2)) ** 2).clip(max=30)) * (noise(3, 8) > 0)
-        tissue += sheet * (brightness - tissue)
-
-    depth = cover * rng.uniform(0.7, 1.5) * np.exp(0.15 * noise(2, 5)) - distance
-    tissue += np.clip(1 - depth / rng.uniform(0.3, 0.7), 0, 1) * (rng.uniform(0.2, 1.8) - tissue)  # skin
-    skull = np.clip((rng.uniform(0.22, 0.55) * np.exp(0.4 * noise(4, 10)) - distance) / PIXEL_MM + 0.5, 0, 1)
-    tissue *= 1 - skull * np.clip(rng.uniform(0.45, 1.1) + 0.2 * noise(5, 12), 0, 0.97)
-    if slope > 0.3 and rng.random() < 0.4:  # bright fluid under the skull
-        tissue += (distance < 0.25) * np.clip(noise(5, 12) - 0.3, 0, 1) * 1.5
-    tissue *= np.clip(depth / PIXEL_MM, 0, 1)
-    return np.asarray(tissue + mask * (brain - tissue))

@@ -4,6 +4,7 @@ import json
 import os
 import subprocess
 import sys
+from dataclasses import asdict
 
 import numpy as np
 import pytest
@@ -13,8 +14,11 @@ from PIL import Image
 
 from BrainPrepLib.errors import InputError
 from BrainPrepLib.imaging.geometry import affine
-from BrainPrepLib.imaging.volume import Volume
+from BrainPrepLib.imaging.volume import Grid, Volume
+from BrainPrepLib.methods.mouse.network import MouseConfig, MouseNetwork
 from BrainPrepLib.methods.registry import METHODS
+from BrainPrepLib.methods.weights import read_weights, save_weights
+from BrainPrepLib.training.augment import noise_at_scale
 from BrainPrepLib.training.loop import Run, train
 from support import ROOT, ball, clean_result, head, record, run, save
 
@@ -100,6 +104,27 @@ def test_mouse_trains_on_registered_scans_and_the_templates_mask(tmp_path):
     options = ("--template", save(mask, tmp_path / "mask.nii"), "--loss", "both", *STEPS)
     assert run("train", "mouse", "--data", tmp_path / "scans", "-o", tmp_path / "run", *options) == 0
     assert len(scores(tmp_path / "run")) == 1
+
+
+def test_a_run_keeps_the_network_of_the_weights_it_started_from(tmp_path):
+    config = MouseConfig(widths=(8, 16), neighbours=1)
+    start, mask = tmp_path / "start.safetensors", Volume(ball((40, 50, 40), 14), affine(0.3))
+    save_weights(start, MouseNetwork(config), method="mouse", config=asdict(config), training={})
+    save(mask.with_data(mask.data + 0.1), tmp_path / "scans/a.nii")
+    template, folder = save(mask, tmp_path / "mask.nii"), tmp_path / "run"
+    common = ("train", "mouse", "--data", tmp_path / "scans", "--template", template, "-o", folder)
+    assert run(*common, "--steps", 1, "--weights", start) == 0
+    assert run(*common, "--steps", 2) == 0
+    assert len(scores(folder)) == 2
+    assert read_weights(folder / "mouse.safetensors", "mouse").config == asdict(config)
+    assert run(*common, "--steps", 3, "--config", "paper") == 1
+
+
+def test_noise_varies_as_slowly_through_a_thin_stack_as_along_it():
+    frame, rng = Grid.centred((60, 60, 4), (0.2, 0.2, 0.6), 0.0), np.random.default_rng(0)
+    fields = np.stack([noise_at_scale(frame, 2.0, rng) for _ in range(20)])
+    along, through = (fields[:, 3:] - fields[:, :-3]).std(), np.diff(fields, axis=3).std()
+    assert through == pytest.approx(along, rel=0.15)
 
 
 def test_two_ranks_under_torchrun_learn_from_different_examples(tmp_path):

@@ -142,7 +142,7 @@ class MouseMaskLogic(Logic):
         direction = volume.voxel_to_world[:3, axis] / volume.grid.spacing[axis]
         notes = ["The voxel sizes were taken to be ten times too large."] if unit != 1 else []
         notes += ["The brain is of a rat's size, and was shrunk for the network."] if size != 1 else []
-        if given_axis == "auto" and (not oriented or np.abs(direction).argmax() != 1):
+        if given_axis == "auto" and (not oriented or axis != volume.grid.axis_along(1)):
             notes.append(
                 f"Coronal slices lie along array axis {axis}, which the header does not say; see --coronal-axis."
             )
@@ -157,7 +157,7 @@ class MouseMaskLogic(Logic):
         assert settings.template is not None
         given = load_template(settings.template)
         if self._prepared is None or self._prepared[0] is not given:
-            masked = self._mask(given.volume, str(int(np.abs(given.volume.voxel_to_world[1, :3]).argmax())))
+            masked = self._mask(given.volume, str(given.volume.grid.axis_along(1)))
             mask, filled = masks.mask_on(given.volume.grid, masked.cleaned.logits).whole().data, given.volume.data > 0
             if not mask.any():
                 raise InputError(f"{settings.template}: no rodent brain was found in the template; choose another")
@@ -211,7 +211,7 @@ class MouseMaskLogic(Logic):
 
 def _likelihood(probe: _Probe, grid: Grid, axis: int, size: float) -> float:
     """The network's opinion, helped by what is usual: headers are more often right, and thick slices coronal."""
-    header_agrees = np.abs(grid.voxel_to_world[:3, axis]).argmax() == 1
+    header_agrees = axis == grid.axis_along(1)
     thick = grid.spacing[axis] > 1.5 * np.median(grid.spacing)
     too_small_for_a_rat = size != 1 and probe.brain_ml < _LARGEST_MOUSE_ML
     return float(probe.coronal + 0.1 * header_agrees + 0.15 * thick - 0.4 * too_small_for_a_rat)

@@ -14,10 +14,10 @@ BRAIN, CORONAL = range(2)
 
 @dataclass(frozen=True)
 class MouseConfig:
-    widths: tuple[int, ...] = (16, 24, 48, 64, 96)
+    widths: tuple[int, ...] = (16, 32, 48, 80, 112)
     dropout: float = 0.5
     batch_norm: bool = True
-    neighbours: int = 1
+    neighbours: int = 2
     """Slices on either side, `CONTEXT_MM` apart, that come as further channels."""
     threshold: float = 0.5
     crop: int = 80

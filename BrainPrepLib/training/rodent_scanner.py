@@ -1,0 +1,69 @@
+"""What a small-animal scanner and its protocols do to a stack of slices, which lie along the last axis."""
+
+import numpy as np
+from numpy.random import Generator
+
+from BrainPrepLib.imaging.geometry import Array
+from BrainPrepLib.imaging.resample import blur
+from BrainPrepLib.imaging.volume import Grid, bounding_box
+from BrainPrepLib.training.augment import curve, noise_at_scale
+
+
+def recontrast(image: Array, mask: Array, rng: Generator) -> Array:
+    """Another contrast for a real head: its tissues are given new brightnesses, apart from the brain's."""
+    if not (mask > 0.5).any():
+        return image
+    brain = max(float(np.median(image[mask > 0.5])), 0.05)
+    image = image / brain
+    inner = 1 + rng.uniform(-0.7, 1.5) * (image - 1)
+    muscle = rng.uniform(0.15, 1.2)
+    outer = curve(image, [0, 0.1, 0.4, 1, 3], [0, rng.uniform(0.02, 0.2), muscle, muscle + rng.uniform(0, 0.8), 2.5])
+    return np.asarray(brain * (outer + mask * (inner.clip(0.1) - outer)))
+
+
+def acquire(image: Array, mask: Array, places: Array, frame: Grid, rng: Generator, *, painted: bool) -> Array:
+    """A surface coil's fall-off, EPI's blur and lost signal, and noise; scaled to about 0..1.
+
+    `places` (3, ...) are in RAS millimetres from the brain's centroid.
+    """
+    x, y, z = places
+    if rng.random() < 0.65:
+        fall = rng.uniform(0, 0.22) if painted else rng.uniform(-0.2, 0.05)  # real scans have their own
+        off_centre = (x**2 + (y - rng.normal(0, 2)) ** 2).clip(max=120)
+        image = image * np.exp(fall * z.clip(-9, 4) - rng.uniform(0, 0.012) * off_centre)
+    image = image * np.exp(rng.uniform(0, 0.25) * noise_at_scale(frame, rng.uniform(6, 16), rng))
+    if painted and rng.random() < 0.25:
+        image = image * _echo_planar_signal(mask, places, frame, rng)
+    image = blur(image, (*rng.uniform(0, 1.15, 2) ** 2 + 0.01, rng.uniform(0.2, 0.5) if painted else 0))
+    spread = 0.1 * rng.random() ** 2
+    noise = [spread * blur(rng.standard_normal(image.shape, np.float32), (0.5, 0.5, 0)) for _ in range(2)]
+    image = np.sqrt((image + noise[0]) ** 2 + noise[1] ** 2)
+    if rng.random() < 0.07:  # stripped already
+        image *= blur(mask, (0.7, 0.7, 0)) > 0.35
+    bright = max(float(np.percentile(image, 99)), 0.4)
+    image = (image / bright * np.exp(rng.normal(-0.14, 0.2))).clip(0, 1)
+    return np.asarray(image ** np.float32(np.exp(rng.normal(0, 0.2))))
+
+
+def _echo_planar_signal(mask: Array, places: Array, frame: Grid, rng: Generator) -> Array:
+    """The share of the signal that is left: little near the ears' air, and patches of it outside the brain."""
+    x, y, z = places
+    from_ear = np.sqrt((abs(x) - 3.7) ** 2 + (y + 3) ** 2 / 2 + (z + 3.2) ** 2)
+    outside = np.clip(2 - 2 * blur(mask, (2, 2, 0)), 0, 1)
+    patches = np.clip(1 - outside * (rng.uniform(-0.4, 0.6) + 0.5 * noise_at_scale(frame, 2.5, rng)), 0.05, 1)
+    return np.asarray(patches * np.clip(from_ear - rng.uniform(0.3, 1.8), 0.05, 1))
+
+
+def cut_field_of_view(image: Array, mask: Array, rng: Generator) -> tuple[Array, Array]:
+    """Sometimes the slab or the slices end early, or are cropped closely, as templates are."""
+    if rng.random() < 0.3:
+        kept = np.ones(image.shape, np.float32)
+        axis = int(rng.choice(3, p=[0.2, 0.2, 0.6]))
+        most = image.shape[axis] // (2 if axis == 2 else 3)
+        np.moveaxis(kept, axis, 0)[:: rng.choice([-1, 1])][: rng.integers(most) + 1] = 0
+        image, mask = image * kept, mask * kept
+    if rng.random() < 0.2 and (mask > 0.5).any():
+        kept = np.zeros(image.shape, np.float32)
+        kept[bounding_box(mask > 0.5, (*rng.integers(0, 16, 2), image.shape[2]))] = 1
+        image = image * kept
+    return image, mask
