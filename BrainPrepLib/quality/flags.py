@@ -27,7 +27,7 @@ class Limits:
 
 
 def measure_mask(scan: Volume, mask: Patch) -> dict[str, float]:
-    """The mask's volume, how much of it the field of view cuts, its shading, and whether anything surrounds it."""
+    """The mask's volume, how much of it the field of view cuts, and what the scan looks like in and around it."""
     count = int(np.count_nonzero(mask.data))
     measures = {"brain_ml": count * mask.grid.voxel_ml}
     if count == 0:
@@ -46,12 +46,39 @@ def measure_mask(scan: Volume, mask: Patch) -> dict[str, float]:
     background = np.abs(image - image.min()) <= 1e-6 * np.abs(image[inside]).mean()
     shell = ~inside & (nearness > 0.02) & (nearness < 0.2)
     shading = spread(image - image.min(), inside.astype(np.float32), size / 10 / part.grid.spacing)
+    jump, zigzag = np.max([_unevenness(scan.data[mask.box], mask.data, axis) for axis in range(3)], axis=0)
+    if (deep := nearness > 0.95).any():
+        low, high = np.percentile((blur(image - image.min(), 0.7) / np.maximum(shading, 1e-38))[deep], [10, 90])
+        measures["detail"] = float(high - low)
     return measures | {
+        "slice_jump": float(jump),
+        "slice_zigzag": float(zigzag),
         "shading": _ratio(shading[inside]),
         "cut": float(on_faces / size**2),
         "blank_inside": float(background[inside].mean()),
         "blank_around": float(background[shell].mean()) if shell.any() else 0.0,
     }
+
+
+def _unevenness(image: Array, mask: Array, axis: int) -> tuple[float, float]:
+    """The largest change between two slices over the changes beside it, and the mean over that between alternate ones.
+
+    For a still head the second is at most 1, and the first at most 2, which nearest-neighbour resampling can give.
+    """
+    step = max(min(np.delete(mask.shape, axis)) // 40, 1)
+    values, inside = (np.moveaxis(data, axis, 0)[:, ::step, ::step] for data in (image, mask))
+    areas = np.count_nonzero(inside, axis=(1, 2))
+    wide = areas > 0.4 * areas.max()
+    values, inside, areas = values[wide], inside[wide], areas[wide]
+    if len(values) < 8:
+        return 1.0, 1.0
+    near, far = (
+        (np.abs(values[n:] - values[:-n]) * inside[n:]).sum(axis=(1, 2), dtype=float) / areas[n:] for n in (1, 2)
+    )
+    changes = near[near > 0]  # nearest-neighbour resampling repeats slices
+    if len(changes) < 3 or not far.any():
+        return 1.0, 1.0
+    return float((changes[1:-1] / np.maximum(changes[:-2], changes[2:])).max()), float(near.mean() / far.mean())
 
 
 def measure_alignment(mask: Patch, world_to_template: Array, template: Volume) -> dict[str, float]:
@@ -96,6 +123,9 @@ def raise_flags(measures: Mapping[str, float], limits: Limits) -> list[str]:
         ),
         "The brain is cut by the edge of the field of view.": above("cut", limits.cut),
         "Part of the brain holds no signal: slices may be missing or blanked.": above("blank_inside", 0.02),
+        "Neighbouring slices do not line up: the head may have moved.": above("slice_jump", 2)
+        or above("slice_zigzag", 1.1),
+        "Nothing inside the mask looks like anatomy; this may be a phantom.": below("detail", 0.05),
         "The mask came out in several pieces; only the largest was kept.": above("fragments", limits.fragments),
         "The network was unsure of much of the mask.": uncertain,
         "The brain matches the template poorly.": unlike,
