@@ -76,7 +76,7 @@ class _Painter:
     def _radius(self, organ: _Organ) -> Array:
         """1 on the surface of an organ of slightly random place and size."""
         centre = self.rng.normal(organ.centre, (0.2 * bool(organ.centre[0]), 0.4, 0.3)).tolist()
-        radii = (organ.radii * np.exp(self.rng.normal(0, 0.13, 3))).tolist()
+        radii = np.multiply(organ.radii, np.exp(self.rng.normal(0, 0.13, 3))).tolist()
         x, y, z = self.places
         return np.asarray(
             np.sqrt(sum(((a - c) / r) ** 2 for a, c, r in zip((abs(x), y, z), centre, radii, strict=True)))

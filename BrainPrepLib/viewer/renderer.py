@@ -85,4 +85,8 @@ class SliceRenderer:
             subject.RemoveObserver(tag)
         self._observers = []
         self._managers.SetMRMLDisplayableNode(None)
+        # The slice logic holds a bare pointer to the application logic. If the garbage collector freed
+        # that first, the next change to the scene (the colour logic's destructor makes one) would crash.
+        self.logic.SetMRMLScene(None)
+        self.logic.SetMRMLApplicationLogic(None)
         self._window.Finalize()
