@@ -68,8 +68,8 @@ def _unevenness(image: Array, mask: Array, axis: int) -> tuple[float, float]:
     step = max(min(np.delete(mask.shape, axis)) // 40, 1)
     values, inside = (np.moveaxis(data, axis, 0)[:, ::step, ::step] for data in (image, mask))
     areas = np.count_nonzero(inside, axis=(1, 2))
-    wide = areas > 0.4 * areas.max()
-    values, inside, areas = values[wide], inside[wide], areas[wide]
+    first, last = np.flatnonzero(areas >= 0.4 * areas.max())[[0, -1]]
+    values, inside, areas = (data[first : last + 1] for data in (values, inside, areas.clip(1)))
     if len(values) < 8:
         return 1.0, 1.0
     near, far = (

@@ -13,6 +13,7 @@ from BrainPrepLib.imaging.files import read_volume
 from BrainPrepLib.imaging.geometry import Array, affine, transform_points
 from BrainPrepLib.imaging.volume import Grid
 from BrainPrepLib.methods.devices import fast_precision
+from BrainPrepLib.methods.mouse.conditioning import RAT_TO_MOUSE
 from BrainPrepLib.methods.mouse.network import (
     BRAIN,
     CONFIGS,
@@ -72,9 +73,11 @@ class MouseRecipe:
         frame = Grid.centred(shape, (PIXEL_MM, PIXEL_MM, CONTEXT_MM), 0.0)
         if plain:
             return frame.moved(affine(np.eye(3)[:, _CORONAL], (0, rng.uniform(-6, 6), 0))), True
-        kind = rng.choice(["right", "plane", "size"], p=[0.76, 0.18, 0.06])
+        kind = rng.choice(["right", "plane", "size"], p=[0.8, 0.15, 0.05])
         axes = _OTHER_PLANES[rng.integers(2)] if kind == "plane" else _CORONAL
-        zoom = rng.choice([0.62, 1.6]) if kind == "size" else np.exp(rng.normal(0, 0.08))
+        zoom = np.exp(rng.normal(0, 0.08))
+        if kind == "size" or (kind == "plane" and rng.random() < 0.5):  # a mouse taken for a rat, or the reverse
+            zoom *= rng.choice([1 / RAT_TO_MOUSE, RAT_TO_MOUSE], p=[0.75, 0.25])
         turn = Rotation.from_euler("xyz", rng.normal([0, 0, 90 * int(rng.integers(4))], [8, 6, 10]), degrees=True)
         shear = np.eye(3) + rng.normal(0, 0.05, (3, 3))
         linear = np.eye(3)[:, axes] @ turn.as_matrix() @ shear * zoom * rng.choice([-1, 1], 3)

@@ -35,8 +35,9 @@ def acquire(image: Array, mask: Array, places: Array, frame: Grid, rng: Generato
     if painted and rng.random() < 0.25:
         image = image * _echo_planar_signal(mask, places, frame, rng)
     image = blur(image, (*rng.uniform(0, 1.15, 2) ** 2 + 0.01, rng.uniform(0.2, 0.5) if painted else 0))
-    spread = 0.1 * rng.random() ** 2
-    noise = [spread * blur(rng.standard_normal(image.shape, np.float32), (0.5, 0.5, 0)) for _ in range(2)]
+    grain = rng.uniform(0.3, 1.0)  # coarse voxels spread their noise over several pixels
+    spread = 0.1 * rng.random() ** 2 * max(2 * grain, 0.7)
+    noise = [spread * blur(rng.standard_normal(image.shape, np.float32), (grain, grain, 0)) for _ in range(2)]
     image = np.sqrt((image + noise[0]) ** 2 + noise[1] ** 2)
     if rng.random() < 0.07:  # stripped already
         image *= blur(mask, (0.7, 0.7, 0)) > 0.35
@@ -64,6 +65,6 @@ def cut_field_of_view(image: Array, mask: Array, rng: Generator) -> tuple[Array,
         image, mask = image * kept, mask * kept
     if rng.random() < 0.2 and (mask > 0.5).any():
         kept = np.zeros(image.shape, np.float32)
-        kept[bounding_box(mask > 0.5, (*rng.integers(0, 16, 2), image.shape[2]))] = 1
+        kept[bounding_box(mask > 0.5, (*(16 * rng.random(2) ** 2).astype(int), image.shape[2]))] = 1
         image = image * kept
     return image, mask

@@ -5,11 +5,13 @@ from functools import partial
 import numpy as np
 import torch
 from PIL import Image
+from torch.nn import functional
 
 from benchmarks.common import OUTPUT, template
 from BrainPrepLib.imaging.intensity import head_centre, level
 from BrainPrepLib.imaging.refine import AffineRefiner
 from BrainPrepLib.imaging.volume import Grid
+from BrainPrepLib.methods.devices import fast_precision
 from BrainPrepLib.methods.ernet.network import transform
 from BrainPrepLib.methods.npp.frames import TEMPLATE_CENTRE
 from BrainPrepLib.methods.npp.network import NPPConfig, NPPNetwork
@@ -20,8 +22,10 @@ from BrainPrepLib.training.augment import jittered
 from BrainPrepLib.training.heads import tissue_log_bias
 from BrainPrepLib.training.loop import Run, train
 
-SIZE, SPACING, STEPS, HEADS = 32, 6.5, 600, 30
-CONFIG = NPPConfig(widths=(8, 16, 32), field_widths=(8, 16), transformer_blocks=1, compact=False, level_sigmas=())
+SIZE, SPACING, STEPS, HEADS = 64, 3.25, 600, 30
+CONFIG = NPPConfig(
+    widths=(8, 16, 32, 32), field_widths=(8, 16, 16), transformer_blocks=1, compact=False, level_sigmas=()
+)
 MODELS = ("Plain U-Net", "U-Net + STN", "NPP, λ = 0.1")
 
 
@@ -45,16 +49,20 @@ class Ablation:
         torch.nn.init.constant_(self.network.field_head.bias, 0.5)
 
     def predict(self, head, frame):
+        """As in the paper, the backbone works at half the image's resolution."""
         image = to_tensor(warp(head, frame).data)[None, None]
-        features = self.network.encode(image)
-        output = self.network.decode(self.network.segment(image, features), torch.tensor([-1.0]))
+        half = functional.avg_pool3d(image, 2)
+        with fast_precision(image.device):
+            features = self.network.encode(half)
+            coarse = self.network.decode(self.network.segment(half, features), torch.tensor([-1.0]))
+        output = functional.interpolate(coarse, scale_factor=2, mode="trilinear")
         if self.model == MODELS[0]:
             return output, 0
-        change = self.network.affine_head(features[-1].mean(dim=(2, 3, 4))).reshape(3, 4)
+        change = self.network.affine_head(features[-1].float().mean(dim=(2, 3, 4))).reshape(3, 4)
         matrix = torch.eye(3, 4) + 0.3 * change
         if self.model == MODELS[1]:
             return transform(output, matrix, SIZE), 0
-        return transform(output * image, matrix, SIZE), 0.1 * total_variation(output, torch.ones_like(output))
+        return transform(output * image, matrix, SIZE), 0.1 * total_variation(coarse, torch.ones_like(coarse))
 
     def losses(self, rng, device, done):
         head, frame, target = self.training[rng.integers(len(self.training))]

@@ -4,7 +4,7 @@ import numpy as np
 
 from benchmarks import peers
 from benchmarks.common import added_log_bias, alignment, analyse, mask_of, percent_cv, template
-from BrainPrepLib.imaging.resample import resample, spread
+from BrainPrepLib.imaging.resample import blur, resample, shrink, spread
 from BrainPrepLib.quality.overlap import dice
 
 SLOW_PEER_SCANS = 2
@@ -14,6 +14,8 @@ def tables(bench):
     stripped = {id(s): peers.deepbet(s.scan) for subjects in bench.sets.values() for s in subjects}
     yield "field", field(bench.ixi)
     yield "masks", masks(bench, stripped)
+    if "OMEGA" in bench.sets:
+        yield "roughness", roughness(bench.sets["OMEGA"], stripped)
     yield "alignment", alignments(bench, stripped)
     yield "stages", stages(bench.ixi)
 
@@ -40,6 +42,25 @@ def masks(bench, stripped):
             overlap, lost, stray = np.array([s.mask_scores(tool(s)) for s in subjects[:count]]).T
             rows[-1] += [f"{overlap.mean():.4f} ({overlap.min():.3f})", f"{lost.mean():.2f}", f"{stray.mean():.1f}"]
     return rows
+
+
+def roughness(subjects, stripped):
+    tools = {
+        "**NPP**": lambda s: mask_of(s.scan),
+        "NPP's mask at 2 mm, enlarged without interpolation": lambda s: blocky(s.scan.with_data(mask_of(s.scan))),
+        "deepbet": lambda s: stripped[id(s)],
+        "The reference": lambda s: s.reference.data,
+    }
+    rows = [["", "Changed by smoothing, ml"]]
+    for name, tool in tools.items():
+        masks = [(tool(s) > 0, s.scan.grid) for s in subjects]
+        changed = [np.count_nonzero((blur(m, 1 / grid.spacing) > 0.5) != m) * grid.voxel_ml for m, grid in masks]
+        rows.append([name, f"{np.mean(changed):.1f}"])
+    return rows
+
+
+def blocky(mask):
+    return resample(shrink(mask, 2), mask.grid, order=0).data > 0.5
 
 
 def local_contrast(subject, image):

@@ -4,7 +4,7 @@ import numpy as np
 import SimpleITK as sitk
 from PIL import Image
 
-from benchmarks.common import OUTPUT, analyse
+from benchmarks.common import OUTPUT, analyse, mask_of
 from BrainPrepLib.imaging.arrays import read_array
 from BrainPrepLib.imaging.files import read_volume
 from BrainPrepLib.imaging.geometry import affine
@@ -20,6 +20,8 @@ from BrainPrepLib.quality import pictures
 from BrainPrepLib.quality.conservation import volume_conservation
 from BrainPrepLib.quality.overlap import dice
 from BrainPrepLib.study.batch import shared_engine
+
+SWAPS = [affine(np.roll(np.eye(3), shift, axis=0)) for shift in (1, 2)]
 
 
 def tables(bench):
@@ -40,12 +42,15 @@ def tables(bench):
         f"Rat EPI ({len(rats)} scans)": rats,
         "Emory mouse EPI (a rough reference)": paired("emory"),
     }
-    rows = [["", "Dice (lowest)", "Otsu and morphology"]]
+    rows = [["", "Dice (lowest)", "With the header's axes swapped, lowest", "Otsu and morphology", "Flagged"]]
     for name, pairs in groups.items():
         if pairs:
-            ours = [dice(analyse(scan, "mouse").result().volume("mask").data, truth) for scan, truth in pairs]
+            results = [analyse(scan, "mouse").result() for scan, _ in pairs]
+            ours = [dice(result.volume("mask").data, truth) for result, (_, truth) in zip(results, pairs, strict=True)]
+            swapped = min(dice(mask_of(scan.moved(turn), "mouse"), truth) for scan, truth in pairs for turn in SWAPS)
+            flagged = f"{sum(bool(result.flags) for result in results)} of {len(results)}"
             baseline = np.mean([dice(otsu(scan), truth) for scan, truth in pairs])
-            rows.append([name, f"{np.mean(ours):.3f} ({min(ours):.3f})", f"{baseline:.3f}"])
+            rows.append([name, f"{np.mean(ours):.3f} ({min(ours):.3f})", f"{swapped:.3f}", f"{baseline:.3f}", flagged])
     yield "mouse", rows
     if sherm:
         shown = [s.scan for folder in ("sherm", "emory", "sammba") for s in bench.subjects(folder, "test")]

@@ -45,6 +45,8 @@ def hard(subjects):
         scores.setdefault("As scanned", []).append((dice(mask_of(s.scan), truth), np.nan))
         scores.setdefault("6 mm slices", []).append((dice(mask_of(spoiling.thick(s.scan)), thick_truth), np.nan))
         scores.setdefault("On its side", []).append((dice(mask_of(spoiling.on_its_side(s.scan)), truth), np.nan))
+        enhanced = spoiling.with_contrast_agent(s)
+        scores.setdefault("Bright dura all around", []).append((dice(mask_of(enhanced), truth), np.nan))
         for name, resection in (("Tumour, 50 mm across", False), ("Resection, 60 mm across", True)):
             scan, region = spoiling.with_lesion(s, rng, resection=resection)
             mask = mask_of(scan)

@@ -9,6 +9,7 @@ import torch
 from benchmarks import peers
 from benchmarks.common import analyse, as_nifti, seconds
 from benchmarks.processes import brainprep_run, measure
+from BrainPrepLib.imaging.geometry import affine
 from BrainPrepLib.imaging.resample import shrink
 from support import nppy_module
 
@@ -47,6 +48,8 @@ def tables(bench):
         ):
             elapsed = warm(lambda method=method, volume=volume: analyse(volume, method).result())
             add(title, elapsed, median_process(lambda m=method, f=file: brainprep_run(f, "-o", folder, "--method", m)))
+        scaled = mouse.scan.moved(affine(10))
+        add("Mouse, the same with voxels x10", warm(lambda: analyse(scaled, "mouse").result()))
         slices = shrink(scan, [0, 256 / 90, 0])
         add("k-strip, 90 slices of 256²", warm(lambda: analyse(slices, "kstrip").result()))
         add(

@@ -7,16 +7,12 @@ from BrainPrepLib.imaging.geometry import affine, transform_points
 from BrainPrepLib.imaging.resample import shrink
 
 
-def axis_along(volume, world_axis):
-    return int(np.abs(volume.voxel_to_world[world_axis, :3]).argmax())
-
-
 def positions(volume):
     return transform_points(volume.voxel_to_world, np.moveaxis(np.indices(volume.data.shape), 0, -1))
 
 
 def thick(volume):
-    return shrink(volume, 6 * np.eye(3)[axis_along(volume, 2)])
+    return shrink(volume, 6 * np.eye(3)[volume.grid.axis_along(2)])
 
 
 def on_its_side(volume):
@@ -33,12 +29,20 @@ def with_lesion(subject, rng, *, resection):
     return scan.with_data(np.where(region, np.abs(lesion), scan.data).astype(np.float32)), region
 
 
+def with_contrast_agent(subject):
+    """A sheet 3 to 4 mm outside the brain as bright as enhancing dura."""
+    distance = ndimage.distance_transform_edt(subject.reference.data == 0, sampling=subject.scan.grid.spacing)
+    bright = 1.6 * np.median(subject.scan.data[subject.white])
+    sheet = ndimage.gaussian_filter(((distance > 2.5) & (distance < 4.5)).astype(np.float32), 0.5)
+    return subject.scan.with_data(np.maximum(subject.scan.data, bright * sheet))
+
+
 def _changed(change):
     return lambda subject, rng: subject.scan.with_data(change(subject, subject.scan.data, rng).astype(np.float32))
 
 
 def _cut(subject, rng):
-    axis = axis_along(subject.scan, rng.integers(3))
+    axis = subject.scan.grid.axis_along(rng.integers(3))
     limit = int(np.percentile(np.nonzero(subject.reference.data)[axis], rng.uniform(70, 85)))
     return subject.scan.cropped(tuple(slice(limit if n == axis else None) for n in range(3)))
 
@@ -74,18 +78,18 @@ TUNED = {
     "wrong voxel size": lambda s, rng: s.scan.moved(affine(rng.choice([0.7, 1.35]))),
     "smoothed noise": _changed(lambda s, data, rng: np.abs(ndimage.gaussian_filter(rng.normal(size=data.shape), 2))),
     "a slab blanked": _changed(_blanked),
+    "moved between slabs": _changed(_interleaved),
+    "a water phantom": _changed(_phantom),
 }
 
-# These were first run when the limits were fixed.
+# No limit was set with these.
 UNSEEN = {
     "wrapped around": _changed(lambda s, data, rng: np.roll(data, data.shape[0] // 2, 0)),
     "slices shuffled": _changed(lambda s, data, rng: rng.permutation(data, axis=2)),
-    "moved between slabs": _changed(_interleaved),
     "a ghost as bright as the head": _changed(lambda s, data, rng: data + np.roll(data, data.shape[0] // 2, 0)),
     "drowned in noise": _changed(
         lambda s, data, rng: np.abs(data + rng.normal(0, 1.5 * data[s.white].mean(), data.shape))
     ),
     "one wrong spacing": lambda s, rng: s.scan.moved(affine(np.roll([rng.choice([0.6, 1.6]), 1, 1], rng.integers(3)))),
     "black and white swapped": _changed(lambda s, data, rng: data.max() - data),
-    "a water phantom": _changed(_phantom),
 }

@@ -35,6 +35,7 @@ from BrainPrepLib.methods.weights import Weights
 _PROBE_SLICES = 7
 _PIXELS_PER_BATCH = 1 << 18
 _LARGEST_MOUSE_ML = 0.75
+_SMALLEST_RAT_SECTION_MM2 = 75  # a mouse's largest coronal section is about 47, a rat's 120
 
 
 @dataclass(frozen=True)
@@ -43,6 +44,7 @@ class _Probe:
 
     coronal: float
     brain_ml: float
+    largest_section_mm2: float
 
 
 @dataclass(frozen=True)
@@ -105,6 +107,7 @@ class MouseMaskLogic(Logic):
         return _Probe(
             coronal=shares[CORONAL] / (shares[BRAIN] + doubt),
             brain_ml=float(areas[BRAIN] @ np.gradient(chosen)) * stack.grid.voxel_ml * unit**3,
+            largest_section_mm2=float(areas[BRAIN].max()) * (PIXEL_MM / size) ** 2,
         )
 
     def _is_human(self, volume: Volume) -> bool:
@@ -213,5 +216,7 @@ def _likelihood(probe: _Probe, grid: Grid, axis: int, size: float) -> float:
     """The network's opinion, helped by what is usual: headers are more often right, and thick slices coronal."""
     header_agrees = axis == grid.axis_along(1)
     thick = grid.spacing[axis] > 1.5 * np.median(grid.spacing)
-    too_small_for_a_rat = size != 1 and probe.brain_ml < _LARGEST_MOUSE_ML
+    if size != 1 and probe.largest_section_mm2 < _SMALLEST_RAT_SECTION_MM2:
+        return -np.inf
+    too_small_for_a_rat = size != 1 and probe.brain_ml < _LARGEST_MOUSE_ML  # but a thin slab of one may be
     return float(probe.coronal + 0.1 * header_agrees + 0.15 * thick - 0.4 * too_small_for_a_rat)
