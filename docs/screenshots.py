@@ -15,7 +15,7 @@ from BrainPrepLib.imaging.files import read_volume
 from BrainPrepLib.imaging.geometry import affine
 from BrainPrepLib.imaging.nifti import write_nifti
 from BrainPrepLib.imaging.volume import Patch
-from BrainPrepLib.scene.review import add_scan_node
+from BrainPrepLib.scene.outputs import add_scan_node
 from BrainPrepLib.viewer.window import Window
 
 application = QtWidgets.QApplication([])

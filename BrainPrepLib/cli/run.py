@@ -43,7 +43,7 @@ def _cases(arguments: argparse.Namespace, settings: Settings) -> tuple[list[Case
     complete = True
     for path in arguments.inputs:
         try:
-            found |= {case.path: case for case in find_cases([path], raw="spacing" in settings.options)}
+            found |= {case.path: case for case in find_cases([path], raw=settings.spec.reads_arrays)}
         except InputError as error:
             print(describe(error), file=sys.stderr)
             complete = False

@@ -72,6 +72,11 @@ class Method:
         return ("phase", "imaginary") if self.complex_input else ("structural",) if self.rodent else ()
 
     @property
+    def reads_arrays(self) -> bool:
+        """Whether it takes bare arrays, which have no header."""
+        return _SPACING in self.options
+
+    @property
     def live_option(self) -> Option | None:
         return next((option for option in self.options if option.live), None)
 

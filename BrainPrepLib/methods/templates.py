@@ -4,16 +4,26 @@ import functools
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from BrainPrepLib.errors import InputError
 from BrainPrepLib.imaging.files import read_scan
+from BrainPrepLib.imaging.geometry import Array
 from BrainPrepLib.imaging.refine import AffineRefiner
 from BrainPrepLib.imaging.volume import Volume
+
+_WITH_SKULL = 1.35  # times the brain's volume
 
 
 class Template:
     def __init__(self, volume: Volume, nifti_geometry: dict[str, Any] | None = None) -> None:
         self.volume = volume
         self.nifti_geometry = nifti_geometry or {}
+
+    def stripped(self, mask: Array) -> "Template":
+        """Without its skull. One that has little outside `mask` keeps its own outline."""
+        has_skull = np.count_nonzero(self.volume.data > 0) > _WITH_SKULL * np.count_nonzero(mask)
+        return Template(self.volume.with_data(self.volume.data * mask)) if has_skull else self
 
     @functools.cached_property
     def refiner(self) -> AffineRefiner:

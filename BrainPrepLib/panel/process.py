@@ -12,7 +12,7 @@ from BrainPrepLib.methods.registry import DEVICES, METHODS, Option
 from BrainPrepLib.methods.settings import Settings
 from BrainPrepLib.panel.binding import qt
 from BrainPrepLib.panel.section import Section, Shared, row
-from BrainPrepLib.scene.review import add_scan_node
+from BrainPrepLib.scene.outputs import add_scan_node
 from BrainPrepLib.worker.client import Priority
 from BrainPrepLib.worker.tasks import WarmUp
 

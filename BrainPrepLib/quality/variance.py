@@ -34,8 +34,6 @@ def similarities(image: Array, template: Array) -> dict[str, float]:
 class Effect:
     f: float
     p: float
-    dof: int
-    residual_dof: int
 
 
 def subject_visit_anova(values: Sequence[float], subjects: Sequence[str], visits: Sequence[str]) -> dict[str, Effect]:
@@ -59,5 +57,5 @@ def subject_visit_anova(values: Sequence[float], subjects: Sequence[str], visits
         if dof < 1 or left < 1:
             raise InputError("the variance analysis needs at least two subjects who share at least two visits")
         f = max(without - residual, 0) / dof / max(residual / left, 1e-300)
-        effects[name] = Effect(f, float(special.fdtrc(dof, left, f)), dof, left)
+        effects[name] = Effect(f, float(special.fdtrc(dof, left, f)))
     return effects

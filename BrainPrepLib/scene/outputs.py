@@ -162,6 +162,13 @@ class Outputs:
         table.GetTable().Modified()
 
 
+def add_scan_node(scene: Any, name: str, patch: Patch) -> Node:
+    node = scene.AddNewNodeByClass(_VOLUME, name)
+    display.set_window(node, pictures.display_range(patch.data))
+    nodes.write_volume(node, patch)
+    return node
+
+
 def scans_in(scene: Any) -> list[Node]:
     """The volumes that are not BrainPrep's own."""
     return [node for node in nodes.of_class(scene, _VOLUME) if node.GetImageData() and not node.GetAttribute(ROLE)]

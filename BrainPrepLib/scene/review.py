@@ -10,12 +10,11 @@ from typing import Any
 from BrainPrepLib.errors import BrainPrepError, InputError, describe
 from BrainPrepLib.imaging.volume import Patch
 from BrainPrepLib.methods.settings import Settings
-from BrainPrepLib.quality import pictures
 from BrainPrepLib.scene import display, nodes
 from BrainPrepLib.scene.controller import Controller, Current, Request
 from BrainPrepLib.scene.handover import Handover
 from BrainPrepLib.scene.nodes import Node
-from BrainPrepLib.scene.outputs import ROLE, all_outputs, scans_in
+from BrainPrepLib.scene.outputs import ROLE, add_scan_node, all_outputs, scans_in
 from BrainPrepLib.study import records
 from BrainPrepLib.study.cases import Case
 from BrainPrepLib.study.reviews import ACCEPT, ConflictError
@@ -30,13 +29,6 @@ FILTERS: dict[str, Callable[[Item], bool]] = {
     "Flagged": lambda item: bool(item.problems),
 }
 _AHEAD = 2
-
-
-def add_scan_node(scene: Any, name: str, patch: Patch) -> Node:
-    node = scene.AddNewNodeByClass("vtkMRMLScalarVolumeNode", name)
-    display.set_window(node, pictures.display_range(patch.data))
-    nodes.write_volume(node, patch)
-    return node
 
 
 class Reviewer:
@@ -68,7 +60,7 @@ class Reviewer:
         return self._node is not None and self._node is self._controller.parameters.source
 
     def open(self, source: Path, out: Path | None = None) -> None:
-        raw = "spacing" in self._controller.parameters.settings.options
+        raw = self._controller.parameters.settings.spec.reads_arrays
         self._start(Worklist.open(source, out, raw=raw), {})
 
     def open_scene(self, out: Path) -> None:

@@ -122,7 +122,7 @@ def _read(path: Path, settings: Settings) -> Scan:
         with reading(path):
             names = ("axes", "spacing", "variable", "centred", "undersampled")
             return read_kspace(path, **{name: options[name] for name in names})
-    if extension in (".npy", ".mat") and "spacing" in options:
+    if extension in (".npy", ".mat") and settings.spec.reads_arrays:
         with reading(path):
             spacing = parse_spacing(options["spacing"])
             if spacing is None:

@@ -14,7 +14,8 @@ from BrainPrepLib.errors import BrainPrepError, InputError
 
 FORMAT = 1
 FILE = "reviews.sqlite"
-ACCEPT, REJECT, NEEDS_EDITING = RATINGS = ("accept", "reject", "needs editing")
+ACCEPT, REJECT = "accept", "reject"
+RATINGS = (ACCEPT, REJECT, "needs editing")
 
 _SCHEMA = (
     "CREATE TABLE IF NOT EXISTS cases (name TEXT PRIMARY KEY, input TEXT NOT NULL)",

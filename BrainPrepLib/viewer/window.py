@@ -20,7 +20,7 @@ from BrainPrepLib.panel.panel import Panel
 from BrainPrepLib.scene.controller import Current
 from BrainPrepLib.scene.handover import Handover
 from BrainPrepLib.scene.nodes import Node
-from BrainPrepLib.scene.review import add_scan_node
+from BrainPrepLib.scene.outputs import add_scan_node
 from BrainPrepLib.scene.views import ORIENTATIONS, TWIN
 from BrainPrepLib.study.cases import Case, is_collection, load_scan
 from BrainPrepLib.viewer import widgets

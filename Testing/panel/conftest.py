@@ -4,7 +4,7 @@ from PySide6.QtTest import QTest
 
 from BrainPrepLib.imaging.volume import Patch
 from BrainPrepLib.scene import nodes
-from BrainPrepLib.scene.review import add_scan_node
+from BrainPrepLib.scene.outputs import add_scan_node
 from BrainPrepLib.viewer.window import Window
 
 

@@ -161,12 +161,10 @@ class MouseMaskLogic(Logic):
         given = load_template(settings.template)
         if self._prepared is None or self._prepared[0] is not given:
             masked = self._mask(given.volume, str(given.volume.grid.axis_along(1)))
-            mask, filled = masks.mask_on(given.volume.grid, masked.cleaned.logits).whole().data, given.volume.data > 0
+            mask = masks.mask_on(given.volume.grid, masked.cleaned.logits).whole().data
             if not mask.any():
                 raise InputError(f"{settings.template}: no rodent brain was found in the template; choose another")
-            has_skull = np.count_nonzero(filled) > 1.4 * np.count_nonzero(mask)
-            stripped = Template(given.volume.with_data(given.volume.data * mask)) if has_skull else given
-            self._prepared = given, stripped, masked.brain
+            self._prepared = given, given.stripped(mask), masked.brain
         return self._prepared[1:]
 
     def _analyse(self, scan: Scan, settings: Settings, progress: Progress) -> Finding:

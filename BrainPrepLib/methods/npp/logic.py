@@ -184,9 +184,7 @@ class NPPLogic(Logic):
             scan = make_scan(given.volume.data, given.volume.voxel_to_world)
             found = self.analyse(scan, Settings(self.method), no_progress)
             assert found.registration is not None
-            mask = found.mask.whole().data
-            has_skull = np.count_nonzero(given.volume.data) > 1.3 * np.count_nonzero(mask)
-            stripped = Template(given.volume.with_data(given.volume.data * mask)) if has_skull else given
+            stripped = given.stripped(found.mask.whole().data)
             self._own_template = given, stripped, np.linalg.inv(found.registration.world_to_template)
         return self._own_template[1:]
 

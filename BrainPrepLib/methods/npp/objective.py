@@ -97,7 +97,7 @@ def losses(network: NPPNetwork, example: Example) -> dict[str, Tensor]:
     return {
         "pose": pose,
         "mask": 4 * _overlap_loss(encoding.tissue_logits[:, :1], mask),
-        "lost": 12 * _lost_loss(encoding.tissue_logits[:, :1], mask if example.tissue is None else example.tissue),
+        "lost": 20 * _lost_loss(encoding.tissue_logits[:, :1], mask if example.tissue is None else example.tissue),
         "white": 0.3 * _overlap_loss(encoding.tissue_logits[:, 1:], example.white),
         "ssim": balance * _mean(1 - ssim(image * full_field * mask, target), inside),
         "field": balance * 2 * _mean(error.abs(), inside),
