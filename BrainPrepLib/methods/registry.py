@@ -102,7 +102,7 @@ _NPP = Method(
     "BrainPrepLib.methods.npp.logic:NPPLogic",
     "BrainPrepLib.training.npp:NPPRecipe",
     (LAMBDA, _STRIP, _NORMALISE, _REGISTER, _REFINE),
-    steps=6500,
+    steps=14_000,
     published_weights=True,
 )
 
@@ -212,11 +212,11 @@ _MOUSE = Method(
         ),
         _SPACING,
     ),
-    steps=5500,
+    steps=12_000,
     template=None,
     limits=Limits(
         brain_ml=(0.2, 2.6),
-        uncertain=0.15,
+        uncertain=0.25,
         fragments=0.05,
         cut=1.6,
         template_match=0.2,

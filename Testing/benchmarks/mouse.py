@@ -69,14 +69,14 @@ def otsu(scan):
 def picture(scan):
     """Eight of the acquired slices with our outline, and below them with Otsu's."""
     ours, window = analyse(scan, "mouse").result().volume("mask").data, pictures.display_range(scan.data)
-    rows = []
-    for axis, mask in ((int(scan.grid.spacing.argmax()), ours), (int(scan.grid.spacing.argmax()), otsu(scan))):
+    axis, rows = int(scan.grid.spacing.argmax()), []
+    width, height = np.delete(scan.grid.spacing * scan.grid.shape, axis)
+    size = (170, round(170 * height / width))
+    for mask in (ours, otsu(scan)):
         tiles = []
         for index in np.linspace(0, scan.data.shape[axis] - 1, 10).astype(int)[1:-1]:
             image, inside = (
-                np.array(
-                    Image.fromarray(np.take(data, index, axis).T.astype(np.float32)).resize((170, 130), Image.BILINEAR)
-                )
+                np.array(Image.fromarray(np.take(data, index, axis).T.astype(np.float32)).resize(size, Image.BILINEAR))
                 for data in (scan.data, mask)
             )
             tiles.append(pictures.outlined(pictures.grey(image, window), inside > 0.5))
