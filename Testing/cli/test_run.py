@@ -72,7 +72,7 @@ def test_a_cohort_carries_on_resumes_and_redoes_what_changed(tmp_path, capsys):
     assert (out / "case0/notes.txt").read_text() == "mine"
 
     weights = tmp_path / "w.safetensors"
-    weights.write_bytes(METHODS["npp"].weights.read_bytes().replace(b'seed\\": 0', b'seed\\": 1'))
+    weights.write_bytes(METHODS["npp"].weights.read_bytes().replace(b"validate_every", b"validate_EVERY"))
     for change in (("--lambda", 1), ("--lambda", 1, "--weights", weights)):
         capsys.readouterr()
         assert run("run", scans[2], "-o", out, *change) == 0
