@@ -22,7 +22,7 @@ from BrainPrepLib.training.augment import jittered
 from BrainPrepLib.training.heads import tissue_log_bias
 from BrainPrepLib.training.loop import Run, train
 
-SIZE, SPACING, STEPS, HEADS = 64, 3.25, 1200, 30
+SIZE, SPACING, STEPS, HEADS = 64, 3.25, 600, 30
 CONFIG = NPPConfig(
     widths=(8, 16, 32, 32), field_widths=(8, 16, 16), transformer_blocks=1, compact=False, level_sigmas=()
 )
@@ -89,7 +89,7 @@ def tables(bench):
     for number, model in enumerate(MODELS):
         make = partial(Ablation, model, training, validation)
         run = Run(
-            bench.data, OUTPUT / f"ablation-{number}", steps=STEPS, validate_every=200, learning_rate=4e-3, device="cpu"
+            bench.data, OUTPUT / f"ablation-{number}", steps=STEPS, validate_every=100, learning_rate=4e-3, device="cpu"
         )
         (run.folder / "checkpoint.pt").unlink(missing_ok=True)
         trained = make(run)

@@ -3,7 +3,6 @@
 import numpy as np
 from scipy.spatial.distance import directed_hausdorff
 
-from benchmarks import spoiling
 from benchmarks.common import OUTPUT, added_log_bias, mask_of
 from BrainPrepLib.imaging.fourier import to_kspace
 from BrainPrepLib.imaging.intensity import head_centre, level
@@ -27,7 +26,7 @@ def tables(bench):
 
 def scores(subject, mask):
     """Slices' mean Dice, accuracy, sensitivity, specificity and directed Hausdorff; then the volume's Dice."""
-    axis, grid = spoiling.axis_along(subject.scan, 2), subject.scan.grid
+    axis, grid = subject.scan.grid.axis_along(2), subject.scan.grid
     pixel = np.delete(grid.spacing, axis)
     found = []
     for a, b in zip(np.moveaxis(mask > 0, axis, 0), np.moveaxis(subject.reference.data > 0, axis, 0), strict=True):
