@@ -31,9 +31,10 @@ def test_the_three_losses():
     assert MASK_LOSSES["both"](logits, mask) == pytest.approx(25)
 
 
-def test_a_human_head_is_told_so():
+@pytest.mark.parametrize("size", [1.0, 0.75])
+def test_a_human_head_is_told_so(size):
     with pytest.raises(InputError, match="looks like a human head"):
-        analyse(head(), "mouse")
+        analyse(head().moved(affine(size)), "mouse")
 
 
 @needs_data

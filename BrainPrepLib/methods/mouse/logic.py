@@ -46,6 +46,10 @@ class _Probe:
     brain_ml: float
     largest_section_mm2: float
 
+    @property
+    def shows_a_mouse(self) -> bool:
+        return self.coronal > 0.8 and self.brain_ml < _LARGEST_MOUSE_ML
+
 
 @dataclass(frozen=True)
 class _Masked:
@@ -111,7 +115,7 @@ class MouseMaskLogic(Logic):
         )
 
     def _is_human(self, volume: Volume) -> bool:
-        """A mouse with voxels x10 is as large as a human, so ask the network that knows human brains."""
+        """A rodent with voxels x10 is as large as a human, so ask the network that knows human brains."""
         settings = Settings("npp")
         self._human = self._human or NPPLogic(settings, self.device)
         try:
@@ -122,13 +126,15 @@ class MouseMaskLogic(Logic):
 
     def _mask(self, volume: Volume, given_axis: str, *, oriented: bool = True) -> _Masked:
         unit = true_unit(volume.grid)
-        if unit != 1 and self._is_human(volume):
-            raise InputError("this looks like a human head; use the method npp, ernet or kstrip")
         small = level(volume, 0.8 * PIXEL_MM / unit).volume
         image = small.with_data(normalise(small.data))
         axes = [n for n in range(3) if given_axis in ("auto", str(n))]
         probes = {(axis, size): self._probe(image, axis, unit, size) for axis in axes for size in (1.0, RAT_TO_MOUSE)}
         axis, size = max(probes, key=lambda key: _likelihood(probes[key], volume.grid, *key))
+        # At a tenth of its size a human brain passes for a rat's, but not for a mouse's.
+        clearly_a_mouse = size == 1 and probes[axis, size].shows_a_mouse
+        if unit != 1 and not clearly_a_mouse and self._is_human(volume):
+            raise InputError("this looks like a human head; use the method npp, ernet or kstrip")
 
         stack = self._slices(image, axis, unit * size)
         every = np.arange(stack.data.shape[2])
