@@ -29,11 +29,12 @@ from BrainPrepLib.training.loop import Run
 from BrainPrepLib.training.manifest import read_manifest, split
 from BrainPrepLib.training.painting import paint_head
 from BrainPrepLib.training.previews import preview
-from BrainPrepLib.training.rodent_scanner import acquire, cut_field_of_view, recontrast
+from BrainPrepLib.training.rodent_scanner import acquire, cut_field_of_view, echo_planar_distortion, recontrast
 from BrainPrepLib.training.rodents import Rodent, read_rodent
 
 _PLAIN_SHARE = 0.03
 _PAINTED_SHARE = 0.65
+_ECHO_PLANAR_SHARE = 0.35
 _STACKS_PER_STEP = 6
 _SLICES_PER_STACK = 3
 # The world axes that become a stack's x, y and slice axis.
@@ -48,6 +49,7 @@ class MouseRecipe:
         self.network = MouseNetwork(run.configuration(self.method, CONFIGS))
         self.config = asdict(self.network.config)
         self._mask_loss = run.choose("loss", run.loss or "dice", MASK_LOSSES)
+        self._plain_share = _PLAIN_SHARE if run.start_from is None else 0.0
         template_mask = None if run.template is None else read_volume(run.template)
         entries = read_manifest(run.manifest)
         # In a table that names species, the other rows are humans; in one that does not, all are mice.
@@ -60,7 +62,7 @@ class MouseRecipe:
 
     def losses(self, rng: Generator, device: torch.device, done: float) -> dict[str, Tensor]:
         chosen = rng.choice(len(self._rodents), _STACKS_PER_STEP, p=self._chances)
-        stacks = [self._stack(self._rodents[n], rng, plain=done < _PLAIN_SHARE) for n in chosen]
+        stacks = [self._stack(self._rodents[n], rng, plain=done < self._plain_share) for n in chosen]
         images, targets = (to_tensor(np.concatenate(part), device) for part in zip(*stacks, strict=True))
         with fast_precision(device):
             logits = self.network(images)
@@ -90,6 +92,8 @@ class MouseRecipe:
         """Inputs (slices, channels, h, w) and targets (slices, 2, h, w)."""
         frame, coronal = self._frame(rodent, rng, plain=plain)
         places = _places(frame, rng, plain=plain)
+        echo_planar = not plain and rng.random() < _ECHO_PLANAR_SHARE
+        places, gain = echo_planar_distortion(places, frame, rng) if echo_planar else (places, 1.0)
         to_unit = np.linalg.inv(rodent.grid.unit_to_world)[2::-1].astype(np.float32)
         points = to_tensor(np.moveaxis(places, 0, 3) @ to_unit[:, :3].T + to_unit[:, 3])
         padding = "border" if rodent.is_stripped else "zeros"
@@ -101,7 +105,7 @@ class MouseRecipe:
         elif not plain and rng.random() < 0.4:
             image = recontrast(image, mask, rng)
         if not plain:
-            image = acquire(image, mask, places, frame, rng, painted=rodent.is_stripped)
+            image = acquire(image * gain, mask, places, frame, rng, painted=rodent.is_stripped, echo_planar=echo_planar)
             image, mask = cut_field_of_view(image, mask, rng)
         targets = np.stack([mask, mask * coronal])
         reach = self.network.config.neighbours
@@ -131,11 +135,8 @@ def _chances(rodents: list[Rodent], contrasts: list[str]) -> Array:
 
 
 def _places(frame: Grid, rng: Generator, *, plain: bool) -> Array:
-    """Where each voxel of the frame is taken from, (3, ...) in millimetres: bent a little, or as EPI bends it."""
+    """Where each voxel of the frame is taken from, (3, ...) in millimetres, bent a little."""
     places = np.moveaxis(transform_points(frame.voxel_to_world, np.moveaxis(np.indices(frame.shape), 0, 3)), 3, 0)
     if not plain:
-        strengths = np.full(3, rng.uniform(0, 0.3))
-        if rng.random() < 0.3:
-            strengths[rng.choice([0, 2], p=[0.3, 0.7])] = rng.uniform(0.3, 0.7)  # the phase-encoding axis
-        places += np.stack([strength * noise_at_scale(frame, rng.uniform(3.5, 6), rng) for strength in strengths])
+        places += rng.uniform(0, 0.3) * np.stack([noise_at_scale(frame, rng.uniform(3.5, 6), rng) for _ in range(3)])
     return np.ascontiguousarray(places, np.float32)

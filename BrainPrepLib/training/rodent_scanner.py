@@ -8,6 +8,8 @@ from BrainPrepLib.imaging.resample import blur
 from BrainPrepLib.imaging.volume import Grid, bounding_box
 from BrainPrepLib.training.augment import curve, noise_at_scale
 
+_EAR = (3.7, -3.0, -3.2)
+
 
 def recontrast(image: Array, mask: Array, rng: Generator) -> Array:
     """Another contrast for a real head: its tissues are given new brightnesses, apart from the brain's."""
@@ -21,37 +23,58 @@ def recontrast(image: Array, mask: Array, rng: Generator) -> Array:
     return np.asarray(brain * (outer + mask * (inner.clip(0.1) - outer)))
 
 
-def acquire(image: Array, mask: Array, places: Array, frame: Grid, rng: Generator, *, painted: bool) -> Array:
+def echo_planar_distortion(places: Array, frame: Grid, rng: Generator) -> tuple[Array, Array]:
+    """`places` moved along the phase-encoding axis, and the signal's gain: bright where squeezed, dim where stretched.
+
+    The field is off with a poor shim, and near the air of the ears, of the nose and above the skull.
+    """
+    x, y, z = places
+    axis = rng.choice([0, 2], p=[0.2, 0.8])
+    shift = rng.normal(0, 0.13) * places[axis] + rng.uniform(0.2, 0.8) * noise_at_scale(frame, rng.uniform(4, 7), rng)
+    for centre in (_EAR, (0.0, 8.0, -1.0), (0.0, rng.uniform(-6, 6), 3.5)):
+        squares = (abs(x) - centre[0]) ** 2 + (y - centre[1]) ** 2 / 2 + (z - centre[2]) ** 2
+        shift += rng.uniform(-1.8, 1.8) * np.exp(-squares / rng.uniform(4, 12))
+    per_voxel = np.linalg.inv(frame.voxel_to_world)[:3, axis]
+    gain = 1 + sum(float(step) * slope for step, slope in zip(per_voxel, np.gradient(shift), strict=True))
+    moved = places.copy()
+    moved[axis] += shift
+    return moved, np.clip(gain, 0.15, None)
+
+
+def acquire(
+    image: Array, mask: Array, places: Array, frame: Grid, rng: Generator, *, painted: bool, echo_planar: bool
+) -> Array:
     """A surface coil's fall-off, EPI's blur and lost signal, and noise; scaled to about 0..1.
 
     `places` (3, ...) are in RAS millimetres from the brain's centroid.
     """
     x, y, z = places
-    if rng.random() < 0.65:
-        fall = rng.uniform(0, 0.22) if painted else rng.uniform(-0.2, 0.05)  # real scans have their own
+    echo_planar &= painted  # real scans have their own fall-off and lost signal
+    if rng.random() < (0.9 if echo_planar else 0.6):
+        fall = rng.uniform(0, 0.3 if echo_planar else 0.22) if painted else rng.uniform(-0.2, 0.05)
         off_centre = (x**2 + (y - rng.normal(0, 2)) ** 2).clip(max=120)
         image = image * np.exp(fall * z.clip(-9, 4) - rng.uniform(0, 0.012) * off_centre)
     image = image * np.exp(rng.uniform(0, 0.25) * noise_at_scale(frame, rng.uniform(6, 16), rng))
-    if painted and rng.random() < 0.25:
+    if echo_planar:
         image = image * _echo_planar_signal(mask, places, frame, rng)
-    image = blur(image, (*rng.uniform(0, 1.15, 2) ** 2 + 0.01, rng.uniform(0.2, 0.5) if painted else 0))
+    image = blur(image, (*rng.uniform(0.6 * echo_planar, 1.15, 2) ** 2 + 0.01, rng.uniform(0.2, 0.5) if painted else 0))
     grain = rng.uniform(0.3, 1.0)  # coarse voxels spread their noise over several pixels
-    spread = 0.1 * rng.random() ** 2 * max(2 * grain, 0.7)
+    spread = 0.1 * rng.random() ** (2 + echo_planar) * max(2 * grain, 0.7)
     noise = [spread * blur(rng.standard_normal(image.shape, np.float32), (grain, grain, 0)) for _ in range(2)]
     image = np.sqrt((image + noise[0]) ** 2 + noise[1] ** 2)
     if rng.random() < 0.07:  # stripped already
         image *= blur(mask, (0.7, 0.7, 0)) > 0.35
     bright = max(float(np.percentile(image, 99)), 0.4)
-    image = (image / bright * np.exp(rng.normal(-0.14, 0.2))).clip(0, 1)
+    image = (image / bright * np.exp(rng.normal(0 if echo_planar else -0.14, 0.2))).clip(0, 1)
     return np.asarray(image ** np.float32(np.exp(rng.normal(0, 0.2))))
 
 
 def _echo_planar_signal(mask: Array, places: Array, frame: Grid, rng: Generator) -> Array:
     """The share of the signal that is left: little near the ears' air, and patches of it outside the brain."""
     x, y, z = places
-    from_ear = np.sqrt((abs(x) - 3.7) ** 2 + (y + 3) ** 2 / 2 + (z + 3.2) ** 2)
+    from_ear = np.sqrt((abs(x) - _EAR[0]) ** 2 + (y - _EAR[1]) ** 2 / 2 + (z - _EAR[2]) ** 2)
     outside = np.clip(2 - 2 * blur(mask, (2, 2, 0)), 0, 1)
-    patches = np.clip(1 - outside * (rng.uniform(-0.4, 0.6) + 0.5 * noise_at_scale(frame, 2.5, rng)), 0.05, 1)
+    patches = np.clip(1 - outside * (rng.uniform(-0.3, 1.3) + 0.5 * noise_at_scale(frame, 2.5, rng)), 0.05, 1)
     return np.asarray(patches * np.clip(from_ear - rng.uniform(0.3, 1.8), 0.05, 1))
 
 

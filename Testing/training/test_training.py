@@ -13,13 +13,14 @@ import torch
 from PIL import Image
 
 from BrainPrepLib.errors import InputError
-from BrainPrepLib.imaging.geometry import affine
+from BrainPrepLib.imaging.geometry import affine, transform_points
 from BrainPrepLib.imaging.volume import Grid, Volume
 from BrainPrepLib.methods.mouse.network import MouseConfig, MouseNetwork
 from BrainPrepLib.methods.registry import METHODS
 from BrainPrepLib.methods.weights import read_weights, save_weights
 from BrainPrepLib.training.augment import noise_at_scale
 from BrainPrepLib.training.loop import Run, train
+from BrainPrepLib.training.rodent_scanner import echo_planar_distortion
 from support import ROOT, ball, clean_result, head, record, run, save
 
 STEPS = ("--steps", 2, "--validate-every", 2)
@@ -125,6 +126,17 @@ def test_noise_varies_as_slowly_through_a_thin_stack_as_along_it():
     fields = np.stack([noise_at_scale(frame, 2.0, rng) for _ in range(20)])
     along, through = (fields[:, 3:] - fields[:, :-3]).std(), np.diff(fields, axis=3).std()
     assert through == pytest.approx(along, rel=0.15)
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_echo_planar_distortion_moves_signal_along_one_axis_and_keeps_its_sum(seed):
+    frame = Grid.centred((90, 60, 90), 0.25, 0.0).moved(affine(np.eye(3)[:, [2, 0, 1]] * [1, -1, 1]))
+    places = np.moveaxis(transform_points(frame.voxel_to_world, np.moveaxis(np.indices(frame.shape), 0, 3)), 3, 0)
+    moved, gain = echo_planar_distortion(places, frame, np.random.default_rng(seed))
+    assert np.count_nonzero(np.abs(moved - places).max(axis=(1, 2, 3)) > 0) == 1
+    before, after = (np.exp(-(where**2).sum(axis=0) / 8) for where in (places, moved))
+    assert np.abs(after * gain - before).max() > 0.05
+    assert (after * gain).sum() == pytest.approx(before.sum(), rel=0.02)
 
 
 def test_two_ranks_under_torchrun_learn_from_different_examples(tmp_path):
