@@ -22,7 +22,7 @@ from BrainPrepLib.training.loop import Run
 from BrainPrepLib.training.manifest import Entry, read_manifest, split
 
 _SPACING = 2.0
-_CACHE_FORMAT = 2
+_CACHE_FORMAT = 3
 
 # The tissues that synthesis paints, by their labels in SynthSeg's whole-head maps.
 TISSUES = {
@@ -46,10 +46,7 @@ TISSUES = {
 
 @dataclass(frozen=True)
 class Head:
-    """A head at about 2 mm. `channels` are (c, i, j, k): the mask, white matter, brain tissue, then `appearance`.
-
-    The mask also spans sulci and cisterns, which are not tissue.
-    """
+    """A head at about 2 mm. `channels` are (c, i, j, k): the mask, white matter, then `appearance`."""
 
     channels: Array
     voxel_to_world: Array
@@ -62,7 +59,7 @@ class Head:
     @property
     def appearance(self) -> Array:
         """A scan's corrected image (white matter at 1) and log bias, or a label map's share of each of `TISSUES`."""
-        return self.channels[3:]
+        return self.channels[2:]
 
     @property
     def is_scan(self) -> bool:
@@ -132,16 +129,15 @@ def _from_scan(entry: Entry, refiner: AffineRefiner) -> Head:
     mask = share(brain_mask(labels).data)
     numbering = numbering_of(labels.data)
     if numbering is None:
-        tissue, log_bias = mask, n4_log_bias(small, mask > 0.5)
+        log_bias = n4_log_bias(small, mask > 0.5)
         white = _bright_core(image / np.exp(log_bias), mask > 0.5)
     else:
-        tissue = share(numbering.tissue(labels.data))
         white = _core(share(np.isin(labels.data, numbering.white)))
         cortex = share(np.isin(labels.data, numbering.cortex)) > 0.9
         log_bias = tissue_log_bias(small, white > 0.5, cortex)
     image = image / np.exp(log_bias)
     image /= np.median(image[white > 0.5])
-    channels = np.stack([mask, white, tissue, image, log_bias])
+    channels = np.stack([mask, white, image, log_bias])
     return Head(channels, small.voxel_to_world, _register(small.with_data(image), mask, refiner))
 
 
@@ -156,8 +152,7 @@ def _from_label_map(path: Path, refiner: AffineRefiner) -> Head:
     }
     t1 = shares["white"] + 0.85 * (shares["stem"] + shares["deep grey"]) + 0.25 * shares["ventricle"]
     t1 += 0.7 * (shares["grey"] + shares["cerebellar grey"] + shares["lesion"]) + 0.25 * shares["outer csf"]
-    tissue = shrink(labels.with_data(FREESURFER.tissue(labels.data)), _SPACING).data
-    channels = np.stack([mask.data, _core(shares["white"]), tissue, *shares.values()])
+    channels = np.stack([mask.data, _core(shares["white"]), *shares.values()])
     return Head(channels, mask.voxel_to_world, _register(mask.with_data(t1), mask.data, refiner))
 
 

@@ -65,8 +65,7 @@ class NPPRecipe:
         if wide:
             return Example(volume(image), volume(phantom.mask), pose)
         gain = volume(scale / phantom.bias)
-        white, tissue = volume(phantom.white), volume(phantom.tissue)
-        return Example(volume(image), volume(phantom.mask), pose, white, gain, rng.uniform(-3, 1), tissue)
+        return Example(volume(image), volume(phantom.mask), pose, volume(phantom.white), gain, rng.uniform(-3, 1))
 
     def validate(self, device: torch.device) -> tuple[dict[str, float], Image.Image]:
         """Score a fixed set of augmented validation heads at λ = 0.1."""
@@ -74,7 +73,6 @@ class NPPRecipe:
         for index, head in enumerate(self._heads.validation(_VALIDATION_EXAMPLES)):
             example = self._example(head, np.random.default_rng(index), device, wide=False)
             assert example.gain is not None
-            assert example.tissue is not None
             encoding = self.network.segment(example.image, self.network.encode(example.image))
             field = self.network.decode(encoding, torch.full((1,), -1.0, device=device))
             field = torch.nn.functional.interpolate(field, size=example.image.shape[2:], mode="trilinear")
@@ -84,9 +82,8 @@ class NPPRecipe:
             )
             brain = truth > 0.5
             dice = 2 * (found & brain).sum() / (found.sum() + brain.sum())
-            lost = 1 - found[to_array(example.tissue)[0, 0] > 0.5].mean()
-            rows.append((dice, lost, np.log(field_values.clip(1e-3) / gain)[brain].std()))
+            rows.append((dice, np.log(field_values.clip(1e-3) / gain)[brain].std()))
             pictures.append([image, image * field_values * found / 1.5, found ^ brain])
-        dice, lost, field_error = np.mean(rows, axis=0).tolist()
-        figures = {"dice": dice, "lost": lost, "field_error": field_error, "score": dice - lost / 2 - field_error / 5}
+        dice, field_error = np.mean(rows, axis=0).tolist()
+        figures = {"dice": dice, "field_error": field_error, "score": dice - field_error / 5}
         return figures, preview(pictures)

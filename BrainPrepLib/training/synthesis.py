@@ -28,7 +28,6 @@ class Phantom:
     image: Array
     mask: Array
     white: Array
-    tissue: Array
     bias: Array
     """What `image` was multiplied by; without it white matter is at 1."""
 
@@ -55,9 +54,9 @@ def synthesise(head: Head, frame: Grid, rng: Generator, *, spacing: float) -> Ph
 
 def _sample(head: Head, image: Array, points: Tensor) -> Phantom:
     # White matter lies deep inside the mask, so one channel carries both; sampling is the dear part.
-    mask, white, tissue = head.channels[:3]
-    both, tissue, image = to_array(sample(to_tensor(np.stack([mask + white, tissue, image])), points))
-    return Phantom(image, both.clip(0, 1), (both - 1).clip(0, 1), tissue, np.ones_like(image))
+    mask, white = head.channels[:2]
+    both, image = to_array(sample(to_tensor(np.stack([mask + white, image])), points))
+    return Phantom(image, both.clip(0, 1), (both - 1).clip(0, 1), np.ones_like(image))
 
 
 def _contrast(rng: Generator) -> tuple[float, float]:

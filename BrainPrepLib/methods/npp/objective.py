@@ -27,8 +27,6 @@ class Example:
     gain: Tensor | None = None
     """The multiplier that undoes the bias and brings white matter to 1. None trains the pose alone."""
     log10_lambda: float = -1.0
-    tissue: Tensor | None = None
-    """The part of the mask that is dearest to lose; all of it if None."""
 
 
 def ssim(a: Tensor, b: Tensor) -> Tensor:
@@ -53,11 +51,6 @@ def _overlap_loss(logits: Tensor, target: Tensor) -> Tensor:
     probability = torch.sigmoid(logits)
     dice_loss = ((probability - target) ** 2).sum() / ((probability**2 + target**2).sum() + 1)
     return dice_loss + functional.binary_cross_entropy_with_logits(logits, target)
-
-
-def _lost_loss(logits: Tensor, tissue: Tensor) -> Tensor:
-    """Costs only tissue that is left out, so the mask errs outwards where the network is unsure, and nowhere else."""
-    return (tissue - torch.sigmoid(logits)).relu().square().sum() / (2 * tissue.sum() + 1)
 
 
 def _pose_loss(network: NPPNetwork, features: list[Tensor], example: Example) -> Tensor:
@@ -97,7 +90,6 @@ def losses(network: NPPNetwork, example: Example) -> dict[str, Tensor]:
     return {
         "pose": pose,
         "mask": 4 * _overlap_loss(encoding.tissue_logits[:, :1], mask),
-        "lost": 20 * _lost_loss(encoding.tissue_logits[:, :1], mask if example.tissue is None else example.tissue),
         "white": 0.3 * _overlap_loss(encoding.tissue_logits[:, 1:], example.white),
         "ssim": balance * _mean(1 - ssim(image * full_field * mask, target), inside),
         "field": balance * 2 * _mean(error.abs(), inside),
