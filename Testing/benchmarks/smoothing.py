@@ -40,6 +40,7 @@ def tables(bench):
         factors = {
             "As scanned": 1,
             "With more bias": np.exp(added_log_bias(true_field.shape, seed)),
+            "With a third of its bias": true_field ** (2 / 3),
             "Already corrected": true_field,
         }
         for name, factor in factors.items():

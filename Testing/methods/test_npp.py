@@ -35,7 +35,12 @@ def test_a_larger_lambda_flattens_the_field_and_leaves_the_mask(biased):
     assert spreads[0] > spreads[1] > spreads[2]
     assert spreads[2] < 0.7 * spreads[0]
     assert results[0].images["mask"].same_as(results[2].images["mask"])
-    assert biased.suggest() < 3
+
+
+def test_the_suggested_lambda_is_the_default_for_a_strong_bias_and_high_for_none(biased):
+    assert biased.suggest() == 0.1
+    field = analyse(head(), strip=False).result().volume("field").data
+    assert analyse(head().with_data(head().data * field)).suggest() >= 5
 
 
 def test_each_step_can_be_switched_off():

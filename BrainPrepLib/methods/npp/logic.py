@@ -44,7 +44,7 @@ WHITE_MATTER = 110.0
 _WORKING_MM = 2.0
 _MAX_WIDE_LOOKS = 4
 _MAX_CLOSE_LOOKS = 3
-_SUGGESTIONS = (0.1, 0.3, 1.0, 2.0, 3.0, 5.0, 10.0)  # the field barely changes below the first
+_SUGGESTIONS = (0.1, 1.0, 2.0, 3.0, 5.0, 10.0)  # the field barely changes below 1
 _FIELD_ERROR = 0.03  # the SD of the log field's error on the validation split
 _OFFSET = "The background is far from zero, which a multiplier cannot undo; subtract it and run again."
 
@@ -210,9 +210,9 @@ class NPPLogic(Logic):
     def suggest(self, finding: Finding, settings: Settings) -> float:
         """The λ that shrinks the field by as much as its likely error calls for.
 
-        The field at the default λ is the true bias plus an error of known size. As in a Wiener
-        filter, the best estimate keeps the share 1 - (error / spread)² of its spread: nearly all
-        for a strong bias, and none for a scan that needs no correction.
+        The field at the default λ is the true bias plus an error of known size. Keep the share
+        1 - (error / spread)⁴ of its spread: all for a strong bias, and none for a scan that needs no
+        correction. A Wiener filter would square the ratio, which shrank too much on the validation split.
         """
         state: _State = finding.state
         inside = state.brain_share() > 0.9
@@ -221,7 +221,7 @@ class NPPLogic(Logic):
         fields = {lam: to_array(self._field(state.encoding, lam))[0, 0] for lam in _SUGGESTIONS}
         spreads = {lam: float(np.log(field[inside].clip(1e-3)).std()) for lam, field in fields.items()}
         found = max(spreads[_SUGGESTIONS[0]], 1e-6)
-        wanted = found * (1 - (_FIELD_ERROR / found) ** 2)
+        wanted = found * (1 - (_FIELD_ERROR / found) ** 4)
         return min(spreads, key=lambda lam: abs(spreads[lam] - wanted))
 
 
