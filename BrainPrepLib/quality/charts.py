@@ -72,7 +72,8 @@ def field_strip(fields: Mapping[float, Patch]) -> Image.Image:
     parts = {value: patch.part() for value, patch in sorted(fields.items())}
     roughest = next(iter(parts.values()))
     plane, window = pictures.plane("coronal", *pictures.framing(roughest)), pictures.field_range(roughest.data)
-    return _tiles([[(f"{v:g}", pictures.coloured(pictures.cut(p, plane, order=0), window)) for v, p in parts.items()]])
+    cuts = {value: pictures.cuts_of_field(part, [plane])[0] for value, part in parts.items()}
+    return _tiles([[(f"{value:g}", pictures.coloured(field, window)) for value, field in cuts.items()]])
 
 
 def complex_views(scan: Scan, brain: Patch, phase: Patch, point: Array) -> Image.Image:

@@ -72,9 +72,16 @@ def planes_through(brain: Volume) -> list[Grid]:
     return [plane(name, centre, width, shift) for name, shift in cuts]
 
 
-def cut(volume: Volume, grid: Grid, *, order: int = 1) -> Array:
+def cut(volume: Volume, grid: Grid) -> Array:
     """The slice as (rows, columns)."""
-    return resample(volume, grid, order=order).data[:, :, 0].T
+    return resample(volume, grid).data[:, :, 0].T
+
+
+def cuts_of_field(field: Volume, grids: Sequence[Grid]) -> list[Array]:
+    """Slices of a field that is zero outside the brain: smooth across thick slices, and not dimmed at its edge."""
+    brain = field.with_data((field.data > 0).astype(np.float32))
+    pairs = [(cut(field, grid), cut(brain, grid)) for grid in grids]
+    return [np.where(inside > 0.5, values / np.maximum(inside, 0.5), 0) for values, inside in pairs]
 
 
 def grey(values: Array, window: tuple[float, float]) -> Array:
@@ -126,7 +133,7 @@ def qa_picture(
     if field is not None:
         window = field_range(field.data)
         title = f"Multiplier field, from {window[0]:.3g} (blue) to {window[1]:.3g} (orange)"
-        rows.append((title, [coloured(cut(field, p, order=0), window) for p in planes]))
+        rows.append((title, [coloured(values, window) for values in cuts_of_field(field, planes)]))
     if registered is not None and template is not None:
         window, levels = display_range(registered.data), template_levels(template.data[::2, ::2, ::2])
         tiles = [
