@@ -4,6 +4,8 @@ import argparse
 import importlib
 import os
 import re
+import subprocess
+import sys
 from pathlib import Path
 
 from benchmarks.common import ROOT, Bench
@@ -16,10 +18,11 @@ parser.add_argument("parts", nargs="*", metavar="PART", help=", ".join(PARTS))
 parser.add_argument("--data", type=Path, required=True, help="the folder with manifest.csv")
 parser.add_argument("--split", choices=("test", "val"), default="test", help="val is for tuning, and is only printed")
 arguments = parser.parse_args()
-bench = Bench(arguments.data.resolve(), arguments.split)
 page = ROOT / "docs/benchmarks.md"
 
-for part in arguments.parts or PARTS:
+
+def run(part):
+    bench = Bench(arguments.data.resolve(), arguments.split)
     for name, rows in importlib.import_module(f"benchmarks.{part}").tables(bench):
         lines = ["| " + " | ".join(map(str, row)) + " |" for row in rows]
         table = "\n".join([lines[0], "|" + "---|" * len(rows[0]), *lines[1:]])
@@ -28,3 +31,11 @@ for part in arguments.parts or PARTS:
             marked = re.compile(f"(?s)(?<=<!-- {name} -->\n).*?(?=<!-- end -->)")
             before, after = marked.split(page.read_text(encoding="utf-8"), maxsplit=1)
             page.write_text(f"{before}{table}\n{after}", encoding="utf-8")
+
+
+if len(arguments.parts) == 1:
+    run(arguments.parts[0])
+else:  # each in a process of its own, or one part's memory would be counted in the next
+    command = [sys.executable, "-m", "benchmarks", "--data", arguments.data, "--split", arguments.split]
+    for part in arguments.parts or PARTS:
+        subprocess.run([*command, part], check=True)
