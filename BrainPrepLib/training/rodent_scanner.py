@@ -28,12 +28,10 @@ def echo_planar_distortion(places: Array, frame: Grid, rng: Generator) -> tuple[
 
     The field is off with a poor shim, and near the air of the ears, of the nose and above the skull.
     """
-    x, y, z = places
     axis = rng.choice([0, 2], p=[0.2, 0.8])
     shift = rng.normal(0, 0.13) * places[axis] + rng.uniform(0.2, 0.8) * noise_at_scale(frame, rng.uniform(4, 7), rng)
     for centre in (_EAR, (0.0, 8.0, -1.0), (0.0, rng.uniform(-6, 6), 3.5)):
-        squares = (abs(x) - centre[0]) ** 2 + (y - centre[1]) ** 2 / 2 + (z - centre[2]) ** 2
-        shift += rng.uniform(-1.8, 1.8) * np.exp(-squares / rng.uniform(4, 12))
+        shift += rng.uniform(-1.8, 1.8) * np.exp(-_squared_distance(places, centre) / rng.uniform(4, 12))
     per_voxel = np.linalg.inv(frame.voxel_to_world)[:3, axis]
     gain = 1 + sum(float(step) * slope for step, slope in zip(per_voxel, np.gradient(shift), strict=True))
     moved = places.copy()
@@ -69,10 +67,15 @@ def acquire(
     return np.asarray(image ** np.float32(np.exp(rng.normal(0, 0.2))))
 
 
+def _squared_distance(places: Array, centre: tuple[float, float, float]) -> Array:
+    """From a pocket of air that is mirrored left and right, and longer from front to back."""
+    x, y, z = places
+    return np.asarray((abs(x) - centre[0]) ** 2 + (y - centre[1]) ** 2 / 2 + (z - centre[2]) ** 2)
+
+
 def _echo_planar_signal(mask: Array, places: Array, frame: Grid, rng: Generator) -> Array:
     """The share of the signal that is left: little near the ears' air, and patches of it outside the brain."""
-    x, y, z = places
-    from_ear = np.sqrt((abs(x) - _EAR[0]) ** 2 + (y - _EAR[1]) ** 2 / 2 + (z - _EAR[2]) ** 2)
+    from_ear = np.sqrt(_squared_distance(places, _EAR))
     outside = np.clip(2 - 2 * blur(mask, (2, 2, 0)), 0, 1)
     patches = np.clip(1 - outside * (rng.uniform(-0.3, 1.3) + 0.5 * noise_at_scale(frame, 2.5, rng)), 0.05, 1)
     return np.asarray(patches * np.clip(from_ear - rng.uniform(0.3, 1.8), 0.05, 1))
