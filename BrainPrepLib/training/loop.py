@@ -1,5 +1,6 @@
 """The one training loop: seeded, resumable, and data-parallel under torchrun."""
 
+import importlib
 import json
 import math
 import os
@@ -124,6 +125,9 @@ def _ranks(device: torch.device) -> Iterator[tuple[int, torch.device]]:
     if device.type == "cuda":
         device = torch.device("cuda", int(os.environ["LOCAL_RANK"]))
         torch.cuda.set_device(device)
+    # Optimisers import this late, and its default arguments hold on to whatever group exists by then.
+    # The group's threads would outlive `destroy_process_group`, and now and then abort Python's exit.
+    importlib.import_module("torch.distributed.nn")
     distributed.init_process_group("nccl" if device.type == "cuda" else "gloo")
     try:
         yield distributed.get_rank(), device

@@ -139,7 +139,19 @@ def test_echo_planar_distortion_moves_signal_along_one_axis_and_keeps_its_sum(se
     assert (after * gain).sum() == pytest.approx(before.sum(), rel=0.02)
 
 
-def test_two_ranks_under_torchrun_learn_from_different_examples(tmp_path):
+TRAIN_THEN_NAME_THREADS = """
+import sys
+from pathlib import Path
+from BrainPrepLib.cli.main import main
+
+status = main(sys.argv[1:])
+print("threads:", *(name.read_text().strip() for name in Path("/proc/self/task").glob("*/comm")))
+sys.exit(status)
+"""
+
+
+def test_two_ranks_under_torchrun_learn_from_different_examples_and_leave_no_threads(tmp_path):
+    (tmp_path / "rank.py").write_text(TRAIN_THEN_NAME_THREADS)
     save(head(3.0), tmp_path / "scans/a.nii")
     arguments = ["train", "ernet", "--data", tmp_path / "scans", *STEPS, "--learning-rate", 1, "-o"]
     launcher = [
@@ -149,9 +161,11 @@ def test_two_ranks_under_torchrun_learn_from_different_examples(tmp_path):
         "--rdzv-endpoint=127.0.0.1:0",
         "--local-addr=127.0.0.1",
     ]
-    command = [sys.executable, *launcher, "--nproc-per-node=2", "-m", "brainprep", *arguments, tmp_path / "two"]
+    command = [sys.executable, *launcher, "--nproc-per-node=2", tmp_path / "rank.py", *arguments, tmp_path / "two"]
     loopback = {"GLOO_SOCKET_IFNAME": "lo" if sys.platform == "linux" else "lo0"}
-    subprocess.run(list(map(str, command)), check=True, cwd=ROOT, timeout=300, env={**os.environ, **loopback})
+    said = subprocess.check_output(list(map(str, command)), cwd=ROOT, timeout=300, env={**os.environ, **loopback})
+    assert said.count(b"threads:") == 2
+    assert b"pt_gloo" not in said and b"gloo_tcp" not in said  # one that outlives training can abort the exit
     assert run(*arguments, tmp_path / "one") == 0
     assert len(scores(tmp_path / "two")) == 1
     assert abs(scores(tmp_path / "two")[0] - scores(tmp_path / "one")[0]) > 1e-3
