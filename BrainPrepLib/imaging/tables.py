@@ -17,6 +17,7 @@ _FILE_COLUMNS = ("file", "path", "image", "input", "scan", "filename", "file nam
 # Western first: it is the commonest, and wins when no code page makes more of the files exist.
 _CODE_PAGES = ("cp1252", "cp1250", "cp1251", "cp1253", "cp1254", "cp932", "gbk", "cp949", "cp950", "mac_roman", "cp850")
 _ABSENT = ("", "na", "n/a", "#n/a", "null", "-")
+_TOTALS = ("total", "totals", "grand total", "sum")
 
 
 @dataclass(frozen=True)
@@ -125,6 +126,8 @@ def _parse(path: Path, text: str) -> list[Row]:
             if not row.cells.get("file"):
                 raise row.error("the 'file' cell is empty; fill it, or delete the row")
             rows.append(row)
+    if rows and rows[-1].cells["file"].lower().rstrip(":") in _TOTALS and not rows[-1].file.exists():
+        rows.pop()
     return rows
 
 

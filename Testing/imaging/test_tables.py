@@ -27,6 +27,13 @@ def test_tables_as_spreadsheets_save_them(tmp_path, name, encoding, text):
     ]
 
 
+def test_a_last_row_of_totals_is_no_case_unless_a_scan_has_that_name(tmp_path):
+    (tmp_path / "cases.csv").write_text("file,visits\na.nii,2\nTotal,2\n")
+    assert [case.name for case in find_cases([tmp_path / "cases.csv"])] == ["a"]
+    (tmp_path / "Total").mkdir()
+    assert [case.name for case in find_cases([tmp_path / "cases.csv"])] == ["a", "Total"]
+
+
 @pytest.mark.parametrize(
     ("text", "cause"),
     [
