@@ -43,12 +43,13 @@ def measure_mask(scan: Volume, mask: Patch) -> dict[str, float]:
     image = scan.cropped(mask.box).thinned(size / 40).data
     inside = part.data > 0
     nearness = blur(inside, size / 20 / part.grid.spacing)
-    background = np.abs(image - image.min()) <= 1e-6 * np.abs(image[inside]).mean()
+    signal = image - image.min()
+    background = signal <= 1e-6 * np.abs(image[inside]).mean()
     shell = ~inside & (nearness > 0.02) & (nearness < 0.2)
-    shading = spread(image - image.min(), inside.astype(np.float32), size / 10 / part.grid.spacing)
+    shading = spread(signal, inside.astype(np.float32), size / 10 / part.grid.spacing)
     jump, zigzag = np.max([_unevenness(scan.data[mask.box], mask.data, axis) for axis in range(3)], axis=0)
     if (deep := nearness > 0.95).any():
-        low, high = np.percentile((blur(image - image.min(), 0.7) / np.maximum(shading, 1e-38))[deep], [10, 90])
+        low, high = np.percentile((blur(signal, 0.7) / np.maximum(shading, 1e-38))[deep], [10, 90])
         measures["detail"] = float(high - low)
     return measures | {
         "slice_jump": float(jump),
