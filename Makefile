@@ -12,8 +12,9 @@ demo: $(VENV)/.viewer system
 	@echo "The results are in demo/Colin27, and a screenshot in demo/window.png."
 	@if [ -n "$$DISPLAY$$WAYLAND_DISPLAY" ] || [ "$$(uname)" = Darwin ]; then $(BIN)/brainprep view demo; fi
 
+# Two test processes share the cores, so idle threads must sleep, not spin.
 test: $(VENV)/.test system
-	$(BIN)/pytest
+	OMP_WAIT_POLICY=PASSIVE $(BIN)/pytest --numprocesses 2 --dist loadfile
 
 lint: $(VENV)/.test
 	$(BIN)/ruff check .
