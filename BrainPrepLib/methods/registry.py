@@ -89,7 +89,7 @@ LAMBDA = Option(
     0.1,
     limits=(0.001, 10),
     live=True,
-    knots=(0.001, 0.01, 0.1, 0.3, 1.0, 3.0, 10.0),
+    knots=(0.001, 0.01, 0.1, 1.0, 3.0, 6.0, 10.0),  # the field changes most above 3
 )
 _STRIP = Option("strip", "--strip", "Strip the skull", "set everything outside the brain to zero", True)
 _NORMALISE = Option("normalise", "--normalise", "Normalise intensity", "remove bias; white matter becomes 110", True)
