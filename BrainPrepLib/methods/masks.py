@@ -41,12 +41,6 @@ def clean(logits: Volume, *, by_slice: bool = False) -> Cleaned:
     return Cleaned(logits.with_data(values), measures)
 
 
-def nudged(logits: Volume, mm: float) -> Volume:
-    """Move the surface of smooth logits outwards by a small part of a voxel, keeping its detail."""
-    slope = np.sqrt(sum(part**2 for part in np.gradient(logits.data, *logits.grid.spacing.tolist())))
-    return logits.with_data(logits.data + mm * slope)
-
-
 def widened(logits: Volume, mm: float) -> Volume:
     """Move the surface outwards by any distance, and smooth it. The logits may be as abrupt as a step."""
     if mm == 0:

@@ -22,7 +22,10 @@ from BrainPrepLib.training.loop import Run
 from BrainPrepLib.training.manifest import Entry, read_manifest, split
 
 _SPACING = 2.0
-_CACHE_FORMAT = 3
+_CACHE_FORMAT = 4
+# A label map's outline is the very edge of the tissue painted from it, so any error there cuts brain. This much room
+# keeps the loss near 0.5 % on such heads, and is less than the labels of real scans leave beyond the image's edge.
+_LABEL_MAP_MARGIN_MM = 0.45
 
 # The tissues that synthesis paints, by their labels in SynthSeg's whole-head maps.
 TISSUES = {
@@ -42,6 +45,8 @@ TISSUES = {
     "bone": (515,),
     "marrow": (516,),
 }
+GAP_LAYERS = 3
+"""The outer CSF beyond the brain's outline is kept apart, in layers: 1 mm, 1 mm, and the rest."""
 
 
 @dataclass(frozen=True)
@@ -58,7 +63,7 @@ class Head:
 
     @property
     def appearance(self) -> Array:
-        """A scan's corrected image (white matter at 1) and log bias, or a label map's share of each of `TISSUES`."""
+        """A scan's corrected image (white matter at 1) and log bias; or shares of `TISSUES`, then of `GAP_LAYERS`."""
         return self.channels[2:]
 
     @property
@@ -146,13 +151,21 @@ def _from_label_map(path: Path, refiner: AffineRefiner) -> Head:
     if numbering_of(labels.data) is not FREESURFER:
         raise InputError(f"{path}: a row with the contrast 'labels' needs a label map in FreeSurfer's numbering")
     labels = labels.cropped(bounding_box(labels.data, 2))
-    mask = shrink(brain_mask(labels), _SPACING)
-    shares = {
-        name: shrink(labels.with_data(np.isin(labels.data, values)), _SPACING).data for name, values in TISSUES.items()
-    }
+    voxel_mm = float(labels.grid.spacing.mean())
+    distance = ndimage.distance_transform_edt(brain_mask(labels).data == 0, labels.grid.spacing)
+    mask = shrink(labels.with_data(np.clip(1 + (_LABEL_MAP_MARGIN_MM - distance) / voxel_mm, 0, 1)), _SPACING)
+
+    def share(where: Array) -> Array:
+        return shrink(labels.with_data(where), _SPACING).data
+
+    layer = np.isin(labels.data, TISSUES["outer csf"]) * np.where(
+        distance > 0, np.rint(distance).clip(1, GAP_LAYERS), 0
+    )
+    shares = {name: share(np.isin(labels.data, values) & (layer == 0)) for name, values in TISSUES.items()}
+    gap = [share(layer == number + 1) for number in range(GAP_LAYERS)]
     t1 = shares["white"] + 0.85 * (shares["stem"] + shares["deep grey"]) + 0.25 * shares["ventricle"]
     t1 += 0.7 * (shares["grey"] + shares["cerebellar grey"] + shares["lesion"]) + 0.25 * shares["outer csf"]
-    channels = np.stack([mask.data, _core(shares["white"]), *shares.values()])
+    channels = np.stack([mask.data, _core(shares["white"]), *shares.values(), *gap])
     return Head(channels, mask.voxel_to_world, _register(mask.with_data(t1), mask.data, refiner))
 
 

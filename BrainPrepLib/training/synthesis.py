@@ -116,14 +116,28 @@ def _from_tissues(head: Head, points: Tensor, rng: Generator) -> Phantom:
     }
     means = np.array([brightness[name] for name in TISSUES], np.float32)
     split = list(TISSUES).index("vessel")
-    shares = head.appearance
+    shares, gap = np.split(head.appearance, [len(TISSUES)])
     inner, outer = np.tensordot(means[:split], shares[:split], 1), np.tensordot(means[split:], shares[split:], 1)
     # One label covers muscle and fat alike, so give it their marbling.
     marbling = smooth_noise(outer.shape, int(rng.integers(10, 40)), rng)
     outer *= np.exp(marbling * rng.uniform(0.1, 0.5))
     outer += shares[list(TISSUES).index("muscle")] * np.clip(marbling - 0.5, 0, 1) * (fat * rng.random())
     inner *= 1 + smooth_noise(inner.shape, 40, rng) * rng.uniform(0, 0.04)
-    return _sample(head, inner + outer, points)
+    return _sample(head, inner + outer + _fill_gap(gap, brightness, rng), points)
+
+
+def _fill_gap(layers: Array, brightness: dict[str, float], rng: Generator) -> Array:
+    """CSF, then dura, then bone. The label maps have no dura, and more CSF than a young head has."""
+    csf, bone = brightness["outer csf"], brightness["bone"]
+    if rng.random() < 0.25:
+        return np.asarray(csf * layers.sum(axis=0))
+    dura = rng.uniform(0.1, 0.8)
+    dura_at = rng.uniform(0.3, 2.5) + 0.7 * smooth_noise(layers.shape[1:], 8, rng)
+    filled = np.zeros_like(layers[0])
+    for number, layer in enumerate(layers):
+        before, beyond = np.clip(dura_at - number, 0, 1), np.clip(number - dura_at, 0, 1)
+        filled += layer * (dura + before * (csf - dura) + beyond * (bone - dura))
+    return filled
 
 
 def _add_contrast_agent(phantom: Phantom, rng: Generator) -> None:

@@ -1,7 +1,5 @@
 """Masks, fields and alignment of the human methods, beside the peers."""
 
-from unittest import mock
-
 import numpy as np
 
 from benchmarks import peers
@@ -27,15 +25,9 @@ def carried_template(subject):
     return resample(template().moved(np.linalg.inv(to_template)), subject.scan.grid, order=0).data
 
 
-def without_margin(subject):
-    with mock.patch("BrainPrepLib.methods.npp.logic._MARGIN_MM", 0):
-        return mask_of(subject.scan)
-
-
 def masks(bench, stripped):
     tools = {
         "**NPP**": (lambda s: mask_of(s.scan), None),
-        "NPP's network, before its margin": (without_margin, None),
         "**ERNet**": (lambda s: mask_of(s.scan, "ernet"), None),
         "ERNet, `--margin 0`": (lambda s: mask_of(s.scan, "ernet", margin=0), None),
         "The template's mask, carried by ERNet's affine": (carried_template, None),

@@ -5,8 +5,6 @@ from scipy.spatial.transform import Rotation
 
 from BrainPrepLib.imaging.geometry import affine, transform_points
 from BrainPrepLib.imaging.scan import make_scan
-from BrainPrepLib.imaging.volume import Grid, Volume
-from BrainPrepLib.methods import masks
 from BrainPrepLib.methods.npp.objective import ssim, total_variation
 from BrainPrepLib.methods.settings import Settings
 from BrainPrepLib.study.batch import shared_engine
@@ -43,14 +41,6 @@ def test_the_suggested_lambda_is_the_default_for_a_strong_bias_and_high_for_none
     assert biased.suggest() == 0.1
     field = analyse(head(), strip=False).result().volume("field").data
     assert analyse(head().with_data(head().data * field)).suggest() >= 5
-
-
-@pytest.mark.parametrize("steepness", [0.5, 3.0])
-def test_a_nudge_is_a_distance_however_sure_the_network_is(steepness):
-    grid = Grid.centred((40, 30, 24), (1.5, 2.0, 2.5), 0.0)
-    radius = np.linalg.norm(transform_points(grid.voxel_to_world, np.moveaxis(np.indices(grid.shape), 0, 3)), axis=3)
-    moved = masks.nudged(Volume(steepness * (20 - radius), grid.voxel_to_world), 0.4)
-    np.testing.assert_allclose((moved.data / steepness + radius)[np.abs(radius - 20) < 2], 20.4, atol=0.01)
 
 
 def test_each_step_can_be_switched_off():

@@ -13,15 +13,20 @@ import torch
 from PIL import Image
 
 from BrainPrepLib.errors import InputError
+from BrainPrepLib.imaging.files import read_volume
 from BrainPrepLib.imaging.geometry import affine, transform_points
+from BrainPrepLib.imaging.labels import as_labels, brain_mask
 from BrainPrepLib.imaging.volume import Grid, Volume
 from BrainPrepLib.methods.mouse.network import MouseConfig, MouseNetwork
 from BrainPrepLib.methods.registry import METHODS
 from BrainPrepLib.methods.weights import read_weights, save_weights
+from BrainPrepLib.quality.overlap import dice
 from BrainPrepLib.training.augment import noise_at_scale
+from BrainPrepLib.training.heads import TISSUES, Heads
 from BrainPrepLib.training.loop import Run, train
 from BrainPrepLib.training.rodent_scanner import echo_planar_distortion
-from support import ROOT, ball, clean_result, head, record, run, save
+from BrainPrepLib.training.synthesis import synthesise
+from support import DATA, ROOT, ball, clean_result, head, needs_data, record, run, save
 
 STEPS = ("--steps", 2, "--validate-every", 2)
 
@@ -84,6 +89,23 @@ def test_trained_weights_can_be_used(tmp_path, manifest, method):
     assert (tmp_path / "validation-000002.png").exists()
     assert run("run", manifest.parent / "a.nii", "-o", tmp_path, "--method", method, "--weights", trained) == 0
     assert record(tmp_path / "a")["brain_ml"] == pytest.approx(clean_result().measures["brain_ml"], rel=0.12)
+
+
+@needs_data
+def test_a_label_map_gets_room_around_its_tissue_and_layers_beyond_that(tmp_path):
+    file = DATA / "human/label_maps/training_seg_01.nii.gz"
+    (tmp_path / "data.csv").write_text(f"file,contrast\n{file},labels\n")
+    made = Heads(Run(tmp_path / "data.csv", tmp_path)).validation(1)[0]
+    labels, mask, layers = as_labels(read_volume(file)), made.channels[0], made.appearance[len(TISSUES) :]
+    outline_ml = brain_mask(labels).data.sum() * labels.grid.voxel_ml
+    assert 1.01 < mask.sum() * made.grid.voxel_ml / outline_ml < 1.04
+    csf = made.appearance[list(TISSUES).index("outer csf")] + layers.sum(axis=0)
+    assert csf.sum() * made.grid.voxel_ml == pytest.approx((labels.data == 24).sum() * labels.grid.voxel_ml, rel=0.01)
+    inside = [np.average(mask, weights=layer) for layer in layers]
+    assert inside[0] > inside[1] > inside[2]
+    painted = synthesise(made, made.grid, np.random.default_rng(0), spacing=2.0)
+    assert dice(painted.mask > 0.5, mask > 0.5) > 0.93
+    assert painted.image[painted.white > 0.5].mean() > 5 * painted.image[:3, :3, -3:].mean()
 
 
 def test_ernet_trains_with_the_labels_absent_and_for_another_template(tmp_path):

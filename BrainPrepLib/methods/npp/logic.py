@@ -44,7 +44,6 @@ WHITE_MATTER = 110.0
 _WORKING_MM = 2.0
 _MAX_WIDE_LOOKS = 4
 _MAX_CLOSE_LOOKS = 3
-_MARGIN_MM = 0.4  # the least at which the validation split loses no more than 0.5 % of its tissue
 _SUGGESTIONS = (0.1, 1.0, 2.0, 3.0, 5.0, 10.0)  # the field barely changes below 1
 _FIELD_ERROR = 0.03  # the SD of the log field's error on the validation split
 _OFFSET = "The background is far from zero, which a multiplier cannot undo; subtract it and run again."
@@ -116,7 +115,7 @@ class NPPLogic(Logic):
         default_field = self._field(encoding, float(LAMBDA.default))
         field = functional.interpolate(default_field, size=look.frame.shape, mode="trilinear")
         logits = Volume(to_array(self.network.brain_logits(encoding, field))[0, 0], look.frame.voxel_to_world)
-        cleaned = masks.clean(masks.nudged(logits, _MARGIN_MM) if self.network.config.compact else logits)
+        cleaned = masks.clean(logits)
         image, inside = to_array(look.image)[0, 0], cleaned.logits.data > 0
 
         progress(0.75, "Aligning with the template")
