@@ -127,18 +127,14 @@ def _from_scan(entry: Entry, refiner: AffineRefiner) -> Head:
         raise InputError(f"{entry.reference}: marks nothing inside {entry.file.name}; check that the two overlay")
     small = shrink(scan, _SPACING)
     image = small.data.clip(0)
-
-    def share(where: Array) -> Array:
-        return shrink(scan.with_data(where), _SPACING).data
-
-    mask = share(brain_mask(labels).data)
+    mask = _share(scan, brain_mask(labels).data)
     numbering = numbering_of(labels.data)
     if numbering is None:
         log_bias = n4_log_bias(small, mask > 0.5)
         white = _bright_core(image / np.exp(log_bias), mask > 0.5)
     else:
-        white = _core(share(np.isin(labels.data, numbering.white)))
-        cortex = share(np.isin(labels.data, numbering.cortex)) > 0.9
+        white = _core(_share(scan, np.isin(labels.data, numbering.white)))
+        cortex = _share(scan, np.isin(labels.data, numbering.cortex)) > 0.9
         log_bias = tissue_log_bias(small, white > 0.5, cortex)
     image = image / np.exp(log_bias)
     image /= np.median(image[white > 0.5])
@@ -154,19 +150,19 @@ def _from_label_map(path: Path, refiner: AffineRefiner) -> Head:
     voxel_mm = float(labels.grid.spacing.mean())
     distance = ndimage.distance_transform_edt(brain_mask(labels).data == 0, labels.grid.spacing)
     mask = shrink(labels.with_data(np.clip(1 + (_LABEL_MAP_MARGIN_MM - distance) / voxel_mm, 0, 1)), _SPACING)
-
-    def share(where: Array) -> Array:
-        return shrink(labels.with_data(where), _SPACING).data
-
-    layer = np.isin(labels.data, TISSUES["outer csf"]) * np.where(
-        distance > 0, np.rint(distance).clip(1, GAP_LAYERS), 0
-    )
-    shares = {name: share(np.isin(labels.data, values) & (layer == 0)) for name, values in TISSUES.items()}
-    gap = [share(layer == number + 1) for number in range(GAP_LAYERS)]
+    in_gap = np.isin(labels.data, TISSUES["outer csf"]) & (distance > 0)
+    layer = np.rint(distance).clip(1, GAP_LAYERS)
+    shares = {name: _share(labels, np.isin(labels.data, values) & ~in_gap) for name, values in TISSUES.items()}
+    gap = [_share(labels, in_gap & (layer == number + 1)) for number in range(GAP_LAYERS)]
     t1 = shares["white"] + 0.85 * (shares["stem"] + shares["deep grey"]) + 0.25 * shares["ventricle"]
     t1 += 0.7 * (shares["grey"] + shares["cerebellar grey"] + shares["lesion"]) + 0.25 * shares["outer csf"]
     channels = np.stack([mask.data, _core(shares["white"]), *shares.values(), *gap])
     return Head(channels, mask.voxel_to_world, _register(mask.with_data(t1), mask.data, refiner))
+
+
+def _share(volume: Volume, where: Array) -> Array:
+    """How much of each of a head's voxels is covered by `where`, which is on `volume`'s grid."""
+    return shrink(volume.with_data(where), _SPACING).data
 
 
 def _register(image: Volume, mask: Array, refiner: AffineRefiner) -> Array:
