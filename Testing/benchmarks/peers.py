@@ -48,13 +48,12 @@ def bet(volume):
 
 
 def n4(volume, mask):
-    """The multiplier, fitted at 4 mm with 50, 40 and 30 iterations."""
+    """The multiplier, fitted at 4 mm with N4's default four levels of 50 iterations."""
     image, inside = (sitk.GetImageFromArray(data.T) for data in (volume.data, mask.astype(np.uint8)))
     for each in (image, inside):
         each.SetSpacing(volume.grid.spacing.tolist())
     factors = np.maximum(np.rint(4 / volume.grid.spacing), 1).astype(int).tolist()
     corrector = sitk.N4BiasFieldCorrectionImageFilter()
-    corrector.SetMaximumNumberOfIterations([50, 40, 30])
     corrector.Execute(sitk.Shrink(image, factors), sitk.Shrink(inside, factors))
     return np.exp(-sitk.GetArrayFromImage(corrector.GetLogBiasFieldAsImage(image)).T)
 
