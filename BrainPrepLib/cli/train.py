@@ -25,6 +25,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="FILE",
         help="ernet: the stripped template; mouse: the mask of registered scans",
     )
+    parser.add_argument("--part", help="npp: field trains that alone, and keeps the mask and pose of --weights")
     parser.add_argument("--loss", help="mouse: dice (the default), bce or both")
 
 
@@ -44,6 +45,7 @@ def main(arguments: argparse.Namespace) -> int:
         start_from=arguments.weights,
         template=arguments.template,
         loss=arguments.loss,
+        part=arguments.part,
     )
     print(f"The best weights are in {train(pkgutil.resolve_name(method.recipe), run)}")
     return 0

@@ -12,8 +12,8 @@ from BrainPrepLib.imaging.scan import Scan
 from BrainPrepLib.imaging.volume import Grid, Patch, Volume
 from BrainPrepLib.methods.result import Result, Stage
 from BrainPrepLib.methods.settings import Settings
-from BrainPrepLib.methods.tensors import upsample, warp
-from BrainPrepLib.quality import conservation, flags
+from BrainPrepLib.methods.tensors import enlarge, warp
+from BrainPrepLib.quality import conservation, flags, focal
 
 
 @dataclass(frozen=True)
@@ -48,6 +48,8 @@ class Finding:
     state: Any = None
     """What the method needs in order to follow its live option."""
     seconds: float = 0.0
+    measured: list[tuple[Patch, dict[str, float]]] = field(default_factory=list)
+    """The last mask that was judged, and its measures. Copies share it, so a move of the slider need not repeat them."""
 
 
 def compose(finding: Finding, settings: Settings) -> Result:
@@ -57,8 +59,7 @@ def compose(finding: Finding, settings: Settings) -> Result:
     if finding.gain is None:
         multiplier = np.ones(mask.grid.cropped(box).shape, np.float32, order="F")
     else:
-        spacing = finding.gain.grid.spacing.min() / 2
-        multiplier = upsample(finding.gain, mask.grid.cropped(box), spacing, padding="border").data
+        multiplier = enlarge(finding.gain, mask.grid.cropped(box)).data
     if stripping:
         multiplier *= mask.data
 
@@ -113,32 +114,42 @@ def _reach(mask: Patch, world_to_template: Array, template: Grid) -> tuple[slice
     return template.box_around(Grid.centred((1, 1, 1), high - low, (low + high) / 2))
 
 
+def _mask_measures(finding: Finding) -> dict[str, float]:
+    """Those that do not depend on the field."""
+    mask, registration = finding.mask, finding.registration
+    if not (finding.measured and (finding.measured[0][0] is mask or finding.measured[0][0].same_as(mask))):
+        measures = flags.measure_mask(finding.scan.volume, mask)
+        measures["brain_ml"] *= finding.millimetres**3
+        if registration is not None and measures["brain_ml"] > 0:
+            # Measured even when the user wants no registered image: it is the best sign of a bad mask.
+            measures |= flags.measure_alignment(mask, registration.world_to_template, registration.template)
+            measures["scale"] /= finding.millimetres / registration.millimetres
+        finding.measured[:] = [(mask, measures)]
+    return finding.measured[0][1]
+
+
 def judge(result: Result, finding: Finding) -> Result:
     """Add the measures, flags and whatever else a preview does without."""
-    scan, mask, unit = finding.scan, finding.mask, finding.millimetres
-    measures = finding.measures | flags.measure_mask(scan.volume, mask)
-    measures["brain_ml"] *= unit**3
+    scan, mask, registration = finding.scan, finding.mask, finding.registration
+    measures, field_flags = finding.measures | _mask_measures(finding), []
     if finding.gain is not None:
-        field_patch = result.images["field"]
-        inside = field_patch.data if field_patch.box == mask.box else field_patch.data[mask.box]
-        measures["field_ratio"] = flags.field_ratio(inside, mask.data)
-    if finding.registration is not None and measures["brain_ml"] > 0:
-        # Measured even when the user wants no registered image: it is the best sign of a bad mask.
-        registration = finding.registration
-        measures |= flags.measure_alignment(mask, registration.world_to_template, registration.template)
-        unit /= registration.millimetres
-        measures["scale"] /= unit
-        if "registered" in result.images:
-            before, after = result.images["brain"].part(), result.images["registered"].part()
-            measures["vcf"] = conservation.volume_conservation(before, after) / unit**3
-            measures["scf"] = conservation.smoothness_conservation(before, after) / unit
+        coarse = focal.sampled(finding.gain, mask)
+        spot = focal.strongest(coarse)
+        measures |= {"field_ratio": flags.field_ratio(coarse.data), focal.MEASURE: spot.percent}
+        if spot.matters:
+            field_flags.append(spot.flag(None if registration is None else registration.world_to_template))
+    if registration is not None and measures["brain_ml"] > 0 and "registered" in result.images:
+        unit = finding.millimetres / registration.millimetres
+        before, after = result.images["brain"].part(), result.images["registered"].part()
+        measures["vcf"] = conservation.volume_conservation(before, after) / unit**3
+        measures["scf"] = conservation.smoothness_conservation(before, after) / unit
     limits = result.settings.spec.limits
     if finding.partial:
         limits = replace(limits, brain_ml=(0, limits.brain_ml[1]), cut=np.inf)
     return replace(
         result,
         measures={name: float(value) for name, value in measures.items() if np.isfinite(value)},
-        flags=(*scan.flags, *finding.flags, *flags.raise_flags(measures, limits)),
+        flags=(*scan.flags, *finding.flags, *field_flags, *flags.raise_flags(measures, limits)),
         notes=scan.notes + finding.notes,
         stages=finding.stages,
         extra_files={} if finding.own_files is None else finding.own_files(mask),

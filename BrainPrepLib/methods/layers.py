@@ -1,8 +1,12 @@
 """Parts that the 3D networks share."""
 
+from collections.abc import Sequence
+
 import torch
 from torch import Tensor, nn
 from torch.nn import functional
+
+_TORCH_ONEDNN_FROM = 20480  # channels x the first two axes
 
 
 class ConvNorm(nn.Module):
@@ -16,12 +20,25 @@ class ConvNorm(nn.Module):
         self.shift = nn.Parameter(torch.zeros(outputs))
 
     def forward(self, x: Tensor) -> Tensor:
-        x = self.conv(x)
+        x = self._convolve(x)
         if len(x) == 1:  # the same thing for one item, and it keeps the channels-last layout
             x = functional.batch_norm(x, None, None, self.scale, self.shift, training=True)
         else:
             x = functional.instance_norm(x, weight=self.scale, bias=self.shift)
         return functional.leaky_relu(x, self.slope, inplace=True)
+
+    def _convolve(self, x: Tensor) -> Tensor:
+        """For one small item on the CPU, torch passes over oneDNN for code that is up to four times slower."""
+        small = len(x) == 1 and x.shape[1:4].numel() <= _TORCH_ONEDNN_FROM
+        on_cpu = x.device.type == "cpu" and torch.backends.mkldnn.is_available()
+        if small and on_cpu and x.dtype == torch.float32 and not _is_autocasting(x):
+            return channels_last(self.conv(x.to_mkldnn()).to_dense())
+        return self.conv(x)
+
+
+def _is_autocasting(x: Tensor) -> bool:
+    """Asked by trying, since the function that tells differs between versions of torch."""
+    return (x.new_ones(1, 1) @ x.new_ones(1, 1)).dtype != x.dtype
 
 
 def channels_last(x: Tensor) -> Tensor:
@@ -36,11 +53,19 @@ def unfold_voxels(x: Tensor, factor: int) -> Tensor:
     return blocks.reshape(batch, -1, i * factor, j * factor, k * factor)
 
 
-def blur(x: Tensor, sigma: float, *, stride: int = 1) -> Tensor:
-    """A Gaussian blur of the last three axes, by matrix products; `sigma` is in voxels."""
-    for _ in range(3):
-        steps = torch.arange(x.shape[-1], device=x.device, dtype=x.dtype)
+def blur(x: Tensor, sigmas: float | Sequence[float], *, stride: int = 1) -> Tensor:
+    """A Gaussian blur of the last three axes, by matrix products; `sigmas` are in voxels, for all axes or for each."""
+    kernels = []
+    for size, sigma in zip(x.shape[-3:], sigmas if isinstance(sigmas, Sequence) else (sigmas,) * 3, strict=True):
+        steps = torch.arange(size, device=x.device, dtype=x.dtype)
         kernel = torch.exp(-0.5 * ((steps[:, None] - steps) / sigma) ** 2)
-        kernel = kernel * (kernel > 1e-6) / kernel[len(steps) // 2].sum()  # no slow denormals
-        x = (x @ kernel[:, stride // 2 :: stride]).movedim(-1, -3)
-    return x
+        kernel = kernel * (kernel > 1e-6) / kernel[size // 2].sum()  # no slow denormals
+        kernels.append(kernel[stride // 2 :: stride])
+    return along_axes(x, kernels)
+
+
+def along_axes(x: Tensor, matrices: Sequence[Tensor]) -> Tensor:
+    """Multiply each of the last three axes by its own (new size, old size) matrix."""
+    first, second, third = matrices
+    x = second @ (x.contiguous() @ third.T)
+    return (first @ x.flatten(-2)).unflatten(-1, x.shape[-2:])

@@ -29,6 +29,13 @@ class Option:
     """Values of a live option between whose results a preview may be blended."""
     for_reading: bool = False
     """It says how to read the input, so only the command line offers it."""
+    ends: tuple[str, str] = ("", "")
+    """What a live option does at its lowest and at its highest, in a few plain words."""
+    caution: str = ""
+    """What the user risks by a value below the default."""
+
+    def caution_at(self, value: float) -> str:
+        return self.caution if value < float(self.default) else ""
 
     def check(self, value: object) -> Value:
         kind = type(self.default)
@@ -85,11 +92,13 @@ LAMBDA = Option(
     "lam",
     "--lambda",
     "λ",
-    "smoothness of the multiplier field: low removes more bias, high changes less",
+    "how much unevenness is removed: 10 none, 1 broad shading, 0.1 the scanner's bias, below that finer detail too",
     0.1,
     limits=(0.001, 10),
     live=True,
-    knots=(0.001, 0.01, 0.1, 1.0, 3.0, 6.0, 10.0),  # the field changes most above 3
+    knots=(0.001, 0.00316, 0.01, 0.0316, 0.1, 0.316, 1.0, 2.15, 4.64, 10.0),
+    ends=("Flat white matter", "No correction"),
+    caution="Below λ = 0.1 the correction also flattens the tissue itself, so lesions may fade.",
 )
 _STRIP = Option("strip", "--strip", "Strip the skull", "set everything outside the brain to zero", True)
 _NORMALISE = Option("normalise", "--normalise", "Normalise intensity", "remove bias; white matter becomes 110", True)
@@ -147,6 +156,7 @@ _KSTRIP = Method(
             1.7,
             (0.5, 3),
             live=True,
+            ends=("Wider mask", "Tighter mask"),
         ),
         Option(
             "kspace_output",

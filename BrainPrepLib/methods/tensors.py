@@ -82,6 +82,21 @@ def upsample(volume: Volume, grid: Grid, spacing: float, *, padding: str = "zero
     steps = np.maximum(shape - 1, 1) / np.maximum(counts - 1, 1)
     data = warp(volume, Grid(tuple(counts.tolist()), grid.voxel_to_world @ affine(steps)), padding=padding).data
     for axis in np.flatnonzero(counts < shape):
-        distances = np.abs(np.arange(shape[axis])[:, None] / steps[axis] - np.arange(counts[axis]))
-        data = along_axis(data, (1 - distances).clip(0), int(axis))
+        data = _interpolate(data, np.arange(shape[axis]) / steps[axis], int(axis))
     return Volume(data, grid.voxel_to_world)
+
+
+def enlarge(volume: Volume, grid: Grid) -> Volume:
+    """A smooth volume on a finer grid, held at its border's values beyond it. Fastest if the two have the same axes."""
+    to_source = volume.grid.world_to_voxel @ grid.voxel_to_world
+    if not np.allclose(to_source[:3, :3], np.diag(to_source.diagonal()[:3]), atol=1e-6):
+        return upsample(volume, grid, volume.grid.spacing.min() / 2, padding="border")
+    data = np.asfortranarray(volume.data)
+    for axis, (old, new) in enumerate(zip(volume.grid.shape, grid.shape, strict=True)):
+        data = _interpolate(data, (np.arange(new) * to_source[axis, axis] + to_source[axis, 3]).clip(0, old - 1), axis)
+    return Volume(data, grid.voxel_to_world)
+
+
+def _interpolate(data: Array, places: Array, axis: int) -> Array:
+    """Linearly, at `places` along one axis, which are in voxels."""
+    return along_axis(data, (1 - np.abs(places[:, None] - np.arange(data.shape[axis]))).clip(0), axis)

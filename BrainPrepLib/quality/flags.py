@@ -94,9 +94,9 @@ def measure_alignment(mask: Patch, world_to_template: Array, template: Volume) -
     }
 
 
-def field_ratio(field: Array, mask: Array) -> float:
-    """The field's 99th percentile inside the brain over its first."""
-    return _ratio(field[::3, ::3, ::3][mask[::3, ::3, ::3] > 0])
+def field_ratio(field: Array) -> float:
+    """The 99th percentile over the first, of a field that is zero outside the brain."""
+    return _ratio(field[field > 0])
 
 
 def _ratio(values: Array) -> float:

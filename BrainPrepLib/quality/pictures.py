@@ -13,6 +13,7 @@ from BrainPrepLib.imaging.volume import Grid, Volume, bounding_box
 OUTLINE = (240, 228, 66)
 # Blue for a weak multiplier, through grey, to orange for a strong one.
 FIELD_COLOURS = ((33, 74, 160), (120, 175, 225), (225, 225, 225), (250, 175, 95), (185, 70, 5))
+FIELD_REACH = 0.5
 
 # The world directions of a picture's x, y and normal.
 _PLANES = {
@@ -40,11 +41,10 @@ def display_range(data: Array) -> tuple[float, float]:
 
 
 def field_range(field: Array) -> tuple[float, float]:
-    """A window around the field's median, never so narrow that a flat field looks rough."""
+    """The one window for every field: `FIELD_REACH` either side of its mean, where it is not zero."""
     values = field[::3, ::3, ::3]
-    low, middle, high = np.percentile(values[values > 0], [1, 50, 99]) if values.any() else (1, 1, 1)
-    reach = min(max(high - middle, middle - low, 0.15 * middle), 0.95 * middle)
-    return float(middle - reach), float(middle + reach)
+    mean = float(values.sum(dtype=float) / np.count_nonzero(values)) if values.any() else 1.0
+    return mean * (1 - FIELD_REACH), mean * (1 + FIELD_REACH)
 
 
 def framing(brain: Volume) -> tuple[Array, float]:
@@ -132,7 +132,9 @@ def qa_picture(
     rows = [("Mask on the scan", tiles)]
     if field is not None:
         window = field_range(field.data)
-        title = f"Multiplier field, from {window[0]:.3g} (blue) to {window[1]:.3g} (orange)"
+        title = (
+            f"What the correction changed: from -{FIELD_REACH:.0%} (blue) to +{FIELD_REACH:.0%} (orange) of the mean"
+        )
         rows.append((title, [coloured(values, window) for values in cuts_of_field(field, planes)]))
     if registered is not None and template is not None:
         window, levels = display_range(registered.data), template_levels(template.data[::2, ::2, ::2])

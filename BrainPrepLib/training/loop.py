@@ -7,7 +7,7 @@ import os
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import asdict, dataclass, replace
+from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Protocol, TypeVar
 
@@ -48,6 +48,8 @@ class Run:
     start_from: Path | None = None
     template: Path | None = None
     loss: str | None = None
+    part: str | None = None
+    """The one part of the network to train; the recipe takes the rest from `start_from`."""
 
     def choose(self, what: str, name: str, choices: Mapping[str, T]) -> T:
         if name not in choices:
@@ -66,7 +68,7 @@ class Run:
         elif self.start_from is not None:
             stored = read_weights(self.start_from, method).config
         try:
-            return replace(chosen, **stored)
+            return type(chosen)(**stored) if stored else chosen
         except TypeError as error:
             raise InputError("the run or its weights come from a later BrainPrep; update it") from error
 
@@ -146,7 +148,7 @@ class _Trainer:
         self.stalled, self.halvings = 0, 0
         if self.checkpoint.exists():
             self._resume()
-        elif run.start_from is not None:
+        elif run.start_from is not None and run.part is None:
             read_weights(run.start_from, recipe.method).load_into(self.network)
 
     def train(self) -> Path:
@@ -197,7 +199,7 @@ class _Trainer:
 
     def _average_gradients(self) -> None:
         # By hand: ranks draw different kinds of example, which use different parts of the network.
-        weights = list(self.network.parameters())
+        weights = [weight for weight in self.network.parameters() if weight.requires_grad]
         flat = torch.cat([(torch.zeros_like(w) if w.grad is None else w.grad).flatten() for w in weights])
         distributed.all_reduce(flat)
         flat /= distributed.get_world_size()
@@ -244,7 +246,9 @@ class _Trainer:
 
     def _resume(self) -> None:
         state = _read_checkpoint(self.checkpoint)
-        if state["identity"] != self._identity():
+        began, now = json.loads(state["identity"]), json.loads(self._identity())
+        began[2] = now[2] | began[2]  # a configuration may have gained keys since
+        if began != now:
             raise InputError(f"{self.checkpoint}: made with another method, --config or --seed; use a new folder")
         self.step, self.best = state["step"], state["best"]
         self.stalled, self.halvings = state["plateau"]

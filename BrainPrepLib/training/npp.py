@@ -1,6 +1,6 @@
 """How NPP is trained: which heads, in which frames, and how it is validated."""
 
-from dataclasses import asdict
+from dataclasses import asdict, replace
 
 import numpy as np
 import torch
@@ -8,20 +8,27 @@ from numpy.random import Generator
 from PIL import Image
 from torch import Tensor
 
+from BrainPrepLib.errors import InputError
 from BrainPrepLib.imaging.geometry import Array
 from BrainPrepLib.imaging.volume import Grid
-from BrainPrepLib.methods.npp import frames
-from BrainPrepLib.methods.npp.network import CONFIGS, NPPNetwork
-from BrainPrepLib.methods.npp.objective import Example, losses
+from BrainPrepLib.methods.npp import field_objective, frames
+from BrainPrepLib.methods.npp.compact import CompactNetwork
+from BrainPrepLib.methods.npp.network import CONFIGS, NPPConfig, build_network
+from BrainPrepLib.methods.npp.objective import Example, losses, weighted_mean
+from BrainPrepLib.methods.npp.paper import PaperNetwork
 from BrainPrepLib.methods.tensors import to_array, to_tensor
+from BrainPrepLib.methods.weights import read_weights
+from BrainPrepLib.quality.overlap import dice
 from BrainPrepLib.training import heads
 from BrainPrepLib.training.augment import jittered
+from BrainPrepLib.training.bias import field_example
 from BrainPrepLib.training.loop import Run
 from BrainPrepLib.training.previews import preview
 from BrainPrepLib.training.synthesis import synthesise
 
 _WIDE_SHARE = 0.22
 _VALIDATION_EXAMPLES = 24
+_Scored = tuple[dict[str, float], list[Array]]  # figures, and images for the preview
 
 
 class NPPRecipe:
@@ -29,13 +36,23 @@ class NPPRecipe:
     patience: int | None = None
 
     def __init__(self, run: Run) -> None:
-        self.network = NPPNetwork(run.configuration(self.method, CONFIGS))
+        self._field_alone = run.part is not None and run.choose("part", run.part, {"field": True})
+        self.network = (
+            _with_only_the_field_free(run)
+            if self._field_alone
+            else build_network(run.configuration(self.method, CONFIGS))
+        )
         self.config = asdict(self.network.config)
         self._heads = heads.Heads(run)
 
     def losses(self, rng: Generator, device: torch.device, done: float) -> dict[str, Tensor]:
-        head = self._heads.draw(rng, label_map_share=0.4)
-        return losses(self.network, self._example(head, rng, device, wide=rng.random() < _WIDE_SHARE))
+        head, terms = self._heads.draw(rng, label_map_share=0.4), {}
+        if not self._field_alone:
+            terms = losses(self.network, self._example(head, rng, device, wide=rng.random() < _WIDE_SHARE))
+        if isinstance(self.network, CompactNetwork):
+            example = field_example(head, self._frame(head, rng, wide=False), rng, device)
+            terms |= field_objective.losses(self.network, example)
+        return terms
 
     def _frame(self, head: heads.Head, rng: Generator, *, wide: bool) -> Grid:
         """A frame as inference would choose it: blindly if `wide`, else from a slightly wrong pose."""
@@ -71,19 +88,64 @@ class NPPRecipe:
         """Score a fixed set of augmented validation heads at λ = 0.1."""
         rows, pictures = [], []
         for index, head in enumerate(self._heads.validation(_VALIDATION_EXAMPLES)):
-            example = self._example(head, np.random.default_rng(index), device, wide=False)
-            assert example.gain is not None
-            encoding = self.network.segment(example.image, self.network.encode(example.image))
-            field = self.network.decode(encoding, torch.full((1,), -1.0, device=device))
+            figures: dict[str, float] = {}
+            images: list[Array] = []
+            if not self._field_alone:
+                figures, images = self._score_mask(head, np.random.default_rng(index), device)
+            if isinstance(self.network, CompactNetwork):
+                more_figures, more_images = self._score_field(self.network, head, np.random.default_rng(index), device)
+                figures, images = figures | more_figures, images + more_images
+            rows.append(figures)
+            pictures.append(images)
+        means = {name: float(np.mean([row[name] for row in rows])) for name in rows[0]}
+        errors = means["field_error"] + means.get("lesion_error", 0)
+        return means | {"score": means.get("dice", 1) - errors / 5}, preview(pictures)
+
+    def _score_mask(self, head: heads.Head, rng: Generator, device: torch.device) -> _Scored:
+        """And the field, for a network that makes it from the same features."""
+        network, example = self.network, self._example(head, rng, device, wide=False)
+        assert example.gain is not None
+        encoding = network.segment(example.image, network.encode(example.image))
+        logits, truth, figures = encoding.tissue_logits, example.mask > 0.5, {}
+        if not isinstance(network, CompactNetwork):
+            field = network.decode(encoding, torch.full((1,), -1.0, device=device))
             field = torch.nn.functional.interpolate(field, size=example.image.shape[2:], mode="trilinear")
-            found = to_array(self.network.brain_logits(encoding, field))[0, 0] > 0
-            image, truth, gain, field_values = (
-                to_array(tensor)[0, 0] for tensor in (example.image, example.mask, example.gain, field)
-            )
-            brain = truth > 0.5
-            dice = 2 * (found & brain).sum() / (found.sum() + brain.sum())
-            rows.append((dice, np.log(field_values.clip(1e-3) / gain)[brain].std()))
-            pictures.append([image, image * field_values * found / 1.5, found ^ brain])
-        dice, field_error = np.mean(rows, axis=0).tolist()
-        figures = {"dice": dice, "field_error": field_error, "score": dice - field_error / 5}
-        return figures, preview(pictures)
+            figures["field_error"] = (field.clamp(min=1e-3) / example.gain).log()[truth].std().item()
+            logits = PaperNetwork.brain_logits(field) if logits is None else logits
+        assert logits is not None
+        image, found, brain = (to_array(volume)[0, 0] for volume in (example.image, logits[:, :1] > 0, truth))
+        return figures | {"dice": dice(found, brain)}, [image, found != brain]
+
+    def _score_field(self, network: CompactNetwork, head: heads.Head, rng: Generator, device: torch.device) -> _Scored:
+        """The mean error of the log bias about its mean: over the brain, and within disease."""
+        example = field_example(head, self._frame(head, rng, wide=False), rng, device)
+        survey = field_objective.survey_of(network, example.image)
+        bias = field_objective.fitted_bias(survey)
+        error = bias - example.log_bias
+        error -= weighted_mean(error, survey.valid)
+        figures = {
+            "field_error": weighted_mean(error.abs(), survey.valid).item(),
+            "lesion_error": weighted_mean(error.abs(), survey.valid * example.diseased).item(),
+        }
+        corrected = example.image * (-bias * survey.valid).exp() / 2
+        images = (corrected, torch.sigmoid(survey.healthy_logits), 0.5 + 4 * error)
+        return figures, [to_array(image * survey.valid)[0, 0] for image in images]
+
+
+def _with_only_the_field_free(run: Run) -> CompactNetwork:
+    """The mask and pose of the run's starting weights, frozen. Their field is kept too, if it is a fitted one."""
+    if run.start_from is None:
+        raise InputError("--part field needs --weights, from which the mask and the pose are taken")
+    weights = read_weights(run.start_from, NPPRecipe.method)
+    source = build_network(NPPConfig(**weights.config))
+    if isinstance(source, PaperNetwork):
+        raise InputError(f"{weights.path}: the paper's network has no separate field; train it without --part")
+    weights.load_into(source)
+    if isinstance(source, CompactNetwork):
+        network = source
+    else:
+        fitted = {name: getattr(CONFIGS["bundled"], name) for name in ("field_widths", "level_sigmas", "fitted_field")}
+        network = CompactNetwork(replace(source.config, **fitted))
+        network.load_state_dict(source.state_dict(), strict=False)
+    network.requires_grad_(False).field.requires_grad_(True)
+    return network

@@ -30,14 +30,22 @@ class Phantom:
     white: Array
     bias: Array
     """What `image` was multiplied by; without it white matter is at 1."""
+    csf: float = 0.25
+    grey: float = 0.7
+    """The brightness of CSF and of grey matter, without the bias. The defaults are a T1's."""
+
+
+def paint(head: Head, frame: Grid, rng: Generator) -> Phantom:
+    """The healthy head in `frame`, in a random contrast. A scan's own bias is given, but not yet in the image."""
+    points = deformed_points(head.grid, frame, rng, mm=2.2)
+    return _from_scan(head, points, rng) if head.is_scan else _from_tissues(head, points, rng)
 
 
 def synthesise(head: Head, frame: Grid, rng: Generator, *, spacing: float) -> Phantom:
     """Image `head` in `frame`, whose voxels stand for `spacing` millimetres."""
-    points = deformed_points(head.grid, frame, rng, mm=2.2)
-    phantom = _from_scan(head, points, rng) if head.is_scan else _from_tissues(head, points, rng)
+    phantom = paint(head, frame, rng)
     if rng.random() < 0.15:
-        _add_contrast_agent(phantom, rng)
+        add_contrast_agent(phantom, rng)
     if rng.random() < 0.25:
         _add_lesion(phantom, rng, spacing)
     if rng.random() < 0.04:  # already stripped, by a tool with some margin
@@ -48,7 +56,7 @@ def synthesise(head: Head, frame: Grid, rng: Generator, *, spacing: float) -> Ph
     phantom.bias = phantom.bias * coil_bias(frame.shape, rng)
     phantom.image = acquire(phantom.image * phantom.bias, rng, thickest=7.5 / spacing)
     if rng.random() < 0.3:
-        _cut_field_of_view(phantom, rng)
+        cut_field_of_view(phantom, rng)
     return phantom
 
 
@@ -84,6 +92,7 @@ def _from_scan(head: Head, points: Tensor, rng: Generator) -> Phantom:
         grey_level = float(np.clip(np.median(image[(mask > 0.99) & (white < 0.01)]), 0.5, 0.9))
         csf_level = rng.uniform(0.3, 0.5) * grey_level
         inner = curve(image, [csf_level, grey_level, 0.97, 1.1], [csf, grey, 1.0, 1.0])
+        plain = replace(plain, csf=csf, grey=grey)
     if inner is not outer or rng.random() < 0.5:
         muscle, fat = rng.uniform(0.2, 1.2), np.exp(rng.uniform(-1.0, 1.3))
         outer = curve(image, [0, 0.15, 0.55, 1.2, 3], [0, rng.uniform(0.03, 0.25), muscle, fat, 1.5 * fat])
@@ -123,7 +132,7 @@ def _from_tissues(head: Head, points: Tensor, rng: Generator) -> Phantom:
     outer *= np.exp(marbling * rng.uniform(0.1, 0.5))
     outer += shares[list(TISSUES).index("muscle")] * np.clip(marbling - 0.5, 0, 1) * (fat * rng.random())
     inner *= 1 + smooth_noise(inner.shape, 40, rng) * rng.uniform(0, 0.04)
-    return _sample(head, inner + outer + _fill_gap(gap, brightness, rng), points)
+    return replace(_sample(head, inner + outer + _fill_gap(gap, brightness, rng), points), csf=csf, grey=grey)
 
 
 def _fill_gap(layers: Array, brightness: dict[str, float], rng: Generator) -> Array:
@@ -140,7 +149,7 @@ def _fill_gap(layers: Array, brightness: dict[str, float], rng: Generator) -> Ar
     return filled
 
 
-def _add_contrast_agent(phantom: Phantom, rng: Generator) -> None:
+def add_contrast_agent(phantom: Phantom, rng: Generator) -> None:
     """Bright patches of dura and sinus that hug the brain, and bright vessels everywhere but in white matter."""
     shape = phantom.image.shape
     nearness = blur(phantom.mask, rng.uniform(0.8, 1.5))
@@ -169,7 +178,7 @@ def _add_lesion(phantom: Phantom, rng: Generator, spacing: float) -> None:
         phantom.white *= 1 - blob
 
 
-def _cut_field_of_view(phantom: Phantom, rng: Generator) -> None:
+def cut_field_of_view(phantom: Phantom, rng: Generator) -> None:
     """Blank what a tight or tilted slab would miss. The mask goes on: a scan's own grid ends it."""
     shape = phantom.image.shape
     axes = [np.linspace(-1, 1, n, dtype=np.float32) for n in shape]

@@ -14,7 +14,7 @@ from BrainPrepLib.imaging.volume import Grid
 from BrainPrepLib.methods.devices import fast_precision
 from BrainPrepLib.methods.ernet.network import transform
 from BrainPrepLib.methods.npp.frames import TEMPLATE_CENTRE
-from BrainPrepLib.methods.npp.network import NPPConfig, NPPNetwork
+from BrainPrepLib.methods.npp.network import NPPConfig, build_network
 from BrainPrepLib.methods.npp.objective import ssim, total_variation
 from BrainPrepLib.methods.tensors import to_tensor, warp
 from BrainPrepLib.methods.weights import read_weights
@@ -45,7 +45,7 @@ class Ablation:
 
     def __init__(self, model, training, validation, run):
         self.model, self.training, self.validation = model, training, validation
-        self.config, self.network = {"model": model}, NPPNetwork(CONFIG)
+        self.config, self.network = {"model": model}, build_network(CONFIG)
         torch.nn.init.constant_(self.network.field_head.bias, 0.5)
 
     def predict(self, head, frame):

@@ -1,10 +1,10 @@
-"""Masks, fields and alignment of the human methods, beside the peers."""
+"""Masks and alignment of the human methods, beside the peers."""
 
 import numpy as np
 
 from benchmarks import peers
-from benchmarks.common import added_log_bias, alignment, analyse, mask_of, percent_cv, template
-from BrainPrepLib.imaging.resample import blur, resample, shrink, spread
+from benchmarks.common import alignment, analyse, mask_of, template
+from BrainPrepLib.imaging.resample import blur, resample, shrink
 from BrainPrepLib.quality.overlap import dice
 
 SLOW_PEER_SCANS = 2
@@ -12,7 +12,6 @@ SLOW_PEER_SCANS = 2
 
 def tables(bench):
     stripped = {id(s): peers.deepbet(s.scan) for subjects in bench.sets.values() for s in subjects}
-    yield "field", field(bench.ixi)
     yield "masks", masks(bench, stripped)
     if "OMEGA" in bench.sets:
         yield "roughness", roughness(bench.sets["OMEGA"], stripped)
@@ -61,34 +60,6 @@ def roughness(subjects, stripped):
 
 def blocky(mask):
     return resample(shrink(mask, 2), mask.grid, order=0).data > 0.5
-
-
-def local_contrast(subject, image):
-    """White matter over the cortex next to it, so that a smooth bias cancels."""
-    white, cortex = (spread(image, where.astype(np.float32), 2) for where in (subject.white, subject.cortex))
-    return np.median((white / cortex)[subject.white])
-
-
-def field(subjects):
-    tools = {
-        "Uncorrected": lambda s, scan: np.ones_like(scan.data),
-        "N4, given the reference mask": lambda s, scan: peers.n4(scan, s.reference.data),
-        "**NPP**, λ = 0.1": lambda s, scan: (
-            analyse(scan, strip=False, register=False).preview(0.1).volume("field").data
-        ),
-    }
-    rows = [["", "White-matter CV, %", "Bias left, %", "White over nearby grey"]]
-    for name, tool in tools.items():
-        scores = []
-        for seed, s in enumerate(subjects):
-            log_bias, inside = added_log_bias(s.scan.data.shape, seed), s.reference.data > 0
-            plain, biased = tool(s, s.scan), tool(s, s.scan.with_data(s.scan.data * np.exp(log_bias)))
-            left = (log_bias + np.log(biased / plain))[inside].std() / log_bias[inside].std()
-            corrected = s.scan.data * plain
-            scores.append((percent_cv(corrected[s.white]), 100 * left, local_contrast(s, corrected)))
-        cv, left, contrast = np.mean(scores, axis=0)
-        rows.append([name, f"{cv:.1f}", f"{left:.1f}", f"{contrast:.3f}"])
-    return rows
 
 
 def our_affine(subject, method, **options):

@@ -11,6 +11,7 @@ from BrainPrepLib.methods.kstrip import network as kstrip
 from BrainPrepLib.methods.kstrip import objective as kstrip_objective
 from BrainPrepLib.methods.mouse import network as mouse
 from BrainPrepLib.methods.mouse import objective as mouse_objective
+from BrainPrepLib.methods.npp import field_objective
 from BrainPrepLib.methods.npp import network as npp
 from BrainPrepLib.methods.npp import objective as npp_objective
 from support import analyse, clean_result, head, mask_dice
@@ -30,9 +31,12 @@ def assert_trains_on_meta(network, terms):
 @configs
 def test_npp(name):
     config = npp.CONFIGS[name]
-    network, image = npp.NPPNetwork(config).to("meta"), empty(1, 1, *config.shape)
+    network, image = npp.build_network(config).to("meta"), empty(1, 1, *config.shape)
     example = npp_objective.Example(image, image, empty(3, 4), image, image)
-    assert_trains_on_meta(network, npp_objective.losses(network, example))
+    terms = npp_objective.losses(network, example)
+    if config.fitted_field:
+        terms |= field_objective.losses(network, field_objective.FieldExample(*[image] * 4))
+    assert_trains_on_meta(network, terms)
 
 
 @configs

@@ -5,7 +5,7 @@ import numpy as np
 from BrainPrepLib.imaging.geometry import Array, affine, nearest_similarity
 from BrainPrepLib.imaging.intensity import bright_end
 from BrainPrepLib.imaging.volume import Grid
-from BrainPrepLib.methods.npp.network import NPPConfig
+from BrainPrepLib.methods.npp.config import NPPConfig
 
 TEMPLATE_CENTRE = np.array([0.0, -17.0, 5.0])
 WIDE_SHAPE = (80, 80, 80)

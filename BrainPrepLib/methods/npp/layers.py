@@ -1,14 +1,56 @@
 """The parts of the NPP network."""
 
 from collections.abc import Sequence
+from itertools import pairwise
 
 import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from BrainPrepLib.methods.layers import ConvNorm
+from BrainPrepLib.methods.layers import ConvNorm, channels_last
 
 Modulation = tuple[Tensor, Tensor]  # scale and shift, each (batch, channels, 1, 1, 1)
+
+
+def cell_centres(shape: Sequence[int], device: torch.device | None = None) -> Tensor:
+    """The centres of a grid's cells, (n, 3), in a frame that runs from -1 to 1 along each axis."""
+    axes = [(torch.arange(n, device=device) * 2 + 1) / n - 1 for n in shape]
+    return torch.stack(torch.meshgrid(*axes, indexing="ij"), dim=-1).reshape(-1, 3)
+
+
+def zeroed(layer: nn.Module) -> nn.Module:
+    """The layer with all its weights at zero, so that training starts from no effect."""
+    for weight in layer.parameters():
+        nn.init.zeros_(weight)
+    return layer
+
+
+def modulations(values: Tensor, widths: Sequence[int]) -> list[Modulation]:
+    """Cut a hypernetwork's output, (batch, 2 * sum(widths)), into a scale and a shift for each width."""
+    parts = values[..., None, None, None].split([2 * width for width in widths], dim=1)
+    return [(1 + scale, shift) for shift, scale in (part.chunk(2, dim=1) for part in parts)]
+
+
+class Hypernetwork(nn.Sequential):
+    """An MLP from log10 λ, (batch, 1), to `outputs` numbers, which start at zero."""
+
+    def __init__(self, widths: Sequence[int], outputs: int) -> None:
+        hidden = [layer for a, b in pairwise((1, *widths)) for layer in (nn.Linear(a, b), nn.ReLU())]
+        super().__init__(*hidden, zeroed(nn.Linear(widths[-1], outputs)))
+
+
+class Encoder(nn.ModuleList):
+    """Gives the features of each level, fine to coarse. Each level after the first has half the resolution."""
+
+    def __init__(self, stem: nn.Module, widths: Sequence[int]) -> None:
+        entries = [stem, *(ConvNorm(a, b, stride=2) for a, b in pairwise(widths))]
+        super().__init__(nn.Sequential(e, ConvNorm(w, w)) for e, w in zip(entries, widths, strict=True))
+
+    def forward(self, x: Tensor) -> list[Tensor]:
+        features = [channels_last(x)]
+        for level in self:
+            features.append(level(features[-1]))
+        return features[1:]
 
 
 class TransformerBlock(nn.Module):

@@ -6,9 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
-from scipy import ndimage
 from torch import Tensor
-from torch.nn import functional
 
 from BrainPrepLib import resources
 from BrainPrepLib.imaging.geometry import (
@@ -20,7 +18,7 @@ from BrainPrepLib.imaging.geometry import (
     transform_points,
 )
 from BrainPrepLib.imaging.intensity import head_centre, level
-from BrainPrepLib.imaging.resample import shrink, spread
+from BrainPrepLib.imaging.resample import shrink
 from BrainPrepLib.imaging.scan import Scan, make_scan
 from BrainPrepLib.imaging.volume import Grid, Volume
 from BrainPrepLib.methods import masks
@@ -28,24 +26,23 @@ from BrainPrepLib.methods.base import Logic, Progress, no_progress
 from BrainPrepLib.methods.compose import Finding, Registration
 from BrainPrepLib.methods.devices import fast_precision, full_precision
 from BrainPrepLib.methods.npp import authors, frames
-from BrainPrepLib.methods.npp.network import (
-    Encoding,
-    NPPConfig,
-    NPPNetwork,
-    cell_centres,
-)
+from BrainPrepLib.methods.npp.compact import CompactNetwork
+from BrainPrepLib.methods.npp.corrections import Correction, DecodedCorrection, FittedCorrection
+from BrainPrepLib.methods.npp.layers import cell_centres
+from BrainPrepLib.methods.npp.network import Network, NPPConfig, build_network
 from BrainPrepLib.methods.registry import LAMBDA
 from BrainPrepLib.methods.settings import Settings
 from BrainPrepLib.methods.templates import Template, load_template
 from BrainPrepLib.methods.tensors import to_array, to_tensor, warp
 from BrainPrepLib.methods.weights import Weights
+from BrainPrepLib.quality import focal
 
 WHITE_MATTER = 110.0
 _WORKING_MM = 2.0
 _MAX_WIDE_LOOKS = 4
 _MAX_CLOSE_LOOKS = 3
-_SUGGESTIONS = (0.1, 1.0, 2.0, 3.0, 5.0, 10.0)  # the field barely changes below 1
-_FIELD_ERROR = 0.03  # the SD of the log field's error on the validation split
+_SUGGESTIONS = (0.1, 0.3, 1.0, 3.0, 10.0)  # none below the default, where lesions may fade
+_FIELD_ERROR = 0.012  # the SD of the log field on validation scans that have no bias
 _OFFSET = "The background is far from zero, which a multiplier cannot undo; subtract it and run again."
 
 
@@ -66,20 +63,9 @@ class _Look:
 
 @dataclass(frozen=True)
 class _State:
-    frame: Grid
-    encoding: Encoding
-    default_field: Array
-    inside: Array
+    correction: Correction
     scale: float
     """What the scan's values were divided by to make the network's input."""
-
-    @property
-    def field_factor(self) -> int:
-        return int(self.frame.shape[0] // self.default_field.shape[2])
-
-    def brain_share(self) -> Array:
-        """How much of each of the field's voxels is brain."""
-        return shrink(Volume(self.inside, np.eye(4)), self.field_factor).data
 
 
 class NPPLogic(Logic):
@@ -94,29 +80,34 @@ class NPPLogic(Logic):
         """The authors' weights were not trained in reduced precision, and are not run in it."""
         return full_precision(self.device) if self.network.config.authors else fast_precision(self.device)
 
-    def _build(self, weights: Weights) -> NPPNetwork:
-        self.network = NPPNetwork(NPPConfig(**weights.config))
+    def _build(self, weights: Weights) -> Network:
+        self.network = build_network(NPPConfig(**weights.config))
         self._own_template: tuple[Template, Template, Array] | None = None
         return self.network
 
     def _analyse(self, scan: Scan, settings: Settings, progress: Progress) -> Finding:
         progress(0.3, "Finding the head")
-        offset = 0.0
+        offset, small = 0.0, None
         if self.network.config.authors:
             look = self._look_as_authors(scan)
         else:
             levelled = level(scan.volume, _WORKING_MM)
             look = self._find_head(levelled.volume)
+            small = levelled.volume.with_data(levelled.volume.data / look.scale)
             look, offset = replace(look, scale=look.scale * levelled.scale), abs(levelled.offset) / levelled.scale
 
         progress(0.55, "Finding the brain")
         with self._precision():
             encoding = self.network.segment(look.image, look.features)
-        default_field = self._field(encoding, float(LAMBDA.default))
-        field = functional.interpolate(default_field, size=look.frame.shape, mode="trilinear")
-        logits = Volume(to_array(self.network.brain_logits(encoding, field))[0, 0], look.frame.voxel_to_world)
-        cleaned = masks.clean(logits)
-        image, inside = to_array(look.image)[0, 0], cleaned.logits.data > 0
+        correction: Correction
+        if isinstance(self.network, CompactNetwork):
+            assert encoding.tissue_logits is not None and small is not None
+            cleaned = masks.clean(Volume(to_array(encoding.tissue_logits[0, 0]), look.frame.voxel_to_world))
+            brain = cleaned.logits.with_data(cleaned.logits.data > 0)
+            correction = FittedCorrection(self.network.field, look.image, brain, encoding.tissue_logits[:, 1:], small)
+        else:
+            correction = DecodedCorrection(self.network, encoding, look.frame, self._precision)
+            cleaned = correction.cleaned
 
         progress(0.75, "Aligning with the template")
         template, mni_to_template = self._template(settings)
@@ -124,7 +115,8 @@ class NPPLogic(Logic):
         # Without a mask head there is no probability to be unsure in.
         measures = {k: v for k, v in cleaned.measures.items() if k != "uncertain" or self.network.config.compact}
         if settings.options["refine"]:
-            corrected = logits.with_data(image * to_array(field)[0, 0])
+            corrected = cleaned.logits.with_data(to_array(look.image)[0, 0] * correction.on_frame())
+            inside = cleaned.logits.data > 0
             alignment = template.refiner.refine(corrected, inside, world_to_template, covered=scan.volume.grid)
             world_to_template = alignment.world_to_template
             measures = measures | {"template_match": alignment.match}
@@ -133,8 +125,8 @@ class NPPLogic(Logic):
             masks.mask_on(scan.volume.grid, cleaned.logits),
             registration=Registration(template.volume, world_to_template),
             measures=measures,
-            flags=(_OFFSET,) if offset > 0.2 and settings.options["normalise"] else (),
-            state=_State(look.frame, encoding, to_array(default_field), inside, look.scale),
+            flags=((_OFFSET,) * (offset > 0.2) + correction.flags) if settings.options["normalise"] else (),
+            state=_State(correction, look.scale),
         )
 
     def _find_head(self, small: Volume) -> _Look:
@@ -188,41 +180,34 @@ class NPPLogic(Logic):
             self._own_template = given, stripped, np.linalg.inv(found.registration.world_to_template)
         return self._own_template[1:]
 
-    def _field(self, encoding: Encoding, lam: float) -> Tensor:
-        with self._precision():
-            return self.network.decode(encoding, torch.full((1,), math.log10(lam), device=self.device))
-
     def _adjust(self, finding: Finding, settings: Settings) -> Finding:
         if not settings.options["normalise"]:
             return finding
         state: _State = finding.state
         lam = settings.options["lam"]
-        field = (state.default_field if lam == LAMBDA.default else to_array(self._field(state.encoding, lam)))[0, 0]
-        grid = state.frame.coarsened(state.field_factor)
-        if not self.network.config.compact:  # its field does the stripping too
-            return replace(finding, gain=Volume(field * (WHITE_MATTER / state.scale), grid.voxel_to_world))
-        # The network says nothing useful far outside the brain, where an edited mask or an unstripped head goes.
-        known = ndimage.binary_dilation(state.brain_share() > 0)
-        log_field = np.log(np.maximum(field, 1e-3))
-        log_field = np.where(known, log_field, spread(log_field, known.astype(np.float32), 6 / grid.spacing))
-        return replace(finding, gain=Volume(np.exp(log_field) * (WHITE_MATTER / state.scale), grid.voxel_to_world))
+        gain, caution = state.correction.gain(lam), LAMBDA.caution_at(lam)
+        return replace(
+            finding,
+            gain=gain.with_data(gain.data * np.float32(WHITE_MATTER / state.scale)),
+            notes=finding.notes + ((caution,) if caution else ()),
+        )
 
     def suggest(self, finding: Finding, settings: Settings) -> float:
-        """The λ that shrinks the field by as much as its likely error calls for.
+        """The λ that shrinks the field by as much as its likely error calls for, and leaves no focal dip or bump.
 
         The field at the default λ is the true bias plus an error of known size. Keep the share
         1 - (error / spread)⁴ of its spread: all for a strong bias, and none for a scan that needs no
         correction. A Wiener filter would square the ratio, which shrank too much on the validation split.
         """
         state: _State = finding.state
-        inside = state.brain_share() > 0.9
-        if not inside.any():
+        fields = {lam: focal.sampled(state.correction.gain(lam), finding.mask) for lam in _SUGGESTIONS}
+        if not fields[_SUGGESTIONS[0]].data.any():
             return float(LAMBDA.default)
-        fields = {lam: to_array(self._field(state.encoding, lam))[0, 0] for lam in _SUGGESTIONS}
-        spreads = {lam: float(np.log(field[inside].clip(1e-3)).std()) for lam, field in fields.items()}
+        spreads = {lam: float(np.log(field.data[field.data > 0]).std()) for lam, field in fields.items()}
         found = max(spreads[_SUGGESTIONS[0]], 1e-6)
         wanted = found * (1 - (_FIELD_ERROR / found) ** 4)
-        return min(spreads, key=lambda lam: abs(spreads[lam] - wanted))
+        by_fit = sorted(spreads, key=lambda lam: round(abs(spreads[lam] - wanted) / found, 2))
+        return next((lam for lam in by_fit if not focal.strongest(fields[lam]).matters), _SUGGESTIONS[-1])
 
 
 def _rotation(frame: Grid) -> Array:

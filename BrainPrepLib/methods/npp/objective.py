@@ -1,4 +1,7 @@
-"""What NPP is trained to minimise: SSIM + λ TV, and direct terms where a target exists."""
+"""What NPP is trained to minimise: SSIM + λ TV, and direct terms where a target exists.
+
+The bundled network's field has examples of its own, and its terms are in `field_objective`.
+"""
 
 from dataclasses import dataclass
 
@@ -8,10 +11,12 @@ from torch.nn import functional
 
 from BrainPrepLib.methods.devices import fast_precision
 from BrainPrepLib.methods.layers import blur
-from BrainPrepLib.methods.npp.network import NPPNetwork, cell_centres
+from BrainPrepLib.methods.npp.compact import CompactNetwork
+from BrainPrepLib.methods.npp.layers import cell_centres
+from BrainPrepLib.methods.npp.network import Network
 
-# Total variation is counted per 3 field voxels, about 12 mm. That puts the λ at which a typical
-# scanner's bias is no longer worth removing between 1 and 10.
+# A `LevelsNetwork`'s total variation is counted per 3 field voxels, about 12 mm. That puts the λ at which a
+# typical scanner's bias is no longer worth removing between 1 and 10.
 _TV_LENGTH = 3.0
 
 
@@ -39,21 +44,24 @@ def ssim(a: Tensor, b: Tensor) -> Tensor:
 
 def total_variation(field: Tensor, weights: Tensor) -> Tensor:
     """The weighted mean of the absolute differences between neighbours, summed over the axes."""
-    terms = [_mean(field.diff(dim=axis).abs(), weights.narrow(axis, 1, weights.shape[axis] - 1)) for axis in (2, 3, 4)]
+    terms = [
+        weighted_mean(field.diff(dim=axis).abs(), weights.narrow(axis, 1, weights.shape[axis] - 1))
+        for axis in (2, 3, 4)
+    ]
     return torch.stack(terms).sum()
 
 
-def _mean(values: Tensor, weights: Tensor) -> Tensor:
+def weighted_mean(values: Tensor, weights: Tensor) -> Tensor:
     return (values * weights).sum() / (weights.sum() + 1e-6)
 
 
-def _overlap_loss(logits: Tensor, target: Tensor) -> Tensor:
+def overlap_loss(logits: Tensor, target: Tensor) -> Tensor:
     probability = torch.sigmoid(logits)
     dice_loss = ((probability - target) ** 2).sum() / ((probability**2 + target**2).sum() + 1)
     return dice_loss + functional.binary_cross_entropy_with_logits(logits, target)
 
 
-def _pose_loss(network: NPPNetwork, features: list[Tensor], example: Example) -> Tensor:
+def _pose_loss(network: Network, features: list[Tensor], example: Example) -> Tensor:
     positions, logits = network.locate(features)
     _, _, i, j, k = features[-1].shape
     cells = (i, j, k)
@@ -61,10 +69,10 @@ def _pose_loss(network: NPPNetwork, features: list[Tensor], example: Example) ->
     expected = cell_centres(cells, matrix.device) @ matrix[:, :3].T + matrix[:, 3]
     brain = functional.adaptive_avg_pool3d(example.mask, cells).flatten()
     distance = ((positions[0] - expected).square().sum(dim=1) + 1e-5).sqrt()
-    return _mean(distance, brain + 0.02) + 0.2 * functional.binary_cross_entropy_with_logits(logits[0], brain)
+    return weighted_mean(distance, brain + 0.02) + 0.2 * functional.binary_cross_entropy_with_logits(logits[0], brain)
 
 
-def losses(network: NPPNetwork, example: Example) -> dict[str, Tensor]:
+def losses(network: Network, example: Example) -> dict[str, Tensor]:
     """The weighted terms of the objective; their sum is minimised."""
     image, mask = example.image, example.mask
     with fast_precision(image.device):
@@ -74,24 +82,28 @@ def losses(network: NPPNetwork, example: Example) -> dict[str, Tensor]:
         return {"wide pose": pose}
     with fast_precision(image.device):
         encoding = network.segment(image, features)
-        field = network.decode(encoding, torch.full((1,), example.log10_lambda, device=image.device))
+    terms = {"pose": pose}
+    if encoding.tissue_logits is not None:
+        terms["mask"] = 4 * overlap_loss(encoding.tissue_logits[:, :1], mask)
+        terms["white"] = 0.3 * overlap_loss(encoding.tissue_logits[:, 1:], example.white)
+    if isinstance(network, CompactNetwork):
+        return terms
 
+    with fast_precision(image.device):
+        field = network.decode(encoding, torch.full((1,), example.log10_lambda, device=image.device))
     weight = 10**example.log10_lambda
     target = image * example.gain * mask
     if encoding.tissue_logits is None:
         variation = total_variation(field, torch.ones_like(field))
-        return {"pose": pose, "ssim": 1 - ssim(image * field, target).mean(), "tv": weight * variation}
+        return terms | {"ssim": 1 - ssim(image * field, target).mean(), "tv": weight * variation}
 
     inside, log_field = functional.avg_pool3d(mask, 2), field.log()
     full_field = functional.interpolate(field, scale_factor=2, mode="trilinear")
     error = log_field - functional.avg_pool3d(example.gain, 2).log()
     # Without this, steps with a large λ would swamp the shared encoder's gradient.
     balance = 1 / (1 + weight)
-    return {
-        "pose": pose,
-        "mask": 4 * _overlap_loss(encoding.tissue_logits[:, :1], mask),
-        "white": 0.3 * _overlap_loss(encoding.tissue_logits[:, 1:], example.white),
-        "ssim": balance * _mean(1 - ssim(image * full_field * mask, target), inside),
-        "field": balance * 2 * _mean(error.abs(), inside),
+    return terms | {
+        "ssim": balance * weighted_mean(1 - ssim(image * full_field * mask, target), inside),
+        "field": balance * 2 * weighted_mean(error.abs(), inside),
         "tv": balance * weight * _TV_LENGTH * total_variation(log_field, inside) / 3,
     }

@@ -1,0 +1,106 @@
+"""One scan's multiplier field at any λ, for each kind of NPP network."""
+
+import math
+from collections.abc import Callable
+from contextlib import AbstractContextManager
+from typing import Protocol
+
+import numpy as np
+import torch
+from scipy import ndimage
+from torch import Tensor
+from torch.nn import functional
+
+from BrainPrepLib.imaging.geometry import Array
+from BrainPrepLib.imaging.resample import shrink, spread
+from BrainPrepLib.imaging.volume import Grid, Volume, bounding_box
+from BrainPrepLib.methods import masks
+from BrainPrepLib.methods.devices import fast_precision
+from BrainPrepLib.methods.npp import field
+from BrainPrepLib.methods.npp.backbone import Encoding
+from BrainPrepLib.methods.npp.levels import LevelsNetwork
+from BrainPrepLib.methods.npp.paper import PaperNetwork
+from BrainPrepLib.methods.registry import LAMBDA
+from BrainPrepLib.methods.tensors import sample, sampling_points, to_array, to_tensor
+
+_FADES = "The field of these weights can fade lesions at any λ; the bundled weights are made to keep them."
+_MARGIN_VOXELS = 3  # of the frame, around the brain; further out the field keeps its value
+
+
+class Correction(Protocol):
+    flags: tuple[str, ...]
+
+    def gain(self, lam: float) -> Volume:
+        """The multiplier that brings white matter to 1 in the network's input, on any grid."""
+
+    def on_frame(self) -> Array:
+        """The same at the default λ, on the network's frame."""
+
+
+def _extended(log_field: Array, brain: Volume) -> Array:
+    """A decoded field says nothing useful far outside the brain, where an edited mask or an unstripped head goes."""
+    known = ndimage.binary_dilation(brain.data > 0)
+    return np.where(known, log_field, spread(log_field, known.astype(np.float32), 6 / brain.grid.spacing))
+
+
+class FittedCorrection:
+    """`image` is the network's input, `brain` a mask and `white` logits on its frame, and `scan` the head on its own axes."""
+
+    flags: tuple[str, ...] = ()
+
+    def __init__(self, network: field.FittedField, image: Tensor, brain: Volume, white: Tensor, scan: Volume) -> None:
+        self._network, self._device = network, image.device
+        with fast_precision(image.device):
+            self._survey = survey = network.survey(image, to_tensor(brain.data, image.device)[None, None], white)
+        mean, smooth = field.smooth_bands(survey.bias, survey.valid, brain.grid.coarsened(2).shape)
+        self._whole_bias = mean + smooth.sum(dim=1, keepdim=True)
+
+        part = scan.cropped(scan.grid.box_around(brain.grid.cropped(bounding_box(brain.data, _MARGIN_VOXELS))))
+        self._grid, points = part.grid, sampling_points(brain.grid, part.grid).to(image.device)
+
+        def from_frame(volume: Tensor) -> Tensor:
+            return sample(volume[0], points, padding="border")[None]
+
+        log_image = field.log_of(to_tensor(part.data, image.device)[None, None])
+        self._canvas = field.Canvas(mean, from_frame(smooth), log_image, part.grid.spacing.tolist(), from_frame)
+
+    def gain(self, lam: float) -> Volume:
+        conditioning = self._network.condition(self._survey, torch.full((1,), math.log10(lam), device=self._device))
+        gain = field.log_field(self._survey, conditioning, self._canvas).exp()
+        return Volume(to_array(gain)[0, 0], self._grid.voxel_to_world)
+
+    def on_frame(self) -> Array:
+        return to_array(functional.interpolate((-self._whole_bias).exp(), scale_factor=2, mode="trilinear"))[0, 0]
+
+
+class DecodedCorrection:
+    """For the networks whose decoder gives the field itself."""
+
+    def __init__(
+        self,
+        network: LevelsNetwork | PaperNetwork,
+        encoding: Encoding,
+        frame: Grid,
+        precision: Callable[[], AbstractContextManager[object]],
+    ) -> None:
+        self._network, self._encoding, self._frame, self._precision = network, encoding, frame, precision
+        self._strips = encoding.tissue_logits is None
+        self.flags: tuple[str, ...] = () if self._strips else (_FADES,)
+        self._default = self._decode(float(LAMBDA.default))
+        logits = PaperNetwork.brain_logits(self._default) if encoding.tissue_logits is None else encoding.tissue_logits
+        self.cleaned = masks.clean(Volume(to_array(logits[0, 0]), frame.voxel_to_world))
+
+    def _decode(self, lam: float) -> Tensor:
+        log10_lambda = torch.full((1,), math.log10(lam), device=self._encoding.features[0].device)
+        with self._precision():
+            return self._network.decode(self._encoding, log10_lambda)
+
+    def gain(self, lam: float) -> Volume:
+        gain = to_array(self._default if lam == LAMBDA.default else self._decode(lam))[0, 0]
+        if self._strips:
+            return Volume(gain, self._frame.voxel_to_world)
+        brain = shrink(self.cleaned.logits.with_data(self.cleaned.logits.data > 0), 2 * self._frame.spacing)
+        return brain.with_data(np.exp(_extended(np.log(np.maximum(gain, 1e-3)), brain)))
+
+    def on_frame(self) -> Array:
+        return to_array(functional.interpolate(self._default, size=self._frame.shape, mode="trilinear"))[0, 0]

@@ -1,0 +1,161 @@
+"""NPP's field. A robust fit gives the scanner's bias, and a network mends what that fit gets wrong.
+
+The log field is a sum of bands, from the broadest to the finest, and a hypernetwork of λ says how much of each is
+removed. The first two bands are the bias, which is fitted to healthy white matter alone. The others are local means of
+what unevenness white matter still has.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor, nn
+
+from BrainPrepLib.methods.devices import full_precision
+from BrainPrepLib.methods.layers import ConvNorm, blur, unfold_voxels
+from BrainPrepLib.methods.npp.bias_fit import Cells, bias_spreads, halved, refit, robust_bias
+from BrainPrepLib.methods.npp.cosines import Cosines
+from BrainPrepLib.methods.npp.layers import Decoder, Encoder, Hypernetwork, cell_centres, modulations, zeroed
+
+_BROAD_FREQUENCY = 2  # broad shading is a tilt and a bowl
+DETAIL_MM = (9.0, 3.4, 1.3)
+"""The Gaussian widths of the local means."""
+BANDS = 2 + len(DETAIL_MM)
+_DARK = 1e-3  # the image's bright end is near 1, and anything below this holds no signal
+_MOST_LOG = 1.5  # darker or brighter than this, a voxel says nothing more about the bias
+
+
+@dataclass(frozen=True)
+class Survey:
+    """What the field knows of one scan before λ is chosen. Volumes are (1, channels, i, j, k), on the frame."""
+
+    log_image: Tensor
+    valid: Tensor
+    """1 in the brain where there is signal, else 0."""
+    bias: Tensor
+    """Coefficients of `Cosines`: the log brightness of healthy white matter, wherever it might be."""
+    features: Tensor
+    """The decoder's, at half resolution."""
+    healthy_logits: Tensor
+    """Of being healthy white matter."""
+    white_logits: Tensor
+    """Of being white matter, as the mask's network gave them."""
+
+
+@dataclass(frozen=True)
+class Conditioning:
+    """What the hypernetwork makes of one λ."""
+
+    shares: Tensor
+    """How much of each band to remove, from 0 to 1: (1, bands, 1, 1, 1)."""
+    logits: Tensor
+    """Of being tissue that the fine bands should flatten, on the frame."""
+
+
+@dataclass(frozen=True)
+class Canvas:
+    """A survey on the grid where the field is wanted: the finest bands need the scan's own voxels."""
+
+    mean: Tensor
+    smooth: Tensor
+    """As `smooth_bands` gives them."""
+    log_image: Tensor
+    spacing: Sequence[float]
+    from_frame: Callable[[Tensor], Tensor] = lambda volume: volume
+    """Resamples a volume from the network's frame onto this grid."""
+
+
+def log_of(image: Tensor) -> Tensor:
+    return image.clamp(min=_DARK).log()
+
+
+def local_bands(values: Tensor, weights: Tensor, spacing: Sequence[float]) -> Tensor:
+    """What each of `DETAIL_MM` adds to the wider ones in the weighted local mean of `values`: (1, bands, i, j, k)."""
+    sums, levels = (
+        torch.cat([weights * values.clamp(-_MOST_LOG, _MOST_LOG), weights], dim=1),
+        [torch.zeros_like(values)],
+    )
+    for mm in DETAIL_MM:
+        local = blur(sums, [mm / step for step in spacing])
+        # Where the weights are scarce, fall back on the next wider mean.
+        levels.append((local[:, :1] + 0.01 * levels[-1]) / (local[:, 1:] + 0.01))
+    return torch.cat(levels, dim=1).diff(dim=1)
+
+
+class FittedField(nn.Module):
+    """Takes one image at a time, of shape (1, 1, i, j, k), upright in the template's frame."""
+
+    def __init__(self, widths: Sequence[int], hyper_widths: Sequence[int], spacing: float) -> None:
+        super().__init__()
+        self.spacing = spacing
+        self.encoder = Encoder(ConvNorm(4, widths[0], kernel=4, stride=2), widths)
+        self.position = nn.Linear(3, widths[1])
+        self.decoder = Decoder(widths, widths[:-1], slim=True)
+        self.healthy_head = zeroed(nn.Conv3d(widths[0], 8, 1))
+        self.cell_head = zeroed(nn.Conv3d(widths[0], 3, 1))
+        self.flatten_head = zeroed(nn.Conv3d(widths[0], 8, 1))
+        self.hypernetwork = Hypernetwork(hyper_widths, 2 * widths[0] + BANDS)
+
+    def survey(self, image: Tensor, brain: Tensor, white_logits: Tensor) -> Survey:
+        """`brain` is a mask of 0 and 1."""
+        cosines = Cosines(image.device)
+        with full_precision(image.device):
+            log_image, valid = log_of(image), brain * (image > _DARK)
+            white = torch.sigmoid(white_logits) * valid
+            first = robust_bias(cosines, Cells.of(log_image, white))
+            # This is all that the network sees of the image, and it is nearly the same whatever the bias was.
+            anatomy = (log_image - cosines.volume(first, image.shape[2:])).clamp(-_MOST_LOG, _MOST_LOG) * valid
+        features = self._features(anatomy, white, valid)
+        healthy_logits = white_logits + 3 * unfold_voxels(self.healthy_head(features), 2).float()
+        trust, offset, residual = self.cell_head(features).float().chunk(3, dim=1)
+        with full_precision(image.device):
+            # Fit again without disease, and without what makes a tract or a thin gyrus darker than the rest.
+            cells = Cells.of(log_image, torch.sigmoid(healthy_logits) * valid)
+            cells = Cells(cells.values - 0.05 * offset, cells.weights * 4 * torch.sigmoid(trust - 1))
+            bias = refit(cosines, cells, first, leniency=1.25)
+            # Where there is no white matter to fit, the network says what the rest of the brain suggests.
+            bias = bias + cosines.fit(0.1 * residual, 30 * halved(valid), bias_spreads(cosines))
+        return Survey(log_image, valid, bias, features, healthy_logits, white_logits)
+
+    def _features(self, anatomy: Tensor, white: Tensor, valid: Tensor) -> Tensor:
+        # The other hemisphere is the best guide to what is disease.
+        seen = torch.asinh(8 * anatomy) / 2
+        features = self.encoder(torch.cat([seen, seen.flip(2), white, valid], dim=1))
+        cells = features[1].shape[2:]
+        places = cell_centres(cells, anatomy.device)
+        places = torch.cat([places[:, :1].abs(), places[:, 1:]], dim=1)
+        features[1] = features[1] + self.position(places).T.reshape(1, -1, *cells)
+        return self.decoder(features)
+
+    def condition(self, survey: Survey, log10_lambda: Tensor) -> Conditioning:
+        width = survey.features.shape[1]
+        with full_precision(log10_lambda.device):
+            values = self.hypernetwork(log10_lambda[:, None] + 1)
+            ((scale, shift),) = modulations(values[:, BANDS:], [width])
+            change = unfold_voxels(self.flatten_head(survey.features.float() * scale + shift), 2)
+        shares = 0.5 + values[:, :BANDS, None, None, None]
+        # In training a share can overshoot a little, so that it has a gradient by which to come back.
+        return Conditioning(
+            torch.lerp(shares.clamp(0, 1), shares, 0.05 * self.training), survey.white_logits + 3 * change
+        )
+
+
+def smooth_bands(bias: Tensor, valid: Tensor, shape: Sequence[int]) -> tuple[Tensor, Tensor]:
+    """A bias's mean over the brain, and its broad and remaining parts about that mean: () and (1, 2, *shape)."""
+    cosines, share = Cosines(bias.device), halved(valid)
+    coarse = cosines.volume(bias, share.shape[2:])
+    mean = (coarse * share).sum() / (share.sum() + 1e-6)
+    broad = cosines.fit(coarse, share, 1.0 * (cosines.frequencies <= _BROAD_FREQUENCY))
+    broad, rest = (cosines.volume(terms, shape) for terms in (broad, bias - broad))
+    return mean, torch.cat([broad - mean, rest], dim=1)
+
+
+def log_field(survey: Survey, conditioning: Conditioning, canvas: Canvas) -> Tensor:
+    """The log of the multiplier that brings white matter to 1: (1, 1, i, j, k), on the canvas."""
+    smooth_shares, fine_shares = conditioning.shares[:, :2], conditioning.shares[:, 2:]
+    removed = canvas.mean + (smooth_shares * canvas.smooth).sum(dim=1, keepdim=True)
+    if fine_shares.requires_grad or fine_shares.any():
+        weights = canvas.from_frame(torch.sigmoid(conditioning.logits) ** 2 * survey.valid)
+        uneven = canvas.log_image - (canvas.mean + canvas.smooth.sum(dim=1, keepdim=True)).detach()
+        removed = removed + (fine_shares * local_bands(uneven, weights, canvas.spacing)).sum(dim=1, keepdim=True)
+    return -removed

@@ -1,0 +1,97 @@
+"""What NPP's field is trained to minimise: SSIM + λ TV against a target that depends on λ, and direct terms."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from BrainPrepLib.methods.devices import fast_precision
+from BrainPrepLib.methods.layers import blur
+from BrainPrepLib.methods.npp.bias_fit import bias_spreads, halved
+from BrainPrepLib.methods.npp.compact import CompactNetwork
+from BrainPrepLib.methods.npp.cosines import Cosines
+from BrainPrepLib.methods.npp.field import Canvas, FittedField, Survey, local_bands, log_field, smooth_bands
+from BrainPrepLib.methods.npp.objective import overlap_loss, ssim, total_variation, weighted_mean
+
+# For each band of the field, the values of log10 λ between which its share in the target falls from 1 to 0.
+_RAMPS = ((0, 0.95), (-0.95, 0), (-2, -1.05), (-2, -1.05), (-3, -2))
+# With this weight, total variation outweighs a typical scanner's bias at about λ = 10.
+_TV_WEIGHT = 0.5
+
+
+@dataclass(frozen=True)
+class FieldExample:
+    """One upright head. Volumes are (1, 1, i, j, k)."""
+
+    image: Tensor
+    log_bias: Tensor
+    """The log brightness that healthy white matter has, or would have, at each voxel."""
+    white: Tensor
+    """White matter, healthy or not."""
+    diseased: Tensor
+    log10_lambda: float | None = -1.0
+    """None trains only what does not depend on λ, in two thirds of the time."""
+
+
+def target_shares(log10_lambda: float) -> list[float]:
+    """How much of each band should be removed; this is what gives λ its meaning."""
+    return [float(np.interp(log10_lambda, ramp, (1, 0))) for ramp in _RAMPS]
+
+
+def fitted_bias(survey: Survey) -> Tensor:
+    return Cosines(survey.bias.device).volume(survey.bias, survey.valid.shape[2:])
+
+
+def survey_of(network: CompactNetwork, image: Tensor) -> Survey:
+    """With the network's own mask and white matter, so that the field learns to allow for their faults."""
+    with fast_precision(image.device):
+        with torch.no_grad():
+            logits = network.segment(image, network.encode(image)).tissue_logits
+        assert logits is not None
+        return network.field.survey(image, (logits[:, :1] > 0).float(), logits[:, 1:])
+
+
+def losses(network: CompactNetwork, example: FieldExample) -> dict[str, Tensor]:
+    """The weighted terms of the objective; their sum is minimised."""
+    survey = survey_of(network, example.image)
+    valid, healthy = survey.valid, example.white * (1 - example.diseased)
+    error = fitted_bias(survey) - example.log_bias
+    level = weighted_mean(error, valid)
+    terms = {
+        # An error inside a lesion is what hides it, so it counts most.
+        "bias": 20 * weighted_mean((error - level).abs(), valid * (1 + 3 * example.diseased)) + 2 * level.abs(),
+        "healthy": 0.5 * overlap_loss(survey.healthy_logits - 20 * (1 - valid), healthy * valid),
+    }
+    if example.log10_lambda is None:
+        return terms
+    return terms | _at_lambda(network.field, survey, example, example.log10_lambda)
+
+
+def _at_lambda(field: FittedField, survey: Survey, example: FieldExample, log10_lambda: float) -> dict[str, Tensor]:
+    device, valid, weight = survey.valid.device, survey.valid, 10**log10_lambda
+    shape, spacing = valid.shape[2:], (field.spacing,) * 3
+    # Only the lowest decade of λ flattens diseased white matter along with the healthy.
+    spared = example.diseased * float(np.interp(log10_lambda, (-3, -2), (0, 1)))
+    flattened = (2 * blur(example.white, 0.6)).clamp(max=1) * (1 - spared) * valid  # the core and its rim
+    with torch.no_grad():
+        cosines = Cosines(device)
+        bias = cosines.fit(halved(example.log_bias), 1e3 * halved(valid), bias_spreads(cosines))
+        mean, smooth = smooth_bands(bias, valid, shape)
+        uneven = survey.log_image - example.log_bias
+        bands = torch.cat([smooth, local_bands(uneven, flattened, spacing)], dim=1)
+        shares = torch.tensor(target_shares(log10_lambda), device=device)[:, None, None, None]
+        target = -mean - (shares * bands).sum(dim=1, keepdim=True)
+    conditioning = field.condition(survey, torch.full((1,), log10_lambda, device=device))
+    made = log_field(survey, conditioning, Canvas(*smooth_bands(survey.bias, valid, shape), survey.log_image, spacing))
+    found, wanted = (example.image * (each * valid).exp() * valid for each in (made, target))
+    # Without this, steps with a large λ would swamp the gradient.
+    balance = 1 / (1 + weight)
+    return {
+        "ssim": balance * weighted_mean(1 - ssim(found, wanted), halved(valid)),
+        "tv": balance * weight * _TV_WEIGHT * total_variation(made, valid),
+        "field": balance * 2 * weighted_mean((made - target).abs(), valid),
+        "shares": functional.l1_loss(conditioning.shares[0], shares),
+        "flattened": 0.2 * overlap_loss(conditioning.logits - 20 * (1 - valid), flattened),
+    }

@@ -1,0 +1,79 @@
+"""Finding a focal dip or bump in a multiplier field. A scanner's bias has none, so one may be hiding disease."""
+
+import itertools
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from BrainPrepLib.imaging.geometry import Array, transform_points
+from BrainPrepLib.imaging.resample import blur, resample, shrink
+from BrainPrepLib.imaging.volume import Patch, Volume
+
+MEASURE = "focal_change_percent"
+LIMIT_PERCENT = 12.0
+PREDATES = "This field predates the correction that keeps lesions, and may have faded one. Redo it to be sure."
+_SPACING_MM = 6.0
+_SPOT_MM = 5.0  # the Gaussian over which a change is averaged: a spot about 15 mm across
+_SMOOTH_DEGREE = 5  # of the polynomial that stands for all that a scanner's bias might be
+
+
+@dataclass(frozen=True)
+class Spot:
+    percent: float
+    """By how much the field there differs from the smooth field around it; negative is darker."""
+    point: Array
+    """Scanner RAS mm."""
+
+    @property
+    def matters(self) -> bool:
+        return abs(self.percent) > LIMIT_PERCENT
+
+    def flag(self, world_to_template: Array | None) -> str:
+        where = "at RAS {:.0f}, {:.0f}, {:.0f} mm".format(*self.point.round() + 0.0)
+        if world_to_template is not None:
+            where = f"{_region(transform_points(world_to_template, self.point))}, {where}"
+        change = "darkens" if self.percent < 0 else "brightens"
+        return f"The correction {change} one spot by {abs(self.percent):.0f} % ({where}); a lesion there may be faded."
+
+
+def _region(point: Array) -> str:
+    """Plain words for a place in MNI space."""
+    x, y, z = point
+    side = "midline" if abs(x) < 6 else "right" if x > 0 else "left"
+    depth = "front" if y > 10 else "back" if y < -45 else "middle"
+    return f"{side}, {'upper ' if z > 35 else 'lower ' if z < -10 else ''}{depth} of the brain"
+
+
+def sampled(field: Volume, mask: Patch) -> Volume:
+    """A field on any grid, averaged to about 6 mm, and zero outside the mask."""
+    coarse = shrink(field, _SPACING_MM)
+    inside = resample(mask.part(), coarse.grid, order=0).data > 0
+    return coarse.with_data(np.where(inside, coarse.data.clip(0), 0))
+
+
+def strongest(field: Volume) -> Spot:
+    """Where a `sampled` field departs most from a smooth one."""
+    inside = field.data > 0
+    places, values = np.argwhere(inside), np.log(field.data[inside])
+    if len(places) < 500:  # a few cubic centimetres, in which anything is smooth
+        return Spot(0.0, field.grid.centre)
+    unit = (places - places.mean(axis=0)) / (2 * places.std(axis=0) + 1)
+    axes = [np.polynomial.legendre.legvander(axis, _SMOOTH_DEGREE).T for axis in unit.T]
+    powers = (p for p in itertools.product(range(_SMOOTH_DEGREE + 1), repeat=3) if sum(p) <= _SMOOTH_DEGREE)
+    terms, weights = np.stack([axes[0][i] * axes[1][j] * axes[2][k] for i, j, k in powers]), np.ones(len(values))
+    for _ in range(4):  # robustly, or the polynomial would bend into the very spot that is sought
+        weighted = terms * weights
+        residual = values - np.linalg.solve(weighted @ terms.T + 1e-3 * np.eye(len(terms)), weighted @ values) @ terms
+        weights = 1 / (1 + (residual / 0.03) ** 2) ** 2
+    departure, sigmas = np.zeros(inside.shape, np.float32), _SPOT_MM / field.grid.spacing
+    departure[inside] = residual
+    # At the brain's edge there is less to average, and a spot must be stronger to count.
+    local = (blur(departure, sigmas) / np.maximum(blur(inside, sigmas), 0.8))[inside]
+    worst = int(np.abs(local).argmax())
+    return Spot(100 * float(np.expm1(local[worst])), transform_points(field.voxel_to_world, places[worst]))
+
+
+def predates_check(measures: Mapping[str, float]) -> bool:
+    """Whether a stored result has a field from before fields were made to keep lesions, and checked for it."""
+    return "field_ratio" in measures and MEASURE not in measures

@@ -1,0 +1,216 @@
+"""NPP's field beside N4's: what it removes, what it keeps, and what λ and Suggest do."""
+
+import contextlib
+import functools
+import itertools
+import re
+from dataclasses import replace
+from unittest import mock
+
+import numpy as np
+from PIL import Image
+from scipy import ndimage
+
+from benchmarks import peers
+from benchmarks.common import OUTPUT, added_log_bias, analyse, percent_cv
+from BrainPrepLib.imaging.files import read_volume
+from BrainPrepLib.imaging.geometry import transform_points
+from BrainPrepLib.imaging.resample import spread
+from BrainPrepLib.imaging.tables import read_table
+from BrainPrepLib.methods.npp import field as fitted
+from BrainPrepLib.methods.npp.bias_fit import Cells, robust_bias
+from BrainPrepLib.methods.npp.cosines import Cosines
+from BrainPrepLib.methods.registry import LAMBDA
+from BrainPrepLib.quality import focal, pictures
+from BrainPrepLib.training.heads import tissue_log_bias
+
+LAMBDAS = (10.0, 1.0, 0.1, 0.01, 0.001)
+FACTORS = (0.65, 1.7, 0.8, 1.3)
+
+
+def ours(scan, mask=None, lam=0.1):
+    return field_of(analyse(scan, strip=False, register=False), lam)
+
+
+def field_of(analysis, lam):
+    return analysis.preview(lam).volume("field").data
+
+
+@contextlib.contextmanager
+def without_the_network():
+    """The field is then the robust fit that the network starts from."""
+    survey = fitted.FittedField.survey
+
+    def first_fit(self, image, brain, white_logits):
+        found = survey(self, image, brain, white_logits)
+        cells = Cells.of(found.log_image, white_logits.sigmoid() * found.valid)
+        return replace(found, bias=robust_bias(Cosines(image.device), cells))
+
+    with mock.patch.object(fitted.FittedField, "survey", first_fit):
+        yield
+
+
+def unlearnt(scan, mask):
+    with without_the_network():
+        return ours(scan)
+
+
+TOOLS = {"N4 at its defaults": peers.n4, "**NPP**, λ = 0.1": ours, "NPP's fit without its network": unlearnt}
+
+
+def local_contrast(subject, image):
+    """White matter over the cortex next to it, so that a smooth bias cancels."""
+    white, cortex = (spread(image, where.astype(np.float32), 2) for where in (subject.white, subject.cortex))
+    return np.median((white / cortex)[subject.white])
+
+
+def patch(subject, seed):
+    """An irregular piece of brain, 30 to 60 mm across, as shares from 0 to 1. Odd seeds give it a gradual edge."""
+    rng, grid = np.random.default_rng(seed), subject.scan.grid
+    offsets = (np.moveaxis(np.indices(grid.shape), 0, 3) - rng.choice(np.argwhere(subject.white))) * grid.spacing
+    noise = ndimage.gaussian_filter(rng.standard_normal(grid.shape), 8 / grid.spacing)
+    depth = rng.uniform(15, 30) * (1 + 0.15 * noise / noise.std()) - np.linalg.norm(offsets, axis=3)
+    return (np.clip(0.5 + depth / (8 if seed % 2 else 1), 0, 1) * subject.reference.data).astype(np.float32)
+
+
+def unbiased(subject):
+    return subject.scan.with_data(
+        subject.scan.data * np.exp(-tissue_log_bias(subject.scan, subject.white, subject.cortex))
+    )
+
+
+def scores(tool, subject, seed):
+    scan, mask = subject.scan, subject.reference.data
+    inside, plain = mask > 0, tool(scan, mask)
+    log_bias = added_log_bias(scan.data.shape, seed)
+    left = log_bias + np.log(tool(scan.with_data(scan.data * np.exp(log_bias)), mask) / plain)
+    kept = []
+    for number in (2 * seed, 2 * seed + 1):
+        share, factor = patch(subject, number), FACTORS[(number + seed // 2) % len(FACTORS)]
+        change = np.log(tool(scan.with_data(scan.data * factor**share), mask) / plain)
+        kept.append(1 + (change[share > 0.5].mean() - np.median(change[inside & (share == 0)])) / np.log(factor))
+    added = np.log(tool(unbiased(subject), mask))[inside]
+    return (
+        percent_cv((scan.data * plain)[subject.white]),
+        100 * left[inside].std() / log_bias[inside].std(),
+        local_contrast(subject, scan.data * plain),
+        100 * added.std(),
+        100 * np.abs(added - added.mean()).max(),
+        *(100 * np.array(kept)),
+    )
+
+
+def against_n4(subjects):
+    rows = [
+        [
+            "",
+            "White-matter CV, %",
+            "Bias left, %",
+            "White over nearby grey",
+            "Error added, % (worst spot)",
+            "Contrast kept, % (worst)",
+        ]
+    ]
+    for name, tool in {"Uncorrected": lambda scan, mask: np.ones_like(scan.data), **TOOLS}.items():
+        found = np.array([scores(tool, s, seed) for seed, s in enumerate(subjects)])
+        (cv, left, contrast, added), spot, kept = found[:, :4].mean(axis=0), found[:, 4].max(), found[:, 5:]
+        cells = f"{cv:.2f}", f"{left:.1f}", f"{contrast:.3f}", f"{added:.2f} ({spot:.0f})"
+        rows.append([name, *cells, f"{kept.mean():.1f} ({kept.min():.0f})"])
+    return rows
+
+
+def over_mirror(field, mask, to_template, centre):
+    """The mean field within 15 mm of `centre`, over that at the same place in the other hemisphere."""
+    mirror = transform_points(np.linalg.inv(to_template), transform_points(to_template, centre) * [-1, 1, 1])
+    points, values = transform_points(mask.voxel_to_world, np.argwhere(mask.data)), field[mask.data > 0]
+    here, there = (values[np.linalg.norm(points - each, axis=1) <= 15].mean() for each in (centre, mirror))
+    return here / there
+
+
+def real_lesions(data):
+    """The scans whose notes give a lesion's centre. Their pictures go to the benchmark's folder."""
+    rows = [["", *TOOLS, "NPP at 0.01", "at 0.001", "Flagged at λ", "Suggested λ"]]
+    for row in read_table(data / "mixed.csv"):
+        if found := re.search(r"centred at (\S+) (\S+) (\S+)", row.text("notes")):
+            scan, centre, name = read_volume(row.file), np.array(found.groups(), float), row.file.name.split(".")[0]
+            analysis = analyse(scan, strip=False, register=False)
+            mask, to_template = analysis.finding.mask.whole(), analysis.finding.registration.world_to_template
+            fields = [tool(scan, mask.data) for tool in TOOLS.values()] + [field_of(analysis, v) for v in LAMBDAS[3:]]
+            ratios = [f"{over_mirror(field, mask, to_template, centre):.2f}" for field in fields]
+            flagged = [f"{lam:g}" for lam in LAMBDAS if is_flagged(analysis, lam)]
+            rows.append([f"`{name}`", *ratios, ", ".join(flagged) or "none", f"{analysis.suggest():g}"])
+            picture(scan, mask, centre, dict(zip(rows[0][1:], fields, strict=False))).save(OUTPUT / f"{name}.png")
+    return rows
+
+
+def is_flagged(analysis, lam):
+    return abs(analysis.result(lam).measures[focal.MEASURE]) > focal.LIMIT_PERCENT
+
+
+def picture(scan, mask, centre, fields):
+    middle, width = pictures.framing(mask)
+    plane = pictures.plane("axial", np.array([*middle[:2], centre[2]]), width)
+    columns = []
+    for name, field in {"Scan": np.ones_like(scan.data), **fields}.items():
+        field = scan.with_data(field * mask.data)
+        brain = scan.with_data(scan.data * field.data)
+        grey = pictures.grey(pictures.cut(brain, plane), pictures.display_range(brain.data))
+        colours = pictures.coloured(pictures.cuts_of_field(field, [plane])[0], pictures.field_range(field.data))
+        columns.append(
+            np.asarray(pictures.sheet([(name.replace("*", "").replace("λ", "lambda"), [grey]), ("", [colours])]))[
+                :, : len(grey)
+            ]
+        )
+    return Image.fromarray(np.hstack(columns))
+
+
+def across_lambda(subjects):
+    found, blends = [], []
+    for s in subjects:
+        analysis, inside = analyse(s.scan, strip=False, register=False), s.reference.data > 0
+        field = functools.cache(lambda lam, analysis=analysis: field_of(analysis, lam))
+        logs = [0 * field(10.0)[inside], *(np.log(field(lam)[inside]) for lam in LAMBDAS)]
+        steps = [100 * (b - a).std() for a, b in itertools.pairwise(logs)]
+        cvs = [percent_cv((s.scan.data * field(lam))[s.white]) for lam in LAMBDAS]
+        found.append([steps, cvs, [is_flagged(analysis, lam) for lam in LAMBDAS]])
+        for (low, high), share in itertools.product(itertools.pairwise(LAMBDA.knots), (0.25, 0.5, 0.75)):
+            blend = field(low) + share * (field(high) - field(low))
+            error = np.abs(blend / field_of(analysis, low * (high / low) ** share) - 1)[inside]
+            blends.append((100 * error.mean(), 100 * error.max()))
+    steps, cvs, flagged = np.moveaxis(found, 0, 2)
+    rows = [["λ", "Change from the row above, % (least)", "White-matter CV, % (most)", "Flagged for a focal spot"]]
+    for lam, step, cv, flag in zip(LAMBDAS, steps, cvs, flagged, strict=True):
+        cells = f"{step.mean():.2f} ({step.min():.2f})", f"{cv.mean():.2f} ({cv.max():.2f})"
+        rows.append([f"{lam:g}", *cells, f"{flag.sum():.0f} of {len(flag)}"])
+    yield "lambda", rows
+    mean, most = np.max(blends, axis=0)
+    yield (
+        "blend",
+        [["", "Mean over the brain, %", "Worst voxel, %"], ["Worst scan and λ", f"{mean:.2f}", f"{most:.2f}"]],
+    )
+
+
+def suggestions(subjects):
+    found = {}
+    for s in subjects:
+        flat, inside = unbiased(s), s.reference.data > 0
+        log_bias = tissue_log_bias(s.scan, s.white, s.cortex)
+        for name, share in {"As scanned": 1, "With a tenth of its bias": 0.1, "Already corrected": 0}.items():
+            analysis = analyse(flat.with_data(flat.data * np.exp(share * log_bias)), strip=False, register=False)
+            choice = analysis.suggest()
+            errors = [100 * (share * log_bias + np.log(field_of(analysis, lam)))[inside].std() for lam in (0.1, choice)]
+            found.setdefault(name, []).append((choice, *errors))
+    rows = [["", "Suggested λ, median (lowest)", "Error at 0.1, %", "Error as suggested, %"]]
+    for name, each in found.items():
+        choices, default, suggested = np.transpose(each)
+        rows.append(
+            [name, f"{np.median(choices):g} ({choices.min():g})", *(f"{e.mean():.2f}" for e in (default, suggested))]
+        )
+    return rows
+
+
+def tables(bench):
+    yield "lesions", real_lesions(bench.data)
+    yield from across_lambda(bench.ixi)
+    yield "suggest", suggestions(bench.ixi)
+    yield "field", against_n4(bench.ixi)
