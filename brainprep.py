@@ -17,14 +17,18 @@ import nibabel as nib
 
 from BrainPrepLib import __version__, resources
 from BrainPrepLib.errors import BrainPrepError
+from BrainPrepLib.formats.memory import scan_of_image
 from BrainPrepLib.imaging.geometry import Array
+from BrainPrepLib.imaging.volume import Patch
 from BrainPrepLib.methods import result as _internal
 from BrainPrepLib.methods.settings import Settings
+from BrainPrepLib.quality import focal
 from BrainPrepLib.quality.conservation import mean_significance
-from BrainPrepLib.study import records, store
+from BrainPrepLib.study import digests, records, store
 from BrainPrepLib.study.batch import shared_engine
 from BrainPrepLib.study.cases import COMPANIONS, Case, load_scan
-from BrainPrepLib.study.scoring import scored
+from BrainPrepLib.study.ledger import Made, ProtectedError, leave_reviewed
+from BrainPrepLib.study.scoring import ROLES, scored
 from BrainPrepLib.study.worklist import Worklist
 
 __all__ = ["SAMPLE", "BrainPrepError", "Result", "__version__", "load", "mean_significance", "process"]
@@ -36,20 +40,45 @@ _PathLike = str | os.PathLike[str]
 
 
 class Result:
-    """One processed scan. Images are nibabel images in RAS mm, or None where the method makes none."""
+    """One processed scan.
 
-    def __init__(self, result: _internal.Result, folder: Path | None) -> None:
-        self._result = result
+    Attributes
+    ----------
+    mask, brain, field, phase : nibabel.Nifti1Image or None
+        On the scan's own grid; None where the method makes none.
+    registered : nibabel.Nifti1Image or None
+        The brain on the template's grid.
+    to_template : (4, 4) array or None
+        From the scanner's RAS mm to the template's.
+    status : {"ok", "check"}
+    flags, notes : list of str
+        The sentences that make the status "check", and remarks that do not.
+    brain_ml : float
+    metrics : dict
+        Dice and the rest, if there was a reference.
+    folder : Path or None
+        Where it is stored.
+    """
+
+    def __init__(self, result: _internal.Result, folder: Path | None, frame_seconds: float = 0.0) -> None:
+        self._result, self._frame_seconds = result, frame_seconds
         self.folder: Path | None = folder
         self.status: str = result.status
         self.flags: list[str] = list(result.flags)
+        self.notes: list[str] = [*result.notes, *[focal.PREDATES] * focal.predates_check(result.measures)]
         self.brain_ml: float = result.measures["brain_ml"]
         self.metrics: dict[str, float] = dict(result.metrics)
         self.to_template: Array | None = result.to_template
 
     def _image(self, name: str) -> nib.Nifti1Image | None:
         volume = self._result.volume(name)
-        return None if volume is None else nib.Nifti1Image(volume.data, volume.voxel_to_world)
+        if volume is None:
+            return None
+        image = nib.Nifti1Image(volume.data, volume.voxel_to_world)
+        if volume.data.ndim == 4 and self._frame_seconds:
+            image.header["pixdim"][4] = self._frame_seconds
+            image.header.set_xyzt_units("mm", "sec")
+        return image
 
     mask = property(lambda self: self._image("mask"))
     brain = property(lambda self: self._image("brain"))
@@ -59,7 +88,7 @@ class Result:
 
 
 def process(
-    scan: _PathLike,
+    scan: _PathLike | Any,
     *,
     output: _PathLike | None = None,
     method: str = "npp",
@@ -67,42 +96,106 @@ def process(
     template: _PathLike | None = None,
     weights: _PathLike | None = None,
     overwrite: bool = False,
+    name: str = "image",
     **options: Any,
 ) -> Result:
-    """Process one scan and, given `output`, write its folder there as `brainprep run` does.
+    """Strip, correct and register one scan.
 
-    `options` are the method's, and the files that go with the scan, under their names in
-    docs/command-line.md: `lam=1.0`, `register=False`, `reference="mask.nii.gz"`. An accepted or
-    edited result is replaced only with `overwrite`. Raises `BrainPrepError` for bad input.
+    Parameters
+    ----------
+    scan : path, nibabel image or SimpleITK image
+        A file, or a folder or zip that holds one DICOM scan, or an image in memory, which is not changed.
+    output : path, optional
+        If given, the scan's folder is written there, as ``brainprep run`` does.
+    method : {"npp", "ernet", "kstrip", "mouse"}
+    device : {"auto", "cpu", "cuda", "mps"}
+        If a GPU fails, the CPU is used and `Result.notes` says so.
+    template, weights : path, optional
+        In place of the bundled ones.
+    overwrite : bool
+        Replace a result in `output` even if a reviewer has accepted, tuned or edited it.
+    name : str
+        The name of the folder, for an image in memory. A file's own name is used for it.
+    **options
+        The method's options, and the files that go with the scan, under their names in docs/command-line.md:
+        ``lam=1.0``, ``register=False``, ``reference="mask.nii.gz"``. References and labels may be in memory too.
+
+    Returns
+    -------
+    Result
+
+    Raises
+    ------
+    BrainPrepError
+        For bad input. The message names the cause and the remedy.
+
+    Examples
+    --------
+    >>> import brainprep, nibabel
+    >>> result = brainprep.process(nibabel.load(brainprep.SAMPLE), register=False)
+    >>> result.status, result.mask.shape
+    ('ok', (181, 217, 181))
     """
-    files = {role: options.pop(role) for role in COMPANIONS if role in options}
-    case = Case.of(Path(scan), **{role: Path(path) for role, path in files.items() if path is not None})
+    given = {role: value for role in COMPANIONS if (value := options.pop(role, None)) is not None}
+    files = {role: Path(value).absolute() for role, value in given.items() if isinstance(value, str | os.PathLike)}
+    held = {role: scan_of_image(value) for role, value in given.items() if role not in files}
     settings = Settings(
         method, options, device, *(None if path is None else Path(path) for path in (template, weights))
     )
-    loaded = load_scan(case, settings)
-    result = scored(shared_engine().analyse(loaded, settings).result(), case.companions)
+    if isinstance(scan, str | os.PathLike):
+        case, own = Case.of(Path(scan), **files), None
+    else:
+        own = scan_of_image(scan)
+        placed = digests.text_digest(digests.voxel_digest(own.volume.data), own.volume.voxel_to_world.tolist())
+        case = Case(name, None, files, scene_key=placed)
+    with digests.unchanged(case):
+        loaded = load_scan(case, settings, held if own is None else held | {"scan": own})
+        sha256 = {} if output is None else digests.fingerprint(case, settings)
+    references: dict[str, Path | Patch] = {
+        **files,
+        **{role: Patch.of(held[role].volume) for role in ROLES if role in held},
+    }
+    result = scored(shared_engine().analyse(loaded, settings).result(), references)
     if output is None:
-        return Result(result, None)
+        return Result(result, None, loaded.frame_seconds)
     worklist = Worklist(Path(output), [case])
     item = worklist.items[0]
-    if item.record and (item.record["edited"] or item.review.protects) and not overwrite:
-        raise BrainPrepError(
-            f"{item.case.name} was accepted, tuned or edited by a reviewer; pass overwrite=True to replace it"
-        )
-    store.write_result(worklist.out, item.case, loaded, result, records.fingerprint(case, settings))
-    worklist.replaced(item)
+    try:
+        worklist.ledger.write(item.case, Made(loaded, result, sha256), check=None if overwrite else leave_reviewed)
+    except ProtectedError as error:
+        raise BrainPrepError(f"{item.case.name}: {error}; pass overwrite=True to replace it") from None
+    item.error = ""
     worklist.save_failures()
     store.tidy(worklist.out)
-    return Result(result, worklist.out / item.case.name)
+    return Result(result, worklist.out / item.case.name, loaded.frame_seconds)
 
 
 def load(folder: _PathLike) -> Result:
-    """Read a case's folder back."""
+    """Read a stored result back, as it was written.
+
+    Parameters
+    ----------
+    folder : path
+        A case's folder, the one that holds ``result.json``.
+
+    Returns
+    -------
+    Result
+
+    Raises
+    ------
+    BrainPrepError
+        If the folder holds no result, or one from a later BrainPrep.
+
+    Examples
+    --------
+    >>> result = brainprep.load("out/T1")  # doctest: +SKIP
+    >>> result.brain.to_filename("brain.nii.gz")  # doctest: +SKIP
+    """
     record = records.read_record(Path(folder))
     if record is None:
         raise BrainPrepError(f"{folder}: there is no result here; give a case's folder, which holds result.json")
-    return Result(store.read_result(Path(folder), record), Path(folder))
+    return Result(store.read_result(Path(folder), record), Path(folder), record.get("frame_seconds", 0.0))
 
 
 if __name__ == "__main__":

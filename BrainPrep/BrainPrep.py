@@ -39,16 +39,20 @@ class BrainPrep(ScriptedLoadableModule):
             "the mouse masking of Ioanas et al. The MNI152 template and the Colin27 sample are from the McConnell "
             "Brain Imaging Centre, McGill University. Resources/NOTICE.md credits the training data."
         )
-        slicer.app.connect("startupCompleted()", _register_sample)
+        slicer.app.connect("startupCompleted()", _register)
 
 
 def _load_sample(source: Any = None) -> Any:
     return slicer.util.loadVolume(str(resources.SAMPLE))
 
 
-def _register_sample() -> None:
+def _register() -> None:
+    """The sample in Sample Data, and our entry in the Data module's context menu."""
     import SampleData
 
+    if hasattr(slicer, "qSlicerSubjectHierarchyScriptedPlugin"):
+        plugin = slicer.qSlicerSubjectHierarchyScriptedPlugin(None)
+        plugin.setPythonSource(str(Path(resources.__file__).parent / "panel" / "BrainPrepSubjectHierarchyPlugin.py"))
     SampleData.SampleDataLogic.registerCustomSampleDataSource(
         category="BrainPrep",
         sampleName="Colin27",
@@ -62,14 +66,19 @@ def _register_sample() -> None:
 
 class BrainPrepWidget(ScriptedLoadableModuleWidget):
     panel: Any = None
+    host: Any = None
+    logic: Any = None
 
     def setup(self) -> None:
         from BrainPrepLib.panel.panel import Panel
         from BrainPrepLib.panel.slicer_host import SlicerHost
 
         super().setup()
-        self.panel = Panel(SlicerHost())
-        self.layout.addWidget(self.panel.widget)
+        self.logic, self.host = BrainPrepLogic(), SlicerHost()
+        self.panel = Panel(self.host)
+        self.layout.addWidget(self.panel.widget, 1)
+        if slicer.util.mainWindow() is not None and slicer.util.selectedModule() == "BrainPrep":
+            self.enter()  # after a reload, Slicer does not
 
     def enter(self) -> None:
         self.panel.enter()
@@ -80,17 +89,18 @@ class BrainPrepWidget(ScriptedLoadableModuleWidget):
     def cleanup(self) -> None:
         if self.panel is not None:
             self.panel.cleanup()
+            self.host.layouts.give_back()
 
 
 class BrainPrepLogic(ScriptedLoadableModuleLogic):
     def process(self, volume: Any, method: str = "npp", **options: Any) -> dict[str, Any]:
         """For scripts: process a volume node, wait, and return the output nodes by role."""
-        from BrainPrepLib.panel.slicer_host import SlicerHost
+        from BrainPrepLib import scratch
+        from BrainPrepLib.panel import requirements, slicer_host
         from BrainPrepLib.scene.scripting import process_node
 
-        host = SlicerHost()
-        host.install_requirements()
-        return process_node(volume, host.python, method, options)
+        requirements.install(slicer_host.confirm)
+        return process_node(volume, scratch.python(), method, options)
 
 
 class BrainPrepTest(ScriptedLoadableModuleTest):

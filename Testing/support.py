@@ -15,7 +15,7 @@ import pytest
 
 from BrainPrepLib import resources
 from BrainPrepLib.cli.main import main
-from BrainPrepLib.imaging.files import read_volume
+from BrainPrepLib.formats.files import read_volume
 from BrainPrepLib.imaging.resample import resample, shrink
 from BrainPrepLib.imaging.scan import make_scan
 from BrainPrepLib.methods.settings import Settings

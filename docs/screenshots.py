@@ -11,9 +11,9 @@ from PIL import Image
 from PySide6 import QtWidgets
 
 import brainprep
-from BrainPrepLib.imaging.files import read_volume
+from BrainPrepLib.formats.files import read_volume
+from BrainPrepLib.formats.nifti import write_nifti
 from BrainPrepLib.imaging.geometry import affine
-from BrainPrepLib.imaging.nifti import write_nifti
 from BrainPrepLib.imaging.volume import Patch
 from BrainPrepLib.scene.outputs import add_scan_node
 from BrainPrepLib.viewer.window import Window

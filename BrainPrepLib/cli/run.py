@@ -22,7 +22,7 @@ from BrainPrepLib.study.worklist import Worklist, export
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("inputs", nargs="+", type=Path, metavar="INPUT", help="a scan, folder, BIDS data set or CSV")
+    parser.add_argument("inputs", nargs="+", type=Path, metavar="INPUT", help="a scan, folder, zip, DICOMDIR or CSV")
     parser.add_argument("-o", "--output", type=Path, required=True, metavar="OUT")
     add_settings(parser)
     for role, text in COMPANIONS.items():
@@ -39,11 +39,11 @@ def _cases(arguments: argparse.Namespace, settings: Settings) -> tuple[list[Case
         raise UsageError(f"--{role} does not go with --method {settings.method} ({COMPANIONS[role]})")
     if {"phase", "imaginary"} <= companions.keys():
         raise UsageError("give --phase or --imaginary, not both")
-    found: dict[Path | None, Case] = {}
+    found: dict[str, Case] = {}
     complete = True
     for path in arguments.inputs:
         try:
-            found |= {case.path: case for case in find_cases([path], raw=settings.spec.reads_arrays)}
+            found |= {case.key: case for case in find_cases([path], raw=settings.spec.reads_arrays, remark=print)}
         except InputError as error:
             print(describe(error), file=sys.stderr)
             complete = False
@@ -72,10 +72,7 @@ def main(arguments: argparse.Namespace) -> int:
         bids.start(arguments.output)
     worklist = Worklist(arguments.output, cases)
     items = {item.case.name: item for item in worklist.items}
-    jobs = (
-        Job(item.case, item.case.settings(settings), worklist.out, arguments.overwrite, item.review.protects)
-        for item in worklist.items
-    )
+    jobs = (Job(item.case, item.case.settings(settings), worklist.out, arguments.overwrite) for item in worklist.items)
     ended = batch.run_on_cluster(jobs, arguments.scheduler) if arguments.scheduler else batch.run_here(jobs)
     outcomes: Counter[str] = Counter()
     # The bar goes to standard output, so that standard error holds failures alone.
@@ -87,10 +84,9 @@ def main(arguments: argparse.Namespace) -> int:
             tqdm.write(job.error, file=sys.stderr)
         elif job.outcome == WRITTEN and (record := read_record(worklist.out / job.case.name)):
             tqdm.write(" ".join([f"{job.case.name}: {record['status']}.", *record["flags"], *record["notes"]]))
-            worklist.replaced(item)
     store.tidy(worklist.out)
     worklist.save_failures()
-    export(summary, Worklist(arguments.output).items)
+    export(summary, worklist.as_on_disk())
     hint = " (--overwrite redoes reviewed cases)" if outcomes[PROTECTED] else ""
     print(f"{', '.join(f'{count} {name}' for name, count in outcomes.items())}{hint}; see {arguments.output}")
     return 0 if complete and not any(item.error for item in items.values()) else 1

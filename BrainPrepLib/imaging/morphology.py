@@ -21,6 +21,26 @@ def grow(mask: Volume, mm: float) -> Volume:
     return mask.with_data(inside.astype(np.uint8))
 
 
+def offset(mask: Volume, mm: float) -> Volume:
+    """Move the surface outwards by `mm` on average, or inwards if that is negative, even by less than a voxel.
+
+    `grow` moves it in whole voxels or not at all. The edge of the grid does not erode.
+    """
+    inside, spacing = mask.data > 0, mask.grid.spacing
+    if mm != 0 and inside.any() and not inside.all():
+        box = bounding_box(inside, np.ceil(max(mm, 0) / spacing) + 3)
+        part, half = inside[box], spacing.min() / 2
+        outward, inward = (ndimage.distance_transform_edt(side, spacing).astype(np.float32) for side in (~part, part))
+        # Smoothing takes out the staircase, and tells the voxels that the surface nearly reaches from the rest.
+        distance = ndimage.gaussian_filter(np.where(part, half - inward, outward - half), 1.0, mode="nearest")
+        level = np.partition(distance, np.count_nonzero(part), axis=None)[np.count_nonzero(part)]  # of equal volume
+        wanted = np.count_nonzero(distance < level + mm) - np.count_nonzero(part)
+        side = ~part if mm > 0 else part
+        nearest = np.sort(distance[side] * np.sign(mm))[min(abs(wanted), np.count_nonzero(side) - 1)]
+        inside[box] = part ^ (side & (distance * np.sign(mm) < nearest))
+    return mask.with_data(inside.astype(np.uint8))
+
+
 def close(mask: Volume, mm: float) -> Volume:
     """Close with a ball and fill the holes."""
     margin = int(np.ceil(mm / mask.grid.spacing.min())) + 1

@@ -1,5 +1,6 @@
 """Affine registration of a stripped brain to a stripped template, by Gauss-Newton steps."""
 
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -19,6 +20,14 @@ from BrainPrepLib.imaging.volume import Grid, Volume, bounding_box
 _LEVELS = ((3.0, 4), (1.5, 3), (0.6, 2))
 _UNITS_PER_SIZE = 56
 _MAX_STEPS = 12
+
+Sampler = Callable[[Sequence[Array], Array], Callable[[Array], Array]]
+"""Takes images and a blur in voxels. Gives a function from indices (n, 3) to the blurred values, (n, images)."""
+
+
+def _scipy_sampler(images: Sequence[Array], sigmas: Array) -> Callable[[Array], Array]:
+    blurred = [blur(image, sigmas) for image in images]
+    return lambda indices: np.stack([ndimage.map_coordinates(image, indices.T, order=1) for image in blurred], 1)
 
 
 @dataclass(frozen=True)
@@ -51,7 +60,8 @@ class AffineRefiner:
     match the cortex's folds anyway, and the deep structures then line up better.
     """
 
-    def __init__(self, template: Volume, *, favour_centre: bool = False) -> None:
+    def __init__(self, template: Volume, *, favour_centre: bool = False, sampler: Sampler = _scipy_sampler) -> None:
+        self._sampler = sampler
         brain = template.with_data(template.data > 0)
         self._centre, self._size = moments(brain)
         self._unit = self._size / _UNITS_PER_SIZE
@@ -96,14 +106,13 @@ class AffineRefiner:
         template_to_world = np.linalg.inv(world_to_template)
         for level in self._levels[: 1 if quick else None]:
             sigmas = level.blur_mm / brain.grid.spacing
-            images = [blur(mask * relative**power, sigmas) for power in range(3)]
+            values_at = self._sampler([mask * relative**power for power in range(3)], sigmas)
             for _ in range(_MAX_STEPS):
-                indices = transform_points(brain.grid.world_to_voxel @ template_to_world, level.points).T
-                features = np.stack([ndimage.map_coordinates(image, indices, order=1) for image in images], 1)
+                indices = transform_points(brain.grid.world_to_voxel @ template_to_world, level.points)
                 seen = _seen(level, covered, template_to_world)
                 if np.count_nonzero(seen & level.inside) < 50:
                     return Alignment(world_to_template, 0.0)
-                step, explained = self._step(level, features.astype(float), seen)
+                step, explained = self._step(level, values_at(indices).astype(float), seen)
                 template_to_world = template_to_world @ np.linalg.inv(step)
                 shift = np.abs(transform_points(step, level.points[::50]) - level.points[::50]).max()
                 if shift < 0.03 * level.blur_mm:

@@ -3,7 +3,8 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING, Any
+from pathlib import Path
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -11,11 +12,22 @@ from BrainPrepLib.errors import InputError
 from BrainPrepLib.imaging.geometry import Array, principal_scales
 from BrainPrepLib.imaging.volume import Volume
 
-if TYPE_CHECKING:
-    from BrainPrepLib.imaging.kspace import RawKSpace
-
 MAX_VOXELS = 1024**3  # a whole head at 0.25 mm
 _SAFE_EXPONENT = 30  # beyond it, a field of 110 / value would leave float32's range
+
+
+class Raw(Protocol):
+    """The k-space that a scan was reconstructed from."""
+
+    @property
+    def coils(self) -> Array:
+        """Complex images, (x, y, slices, coils)."""
+
+    @property
+    def extension(self) -> str: ...
+
+    def write(self, path: Path, images: Array) -> None:
+        """Save images shaped like `coils` as k-space, in the layout and format of the input."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,13 +43,17 @@ class Scan:
     flags: tuple[str, ...] = ()
     """What was wrong with the input that could make a result wrong."""
     notes: tuple[str, ...] = ()
-    raw: "RawKSpace | None" = None
+    raw: Raw | None = None
     """What the image was reconstructed from."""
     eight_bit: bool = False
     oriented: bool = True
     """False if `voxel_to_world` gives the voxels' sizes but not their directions."""
     structural: "Scan | None" = None
     """The same subject's anatomy, through which a functional scan is registered."""
+    frame_seconds: float = 0.0
+    """The time from one frame to the next, or 0 if it is not known."""
+    modality: str = ""
+    """As DICOM names it, if the file says."""
 
     def flagged(self, *flags: str) -> "Scan":
         return replace(self, flags=self.flags + flags)
@@ -126,3 +142,15 @@ def _looks_like_labels(data: Array) -> bool:
         return False
     flat = min(np.mean((plane[1:, 1:] == other)[filled]) for other in (plane[:-1, 1:], plane[1:, :-1]))
     return bool(flat > 0.6 and len(np.unique(plane)) < 100)
+
+
+def is_ct(scan: Scan) -> bool:
+    """By its header, or by its values: on Hounsfield's scale air is at -1000, brain near 30 and bone far above."""
+    if scan.modality:
+        return scan.modality == "CT"
+    values = scan.volume.thinned(4 * float(scan.volume.grid.spacing.min())).data
+    air, between, soft, bone = (
+        float(np.mean((values >= low) & (values < high)))
+        for low, high in ((-4e3, -900), (-800, -200), (0, 80), (300, 4e3))
+    )
+    return air > 0.02 and bone > 0.003 and soft > max(0.03, between)

@@ -15,6 +15,7 @@ from BrainPrepLib.imaging.volume import Patch, Volume
 from BrainPrepLib.methods.compose import Finding, compose, judge
 from BrainPrepLib.methods.result import Result
 from BrainPrepLib.methods.settings import Settings
+from BrainPrepLib.methods.tensors import resampling_on
 from BrainPrepLib.methods.weights import Weights, read_weights
 
 Progress = Callable[[float, str], None]
@@ -70,17 +71,21 @@ class Logic(ABC):
                 f"the scan is only {extent:.3g} mm across, too small for a human head; "
                 "for a mouse or rat use the method mouse, or else mend the voxel size"
             )
-        return replace(self._analyse(scan, settings, progress), seconds=time.perf_counter() - started)
+        with resampling_on(self.device):
+            return replace(self._analyse(scan, settings, progress), seconds=time.perf_counter() - started)
 
     def preview(self, finding: Finding, settings: Settings, edited_mask: Volume | None = None) -> Result:
         """The images alone, without measures or flags."""
-        return compose(self._ready(finding, settings, edited_mask), settings)
+        with resampling_on(self.device):
+            return compose(self._ready(finding, settings, edited_mask), settings)
 
     def finish(self, finding: Finding, settings: Settings, edited_mask: Volume | None = None) -> Result:
         started = time.perf_counter()
-        finding = self._ready(finding, settings, edited_mask)
+        with resampling_on(self.device):
+            finding = self._ready(finding, settings, edited_mask)
+            images = compose(finding, settings)
         return replace(
-            judge(compose(finding, settings), finding),
+            judge(images, finding),
             edited=edited_mask is not None,
             weights_sha256=self.weights_sha256,
             device=self.device.type,
@@ -94,7 +99,7 @@ class Logic(ABC):
         finding = self._adjust(finding, settings)
         if edited_mask is None:
             return finding
-        if edited_mask.data.shape != finding.scan.volume.data.shape:
+        if not edited_mask.grid.matches(finding.scan.volume.grid):
             raise InputError("the edited mask does not fit this scan, which has changed since; discard the edits")
         mask = finding.scan.volume.with_data((edited_mask.data > 0).astype(np.uint8))
         # The network's doubts were about a mask that is gone.

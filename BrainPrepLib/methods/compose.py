@@ -8,12 +8,14 @@ from typing import Any
 import numpy as np
 
 from BrainPrepLib.imaging.geometry import Array, transform_points
-from BrainPrepLib.imaging.scan import Scan
+from BrainPrepLib.imaging.scan import Scan, is_ct
 from BrainPrepLib.imaging.volume import Grid, Patch, Volume
 from BrainPrepLib.methods.result import Result, Stage
 from BrainPrepLib.methods.settings import Settings
 from BrainPrepLib.methods.tensors import enlarge, warp
 from BrainPrepLib.quality import conservation, flags, focal
+
+_CT = "This is a CT scan, and BrainPrep is made for MRI; do not rely on this result."
 
 
 @dataclass(frozen=True)
@@ -49,7 +51,7 @@ class Finding:
     """What the method needs in order to follow its live option."""
     seconds: float = 0.0
     measured: list[tuple[Patch, dict[str, float]]] = field(default_factory=list)
-    """The last mask that was judged, and its measures. Copies share it, so a move of the slider need not repeat them."""
+    """The last mask that was judged, and its measures. Copies share it, so that the slider need not repeat them."""
 
 
 def compose(finding: Finding, settings: Settings) -> Result:
@@ -122,7 +124,9 @@ def _mask_measures(finding: Finding) -> dict[str, float]:
         measures["brain_ml"] *= finding.millimetres**3
         if registration is not None and measures["brain_ml"] > 0:
             # Measured even when the user wants no registered image: it is the best sign of a bad mask.
-            measures |= flags.measure_alignment(mask, registration.world_to_template, registration.template)
+            measures |= flags.measure_alignment(
+                finding.scan.volume, mask, registration.world_to_template, registration.template
+            )
             measures["scale"] /= finding.millimetres / registration.millimetres
         finding.measured[:] = [(mask, measures)]
     return finding.measured[0][1]
@@ -131,13 +135,13 @@ def _mask_measures(finding: Finding) -> dict[str, float]:
 def judge(result: Result, finding: Finding) -> Result:
     """Add the measures, flags and whatever else a preview does without."""
     scan, mask, registration = finding.scan, finding.mask, finding.registration
-    measures, field_flags = finding.measures | _mask_measures(finding), []
+    measures, own_flags = finding.measures | _mask_measures(finding), []
     if finding.gain is not None:
         coarse = focal.sampled(finding.gain, mask)
         spot = focal.strongest(coarse)
         measures |= {"field_ratio": flags.field_ratio(coarse.data), focal.MEASURE: spot.percent}
         if spot.matters:
-            field_flags.append(spot.flag(None if registration is None else registration.world_to_template))
+            own_flags.append(spot.flag(None if registration is None else registration.world_to_template))
     if registration is not None and measures["brain_ml"] > 0 and "registered" in result.images:
         unit = finding.millimetres / registration.millimetres
         before, after = result.images["brain"].part(), result.images["registered"].part()
@@ -146,10 +150,15 @@ def judge(result: Result, finding: Finding) -> Result:
     limits = result.settings.spec.limits
     if finding.partial:
         limits = replace(limits, brain_ml=(0, limits.brain_ml[1]), cut=np.inf)
+    if registration is not None and measures["brain_ml"] > 0 and scan.oriented:
+        turned = flags.orientation_flag(measures, limits, scan.volume.voxel_to_world, registration.world_to_template)
+        own_flags += [turned] if turned else []
+    # All else that would be flagged in a CT follows from its being one.
+    found = (_CT,) if is_ct(scan) else (*finding.flags, *own_flags, *flags.raise_flags(measures, limits))
     return replace(
         result,
         measures={name: float(value) for name, value in measures.items() if np.isfinite(value)},
-        flags=(*scan.flags, *finding.flags, *field_flags, *flags.raise_flags(measures, limits)),
+        flags=(*scan.flags, *found),
         notes=scan.notes + finding.notes,
         stages=finding.stages,
         extra_files={} if finding.own_files is None else finding.own_files(mask),

@@ -1,9 +1,11 @@
 """Choosing where, and in what precision, a network runs."""
 
 import contextlib
+import functools
 from contextlib import AbstractContextManager
 
 import torch
+from torch.nn import functional
 
 from BrainPrepLib.errors import BrainPrepError
 
@@ -18,9 +20,37 @@ def choose_device(name: str) -> torch.device:
     return torch.device(name)
 
 
-def is_out_of_memory(error: BaseException) -> bool:
-    # MPS reports it as a plain RuntimeError.
-    return isinstance(error, RuntimeError) and "out of memory" in str(error).lower()
+def working_device(name: str) -> tuple[torch.device, str]:
+    """`choose_device`, but the CPU and a notice if that device cannot do what the networks need."""
+    device = choose_device(name)
+    notice = "" if device.type == "cpu" else _trial(device.type)
+    return torch.device("cpu") if notice else device, notice
+
+
+@functools.cache
+def _trial(kind: str) -> str:
+    """Torch offers devices that it has no code for: old NVIDIA cards, and MPS, whose 3D convolution came late."""
+    try:
+        volume = torch.ones(1, 1, 4, 4, 4, device=kind)
+        convolved = functional.conv3d(volume, volume[..., :3, :3, :3])
+        functional.grid_sample(convolved, volume.new_zeros(1, 1, 1, 1, 3), align_corners=False).sum().item()
+    except Exception as error:
+        return fallback_notice(kind, error)
+    return ""
+
+
+def is_device_failure(device: torch.device, error: Exception) -> bool:
+    """Whether the CPU might succeed. Torch's errors for a device are of many types, so only our own are ruled out."""
+    return device.type != "cpu" and not isinstance(error, BrainPrepError | OSError)
+
+
+def fallback_notice(kind: str, error: Exception) -> str:
+    cause = (
+        "ran out of memory"
+        if "out of memory" in str(error).lower()
+        else f"failed ({str(error).strip().partition(chr(10))[0][:100]})"
+    )
+    return f"The GPU ({kind.upper()}) {cause}, so the CPU was used."
 
 
 def has_fast_bfloat16(device: torch.device) -> bool:

@@ -1,7 +1,8 @@
-"""Runs any method: keeps networks loaded, and falls back to the CPU when a GPU is full."""
+"""Runs any method: keeps networks loaded, and falls back to the CPU when a GPU fails."""
 
 import pkgutil
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import TypeVar
 
@@ -11,13 +12,12 @@ from BrainPrepLib.imaging.scan import Scan
 from BrainPrepLib.imaging.volume import Volume
 from BrainPrepLib.methods.base import Logic, Progress, no_progress
 from BrainPrepLib.methods.compose import Finding
-from BrainPrepLib.methods.devices import choose_device, is_out_of_memory
+from BrainPrepLib.methods.devices import fallback_notice, is_device_failure, working_device
 from BrainPrepLib.methods.result import Result
 from BrainPrepLib.methods.settings import Settings
 from BrainPrepLib.methods.templates import file_stamp
 
 T = TypeVar("T")
-_FELL_BACK = "The GPU ran out of memory, so the CPU was used."
 
 
 @dataclass
@@ -43,10 +43,11 @@ class Analysis:
     def _with_fallback(self, work: Callable[[], T]) -> T:
         try:
             return work()
-        except RuntimeError as error:
-            if self.logic.device.type == "cpu" or not is_out_of_memory(error):
+        except Exception as error:
+            if not is_device_failure(self.logic.device, error):
                 raise
-        fallen = self.engine.analyse_on_cpu(self.finding.scan, self.settings, no_progress)
+            notice = fallback_notice(self.logic.device.type, error)
+        fallen = self.engine.analyse_on_cpu(self.finding.scan, self.settings, no_progress, notice)
         self.logic, self.finding = fallen.logic, fallen.finding
         return work()
 
@@ -62,19 +63,22 @@ class Engine:
         return self._loaded[key][1]
 
     def analyse(self, scan: Scan, settings: Settings, progress: Progress = no_progress) -> Analysis:
-        device = choose_device(settings.device)
-        try:
-            progress(0.1, f"Loading the network on the {device.type.upper()}")
-            logic = self.logic(settings, device)
-            return Analysis(self, settings, logic, logic.analyse(scan, settings, progress))
-        except RuntimeError as error:
-            if device.type == "cpu" or not is_out_of_memory(error):
-                raise
-        return self.analyse_on_cpu(scan, settings, progress)
+        device, notice = working_device(settings.device)
+        if not notice:
+            try:
+                progress(0.1, f"Loading the network on the {device.type.upper()}")
+                logic = self.logic(settings, device)
+                return Analysis(self, settings, logic, logic.analyse(scan, settings, progress))
+            except Exception as error:
+                if not is_device_failure(device, error):
+                    raise
+                notice = fallback_notice(device.type, error)
+        return self.analyse_on_cpu(scan, settings, progress, notice)
 
-    def analyse_on_cpu(self, scan: Scan, settings: Settings, progress: Progress) -> Analysis:
+    def analyse_on_cpu(self, scan: Scan, settings: Settings, progress: Progress, notice: str) -> Analysis:
         self._loaded = {key: value for key, value in self._loaded.items() if key[1] == "cpu"}
-        torch.cuda.empty_cache()
+        with suppress(RuntimeError):  # after some failures, every call to CUDA fails
+            torch.cuda.empty_cache()
         logic = self.logic(settings, torch.device("cpu"))
         finding = logic.analyse(scan, settings, progress)
-        return Analysis(self, settings, logic, replace(finding, notes=(*finding.notes, _FELL_BACK)))
+        return Analysis(self, settings, logic, replace(finding, notes=(*finding.notes, notice)))

@@ -1,6 +1,7 @@
 """What each method is called, takes and offers. Imports no torch, so the panel can read it."""
 
 import math
+import os
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -51,6 +52,22 @@ class Option:
 
 
 @dataclass(frozen=True)
+class Published:
+    """The weights of a paper's own authors, which can be downloaded."""
+
+    url: str
+    megabytes: int
+    fetch: str
+    """The function that gets them, as `module:name`."""
+
+    @property
+    def path(self) -> Path:
+        """Where the file is kept. On a machine with no network, copy it here."""
+        folder = os.environ.get("BRAINPREP_CACHE") or Path.home() / ".cache" / "brainprep"
+        return Path(folder) / self.url.rpartition("/")[2]
+
+
+@dataclass(frozen=True)
 class Method:
     name: str
     title: str
@@ -66,8 +83,11 @@ class Method:
     min_slices: int = 8
     complex_input: bool = False
     rodent: bool = False
-    published_weights: bool = False
-    """The paper's authors' own can be downloaded."""
+    published: Published | None = None
+
+    @property
+    def short_title(self) -> str:
+        return self.title.partition(":")[0]
 
     @property
     def weights(self) -> Path:
@@ -102,8 +122,12 @@ LAMBDA = Option(
 )
 _STRIP = Option("strip", "--strip", "Strip the skull", "set everything outside the brain to zero", True)
 _NORMALISE = Option("normalise", "--normalise", "Normalise intensity", "remove bias; white matter becomes 110", True)
-_REGISTER = Option("register", "--register", "Register to the template", "find the affine and resample", True)
-_REFINE = Option("refine", "--refine", "Refine the affine", "improve the network's affine by image matching", True)
+_REGISTER = Option(
+    "register", "--register", "Register to the template", "align the brain with the template, and resample it", True
+)
+_REFINE = Option(
+    "refine", "--refine", "Refine the alignment", "improve the network's alignment by image matching", True
+)
 
 _NPP = Method(
     "npp",
@@ -112,7 +136,11 @@ _NPP = Method(
     "BrainPrepLib.training.npp:NPPRecipe",
     (LAMBDA, _STRIP, _NORMALISE, _REGISTER, _REFINE),
     steps=14_000,
-    published_weights=True,
+    published=Published(
+        "https://huggingface.co/hexinzi/NeuralPreProcessing/resolve/main/npp_v1.pth",
+        120,
+        "BrainPrepLib.methods.npp.authors:fetch",
+    ),
 )
 
 _ERNET = Method(
@@ -234,6 +262,9 @@ _MOUSE = Method(
         scale=(0.55, 1.3),
         anisotropy=1.5,
         field_ratio=10,  # surface coils
+        turn_degrees=math.inf,  # rodents' headers follow no one convention
+        tilt_degrees=math.inf,
+        erased_ml=math.inf,
     ),
     min_slices=3,
     rodent=True,

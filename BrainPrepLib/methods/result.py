@@ -37,6 +37,8 @@ class Result:
     template: Volume | None = None
     """The stripped template that `registered` was aligned with."""
     edited: bool = False
+    margin_mm: float = 0.0
+    """By how much a reader has grown the mask; negative if shrunk."""
     weights_sha256: str = ""
     device: str = ""
     seconds: float = 0.0

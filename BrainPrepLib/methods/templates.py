@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from BrainPrepLib.errors import InputError
-from BrainPrepLib.imaging.files import read_scan
+from BrainPrepLib.formats.files import read_scan
 from BrainPrepLib.imaging.geometry import Array
 from BrainPrepLib.imaging.refine import AffineRefiner
 from BrainPrepLib.imaging.volume import Volume
@@ -27,12 +27,17 @@ class Template:
 
     @functools.cached_property
     def refiner(self) -> AffineRefiner:
-        return AffineRefiner(self.volume, favour_centre=True)
+        return self._refiner(favour_centre=True)
 
     @functools.cached_property
     def even_refiner(self) -> AffineRefiner:
         """For brains whose outline says more than their inside, as a rodent's does."""
-        return AffineRefiner(self.volume)
+        return self._refiner(favour_centre=False)
+
+    def _refiner(self, *, favour_centre: bool) -> AffineRefiner:
+        from BrainPrepLib.methods.tensors import device_sampler  # the panel reads templates too, and has no torch
+
+        return AffineRefiner(self.volume, favour_centre=favour_centre, sampler=device_sampler)
 
 
 def file_stamp(path: Path) -> tuple[Path, int, int]:

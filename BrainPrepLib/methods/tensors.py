@@ -4,6 +4,10 @@ Torch 2.2, the last for Slicer on macOS, cannot use its NumPy bridge with NumPy 
 as plain buffers.
 """
 
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -12,8 +16,21 @@ from torch.nn import functional
 from BrainPrepLib.imaging.geometry import Array, affine
 from BrainPrepLib.imaging.resample import along_axis
 from BrainPrepLib.imaging.volume import Grid, Volume
+from BrainPrepLib.methods.layers import along_axes, blur
 
 _VOXELS_PER_PASS = 1 << 20
+_CPU = torch.device("cpu")
+_device = ContextVar("device", default=_CPU)
+
+
+@contextmanager
+def resampling_on(device: torch.device) -> Iterator[None]:
+    """Within this, `warp`, `upsample`, `enlarge` and `device_sampler` compute on `device`."""
+    token = _device.set(device)
+    try:
+        yield
+    finally:
+        _device.reset(token)
 
 
 def to_tensor(array: Array, device: torch.device | None = None) -> Tensor:
@@ -28,12 +45,12 @@ def to_array(tensor: Tensor) -> Array:
     return array
 
 
-def sampling_points(source: Grid, target: Grid) -> Tensor:
+def sampling_points(source: Grid, target: Grid, device: torch.device = _CPU) -> Tensor:
     """Where each voxel of `target` lies in `source`, as `grid_sample` wants it: (*target.shape, 3)."""
     size = np.array(source.shape)
     voxel_to_unit = affine(2 / size, 1 / size - 1)
-    matrix = to_tensor((voxel_to_unit @ source.world_to_voxel @ target.voxel_to_world)[2::-1])
-    i, j, k = (torch.arange(n)[:, None] * matrix[:, axis] for axis, n in enumerate(target.shape))
+    matrix = to_tensor((voxel_to_unit @ source.world_to_voxel @ target.voxel_to_world)[2::-1], device)
+    i, j, k = (torch.arange(n, device=device)[:, None] * matrix[:, axis] for axis, n in enumerate(target.shape))
     plane = (j[:, None] + k + matrix[:, 3]).flatten(1)
     return (i.repeat(1, len(k))[:, None] + plane).reshape(*target.shape, 3)
 
@@ -42,7 +59,7 @@ def sample(channels: Tensor, points: Tensor, *, padding: str = "zeros") -> Tenso
     """Trilinear values of (c, i, j, k) `channels` at `sampling_points`."""
     # On the CPU grid_sample uses one thread for each item of the batch, so make a batch.
     flat = points.reshape(-1, 3)
-    parts = torch.get_num_threads()
+    parts = torch.get_num_threads() if points.device.type == "cpu" else 1
     batch = functional.pad(flat, (0, 0, 0, -len(flat) % parts)) if len(flat) % parts else flat
     values = functional.grid_sample(
         channels.expand(parts, *channels.shape),
@@ -58,15 +75,15 @@ def _reversed(grid: Grid) -> Grid:
 
 
 def warp(volume: Volume, grid: Grid, *, padding: str = "zeros") -> Volume:
-    """Trilinear resampling on all cores, into the Fortran order that files and Slicer use."""
+    """Trilinear resampling, into the Fortran order that files and Slicer use."""
     if volume.data.strides[0] < volume.data.strides[2]:
         volume = Volume(volume.data.T, _reversed(volume.grid).voxel_to_world)
-    source, target = to_tensor(volume.data)[None], _reversed(grid)
+    source, target = to_tensor(volume.data, _device.get())[None], _reversed(grid)
     result = np.empty(target.shape, np.float32)
     slices = max(_VOXELS_PER_PASS // result[0].size // 2 * 2, 2)
     for start in range(0, len(result), slices):
         slab = (slice(start, start + slices), slice(None), slice(None))
-        points = sampling_points(volume.grid, target.cropped(slab))
+        points = sampling_points(volume.grid, target.cropped(slab), source.device)
         to_tensor(result[slab]).copy_(sample(source, points, padding=padding)[0])
     return Volume(result.T, grid.voxel_to_world)
 
@@ -81,9 +98,9 @@ def upsample(volume: Volume, grid: Grid, spacing: float, *, padding: str = "zero
     counts = np.where(counts < 0.8 * shape, counts, shape)
     steps = np.maximum(shape - 1, 1) / np.maximum(counts - 1, 1)
     data = warp(volume, Grid(tuple(counts.tolist()), grid.voxel_to_world @ affine(steps)), padding=padding).data
-    for axis in np.flatnonzero(counts < shape):
-        data = _interpolate(data, np.arange(shape[axis]) / steps[axis], int(axis))
-    return Volume(data, grid.voxel_to_world)
+    return Volume(
+        _interpolate(data, [np.arange(n) / step for n, step in zip(shape, steps, strict=True)]), grid.voxel_to_world
+    )
 
 
 def enlarge(volume: Volume, grid: Grid) -> Volume:
@@ -91,12 +108,28 @@ def enlarge(volume: Volume, grid: Grid) -> Volume:
     to_source = volume.grid.world_to_voxel @ grid.voxel_to_world
     if not np.allclose(to_source[:3, :3], np.diag(to_source.diagonal()[:3]), atol=1e-6):
         return upsample(volume, grid, volume.grid.spacing.min() / 2, padding="border")
-    data = np.asfortranarray(volume.data)
-    for axis, (old, new) in enumerate(zip(volume.grid.shape, grid.shape, strict=True)):
-        data = _interpolate(data, (np.arange(new) * to_source[axis, axis] + to_source[axis, 3]).clip(0, old - 1), axis)
-    return Volume(data, grid.voxel_to_world)
+    places = [np.arange(n) * to_source[axis, axis] + to_source[axis, 3] for axis, n in enumerate(grid.shape)]
+    return Volume(_interpolate(np.asfortranarray(volume.data), places), grid.voxel_to_world)
 
 
-def _interpolate(data: Array, places: Array, axis: int) -> Array:
-    """Linearly, at `places` along one axis, which are in voxels."""
-    return along_axis(data, (1 - np.abs(places[:, None] - np.arange(data.shape[axis]))).clip(0), axis)
+def _interpolate(data: Array, places: Sequence[Array]) -> Array:
+    """Linearly, at the given places along each axis, which are in voxels."""
+    matrices = [
+        (1 - np.abs(each.clip(0, n - 1)[:, None] - np.arange(n))).clip(0)
+        for each, n in zip(places, data.shape, strict=True)
+    ]
+    if (device := _device.get()) != _CPU:
+        return to_array(along_axes(to_tensor(data.T, device), [to_tensor(m, device) for m in matrices[::-1]])).T
+    for axis, matrix in enumerate(matrices):
+        if matrix.shape[0] != matrix.shape[1] or not np.allclose(matrix.diagonal(), 1):
+            data = along_axis(data, matrix, axis)
+    return data
+
+
+def device_sampler(images: Sequence[Array], sigmas: Array) -> Callable[[Array], Array]:
+    """A `Sampler` for refinement whose images stay on the device."""
+    channels = blur(to_tensor(np.stack(images), _device.get()), sigmas.tolist())
+    size = np.array(images[0].shape)
+    return lambda indices: (
+        to_array(sample(channels, to_tensor(((2 * indices + 1) / size - 1)[:, ::-1], channels.device))).T
+    )

@@ -1,61 +1,74 @@
-"""The section that scores the mask against a reference."""
+"""The page that scores the mask against a reference."""
 
 from BrainPrepLib.panel.binding import qt
-from BrainPrepLib.panel.section import Section, Shared, plain_label, row, set_text
-from BrainPrepLib.quality.overlap import LEGEND
+from BrainPrepLib.panel.section import PanelContext, Section, plain_label, row
+from BrainPrepLib.panel.words import _
 
 _LABELS = ["vtkMRMLLabelMapVolumeNode", "vtkMRMLScalarVolumeNode"]
-_NAMES = {
-    "dice": "Dice",
-    "sensitivity": "Sensitivity",
-    "specificity": "Specificity",
-    "mean_surface_distance_mm": "Mean distance, mm",
-    "rms_surface_distance_mm": "RMS distance, mm",
-    "hausdorff95_mm": "HD95, mm",
-    "hausdorff_mm": "Hausdorff, mm",
-    "structure_dice": "Mean structure Dice",
-}
 
 
 class CompareSection(Section):
-    def __init__(self, shared: Shared) -> None:
-        super().__init__(shared, "Compare", collapsed=True)
-        reference = self.companion("reference", ["vtkMRMLSegmentationNode", *_LABELS], self._score)
-        reference.setToolTip("A segmentation, a label map, or another method's mask, on any grid")
-        self.file = self.button("File…", self._choose_file)
-        self.form.addRow("Reference:", row(reference, self.file))
-        self.form.addRow("Scan's labels:", self.companion("labels", _LABELS, self.controller.score))
-        self.form.addRow("Template's labels:", self.companion("template_labels", _LABELS, self.controller.score))
-        swatches = (f'<span style="color: rgb{colour}">■</span> {name}' for name, colour in LEGEND.values())
-        self.worst = self.button("Go to worst", self._go_to_worst, "Centre the views on the largest disagreement")
-        self.form.addRow(row(qt.QLabel(" &nbsp; ".join(swatches)), self.worst))
+    def __init__(self, context: PanelContext) -> None:
+        super().__init__(context)
+        tip = _("A segmentation, a label map, or another method's mask, on any grid")
+        self.reference = self.companion("reference", ["vtkMRMLSegmentationNode", *_LABELS], tip, self._score)
+        self.in_use = plain_label()
+        self.file = self.button(_("File…"), self._choose_file, _("Take the reference from a file"))
+        self.from_scene = self.button(_("Scene…"), self._drop_file, _("Choose a reference in the scene instead"))
+        for button in (self.file, self.from_scene):
+            button.setSizePolicy(qt.QSizePolicy.Fixed, qt.QSizePolicy.Fixed)
+        self.form.addRow(_("Reference:"), row(self.reference, self.in_use, self.from_scene, self.file))
+        tip = _("Give both label maps for Dice by structure, after registration")
+        self.form.addRow(_("Scan's labels:"), self.companion("labels", _LABELS, tip, self.controller.score))
+        self.form.addRow(
+            _("Template's labels:"), self.companion("template_labels", _LABELS, tip, self.controller.score)
+        )
+        self.worst = self.button(_("Go to worst"), self._go_to_worst, _("Centre the views on the largest disagreement"))
+        self.form.addRow(self.worst)
         self.metrics = plain_label()
         self.form.addRow(self.metrics)
+        self._titles = {
+            "dice": _("Dice"),
+            "sensitivity": _("Sensitivity"),
+            "specificity": _("Specificity"),
+            "mean_surface_distance_mm": _("Mean distance, mm"),
+            "rms_surface_distance_mm": _("RMS distance, mm"),
+            "hausdorff95_mm": _("95 % within, mm"),
+            "hausdorff_mm": _("Largest distance, mm"),
+            "structure_dice": _("Mean structure Dice"),
+        }
 
     def _score(self) -> None:
         self.controller.views.current = "agreement"
-        self.controller.score()
+        self.controller.score(show=True)
 
     def _choose_file(self) -> None:
-        if (path := self.ask_file("Choose a reference mask or label map")) is not None:
+        if (path := self.ask_file(_("Choose a reference mask or label map"))) is not None:
             self.controller.parameters.set_companion("reference", None)
-            self.controller.current.reference_files["reference"] = path
+            self.controller.state.reference_files["reference"] = path
             self._score()
 
+    def _drop_file(self) -> None:
+        self.controller.state.reference_files.pop("reference", None)
+        self.controller.score()
+
     def _go_to_worst(self) -> None:
-        comparison = self.controller.current.comparison
+        comparison = self.controller.state.comparison
         if comparison is not None and comparison.worst_point is not None:
             self.controller.views.current = "agreement"
-            self.controller.refresh_views()
-            self.controller.views.jump(comparison.worst_point)
+            self.controller.show_views()
+            self.controller.views.jump(comparison.worst_point, self.controller.parameters.source)
 
     def refresh(self) -> None:
         super().refresh()
-        current = self.controller.current
-        file = None if self.controller.parameters.companion("reference") else current.reference_files.get("reference")
-        self.file.setText("File…" if file is None else f"File: {file.name[:20].replace('&', '&&')}…")
-        self.worst.setEnabled(current.comparison is not None and current.comparison.worst_point is not None)
-        shown = {title: current.metrics[name] for name, title in _NAMES.items() if name in current.metrics}
-        shown |= {name[6:]: value for name, value in current.metrics.items() if name.startswith("dice: ")}
+        state = self.controller.state
+        file = None if self.controller.parameters.companion("reference") else state.reference_files.get("reference")
+        self.in_use.setText("" if file is None else file.name)
+        self.reference.setVisible(file is None)
+        for widget in (self.in_use, self.from_scene):
+            widget.setVisible(file is not None)
+        self.worst.setEnabled(state.comparison is not None and state.comparison.worst_point is not None)
+        shown = {title: state.metrics[name] for name, title in self._titles.items() if name in state.metrics}
+        shown |= {name[6:]: value for name, value in state.metrics.items() if name.startswith("dice: ")}
         parts = [f"{title} {value:.3f}".replace(" ", "\N{NO-BREAK SPACE}") for title, value in shown.items()]
-        set_text(self.metrics, " · ".join(parts))
+        self.metrics.setText(" · ".join(parts))

@@ -1,8 +1,10 @@
 """All that differs between the Slicer application and the viewer."""
 
 from collections.abc import Callable, Sequence
+from pathlib import Path
 from typing import Any, Protocol
 
+from BrainPrepLib.quality.charts import Curves
 from BrainPrepLib.scene.nodes import Node
 
 
@@ -15,18 +17,34 @@ class NodeSelector(Protocol):
         """Without calling back."""
 
 
+class Plot(Protocol):
+    widget: Any
+
+    def draw(self, curves: Curves) -> None: ...
+
+
 class Host(Protocol):
     scene: Any
     python: str
     """The interpreter that runs the worker."""
     has_segment_editor: bool
-
-    def section(self, title: str, *, collapsed: bool) -> tuple[Any, Any]:
-        """A collapsible section, and the widget inside it that takes a layout."""
+    light_box: Any
+    """An empty widget among the views, for the panel to fill. `arrange` shows it."""
 
     def node_selector(self, classes: Sequence[str], on_change: Callable[[], None]) -> NodeSelector: ...
 
-    def set_layout(self, two_rows: bool) -> None: ...
+    def plot(self, on_click: Callable[[float], None]) -> Plot:
+        """A line chart; `on_click` gets the value on its horizontal axis."""
+
+    def arrange(self, arrangement: str, insist: bool) -> None:
+        """One of those in `scene.views`. Unless told to insist, leave a layout that the user has chosen since."""
+
+    def make_room(self, panel: Any) -> None:
+        """A review begins: fold away what keeps the panel from being seen whole."""
+
+    def shows_3d(self) -> bool: ...
+
+    def load_volume(self, path: Path, name: str) -> Node: ...
 
     def requirements_met(self) -> bool: ...
 

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from BrainPrepLib.panel.binding import qt
+from BrainPrepLib.panel.events import EventWatcher, pass_on
 from BrainPrepLib.panel.host import Host, NodeSelector
 from BrainPrepLib.scene.controller import Controller
 
@@ -14,7 +15,9 @@ Action = Callable[[], object]
 
 
 @dataclass(frozen=True)
-class Shared:
+class PanelContext:
+    """What every section works with."""
+
     host: Host
     controller: Controller
     guard: Callable[[Action], Callable[..., None]]
@@ -24,45 +27,65 @@ class Shared:
 class Section:
     """Widgets never hold state: actions change the controller, and `refresh` shows it."""
 
-    def __init__(self, shared: Shared, title: str, *, collapsed: bool = False) -> None:
-        self.host, self.controller, self.guard = shared.host, shared.controller, shared.guard
-        self.widget, self.body = shared.host.section(title, collapsed=collapsed)
-        self.form = qt.QFormLayout(self.body)
+    def __init__(self, context: PanelContext) -> None:
+        self.host, self.controller, self.guard = context.host, context.controller, context.guard
+        self.widget = qt.QWidget()
+        self.form = qt.QFormLayout(self.widget)
         self.form.setFieldGrowthPolicy(qt.QFormLayout.AllNonFixedFieldsGrow)
+        self.form.setContentsMargins(3, 3, 3, 3)
+        self.form.setVerticalSpacing(3)
         self._companions: dict[str, NodeSelector] = {}
+        self._no_wheel = EventWatcher(qt.QEvent.Wheel, pass_on)
 
     def refresh(self) -> None:
         for role, selector in self._companions.items():
             selector.select(self.controller.parameters.companion(role))
 
-    def button(self, text: str, action: Action, tip: str = "") -> Any:
-        button = qt.QPushButton(text)
-        button.setToolTip(tip)
+    def control(self, widget: Any, tip: str) -> Any:
+        """Give a control its tooltip, and make it deaf to the wheel, which a user turns to scroll and not to edit."""
+        widget.setToolTip(tip)
+        for each in (widget, *widget.findChildren(qt.QComboBox)):
+            each.installEventFilter(self._no_wheel)
+        return widget
+
+    def button(self, text: str, action: Action, tip: str) -> Any:
+        """It takes no focus, or the space bar would press it again."""
+        button = self.control(qt.QPushButton(text), tip)
+        button.setFocusPolicy(qt.Qt.NoFocus)
+        button.setMinimumWidth(24)
         button.clicked.connect(self.guard(action))
         return button
 
-    def combo(self, items: list[str], action: Action) -> Any:
-        combo = qt.QComboBox()
+    def check_box(self, text: str, action: Action, tip: str) -> Any:
+        box = self.control(qt.QCheckBox(text), tip)
+        box.setFocusPolicy(qt.Qt.TabFocus)
+        box.toggled.connect(self.guard(action))
+        return box
+
+    def combo(self, items: list[str], action: Action, tip: str) -> Any:
+        combo = self.control(qt.QComboBox(), tip)
         combo.addItems(items)
+        combo.setFocusPolicy(qt.Qt.TabFocus)
         combo.currentIndexChanged.connect(self.guard(action))
         return combo
 
-    def slider(self, low: int, high: int, on_move: Action, on_rest: Action | None = None) -> Any:
-        """`on_rest` follows a release, and each change by key, wheel or click."""
-        slider = qt.QSlider(qt.Qt.Horizontal)
-        slider.setRange(low, high)
+    def slider(self, limits: tuple[int, int], tip: str, on_move: Action, on_rest: Action | None = None) -> Any:
+        """`on_rest` follows a release, and each change by key or click."""
+        slider = self.control(qt.QSlider(qt.Qt.Horizontal), tip)
+        slider.setRange(*limits)
+        slider.setFocusPolicy(qt.Qt.TabFocus)  # after a drag, the arrow keys should still belong to the views
         rest = on_rest or on_move
         slider.valueChanged.connect(self.guard(lambda: on_move() if slider.isSliderDown() else rest()))
         slider.sliderReleased.connect(self.guard(rest))
         return slider
 
-    def companion(self, role: str, classes: list[str], then: Action = lambda: None) -> Any:
+    def companion(self, role: str, classes: list[str], tip: str, then: Action = lambda: None) -> Any:
         def chosen() -> None:
             self.controller.parameters.set_companion(role, self._companions[role].current())
             then()
 
         self._companions[role] = self.host.node_selector(classes, self.guard(chosen))
-        return self._companions[role].widget
+        return self.control(self._companions[role].widget, tip)
 
     def show_row(self, field: Any, visible: bool) -> None:
         field.setVisible(visible)
@@ -88,6 +111,7 @@ def row(*widgets: Any) -> Any:
     holder = qt.QWidget()
     layout = qt.QHBoxLayout(holder)
     layout.setContentsMargins(0, 0, 0, 0)
+    layout.setSpacing(4)
     for widget in widgets:
         layout.addWidget(widget)
     return holder
@@ -103,10 +127,25 @@ def plain_label() -> Any:
     return label
 
 
-def set_text(label: Any, text: str) -> None:
-    label.setText(text)
-    label.setVisible(bool(text))
+def pixmap_of(image_file: bytes) -> Any:
+    pixmap = qt.QPixmap()
+    pixmap.loadFromData(qt.QByteArray(image_file))
+    return pixmap
+
+
+def scrolling(widget: Any) -> Any:
+    area = qt.QScrollArea()
+    area.setWidget(widget)
+    area.setWidgetResizable(True)
+    area.setFrameShape(qt.QFrame.NoFrame)
+    area.setFocusPolicy(qt.Qt.NoFocus)
+    return area
 
 
 def plain_tip(text: str) -> str:
     return f"<p>{escape(text)}</p>" if text else ""
+
+
+def line_height() -> int:
+    """Of text, in pixels."""
+    return int(qt.QFontMetrics(qt.QApplication.font()).lineSpacing())

@@ -1,17 +1,21 @@
 """The host that the Slicer application is."""
 
-import shutil
-import sys
 from collections.abc import Callable, Sequence
 from html import escape
+from pathlib import Path
 from typing import Any
 
-import ctk
 import slicer
 
+from BrainPrepLib import scratch
 from BrainPrepLib.panel import requirements
-from BrainPrepLib.panel.binding import qt
+from BrainPrepLib.panel.slicer_layouts import SlicerLayouts
+from BrainPrepLib.panel.slicer_plot import SlicerPlot
 from BrainPrepLib.scene.nodes import Node
+
+
+def confirm(question: str) -> bool:
+    return bool(slicer.util.confirmYesNoDisplay(f"<p>{escape(question)}</p>", "BrainPrep"))
 
 
 class SlicerNodeSelector:
@@ -37,34 +41,30 @@ class SlicerHost:
 
     def __init__(self) -> None:
         self.scene = slicer.mrmlScene
-        self.python = shutil.which("PythonSlicer") or sys.executable
-        self._layout_before: int | None = None
-
-    def section(self, title: str, *, collapsed: bool) -> tuple[Any, Any]:
-        button = ctk.ctkCollapsibleButton()
-        button.setText(title)
-        # The button shows and hides its own children, so rows that we hide sit one level down.
-        body = qt.QWidget()
-        layout = qt.QVBoxLayout(button)
-        layout.setContentsMargins(0, 0, 0, 0)
-        layout.addWidget(body)
-        button.setProperty("collapsed", collapsed)
-        return button, body
+        self.python = scratch.python()
+        self.layouts = SlicerLayouts()
+        self.light_box = self.layouts.light_box
 
     def node_selector(self, classes: Sequence[str], on_change: Callable[[], None]) -> SlicerNodeSelector:
         return SlicerNodeSelector(classes, on_change)
 
-    def set_layout(self, two_rows: bool) -> None:
-        """Six views for before and after; afterwards, the layout that the user had."""
-        manager = slicer.app.layoutManager()
-        if manager is None:
-            return
-        six, current = slicer.vtkMRMLLayoutNode.SlicerLayoutThreeOverThreeView, manager.property("layout")
-        if two_rows and current != six:
-            self._layout_before = current
-            manager.setLayout(six)
-        elif not two_rows and current == six:
-            manager.setLayout(self._layout_before or slicer.vtkMRMLLayoutNode.SlicerLayoutFourUpView)
+    def plot(self, on_click: Callable[[float], None]) -> SlicerPlot:
+        return SlicerPlot(on_click)
+
+    def arrange(self, arrangement: str, insist: bool) -> None:
+        self.layouts.arrange(arrangement, insist)
+
+    def make_room(self, panel: Any) -> None:
+        cut_off = panel.visibleRegion().boundingRect().height() < panel.property("height")
+        if cut_off and slicer.util.mainWindow() is not None:
+            for probe in slicer.util.findChildren(slicer.util.mainWindow(), "DataProbeCollapsibleWidget"):
+                probe.setProperty("collapsed", True)
+
+    def shows_3d(self) -> bool:
+        return self.layouts.shows_3d()
+
+    def load_volume(self, path: Path, name: str) -> Node:
+        return slicer.util.loadVolume(str(path), {"name": name, "show": False})
 
     def requirements_met(self) -> bool:
         return not requirements.missing()
@@ -73,7 +73,7 @@ class SlicerHost:
         requirements.install(self.confirm)
 
     def confirm(self, question: str) -> bool:
-        return bool(slicer.util.confirmYesNoDisplay(f"<p>{escape(question)}</p>", "BrainPrep"))
+        return confirm(question)
 
     def open_segment_editor(self, segmentation: Node, source: Node) -> None:
         slicer.util.selectModule("SegmentEditor")

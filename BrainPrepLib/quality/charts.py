@@ -1,6 +1,7 @@
 """The small figures that the panel shows."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 from PIL import Image, ImageDraw, ImageFont
@@ -13,46 +14,66 @@ from BrainPrepLib.quality import pictures
 from BrainPrepLib.quality.overlap import Comparison
 
 WIDTH = 420
-_COLOURS = ((0, 114, 178), (213, 94, 0))
+COLOURS = ((0, 114, 178), (213, 94, 0))
+_LEFT, _RIGHT, _HIGH, _LOW = 30, WIDTH - 14, 24, 130
 
 
-def _lines(title: str, x: Array, series: Mapping[str, Array], top: float, *, y_labels: bool) -> Image.Image:
-    image = Image.new("RGB", (WIDTH, 150), "white")
-    draw, font = ImageDraw.Draw(image), ImageFont.load_default(12)
-    left, right, high, low = 30, WIDTH - 14, 24, 130
-    draw.text((left, 4), title, "black", font)
-    draw.rectangle((left, high, right, low), outline="grey")
-    span = max(float(x[-1] - x[0]), 1e-9)
-    for share in (0, 0.25, 0.5, 0.75, 1):
-        draw.text(
-            (left + share * (right - left), low + 3), f"{round(x[0] + share * span, 3):.3g}", "black", font, anchor="ma"
-        )
-    for share in (0, 0.5, 1) if y_labels else ():
-        draw.text((left - 4, low + share * (high - low)), f"{share * top:g}", "black", font, anchor="rm")
-    for number, (name, y) in enumerate(series.items()):
-        points = np.column_stack([left + (x - x[0]) / span * (right - left), low + y / top * (high - low)])
-        draw.line(points.ravel().tolist(), _COLOURS[number], 2)
-        draw.text((left + 6, high + 4 + 14 * number), name, _COLOURS[number], font)
-    return image
+@dataclass(frozen=True)
+class Curves:
+    """A line chart, for a host to draw in its own way or with `picture`."""
+
+    title: str
+    x_title: str
+    x: Array
+    series: Mapping[str, Array]
+    top: float
+    """Of the vertical axis, which starts at 0."""
+
+    def x_at(self, pixel: float) -> float:
+        """The value under a column of `picture`."""
+        return float(np.interp(pixel, (_LEFT, _RIGHT), (self.x[0], self.x[-1])))
+
+    def picture(self) -> Image.Image:
+        image, x = Image.new("RGB", (WIDTH, 150), "white"), self.x
+        draw, font = ImageDraw.Draw(image), ImageFont.load_default(12)
+        draw.text((_LEFT, 4), f"{self.title}, by {self.x_title}", "black", font)
+        draw.rectangle((_LEFT, _HIGH, _RIGHT, _LOW), outline="grey")
+        span = max(float(x[-1] - x[0]), 1e-9)
+        for share in (0, 0.25, 0.5, 0.75, 1):
+            label = f"{round(x[0] + share * span, 3):.3g}"
+            draw.text((_LEFT + share * (_RIGHT - _LEFT), _LOW + 3), label, "black", font, anchor="ma")
+        for share in (0, 0.5, 1):
+            draw.text((_LEFT - 4, _LOW + share * (_HIGH - _LOW)), f"{share * self.top:.2g}", "black", font, anchor="rm")
+        for number, (name, y) in enumerate(self.series.items()):
+            points = np.column_stack(
+                [_LEFT + (x - x[0]) / span * (_RIGHT - _LEFT), _LOW + y / self.top * (_HIGH - _LOW)]
+            )
+            draw.line(points.ravel().tolist(), COLOURS[number], 2)
+            draw.text((_LEFT + 6, _HIGH + 4 + 14 * number), name * (len(self.series) > 1), COLOURS[number], font)
+        return image
 
 
-def slice_dice(comparison: Comparison) -> Image.Image:
-    title = "Dice in each axial slice, by height in mm"
-    return _lines(title, comparison.slice_heights, {"": comparison.slice_dice}, 1, y_labels=True)
+def slice_dice(comparison: Comparison) -> Curves:
+    return Curves(
+        "Dice in each axial slice", "height, mm", comparison.slice_heights, {"Dice": comparison.slice_dice}, 1
+    )
 
 
-def histograms(scan: Volume, brain: Patch, mask: Patch) -> Image.Image:
+def histograms(scan: Volume, brain: Patch, mask: Patch) -> Curves:
     """Narrower peaks after correction mean less bias."""
     inside = mask.data[::2, ::2, ::2] > 0
     edges, curves = np.linspace(-0.0125, 2.0125, 82), {}
     after = brain.part().data if brain.box == mask.box else brain.whole().data[mask.box]
-    for name, data in (("before", scan.data[mask.box]), ("after", after)):
-        values = data[::2, ::2, ::2][inside]
-        if np.array_equal(values, np.rint(values)):  # whole numbers would fall unevenly into the bins
-            values = values + np.random.default_rng(0).uniform(-0.5, 0.5, values.size)
-        curves[name] = np.histogram(values / (float(values.mean()) or 1) if values.size else values, edges)[0]
-    top = 1.05 * max(1, *(curve.max() for curve in curves.values()))
-    return _lines("Brain intensities, over their mean", (edges[1:] + edges[:-1]) / 2, curves, top, y_labels=False)
+    before, after = (data[::2, ::2, ::2][inside] for data in (scan.data[mask.box], after))
+    # A scan's values come in steps, whole or scaled, which would fall unevenly into the bins and make a comb.
+    steps = np.diff(np.unique(before))
+    spread = before + np.random.default_rng(0).uniform(-0.5, 0.5, before.size) * (np.median(steps) if steps.size else 0)
+    gain = np.divide(after, before, out=np.zeros_like(after), where=before != 0)
+    for name, values in (("before", spread), ("after", spread * gain)):
+        counts = np.histogram(values / (float(values.mean()) or 1) if values.size else values, edges)[0]
+        curves[name] = 100 * counts / max(values.size, 1)
+    top = 1.05 * max(0.1, *(curve.max() for curve in curves.values()))
+    return Curves("Percent of the brain", "brightness over its mean", (edges[1:] + edges[:-1]) / 2, curves, float(top))
 
 
 def _tiles(rows: Sequence[Sequence[tuple[str, Array]]]) -> Image.Image:
@@ -68,12 +89,11 @@ def _tiles(rows: Sequence[Sequence[tuple[str, Array]]]) -> Image.Image:
 
 
 def field_strip(fields: Mapping[float, Patch]) -> Image.Image:
-    """One coronal slice of the field at each λ, on one colour scale."""
+    """One coronal slice of the field at each λ, on the one colour scale."""
     parts = {value: patch.part() for value, patch in sorted(fields.items())}
     roughest = next(iter(parts.values()))
-    plane, window = pictures.plane("coronal", *pictures.framing(roughest)), pictures.field_range(roughest.data)
-    cuts = {value: pictures.cuts_of_field(part, [plane])[0] for value, part in parts.items()}
-    return _tiles([[(f"{value:g}", pictures.coloured(field, window)) for value, field in cuts.items()]])
+    plane = pictures.plane("coronal", *pictures.framing(roughest))
+    return _tiles([[(f"{value:g}", pictures.field_tiles(part, [plane])[0]) for value, part in parts.items()]])
 
 
 def complex_views(scan: Scan, brain: Patch, phase: Patch, point: Array) -> Image.Image:

@@ -4,8 +4,9 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import ndimage
 
-from BrainPrepLib.imaging.geometry import Array, principal_scales
+from BrainPrepLib.imaging.geometry import Array, nearest_similarity, principal_scales, transform_points
 from BrainPrepLib.imaging.resample import blur, resample, spread
 from BrainPrepLib.imaging.volume import Patch, Volume
 from BrainPrepLib.quality.overlap import dice
@@ -24,6 +25,10 @@ class Limits:
     scale: tuple[float, float] = (0.85, 1.5)
     anisotropy: float = 1.28
     field_ratio: float = 3.2
+    turn_degrees: float = 100.0
+    tilt_degrees: float = 65.0
+    """A head lying on its side is turned by up to about 90 degrees, but about its own long axis."""
+    erased_ml: float = 8.0
 
 
 def measure_mask(scan: Volume, mask: Patch) -> dict[str, float]:
@@ -82,16 +87,45 @@ def _unevenness(image: Array, mask: Array, axis: int) -> tuple[float, float]:
     return float((changes[1:-1] / np.maximum(changes[:-2], changes[2:])).max()), float(near.mean() / far.mean())
 
 
-def measure_alignment(mask: Patch, world_to_template: Array, template: Volume) -> dict[str, float]:
+def measure_alignment(scan: Volume, mask: Patch, world_to_template: Array, template: Volume) -> dict[str, float]:
     scales = principal_scales(world_to_template)
     extent = float((template.grid.spacing * template.grid.shape).max())
     coarse = template.thinned(extent / 60)
     moved = resample(mask.part().moved(world_to_template), coarse.grid, order=0)
+    rotation = nearest_similarity(world_to_template, np.zeros(3))[:3, :3] / scales.mean()
     return {
+        "turn_degrees": float(np.degrees(np.arccos(np.clip((np.trace(rotation) - 1) / 2, -1, 1)))),
+        "tilt_degrees": float(np.degrees(np.arccos(np.clip(rotation[2, 2], -1, 1)))),
+        "erased_ml": _erased_ml(scan, coarse.moved(np.linalg.inv(world_to_template))),
         "scale": float(np.cbrt(np.linalg.det(world_to_template))),
         "anisotropy": float(scales[0] / scales[-1]),
         "template_dice": dice(moved.data, coarse.data > 0),
     }
+
+
+def _erased_ml(scan: Volume, template: Volume) -> float:
+    """How much of the template's brain falls where the scan was blanked. The mask cannot tell: it ends at the blank."""
+    core = ndimage.binary_erosion(template.data > 0)  # an affine does not match the outline itself
+    voxels = np.rint(transform_points(scan.grid.world_to_voxel @ template.voxel_to_world, np.argwhere(core))).astype(
+        int
+    )
+    values = scan.data[tuple(voxels[((voxels >= 0) & (voxels < scan.grid.shape)).all(axis=1)].T)]
+    return np.count_nonzero(values <= scan.data[::3, ::3, ::3].min()) * template.grid.voxel_ml
+
+
+def orientation_flag(measures: Mapping[str, float], limits: Limits, voxel_to_world: Array, to_template: Array) -> str:
+    """Empty unless the head had to be turned so far that its header must be wrong."""
+    if measures["turn_degrees"] <= limits.turn_degrees and measures["tilt_degrees"] <= limits.tilt_degrees:
+        return ""
+    said, found = (
+        "".join("LPIRAS"[(n := int(np.abs(step).argmax())) + 3 * (step[n] > 0)] for step in matrix[:3, :3].T)
+        for matrix in (voxel_to_world, to_template @ voxel_to_world)
+    )
+    found = "".join("?" if letter in "LR" else letter for letter in found)
+    return (
+        f"The header's orientation ({said}) seems wrong: the axes look like {found}, and the head had to be turned by "
+        f"{measures['turn_degrees']:.0f} degrees. Left and right may be swapped in the registered image."
+    )
 
 
 def field_ratio(field: Array) -> float:
@@ -116,6 +150,7 @@ def raise_flags(measures: Mapping[str, float], limits: Limits) -> list[str]:
         return measures.get(name, np.inf) < limit
 
     low, high = limits.brain_ml
+    stripped = above("blank_around", 0.8)
     uncertain = above("uncertain", limits.uncertain)
     unlike = below("template_match", limits.template_match) or below("template_dice", limits.template_dice)
     checks = {
@@ -124,6 +159,9 @@ def raise_flags(measures: Mapping[str, float], limits: Limits) -> list[str]:
         ),
         "The brain is cut by the edge of the field of view.": above("cut", limits.cut),
         "Part of the brain holds no signal: slices may be missing or blanked.": above("blank_inside", 0.02),
+        f"About {measures.get('erased_ml', 0):.0f} ml of brain is blank: defacing or cropping may have erased it.": (
+            above("erased_ml", limits.erased_ml) and not stripped and not above("blank_inside", 0.02)
+        ),
         "Neighbouring slices do not line up: the head may have moved.": above("slice_jump", 2)
         or above("slice_zigzag", 1.1),
         "Nothing inside the mask looks like anatomy; this may be a phantom.": below("detail", 0.05),
@@ -143,6 +181,6 @@ def raise_flags(measures: Mapping[str, float], limits: Limits) -> list[str]:
         "The scan's brightness varies extremely across the brain.": (
             "field_ratio" not in measures and above("shading", limits.field_ratio)
         ),
-        "The input seems to be stripped already.": above("blank_around", 0.8),
+        "The input seems to be stripped already.": stripped,
     }
     return [sentence for sentence, raised in checks.items() if raised]

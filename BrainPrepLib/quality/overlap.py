@@ -16,7 +16,7 @@ AGREED, MISSED, EXTRA = 1, 2, 3
 LEGEND = {AGREED: ("agreement", (0, 114, 178)), MISSED: ("missed", (240, 228, 66)), EXTRA: ("extra", (213, 94, 0))}
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Comparison:
     metrics: dict[str, float]
     overlay: Patch

@@ -16,7 +16,7 @@ FIELD_COLOURS = ((33, 74, 160), (120, 175, 225), (225, 225, 225), (250, 175, 95)
 FIELD_REACH = 0.5
 
 # The world directions of a picture's x, y and normal.
-_PLANES = {
+PLANES = {
     "axial": ((-1, 0, 0), (0, -1, 0), (0, 0, 1)),
     "coronal": ((-1, 0, 0), (0, 0, -1), (0, 1, 0)),
     "sagittal": ((0, -1, 0), (0, 0, -1), (1, 0, 0)),
@@ -56,7 +56,7 @@ def framing(brain: Volume) -> tuple[Array, float]:
 
 def plane(name: str, centre: Array, width: float, shift: float = 0.0) -> Grid:
     """One square slice through `centre`, moved along its normal by `shift` widths."""
-    directions = np.array(_PLANES[name], float).T
+    directions = np.array(PLANES[name], float).T
     return Grid.centred((_TILE, _TILE, 1), width / _TILE, 0.0).moved(
         affine(directions, centre + shift * width * directions[:, 2])
     )
@@ -86,11 +86,15 @@ def cuts_of_field(field: Volume, grids: Sequence[Grid]) -> list[Array]:
 
 def grey(values: Array, window: tuple[float, float]) -> Array:
     scaled = np.clip((values - window[0]) / (window[1] - window[0]), 0, 1)
-    return np.repeat((scaled * 255).astype(np.uint8)[..., None], 3, axis=2)
+    return np.repeat((scaled * 255).astype(np.uint8)[..., None], 3, axis=-1)
 
 
 def coloured(field: Array, window: tuple[float, float]) -> Array:
     return np.asarray((field_colours(256)[grey(field, window)[..., 0]] * (field > 0)[..., None]).astype(np.uint8))
+
+
+def field_tiles(field: Volume, grids: Sequence[Grid]) -> list[Array]:
+    return [coloured(values, field_range(field.data)) for values in cuts_of_field(field, grids)]
 
 
 def outlined(picture: Array, region: Array) -> Array:
@@ -131,11 +135,8 @@ def qa_picture(
     tiles = [outlined(grey(cut(scan, p), window), cut(smooth_mask, p) > 0.5) for p in planes]
     rows = [("Mask on the scan", tiles)]
     if field is not None:
-        window = field_range(field.data)
-        title = (
-            f"What the correction changed: from -{FIELD_REACH:.0%} (blue) to +{FIELD_REACH:.0%} (orange) of the mean"
-        )
-        rows.append((title, [coloured(values, window) for values in cuts_of_field(field, planes)]))
+        title = f"What the correction changed: from -{FIELD_REACH:.0%} (blue) to +{FIELD_REACH:.0%} (orange)"
+        rows.append((title, field_tiles(field, planes)))
     if registered is not None and template is not None:
         window, levels = display_range(registered.data), template_levels(template.data[::2, ::2, ::2])
         tiles = [

@@ -8,12 +8,13 @@ from typing import Any, Literal
 
 import slicer
 
+from BrainPrepLib.errors import InputError
 from BrainPrepLib.imaging.volume import Patch
-from BrainPrepLib.methods.npp import download
+from BrainPrepLib.methods.registry import Published
 from BrainPrepLib.methods.result import Result
 from BrainPrepLib.methods.settings import Settings
 from BrainPrepLib.quality.overlap import Comparison
-from BrainPrepLib.scene import nodes
+from BrainPrepLib.scene import display, nodes
 from BrainPrepLib.scene.edits import Edits
 from BrainPrepLib.scene.handover import Handover
 from BrainPrepLib.scene.knots import Knots
@@ -23,20 +24,26 @@ from BrainPrepLib.scene.parameters import Parameters
 from BrainPrepLib.scene.views import Views
 from BrainPrepLib.study.scoring import ROLES
 from BrainPrepLib.worker.client import Priority, Worker
-from BrainPrepLib.worker.tasks import Download, Process, Score, Scores, Subject, Suggest
+from BrainPrepLib.worker.context import Subject
+from BrainPrepLib.worker.stored import SaveAs
+from BrainPrepLib.worker.tasks import Download, Preview, Process, Score, Scores, Suggest
 
 _RESULT = "scan:result"
+_UNDO_STEPS = 20
 
 
 @dataclass(frozen=True)
 class Request:
     task: Process
-    kind: Literal["apply", "margin", "edit", "live value"]
+    kind: Literal["apply", "mask", "edit", "live value", "undo"]
+    """An "edit" takes its mask from the segmentation; "mask" and "undo" put theirs into it."""
+    show: bool = False
+    """Whether the user asked to see it."""
 
 
 @dataclass
-class Current:
-    """What is known of the chosen scan beyond its nodes. All of it can be made again."""
+class ScanState:
+    """What is known of the chosen scan beyond its nodes."""
 
     handover: Handover = field(default_factory=Handover)
     wanted: Request | None = None
@@ -48,15 +55,21 @@ class Current:
     reference_files: dict[str, Path] = field(default_factory=dict)
     metrics: dict[str, float] = field(default_factory=dict)
     comparison: Comparison | None = None
+    earlier: list[tuple[Settings, Patch | None, float]] = field(default_factory=list)
+    """For Undo: the settings, edited mask and margin of the results before this one."""
 
 
 class Controller:
     def __init__(self, scene: Any, worker: Worker, views: Views) -> None:
         self.scene, self.worker, self.views = scene, worker, views
         self.parameters = Parameters(scene)
-        self.current = Current()
+        self.state = ScanState()
         self._chosen: Node | None = None
-        self.error = ""
+        self.error, self.notice = "", ""
+        self.from_files: dict[str, Handover] = {}
+        """By node ID, the scans that the worker reads from their files: a node holds neither phase nor frames."""
+        self.unsaved: set[str] = set()
+        """The IDs of the scans whose latest result is only in the scene."""
         self.on_change: Callable[[], None] = lambda: None
         self.on_result: Callable[[Request], None] = lambda done: None
         """Called for each exact result that the user's action led to."""
@@ -75,58 +88,64 @@ class Controller:
     def shown_settings(self) -> Settings | None:
         """Those that made the result in the scene, on the device that is chosen now."""
         summary = None if self.outputs is None else self.outputs.summary()
-        return (
-            None
-            if summary is None
-            else Settings.from_json(summary["settings"]).on_device(self.parameters.settings.device)
-        )
+        device = self.parameters.settings.device
+        return None if summary is None else Settings.from_json(summary["settings"]).on_device(device)
 
     def fail(self, message: str) -> None:
-        self.error, self.current.wanted = message, None
+        self.error, self.state.wanted = message, None
         self._undo_preview()
         self.on_change()
 
-    def select(self, source: Node | None, current: Current | None = None, *, show: bool = True) -> None:
+    def tell(self, notice: str) -> None:
+        self.notice = notice
+        self.on_change()
+
+    def select(self, source: Node | None, state: ScanState | None = None, *, show: bool = True) -> None:
         self.reset()
         self.parameters.source = self._chosen = source
-        self.current = current or Current()
+        self.state = state or ScanState(self.from_files.get(source.GetID() if source else "") or Handover())
         if show:
-            self.refresh_views()
+            self.show_views()
+        self.on_change()
 
     def configure(self, settings: Settings) -> None:
         another_method = settings.method != self.parameters.settings.method
         if another_method:
-            old = self.current
+            self.settle()
+            old = self.state
             self.reset()
-            self.current = Current(old.handover, reference_files=old.reference_files)
+            self.state = ScanState(old.handover, reference_files=old.reference_files)
         self.parameters.set_settings(settings, keep_live_value=another_method)
-        if another_method:
-            self.views.show(self.parameters.source, self.outputs)
+        if another_method and self.views.available(self.outputs):
+            self.show_views()
         self.on_change()
 
     def reset(self) -> None:
         """Let go of the chosen scan."""
         self.worker.drop("scan:")
         self._undo_preview()
-        self.current.handover.release(self.worker)
-        self.current, self.error = Current(), ""
+        self.state.handover.release(self.worker)
+        self.state, self.error, self.notice = ScanState(), "", ""
 
-    def refresh_views(self) -> None:
-        self.views.show(self.parameters.source, self.outputs)
+    def show_views(self, *, insist: bool = False) -> None:
+        """Only for when the user has asked to see something."""
+        self.views.show(self.parameters.source, self.outputs, insist=insist)
         self.on_change()
 
     def subject(self) -> Subject:
-        return self.current.handover.subject(self.parameters, self.worker)
+        return self.state.handover.subject(self.parameters, self.worker)
 
     def has_edits(self) -> bool:
         return self.outputs is not None and self.outputs.edited_mask() is not None
 
-    def apply(self, *, keep_edits: bool = True) -> None:
-        subject, outputs, edits = self.subject(), self.outputs, self.current.edits
+    def apply(self, *, keep_edits: bool = True, show: bool = True) -> None:
+        self._follow_scan()
+        subject, outputs, edits = self.subject(), self.outputs, self.state.edits
         assert outputs is not None
         edits.take(outputs)
-        edits.grown_from, edits.grown_mm = None, 0.0
-        self._send(Request(Process(subject, self.parameters.settings, edits.mask if keep_edits else None), "apply"))
+        edits.grown_from = None
+        kept = (edits.mask, edits.margin_mm) if keep_edits else (None, 0.0)
+        self._send(Request(Process(subject, self.parameters.settings, *kept), "apply", show))
 
     def cancel(self) -> None:
         self.worker.cancel()
@@ -135,10 +154,10 @@ class Controller:
     def drag(self, value: float) -> None:
         """Show the live option at about `value`, at once if the knots allow."""
         self.parameters.settings = self.parameters.settings.with_live_value(value)
-        current, outputs = self.current, self.outputs
-        idle = current.wanted is None or current.wanted.kind == "live value"
-        if idle and outputs and current.result is not None and current.knots.preview(outputs, current.result, value):
-            current.previewing, current.wanted = True, None
+        state, outputs = self.state, self.outputs
+        idle = state.wanted is None or state.wanted.kind == "live value"
+        if idle and outputs and state.result is not None and state.knots.preview(outputs, state.result, value):
+            state.previewing, state.wanted = True, None
             self.worker.drop(_RESULT)
         else:
             self._follow()
@@ -146,140 +165,202 @@ class Controller:
     def release(self, value: float) -> None:
         """Make the result exact for `value`."""
         self.parameters.settings = self.parameters.settings.with_live_value(value)
-        self.on_live_value(self.parameters.settings)
         self._follow()
+        self.on_live_value(self.parameters.settings)
 
     def _follow(self) -> None:
         """Ask for the slider's value. A request that is under way is amended, not forgotten."""
         self._send_edit()
-        if (wanted := self.current.wanted) is not None:
+        if (wanted := self.state.wanted) is not None:
             settings = wanted.task.settings.with_live_value(self.parameters.settings.live_value)
             self._send(replace(wanted, task=replace(wanted.task, settings=settings)))
-        elif (task := self._task_as_shown()) is not None:
+        elif (task := self.task_as_shown()) is not None:
             self._send(Request(task, "live value"))
 
-    def _task_as_shown(self) -> Process | None:
+    def task_as_shown(self) -> Process | None:
         if (shown := self.shown_settings) is None:
             return None
-        return Process(
-            self.subject(), shown.with_live_value(self.parameters.settings.live_value), self.current.edits.mask
-        )
+        settings, edits = shown.with_live_value(self.parameters.settings.live_value), self.state.edits
+        return Process(self.subject(), settings, edits.mask, edits.margin_mm)
 
     def suggest(self) -> None:
         task = Suggest(self.subject(), self.shown_settings or self.parameters.settings)
         self.worker.submit(f"{_RESULT} suggestion", task, self.release, self.fail, Priority.NOW)
         self.on_change()
 
-    def use_published_weights(self) -> None:
+    def use_published_weights(self, published: Published) -> None:
         def use(path: Path) -> None:
             self.configure(replace(self.parameters.settings, weights=path))
 
-        if (path := download.cached_checkpoint()).exists():
-            use(path)
-        else:
-            self.worker.submit(f"{_RESULT} download", Download(download.URL, path), use, self.fail, Priority.NOW)
-            self.on_change()
+        self.worker.submit(f"{_RESULT} download", Download(published.fetch), use, self.fail, Priority.NOW)
+        self.on_change()
+
+    def save_as(self, out: Path) -> None:
+        """Write the result into an output folder, as a run would."""
+        self.settle()
+        task, source = self.state.wanted.task if self.state.wanted else self.task_as_shown(), self.parameters.source
+        if task is None or source is None:
+            raise InputError("There is no result to save yet; press Apply.")
+
+        def saved(folder: Path, name: str = source.GetID()) -> None:
+            self.unsaved.discard(name)
+            self.tell(f"Saved in {folder}.")
+
+        self.worker.submit(f"save:{source.GetID()}", SaveAs(task, out), saved, self.fail, Priority.SAVE)
+        self.on_change()
 
     def grow(self, mm: float) -> None:
-        """Grow or shrink the mask, counted from where it was after the last Apply or edit by hand."""
+        """Make `mm` the margin by which the mask is grown in all; a negative one shrinks it."""
         self._send_edit()
-        edits = self.current.edits
-        if (task := self._task_as_shown()) is not None:
-            edits.grown_from, edits.grown_mm = edits.grown_from or (edits.mask,), mm
-            self._send(Request(replace(task, edited=edits.grown_from[0], grow_mm=mm), "margin"))
+        edits = self.state.edits
+        if (task := self.task_as_shown()) is not None:
+            mask, margin = edits.grown_from = edits.grown_from or (edits.mask, edits.margin_mm)
+            self._send(Request(replace(task, edited=mask, margin_mm=margin, grow_mm=round(mm - margin, 3)), "mask"))
+
+    def reset_mask(self) -> None:
+        """Go back to the network's mask. Undo brings the edits back."""
+        self._send_edit()
+        if (task := self.task_as_shown()) is not None:
+            self.state.edits.grown_from = None
+            self._send(Request(replace(task, edited=None, margin_mm=0.0), "mask"))
+
+    def undo(self) -> None:
+        """Go back to the result before this one; or, if another is on its way, stay with this."""
+        state = self.state
+        self._send_edit()
+        if state.wanted is not None and state.result is not None:
+            step = _step_of(state.result)
+        elif state.earlier:
+            step = state.earlier.pop()
+        else:
+            return
+        settings, mask, margin = step
+        self.parameters.settings, state.edits.grown_from = settings.on_device(self.parameters.settings.device), None
+        self._send(Request(Process(self.subject(), self.parameters.settings, mask, margin), "undo"))
+
+    def _follow_scan(self) -> None:
+        if self.outputs is not None and self.outputs.follow_scan():
+            self._drop_knots()
+            self.state.result, self.state.earlier, self.state.edits = None, [], Edits()
 
     def _send_edit(self) -> None:
-        if self.outputs is not None and self.current.edits.take(self.outputs):
+        self._follow_scan()
+        if self.outputs is not None and self.state.edits.take(self.outputs):
             self.worker.drop(_RESULT)  # whatever is under way knows nothing of the edit
             self._drop_knots()
-            if (task := self._task_as_shown()) is not None:
+            if (task := self.task_as_shown()) is not None:
                 self._send(Request(task, "edit"))
 
     def _send(self, request: Request) -> None:
-        self.current.wanted, self.error = request, ""
+        self.state.wanted, self.error, self.notice = request, "", ""
         self.worker.submit(_RESULT, request.task, partial(self._arrived, request), self.fail, Priority.NOW)
+        self.worker.start_next()
         self.on_change()
 
     def _arrived(self, request: Request, result: Result) -> None:
-        current, outputs = self.current, self.outputs
-        if current.wanted is request:
-            current.wanted = None
+        state, outputs = self.state, self.outputs
+        if state.wanted is request:
+            state.wanted = None
         if outputs is None:
             return
-        if current.edits.take(outputs):  # the user painted meanwhile, and that wins
+        if state.edits.take(outputs):  # the user painted meanwhile, and that wins
             self._drop_knots()
-            self._send(Request(replace(request.task, edited=current.edits.mask, grow_mm=0.0), "edit"))
+            task = replace(request.task, edited=state.edits.mask, margin_mm=state.edits.margin_mm, grow_mm=0.0)
+            self._send(Request(task, "edit", request.show))
             return
-        same_mask = current.result is not None and current.result.images["mask"].same_as(result.images["mask"])
+        before = state.result
+        same_mask = before is not None and before.images["mask"].same_as(result.images["mask"])
         if request.kind != "live value" or not same_mask:
             self._drop_knots()
-        from_the_segmentation = result.edited and request.kind != "margin"
+        if before is not None and request.kind != "undo" and not (same_mask and before.settings == result.settings):
+            state.earlier = [*state.earlier[1 - _UNDO_STEPS :], _step_of(before)]
+        from_the_segmentation = result.edited and request.kind not in ("mask", "undo")
         keep_mask = from_the_segmentation or (same_mask and request.kind == "live value")
         self.show(result, keep_windows=request.kind != "apply", keep_mask=keep_mask)
-        self.score()
+        self.unsaved.add(outputs.source.GetID())
+        if request.show:
+            self.show_views()
+        if not (same_mask and request.kind == "live value" and state.metrics):
+            self.score()
         self.on_result(request)
 
     def _drop_knots(self) -> None:
         self.worker.drop("scan:knot")
-        self.current.knots = Knots()
+        self.state.knots = Knots()
 
     def show(self, result: Result, *, keep_windows: bool = False, keep_mask: bool = False) -> None:
         """Put an exact result into the scene, and fetch the knots around it."""
-        current, outputs = self.current, self.outputs
+        state, outputs = self.state, self.outputs
         assert outputs is not None
-        outputs.write(result, keep_windows=keep_windows, keep_mask=keep_mask)
-        current.result, current.previewing = result, False
-        current.edits.mask = result.images["mask"] if result.edited else None
-        current.edits.note_written(outputs)
-        for value in current.knots.missing(result):
+        outputs.write(result, over=state.result, keep_windows=keep_windows, keep_mask=keep_mask)
+        state.result, state.previewing = result, False
+        state.edits.mask, state.edits.margin_mm = _step_of(result)[1:]
+        state.edits.note_written(outputs)
+        settings = result.settings.on_device(self.parameters.settings.device)
+        for value in state.knots.missing(result):
             if not self.worker.has(f"scan:knot {value} "):
-                task = Process(self.subject(), result.settings.with_live_value(value), current.edits.mask, preview=True)
-                receive = current.knots.receiver(value, lambda: self.on_change())
+                task = Preview(self.subject(), settings.with_live_value(value), state.edits.mask)
+                receive = state.knots.receiver(value, lambda: self.on_change())
                 self.worker.submit(f"scan:knot {value} ", task, receive, lambda message: None, Priority.IDLE)
-        self.refresh_views()
+        self.views.update(outputs)
+        self.on_change()
 
     def _undo_preview(self) -> None:
         """The nodes must never keep a blend."""
-        current, outputs = self.current, self.outputs
-        if current.previewing and current.result is not None and outputs is not None:
-            outputs.blend(current.result, current.result, 0.0)
-            self.parameters.settings = self.parameters.settings.with_live_value(current.result.settings.live_value)
-        current.previewing = False
+        state, outputs = self.state, self.outputs
+        if state.previewing and state.result is not None and outputs is not None:
+            outputs.write_images(state.result, over=state.result, keep_windows=True)
+            self.parameters.settings = self.parameters.settings.with_live_value(state.result.settings.live_value)
+        state.previewing = False
 
     def references(self) -> dict[str, Path | Patch]:
-        source = self.parameters.source
+        source, outputs = self.parameters.source, self.outputs
         chosen = {role: node for role in ROLES if (node := self.parameters.companion(role)) is not None}
+        if outputs is not None and chosen.get("reference") is outputs.get("mask") is not None:
+            self.notice = "The reference is this very mask, so it is not scored; choose another method or reference."
+            del chosen["reference"]
         found = {role: nodes.read_labels(node, nodes.node_volume(source).grid) for role, node in chosen.items()}
-        return {**self.current.reference_files, **found}
+        return {**self.state.reference_files, **found}
 
-    def score(self) -> None:
+    def score(self, *, show: bool = False) -> None:
+        def scored(scores: Scores) -> None:
+            self.show_scores(scores)
+            if show:
+                self.show_views()
+
         outputs, references = self.outputs, self.references()
         if outputs is None or not references or (mask := outputs.mask()) is None:
             self.worker.drop("scan:score")
-            self.show_scores(({}, None))
+            scored(({}, None))
             return
-        transform = outputs.get("to template")
+        transform = outputs.get(nodes.TO_TEMPLATE)
         matrix = None if transform is None else slicer.util.arrayFromTransformMatrix(transform)
-        self.worker.submit("scan:score", Score(mask, matrix, references), self.show_scores, self.fail, Priority.NOW)
+        self.worker.submit("scan:score", Score(mask, matrix, references), scored, self.fail, Priority.NOW)
 
     def show_scores(self, scores: Scores) -> None:
-        self.current.metrics, comparison = scores
-        self.current.comparison = comparison
+        self.state.metrics, comparison = scores
+        self.state.comparison = comparison
         if (outputs := self.outputs) is not None:
-            outputs.write_scores(self.current.metrics, None if comparison is None else comparison.overlay)
-        self.refresh_views()
+            outputs.write_scores(self.state.metrics, None if comparison is None else comparison.overlay)
+        self.on_change()
 
     def settle(self) -> None:
         """Turn a half-finished drag or edit into a request for the exact result."""
         self._send_edit()
-        if self.current.previewing:
+        if self.state.previewing:
             self._follow()
 
     def poll(self) -> None:
         if self.parameters.source is not self._chosen:  # deleted, or changed by a script or a loaded scene
-            self.current.previewing = False
+            self.state.previewing = False
             self.select(self.parameters.source, show=False)
-            self.on_change()
+        self._follow_scan()
         self.worker.poll()
-        if self.outputs is not None and self.current.edits.brush_rests(self.outputs):
+        if self.outputs is not None and (multiplier := self.outputs.get("field")) is not None:
+            display.hold_window(multiplier)
+        if self.outputs is not None and self.state.edits.brush_rests(self.outputs):
             self._send_edit()
+
+
+def _step_of(result: Result) -> tuple[Settings, Patch | None, float]:
+    return result.settings, result.images["mask"] if result.edited else None, result.margin_mm

@@ -29,6 +29,11 @@ def _colour_table(scene: Any, name: str, colours: Mapping[str, Sequence[float]])
     return scene.AddNode(node)
 
 
+def _diverging(scene: Any) -> Node:
+    colours = {str(index): (*colour, 255) for index, colour in enumerate(pictures.field_colours(256))}
+    return _colour_table(scene, "field", colours)
+
+
 def set_window(node: Node, window: tuple[float, float]) -> None:
     """Fixed, since an automatic window would make a histogram at every move of the slider."""
     if node.GetDisplayNode() is None:
@@ -41,7 +46,7 @@ def set_window(node: Node, window: tuple[float, float]) -> None:
 
 def relative_window(node: Node) -> tuple[float, float] | None:
     """The user's window in units of the default one, so that it carries over to a scan of another scale."""
-    if node.GetAttribute(_DEFAULT_WINDOW) is None:
+    if node.GetAttribute(_DEFAULT_WINDOW) is None or node.GetAttribute(nodes.ROLE) == "field":
         return None
     low, high = map(float, node.GetAttribute(_DEFAULT_WINDOW).split())
     display = node.GetDisplayNode()
@@ -54,17 +59,25 @@ def set_relative_window(node: Node, window: tuple[float, float]) -> None:
         node.GetDisplayNode().SetWindowLevelMinMax(*(low + share * (high - low) for share in window))
 
 
+def hold_window(node: Node) -> None:
+    """Undo a change to a window that a legend elsewhere describes."""
+    stored, shown = node.GetAttribute(_DEFAULT_WINDOW), node.GetDisplayNode()
+    if stored is not None and shown is not None:
+        low, high = map(float, stored.split())
+        if abs(shown.GetWindowLevelMin() - low) + abs(shown.GetWindowLevelMax() - high) > 1e-3 * (high - low):
+            set_window(node, (low, high))
+
+
 def style_field(node: Node) -> None:
-    """A colour map with a legend, and nothing drawn where the field is zero."""
-    colours = {str(index): (*colour, 255) for index, colour in enumerate(pictures.field_colours(256))}
+    """A colour map on the one scale that the panel's legend shows, and nothing drawn where the field is zero."""
     display = node.GetDisplayNode()
-    display.SetAndObserveColorNodeID(_colour_table(node.GetScene(), "field", colours).GetID())
+    display.SetAndObserveColorNodeID(_diverging(node.GetScene()).GetID())
     display.SetInterpolate(False)  # else the drop to zero paints a false rim
     display.SetThreshold(1e-30, 1e38)
     display.SetApplyThreshold(True)
-    legend = slicer.vtkSlicerColorLogic.AddDefaultColorLegendDisplayNode(node)
-    legend.SetTitleText("Multiplier")
-    legend.SetLabelFormat("%.3g")
+    for legend in nodes.of_class(node.GetScene(), "vtkMRMLColorLegendDisplayNode"):
+        if legend.GetDisplayableNode() is node:  # in a scene from release 0.2
+            legend.SetVisibility(False)
 
 
 def style_agreement(node: Node) -> None:
@@ -83,3 +96,22 @@ def add_outline(node: Node, segment_id: str) -> None:
         node.GetDisplayNode().SetSliceIntersectionThickness(2)
     if node.GetSegmentation().GetSegment(segment_id) is None:
         node.GetSegmentation().AddEmptySegment(segment_id, segment_id, [value / 255 for value in pictures.OUTLINE])
+
+
+def style_surface(node: Node, reach_mm: float | None) -> None:
+    """Plain; or coloured by its distances, from `reach_mm` inside the reference to as far outside it."""
+    node.CreateDefaultDisplayNodes()
+    display = node.GetDisplayNode()
+    display.SetColor(0.93, 0.8, 0.72)
+    display.SetScalarVisibility(reach_mm is not None)
+    if reach_mm is not None:
+        display.SetActiveScalarName(node.GetPolyData().GetPointData().GetScalars().GetName())
+        display.SetAndObserveColorNodeID(_diverging(node.GetScene()).GetID())
+        display.SetScalarRangeFlag(display.UseManualScalarRange)
+        display.SetScalarRange(-reach_mm, reach_mm)
+        legend = slicer.vtkSlicerColorLogic.AddDefaultColorLegendDisplayNode(node)
+        legend.SetTitleText("mm beyond reference")
+        legend.SetLabelFormat("%+.0f")
+    for legend in nodes.of_class(node.GetScene(), "vtkMRMLColorLegendDisplayNode"):
+        if legend.GetDisplayableNode() is node:
+            legend.SetVisibility(reach_mm is not None)

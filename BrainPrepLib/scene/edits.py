@@ -13,9 +13,10 @@ _SETTLES_S = 0.4
 class Edits:
     mask: Patch | None = None
     """The edited mask as last read; None while it is the network's."""
-    grown_from: tuple[Patch | None] | None = None
-    """What `mask` was before the margin slider first moved."""
-    grown_mm: float = 0.0
+    margin_mm: float = 0.0
+    """By how much it has been grown in all."""
+    grown_from: tuple[Patch | None, float] | None = None
+    """What those two were before the margin slider first moved; each of its values is reached from there."""
     _stamp: int | None = None
     _touched_at: float | None = None
 
@@ -29,7 +30,7 @@ class Edits:
         if self._stamp is None:  # a scan that already had outputs when it was chosen
             self._stamp, summary = stamp, outputs.summary()
             if summary is not None and summary["edited"]:
-                self.mask = outputs.edited_mask()
+                self.mask, self.margin_mm = outputs.edited_mask(), summary.get("margin_mm", 0.0)
             elif stamp:
                 self._touched_at = 0.0
         elif stamp != self._stamp:
@@ -46,5 +47,5 @@ class Edits:
         before, self.mask, self._touched_at = self.mask, outputs.edited_mask(), None
         if before is self.mask or (before is not None and self.mask is not None and before.same_as(self.mask)):
             return False
-        self.grown_from, self.grown_mm = None, 0.0
+        self.grown_from, self.margin_mm = None, 0.0 if self.mask is None else self.margin_mm
         return True

@@ -1,39 +1,50 @@
-"""The charts that apply to the chosen scan, as PNG files in memory."""
+"""The charts that apply to the chosen scan."""
 
 import io
 from collections.abc import Callable
 from functools import partial
 
+import numpy as np
 from PIL.Image import Image
 
 from BrainPrepLib.quality import charts
+from BrainPrepLib.quality.charts import Curves
 from BrainPrepLib.scene.controller import Controller
 
-_STRIP_VALUES = (0.001, 0.1, 1.0, 3.0, 10.0)
+DICE, HISTOGRAMS, FIELDS, KSPACE = "dice", "histograms", "fields", "k-space"
+_STRIP_VALUES = (0.001, 0.01, 0.1, 1.0, 10.0)
 
 
-def figures(controller: Controller) -> dict[str, tuple[object, Callable[[], bytes]]]:
-    """For each, by title: what it depends on, and how to draw it when that has changed."""
-    current = controller.current
-    result, scan, knots = current.result, current.handover.scan, current.knots.results
-    found: dict[str, tuple[object, Callable[[], Image]]] = {}
-    if current.comparison is not None and len(current.comparison.slice_dice) > 1:
-        found["Dice by slice"] = (current.comparison, partial(charts.slice_dice, current.comparison))
+def figures(controller: Controller) -> dict[str, tuple[object, Callable[[], Curves | Image]]]:
+    """For each, by name: what it depends on, and how to make it when that has changed."""
+    state = controller.state
+    result, scan, knots = state.result, state.handover.scan, state.knots.images
+    found: dict[str, tuple[object, Callable[[], Curves | Image]]] = {}
+    if state.comparison is not None and len(state.comparison.slice_dice) > 1:
+        found[DICE] = (state.comparison, partial(charts.slice_dice, state.comparison))
     if result is not None and scan is not None:
         images = result.images
         if "field" in images:
-            found["Histograms"] = (result, partial(charts.histograms, scan.volume, images["brain"], images["mask"]))
+            found[HISTOGRAMS] = (result, partial(charts.histograms, scan.volume, images["brain"], images["mask"]))
         if knots.keys() >= set(_STRIP_VALUES):
-            fields = {value: knots[value].images["field"] for value in _STRIP_VALUES}
-            found["Field by λ"] = (current.knots, partial(charts.field_strip, fields))
+            fields = {value: knots[value]["field"] for value in _STRIP_VALUES}
+            found[FIELDS] = (state.knots, partial(charts.field_strip, fields))
         if "phase" in images:
             point = controller.views.position()
             draw = partial(charts.complex_views, scan, images["brain"], images["phase"], point)
-            found["k-space"] = ((result, point.round(2).tolist()), draw)
-    return {title: (key, partial(_png, draw)) for title, (key, draw) in found.items()}
+            found[KSPACE] = ((result, point.round(2).tolist()), draw)
+    return found
 
 
-def _png(draw: Callable[[], Image]) -> bytes:
+def as_png(figure: Curves | Image) -> bytes:
     buffer = io.BytesIO()
-    draw().save(buffer, "PNG", compress_level=1)
+    (figure.picture() if isinstance(figure, Curves) else figure).save(buffer, "PNG", compress_level=1)
     return buffer.getvalue()
+
+
+def go_to_height(controller: Controller, height: float) -> None:
+    """Take the axial view to the slice of the Dice chart that is nearest to `height`."""
+    comparison, source = controller.state.comparison, controller.parameters.source
+    if comparison is not None and source is not None:
+        nearest = comparison.slice_heights[np.abs(comparison.slice_heights - height).argmin()]
+        controller.views.slide(np.array([False, False, True]), np.array([0, 0, nearest]), source)

@@ -6,10 +6,17 @@ from BrainPrepLib.errors import InputError
 from BrainPrepLib.imaging.phase import with_imaginary, with_phase
 from BrainPrepLib.imaging.scan import Scan, check_is_image
 from BrainPrepLib.scene import nodes
+from BrainPrepLib.scene.nodes import Node
 from BrainPrepLib.scene.parameters import Parameters
 from BrainPrepLib.study.cases import Case
+from BrainPrepLib.study.digests import voxel_digest
 from BrainPrepLib.worker.client import Worker
-from BrainPrepLib.worker.tasks import Subject
+from BrainPrepLib.worker.context import Subject
+
+
+def scene_case(node: Node) -> Case:
+    """A volume of the scene, which is known again later by its voxels."""
+    return Case(node.GetName(), None, scene_key=voxel_digest(nodes.voxels(node)))
 
 
 @dataclass
@@ -29,7 +36,12 @@ class Handover:
             return Subject(self.case)
         parts = {role: node for role in settings.spec.companions if (node := parameters.companion(role)) is not None}
         state = [
-            (role, node.GetID(), nodes.node_volume(node).voxel_to_world.tolist(), node.GetImageData().GetMTime())
+            (
+                role,
+                node.GetID(),
+                nodes.node_volume(node).voxel_to_world.round(5).tolist(),
+                node.GetImageData().GetMTime(),
+            )
             for role, node in {"scan": source, **parts}.items()
         ]
         if self._held is None or self._held_for != state:
@@ -43,7 +55,7 @@ class Handover:
                 scan = replace(scan, structural=nodes.node_scan(parts["structural"]))
             self.release(worker)
             self.scan, self._held_for = scan, state
-            self._held = Subject(self.case or Case(source.GetName(), None), worker.hold(scan))
+            self._held = Subject(self.case or scene_case(source), worker.hold(scan))
         return self._held
 
     def release(self, worker: Worker) -> None:

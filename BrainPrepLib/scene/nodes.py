@@ -1,6 +1,6 @@
 """Between MRML nodes and volumes. Slicer's arrays are KJI; the arrays here are IJK views of them."""
 
-import hashlib
+import math
 from typing import Any
 
 import numpy as np
@@ -15,7 +15,9 @@ from BrainPrepLib.imaging.scan import Scan, make_scan
 from BrainPrepLib.imaging.volume import Grid, Patch, Volume
 
 Node = Any
-LABELMAP = "Binary labelmap"
+LABELMAP, SURFACE = "Binary labelmap", "Closed surface"
+ROLE = "BrainPrep.Role"
+TO_TEMPLATE = "to template"
 
 
 def of_class(scene: Any, kind: str) -> list[Node]:
@@ -30,17 +32,30 @@ def _matrix(getter: Any) -> Array:
     return np.array(slicer.util.arrayFromVTKMatrix(matrix))
 
 
-def local_to_world(node: Node) -> Array:
-    """The node's parent transforms as one affine."""
-    parent = node.GetParentTransformNode()
-    if parent is None:
-        return np.eye(4)
-    if not parent.IsTransformToWorldLinear():
-        raise InputError(
-            f"{node.GetName()} is under a non-linear transform, as a DICOM series with uneven slices is; "
-            "harden the transform in the Data module first"
-        )
-    return _matrix(parent.GetMatrixTransformToWorld)
+def local_to_world(node: Node, *, as_shown: bool = False) -> Array:
+    """The node's parent transforms as one affine.
+
+    One of our own transforms to the template only changes where a scan is shown, not where it was scanned. So that
+    one and all above it are left out, unless `as_shown`.
+    """
+    matrix, parent = np.eye(4), node.GetParentTransformNode()
+    while parent is not None and (as_shown or parent.GetAttribute(ROLE) != TO_TEMPLATE):
+        if not parent.IsLinear():
+            raise InputError(
+                f"{node.GetName()} is under a non-linear transform, as a DICOM series with uneven slices is; "
+                "harden the transform in the Data module first"
+            )
+        matrix, parent = _matrix(parent.GetMatrixTransformToParent) @ matrix, parent.GetParentTransformNode()
+    return matrix
+
+
+def world_to_shown(node: Node) -> Array:
+    """From the world in which a node is processed to where the views draw it."""
+    return np.asarray(local_to_world(node, as_shown=True) @ np.linalg.inv(local_to_world(node)))
+
+
+def voxel_to_local(node: Node) -> Array:
+    return _matrix(node.GetIJKToRASMatrix)
 
 
 def _view(image: Any) -> Array:
@@ -71,24 +86,22 @@ def node_scan(node: Node) -> Scan:
     return make_scan(volume.data, volume.voxel_to_world)
 
 
-def digest(data: Array) -> str:
-    return hashlib.sha256(repr(data.shape).encode() + data.tobytes(order="F")).hexdigest()
-
-
 def _place(node: Node, grid: Grid) -> Any:
     return slicer.util.vtkMatrixFromArray(np.linalg.inv(local_to_world(node)) @ grid.voxel_to_world)
 
 
-def write_volume(node: Node, patch: Patch) -> None:
-    """Fill a volume node, reusing its memory if the grid is the same."""
+def write_volume(node: Node, patch: Patch, *, only_box: bool = False) -> None:
+    """Fill a volume node, reusing its memory if the grid is the same. `only_box` says that the rest is zero already."""
     data, image = patch.part().data, node.GetImageData()
     kind = numpy_support.get_vtk_array_type(data.dtype)
     if image is None or image.GetDimensions() != patch.grid.shape or image.GetScalarType() != kind:
-        image = vtk.vtkImageData()
+        # NumPy's zeros cost no memory until they are written, and a brain fills a quarter of its scan.
+        zeros = np.zeros(math.prod(patch.grid.shape), data.dtype)
+        image, only_box = vtk.vtkImageData(), True
         image.SetDimensions(patch.grid.shape)
-        image.AllocateScalars(kind, 1)
+        image.GetPointData().SetScalars(numpy_support.numpy_to_vtk(zeros))
     target = _view(image)
-    if data.shape != target.shape:
+    if not only_box and data.shape != target.shape:
         target.fill(0)
     target[patch.box] = data
     was_modifying = node.StartModify()
@@ -98,16 +111,23 @@ def write_volume(node: Node, patch: Patch) -> None:
     node.EndModify(was_modifying)
 
 
-def blend_into(node: Node, low: Patch, high: Patch, share: float) -> None:
-    """Write `low` + `share` (`high` - `low`) in place, a few slices at a time so that they stay in cache."""
+def blend_into(node: Node, low: Patch, high: Patch, share: float, product: tuple[Node, Node] | None = None) -> None:
+    """Write `low` + `share` (`high` - `low`) in place, a few slices at a time so that they stay in cache.
+
+    `product` is a volume to multiply the blend by, and one to write that into.
+    """
     target, a, b = voxels(node)[low.box], low.part().data, high.part().data
-    scratch = np.empty((*a.shape[:2], 4), np.float32, order="F")
-    for k in range(0, a.shape[2], 4):
-        part = np.s_[:, :, k : k + 4]
-        change = np.subtract(b[part], a[part], out=scratch[:, :, : a[part].shape[2]])
-        change *= share
-        np.add(a[part], change, out=target[part])
-    slicer.util.arrayFromVolumeModified(node)
+    others = [voxels(each)[low.box] for each in product or ()]
+    for k in range(0, a.shape[2], 2):
+        part = np.s_[:, :, k : k + 2]
+        blend = b[part] - a[part]
+        blend *= share
+        blend += a[part]
+        target[part] = blend
+        if others:
+            np.multiply(others[0][part], blend, out=others[1][part], casting="unsafe")
+    for changed in (node, *(product or ())[1:]):
+        slicer.util.arrayFromVolumeModified(changed)
 
 
 def write_segment(node: Node, segment_id: str, patch: Patch) -> None:
@@ -116,13 +136,17 @@ def write_segment(node: Node, segment_id: str, patch: Patch) -> None:
     image.AllocateScalars(vtk.VTK_UNSIGNED_CHAR, 1)
     _view(image)[:] = patch.data
     image.SetImageToWorldMatrix(_place(node, patch.grid))
+    segmentation = node.GetSegmentation()
+    segment, had_surface = segmentation.GetSegment(segment_id), segmentation.ContainsRepresentation(SURFACE)
+    segmentation.SeparateSegmentLabelmap(segment_id)  # or its voxels would stay in a layer that other segments share
     # Replacing the representation, not merging into it, keeps the segment on exactly this grid.
-    segment = node.GetSegmentation().GetSegment(segment_id)
     segment.RemoveAllRepresentations()
     segment.SetLabelValue(1)
     segment.AddRepresentation(LABELMAP, image)
-    node.GetSegmentation().Modified()
-    node.GetSegmentation().InvokeEvent(slicer.vtkSegmentation.SourceRepresentationModified)
+    segmentation.Modified()
+    segmentation.InvokeEvent(slicer.vtkSegmentation.SourceRepresentationModified)
+    if had_surface:
+        segmentation.CreateRepresentation(SURFACE, True)
 
 
 def segment_ids(node: Node) -> list[str]:

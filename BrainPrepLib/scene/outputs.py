@@ -7,19 +7,22 @@ from typing import Any
 import numpy as np
 import slicer
 
-from BrainPrepLib.imaging.volume import Patch
+from BrainPrepLib.errors import InputError
+from BrainPrepLib.imaging.volume import Patch, bounding_box
+from BrainPrepLib.methods.registry import METHODS
 from BrainPrepLib.methods.result import Result
 from BrainPrepLib.quality import pictures
 from BrainPrepLib.scene import display, nodes
-from BrainPrepLib.scene.nodes import Node
+from BrainPrepLib.scene.nodes import ROLE, TO_TEMPLATE, Node
+from BrainPrepLib.study.digests import voxel_digest
 
 FORMAT = 1
 SEGMENT = "Brain"
-ROLE = "BrainPrep.Role"
 _METHOD = "BrainPrep.Method"
 _INPUT = "BrainPrep.Input"
 _SUMMARY = "BrainPrep.Result"
 _NETWORK_MASK = "BrainPrep.NetworkMask"
+_PLACE = "BrainPrep.Place"
 _VOLUME = "vtkMRMLScalarVolumeNode"
 _CLASSES = {
     "brain": _VOLUME,
@@ -27,17 +30,24 @@ _CLASSES = {
     "phase": _VOLUME,
     "registered": _VOLUME,
     "mask": "vtkMRMLSegmentationNode",
-    "to template": "vtkMRMLLinearTransformNode",
+    TO_TEMPLATE: "vtkMRMLLinearTransformNode",
     "agreement": "vtkMRMLLabelMapVolumeNode",
     "metrics": "vtkMRMLTableNode",
+    "surface": "vtkMRMLModelNode",
 }
-_IN_SCAN_SPACE = ("brain", "field", "phase", "mask", "agreement")
+_IN_SCAN_SPACE = ("brain", "field", "phase", "mask", "agreement", "surface")
 _IMAGES = ("brain", "field", "phase", "registered")
 
 
 def _mask_digest(mask: Patch) -> str:
-    tight = Patch.of(mask.whole())
-    return f"{[(span.start, span.stop) for span in tight.box]} {nodes.digest(tight.data.astype(np.uint8))}"
+    """Of the box around it with a voxel to spare, whatever box it came in."""
+    low = [max(span.start - 1, 0) for span in mask.box]
+    spare = [(span.start - at, int(span.stop < n)) for span, at, n in zip(mask.box, low, mask.grid.shape, strict=True)]
+    padded = np.pad(mask.data.astype(np.uint8, copy=False), spare)
+    box = bounding_box(padded, 1)
+    return (
+        f"{[(at + span.start, at + span.stop) for at, span in zip(low, box, strict=True)]} {voxel_digest(padded[box])}"
+    )
 
 
 class Outputs:
@@ -55,10 +65,10 @@ class Outputs:
     def _is_ours(self, node: Node) -> bool:
         return bool(node.GetNodeReferenceID(_INPUT) == self.source.GetID())
 
-    def _make(self, role: str) -> Node:
+    def make(self, role: str) -> Node:
         node = self.get(role)
         if node is None:
-            name = self.scene.GenerateUniqueName(f"{self.source.GetName()} {self.method} {role}")
+            name = self.scene.GenerateUniqueName(f"{self.source.GetName()} {role} ({METHODS[self.method].short_title})")
             node = self.scene.AddNewNodeByClass(_CLASSES[role], name)
             node.SetAttribute(ROLE, role)
             node.SetAttribute(_METHOD, self.method)
@@ -72,40 +82,87 @@ class Outputs:
         if (node := self.get(role)) is not None:
             nodes.remove(node)
 
-    def write(self, result: Result, *, keep_windows: bool = False, keep_mask: bool = False) -> None:
-        """`keep_mask` leaves the segmentation alone, for a result that was made from it."""
-        for role in _IMAGES:
-            if role in result.images:
-                self._write_image(role, result.images[role], keep_window=keep_windows)
-            else:
-                self.discard(role)
+    def write(
+        self, result: Result, *, over: Result | None = None, keep_windows: bool = False, keep_mask: bool = False
+    ) -> None:
+        """`over` is the result that the nodes hold, if that is known. `keep_mask` leaves the segmentation alone."""
+        self.write_images(result, over=over, keep_windows=keep_windows)
         if result.to_template is None:
-            self.discard("to template")
+            self.discard(TO_TEMPLATE)
         else:
-            self._make("to template").SetMatrixTransformToParent(slicer.util.vtkMatrixFromArray(result.to_template))
+            transform, matrix = self.make(TO_TEMPLATE), result.to_template
+            if not np.array_equal(slicer.util.arrayFromTransformMatrix(transform), matrix):
+                transform.SetMatrixTransformToParent(slicer.util.vtkMatrixFromArray(matrix))
         if not keep_mask:
             self._write_mask(result.images["mask"], edited=result.edited)
-        summary = {
-            "format": FORMAT,
-            "settings": result.settings.to_json(),
-            **{name: getattr(result, name) for name in ("flags", "notes", "measures", "edited", "device", "seconds")},
-        }
-        self._make("brain").SetAttribute(_SUMMARY, json.dumps(summary))
+        names = ("flags", "notes", "measures", "edited", "margin_mm", "device", "seconds")
+        summary = {"format": FORMAT, "settings": result.settings.to_json(), **{n: getattr(result, n) for n in names}}
+        self.make("brain").SetAttribute(_SUMMARY, json.dumps(summary))
+        self._note_place()
 
-    def _write_image(self, role: str, patch: Patch, *, keep_window: bool) -> None:
-        node = self._make(role)
-        is_new = node.GetDisplayNode() is None
-        if is_new or not keep_window:
-            window = {"field": pictures.field_range, "phase": lambda _: (-np.pi, np.pi)}.get(
-                role, pictures.display_range
+    def write_images(self, result: Result, *, over: Result | None, keep_windows: bool) -> None:
+        for role in _IMAGES:
+            if (patch := result.images.get(role)) is None:
+                self.discard(role)
+                continue
+            node = self.make(role)
+            is_new = node.GetDisplayNode() is None
+            if role == "field":
+                display.set_window(node, pictures.field_range(patch.data))
+            elif is_new or not keep_windows:
+                display.set_window(
+                    node, (-np.pi, np.pi) if role == "phase" else pictures.display_range(patch.part().data)
+                )
+            nodes.write_volume(
+                node, patch, only_box=over is not None and role in over.images and over.images[role].box == patch.box
             )
-            display.set_window(node, window(patch.part().data))
-        nodes.write_volume(node, patch)
-        if is_new and role == "field":
-            display.style_field(node)
+            if is_new and role == "field":
+                display.style_field(node)
+
+    def _note_place(self) -> None:
+        """Remember where the scan lay when its outputs were put with it."""
+        brain, source = self.get("brain"), self.source
+        assert brain is not None
+        place = [nodes.voxel_to_local(source).tolist(), nodes.local_to_world(source).tolist()]
+        brain.SetAttribute(_PLACE, json.dumps(place))
+        brain.SetNodeReferenceID(_PLACE, source.GetTransformNodeID())
+
+    def follow_scan(self) -> bool:
+        """If the scan has been put under a transform, or hardened, take its outputs along. True if they moved."""
+        brain, source = self.get("brain"), self.source
+        if brain is None:
+            return False
+        try:
+            local, world = nodes.voxel_to_local(source), nodes.local_to_world(source)
+        except InputError:  # under a non-linear transform they are drawn with it, and Apply says why it cannot run
+            local, world = nodes.voxel_to_local(source), None
+        stored = brain.GetAttribute(_PLACE)
+        old_local, old_world = np.array(json.loads(stored)) if stored else (nodes.voxel_to_local(brain), world)
+        old_parent = brain.GetNodeReferenceID(_PLACE) if stored else brain.GetTransformNodeID()
+        shifted = not np.allclose(local, old_local, atol=1e-4)
+        moved = (
+            world is not None
+            and old_world is not None
+            and not np.allclose(world @ local, old_world @ old_local, atol=1e-4)
+        )
+        if not (shifted or moved or old_parent != source.GetTransformNodeID()):
+            return False
+        for node in filter(None, map(self.get, _IN_SCAN_SPACE)):
+            if shifted and node.GetTransformNodeID() == old_parent:  # else the user has hardened this one too
+                node.ApplyTransformMatrix(slicer.util.vtkMatrixFromArray(local @ np.linalg.inv(old_local)))
+            node.SetAndObserveTransformNodeID(source.GetTransformNodeID())
+        if moved and (transform := self.get(TO_TEMPLATE)) is not None:
+            matrix = (
+                slicer.util.arrayFromTransformMatrix(transform) @ old_world @ old_local @ np.linalg.inv(world @ local)
+            )
+            transform.SetMatrixTransformToParent(slicer.util.vtkMatrixFromArray(matrix))
+        brain.SetNodeReferenceID(_PLACE, source.GetTransformNodeID())
+        if world is not None:
+            self._note_place()
+        return shifted or moved
 
     def _write_mask(self, mask: Patch, *, edited: bool) -> None:
-        node = self._make("mask")
+        node = self.make("mask")
         node.SetReferenceImageGeometryParameterFromVolumeNode(self.source)
         display.add_outline(node, SEGMENT)
         nodes.write_segment(node, SEGMENT, mask)
@@ -136,22 +193,37 @@ class Outputs:
         image = None if segment is None else segment.GetRepresentation(nodes.LABELMAP)
         return 0 if image is None else int(image.GetMTime())
 
-    def blend(self, low: Result, high: Result, share: float) -> None:
-        for role in _IMAGES:
-            if role in low.images and (node := self.get(role)) is not None:
-                nodes.blend_into(node, low.images[role], high.images[role], share)
+    def blend(self, low: Mapping[str, Patch], high: Mapping[str, Patch], share: float) -> None:
+        """Show what lies between two sets of images."""
+        field, brain, registered = (self.get(role) for role in ("field", "brain", "registered"))
+        if field is not None:
+            ends = np.array([pictures.field_range(images["field"].data) for images in (low, high)])
+            display.set_window(field, tuple((ends[0] + share * (ends[1] - ends[0])).tolist()))
+            nodes.blend_into(field, low["field"], high["field"], share, None if brain is None else (self.source, brain))
+        if registered is not None and "registered" in low:
+            nodes.blend_into(registered, low["registered"], high["registered"], share)
+
+    def set_mask_aside(self) -> Node | None:
+        """Hand the segmentation over to the user, so that nothing of ours replaces or removes it."""
+        if (node := self.get("mask")) is not None:
+            for name in (ROLE, _METHOD, _NETWORK_MASK):
+                node.RemoveAttribute(name)
+            node.RemoveNodeReferenceIDs(_INPUT)
+            node.SetName(self.scene.GenerateUniqueName(f"{self.source.GetName()} (your segmentation)"))
+            node.SetDisplayVisibility(False)
+        return node
 
     def write_scores(self, metrics: Mapping[str, float], overlay: Patch | None) -> None:
         if overlay is None:
             self.discard("agreement")
         else:
-            node = self._make("agreement")
+            node = self.make("agreement")
             nodes.write_volume(node, overlay)
             display.style_agreement(node)
         if not metrics:
             self.discard("metrics")
             return
-        table = self._make("metrics")
+        table = self.make("metrics")
         table.RemoveAllColumns()
         for name, cells in (("Metric", list(metrics)), ("Value", [f"{value:.4f}" for value in metrics.values()])):
             column = table.AddColumn()
@@ -169,9 +241,13 @@ def add_scan_node(scene: Any, name: str, patch: Patch) -> Node:
     return node
 
 
-def scans_in(scene: Any) -> list[Node]:
+def scans_in(scene: Any, *, empty_too: bool = False) -> list[Node]:
     """The volumes that are not BrainPrep's own."""
-    return [node for node in nodes.of_class(scene, _VOLUME) if node.GetImageData() and not node.GetAttribute(ROLE)]
+    return [
+        node
+        for node in nodes.of_class(scene, _VOLUME)
+        if (empty_too or node.GetImageData()) and not node.GetAttribute(ROLE)
+    ]
 
 
 def all_outputs(scene: Any, source: Node) -> list[Node]:

@@ -1,86 +1,99 @@
-"""Going through a worklist: cases come into the scene, are rated, and leave it."""
+"""Going through a worklist: which case is on screen, and keeping its files in step with what the reader does."""
 
 import getpass
+import time
+import uuid
 from collections.abc import Callable
 from contextlib import suppress
+from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
-from typing import Any
 
 from BrainPrepLib.errors import BrainPrepError, InputError, describe
-from BrainPrepLib.imaging.volume import Patch
 from BrainPrepLib.methods.settings import Settings
-from BrainPrepLib.scene import display, nodes
-from BrainPrepLib.scene.controller import Controller, Current, Request
-from BrainPrepLib.scene.handover import Handover
+from BrainPrepLib.scene.controller import Controller, Request
 from BrainPrepLib.scene.nodes import Node
-from BrainPrepLib.scene.outputs import ROLE, add_scan_node, all_outputs, scans_in
-from BrainPrepLib.study import records
-from BrainPrepLib.study.cases import Case
-from BrainPrepLib.study.reviews import ACCEPT, ConflictError
-from BrainPrepLib.study.scoring import ROLES
+from BrainPrepLib.scene.saves import Saves
+from BrainPrepLib.scene.shelf import Shelf
+from BrainPrepLib.study.ledger import StaleError
 from BrainPrepLib.study.worklist import Item, Worklist
+from BrainPrepLib.worker import memory
 from BrainPrepLib.worker.client import Priority
-from BrainPrepLib.worker.tasks import Open, Opened, Process, Save, Subject
+from BrainPrepLib.worker.stored import Open, Opened, Save, Saved
+from BrainPrepLib.worker.tasks import Process
 
-FILTERS: dict[str, Callable[[Item], bool]] = {
-    "All cases": lambda item: True,
-    "Unrated": lambda item: not item.review.rating,
-    "Flagged": lambda item: bool(item.problems),
+FILTERS: dict[str, Callable[[Item, str], bool]] = {
+    "all": lambda item, reader: True,
+    "unrated": lambda item, reader: not item.review.rating_by(reader),
+    "flagged": lambda item, reader: bool(item.problems),
 }
 _AHEAD = 2
+_WATCH_S = 1.0
+
+
+@dataclass
+class Visit:
+    """One stay of a case on screen."""
+
+    identity: str
+    """Of the files that were shown, or that were last written from here."""
+    stamp: str
+    unsaved: Process | None = None
+    """What is on screen, if the files do not have it and no save is on its way."""
+    token: str = field(default_factory=lambda: uuid.uuid4().hex)
 
 
 class Reviewer:
-    """`confirm` asks the user a yes-or-no question."""
+    """`confirm` asks the user a yes-or-no question. `Rater` holds the ratings."""
 
     def __init__(self, controller: Controller, confirm: Callable[[str], bool]) -> None:
-        self._controller, self._worker, self._confirm = controller, controller.worker, confirm
+        self.controller, self._worker, self.confirm = controller, controller.worker, confirm
         self.name = "reviewer"
         with suppress(Exception):  # a container's user may have no name
             self.name = getpass.getuser()
         self.worklist: Worklist | None = None
         self.order: list[Item] = []
         self.item: Item | None = None
-        self._node: Node | None = None
-        self._unsaved: Process | None = None
-        self._scene_nodes: dict[str, Node] = {}
+        self.visit: Visit | None = None
+        self.shelf = Shelf(controller)
+        self.saves = Saves(self._worker, self._saved, self._save_failed)
+        self.warning = ""
+        """What happened to a change or a rating. It stays on show from case to case, until the next of either."""
+        self._settings = Settings()
         self._prepared: dict[str, Opened] = {}
-        self._windows: dict[str, tuple[float, float]] = {}
-        self._filter, self._worst_first = "All cases", True
+        self._filter, self._worst_first = "all", True
+        self._watched_at = 0.0
         controller.on_result, controller.on_live_value = self._save_result, self._save_live_value
 
     @property
     def loading(self) -> bool:
-        return self.item is not None and self._node is None and not self.item.error
+        return self.item is not None and self.visit is None
 
     @property
     def showing(self) -> bool:
         """Whether the scan in the panel is the worklist's current case."""
-        return self._node is not None and self._node is self._controller.parameters.source
+        return self.shelf.node is not None and self.shelf.node is self.controller.parameters.source
 
     def open(self, source: Path, out: Path | None = None) -> None:
-        raw = self._controller.parameters.settings.spec.reads_arrays
-        self._start(Worklist.open(source, out, raw=raw), {})
+        self._start(Worklist.open(source, out, raw=self.controller.parameters.settings.spec.reads_arrays), {})
 
     def open_scene(self, out: Path) -> None:
-        """Review the scene's own volumes; they are known again later by their voxels."""
-        scans = (node for node in scans_in(self._controller.scene) if node is not self._node or self._scene_nodes)
-        found = {nodes.digest(nodes.voxels(node)): node for node in scans}
-        if not found:
-            raise InputError("The scene has no volumes; load some first.")
-        self._start(Worklist(out, [Case(node.GetName(), None, scene_key=key) for key, node in found.items()]), found)
+        """Review the scene's own volumes."""
+        self.controller.settle()
+        found = self.shelf.scene_cases()
+        self._start(
+            Worklist(out, [case for case, _ in found.values()]), {key: node for key, (_, node) in found.items()}
+        )
 
-    def _start(self, worklist: Worklist, scene_nodes: dict[str, Node]) -> None:
+    def _start(self, worklist: Worklist, users: dict[str, Node]) -> None:
         worklist.out.mkdir(parents=True, exist_ok=True)
+        # Fixed now: what is chosen in the panel later is for the case on screen alone.
+        settings = self._settings if self.showing else self.controller.parameters.settings.without_live_value()
         self.close()
-        self.worklist, self._scene_nodes = worklist, scene_nodes
-        self.arrange(self._filter, worst_first=self._worst_first)
-        for item in worklist.items:  # a kill may have come between a decision and its files
-            if item.review.rating == ACCEPT and item.record and item.case.path is not None:
-                stored = records.settings_of(item.record, worklist.out)
-                if (chosen := stored.with_chosen(item.review.values)) != stored:
-                    self._save(item, Save(Process(Subject(item.case), chosen), worklist.out))
+        self.worklist, self._settings, self.warning = worklist, settings, " ".join(worklist.remarks)
+        self.shelf.use(users)
+        self.controller.views.light_box = True
+        self._sort()
         self.go_to(worklist.resume_at(self.name, self.order))
 
     def close(self) -> None:
@@ -93,11 +106,15 @@ class Reviewer:
         self._filter, self._worst_first = shown, worst_first
         if self.worklist is not None:
             self.worklist.reload_reviews()
-            self.order = list(filter(FILTERS[shown], self.worklist.items))
-            if worst_first:
-                self.order.sort(key=lambda item: item.badness)
+            self._sort()
             self._prepare()
-            self._controller.on_change()
+            self.controller.on_change()
+
+    def _sort(self) -> None:
+        assert self.worklist is not None
+        self.order = [item for item in self.worklist.items if FILTERS[self._filter](item, self.name)]
+        if self._worst_first:
+            self.order.sort(key=lambda item: item.badness)
 
     @property
     def position(self) -> int | None:
@@ -108,69 +125,92 @@ class Reviewer:
         if 0 <= index < len(self.order):
             self.go_to(self.order[index])
 
-    def go_to(self, item: Item | None) -> None:
-        if self.worklist is None or item is None:
+    def go_to(self, item: Item | None, *, redo: bool = False) -> None:
+        worklist = self.worklist
+        if worklist is None or item is None:
             return
         self._leave()
         self.item, item.error = item, ""
-        seen = dict(item.review.ids)
-        item.review = self.worklist.reviews.load(item.case.name).get(item.case.name, item.review)
-        if item.review.ids != seen:  # another window has been here
-            self._prepared.pop(item.case.name, None)
-        if item.case.name in self._prepared:
-            self._show(item, self._prepared[item.case.name])
+        with worklist.ledger.reviews.open() as transaction:
+            review = transaction.review(item.case.name)
+        opened = self._prepared.pop(item.case.name, None)
+        if redo:
+            self._worker.drop(f"open:{item.case.name}/")
+            self._fetch(item, redo=True)
+        elif (
+            opened is not None
+            and self._is_fresh(item, opened.saved)
+            and review.chosen == opened.saved.state.review.chosen
+        ):
+            item.review = review
+            self._show(item, opened)
         self._prepare()
-        self._controller.on_change()
-        self.worklist.reviews.remember_place(self.name, item.case.name)
+        self.controller.on_change()
+        with suppress(BrainPrepError):  # a folder that cannot be written can still be looked through
+            worklist.remember_place(self.name, item)
 
-    def _subject(self, item: Item) -> Subject:
-        """The caller releases what this holds."""
-        node = self._scene_nodes.get(item.case.scene_key)
-        return Subject(item.case, None if node is None else self._worker.hold(nodes.node_scan(node)))
+    def redo(self) -> None:
+        """Make the current case again with today's weights."""
+        item = self.item
+        if item is not None and (
+            not item.review.ratings or self.confirm("Redoing this case withdraws its ratings. Go on?")
+        ):
+            self.go_to(item, redo=True)
+
+    def _is_fresh(self, item: Item, saved: Saved) -> bool:
+        return self.worklist is not None and saved.stamp == self.worklist.ledger.stamp(item.case, saved.state.record)
 
     def _prepare(self) -> None:
-        """Fetch the current case and the next ones; keep the last, and let go of all others."""
+        """Fetch the current case and the next ones, and let go of all others."""
         if self.worklist is None or self.item is None:
             return
         after = 0 if self.position is None else self.position + 1
-        wanted = [self.item, *self.order[after : after + _AHEAD]]
-        kept = {item.case.name for item in (*wanted, *self.order[max(after - 2, 0) : after])}
-        self._prepared = {name: opened for name, opened in self._prepared.items() if name in kept}
-        self._worker.drop_waiting("open:")
-        for item in wanted:
-            name, slot = item.case.name, f"open:{item.case.name}/"
-            on_screen = item is self.item and self._node is not None
-            if name in self._prepared or item.error or on_screen or self._worker.has(slot):
-                continue
-            try:
-                subject = self._subject(item)
-            except BrainPrepError as error:
-                self._failed(item, describe(error))
-                continue
-            settings = item.case.settings(self._controller.parameters.settings.without_live_value())
-            task = Open(subject, settings, self.worklist.out, item.review.values)
-            # Behind its own pending save, or it would read the files from before that.
-            priority = (
-                Priority.NOW if item is self.item and not self._worker.has(f"save:{name}/") else Priority.NEXT_CASE
-            )
-            self._worker.submit(slot, task, partial(self._arrived, item), partial(self._failed, item), priority)
-            if subject.held is not None:
-                self._worker.release(subject.held)
+        ahead = self.order[after : after + _AHEAD]
+        self._prepared = {i.case.name: self._prepared[i.case.name] for i in ahead if i.case.name in self._prepared}
+        for item in (self.item, *ahead):
+            slot = f"open:{item.case.name}/"
+            at_hand = self.visit is not None if item is self.item else item.case.name in self._prepared
+            if not (at_hand or item.error or self._worker.has(slot)):
+                self._fetch(item)
+        self._worker.keep_waiting("open:", {f"open:{item.case.name}/" for item in (self.item, *ahead)})
+
+    def _fetch(self, item: Item, *, redo: bool = False) -> None:
+        assert self.worklist is not None
+        try:
+            subject = self.shelf.subject(item.case)
+        except BrainPrepError as error:
+            self._failed(item, describe(error))
+            return
+        settings = item.case.settings(self._settings.on_device(self.controller.parameters.settings.device))
+        edited = None if item.record else self.shelf.users_edit(item.case, settings.method)
+        task = Open(subject, settings, self.worklist.out, self.name, redo, edited)
+        # Behind its own pending save, or it would read the files from before that.
+        priority = Priority.NOW if item is self.item and not self.saves.has(item) else Priority.NEXT_CASE
+        self._worker.submit(
+            f"open:{item.case.name}/", task, partial(self._arrived, item), partial(self._failed, item), priority
+        )
+        if subject.held is not None:
+            self._worker.release(subject.held)
 
     def _arrived(self, item: Item, opened: Opened) -> None:
-        item.record = opened.record
-        self._prepared[item.case.name] = opened
+        item.take(opened.saved.state)
         self._save_failures()
-        if item is self.item and self._node is None:
+        if item is self.item and self.visit is None:
             self._show(item, opened)
-        self._controller.on_change()
+        elif item is not self.item:
+            self._prepared[item.case.name] = opened
+        self.controller.on_change()
 
     def _failed(self, item: Item, message: str) -> None:
         item.error = message
         self._save_failures()
-        if item is self.item:
-            self._controller.fail(message)
-        self._controller.on_change()
+        if self.worklist is not None:
+            state = self.worklist.ledger.state(item.case)
+            item.take(state)
+            if item is self.item:
+                self.visit = Visit(state.on_disk.identity, self.worklist.ledger.stamp(item.case, state.record))
+                self.controller.fail(message)
+        self.controller.on_change()
 
     def _save_failures(self) -> None:
         if self.worklist is not None:
@@ -178,135 +218,105 @@ class Reviewer:
                 self.worklist.save_failures()
 
     def _show(self, item: Item, opened: Opened) -> None:
-        controller, result, scan = self._controller, opened.result, opened.scan.volume
-        files = {role: path for role, path in item.case.companions.items() if role in ROLES}
-        current = Current(Handover(item.case, opened.scan), reference_files=files)
-        self._node = self._scene_nodes.get(item.case.scene_key)
-        if self._node is None:
-            self._node = add_scan_node(controller.scene, item.case.name, Patch.filling(scan))
-        controller.select(self._node, current, show=False)
-        controller.parameters.settings = result.settings.on_device(controller.parameters.settings.device)
-        controller.show(result)
-        controller.show_scores((result.metrics, opened.comparison))
-        for node in (self._node, *all_outputs(controller.scene, self._node)):
-            if (window := self._windows.get(node.GetAttribute(ROLE) or "scan")) is not None:
-                display.set_relative_window(node, window)
+        self.shelf.put(item.case, opened)
+        self.visit = Visit(opened.saved.state.on_disk.identity, opened.saved.stamp)
 
     def _leave(self, *, save: bool = True) -> None:
-        controller, node = self._controller, self._node
-        if self.showing:
-            if save:
-                self._save_pending()
-            controller.select(None, show=False)
-        self._node, self._unsaved = None, None
-        if node is None or node.GetScene() is None:
-            return
-        for each in (*all_outputs(controller.scene, node), node):
-            if (window := display.relative_window(each)) is not None:
-                self._windows[each.GetAttribute(ROLE) or "scan"] = window
-            if each is not node or node not in self._scene_nodes.values():
-                nodes.remove(each)
+        if save:
+            self.save_pending()
+        self.shelf.clear()
+        self.visit, self.controller.error = None, ""
+        memory.give_back()
 
-    def _record(self, values: dict[str, Any]) -> bool:
-        """Write a decision. False if the user gave way to another window's."""
-        assert self.worklist is not None and self.item is not None
-        item, reviews = self.item, self.worklist.reviews
-        save = partial(reviews.save, item.case.name, self.worklist.claim(item), item.review, values, self.name)
-        try:
-            save()
-        except ConflictError as conflict:
-            if not self._confirm(f"{conflict} Replace that with yours? Both stay in the history."):
-                self._prepared.pop(item.case.name, None)
-                self._leave(save=False)
-                self.go_to(item)
-                return False
-            save(force=True)
+    def reload(self, warning: str) -> None:
+        """Show the current case as it is on disk. An edit of the reader's that is lost by this is first set aside."""
+        self.warning = warning
+        self.go_to(self.item)
+
+    def poll(self) -> None:
+        """Notice when something else changes the case on screen."""
+        self.saves.retry()
+        item, visit, worklist = self.item, self.visit, self.worklist
+        if item is None or visit is None or worklist is None or time.monotonic() - self._watched_at < _WATCH_S:
+            return
+        self._watched_at = time.monotonic()
+        if self.saves.has(item) or (stamp := worklist.ledger.stamp(item.case, item.record)) == visit.stamp:
+            return
+        state, visit.stamp = worklist.ledger.state(item.case), stamp
+        item.take(state)
+        if state.on_disk.identity != visit.identity or (state.on_disk.scan and self.showing):
+            self.reload(f"{item.case.name} was changed elsewhere, and is shown as it is now.")
+        self.controller.on_change()
+
+    def shows_stored_method(self, settings: Settings | None = None) -> bool:
+        method = (settings or self.controller.parameters.settings).method
+        return self.item is not None and self.item.record is not None and self.item.record["method"] == method
+
+    def adopt_method(self) -> bool:
+        """Make the method on show the case's own. Until then, another method's result is only for comparing."""
+        item, task = self.item, self.controller.task_as_shown()
+        assert item is not None and item.record is not None
+        if task is None:
+            raise InputError("This method has no result yet; press Apply, or go back to the stored one.")
+        at_stake = item.record["edited"] or item.review.ratings
+        if at_stake and not self.confirm("Replace the edited or rated result with this method's?"):
+            return False
+        item.record = {**item.record, "method": task.settings.method}
+        self._save(task)
         return True
 
-    def rate(self, rating: str) -> None:
-        """Rate the current case, and go on to the next."""
-        if self.item is None or self.loading:
-            return
-        if self._node is not None and not self.showing:
-            raise InputError("Another volume is selected; click the case in the worklist before you rate it.")
-        if rating == ACCEPT and not self.showing:
-            raise InputError("This case has no result, so it cannot be accepted; reject it, or mend its file.")
-        if rating == ACCEPT and not self._adopt_method():
-            return
-        values: dict[str, Any] = {"rating": rating}
-        settings = self._controller.parameters.settings
-        if self.showing and (option := settings.spec.live_option) is not None:
-            values[option.name] = settings.live_value
-        if self._record(values):
-            self._save_pending()
-            self.step(1)
-            self._controller.on_change()
-
-    def comment(self, text: str) -> None:
-        if self.item is not None and text != self.item.review.comment:
-            self._record({"comment": text})
+    def save_pending(self) -> None:
+        """Write what the user has asked for, even if its result has not come back yet."""
+        if self.showing and self.visit is not None:
+            self.controller.settle()
+            request = self.controller.state.wanted
+            wanted = self.visit.unsaved if request is None else request.task
+            if wanted is not None and self.shows_stored_method(wanted.settings):
+                self._save(wanted)
 
     def _save_live_value(self, settings: Settings) -> None:
-        if self.showing and (option := settings.spec.live_option) is not None:
-            self._record({option.name: settings.live_value})
-
-    def _is_stored_method(self, settings: Settings) -> bool:
-        return self.item is not None and self.item.record is not None and self.item.record["method"] == settings.method
-
-    def _adopt_method(self) -> bool:
-        """Make the method on show the case's own. Until then, another method's result is only for comparing."""
-        controller, item = self._controller, self.item
-        assert item is not None and item.record is not None
-        if self._is_stored_method(controller.parameters.settings):
-            return True
-        shown, outputs = controller.shown_settings, controller.outputs
-        if shown is None or outputs is None:
-            raise InputError(f"This method has no result yet; press Apply, or go back to {item.record['method']}.")
-        at_stake = item.record["edited"] or item.review.rating == ACCEPT
-        if at_stake and not self._confirm(
-            f"Replace the edited or accepted {item.record['method']} result with this one?"
-        ):
-            return False
-        item.record = {**item.record, "method": shown.method}
-        self._save_shown(Process(controller.subject(), shown, outputs.edited_mask()))
-        return True
-
-    def _save_pending(self) -> None:
-        """Write what the user has asked for, even if its result has not come back yet."""
-        if self.showing:
-            self._controller.settle()
-            request = self._controller.current.wanted
-            wanted = self._unsaved if request is None else request.task
-            if wanted is not None and self._is_stored_method(wanted.settings):
-                self._save_shown(wanted)
+        option, item, visit, value = settings.spec.live_option, self.item, self.visit, settings.live_value
+        if not (self.showing and option and item and visit and self.worklist and value and self.shows_stored_method()):
+            return
+        if not self.saves.has(item):
+            try:
+                item.review = self.worklist.ledger.choose(item.case, self.name, option.name, value, visit.identity)
+            except StaleError as error:
+                self.reload(str(error))
 
     def _save_result(self, request: Request) -> None:
-        done, only_live_value = request.task, request.kind == "live value"
-        if not self.showing:
+        item, visit, result = self.item, self.visit, self.controller.state.result
+        if not self.showing or item is None or visit is None or result is None:
             return
-        if not self._is_stored_method(done.settings):
-            if not only_live_value and (done.edited is not None or done.grow_mm):
-                self._adopt_method()
-        elif only_live_value:  # the value is safe in the reviews; writing now would slow the next drag
-            self._unsaved = done
+        mask = result.images["mask"] if result.edited else None
+        done = replace(request.task, edited=mask, margin_mm=result.margin_mm, grow_mm=0.0)
+        if not self.shows_stored_method(done.settings):
+            if request.kind != "live value" and result.edited:
+                self.adopt_method()
+        elif request.kind == "live value" and not self.saves.has(item):
+            visit.unsaved = done  # the value is safe in the reviews; writing now would slow the next drag
         else:
-            self._save_shown(done)
+            self._save(done)
 
-    def _save_shown(self, shown: Process) -> None:
-        assert self.worklist is not None and self.item is not None
-        self._unsaved = None
-        self._save(
-            self.item, Save(shown, self.worklist.out, keep_edits=False, references=self._controller.references())
-        )
+    def _save(self, shown: Process) -> None:
+        assert self.worklist is not None and self.item is not None and self.visit is not None
+        self.visit.unsaved, self.warning = None, ""
+        self.saves.submit(self.item, Save(shown, self.worklist.out, self.name, self.visit.identity, self.visit.token))
 
-    def _save(self, item: Item, task: Save) -> None:
-        def saved(record: records.Record) -> None:
-            item.record = record
-            self._controller.on_change()
-
-        def failed(message: str) -> None:
-            item.error = message
-            self._controller.fail(f"{item.case.name} was not saved: {message}")
-
+    def _saved(self, item: Item, task: Save, saved: Saved) -> None:
+        item.take(saved.state)
         self._prepared.pop(item.case.name, None)
-        self._worker.submit(f"save:{item.case.name}/", task, saved, failed, Priority.SAVE)
+        visit = self.visit if self.visit is not None and self.visit.token == task.visit else None
+        if saved.refusal:
+            self.warning = saved.refusal
+            if visit is not None:
+                self._leave(save=False)
+                self.go_to(item)
+        elif visit is not None:
+            visit.identity, visit.stamp = saved.state.on_disk.identity, saved.stamp
+        self.controller.on_change()
+
+    def _save_failed(self, item: Item, had_rating: bool) -> None:
+        if had_rating:
+            self.warning = f"The rating of {item.case.name} was not recorded, since its files could not be written."
+        self.controller.on_change()

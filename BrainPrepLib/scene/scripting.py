@@ -6,19 +6,19 @@ from typing import Any
 from BrainPrepLib.errors import BrainPrepError
 from BrainPrepLib.methods.settings import Settings
 from BrainPrepLib.scene.controller import Controller
-from BrainPrepLib.scene.nodes import Node
-from BrainPrepLib.scene.outputs import ROLE, Outputs, all_outputs
+from BrainPrepLib.scene.nodes import ROLE, Node
+from BrainPrepLib.scene.outputs import Outputs, all_outputs
 from BrainPrepLib.scene.views import Views
 from BrainPrepLib.worker.client import Worker
 
 
 def process_node(source: Node, python: str, method: str, options: Mapping[str, Any]) -> dict[str, Node]:
     scene, settings, worker = source.GetScene(), Settings(method, options), Worker(python)
-    controller = Controller(scene, worker, Views(scene, lambda two_rows: None))
+    controller = Controller(scene, worker, Views(scene, lambda arrangement, insist: None))
     try:
-        controller.select(source)
+        controller.select(source, show=False)
         controller.parameters.settings = settings
-        controller.apply()
+        controller.apply(show=False)
         worker.wait("scan:result")
         worker.wait("scan:score")
     finally:

@@ -1,22 +1,23 @@
 """A case: one scan and the files that belong with it."""
 
-import hashlib
 import os
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
+from contextlib import nullcontext
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 from BrainPrepLib.errors import InputError
-from BrainPrepLib.imaging import dicom
-from BrainPrepLib.imaging.arrays import parse_spacing, read_array
-from BrainPrepLib.imaging.bruker import is_bruker_scan
-from BrainPrepLib.imaging.files import RAW_EXTENSIONS, read_scan, read_volume, reading, split_extension
+from BrainPrepLib.formats.arrays import parse_spacing, read_array
+from BrainPrepLib.formats.bruker import is_bruker_scan
+from BrainPrepLib.formats.dicom import Selection, is_index
+from BrainPrepLib.formats.dicom_files import is_dicom, is_zip
+from BrainPrepLib.formats.files import RAW_EXTENSIONS, read_scan, reading, split_extension
+from BrainPrepLib.formats.kspace import read_kspace
+from BrainPrepLib.formats.search import Found, Remark, find_scans, scans_in_file
+from BrainPrepLib.formats.tables import Row, read_table
 from BrainPrepLib.imaging.geometry import affine
-from BrainPrepLib.imaging.kspace import read_kspace
 from BrainPrepLib.imaging.phase import with_imaginary, with_phase
 from BrainPrepLib.imaging.scan import Scan, make_scan
-from BrainPrepLib.imaging.search import find_images
-from BrainPrepLib.imaging.tables import Row, read_table
 from BrainPrepLib.methods.registry import LAMBDA
 from BrainPrepLib.methods.settings import Settings
 
@@ -29,62 +30,77 @@ COMPANIONS = {
     "structural": "mouse: the anatomical scan through which a functional one is registered",
 }
 _TABLES = (".csv", ".tsv", ".txt")
-_OTHER_HALVES = {
-    ".hdr": (".img",),
-    ".hdr.gz": (".img.gz",),
-    ".img": (".hdr",),
-    ".cfl": (".hdr",),
-    ".nhdr": (".raw", ".raw.gz"),
-    ".mhd": (".raw", ".zraw"),
-}
+_WHOLE = Selection()
 
 
 @dataclass(frozen=True)
 class Case:
     name: str
-    """Its folder among the results, once `Folders` has made it unique."""
+    """Its folder among the results, once `assign_folders` has made it unique."""
     path: Path | None
-    """None for a volume in the scene."""
+    """None for a volume in a scene or in a program's memory."""
     companions: dict[str, Path] = field(default_factory=dict)
     lam: float | None = None
     """Its own λ, from a table."""
     scene_key: str = ""
-    """What identifies a volume in the scene: a digest of its voxels."""
+    """What identifies a volume that has no file: a digest of its voxels."""
+    selection: Selection = _WHOLE
+    notes: tuple[str, ...] = ()
+    """What was noticed when it was found."""
 
     @classmethod
     def of(cls, path: Path, **companions: Path) -> "Case":
         path = Path(os.path.abspath(path))
         stem, extension = split_extension(path.name)
-        name = path.parent.name if not extension and dicom.is_dicom(path) else stem
+        name = stem if extension else path.stem if is_zip(path) else path.parent.name if is_dicom(path) else stem
         return cls(name, path, {role: Path(os.path.abspath(file)) for role, file in companions.items()})
+
+    @classmethod
+    def found(cls, found: Found) -> "Case":
+        case = cls.of(found.path)
+        return replace(case, name=case.name + found.ending, selection=found.selection, notes=found.notes)
 
     @property
     def label(self) -> str:
         return self.name if self.path is None else str(self.path)
 
+    @property
+    def key(self) -> str:
+        """Equal for cases of the same scan."""
+        return self.scene_key or scan_key(str(self.path), self.selection.series, self.selection.image)
+
     def settings(self, common: Settings) -> Settings:
         return common.with_live_value(self.lam) if common.spec.live_option is LAMBDA else common
 
 
+def scan_key(path: str, series: str, image: int) -> str:
+    return f"{path}\0{series}\0{image}"
+
+
+def _is_table(path: Path) -> bool:
+    return path.suffix.lower() in _TABLES and not path.is_dir()
+
+
 def is_collection(path: Path) -> bool:
-    """Whether the path is a table or a folder of scans, as opposed to one scan."""
-    return not is_bruker_scan(path) if path.is_dir() else path.suffix.lower() in _TABLES
+    """Whether the path is a table, a folder, a zip or a DICOMDIR, as opposed to one scan."""
+    return not is_bruker_scan(path) if path.is_dir() else _is_table(path) or is_zip(path) or is_index(path)
 
 
-def find_cases(inputs: Iterable[Path], *, raw: bool = False) -> list[Case]:
-    """Expand folders, BIDS data sets and tables. A scan given twice counts once."""
-    cases: dict[Path | None, Case] = {}
-    for path in inputs:
-        if is_collection(path) and not path.is_dir():
+def find_cases(inputs: Iterable[Path], *, raw: bool = False, remark: Remark = lambda text: None) -> list[Case]:
+    """Expand collections. A scan given twice counts once. `remark` is told what was passed over."""
+    cases: dict[str, Case] = {}
+    for path in (Path(os.path.abspath(path)) for path in inputs):
+        if _is_table(path):
             found = [_from_row(row) for row in read_table(path)]
             if not found:
                 raise InputError(f"{path}: the table has no rows; list a scan under 'file'")
         elif is_collection(path):
-            found = [_with_bids_phase(Case.of(file)) if raw else Case.of(file) for file in find_images(path, raw=raw)]
+            found = [Case.found(each) for each in find_scans(path, raw=raw, remark=remark)]
+            found = [_with_bids_phase(case) for case in found] if raw else found
         else:
-            found = [Case.of(path)]
+            found = [Case.found(each) for each in scans_in_file(path)]
         for case in found:
-            cases.setdefault(case.path, case)
+            cases.setdefault(case.key, case)
     return list(cases.values())
 
 
@@ -103,20 +119,26 @@ def _with_bids_phase(case: Case) -> Case:
     return replace(case, companions={"phase": phase}) if phase != case.path and phase.exists() else case
 
 
-def load_scan(case: Case, settings: Settings) -> Scan:
-    if case.path is None:
-        raise InputError(f"{case.name} was a volume in a scene; load it, and review the scene's volumes")
-    scan = _read(case.path, settings)
-    parts = {role: read_volume(case.companions[role]) for role in ("phase", "imaginary") if role in case.companions}
-    if "structural" in case.companions:
-        scan = replace(scan, structural=_read(case.companions["structural"], settings))
-    with reading(case.path):
+def load_scan(case: Case, settings: Settings, held: Mapping[str, Scan] | None = None) -> Scan:
+    """`held` gives, by role, the parts that are in memory already; the scan's own role is "scan"."""
+    files = {"scan": case.path, **case.companions}
+    parts = dict(held or {})
+    for role in ("scan", "phase", "imaginary", "structural"):
+        if role not in parts and (path := files.get(role)) is not None:
+            as_image = role in ("phase", "imaginary")
+            parts[role] = (
+                read_scan(path) if as_image else _read(path, settings, case.selection if role == "scan" else _WHOLE)
+            )
+    if "scan" not in parts:
+        raise InputError(f"{case.name} was a volume with no file; load it, and review the scene's volumes")
+    scan = replace(parts["scan"], structural=parts.get("structural")).noted(*case.notes)
+    with nullcontext() if case.path is None else reading(case.path):
         if "phase" in parts:
-            return with_phase(scan, parts["phase"], settings.options.get("phase_units", "auto"))
-        return with_imaginary(scan, parts["imaginary"]) if "imaginary" in parts else scan
+            return with_phase(scan, parts["phase"].volume, settings.options.get("phase_units", "auto"))
+        return with_imaginary(scan, parts["imaginary"].volume) if "imaginary" in parts else scan
 
 
-def _read(path: Path, settings: Settings) -> Scan:
+def _read(path: Path, settings: Settings, selection: Selection) -> Scan:
     extension, options = split_extension(path.name)[1], settings.options
     if extension in RAW_EXTENSIONS and settings.spec.complex_input:
         with reading(path):
@@ -128,25 +150,4 @@ def _read(path: Path, settings: Settings) -> Scan:
             if spacing is None:
                 raise InputError("a bare array has no voxel size; give it with --spacing")
             return replace(make_scan(read_array(path)[0], affine(spacing)), oriented=False)
-    return read_scan(path)
-
-
-def files_of(path: Path) -> list[Path]:
-    """Every file that reading `path` depends on."""
-    stem, extension = split_extension(path.name)
-    if path.is_dir():
-        return sorted(path.glob("pdata/*/2dseq") if is_bruker_scan(path) else filter(Path.is_file, path.iterdir()))
-    if not extension and dicom.is_dicom(path):
-        return next((series.files for series in dicom.find_series(path.parent) if path in series.files), [path])
-    halves = (path.with_name(stem + other) for other in _OTHER_HALVES.get(extension, ()))
-    return [path, *filter(Path.exists, halves)]
-
-
-def content_digest(path: Path) -> str:
-    digest = hashlib.sha256()
-    with reading(path):
-        for name in files_of(path):
-            with name.open("rb") as file:
-                while block := file.read(1 << 20):
-                    digest.update(block)
-    return digest.hexdigest()
+    return read_scan(path, selection)

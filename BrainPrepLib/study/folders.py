@@ -5,15 +5,18 @@ import re
 import unicodedata
 from collections import Counter
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from BrainPrepLib.errors import InputError
-from BrainPrepLib.study.cases import Case, content_digest
+from BrainPrepLib.formats.files import reading, sources_of, split_extension
+from BrainPrepLib.study.cases import Case, scan_key
+from BrainPrepLib.study.digests import input_digests
 from BrainPrepLib.study.records import candidates
 
-_RESERVED = {"summary.csv", "report.html", "reviews.sqlite", "reviews.csv", "failures.json"}
+_RESERVED = {"summary.csv", "report.html", "reviews.sqlite", "reviews.csv", "reviews.format1.sqlite", "failures.json"}
 
 
 def _safe(name: str) -> str:
@@ -33,16 +36,19 @@ def assign_folders(cases: Sequence[Case], out: Path, claims: Mapping[str, dict[s
     `claims` gives, by folder, the input that has results or ratings there, as `describe_case`
     puts it, and its `digest` if that is known.
     """
-    keys = [case.scene_key or str(case.path) for case in cases]
+    keys = [case.key for case in cases]
     owners: dict[str, str] = {}
     for rank in (0, 1):  # the relative path first: a copy of a study must not point at the original
         spoken_for = set(owners.values())
         wanted = set(keys) - owners.keys()
         for name, claim in claims.items():
-            key = claim.get("scene") or candidates(claim, out)[rank]
+            key = claim.get("scene") or scan_key(candidates(claim, out)[rank], *_part(claim))
             if name not in spoken_for and key in wanted:
                 owners.setdefault(key, name)
-    orphans = _orphans(claims, set(owners.values()), out) if len(owners) < len(cases) else {}
+    orphans = {}
+    if len(owners) < len(cases):
+        owners |= _by_other_files([case for case in cases if case.key not in owners], claims, set(owners.values()), out)
+        orphans = _orphans(claims, set(owners.values()), out)
 
     present = os.listdir(out) if out.is_dir() else []
     occupied = (name for name in present if name in claims or not (out / name).is_dir() or os.listdir(out / name))
@@ -56,22 +62,49 @@ def assign_folders(cases: Sequence[Case], out: Path, claims: Mapping[str, dict[s
     return named
 
 
+def _part(claim: Mapping[str, Any]) -> tuple[str, int]:
+    return claim.get("series", ""), claim.get("image", 0)
+
+
+def _by_other_files(
+    cases: Sequence[Case], claims: Mapping[str, dict[str, Any]], owned: set[str], out: Path
+) -> dict[str, str]:
+    """Folders that name a DICOM series by another of its files than its case does, by that case's key."""
+    free: dict[Path, dict[Path, str]] = {}
+    for name, claim in claims.items():
+        if name not in owned and "absolute" in claim and _part(claim) == ("", 0):
+            path = Path(next(filter(os.path.exists, candidates(claim, out)), claim["absolute"]))
+            free.setdefault(path.parent, {})[path] = name
+    owners = {}
+    for case in cases:
+        if case.path is not None and not case.selection.image and not split_extension(case.path.name)[1]:
+            nearby = [free[folder] for folder in (case.path.parent, *case.selection.folders) if folder in free]
+            with suppress(InputError), reading(case.path):
+                files = [source.path for source in sources_of(case.path, case.selection)] if nearby else []
+                names = (paths.pop(file) for paths in nearby for file in files if file in paths)
+                if (found := next(names, None)) is not None:
+                    owners[case.key] = found
+    return owners
+
+
 def _orphans(claims: Mapping[str, dict[str, Any]], owned: set[str], out: Path) -> dict[str, dict[str, str]]:
     """Folders whose input is gone, by that input's file name and digest: it may have moved."""
     orphans: dict[str, dict[str, str]] = {}
     for name, claim in claims.items():
         if name not in owned and "absolute" in claim and not any(map(os.path.exists, candidates(claim, out))):
-            orphans.setdefault(Path(claim["relative"]).name, {})[claim.get("digest", "")] = name
+            orphans.setdefault(scan_key(Path(claim["relative"]).name, *_part(claim)), {})[claim.get("digest", "")] = (
+                name
+            )
     return orphans
 
 
 def _adopt(case: Case, orphans: dict[str, dict[str, str]]) -> str | None:
-    if case.path is None or case.path.name not in orphans:
-        return None
-    try:
-        return orphans[case.path.name].pop(content_digest(case.path), None)
-    except InputError:
-        return None
+    alike = orphans.get(scan_key(case.path.name, case.selection.series, case.selection.image)) if case.path else None
+    with suppress(InputError):
+        for digest in input_digests(case) if alike else ():
+            if alike and digest in alike:
+                return alike.pop(digest)
+    return None
 
 
 def _fresh(case: Case, taken: set[str], *, shared: bool) -> str:

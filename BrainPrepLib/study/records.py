@@ -4,6 +4,7 @@ import functools
 import json
 import os
 import platform
+import time
 from collections.abc import Iterator
 from contextlib import suppress
 from importlib import metadata
@@ -12,12 +13,12 @@ from typing import Any
 
 from BrainPrepLib import __version__
 from BrainPrepLib.errors import InputError
-from BrainPrepLib.imaging.search import RESULT_FILE
+from BrainPrepLib.formats.dicom import Selection
+from BrainPrepLib.formats.search import RESULT_FILE
 from BrainPrepLib.methods.registry import LAMBDA
 from BrainPrepLib.methods.result import Result
 from BrainPrepLib.methods.settings import Settings
-from BrainPrepLib.methods.templates import file_stamp
-from BrainPrepLib.study.cases import Case, content_digest
+from BrainPrepLib.study.cases import Case
 
 FORMAT = 1
 Record = dict[str, Any]
@@ -45,37 +46,31 @@ def _found(stored: dict[str, str], out: Path) -> Path:
 def describe_case(case: Case, out: Path) -> dict[str, Any]:
     if case.path is None:
         return {"scene": case.scene_key}
-    return {**where(case.path, out), "companions": {role: where(path, out) for role, path in case.companions.items()}}
+    companions, selection = {role: where(path, out) for role, path in case.companions.items()}, case.selection
+    further = {
+        "folders": [where(p, out) for p in selection.folders],
+        "series": selection.series,
+        "image": selection.image,
+    }
+    return {
+        **where(case.path, out),
+        "companions": companions,
+        **{key: value for key, value in further.items() if value},
+    }
 
 
 def case_from(name: str, described: dict[str, Any], out: Path) -> Case:
     if "scene" in described:
         return Case(name, None, scene_key=described["scene"])
-    return Case(name, _found(described, out), {role: _found(p, out) for role, p in described["companions"].items()})
+    companions = {role: _found(path, out) for role, path in described["companions"].items()}
+    folders = tuple(_found(path, out) for path in described.get("folders", ()))
+    selection = Selection(folders, described.get("series", ""), described.get("image", 0))
+    return Case(name, _found(described, out), companions, selection=selection)
 
 
-def settings_of(record: Record, out: Path) -> Settings:
+def settings_of(record: Record, out: Path, device: str = "auto") -> Settings:
     paths = {name: str(_found(stored, out)) for name, stored in record["settings"]["paths"].items()}
-    return Settings.from_json({**record["settings"], **paths, "device": "auto"})
-
-
-@functools.lru_cache(maxsize=8)
-def _shared_digest(stamp: tuple[Path, int, int]) -> str:
-    return content_digest(stamp[0])
-
-
-def input_digest(case: Case) -> str:
-    return case.scene_key if case.path is None else content_digest(case.path)
-
-
-def fingerprint(case: Case, settings: Settings) -> dict[str, str]:
-    """Digests of every file that a result depends on."""
-    shared = {"weights": settings.weights_path, "template": settings.template_path}
-    return {
-        "input": input_digest(case),
-        **{role: content_digest(path) for role, path in case.companions.items()},
-        **{name: _shared_digest(file_stamp(path)) for name, path in shared.items() if path is not None},
-    }
+    return Settings.from_json({**record["settings"], **paths, "device": device})
 
 
 def is_current(record: Record, digests: dict[str, str], settings: Settings, folder: Path) -> bool:
@@ -97,7 +92,8 @@ def _versions() -> dict[str, str]:
     return versions
 
 
-def make_record(result: Result, case: Case, digests: dict[str, str], out: Path, files: list[str]) -> Record:
+def make_record(result: Result, case: Case, digests: dict[str, str], out: Path, files: dict[str, str]) -> Record:
+    """`digests` are of what was read, and `files` of what was written, by name."""
     settings = result.settings
     paths = {"template": settings.template, "weights": settings.weights}
     return {
@@ -112,6 +108,7 @@ def make_record(result: Result, case: Case, digests: dict[str, str], out: Path, 
         "metrics": result.metrics,
         "measures": result.measures,
         "edited": result.edited,
+        "margin_mm": result.margin_mm,
         "settings": {
             "method": settings.method,
             "options": dict(settings.options),
@@ -120,7 +117,8 @@ def make_record(result: Result, case: Case, digests: dict[str, str], out: Path, 
         "input": describe_case(case, out),
         "sha256": digests,
         "weights_sha256": result.weights_sha256,
-        "files": files,
+        "files": list(files),
+        "file_sha256": files,
         "versions": _versions(),
         "device": result.device,
         "seconds": round(result.seconds, 3),
@@ -146,6 +144,9 @@ def all_records(out: Path) -> Iterator[tuple[str, Record]]:
         return
     for aside in sorted((out / PREVIOUS).glob("*")):
         with suppress(OSError):  # a read-only folder, or the writer was only slow
+            for _ in range(5):  # give a swap that is under way the moment that it needs
+                if not (out / aside.name).exists():
+                    time.sleep(0.02)
             if not (out / aside.name).exists():
                 aside.rename(out / aside.name)
     for name in sorted(os.listdir(out)):

@@ -3,19 +3,24 @@
 import base64
 import io
 import re
-from collections.abc import Iterator
+from collections import Counter
+from collections.abc import Iterator, Sequence
 from html import escape
 from pathlib import Path
 
+import numpy as np
 from PIL import Image
 
 from BrainPrepLib import resources
 from BrainPrepLib.errors import InputError
-from BrainPrepLib.imaging.files import read_volume
+from BrainPrepLib.formats.files import read_volume
 from BrainPrepLib.imaging.volume import Volume, bounding_box
 from BrainPrepLib.methods.templates import load_template
-from BrainPrepLib.quality import pictures, variance
+from BrainPrepLib.quality import focal, lightbox, pictures, variance
+from BrainPrepLib.study.agreement import agreements
+from BrainPrepLib.study.cases import load_scan
 from BrainPrepLib.study.records import settings_of
+from BrainPrepLib.study.reviews import DISPUTED
 from BrainPrepLib.study.worklist import Item, Worklist
 
 _COLUMNS = {
@@ -25,10 +30,10 @@ _COLUMNS = {
     "dice": "Dice",
     "hausdorff95_mm": "HD95 mm",
     "brain_ml": "Brain ml",
-    "vcf": "VCF",
-    "scf": "SCF",
     "lambda": "λ",
     "rating": "Rating",
+    "reasons": "Reasons",
+    "withdrawn": "Withdrawn",
     "comment": "Comment",
     "reviewer": "Reviewer",
 }
@@ -39,16 +44,18 @@ def write_report(out: Path) -> Path:
     worklist = Worklist(out)
     if not worklist.items:
         raise InputError(f"{out}: there are no results here; give the output folder of `brainprep run`")
-    items = sorted(worklist.items, key=lambda item: item.badness)
+    items = sorted(worklist.as_on_disk(), key=lambda item: item.badness)
     head, tail = (resources.ROOT / "UI" / "report.html").read_text(encoding="utf-8").split("<!-- content -->")
-    counts = {status: sum(item.status == status for item in items) for status in ("ok", "check", "failed")}
+    counts = dict.fromkeys(("ok", "check", "failed"), 0) | Counter(item.status for item in items)
     path, partial = out / "report.html", out / ".report.html.part"
     try:
         with partial.open("w", encoding="utf-8", errors="replace") as file:
             file.write(head)
             file.write(f"<p>{len(items)} cases: {', '.join(f'{n} {name}' for name, n in counts.items())}. ")
             file.write("Worst first; click a heading to sort, a picture to enlarge it.</p>")
+            file.writelines(_ratings_section(items))
             file.writelines(_variance_section(worklist))
+            file.write("<h2>Cases</h2>")
             headings = "".join(f"<th><button>{title}</button></th>" for title in _COLUMNS.values())
             file.write(f'<table id="cases"><thead><tr>{headings}<th>Picture</th></tr></thead><tbody>')
             file.writelines(_row(item, worklist.out) for item in items)
@@ -78,15 +85,56 @@ def _row(item: Item, out: Path) -> str:
         try:
             with Image.open(out / item.case.name / "qa.png") as picture:
                 shown = _embedded(picture, f"Slices of {item.case.name}")
+            shown += _light_box(item, out)
             if settings_of(item.record, out).spec.rodent and item.record["to_template"]:
                 shown += _embedded(_contours(*_registered(item, out)), "The template's contours, slice by slice")
         except (OSError, InputError):
             shown += "A picture or image of this case is missing or damaged."
+        shown = (f"<p><b>{escape(focal.PREDATES)}</b></p>" if item.predates else "") + shown
         figures = {**item.record["metrics"], **item.record["measures"]}
         lines = [*item.record["notes"], *(f"{name}: {value:.4g}" for name, value in figures.items())]
         shown += f"<details><summary>All figures</summary>{'<br>'.join(map(escape, lines))}</details>"
     cells = "".join(_cell(values.get(name)) for name in _COLUMNS)
-    return f'<tr class="{escape(item.status)}">{cells}<td>{shown}</td></tr>\n'
+    return f'<tr class="{"failed" if item.scan else escape(item.status)}">{cells}<td>{shown}</td></tr>\n'
+
+
+def _light_box(item: Item, out: Path) -> str:
+    """The outline on the scan; on the stripped brain, if the scan is not at hand."""
+    assert item.record is not None
+    folder, mask = out / item.case.name, read_volume(out / item.case.name / "mask.nii.gz")
+    at_hand = item.case.path is not None and not item.scan
+    scan = (
+        load_scan(item.case, settings_of(item.record, out)).volume if at_hand else read_volume(folder / "brain.nii.gz")
+    )
+    layers = lightbox.Layers(scan, pictures.display_range(scan.data), outline=mask)
+    tiles = lightbox.tiles(layers, lightbox.stack("axial", mask, 24, 170))
+    picture = np.vstack([np.hstack(tiles[start : start + 6]) for start in range(0, len(tiles), 6)])
+    return _embedded(Image.fromarray(picture), f"The whole of {item.case.name}, from below upwards")
+
+
+def _table(name: str, headings: Sequence[str], rows: Sequence[Sequence[object]]) -> str:
+    cells = "".join(f"<tr>{''.join(map(_cell, row))}</tr>" for row in rows)
+    return f'<table id="{name}"><tr>{"".join(f"<th>{title}</th>" for title in headings)}</tr>{cells}</table>'
+
+
+def _ratings_section(items: Sequence[Item]) -> Iterator[str]:
+    reviews = [item.review for item in items]
+    if not any(review.ratings or review.withdrawn for review in reviews):
+        return
+    counts = Counter(review.rating or ("withdrawn" if review.withdrawn else "unrated") for review in reviews)
+    yield f"<h2>Ratings</h2><p>{', '.join(f'{count} {name}' for name, count in counts.most_common())}.</p>"
+    if reasons := Counter(reason for review in reviews for reason in review.reasons_given()):
+        yield _table("reasons", ("Reason", "Times given"), reasons.most_common())
+    if pairs := agreements(reviews):
+        rows = [
+            (" and ".join(p.readers), p.cases, str(p.agreed), "undefined" if p.kappa is None else p.kappa)
+            for p in pairs
+        ]
+        yield "<h3>Agreement</h3>" + _table("agreement", ("Readers", "Cases", "Agreed", "Cohen's kappa"), rows)
+    if disputed := [item for item in items if item.review.rating == DISPUTED]:
+        views = ["; ".join(f"{r.reader}: {r.value}" for r in item.review.ratings.values()) for item in disputed]
+        listed = [(item.case.name, view) for item, view in zip(disputed, views, strict=True)]
+        yield "<h3>Disputed cases</h3>" + _table("disputed", ("Case", "Ratings"), listed)
 
 
 def _registered(item: Item, out: Path) -> tuple[Volume, Volume]:
@@ -136,4 +184,4 @@ def _variance_section(worklist: Worklist) -> Iterator[str]:
     for key, effects in tables.items():
         cells = "".join(_cell(effect.f) + _cell(effect.p) for effect in effects.values())
         yield f"<tr><td>{variance.SIMILARITIES[key]}</td>{cells}</tr>"
-    yield "</table><h2>Cases</h2>"
+    yield "</table>"

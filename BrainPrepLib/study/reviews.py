@@ -1,64 +1,172 @@
-"""Reviewers' decisions, in SQLite. Each is a row that is added and never changed, so none can be lost."""
+"""What readers decided, in SQLite. Each decision is a row that is added and never changed, so none can be lost.
+
+This module stores and replays the rows. `ledger` holds the rules for when one may be added.
+"""
 
 import json
 import sqlite3
 from collections import defaultdict
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from datetime import UTC, datetime
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from BrainPrepLib.errors import BrainPrepError, InputError
 
-FORMAT = 1
+FORMAT = 2
 FILE = "reviews.sqlite"
-ACCEPT, REJECT = "accept", "reject"
-RATINGS = (ACCEPT, REJECT, "needs editing")
+ACCEPT, REJECT, NEEDS_EDITING = RATINGS = ("accept", "reject", "needs editing")
+DISPUTED = "disputed"
+REASONS = ("brain cut off", "skull or scalp kept", "poor correction", "lesion faded", "misaligned", "poor scan")
+RATING, COMMENT, WHY, WITHDRAWN, SEALED, REPLACED = "rating", "comment", "reasons", "withdrawn", "sealed", "replaced"
+"""The fields of a decision. Any other field is a live option, by its name."""
 
-_SCHEMA = (
-    "CREATE TABLE IF NOT EXISTS cases (name TEXT PRIMARY KEY, input TEXT NOT NULL)",
-    "CREATE TABLE IF NOT EXISTS decisions (id INTEGER PRIMARY KEY, name TEXT NOT NULL, field TEXT NOT NULL,"
-    " value, reviewer TEXT NOT NULL, time TEXT NOT NULL)",
-    "CREATE INDEX IF NOT EXISTS decisions_by_case ON decisions (name)",
-    "CREATE TABLE IF NOT EXISTS places (reviewer TEXT PRIMARY KEY, name TEXT NOT NULL, time TEXT NOT NULL)",
-    f"PRAGMA user_version = {FORMAT}",
+# What takes a file from each format to the next.
+_UPGRADES = (
+    (
+        "CREATE TABLE IF NOT EXISTS cases (name TEXT PRIMARY KEY, input TEXT NOT NULL)",
+        "CREATE TABLE IF NOT EXISTS decisions (id INTEGER PRIMARY KEY, name TEXT NOT NULL, field TEXT NOT NULL,"
+        " value, reviewer TEXT NOT NULL, time TEXT NOT NULL)",
+        "CREATE INDEX IF NOT EXISTS decisions_by_case ON decisions (name)",
+        "CREATE TABLE IF NOT EXISTS places (reviewer TEXT PRIMARY KEY, name TEXT NOT NULL, time TEXT NOT NULL)",
+    ),
+    (
+        "ALTER TABLE decisions ADD COLUMN result TEXT",
+        "CREATE TABLE checks (name TEXT PRIMARY KEY, stamp TEXT NOT NULL, found TEXT NOT NULL)",
+    ),
 )
+
+
+class Decision(NamedTuple):
+    id: int
+    field: str
+    value: Any
+    reviewer: str
+    time: str
+    result: str | None
+    """The identity of the result that it is about; None in a row of format 1."""
+
+
+@dataclass(frozen=True)
+class Rating:
+    value: str
+    reader: str
+    time: str
+    result: str | None
+    id: int
+    withdrawn_because: str = ""
 
 
 @dataclass
 class Review:
-    """The latest value of each field of one case."""
+    """Where one case's decisions leave it. The first four are by reader."""
 
-    values: dict[str, Any] = field(default_factory=dict)
-    """`rating`, `comment`, and the live option by its name."""
-    ids: dict[str, int] = field(default_factory=dict)
-    reviewer: str = ""
-    time: str = ""
+    ratings: dict[str, Rating] = field(default_factory=dict)
+    withdrawn: dict[str, Rating] = field(default_factory=dict)
+    """Ratings that lapsed, until their reader rates again."""
+    comments: dict[str, str] = field(default_factory=dict)
+    reasons: dict[str, tuple[str, ...]] = field(default_factory=dict)
+    chosen: dict[str, float] = field(default_factory=dict)
+    """The live option as a reader last left it, which the files may not have yet."""
 
     @property
     def rating(self) -> str:
-        return str(self.values.get("rating") or "")
+        """What all who rated it agree on."""
+        values = {rating.value for rating in self.ratings.values()}
+        return DISPUTED if len(values) > 1 else next(iter(values), "")
 
-    @property
-    def comment(self) -> str:
-        return str(self.values.get("comment", ""))
+    def rating_by(self, reader: str) -> str:
+        return self.ratings[reader].value if reader in self.ratings else ""
+
+    def reasons_given(self) -> list[str]:
+        """One for each time that a reader gave it, with a rating other than accept that still stands."""
+        readers = (reader for reader, rating in self.ratings.items() if rating.value != ACCEPT)
+        return [reason for reader in readers for reason in self.reasons.get(reader, ())]
 
     @property
     def protects(self) -> bool:
-        """Whether a run must leave the result alone: it was accepted, or its live option was chosen."""
-        chosen = (value for name, value in self.values.items() if name not in ("rating", "comment"))
-        return self.rating == ACCEPT or (self.rating != REJECT and any(value is not None for value in chosen))
+        """Whether a run must leave the result alone: someone wants it kept, or has tuned it."""
+        values = {rating.value for rating in self.ratings.values()}
+        return bool(values - {REJECT} or (self.chosen and not values))
 
-    def add(self, number: int, name: str, value: Any, reviewer: str, time: str) -> None:
-        self.values[name], self.ids[name] = value, number
-        if name == "rating" or not self.rating:  # a later comment does not change who rated
-            self.reviewer, self.time = reviewer, time
+    def add(self, decision: Decision) -> None:
+        number, name, value, reader, time, result = decision
+        if result is None:  # in format 1 a case had one rating and one comment, whoever gave them
+            {RATING: self.ratings, COMMENT: self.comments}.get(name, {}).clear()  # type: ignore[attr-defined]
+        if name == RATING:
+            self.ratings.pop(reader, None)
+            self.withdrawn.pop(reader, None)
+            if value:
+                self.ratings[reader] = Rating(value, reader, time, result, number)
+        elif name == COMMENT:
+            self.comments[reader] = str(value or "")
+        elif name == WHY:
+            self.reasons[reader] = tuple(json.loads(value))
+        elif name == SEALED:
+            self.ratings = {who: replace(r, result=r.result or result) for who, r in self.ratings.items()}
+        elif name == WITHDRAWN:
+            for who in [who for who, rating in self.ratings.items() if (rating.result or "") == result]:
+                self.withdrawn[who] = replace(self.ratings.pop(who), withdrawn_because=value)
+                self.reasons.pop(who, None)
+        elif value is None:
+            self.chosen.pop(name, None)
+        elif name != REPLACED:
+            self.chosen[name] = value
 
 
-class ConflictError(BrainPrepError):
-    """Another window has set this field since this one read it."""
+def now() -> str:
+    return datetime.now(UTC).isoformat(timespec="seconds")
+
+
+class Transaction:
+    def __init__(self, database: sqlite3.Connection, version: int) -> None:
+        self._database, self._version = database, version
+
+    def _rows(self, sql: str, *values: object, since: int = 1) -> list[Any]:
+        return self._database.execute(sql, values).fetchall() if self._version >= since else []
+
+    def history(self, name: str | None = None) -> list[tuple[str, Decision]]:
+        """Every decision, oldest first, with its case's name; or those of one case."""
+        result, which = "result" if self._version >= 2 else "NULL", "" if name is None else "WHERE name = ?"
+        sql = f"SELECT name, id, field, value, reviewer, time, {result} FROM decisions {which} ORDER BY id"
+        return [(row[0], Decision(*row[1:])) for row in self._rows(sql, *([] if name is None else [name]))]
+
+    def reviews(self, name: str | None = None) -> dict[str, Review]:
+        reviews: dict[str, Review] = defaultdict(Review)
+        for case, decision in self.history(name):
+            reviews[case].add(decision)
+        return dict(reviews)
+
+    def review(self, name: str) -> Review:
+        return self.reviews(name).get(name, Review())
+
+    def add(self, name: str, what: str, value: object, reader: str, result: str) -> None:
+        self._rows("INSERT INTO decisions VALUES (NULL, ?, ?, ?, ?, ?, ?)", name, what, value, reader, now(), result)
+
+    def claims(self) -> dict[str, dict[str, Any]]:
+        """The input of each case that has decisions, by its name."""
+        return {name: json.loads(text) for name, text in self._rows("SELECT name, input FROM cases")}
+
+    def claim(self, name: str, claim: dict[str, Any]) -> None:
+        self._rows("INSERT OR REPLACE INTO cases VALUES (?, ?)", name, json.dumps(claim))
+
+    def checks(self, name: str | None = None) -> dict[str, tuple[str, str]]:
+        """What was found when each case's files were last read, with their stamp. It only saves reading them again."""
+        which, values = ("", []) if name is None else ("WHERE name = ?", [name])
+        return {row[0]: row[1:] for row in self._rows(f"SELECT * FROM checks {which}", *values, since=2)}
+
+    def checked(self, name: str, stamp: str, found: str) -> None:
+        self._rows("INSERT OR REPLACE INTO checks VALUES (?, ?, ?)", name, stamp, found)
+
+    def remember_place(self, reader: str, name: str) -> None:
+        self._rows("INSERT OR REPLACE INTO places VALUES (?, ?, ?)", reader, name, datetime.now(UTC).isoformat())
+
+    def place(self, reader: str) -> str | None:
+        """The case that this reader had open last."""
+        rows = self._rows("SELECT name FROM places WHERE reviewer = ?", reader)
+        return str(rows[0][0]) if rows else None
 
 
 class Reviews:
@@ -68,16 +176,18 @@ class Reviews:
         self.path = out / FILE
 
     @contextmanager
-    def _open(self, *, write: bool = False) -> Iterator[sqlite3.Connection]:
+    def open(self, *, write: bool = False) -> Iterator[Transaction]:
+        """All or nothing; one writer at a time. Reading neither makes the file nor upgrades it."""
+        place = self.path if write or self.path.exists() else ":memory:"
         try:
-            with closing(sqlite3.connect(self.path, timeout=10, isolation_level=None)) as database:
+            with closing(sqlite3.connect(place, timeout=30, isolation_level=None)) as database:
                 database.execute("BEGIN IMMEDIATE" if write else "BEGIN")
                 version = database.execute("PRAGMA user_version").fetchone()[0]
                 if version > FORMAT:
                     raise InputError(f"{self.path}: these reviews have format {version}; update BrainPrep to use them")
-                for statement in _SCHEMA if version == 0 else ():
-                    database.execute(statement)
-                yield database
+                if write and version < FORMAT:
+                    self._upgrade(database, version)
+                yield Transaction(database, FORMAT if write else version)
                 database.execute("COMMIT")
         except sqlite3.OperationalError as error:
             raise BrainPrepError(
@@ -88,61 +198,13 @@ class Reviews:
                 f"{self.path}: damaged; restore it from a backup, or move it away to start afresh"
             ) from error
 
-    def _query(self, sql: str, *values: object) -> list[Any]:
-        if not self.path.exists():
-            return []
-        with self._open() as database:
-            return database.execute(sql, values).fetchall()
-
-    def load(self, name: str | None = None) -> dict[str, Review]:
-        """The reviews of all cases, or of one."""
-        sql = "SELECT name, id, field, value, reviewer, time FROM decisions {} ORDER BY id"
-        rows = self._query(sql.format("")) if name is None else self._query(sql.format("WHERE name = ?"), name)
-        reviews: dict[str, Review] = defaultdict(Review)
-        for case, *decision in rows:
-            reviews[case].add(*decision)
-        return dict(reviews)
-
-    def claims(self) -> dict[str, dict[str, Any]]:
-        return {name: json.loads(text) for name, text in self._query("SELECT name, input FROM cases")}
-
-    def save(
-        self,
-        name: str,
-        claim: dict[str, Any],
-        seen: Review,
-        values: dict[str, Any],
-        reviewer: str,
-        *,
-        force: bool = False,
-    ) -> None:
-        """Record `values` together, and add them to `seen`.
-
-        Unless `force` is set, raises `ConflictError` rather than replace a value that `seen` does not know of.
-        """
-        now, added = datetime.now(UTC).isoformat(timespec="seconds"), []
-        with self._open(write=True) as database:
-            for key, value in values.items():
-                latest = database.execute(
-                    "SELECT id, value, reviewer FROM decisions WHERE name = ? AND field = ? ORDER BY id DESC LIMIT 1",
-                    (name, key),
-                ).fetchone()
-                if latest and latest[0] != seen.ids.get(key) and latest[1] != value and not force:
-                    raise ConflictError(f"In another window, {latest[2]} has set this case's {key} to “{latest[1]}”.")
-                cursor = database.execute(
-                    "INSERT INTO decisions VALUES (NULL, ?, ?, ?, ?, ?)", (name, key, value, reviewer, now)
-                )
-                added.append((cursor.lastrowid or 0, key, value))
-            database.execute("INSERT OR REPLACE INTO cases VALUES (?, ?)", (name, json.dumps(claim)))
-        for number, key, value in added:
-            seen.add(number, key, value, reviewer, now)
-
-    def remember_place(self, reviewer: str, name: str) -> None:
-        with self._open(write=True) as database:
-            now = datetime.now(UTC).isoformat()
-            database.execute("INSERT OR REPLACE INTO places VALUES (?, ?, ?)", (reviewer, name, now))
-
-    def place(self, reviewer: str) -> str | None:
-        """The case that this reviewer had open last, else that anyone had."""
-        rows = self._query("SELECT name FROM places ORDER BY reviewer = ? DESC, time DESC LIMIT 1", reviewer)
-        return str(rows[0][0]) if rows else None
+    def _upgrade(self, database: sqlite3.Connection, version: int) -> None:
+        if version:
+            # Through SQLite, since closing a plain handle to the file would drop our lock on it.
+            kept = self.path.with_suffix(f".format{version}.sqlite")
+            with closing(sqlite3.connect(self.path)) as source, closing(sqlite3.connect(kept)) as copy:
+                source.backup(copy)
+        for statements in _UPGRADES[version:]:
+            for statement in statements:
+                database.execute(statement)
+        database.execute(f"PRAGMA user_version = {FORMAT}")

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from BrainPrepLib.errors import InputError
-from BrainPrepLib.imaging.files import read_volume
+from BrainPrepLib.formats.files import read_volume
 from BrainPrepLib.imaging.geometry import Array
 from BrainPrepLib.imaging.labels import brain_mask
 from BrainPrepLib.imaging.volume import Patch, Volume

@@ -10,8 +10,9 @@ from BrainPrepLib.errors import InputError, describe
 from BrainPrepLib.imaging.scan import Scan
 from BrainPrepLib.methods.result import Result
 from BrainPrepLib.methods.settings import Settings
-from BrainPrepLib.study import bids, records, store
+from BrainPrepLib.study import bids, digests, identity, records
 from BrainPrepLib.study.cases import Case, load_scan
+from BrainPrepLib.study.ledger import Ledger, Made, ProtectedError, leave_reviewed
 from BrainPrepLib.study.scoring import scored
 
 if TYPE_CHECKING:
@@ -26,12 +27,11 @@ class Job:
     settings: Settings
     out: Path
     overwrite: bool = False
-    reviewed: bool = False
-    """A reviewer accepted the result, or chose its λ."""
     outcome: str = ""
     """Empty while there is work left."""
     error: str = ""
     _digests: dict[str, str] = field(default_factory=dict)
+    _stamp: str = ""
     _scan: Scan | None = None
     _result: Result | None = None
 
@@ -39,6 +39,8 @@ class Job:
     def _contained(self) -> Iterator[None]:
         try:
             yield
+        except ProtectedError:  # a reader got there while it was being computed
+            self.outcome = PROTECTED
         except Exception as error:
             self.fail(describe(error))
 
@@ -49,19 +51,24 @@ class Job:
 
     def read(self) -> "Job":
         with self._contained():
-            folder = self.out / self.case.name
-            self._digests = records.fingerprint(self.case, self.settings)
-            record = None if self.overwrite else records.read_record(folder)
-            if record and not record["edited"] and records.is_current(record, self._digests, self.settings, folder):
-                self.outcome = UP_TO_DATE
-                bids.publish(folder, self.case, record)
-            elif record and (record["edited"] or self.reviewed):
-                if record["sha256"]["input"] != self._digests["input"]:
-                    raise InputError("it has changed since a reviewer worked on its result; use --overwrite")
-                self.outcome = PROTECTED
-            else:
-                self._scan = load_scan(self.case, self.settings)
+            case = self.case
+            with digests.unchanged(case):
+                self._stamp = digests.settled_stamp(digests.input_files(case))
+                self._digests = digests.fingerprint(case, self.settings)
+                self.outcome = "" if self.overwrite else self._reason_to_leave()
+                if not self.outcome:
+                    self._scan = load_scan(case, self.settings)
         return self
+
+    def _reason_to_leave(self) -> str:
+        state, folder = Ledger(self.out).state(self.case), self.out / self.case.name
+        intact = not (state.edited or state.on_disk.altered)
+        if state.record and intact and records.is_current(state.record, self._digests, self.settings, folder):
+            bids.publish(folder, self.case, state.record)
+            return UP_TO_DATE
+        if state.protected and state.on_disk.scan == identity.CHANGED:
+            raise InputError("it has changed since a reviewer worked on its result; use --overwrite")
+        return PROTECTED if state.protected else ""
 
     def compute(self, engine: "Engine") -> "Job":
         if self._scan is not None:
@@ -72,8 +79,8 @@ class Job:
     def write(self) -> "Job":
         if self._scan is not None and self._result is not None:
             with self._contained():
-                result = scored(self._result, self.case.companions)
-                store.write_result(self.out, self.case, self._scan, result, self._digests)
+                made = Made(self._scan, scored(self._result, self.case.companions), self._digests, self._stamp)
+                Ledger(self.out).write(self.case, made, check=None if self.overwrite else leave_reviewed)
                 self.outcome = WRITTEN
         self._scan = self._result = None
         return self

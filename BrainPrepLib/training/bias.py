@@ -41,7 +41,8 @@ def field_example(head: Head, frame: Grid, rng: Generator, device: torch.device)
     image, scale = frames.condition(phantom.image)
     volumes = (image, log_bias - np.log(scale), phantom.white, disease.affected)
     log10_lambda = rng.uniform(-3.1, 1.1) if rng.random() < _LAMBDA_SHARE else None
-    return FieldExample(*(to_tensor(data, device)[None, None] for data in volumes), log10_lambda)
+    seen, bias, white, diseased = (to_tensor(data, device)[None, None] for data in volumes)
+    return FieldExample(seen, bias, white, diseased, log10_lambda)
 
 
 def _smooth_part(values: Array, mask: Array) -> Array:

@@ -10,7 +10,7 @@ from torch import Tensor
 from tqdm import tqdm
 
 from BrainPrepLib import resources
-from BrainPrepLib.imaging.files import read_volume
+from BrainPrepLib.formats.files import read_volume
 from BrainPrepLib.imaging.geometry import Array, affine
 from BrainPrepLib.imaging.intensity import bright_end
 from BrainPrepLib.imaging.volume import Grid, Volume

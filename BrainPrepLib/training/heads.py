@@ -12,7 +12,7 @@ from tqdm import tqdm
 
 from BrainPrepLib import resources
 from BrainPrepLib.errors import InputError
-from BrainPrepLib.imaging.files import read_volume
+from BrainPrepLib.formats.files import read_volume
 from BrainPrepLib.imaging.geometry import Array, affine
 from BrainPrepLib.imaging.labels import FREESURFER, as_labels, brain_mask, numbering_of
 from BrainPrepLib.imaging.refine import AffineRefiner

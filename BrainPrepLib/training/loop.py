@@ -4,6 +4,7 @@ import importlib
 import json
 import math
 import os
+import sys
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
@@ -19,7 +20,7 @@ from torch import Tensor, distributed, nn
 from tqdm import tqdm
 
 from BrainPrepLib.errors import BrainPrepError, InputError
-from BrainPrepLib.methods.devices import choose_device
+from BrainPrepLib.methods.devices import fallback_notice, is_device_failure, working_device
 from BrainPrepLib.methods.weights import config_from_json, read_weights, save_weights
 from BrainPrepLib.training.optimiser import optimisers_for
 
@@ -94,7 +95,21 @@ class Recipe(Protocol):
 def train(make_recipe: Callable[[Run], Recipe], run: Run) -> Path:
     """Train, or go on from the checkpoint in the run's folder. Returns the path of the best weights."""
     run.folder.mkdir(parents=True, exist_ok=True)
-    with _ranks(choose_device(run.device)) as (rank, device):
+    device, notice = working_device(run.device)
+    if not notice:
+        try:
+            return _train_on(device, make_recipe, run)
+        except Exception as error:
+            # One of several ranks cannot change its device alone.
+            if not is_device_failure(device, error) or int(os.environ.get("WORLD_SIZE", "1")) > 1:
+                raise
+            notice = fallback_notice(device.type, error)
+    tqdm.write(notice, file=sys.stderr)
+    return _train_on(torch.device("cpu"), make_recipe, run)
+
+
+def _train_on(device: torch.device, make_recipe: Callable[[Run], Recipe], run: Run) -> Path:
+    with _ranks(device) as (rank, device):
         if rank > 0:
             distributed.barrier()  # the first rank fills the cache alone
         torch.manual_seed(run.seed)

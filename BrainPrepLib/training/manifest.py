@@ -8,8 +8,8 @@ from pathlib import Path
 from tqdm import tqdm
 
 from BrainPrepLib.errors import InputError
-from BrainPrepLib.imaging.search import find_images
-from BrainPrepLib.imaging.tables import read_table
+from BrainPrepLib.formats.search import find_images
+from BrainPrepLib.formats.tables import read_table
 
 
 @dataclass(frozen=True)

@@ -9,7 +9,7 @@ from PIL import Image
 from scipy.spatial.transform import Rotation
 from torch import Tensor
 
-from BrainPrepLib.imaging.files import read_volume
+from BrainPrepLib.formats.files import read_volume
 from BrainPrepLib.imaging.geometry import Array, affine, transform_points
 from BrainPrepLib.imaging.volume import Grid
 from BrainPrepLib.methods.devices import fast_precision

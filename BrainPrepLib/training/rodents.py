@@ -6,8 +6,8 @@ import numpy as np
 from scipy import ndimage
 
 from BrainPrepLib.errors import InputError
-from BrainPrepLib.imaging.arrays import read_array
-from BrainPrepLib.imaging.files import RAW_EXTENSIONS, read_volume, reading
+from BrainPrepLib.formats.arrays import read_array
+from BrainPrepLib.formats.files import RAW_EXTENSIONS, read_volume, reading
 from BrainPrepLib.imaging.geometry import Array, affine
 from BrainPrepLib.imaging.morphology import fill_holes
 from BrainPrepLib.imaging.refine import moments

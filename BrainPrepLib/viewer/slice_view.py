@@ -1,20 +1,32 @@
-"""A slice view: wheel to scroll, drag for window/level, right-drag or Ctrl+wheel to zoom, middle-drag to pan."""
+"""A slice view, and what the mouse and the keys do in it."""
 
 from typing import Any
 
 from PySide6 import QtCore, QtGui, QtWidgets
 
 from BrainPrepLib.viewer.core import Core
+from BrainPrepLib.viewer.crosshair import Crosshair
 from BrainPrepLib.viewer.renderer import SliceRenderer
 
+GESTURES = "Click: crosshair · Drag: window · Wheel, arrows, Page keys: slices · Right-drag: zoom · Middle-drag: pan"
+_Key = QtCore.Qt.Key
+_SLICE_KEYS = {
+    _Key.Key_Right: 1, _Key.Key_Up: 1, _Key.Key_F: 1, _Key.Key_PageUp: 10,
+    _Key.Key_Left: -1, _Key.Key_Down: -1, _Key.Key_B: -1, _Key.Key_PageDown: -10,
+}  # fmt: skip
+_CLICK_PIXELS = 4
 _Button = QtCore.Qt.MouseButton
 
 
 class SliceView(QtWidgets.QWidget):
-    def __init__(self, core: Core, name: str) -> None:
+    def __init__(self, core: Core, name: str, crosshair: Crosshair) -> None:
         super().__init__()
+        self._crosshair = crosshair
         self.renderer = SliceRenderer(core, name, self.update)
-        self._last = QtCore.QPointF()
+        self._last = self._pressed_at = QtCore.QPointF()
+        self._dragging = False
+        self.setMouseTracking(True)
+        crosshair.followers.append(self.update)
         self.setMinimumSize(120, 120)
         self.setFocusPolicy(QtCore.Qt.FocusPolicy.ClickFocus)
 
@@ -37,7 +49,21 @@ class SliceView(QtWidgets.QWidget):
         painter.drawText(self.rect().adjusted(6, 4, -6, -4), caption)
         left = "A" if node.GetOrientation() == "Sagittal" else "R"
         painter.drawText(6, self.height() // 2, left)
+        self._draw_crosshair(painter)
         painter.end()
+
+    def _draw_crosshair(self, painter: QtGui.QPainter) -> None:
+        """Four short arms, which leave the spot itself uncovered."""
+        column, row = self._crosshair.pixel_in(self.renderer.node)
+        centre = QtCore.QPointF(column, self.renderer.node.GetDimensions()[1] - 1 - row) / self.devicePixelRatioF()
+        painter.setPen(QtGui.QColor(86, 180, 233))
+        for arm in (QtCore.QPointF(x, y) for x, y in ((1, 0), (-1, 0), (0, 1), (0, -1))):
+            painter.drawLine(centre + arm * 6, centre + arm * 18)
+
+    def _pixel(self, event: Any) -> tuple[float, float]:
+        """As the slice node counts them, from the bottom left."""
+        position = event.position() * self.devicePixelRatioF()
+        return position.x(), self.renderer.node.GetDimensions()[1] - 1 - position.y()
 
     def _background(self) -> Any:
         return self.renderer.logic.GetBackgroundLayer().GetVolumeNode()
@@ -45,6 +71,7 @@ class SliceView(QtWidgets.QWidget):
     def scroll_slices(self, steps: int) -> None:
         logic = self.renderer.logic
         logic.SetSliceOffset(logic.GetSliceOffset() + steps * logic.GetLowestVolumeSliceSpacing()[2])
+        self._crosshair.moved()
 
     def _zoom(self, factor: float) -> None:
         width, height, depth = self.renderer.node.GetFieldOfView()
@@ -58,13 +85,23 @@ class SliceView(QtWidgets.QWidget):
             self.scroll_slices(direction)
 
     def keyPressEvent(self, event: Any) -> None:
-        steps = {QtCore.Qt.Key.Key_Right: 1, QtCore.Qt.Key.Key_Left: -1}
-        self.scroll_slices(steps.get(event.key(), 0))
+        self.scroll_slices(_SLICE_KEYS.get(event.key(), 0))
 
     def mousePressEvent(self, event: Any) -> None:
-        self._last = event.position()
+        self._last = self._pressed_at = event.position()
+        self._dragging = False
+
+    def mouseReleaseEvent(self, event: Any) -> None:
+        if event.button() == _Button.LeftButton and not self._dragging:
+            self._crosshair.place(self.renderer.node, self._pixel(event))
+
+    def enterEvent(self, event: Any) -> None:
+        if not isinstance(QtWidgets.QApplication.focusWidget(), QtWidgets.QLineEdit):
+            self.setFocus()  # so that the slice keys go to the view under the cursor
 
     def mouseMoveEvent(self, event: Any) -> None:
+        self._crosshair.hover(self.renderer.logic, self._pixel(event))
+        self._dragging |= (event.position() - self._pressed_at).manhattanLength() > _CLICK_PIXELS
         moved, self._last = event.position() - self._last, event.position()
         node, volume = self.renderer.node, self._background()
         if event.buttons() & _Button.RightButton:
@@ -72,7 +109,7 @@ class SliceView(QtWidgets.QWidget):
         elif event.buttons() & _Button.MiddleButton:
             step, (x, y, z) = node.GetFieldOfView()[0] / self.width(), node.GetXYZOrigin()
             node.SetXYZOrigin(x - moved.x() * step, y + moved.y() * step, z)
-        elif event.buttons() & _Button.LeftButton and volume is not None:
+        elif event.buttons() & _Button.LeftButton and volume is not None and self._dragging:
             display = volume.GetDisplayNode()
             window, level = display.GetWindow(), display.GetLevel()
             display.SetAutoWindowLevel(False)

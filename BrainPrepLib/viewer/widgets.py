@@ -1,4 +1,4 @@
-"""Plain stand-ins for Slicer's node selector and collapsible section, in what both Qt bindings accept."""
+"""Plain stand-ins for Slicer's node selector and plot view."""
 
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -6,7 +6,11 @@ from typing import Any
 import slicer
 
 from BrainPrepLib.panel.binding import qt
+from BrainPrepLib.panel.events import EventWatcher
+from BrainPrepLib.panel.section import pixmap_of
+from BrainPrepLib.quality.charts import Curves
 from BrainPrepLib.scene import nodes
+from BrainPrepLib.scene.figures import as_png
 from BrainPrepLib.scene.nodes import Node
 
 
@@ -38,21 +42,19 @@ class ComboNodeSelector:
             self._scene.RemoveObserver(self._observers.pop())
 
 
-def collapsible(title: str, *, collapsed: bool) -> tuple[Any, Any]:
-    section, body, header = qt.QWidget(), qt.QWidget(), qt.QPushButton()
-    header.setCheckable(True)
-    header.setStyleSheet("text-align: left; font-weight: bold; padding: 3px; border: 0; background: palette(midlight)")
-    layout = qt.QVBoxLayout(section)
-    layout.setContentsMargins(0, 0, 0, 0)
-    layout.setSpacing(0)
-    layout.addWidget(header)
-    layout.addWidget(body)
+class PicturePlot:
+    def __init__(self, on_click: Callable[[float], None]) -> None:
+        self.widget = qt.QLabel()
+        self._curves: Curves | None = None
+        self._on_click = on_click
+        self._clicks = EventWatcher(qt.QEvent.MouseButtonPress, self._pressed)
+        self.widget.installEventFilter(self._clicks)
 
-    def follow(*_: object) -> None:
-        header.setText(f"{'▾' if header.isChecked() else '▸'} {title}")
-        body.setVisible(header.isChecked())
+    def draw(self, curves: Curves) -> None:
+        self._curves = curves
+        self.widget.setPixmap(pixmap_of(as_png(curves)))
 
-    header.setChecked(not collapsed)
-    header.toggled.connect(follow)
-    follow()
-    return section, body
+    def _pressed(self, event: Any) -> bool:
+        if self._curves is not None:
+            self._on_click(self._curves.x_at(event.position().x()))
+        return False

@@ -1,10 +1,8 @@
 """The viewer's window: the panel on the left, slice views on the right."""
 
-import sys
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import partial
-from html import escape
 from pathlib import Path
 from typing import Any
 
@@ -12,83 +10,15 @@ from PySide6 import QtCore, QtGui, QtWidgets
 
 from BrainPrepLib import resources
 from BrainPrepLib.errors import BrainPrepError
-from BrainPrepLib.imaging.dicom import find_series
-from BrainPrepLib.imaging.files import RAW_EXTENSIONS, split_extension
+from BrainPrepLib.formats.dicom_series import find_series
 from BrainPrepLib.imaging.volume import Patch
 from BrainPrepLib.methods.settings import Settings
 from BrainPrepLib.panel.panel import Panel
-from BrainPrepLib.scene.controller import Current
 from BrainPrepLib.scene.handover import Handover
-from BrainPrepLib.scene.nodes import Node
 from BrainPrepLib.scene.outputs import add_scan_node
-from BrainPrepLib.scene.views import ORIENTATIONS, TWIN
-from BrainPrepLib.study.cases import Case, is_collection, load_scan
-from BrainPrepLib.viewer import widgets
-from BrainPrepLib.viewer.core import Core
-from BrainPrepLib.viewer.slice_view import SliceView
-
-
-class ViewerHost:
-    python = sys.executable
-    has_segment_editor = False
-
-    def __init__(self) -> None:
-        self.core = Core()
-        self.scene = self.core.scene
-        self.widget = QtWidgets.QWidget()
-        self.widget.setStyleSheet("background: black")
-        self._grid = QtWidgets.QGridLayout(self.widget)
-        self._grid.setContentsMargins(0, 0, 0, 0)
-        self._grid.setSpacing(2)
-        self.views = {name + row: SliceView(self.core, name + row) for row in ("", TWIN) for name in ORIENTATIONS}
-        self._selectors: list[widgets.ComboNodeSelector] = []
-        self._two_rows: bool | None = None
-        self.set_layout(False)
-
-    def section(self, title: str, *, collapsed: bool) -> tuple[Any, Any]:
-        return widgets.collapsible(title, collapsed=collapsed)
-
-    def node_selector(self, classes: Sequence[str], on_change: Callable[[], None]) -> widgets.ComboNodeSelector:
-        self._selectors.append(widgets.ComboNodeSelector(self.scene, classes, on_change))
-        return self._selectors[-1]
-
-    def set_layout(self, two_rows: bool) -> None:
-        if two_rows == self._two_rows:
-            return
-        self._two_rows = two_rows
-        one_row = [(0, 0, 2, 2), (0, 2, 1, 1), (1, 2, 1, 1)]  # a large axial view beside the other two
-        for index, view in enumerate(self.views.values()):
-            self._grid.removeWidget(view)
-            self._grid.addWidget(view, *((index // 3, index % 3) if two_rows or index > 2 else one_row[index]))
-            view.setVisible(two_rows or index < 3)
-        for column in range(3):
-            self._grid.setColumnStretch(column, 3 if column == 2 and not two_rows else 2)
-        self._grid.activate()
-
-    def requirements_met(self) -> bool:
-        return True
-
-    def install_requirements(self) -> None:
-        """pip has, with the package."""
-
-    def confirm(self, question: str) -> bool:
-        buttons = QtWidgets.QMessageBox.StandardButton
-        text = f"<p>{escape(question)}</p>"
-        return bool(
-            QtWidgets.QMessageBox.question(
-                self.widget.window(), "BrainPrep", text, buttons.Yes | buttons.No, buttons.No
-            )
-            == buttons.Yes
-        )
-
-    def open_segment_editor(self, segmentation: Node, source: Node) -> None:
-        raise BrainPrepError("Segment Editor is part of 3D Slicer; open this study there to paint.")
-
-    def close(self) -> None:
-        for selector in self._selectors:
-            selector.close()
-        for view in self.views.values():
-            view.renderer.close()
+from BrainPrepLib.study.cases import Case, find_cases, is_collection, load_scan
+from BrainPrepLib.viewer.host import ViewerHost
+from BrainPrepLib.viewer.slice_view import GESTURES
 
 
 class Window(QtWidgets.QMainWindow):
@@ -98,19 +28,26 @@ class Window(QtWidgets.QMainWindow):
         self.setWindowIcon(QtGui.QIcon(str(resources.ICON)))
         self.host = ViewerHost()
         self.panel = Panel(self.host)
-        scroll = QtWidgets.QScrollArea()
-        scroll.setWidget(self.panel.widget)
-        scroll.setWidgetResizable(True)
-        scroll.setMinimumWidth(480)
+        self.panel.widget.setMinimumWidth(450)
         splitter = QtWidgets.QSplitter()
-        splitter.addWidget(scroll)
+        splitter.addWidget(self.panel.widget)
         splitter.addWidget(self.host.widget)
         splitter.setStretchFactor(1, 1)
         self.setCentralWidget(splitter)
         menu = self.menuBar().addMenu("&File")
         menu.addAction("&Open scans…", QtGui.QKeySequence.StandardKey.Open, self.panel.guard(self._ask_scans))
+        menu.addAction("&Save…", QtGui.QKeySequence.StandardKey.Save, self.panel.guard(self.panel.process.ask_and_save))
         menu.addAction("&Quit", QtGui.QKeySequence.StandardKey.Quit, self.close)
-        self.resize(1500, 940)
+        self.under_cursor = QtWidgets.QLabel()
+        self.under_cursor.setTextFormat(QtCore.Qt.TextFormat.PlainText)
+        gestures = QtWidgets.QLabel(GESTURES)
+        for label, stretch in ((self.under_cursor, 2), (gestures, 3)):
+            label.setSizePolicy(QtWidgets.QSizePolicy.Policy.Ignored, QtWidgets.QSizePolicy.Policy.Fixed)
+            self.statusBar().addWidget(label, stretch)
+        self.host.crosshair.on_hover = self.under_cursor.setText
+        self.resize(
+            QtCore.QSize(1500, 940).boundedTo(self.screen().availableSize().expandedTo(QtCore.QSize(1366, 700)))
+        )
         self.panel.enter()
 
     def _ask_scans(self) -> None:
@@ -120,13 +57,12 @@ class Window(QtWidgets.QMainWindow):
         """Add scans to the scene, and choose the first."""
         controller = self.panel.controller
         for path in reversed(paths):
-            case, is_raw = Case.of(path), split_extension(path.name)[1] in RAW_EXTENSIONS
+            case = find_cases([path])[0] if is_collection(path) else Case.of(path)
             scan = load_scan(case, controller.parameters.settings)
             node = add_scan_node(self.host.scene, case.name, Patch.filling(scan.volume))
-            # A node holds magnitudes alone, so the worker reads richer input from its file.
-            from_file = is_raw or scan.phase is not None or bool(scan.flags)
             settings = controller.parameters.settings
-            controller.select(node, Current(Handover(case, scan)) if from_file else None)
+            controller.from_files[node.GetID()] = Handover(case, scan)
+            controller.select(node)
             controller.parameters.settings = settings
 
     def wait(self, prefix: str = "", timeout: float = 300) -> None:
@@ -141,14 +77,20 @@ class Window(QtWidgets.QMainWindow):
             quiet = 0 if self.panel.controller.worker.has(prefix) else quiet + 1
 
     def closeEvent(self, event: Any) -> None:
+        self.panel.finish_saving()
+        unsaved = map(self.host.scene.GetNodeByID, sorted(self.panel.controller.unsaved))
+        names = [node.GetName() for node in unsaved if node is not None and node is not self.panel.reviewer.shelf.node]
+        if names and not self.host.confirm(f"The result for {', '.join(names)} is not saved. Quit and lose it?"):
+            event.ignore()
+            return
         self.panel.cleanup()
         self.host.close()
 
 
 def _is_study(path: Path) -> bool:
     """A folder that is one DICOM series is a scan."""
-    is_series = path.is_dir() and not any(map(Path.is_dir, path.iterdir())) and len(find_series(path)) == 1
-    return is_collection(path) and not is_series
+    is_flat = path.is_dir() and not any(map(Path.is_dir, path.iterdir()))
+    return is_collection(path) and not (is_flat and len(find_series([path])) == 1)
 
 
 def show(inputs: Sequence[Path], settings: Settings, *, output: Path | None, screenshot: Path | None) -> None:
@@ -176,4 +118,5 @@ def show(inputs: Sequence[Path], settings: Settings, *, output: Path | None, scr
         if panel.controller.error:
             raise BrainPrepError(panel.controller.error)
     finally:
+        panel.controller.unsaved.clear()
         window.close()

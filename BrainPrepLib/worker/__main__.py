@@ -1,16 +1,15 @@
-"""The worker process: `python -m BrainPrepLib.worker FOLDER`. It ends when its input closes."""
+"""The worker process: `python -m BrainPrepLib.worker`. It ends when its input closes."""
 
 import os
 import queue
 import shutil
-import sys
 import threading
 import traceback
 from contextlib import suppress
 from pathlib import Path
 
 from BrainPrepLib.errors import describe
-from BrainPrepLib.worker import mailbox
+from BrainPrepLib.worker import mailbox, memory
 
 
 def _listen(descriptor: int, folder: Path, names: "queue.Queue[str]") -> None:
@@ -33,7 +32,7 @@ def main(folder: Path) -> None:
         os.nice(5)  # the window comes first
     mailbox.post(folder / "pid", os.getpid())
 
-    from BrainPrepLib.worker.tasks import Context
+    from BrainPrepLib.worker.context import Context
 
     name = ""
 
@@ -49,7 +48,14 @@ def main(folder: Path) -> None:
         except Exception as error:
             traceback.print_exc()
             mailbox.post(folder / f"reply-{name}", (False, describe(error)))
+        if names.empty():
+            memory.give_back()
 
 
 if __name__ == "__main__":
-    main(Path(sys.argv[1]))
+    mail = Path(os.environ[mailbox.FOLDER])
+    try:
+        main(mail)
+    except Exception as crash:
+        mailbox.post(mail / "crash", describe(crash))
+        raise

@@ -2,11 +2,9 @@
 
 import itertools
 import os
-import shutil
 import signal
 import subprocess
 import sys
-import tempfile
 import time
 import weakref
 from collections.abc import Callable
@@ -17,9 +15,10 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 import BrainPrepLib
+from BrainPrepLib import scratch
 from BrainPrepLib.errors import describe
 from BrainPrepLib.worker import mailbox
-from BrainPrepLib.worker.tasks import Task
+from BrainPrepLib.worker.context import Task
 
 T = TypeVar("T")
 
@@ -47,8 +46,8 @@ class _Job:
 class Worker:
     def __init__(self, python: str = sys.executable) -> None:
         self._python = python
-        self._folder = Path(tempfile.mkdtemp(prefix="brainprep-"))
-        self._remove_folder = weakref.finalize(self, shutil.rmtree, self._folder, ignore_errors=True)
+        self._folder = scratch.make_folder()
+        self._remove_folder = weakref.finalize(self, scratch.remove_folder, self._folder)
         self._numbers = itertools.count()
         self._process: subprocess.Popen[bytes] | None = None
         self._waiting: list[_Job] = []
@@ -82,12 +81,13 @@ class Worker:
 
     def drop(self, prefix: str) -> None:
         """Forget the tasks whose slots start so; a running one finishes unheard."""
-        self.drop_waiting(prefix)
+        self.keep_waiting(prefix, set())
         if self._running is not None and self._running.slot.startswith(prefix):
             self._running.wanted = False
 
-    def drop_waiting(self, prefix: str) -> None:
-        self._waiting = [job for job in self._waiting if not job.slot.startswith(prefix)]
+    def keep_waiting(self, prefix: str, slots: set[str]) -> None:
+        """Of the waiting tasks whose slots start so, keep only these."""
+        self._waiting = [job for job in self._waiting if job.slot in slots or not job.slot.startswith(prefix)]
 
     def has(self, prefix: str = "") -> bool:
         return any(job.wanted and job.slot.startswith(prefix) for job in self._jobs())
@@ -119,10 +119,14 @@ class Worker:
             succeeded, value = reply or (False, self._cause_of_death())
             if job.wanted:
                 (job.on_done if succeeded else job.on_error)(value)
-        if self._running is None and self._waiting:
-            self._start(min(self._waiting, key=lambda job: job.priority))
+        self.start_next()
         while self._released and not self._jobs():
             self._released.pop().unlink(missing_ok=True)
+
+    def start_next(self) -> None:
+        """Start a waiting task now if the worker is idle. Unlike `poll`, this never calls back with a result."""
+        if self._running is None and self._waiting:
+            self._start(min(self._waiting, key=lambda job: job.priority))
 
     def _start(self, job: _Job) -> None:
         self._waiting = [other for other in self._waiting if other is not job]
@@ -143,19 +147,20 @@ class Worker:
         paths = [str(Path(BrainPrepLib.__file__).parents[1]), *filter(None, [os.environ.get("PYTHONPATH")])]
         with (self._folder / "log").open("wb") as log:
             self._process = subprocess.Popen(
-                [self._python, "-P", "-m", "BrainPrepLib.worker", str(self._folder)],
+                [self._python, "-P", "-m", "BrainPrepLib.worker"],
                 stdin=subprocess.PIPE,
                 stdout=log,
                 stderr=log,
                 bufsize=0,
-                env={**os.environ, "PYTHONPATH": os.pathsep.join(paths)},
+                env={**os.environ, "PYTHONPATH": os.pathsep.join(paths), mailbox.FOLDER: str(self._folder)},
                 creationflags=getattr(subprocess, "CREATE_NO_WINDOW", 0),
             )
 
     def _cause_of_death(self) -> str:
-        crashed_in_python = self._process is not None and self._process.returncode == 1
+        # The exit code says nothing: Slicer's launcher gives 1 for a kill, as Python does for an error.
         lines = (self._folder / "log").read_text(errors="replace").strip().splitlines()
-        cause = lines[-1] if lines and crashed_in_python else "it may have run out of memory"
+        cause = mailbox.collect(self._folder / "crash") or "it may have run out of memory"
+        cause = lines[-1] if lines and self.pid is None else cause  # it never got as far as starting
         return f"The worker process stopped ({cause}). Press Apply to start a new one."
 
     def _stop(self) -> None:

@@ -10,6 +10,8 @@ from pathlib import Path
 from typing import Any
 
 QUIT = "quit"
+FOLDER = "BRAINPREP_MAILBOX"
+"""The variable that names the folder. Slicer 5.10's launcher garbles arguments that are not ASCII."""
 
 
 def post(path: Path, message: object) -> None:

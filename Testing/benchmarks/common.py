@@ -11,7 +11,7 @@ import numpy as np
 from scipy import ndimage
 
 from BrainPrepLib import resources
-from BrainPrepLib.imaging.files import read_volume
+from BrainPrepLib.formats.files import read_volume
 from BrainPrepLib.imaging.labels import as_labels, brain_mask, numbering_of
 from BrainPrepLib.imaging.morphology import grow
 from BrainPrepLib.imaging.resample import resample

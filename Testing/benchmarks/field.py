@@ -13,12 +13,12 @@ from scipy import ndimage
 
 from benchmarks import peers
 from benchmarks.common import OUTPUT, added_log_bias, analyse, percent_cv
-from BrainPrepLib.imaging.files import read_volume
+from BrainPrepLib.formats.files import read_volume
+from BrainPrepLib.formats.tables import read_table
 from BrainPrepLib.imaging.geometry import transform_points
 from BrainPrepLib.imaging.resample import spread
-from BrainPrepLib.imaging.tables import read_table
 from BrainPrepLib.methods.npp import field as fitted
-from BrainPrepLib.methods.npp.bias_fit import Cells, robust_bias
+from BrainPrepLib.methods.npp.bias_fit import Cells, halved, robust_bias
 from BrainPrepLib.methods.npp.cosines import Cosines
 from BrainPrepLib.methods.registry import LAMBDA
 from BrainPrepLib.quality import focal, pictures
@@ -41,10 +41,11 @@ def without_the_network():
     """The field is then the robust fit that the network starts from."""
     survey = fitted.FittedField.survey
 
-    def first_fit(self, image, brain, white_logits):
+    def first_fit(self, image, brain, white_logits, cautious):
         found = survey(self, image, brain, white_logits)
         cells = Cells.of(found.log_image, white_logits.sigmoid() * found.valid)
-        return replace(found, bias=robust_bias(Cosines(image.device), cells))
+        cosines = Cosines(image.device)
+        return replace(found, bias=fitted._above_noise(cosines, robust_bias(cosines, cells), halved(found.valid)))
 
     with mock.patch.object(fitted.FittedField, "survey", first_fit):
         yield
@@ -155,7 +156,7 @@ def picture(scan, mask, centre, fields):
         field = scan.with_data(field * mask.data)
         brain = scan.with_data(scan.data * field.data)
         grey = pictures.grey(pictures.cut(brain, plane), pictures.display_range(brain.data))
-        colours = pictures.coloured(pictures.cuts_of_field(field, [plane])[0], pictures.field_range(field.data))
+        colours = pictures.field_tiles(field, [plane])[0]
         columns.append(
             np.asarray(pictures.sheet([(name.replace("*", "").replace("λ", "lambda"), [grey]), ("", [colours])]))[
                 :, : len(grey)

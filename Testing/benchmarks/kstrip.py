@@ -54,7 +54,7 @@ def with_synthetic_phase(scan):
 
 def slice_by_slice(subject):
     """As raw 2D k-space is: axial slices alone, with no help from the other two planes."""
-    from BrainPrepLib.imaging.kspace import read_kspace
+    from BrainPrepLib.formats.kspace import read_kspace
 
     grid = Grid.centred((120, 120, 110), 2, centred(subject).centre)
     np.save(OUTPUT / "kspace.npy", to_kspace(with_synthetic_phase(resample(subject.scan, grid)).data))

@@ -5,8 +5,8 @@ import SimpleITK as sitk
 from PIL import Image
 
 from benchmarks.common import OUTPUT, analyse, mask_of
-from BrainPrepLib.imaging.arrays import read_array
-from BrainPrepLib.imaging.files import read_volume
+from BrainPrepLib.formats.arrays import read_array
+from BrainPrepLib.formats.files import read_volume
 from BrainPrepLib.imaging.geometry import affine
 from BrainPrepLib.imaging.morphology import close, grow, largest_component
 from BrainPrepLib.imaging.resample import resample, shrink

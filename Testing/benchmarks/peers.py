@@ -9,8 +9,8 @@ import numpy as np
 import SimpleITK as sitk
 
 from benchmarks.common import as_nifti, template
+from BrainPrepLib.formats.itk import itk_geometry
 from BrainPrepLib.imaging.geometry import RAS_TO_LPS, affine
-from BrainPrepLib.imaging.itk import itk_geometry
 from BrainPrepLib.imaging.resample import resample, shrink
 from BrainPrepLib.imaging.volume import Volume
 

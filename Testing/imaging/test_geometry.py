@@ -7,7 +7,7 @@ from scipy import ndimage
 from scipy.spatial.transform import Rotation
 
 from BrainPrepLib import resources
-from BrainPrepLib.imaging.files import read_volume
+from BrainPrepLib.formats.files import read_volume
 from BrainPrepLib.imaging.geometry import affine, fit_affine, nearest_similarity, transform_points
 from BrainPrepLib.imaging.intensity import level
 from BrainPrepLib.imaging.morphology import close, grow

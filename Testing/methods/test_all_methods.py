@@ -13,7 +13,7 @@ from scipy.spatial.transform import Rotation
 
 from BrainPrepLib import resources
 from BrainPrepLib.errors import InputError
-from BrainPrepLib.imaging.files import read_volume
+from BrainPrepLib.formats.files import read_volume
 from BrainPrepLib.imaging.geometry import affine, transform_points
 from BrainPrepLib.imaging.resample import resample
 from BrainPrepLib.imaging.scan import make_scan

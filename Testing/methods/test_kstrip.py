@@ -4,7 +4,7 @@ import pytest
 import torch
 from scipy import linalg, signal
 
-from BrainPrepLib.imaging.files import read_volume
+from BrainPrepLib.formats.files import read_volume
 from BrainPrepLib.imaging.fourier import to_image, to_kspace
 from BrainPrepLib.methods.kstrip import layers, objective
 from BrainPrepLib.methods.kstrip.network import CONFIGS, KStripNetwork

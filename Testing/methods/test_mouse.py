@@ -7,7 +7,7 @@ import SimpleITK as sitk
 import torch
 
 from BrainPrepLib.errors import InputError
-from BrainPrepLib.imaging.files import read_scan, read_volume
+from BrainPrepLib.formats.files import read_scan, read_volume
 from BrainPrepLib.imaging.geometry import affine
 from BrainPrepLib.imaging.resample import resample
 from BrainPrepLib.imaging.volume import Grid, Volume

@@ -13,7 +13,7 @@ import torch
 from PIL import Image
 
 from BrainPrepLib.errors import InputError
-from BrainPrepLib.imaging.files import read_volume
+from BrainPrepLib.formats.files import read_volume
 from BrainPrepLib.imaging.geometry import affine, transform_points
 from BrainPrepLib.imaging.labels import as_labels, brain_mask
 from BrainPrepLib.imaging.volume import Grid, Volume

@@ -8,10 +8,10 @@ from pathlib import Path
 import numpy as np
 from scipy import ndimage, special
 
+from BrainPrepLib.formats.nifti import write_nifti
 from BrainPrepLib.imaging.fourier import to_kspace
 from BrainPrepLib.imaging.geometry import Array
 from BrainPrepLib.imaging.intensity import Levelled, bright_end, level
-from BrainPrepLib.imaging.nifti import write_nifti
 from BrainPrepLib.imaging.resample import blur, resample
 from BrainPrepLib.imaging.scan import Scan
 from BrainPrepLib.imaging.volume import Grid, Patch, Volume
@@ -158,4 +158,4 @@ def _files(scan: Scan, own: Array | None, axis: int, mask: Patch) -> dict[str, C
             combined = _complex(scan)
             scan.raw.write(path, scan.raw.coils * (own / np.where(combined == 0, 1, combined))[..., None])
 
-    return {"kspace" + (".nii.gz" if scan.raw is None else scan.raw.stored.extension): write}
+    return {"kspace" + (".nii.gz" if scan.raw is None else scan.raw.extension): write}

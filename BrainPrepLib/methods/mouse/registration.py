@@ -9,8 +9,8 @@ from scipy import ndimage
 from scipy.spatial.transform import Rotation
 
 from BrainPrepLib.errors import BrainPrepError
+from BrainPrepLib.formats.itk import itk_geometry
 from BrainPrepLib.imaging.geometry import RAS_TO_LPS, Array, affine, transform_points
-from BrainPrepLib.imaging.itk import itk_geometry
 from BrainPrepLib.imaging.refine import AffineRefiner, Alignment, flattened, moments
 from BrainPrepLib.imaging.resample import resample
 from BrainPrepLib.imaging.volume import Grid, Volume

@@ -2,6 +2,7 @@
 
 import hashlib
 import re
+from collections.abc import Callable
 from dataclasses import asdict, replace
 from itertools import accumulate
 from pathlib import Path
@@ -17,6 +18,8 @@ from BrainPrepLib.imaging.resample import resample, shrink
 from BrainPrepLib.imaging.scan import Scan
 from BrainPrepLib.imaging.volume import Grid, Volume
 from BrainPrepLib.methods.npp.config import CONFIGS
+from BrainPrepLib.methods.npp.download import check_torch, download
+from BrainPrepLib.methods.registry import METHODS
 from BrainPrepLib.methods.weights import Weights
 
 CONFIG = replace(CONFIGS["paper"], transformer_blocks=2, authors=True)
@@ -54,8 +57,7 @@ def _our_key(key: str) -> str | None:
 
 
 def read_checkpoint(path: Path) -> Weights:
-    if tuple(map(int, torch.__version__.split(".")[:2])) < (2, 6):
-        raise InputError(f"{path}: torch before 2.6 cannot read a .pth file without running code in it; update torch")
+    check_torch(torch.__version__)
     try:
         stored = torch.load(path, map_location="cpu", weights_only=True)
         tensors: dict[str, Tensor] = {ours: value for key, value in stored.items() if (ours := _our_key(key))}
@@ -69,6 +71,18 @@ def read_checkpoint(path: Path) -> Weights:
     except Exception as error:
         raise InputError(f"{path}: damaged, or not the NPP authors' checkpoint; download npp_v1.pth again") from error
     return Weights(path, asdict(CONFIG), tensors, hashlib.sha256(path.read_bytes()).hexdigest())
+
+
+def fetch(progress: Callable[[float, str], None]) -> Path:
+    """The checkpoint's path, after downloading it if need be. A torch that could not read it is refused first."""
+    check_torch(torch.__version__)
+    published = METHODS["npp"].published
+    assert published is not None
+    return (
+        published.path
+        if published.path.exists()
+        else download(published.url, published.path, progress, read_checkpoint)
+    )
 
 
 def conformed_grid(scan: Grid) -> Grid:

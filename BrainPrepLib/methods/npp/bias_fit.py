@@ -13,9 +13,9 @@ from BrainPrepLib.methods.npp.cosines import Cosines, ends_of, steps_of
 
 _REACH = 2  # cells of 4.5 mm
 # These three were chosen on the validation split, for the least bias left with painted lesions kept.
-_OUTLIER = 0.08  # a step that misses the fit by this much is not bias
-_PRECISION = 2400.0  # the weight of one step, against the spreads
-_KNEE = 5.0  # the frequency from which the spreads fall steeply
+_OUTLIER = 0.07  # a step that misses the fit by this much is not bias
+_PRECISION = 8000.0  # the weight of one step, against the spreads
+_KNEE = 5.2  # the frequency from which the spreads fall steeply
 _ROUNDS = 6
 
 

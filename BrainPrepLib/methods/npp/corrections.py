@@ -44,19 +44,20 @@ def _extended(log_field: Array, brain: Volume) -> Array:
 
 
 class FittedCorrection:
-    """`image` is the network's input, `brain` a mask and `white` logits on its frame, and `scan` the head on its own axes."""
+    """`image`, the mask `brain` and the logits `white` are on the network's frame; `scan` is on its own axes."""
 
     flags: tuple[str, ...] = ()
 
     def __init__(self, network: field.FittedField, image: Tensor, brain: Volume, white: Tensor, scan: Volume) -> None:
         self._network, self._device = network, image.device
         with fast_precision(image.device):
-            self._survey = survey = network.survey(image, to_tensor(brain.data, image.device)[None, None], white)
+            inside = to_tensor(brain.data, image.device)[None, None]
+            self._survey = survey = network.survey(image, inside, white, cautious=True)
         mean, smooth = field.smooth_bands(survey.bias, survey.valid, brain.grid.coarsened(2).shape)
         self._whole_bias = mean + smooth.sum(dim=1, keepdim=True)
 
         part = scan.cropped(scan.grid.box_around(brain.grid.cropped(bounding_box(brain.data, _MARGIN_VOXELS))))
-        self._grid, points = part.grid, sampling_points(brain.grid, part.grid).to(image.device)
+        self._grid, points = part.grid, sampling_points(brain.grid, part.grid, image.device)
 
         def from_frame(volume: Tensor) -> Tensor:
             return sample(volume[0], points, padding="border")[None]

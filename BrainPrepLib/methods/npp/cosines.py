@@ -1,6 +1,7 @@
 """Fitting a smooth function to a volume: a sum of slow cosines, by weighted least squares."""
 
 import itertools
+import math
 from collections.abc import Sequence
 
 import torch
@@ -11,7 +12,12 @@ from BrainPrepLib.methods.layers import along_axes
 _ORDERS = 8
 # The cosines span this many times the box. They are level at their ends, and a bias is not level at the brain's.
 _SPAN = 1.2
-_TERMS = [orders for orders in itertools.product(range(_ORDERS), repeat=3) if sum(n * n for n in orders) <= _ORDERS**2]
+_LENGTHS = (1.0, 1.2, 1.0)  # of the box's sides, over the shortest
+_TERMS = {
+    orders: frequency
+    for orders in itertools.product(range(_ORDERS), repeat=3)
+    if (frequency := math.hypot(*(n / length for n, length in zip(orders, _LENGTHS, strict=True)))) <= _ORDERS
+}
 
 Equations = tuple[Tensor, Tensor]
 """The normal equations of a fit: a (terms, terms) matrix, and its right-hand side."""
@@ -24,10 +30,10 @@ class Cosines:
     """
 
     def __init__(self, device: torch.device) -> None:
-        self._orders = torch.tensor(_TERMS, device=device).T
+        self._orders = torch.tensor(list(_TERMS), device=device).T
         self._pairs = tuple(orders[:, None] * _ORDERS + orders for orders in self._orders)
-        self.frequencies = self._orders.float().norm(dim=0)
-        """Of each term, in half waves across the span."""
+        self.frequencies = torch.tensor(list(_TERMS.values()), device=device)
+        """Of each term, in half waves across the shortest span."""
 
     def _axes(self, shape: Sequence[int]) -> list[Tensor]:
         """For each axis, (orders, size): the cosines at the voxels' centres."""

@@ -1,20 +1,18 @@
 """Fetching the authors' checkpoint. This is the only use of the network, and happens only when a user asks."""
 
-import os
 import urllib.request
 from collections.abc import Callable
 from http.client import HTTPException
 from pathlib import Path
 
-from BrainPrepLib.errors import BrainPrepError
-
-NAME = "npp_v1.pth"
-URL = f"https://huggingface.co/hexinzi/NeuralPreProcessing/resolve/main/{NAME}"
+from BrainPrepLib.errors import BrainPrepError, InputError
 
 
-def cached_checkpoint() -> Path:
-    """Where the file is kept. On a machine with no network, copy it here."""
-    return Path(os.environ.get("BRAINPREP_CACHE") or Path.home() / ".cache" / "brainprep") / NAME
+def check_torch(version: str) -> None:
+    if tuple(map(int, version.split(".")[:2])) < (2, 6):
+        raise InputError(
+            f"the authors' weights need torch 2.6 or later, and this is {version}: it cannot read them safely"
+        )
 
 
 def download(url: str, path: Path, progress: Callable[[float, str], None], check: Callable[[Path], object]) -> Path:

@@ -21,6 +21,7 @@ _BROAD_FREQUENCY = 2  # broad shading is a tilt and a bowl
 DETAIL_MM = (9.0, 3.4, 1.3)
 """The Gaussian widths of the local means."""
 BANDS = 2 + len(DETAIL_MM)
+_NOISE = 0.03  # the SD of the log bias that the fit finds in validation scans that have none; half of this is removed
 _DARK = 1e-3  # the image's bright end is near 1, and anything below this holds no signal
 _MOST_LOG = 1.5  # darker or brighter than this, a voxel says nothing more about the bias
 
@@ -82,6 +83,22 @@ def local_bands(values: Tensor, weights: Tensor, spacing: Sequence[float]) -> Te
     return torch.cat(levels, dim=1).diff(dim=1)
 
 
+def _on_both_sides(values: Tensor, share: Tensor) -> Tensor:
+    """What both hemispheres agree on, about the mean: a guess on one side alone is more likely disease than bias."""
+    mean = (values * share).sum() / (share.sum() + 1e-6)
+    here, there = values - mean, values.flip(2) - mean
+    return mean + torch.where(here * there > 0, torch.where(here.abs() < there.abs(), here, there), 0)
+
+
+def _above_noise(cosines: Cosines, bias: Tensor, share: Tensor) -> Tensor:
+    """Shrink a fit that is little stronger than anatomy alone gives, as a Wiener filter would, but more sharply."""
+    values, weights = cosines.volume(bias, share.shape[2:]), share / (share.sum() + 1e-6)
+    mean = (values * weights).sum()
+    strength = ((values - mean) ** 2 * weights).sum() ** 2
+    kept = strength / (strength + _NOISE**4)
+    return torch.cat([kept * bias[:1] + (1 - kept) * mean, kept * bias[1:]])
+
+
 class FittedField(nn.Module):
     """Takes one image at a time, of shape (1, 1, i, j, k), upright in the template's frame."""
 
@@ -96,8 +113,8 @@ class FittedField(nn.Module):
         self.flatten_head = zeroed(nn.Conv3d(widths[0], 8, 1))
         self.hypernetwork = Hypernetwork(hyper_widths, 2 * widths[0] + BANDS)
 
-    def survey(self, image: Tensor, brain: Tensor, white_logits: Tensor) -> Survey:
-        """`brain` is a mask of 0 and 1."""
+    def survey(self, image: Tensor, brain: Tensor, white_logits: Tensor, *, cautious: bool = False) -> Survey:
+        """`brain` is a mask of 0 and 1. Training leaves out the two guards that `cautious` adds for real scans."""
         cosines = Cosines(image.device)
         with full_precision(image.device):
             log_image, valid = log_of(image), brain * (image > _DARK)
@@ -111,10 +128,15 @@ class FittedField(nn.Module):
         with full_precision(image.device):
             # Fit again without disease, and without what makes a tract or a thin gyrus darker than the rest.
             cells = Cells.of(log_image, torch.sigmoid(healthy_logits) * valid)
-            cells = Cells(cells.values - 0.05 * offset, cells.weights * 4 * torch.sigmoid(trust - 1))
+            # Trust only moves weight about: less of it everywhere would stiffen the fit, and leave bias.
+            weights = cells.weights * torch.sigmoid(trust)
+            cells = Cells(cells.values - 0.1 * offset, weights * (cells.weights.sum() / (weights.sum() + 1e-6)))
             bias = refit(cosines, cells, first, leniency=1.25)
             # Where there is no white matter to fit, the network says what the rest of the brain suggests.
-            bias = bias + cosines.fit(0.1 * residual, 30 * halved(valid), bias_spreads(cosines))
+            share = halved(valid)
+            residual = _on_both_sides(residual, share) if cautious else residual
+            bias = bias + cosines.fit(0.1 * residual, 30 * share, bias_spreads(cosines))
+            bias = _above_noise(cosines, bias, share) if cautious else bias
         return Survey(log_image, valid, bias, features, healthy_logits, white_logits)
 
     def _features(self, anatomy: Tensor, white: Tensor, valid: Tensor) -> Tensor:
@@ -127,17 +149,17 @@ class FittedField(nn.Module):
         features[1] = features[1] + self.position(places).T.reshape(1, -1, *cells)
         return self.decoder(features)
 
+    def raw_shares(self, log10_lambda: Tensor) -> Tensor:
+        """The shares of the bands for each λ, (n, bands), before they are clipped to 0..1."""
+        return 0.5 + self.hypernetwork(log10_lambda[:, None] + 1)[:, :BANDS]
+
     def condition(self, survey: Survey, log10_lambda: Tensor) -> Conditioning:
-        width = survey.features.shape[1]
         with full_precision(log10_lambda.device):
             values = self.hypernetwork(log10_lambda[:, None] + 1)
-            ((scale, shift),) = modulations(values[:, BANDS:], [width])
+            ((scale, shift),) = modulations(values[:, BANDS:], [survey.features.shape[1]])
             change = unfold_voxels(self.flatten_head(survey.features.float() * scale + shift), 2)
-        shares = 0.5 + values[:, :BANDS, None, None, None]
-        # In training a share can overshoot a little, so that it has a gradient by which to come back.
-        return Conditioning(
-            torch.lerp(shares.clamp(0, 1), shares, 0.05 * self.training), survey.white_logits + 3 * change
-        )
+            shares = self.raw_shares(log10_lambda).clamp(0, 1)[..., None, None, None]
+        return Conditioning(shares, survey.white_logits + 3 * change)
 
 
 def smooth_bands(bias: Tensor, valid: Tensor, shape: Sequence[int]) -> tuple[Tensor, Tensor]:

@@ -5,7 +5,6 @@ from dataclasses import dataclass
 import numpy as np
 import torch
 from torch import Tensor
-from torch.nn import functional
 
 from BrainPrepLib.methods.devices import fast_precision
 from BrainPrepLib.methods.layers import blur
@@ -61,12 +60,24 @@ def losses(network: CompactNetwork, example: FieldExample) -> dict[str, Tensor]:
     level = weighted_mean(error, valid)
     terms = {
         # An error inside a lesion is what hides it, so it counts most.
-        "bias": 20 * weighted_mean((error - level).abs(), valid * (1 + 3 * example.diseased)) + 2 * level.abs(),
+        "bias": 20 * weighted_mean((error - level).abs(), valid * (1 + 5 * example.diseased)) + 2 * level.abs(),
         "healthy": 0.5 * overlap_loss(survey.healthy_logits - 20 * (1 - valid), healthy * valid),
+        "shares": 3 * _shares_loss(network.field, valid.device),
     }
     if example.log10_lambda is None:
         return terms
     return terms | _at_lambda(network.field, survey, example, example.log10_lambda)
+
+
+def _shares_loss(field: FittedField, device: torch.device) -> Tensor:
+    """Over the whole slider at once. A share that should be 0 or 1 may lie beyond that, where it is clipped."""
+    places = np.linspace(-3, 1, 81)
+    found = field.raw_shares(torch.tensor(places.tolist(), device=device))
+    wanted = torch.tensor([target_shares(place) for place in places], device=device)
+    excess = torch.where(
+        wanted == 1, (1.01 - found).relu(), torch.where(wanted == 0, (found + 0.01).relu(), found - wanted)
+    )
+    return excess.abs().mean()
 
 
 def _at_lambda(field: FittedField, survey: Survey, example: FieldExample, log10_lambda: float) -> dict[str, Tensor]:
@@ -92,6 +103,5 @@ def _at_lambda(field: FittedField, survey: Survey, example: FieldExample, log10_
         "ssim": balance * weighted_mean(1 - ssim(found, wanted), halved(valid)),
         "tv": balance * weight * _TV_WEIGHT * total_variation(made, valid),
         "field": balance * 2 * weighted_mean((made - target).abs(), valid),
-        "shares": functional.l1_loss(conditioning.shares[0], shares),
         "flattened": 0.2 * overlap_loss(conditioning.logits - 20 * (1 - valid), flattened),
     }

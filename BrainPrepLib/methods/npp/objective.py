@@ -67,7 +67,11 @@ def _pose_loss(network: Network, features: list[Tensor], example: Example) -> Te
     cells = (i, j, k)
     matrix = example.frame_to_template
     expected = cell_centres(cells, matrix.device) @ matrix[:, :3].T + matrix[:, 3]
-    brain = functional.adaptive_avg_pool3d(example.mask, cells).flatten()
+    brain = (
+        example.mask.reshape(i, -1, j, example.mask.shape[3] // j, k, example.mask.shape[4] // k)
+        .mean((1, 3, 5))
+        .flatten()
+    )
     distance = ((positions[0] - expected).square().sum(dim=1) + 1e-5).sqrt()
     return weighted_mean(distance, brain + 0.02) + 0.2 * functional.binary_cross_entropy_with_logits(logits[0], brain)
 

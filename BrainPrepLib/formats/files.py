@@ -5,15 +5,27 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from BrainPrepLib.errors import InputError
-from BrainPrepLib.imaging import dicom, itk
-from BrainPrepLib.imaging.bruker import is_bruker_scan, read_bruker
-from BrainPrepLib.imaging.nifti import read_with_nibabel
+from BrainPrepLib.formats import dicom, itk
+from BrainPrepLib.formats.bruker import is_bruker_scan, read_bruker
+from BrainPrepLib.formats.dicom import Selection, series_at
+from BrainPrepLib.formats.dicom_files import Source, is_dicom, is_zip
+from BrainPrepLib.formats.nifti import read_with_nibabel
 from BrainPrepLib.imaging.scan import Scan
 from BrainPrepLib.imaging.volume import Volume
 
 _NIBABEL = (".nii.gz", ".nii", ".mgz", ".mgh", ".mnc.gz", ".mnc", ".hdr.gz", ".hdr", ".img.gz", ".img")
-IMAGE_EXTENSIONS = (*_NIBABEL, *itk.READERS)
+IMAGE_EXTENSIONS = (*_NIBABEL, *itk.READERS, ".par")
 RAW_EXTENSIONS = (".npy", ".mat", ".cfl", ".h5")
+_OTHER_HALVES = {
+    ".hdr": (".img",),
+    ".hdr.gz": (".img.gz",),
+    ".img": (".hdr",),
+    ".img.gz": (".hdr.gz",),
+    ".cfl": (".hdr",),
+    ".nhdr": (".raw", ".raw.gz"),
+    ".mhd": (".raw", ".zraw"),
+    ".par": (".rec",),
+}
 
 
 def split_extension(name: str) -> tuple[str, str]:
@@ -46,22 +58,42 @@ def reading(path: Path) -> Iterator[None]:
         raise InputError(f"{path}: truncated, corrupt, or not what its name says; copy or export it again") from error
 
 
-def read_scan(path: Path) -> Scan:
-    """An image file, a DICOM folder, or the DICOM series that a file belongs to."""
+def _holds_dicom(path: Path) -> bool:
+    return path.is_dir() or is_zip(path) or (split_extension(path.name)[1] in ("", ".img") and is_dicom(path))
+
+
+def read_scan(path: Path, selection: Selection | None = None) -> Scan:
+    """An image file, the one DICOM scan in a folder or a zip, or the DICOM scan that a file belongs to."""
     extension = split_extension(path.name)[1]
     with reading(path):
         if is_bruker_scan(path):
             return read_bruker(path)
-        if path.is_dir() or (extension in ("", ".img") and dicom.is_dicom(path)):
-            return dicom.read_dicom(path)
+        if _holds_dicom(path):
+            return dicom.read_dicom(path, selection or Selection())
+        if extension == ".par":
+            return dicom.read_par_rec(path, selection or Selection())
         if extension in _NIBABEL:
             return read_with_nibabel(path)
         if extension in itk.READERS:
             return itk.read_with_itk(path)
         if extension in RAW_EXTENSIONS:
             raise InputError("this may be raw k-space, which only the method kstrip takes; else convert it to NIfTI")
-        raise InputError("not a format that BrainPrep reads; use NIfTI, MGZ, NRRD, MetaImage, MINC, Analyze or DICOM")
+        raise InputError("not a format that BrainPrep reads; use DICOM, NIfTI, MGZ, NRRD, MetaImage, MINC or PAR/REC")
 
 
 def read_volume(path: Path) -> Volume:
     return read_scan(path).volume
+
+
+def sources_of(path: Path, selection: Selection | None = None) -> list[Source]:
+    """Every file that reading `path` depends on."""
+    if is_bruker_scan(path):
+        return [Source(file) for file in sorted(path.glob("pdata/*/2dseq")) + sorted(path.glob("pdata/*/visu_pars"))]
+    if _holds_dicom(path):
+        series = series_at(path, selection or Selection())
+        return series.sources + (series.phase.sources if series.phase else [])
+    stem, extension = split_extension(path.name)
+    endings = _OTHER_HALVES.get(extension, ())
+    halves = [path.with_name(stem + (ending.upper() if path.suffix.isupper() else ending)) for ending in endings]
+    named = itk.data_file(path) if extension in (".nhdr", ".mhd") else []
+    return [Source(file) for file in dict.fromkeys([path, *filter(Path.is_file, halves + named)])]

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -11,8 +11,8 @@ from xml.etree import ElementTree
 import numpy as np
 
 from BrainPrepLib.errors import InputError
-from BrainPrepLib.imaging.arrays import read_array
-from BrainPrepLib.imaging.geometry import Array
+from BrainPrepLib.formats.arrays import read_array
+from BrainPrepLib.imaging.geometry import RAS_TO_LPS, Array, affine
 from BrainPrepLib.imaging.scan import check_size
 
 _NAMESPACE = "http://www.ismrm.org/ISMRMRD"
@@ -29,6 +29,9 @@ class Stored:
     axes: str = ""
     """For the axes longer than 1, if the format says what they are."""
     spacing: Array | None = None
+    voxel_to_world: Array | None = None
+    """Of the image, (x, y, slices), if the format says where it lies."""
+    flags: tuple[str, ...] = ()
 
 
 def _letters(letters: str, shape: tuple[int, ...]) -> str:
@@ -96,11 +99,14 @@ class _Header:
         ElementTree.register_namespace("", _NAMESPACE)
         self.xml: bytes = ElementTree.tostring(root)
         self.trajectory = root.findtext(".//{*}trajectory", "cartesian")
-        field, self.matrix = (
-            np.array([float(root.findtext(f".//{{*}}encodedSpace/{{*}}{name}/{{*}}{axis}", "0")) for axis in "xyz"])
+        field, self.matrix, shown_field, shown_matrix = (
+            np.array([float(root.findtext(f".//{{*}}{space}/{{*}}{name}/{{*}}{axis}", "0")) for axis in "xyz"])
+            for space in ("encodedSpace", "reconSpace")
             for name in ("fieldOfView_mm", "matrixSize")
         )
         self.spacing = field / self.matrix if field.all() and self.matrix.all() else None
+        if self.spacing is not None and self.matrix[2] == 1 and shown_field[2] and shown_matrix[2] == 1:
+            self.spacing[2] = shown_field[2]  # fastMRI's encoded thickness is 1.5 times the distance between slices
         self.centre_line = root.findtext(".//{*}kspace_encoding_step_1/{*}center")
 
 
@@ -126,6 +132,10 @@ def _from_ismrmrd(group: str, header: _Header, readouts: Array) -> Stored:
     if header.centre_line is not None:  # partial Fourier numbers its lines from the first one measured
         lines += max(int(header.matrix[1]) // 2 - int(header.centre_line), 0)
     planes = index["kspace_encode_step_2" if is_3d else "slice"].astype(int)
+    # Slices are numbered as they were acquired, which is often interleaved.
+    heights = None if is_3d else _heights(head)
+    if heights is not None:
+        heights, planes = np.unique(heights, return_inverse=True)
     coils, samples = int(head["active_channels"][0]), int(head["number_of_samples"][0])
     shape = (int(planes.max()) + 1, max(int(header.matrix[1]), int(lines.max()) + 1), coils, samples)
     check_size(shape)
@@ -146,4 +156,43 @@ def _from_ismrmrd(group: str, header: _Header, readouts: Array) -> Stored:
             file.create_dataset(f"{group}/data", data=result, maxshape=(None,))
 
     data = data.transpose(0, 2, 3, 1)
-    return Stored(data, ".h5", write, _letters("kcxy" if is_3d else "zcxy", data.shape), header.spacing)
+    stored = Stored(data, ".h5", write, _letters("kcxy" if is_3d else "zcxy", data.shape), header.spacing)
+    return _placed(stored, head, heights)
+
+
+def _directions(head: Array) -> Array | None:
+    """(3, 3): a column each for the readout, the phase encoding and the slice, in LPS. None if the file has none."""
+    every = np.stack([head[name] for name in ("read_dir", "phase_dir", "slice_dir")], axis=2).astype(float)
+    if abs(np.linalg.det(every[0])) < 0.5:
+        return None
+    if not np.allclose(every, every[0], atol=1e-3):
+        raise InputError("the slices lie in several planes, like a localiser's; split it into one file for each")
+    return np.asarray(every[0])
+
+
+def _heights(head: Array) -> Array | None:
+    """Each readout's place along the slices' normal in mm, if the positions tell the slices apart."""
+    if (directions := _directions(head)) is None:
+        return None
+    heights = (head["position"] @ directions[:, 2]).round(2)
+    return heights if len(np.unique(heights)) == len(np.unique(head["idx"]["slice"])) else None
+
+
+def _placed(stored: Stored, head: Array, heights: Array | None) -> Stored:
+    """A readout's position is the middle of its slice or slab, which is voxel n // 2 of a centred transform."""
+    directions, (slices, _, *in_plane) = _directions(head), stored.data.shape
+    if directions is None or stored.spacing is None:
+        return stored
+    steps = directions * stored.spacing
+    flags: tuple[str, ...] = ()
+    positions = head["position"].astype(float)
+    first, last = (positions[pick(positions @ directions[:, 2])] for pick in (np.argmin, np.argmax))
+    middle = [in_plane[0] // 2, in_plane[1] // 2, slices // 2]
+    if heights is not None and slices > 1:
+        steps[:, 2], middle[2] = (last - first) / (slices - 1), 0
+        if np.ptp(np.diff(heights)) > 0.1 * np.diff(heights).mean():
+            flags = ("Slices are missing or unevenly spaced, and were taken as even: sizes are wrong.",)
+    elif slices > 1 and "k" not in stored.axes:
+        flags = ("The readouts do not say where each slice lies; their order and distance were assumed.",)
+    voxel_to_world = RAS_TO_LPS @ affine(steps, first - steps @ middle)
+    return replace(stored, spacing=np.linalg.norm(steps, axis=0), voxel_to_world=voxel_to_world, flags=flags)

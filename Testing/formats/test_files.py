@@ -9,9 +9,9 @@ import SimpleITK as sitk
 from scipy import io
 
 from BrainPrepLib.errors import InputError
-from BrainPrepLib.imaging.files import read_scan
+from BrainPrepLib.formats.files import read_scan
+from BrainPrepLib.formats.nifti import write_nifti
 from BrainPrepLib.imaging.geometry import affine
-from BrainPrepLib.imaging.nifti import write_nifti
 from BrainPrepLib.imaging.scan import check_is_image, make_scan
 from support import DATA, ball, head, needs_data
 

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 from pathlib import Path, PureWindowsPath
 
 from BrainPrepLib.errors import InputError
-from BrainPrepLib.imaging.files import reading
+from BrainPrepLib.formats.files import reading
 
 _FILE_COLUMNS = ("file", "path", "image", "input", "scan", "filename", "file name", "file path")
 # Western first: it is the commonest, and wins when no code page makes more of the files exist.

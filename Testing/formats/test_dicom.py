@@ -6,7 +6,7 @@ from pydicom import uid
 from pydicom.dataset import Dataset, FileMetaDataset
 
 from BrainPrepLib.errors import InputError
-from BrainPrepLib.imaging.files import read_scan
+from BrainPrepLib.formats.files import read_scan
 from BrainPrepLib.imaging.geometry import RAS_TO_LPS, transform_points
 from BrainPrepLib.study.cases import find_cases
 from support import DATA, clean_result, head, mask_dice, needs_data, record, run

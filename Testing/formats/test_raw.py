@@ -7,9 +7,9 @@ import pytest
 from scipy import io
 
 from BrainPrepLib.errors import InputError
-from BrainPrepLib.imaging.files import read_scan
+from BrainPrepLib.formats.files import read_scan
+from BrainPrepLib.formats.kspace import read_kspace
 from BrainPrepLib.imaging.fourier import to_kspace
-from BrainPrepLib.imaging.kspace import read_kspace
 from BrainPrepLib.imaging.phase import to_radians
 from support import head
 

@@ -1,5 +1,6 @@
 """Bruker ParaVision scans, through the `brukerapi` package."""
 
+import re
 from pathlib import Path
 
 import numpy as np
@@ -20,6 +21,9 @@ def read_bruker(folder: Path) -> Scan:
     found = sorted(folder.glob("pdata/*/2dseq"))
     if not found:
         raise InputError("this Bruker scan has no reconstructed image (pdata/*/2dseq); reconstruct it in ParaVision")
+    text = found[0].with_name("visu_pars").read_text(errors="replace")
+    if re.search(r"\$VisuCoreDimDesc=[^#]*spectroscopic", text):
+        raise InputError("this Bruker scan is spectroscopy, not an image; choose an imaging scan")
     dataset = Dataset(found[0])
 
     def parameter(name: str, width: int) -> np.ndarray:
@@ -33,6 +37,8 @@ def read_bruker(folder: Path) -> Scan:
     steps[:, :dimension] *= parameter("VisuCoreExtent", dimension)[0] / parameter("VisuCoreSize", dimension)[0]
     data = np.asarray(dataset.data)
     if dimension == 2:
+        # brukerapi turns such a stack round, but its positions stay in the order of the file.
+        positions = positions[::-1] if "disk_reverse_slice_order" in text else positions
         slices = [n for n, kind in enumerate(dataset.dim_type) if "SLICE" in kind.upper()]
         data = np.moveaxis(data, slices[0], 2) if slices else data[:, :, None]
         if np.ptp(positions, axis=0).any():

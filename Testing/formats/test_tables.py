@@ -1,7 +1,7 @@
 import pytest
 
 from BrainPrepLib.errors import InputError
-from BrainPrepLib.imaging.tables import write_table
+from BrainPrepLib.formats.tables import write_table
 from BrainPrepLib.study.cases import find_cases
 from support import rows
 

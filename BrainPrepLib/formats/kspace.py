@@ -7,10 +7,10 @@ import numpy as np
 from scipy import fft
 
 from BrainPrepLib.errors import InputError
-from BrainPrepLib.imaging.arrays import parse_spacing
+from BrainPrepLib.formats.arrays import parse_spacing
+from BrainPrepLib.formats.kspace_files import Stored, read_stored
 from BrainPrepLib.imaging.fourier import to_image, to_kspace
 from BrainPrepLib.imaging.geometry import Array, affine
-from BrainPrepLib.imaging.kspace_files import Stored, read_stored
 from BrainPrepLib.imaging.scan import Scan, make_scan
 
 _ASSUMED_FIELD_MM = 240.0
@@ -27,6 +27,10 @@ class RawKSpace:
     centred: bool
     coils: Array
     """Complex images, (x, y, slices, coils)."""
+
+    @property
+    def extension(self) -> str:
+        return self.stored.extension
 
     def write(self, path: Path, images: Array) -> None:
         """Save images shaped like `coils` as k-space, in the layout and format of the input."""
@@ -90,6 +94,11 @@ def read_kspace(
     power = np.square(np.abs(data) / np.abs(data).max()).sum(axis=tuple(n for n in range(data.ndim) if n not in plane))
     in_middle, in_corners = _energy_in_middle(power), _energy_in_middle(fft.fftshift(power))
     is_centred = in_middle >= in_corners if centred == "auto" else centred == "yes"
+    if centred == "auto" and max(in_middle, in_corners) < 0.15:
+        raise InputError(
+            "this has no bright centre, so it may be an image, not k-space; save an image as NIfTI, "
+            "or for k-space set --centred yes or no"
+        )
     share = _sampled_share((power if is_centred else fft.fftshift(power)) > 0)
     if share < _FULLY_SAMPLED and not undersampled:
         raise InputError(
@@ -101,14 +110,12 @@ def read_kspace(
             f"the axes of this array ({' x '.join(map(str, data.shape))}) are ambiguous, as coils and slices look "
             "alike; set --axes, such as cxy for coils first or xyz for slices last"
         )
-    if centred == "auto" and max(in_middle, in_corners) < 0.15:
-        raise InputError("this has no bright centre, so it may be an image; if it is k-space, set --centred yes or no")
 
     order = _order(axes)
     shape = [data.shape[order.index(slot)] if slot in order else 1 for slot in range(4)]
     kspace = data.transpose(np.argsort(order)).reshape(shape)
     coils = to_image(kspace if is_centred else fft.fftshift(kspace, _encoded_axes(axes)), _encoded_axes(axes))
-    scan = _place(_combine(coils), axes, parse_spacing(spacing) if spacing != "auto" else stored.spacing)
+    scan = _place(_combine(coils), axes, parse_spacing(spacing), stored).flagged(*stored.flags)
     if share < _FULLY_SAMPLED:
         scan = scan.flagged(f"Only {share:.0%} of k-space was measured; aliasing may have spoiled the mask.")
     return replace(scan, raw=RawKSpace(stored, axes, is_centred, coils))
@@ -123,11 +130,15 @@ def _combine(coils: Array) -> Array:
     return np.asarray(np.linalg.norm(coils, axis=3) * np.exp(1j * np.angle(coils @ strongest)))
 
 
-def _place(image: Array, axes: str, spacing: Array | None) -> Scan:
-    notes = []
+def _place(image: Array, axes: str, spacing: Array | None, stored: Stored) -> Scan:
+    """What the user gave wins over what the file says."""
+    named = [np.array(_DIRECTIONS[letter]) for letter in axes if letter in _DIRECTIONS]
+    if stored.voxel_to_world is not None and len(named) < 2:
+        scales = 1.0 if spacing is None else spacing / np.linalg.norm(stored.voxel_to_world[:3, :3], axis=0)
+        return make_scan(image, stored.voxel_to_world @ affine(scales))
+    notes, spacing = [], stored.spacing if spacing is None else spacing
     if spacing is None:
         spacing = np.array([_ASSUMED_FIELD_MM / max(image.shape[:2])] * 2 + [_ASSUMED_SLICE_MM])
         notes.append(f"A field of view of {_ASSUMED_FIELD_MM:g} mm was assumed; --spacing gives the true voxel size.")
-    named = [np.array(_DIRECTIONS[letter]) for letter in axes if letter in _DIRECTIONS]
     directions = np.column_stack([*named, np.cross(named[0], named[1])]) if len(named) == 2 else np.eye(3)
     return replace(make_scan(image, affine(directions * spacing)), oriented=len(named) == 2).noted(*notes)

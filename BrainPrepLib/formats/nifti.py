@@ -24,6 +24,7 @@ except ImportError:
     _gzip = gzip  # type: ignore[misc]
 
 _MM_PER_UNIT = {1: 1000.0, 3: 0.001}  # NIfTI's codes for metres and microns
+_SECONDS_PER_UNIT = {16: 1e-3, 24: 1e-6}
 _MAX_DEFLATE_RATIO = 1032
 _GEOMETRY_FIELDS = (
     *("pixdim", "xyzt_units", "qform_code", "sform_code", "srow_x", "srow_y", "srow_z"),
@@ -52,10 +53,12 @@ def read_with_nibabel(path: Path) -> Scan:
         check_size(image.shape)
         data = np.asarray(image.dataobj) if isinstance(image, nib.Minc1Image) else _read_voxels(image)
         if isinstance(image, nib.Nifti1Pair):
-            return _placed_by_nifti(data, image.header)
+            return placed_by_nifti(data, image.header)
     if isinstance(image, nib.Minc1Image) and data.ndim == 4:
         data = np.moveaxis(data, 0, 3)  # MINC puts time first
     scan = make_scan(data, image.affine)
+    if isinstance(image, nib.MGHImage) and scan.frames is not None:
+        return replace(scan, frame_seconds=float(image.header["tr"]) / 1000)
     if isinstance(image, nib.AnalyzeImage):
         return scan.noted("Analyze files do not say which side is left; check it before using the registration.")
     return scan
@@ -76,7 +79,7 @@ def _read_voxels(image: Any) -> Array:
     return data
 
 
-def _placed_by_nifti(data: Array, header: Any) -> Scan:
+def placed_by_nifti(data: Array, header: Any) -> Scan:
     """The sform if it is set, else the qform, in millimetres."""
     has_sform, has_qform = header["sform_code"] > 0, header["qform_code"] > 0
     stored = header.get_best_affine()
@@ -85,6 +88,9 @@ def _placed_by_nifti(data: Array, header: Any) -> Scan:
     mislabelled = scale != 1 and not 3 < extent * scale < 5000
     scan = make_scan(data, affine(1.0 if mislabelled else scale) @ stored)
     scan = replace(scan, nifti_geometry={name: np.array(header[name]) for name in _GEOMETRY_FIELDS})
+    if scan.frames is not None:
+        unit = _SECONDS_PER_UNIT.get(int(header["xyzt_units"]) & 56, 1.0)
+        scan = replace(scan, frame_seconds=float(np.nan_to_num(header["pixdim"][4], posinf=0)) * unit)
     if mislabelled:
         scan = scan.noted("The header's unit of length gives an impossible size, so millimetres were assumed.")
     if has_sform and has_qform and not np.allclose(_qform(header), stored, atol=0.05 / scale):
@@ -101,8 +107,8 @@ def _qform(header: Any) -> Array:
         return np.zeros((4, 4))
 
 
-def write_nifti(path: Path, volume: Volume, geometry: Mapping[str, Any] | None = None) -> None:
-    """Write a `.nii.gz`. With `geometry` from an input, every reader places it where it placed that input."""
+def nifti_image(volume: Volume, geometry: Mapping[str, Any] | None = None, frame_seconds: float = 0.0) -> Any:
+    """With `geometry` from an input, every reader places the image where it placed that input."""
     import nibabel as nib
 
     if max(volume.data.shape) > np.iinfo(np.int16).max:
@@ -116,6 +122,16 @@ def write_nifti(path: Path, volume: Volume, geometry: Mapping[str, Any] | None =
         header.set_sform(volume.voxel_to_world, code="scanner")
         header.set_qform(volume.voxel_to_world, code="scanner")
         header.set_xyzt_units("mm")
+    if volume.data.ndim == 4 and frame_seconds > 0:
+        header["pixdim"][4], header["xyzt_units"] = frame_seconds, int(header["xyzt_units"]) & 7 | 8  # 8 is seconds
+    return image
+
+
+def write_nifti(
+    path: Path, volume: Volume, geometry: Mapping[str, Any] | None = None, frame_seconds: float = 0.0
+) -> None:
+    """Write a `nifti_image` as `.nii.gz`."""
+    image = nifti_image(volume, geometry, frame_seconds)
     with path.open("wb") as file:
         with _gzip.GzipFile(filename="", fileobj=file, mode="wb", compresslevel=1, mtime=0) as stream:
             image.to_stream(stream)

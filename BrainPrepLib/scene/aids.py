@@ -9,15 +9,14 @@ from BrainPrepLib.imaging.volume import Patch, Volume
 from BrainPrepLib.methods.templates import load_template
 from BrainPrepLib.quality import pictures
 from BrainPrepLib.scene import display, nodes
-from BrainPrepLib.scene.nodes import Node
-from BrainPrepLib.scene.outputs import ROLE
+from BrainPrepLib.scene.nodes import ROLE, Node
 
 _CONTENT = "BrainPrep.Content"
 _SQUARES = 8
 
 
-class Helpers:
-    """None of them is saved with the scene; each is made again when it is next shown."""
+class ViewingAids:
+    """Each is made when it is first shown. They are saved with the scene, so that it reopens as it looked."""
 
     def __init__(self, scene: Any) -> None:
         self._scene = scene
@@ -25,34 +24,31 @@ class Helpers:
     def find(self, role: str, kind: str = "vtkMRMLScalarVolumeNode") -> Node | None:
         return next((node for node in nodes.of_class(self._scene, kind) if node.GetAttribute(ROLE) == role), None)
 
-    def _node(self, role: str, kind: str = "vtkMRMLScalarVolumeNode") -> Node:
+    def node(self, role: str, kind: str = "vtkMRMLScalarVolumeNode") -> Node:
         node = self.find(role, kind)
         if node is None:
             node = self._scene.AddNewNodeByClass(kind, f"BrainPrep {role}")
             node.SetAttribute(ROLE, role)
-            node.SetSaveWithScene(False)
         return node
 
     def volume(self, role: str, volume: Volume, window: tuple[float, float] | None = None) -> Node:
-        node = self._node(role)
+        node = self.node(role)
         display.set_window(node, window or pictures.display_range(volume.data))
-        node.GetDisplayNode().SetSaveWithScene(False)
         nodes.write_volume(node, Patch.filling(volume))
         return node
 
     def template(self, path: Path) -> Node:
-        node = self._node("template")
+        node = self.node("template")
         if node.GetAttribute(_CONTENT) != str(path):
             self.volume("template", load_template(path).volume)
             node.SetAttribute(_CONTENT, str(path))
         return node
 
     def edges(self, path: Path) -> Node:
-        node = self._node("template edges", "vtkMRMLSegmentationNode")
+        node = self.node("template edges", "vtkMRMLSegmentationNode")
         if node.GetAttribute(_CONTENT) != str(path):
             template = load_template(path).volume
             display.add_outline(node, "Tissue")
-            node.GetDisplayNode().SetSaveWithScene(False)
             node.GetDisplayNode().SetSliceIntersectionThickness(1)
             tissue = template.data > pictures.template_levels(template.data)[1]
             nodes.write_segment(node, "Tissue", Patch.of(template.with_data(tissue.view(np.uint8))))

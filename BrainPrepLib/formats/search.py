@@ -1,0 +1,168 @@
+"""Finding the scans in a folder, a zip or a DICOMDIR."""
+
+import os
+import re
+from collections import defaultdict
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+
+from BrainPrepLib.errors import InputError
+from BrainPrepLib.formats import dicom
+from BrainPrepLib.formats.bruker import is_bruker_scan
+from BrainPrepLib.formats.dcm2niix import converted
+from BrainPrepLib.formats.dicom import Selection
+from BrainPrepLib.formats.dicom_files import Source, is_dicom, is_zip
+from BrainPrepLib.formats.dicom_series import Series, find_series
+from BrainPrepLib.formats.files import IMAGE_EXTENSIONS, RAW_EXTENSIONS, reading, split_extension
+
+RESULT_FILE = "result.json"
+Remark = Callable[[str], object]
+_MASK_NAME = re.compile(r"(^|[_.+-])(mask|brainmask|labels?|seg|dseg|aseg|probseg)$", re.IGNORECASE)
+_BIDS_SCANS = re.compile(r"_(T1w|T2w|FLAIR|PDw|T2starw|UNIT1|PDT2|inplaneT1|inplaneT2)$")
+_NEVER_DICOM = (".json", ".csv", ".tsv", ".txt", ".png", ".html", ".bval", ".bvec", ".tfm", ".sqlite")
+
+
+@dataclass(frozen=True)
+class Found:
+    """A scan: a file, a DICOM series by its first file, or a Bruker scan by its folder."""
+
+    path: Path
+    selection: Selection = field(default_factory=Selection)
+    ending: str = ""
+    """What its name needs in order to differ from those of the other scans in the same file."""
+    notes: tuple[str, ...] = ()
+
+
+def is_bids(folder: Path) -> bool:
+    return (folder / "dataset_description.json").is_file()
+
+
+def find_scans(source: Path, *, raw: bool = False, remark: Remark = lambda text: None) -> list[Found]:
+    """Every scan below a folder or a DICOMDIR, or in a zip, sorted. `remark` is told what was passed over.
+
+    Masks (by their names), hidden files and BrainPrep's results are passed over in silence. Of a BIDS data
+    set, the subjects' anatomical scans are taken. `raw` adds k-space files.
+    """
+    root = source.parent if dicom.is_index(source) else source
+    extensions = (*IMAGE_EXTENSIONS, *RAW_EXTENSIONS) if raw else IMAGE_EXTENSIONS
+    places = [source] if is_zip(source) else []
+    found = [] if places else list(_walk(root, extensions, places, bids=is_bids(root)))
+    if dicom.is_index(source):
+        found = []
+    found += _dicom_scans(_series_in(places, remark, strict=is_zip(source)), remark)
+    if is_bids(root):
+        served = {each.path.relative_to(root).parts[0] for each in found}
+        for subject in sorted(path.name for path in root.glob("sub-*") if path.is_dir() and path.name not in served):
+            remark(f"{subject} has no anatomical scan, and was passed over; name its files to process them.")
+    if not found:
+        wanted = "a zip of DICOM files" if is_zip(source) else "a folder of NIfTI, DICOM or similar files"
+        raise InputError(f"{source}: no scans were found in it; choose {wanted}")
+    return sorted(found, key=lambda each: each.path.parts[:-1])
+
+
+def find_images(folder: Path) -> list[Path]:
+    """The paths alone of `find_scans`."""
+    return list(dict.fromkeys(found.path for found in find_scans(folder)))
+
+
+def scans_in_file(path: Path) -> list[Found]:
+    """One scan, unless the file is Philips's kind that holds several echoes."""
+    with suppress(InputError), reading(path):  # reading it will say what is wrong
+        extension = split_extension(path.name)[1]
+        if extension == ".par":
+            return _by_image(Found(path), dicom.par_rec_sources(path))
+        if not extension and is_dicom(path):
+            return _scans_of(dicom.series_at(path, Selection()), Found(path))
+    return [Found(path)]
+
+
+def _by_image(found: Found, sources: Sequence[Source]) -> list[Found]:
+    with suppress(InputError), converted(sources, only_list=True) as listed:
+        further = range(1, len(listed.scans))
+        return [found] + [
+            replace(found, selection=replace(found.selection, image=n), ending=f"{found.ending}_{n + 1}")
+            for n in further
+        ]
+    return [found]
+
+
+def _scans_of(series: Series, found: Found) -> list[Found]:
+    return [found] if series.first.frames == 1 else _by_image(found, series.sources)
+
+
+def _series_in(places: Sequence[Path], remark: Remark, *, strict: bool) -> list[Series]:
+    """A zip's series count only if they do not also lie unpacked beside it."""
+    found = find_series(place for place in places if not is_zip(place))
+    for place in filter(is_zip, places):
+        try:
+            with reading(place):
+                known = {series.key for series in found}
+                found += [series for series in find_series([place]) if series.key not in known]
+        except InputError as error:
+            if strict:
+                raise
+            remark(f"Passed over: {error}.")
+    return found
+
+
+def _dicom_scans(every: Sequence[Series], remark: Remark) -> Iterator[Found]:
+    left: dict[str, dict[int, str]] = defaultdict(dict)
+    for series in every:
+        if series.passed_over_as:
+            left[series.first.study][series.first.number] = f"series {series.first.number} ({series.passed_over_as})"
+    notes = {study: f"Passed over in this study: {', '.join(kinds.values())}." for study, kinds in left.items()}
+    scans = [series for series in every if not series.passed_over_as]
+    for study in notes.keys() - {series.first.study for series in scans}:
+        place = next(series.places[0] for series in every if series.first.study == study)
+        remark(f"{place}: {notes[study]}")
+    for series in scans:
+        first = series.first
+        found = Found(first.source.path, notes=(notes[first.study],) if first.study in notes else ())
+        if first.source.member:
+            alone = sum(other.first.source.path == first.source.path for other in scans) == 1
+            found = replace(found, selection=Selection(series=series.key), ending="" if alone else f"_{first.number}")
+        else:
+            folders = {*series.places, *(series.phase.places if series.phase else ())} - {found.path.parent}
+            found = replace(found, selection=Selection(tuple(sorted(folders))))
+        yield from _scans_of(series, found)
+
+
+def _walk(root: Path, extensions: tuple[str, ...], places: list[Path], *, bids: bool) -> Iterator[Found]:
+    """Image files and Bruker scans. Zips, and folders that hold DICOM files, are added to `places`."""
+    visited = set()
+    for folder, children, names in os.walk(root, followlinks=True):
+        status = os.stat(folder)
+        skip = (RESULT_FILE in names and "qa.png" in names) or (
+            status.st_ino and (status.st_dev, status.st_ino) in visited
+        )
+        visited.add((status.st_dev, status.st_ino))
+        here = Path(folder)
+        bruker = "acqp" in names and is_bruker_scan(here)
+        top = bids and here == root
+        children[:] = sorted(c for c in children if c.startswith("sub-") or not (top or c.startswith(".")))
+        if skip or bruker:
+            children.clear()
+            yield from [Found(here)] if bruker and not skip else []
+            continue
+        lower = {name.lower() for name in names}
+        others = []
+        for name in sorted(names):
+            stem, extension = split_extension(name)
+            if name.startswith(".") or _is_half_of_pair(stem.lower(), extension, lower):
+                continue
+            if extension not in extensions or (extension == ".img" and is_dicom(here / name)):
+                others.append(name)
+            elif (_BIDS_SCANS.search(stem) and "_part-phase" not in stem) if bids else not _MASK_NAME.search(stem):
+                yield from scans_in_file(here / name) if extension == ".par" else [Found(here / name)]
+        if not bids:
+            places += [here / name for name in others if is_zip(here / name)]
+            if any(not name.lower().endswith(_NEVER_DICOM) and is_dicom(here / name) for name in others):
+                places.append(here)
+
+
+def _is_half_of_pair(stem: str, extension: str, names: set[str]) -> bool:
+    if extension.startswith(".img"):
+        return bool({f"{stem}.hdr", f"{stem}.hdr.gz"} & names)
+    return extension == ".hdr" and f"{stem}.cfl" in names

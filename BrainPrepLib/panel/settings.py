@@ -1,0 +1,91 @@
+"""The page with a method's options, which most users never need."""
+
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+from BrainPrepLib.methods.registry import DEVICES, METHODS, Option
+from BrainPrepLib.panel.binding import qt
+from BrainPrepLib.panel.section import PanelContext, Section, plain_label, row
+from BrainPrepLib.panel.words import _
+
+
+class SettingsSection(Section):
+    def __init__(self, context: PanelContext) -> None:
+        super().__init__(context)
+        names = [_("auto") if name == "auto" else name.upper() for name in DEVICES]
+        self.device = self.combo(names, self._choose_device, _("Auto takes a GPU if one works, and else the CPU"))
+        self.form.addRow(_("Device:"), self.device)
+        self.options: dict[Option, Any] = {}
+        switches = qt.QGridLayout()
+        for option in dict.fromkeys(o for m in METHODS.values() for o in m.options if not (o.live or o.for_reading)):
+            widget = self.options[option] = self._control(option)
+            if isinstance(option.default, bool):
+                placed = sum(isinstance(other.default, bool) for other in self.options) - 1
+                switches.addWidget(widget, placed // 2, placed % 2)
+            else:
+                self.form.addRow(f"{_(option.label)}:", widget)
+        self.form.addRow(switches)
+        tips = {"template": _("The brain to align with"), "weights": _("A network of your own training")}
+        self.files = {name: self.button("", partial(self._choose_file, name), tip) for name, tip in tips.items()}
+        self.published = self.button(_("Authors' weights…"), self._use_published, _("Those of the paper's authors"))
+        self.form.addRow(row(*self.files.values(), self.published))
+        hint = plain_label()
+        hint.setText(_("Changes here take effect when you press Apply, on the Scan page."))
+        self.form.addRow(hint)
+
+    def _control(self, option: Option) -> Any:
+        tip = _(option.help)
+        if option.choices:
+            combo = self.combo(list(option.choices), lambda: self._set(option, combo.property("currentText")), tip)
+            return combo
+        if isinstance(option.default, bool):
+            box = self.check_box(_(option.label), lambda: self._set(option, box.isChecked()), tip)
+            return box
+        spin = self.control(qt.QSpinBox() if isinstance(option.default, int) else qt.QDoubleSpinBox(), tip)
+        spin.setRange(*map(int, option.limits))
+        spin.setFocusPolicy(qt.Qt.StrongFocus)
+        spin.valueChanged.connect(self.guard(lambda: self._set(option, spin.property("value"))))
+        return spin
+
+    def _set(self, option: Option, value: Any) -> None:
+        self.controller.configure(self.controller.parameters.settings.with_options(**{option.name: value}))
+
+    def _choose_device(self) -> None:
+        device = DEVICES[self.device.property("currentIndex")]
+        self.controller.configure(self.controller.parameters.settings.on_device(device))
+
+    def _choose_file(self, name: str) -> None:
+        change: dict[str, Any] = {name: self.ask_file(_("Choose a file; Cancel goes back to the default"))}
+        self.controller.configure(replace(self.controller.parameters.settings, **change))
+
+    def _use_published(self) -> None:
+        published = self.controller.parameters.settings.spec.published
+        assert published is not None
+        question = _("Download the authors' weights (about {size} MB) from {url}? No data of yours is sent.")
+        if published.path.exists() or self.host.confirm(question.format(size=published.megabytes, url=published.url)):
+            self.host.install_requirements()
+            self.controller.use_published_weights(published)
+
+    def name_automatic_device(self, device: str) -> None:
+        self.device.setItemText(0, _("auto ({device})").format(device=device.upper()) if device else _("auto"))
+
+    def refresh(self) -> None:
+        settings = self.controller.parameters.settings
+        self.device.setCurrentIndex(DEVICES.index(settings.device))
+        for option, widget in self.options.items():
+            self.show_row(widget, option in settings.spec.options)
+            value = settings.options.get(option.name, option.default)
+            if option.choices:
+                widget.setCurrentIndex(option.choices.index(value))
+            elif isinstance(option.default, bool):
+                widget.setChecked(value)
+            else:
+                widget.setValue(value)
+        titles = {"template": _("Template: {name}…"), "weights": _("Weights: {name}…")}
+        defaults = {"template": "MNI152" if settings.spec.template else _("none"), "weights": _("bundled")}
+        for name, button in self.files.items():
+            path = getattr(settings, name)
+            button.setText(titles[name].format(name=path.name[:24].replace("&", "&&") if path else defaults[name]))
+        self.files["template"].setVisible(not settings.spec.complex_input)
+        self.published.setVisible(settings.spec.published is not None)

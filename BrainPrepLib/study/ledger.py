@@ -1,0 +1,240 @@
+"""The one place that says whether a rating counts, and who may replace a result.
+
+A rating names the identity of the result that its reader saw, and counts only while the files on disk are that result.
+Any change withdraws it, and that enters the history. Ratings are added and results are swapped in under one lock, the
+reviews' own, so neither can slip in between the other's check and its effect.
+"""
+
+import json
+import os
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from contextlib import suppress
+from dataclasses import astuple, dataclass
+from pathlib import Path
+from typing import Any
+
+from BrainPrepLib.errors import BrainPrepError
+from BrainPrepLib.imaging.scan import Scan
+from BrainPrepLib.methods.result import Result
+from BrainPrepLib.methods.settings import Settings
+from BrainPrepLib.study import bids, digests, identity, reviews, store
+from BrainPrepLib.study.cases import Case
+from BrainPrepLib.study.identity import OnDisk
+from BrainPrepLib.study.records import Record, describe_case, read_record, settings_of
+from BrainPrepLib.study.reviews import Decision, Rating, Review, Reviews, Transaction
+
+RUN = "brainprep run"
+_NOBODY = "BrainPrep"
+
+
+class StaleError(BrainPrepError):
+    """The files are no longer those that the reader saw."""
+
+
+class ConflictError(BrainPrepError):
+    """The same reader has rated this case otherwise in another window."""
+
+
+class ProtectedError(BrainPrepError):
+    """A reader's work is in this result, so a run leaves it alone."""
+
+
+@dataclass(frozen=True)
+class State:
+    """One case at one moment."""
+
+    record: Record | None
+    on_disk: OnDisk
+    review: Review
+
+    @property
+    def edited(self) -> bool:
+        """By a reader, here or in another program."""
+        return self.record is not None and (self.record["edited"] or identity.MASK in self.on_disk.altered)
+
+    @property
+    def protected(self) -> bool:
+        """An accepted result stays protected when it is the scan that was replaced."""
+        lapsed = (r for r in self.review.withdrawn.values() if r.result == self.on_disk.identity)
+        wanted = self.review.protects or any(rating.value == reviews.ACCEPT for rating in lapsed)
+        return self.record is not None and (self.edited or wanted)
+
+
+@dataclass(frozen=True)
+class Made:
+    """A result, with the scan that it was made from and the digests that were taken as that was read."""
+
+    scan: Scan
+    result: Result
+    sha256: dict[str, str]
+    input_stamp: str = ""
+
+
+def leave_reviewed(state: State) -> None:
+    """The check for a run that was not told to overwrite."""
+    if state.protected:
+        raise ProtectedError("it was accepted, tuned or edited by a reviewer")
+
+
+class Ledger:
+    def __init__(self, out: Path) -> None:
+        self.out, self.reviews = out, Reviews(out)
+
+    def stamp(self, case: Case, record: Record | None) -> str:
+        """Cheap, and changes whenever the case's state on disk may have."""
+        return digests.stamp(identity.files_of(case, self.out / case.name, record))
+
+    def _on_disk(self, case: Case, record: Record | None, checks: dict[str, tuple[str, str]]) -> OnDisk:
+        """`checks` is consulted, and brought up to date."""
+        folder = self.out / case.name
+        stamp = digests.settled_stamp(identity.files_of(case, folder, record))
+        if stamp and case.name in checks and checks[case.name][0] == stamp:
+            found, scan, altered = json.loads(checks[case.name][1])
+            return OnDisk(found, scan, tuple(altered))
+        on_disk = identity.inspect(case, folder, record)
+        checks[case.name] = stamp, json.dumps(astuple(on_disk))
+        return on_disk
+
+    def _state(self, transaction: Transaction, case: Case, *, write: bool) -> State:
+        """With what no longer counts withdrawn: in the file if `write`, else in the answer alone."""
+        record, checks = read_record(self.out / case.name), transaction.checks(case.name)
+        state = State(record, self._on_disk(case, record, checks), transaction.review(case.name))
+        for what, value, result in self._due(state):
+            state.review.add(Decision(0, what, value, _NOBODY, reviews.now(), result))
+            if write:
+                transaction.add(case.name, what, value, _NOBODY, result)
+        if write and state.review.ratings:
+            transaction.checked(case.name, *checks[case.name])
+        return state
+
+    def _due(self, state: State) -> list[tuple[str, str, str]]:
+        """The rows that the state calls for, each a field, a value and the identity that it is about."""
+        on_disk, due = state.on_disk, []
+        for rated in dict.fromkeys(rating.result for rating in state.review.ratings.values()):
+            if on_disk.scan == identity.CHANGED:
+                due.append((reviews.WITHDRAWN, "the scan was replaced", rated or ""))
+            elif rated is None and not self._is_as_chosen(state):
+                due.append((reviews.WITHDRAWN, "the setting that was rated never reached the files", ""))
+            elif rated is None:  # format 1 did not say what was rated, so it is what is here now
+                due.append((reviews.SEALED, "", on_disk.identity))
+            elif rated != on_disk.identity:
+                changed = ", ".join(on_disk.altered)
+                due.append((reviews.WITHDRAWN, f"{changed} changed" if changed else "the result changed", rated))
+        return due
+
+    def _is_as_chosen(self, state: State) -> bool:
+        stored = None if state.record is None else settings_of(state.record, self.out)
+        return stored is None or stored.with_chosen(state.review.chosen) == stored
+
+    def state(self, case: Case) -> State:
+        """As it is now. In a folder that cannot be written, what has lapsed is still left out."""
+        if self.reviews.path.exists() and os.access(self.out, os.W_OK):
+            with suppress(BrainPrepError, OSError), self.reviews.open(write=True) as transaction:
+                return self._state(transaction, case, write=True)
+        with self.reviews.open() as transaction:
+            return self._state(transaction, case, write=False)
+
+    def all_reviews(self, cases: Iterable[Case], records: Mapping[str, Record]) -> dict[str, Review]:
+        """By name, for those of `cases` that have any. Only rated cases whose files were touched are read."""
+        with self.reviews.open() as transaction:
+            found, checks = transaction.reviews(), transaction.checks()
+        known = dict(checks)
+        for case in (case for case in cases if case.name in found and found[case.name].ratings):
+            record = records.get(case.name)
+            if self._due(State(record, self._on_disk(case, record, checks), found[case.name])):
+                found[case.name] = self.state(case).review  # again under the lock: a swap may have been under way
+        if fresh := {name: check for name, check in checks.items() if check[0] and check != known.get(name)}:
+            with suppress(BrainPrepError), self.reviews.open(write=True) as transaction:
+                for name, check in fresh.items():
+                    transaction.checked(name, *check)
+        return found
+
+    def claim(self, case: Case, record: Record | None) -> dict[str, Any]:
+        """What ties a folder's name to its scan, even when it holds no result."""
+        return describe_case(case, self.out) | ({"digest": record["sha256"]["input"]} if record else {})
+
+    def _decide(self, case: Case, seen: str, add: Callable[[Transaction, State], None]) -> Review:
+        """Add rows, if the files are still the result `seen`."""
+        with self.reviews.open(write=True) as transaction:
+            state = self._state(transaction, case, write=True)
+            if state.on_disk.identity == seen and state.on_disk.scan != identity.CHANGED:
+                add(transaction, state)
+                transaction.claim(case.name, self.claim(case, state.record))
+                return transaction.review(case.name)
+        raise StaleError(f"{case.name} has changed on disk since it was shown; look at it again.")
+
+    def rate(self, case: Case, reader: str, value: str, seen: str, *, replacing: Rating | str | None = "any") -> Review:
+        """`value` of "" clears the reader's rating. `replacing` is their rating as this window knew it."""
+
+        def add(transaction: Transaction, state: State) -> None:
+            if value == reviews.ACCEPT and (state.record is None or state.on_disk.altered):
+                raise StaleError(f"{case.name} has no whole result on disk, so it cannot be accepted.")
+            own = state.review.ratings.get(reader)
+            if replacing != "any" and own is not None and own != replacing and own.value != value:
+                raise ConflictError(f"In another window, {reader} has rated this case “{own.value}”.")
+            transaction.add(case.name, reviews.RATING, value or None, reader, seen)
+
+        return self._decide(case, seen, add)
+
+    def choose(self, case: Case, reader: str, option: str, value: float, seen: str) -> Review:
+        """Keep a live option's value until its files are written. The files that were rated will not last."""
+
+        def add(transaction: Transaction, state: State) -> None:
+            transaction.add(case.name, option, value, reader, seen)
+            if state.review.ratings and state.record and state.record["settings"]["options"].get(option) != value:
+                transaction.add(case.name, reviews.WITHDRAWN, f"{reader} changed the result", reader, seen)
+
+        return self._decide(case, seen, add)
+
+    def remark(self, case: Case, record: Record | None, reader: str, remark: str | Sequence[str]) -> Review:
+        """A comment, or the reasons for a rating."""
+        what, value = (reviews.COMMENT, remark) if isinstance(remark, str) else (reviews.WHY, json.dumps(list(remark)))
+        with self.reviews.open(write=True) as transaction:
+            transaction.add(case.name, what, value, reader, "")
+            transaction.claim(case.name, self.claim(case, record))
+            return transaction.review(case.name)
+
+    def write(self, case: Case, made: Made, *, by: str = RUN, check: Callable[[State], None] | None = None) -> State:
+        """Make `made` the case's result, unless `check` raises for what is there at that very moment."""
+        with store.staged(self.out, case, made.scan, made.result, made.sha256, made.input_stamp) as (staging, record):
+            new = OnDisk(identity.identity_of(record, record["file_sha256"]))
+            # Where nobody has ever reviewed there is nothing to lock, and no file is made for it.
+            reviewed = self.reviews.path.exists()
+            with self.reviews.open(write=reviewed) as transaction:
+                before = self._state(transaction, case, write=reviewed)
+                if check is not None:
+                    check(before)
+                store.swap_in(staging, self.out / case.name, before.record, keep=_worth_keeping(before, record, by))
+                if reviewed:
+                    _note_replacement(transaction, case, before, new, by)
+                    _note_live_value(transaction, case, before, made.result.settings, by)
+                review = transaction.review(case.name)
+        bids.publish(self.out / case.name, case, record)
+        return State(record, new, review)
+
+
+def _worth_keeping(before: State, record: Record, by: str) -> set[str]:
+    """Files of the old result that hold someone's work, which the new one would not."""
+    keep = set(before.on_disk.altered)
+    if before.record is not None and before.record["edited"] and before.on_disk.scan == identity.CHANGED:
+        keep.add(identity.MASK)
+    return keep - ({identity.MASK} if record["edited"] and by != RUN else set())
+
+
+def _note_replacement(transaction: Transaction, case: Case, before: State, new: OnDisk, by: str) -> None:
+    old = before.on_disk.identity
+    if old != new.identity and before.record is not None:
+        transaction.add(case.name, reviews.REPLACED, old, by, new.identity)
+    if old != new.identity and before.review.ratings:
+        transaction.add(case.name, reviews.WITHDRAWN, f"{by} changed the result", by, old)
+
+
+def _note_live_value(transaction: Transaction, case: Case, before: State, settings: Settings, by: str) -> None:
+    """A reader's tuning is kept in step with the files, and a run's result has none."""
+    option, chosen = settings.spec.live_option, before.review.chosen
+    stored = before.record["settings"]["options"] if before.record else settings.options
+    tuned = {} if by == RUN or option is None else {option.name: settings.live_value}
+    tuned = {name: value for name, value in tuned.items() if name in chosen or stored.get(name, value) != value}
+    for name in chosen.keys() | tuned.keys():
+        if chosen.get(name) != tuned.get(name):
+            transaction.add(case.name, name, tuned.get(name), by, "")

@@ -1,0 +1,108 @@
+"""The host that the viewer is: slicer-core's scene, and slice views of our own."""
+
+import sys
+from collections.abc import Callable, Sequence
+from html import escape
+from pathlib import Path
+
+from PySide6 import QtWidgets
+
+from BrainPrepLib.errors import BrainPrepError
+from BrainPrepLib.formats.files import read_volume
+from BrainPrepLib.imaging.volume import Patch
+from BrainPrepLib.scene.nodes import Node
+from BrainPrepLib.scene.outputs import add_scan_node
+from BrainPrepLib.scene.views import LIGHT_BOX, ORIENTATIONS, PAIRS, SLICES, TWIN
+from BrainPrepLib.viewer import widgets
+from BrainPrepLib.viewer.core import Core
+from BrainPrepLib.viewer.crosshair import Crosshair
+from BrainPrepLib.viewer.slice_view import SliceView
+
+# For each arrangement: each view's row, column and spans; then the stretch of the three columns and of the three rows.
+_GRIDS: dict[str, tuple[dict[str, tuple[int, ...]], tuple[int, ...], tuple[int, ...]]] = {
+    SLICES: ({"Red": (0, 0, 2, 1), "Yellow": (0, 1), "Green": (1, 1)}, (4, 3, 0), (1, 1, 0)),
+    PAIRS: (
+        {name + twin: (row, column) for row, twin in enumerate(("", TWIN)) for column, name in enumerate(ORIENTATIONS)},
+        (1, 1, 1),
+        (1, 1, 0),
+    ),
+    LIGHT_BOX: ({LIGHT_BOX: (0, 0, 3, 1), "Red": (0, 1), "Yellow": (1, 1), "Green": (2, 1)}, (7, 3, 0), (1, 1, 1)),
+}
+
+
+class ViewerHost:
+    python = sys.executable
+    has_segment_editor = False
+
+    def __init__(self) -> None:
+        self.core = Core()
+        self.scene = self.core.scene
+        self.widget = QtWidgets.QWidget()
+        self.widget.setStyleSheet("background: black")
+        self._grid = QtWidgets.QGridLayout(self.widget)
+        self._grid.setContentsMargins(0, 0, 0, 0)
+        self._grid.setSpacing(2)
+        self.crosshair = Crosshair(self.scene)
+        names = (name + row for row in ("", TWIN) for name in ORIENTATIONS)
+        self.views = {name: SliceView(self.core, name, self.crosshair) for name in names}
+        self.light_box = QtWidgets.QWidget()
+        self._selectors: list[widgets.ComboNodeSelector] = []
+        self._arrangement = ""
+        self.arrange(SLICES, True)
+
+    def node_selector(self, classes: Sequence[str], on_change: Callable[[], None]) -> widgets.ComboNodeSelector:
+        self._selectors.append(widgets.ComboNodeSelector(self.scene, classes, on_change))
+        return self._selectors[-1]
+
+    def plot(self, on_click: Callable[[float], None]) -> widgets.PicturePlot:
+        return widgets.PicturePlot(on_click)
+
+    def arrange(self, arrangement: str, insist: bool) -> None:
+        if arrangement == self._arrangement:
+            return
+        self._arrangement = arrangement
+        places, columns, rows = _GRIDS[arrangement]
+        for name, widget in {**self.views, LIGHT_BOX: self.light_box}.items():
+            self._grid.removeWidget(widget)
+            if name in places:
+                self._grid.addWidget(widget, *places[name])
+            widget.setParent(self.widget) if widget.parent() is None else None
+            widget.setVisible(name in places)
+        for index, (across, down) in enumerate(zip(columns, rows, strict=True)):
+            self._grid.setColumnStretch(index, across)
+            self._grid.setRowStretch(index, down)
+        self._grid.activate()
+
+    def make_room(self, panel: QtWidgets.QWidget) -> None:
+        """The panel has its side of the window to itself."""
+
+    def shows_3d(self) -> bool:
+        return False
+
+    def load_volume(self, path: Path, name: str) -> Node:
+        return add_scan_node(self.scene, name, Patch.filling(read_volume(path)))
+
+    def requirements_met(self) -> bool:
+        return True
+
+    def install_requirements(self) -> None:
+        """pip has, with the package."""
+
+    def confirm(self, question: str) -> bool:
+        buttons = QtWidgets.QMessageBox.StandardButton
+        text = f"<p>{escape(question)}</p>"
+        return bool(
+            QtWidgets.QMessageBox.question(
+                self.widget.window(), "BrainPrep", text, buttons.Yes | buttons.No, buttons.No
+            )
+            == buttons.Yes
+        )
+
+    def open_segment_editor(self, segmentation: Node, source: Node) -> None:
+        raise BrainPrepError("Segment Editor is part of 3D Slicer; open this study there to paint.")
+
+    def close(self) -> None:
+        for selector in self._selectors:
+            selector.close()
+        for view in self.views.values():
+            view.renderer.close()

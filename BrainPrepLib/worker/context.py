@@ -1,0 +1,74 @@
+"""What a task is, and what the worker keeps from one to the next."""
+
+import pickle
+from collections import OrderedDict
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Generic, TypeVar
+
+from BrainPrepLib.imaging.scan import Scan
+from BrainPrepLib.methods.settings import Settings
+from BrainPrepLib.methods.templates import file_stamp
+from BrainPrepLib.study import digests
+from BrainPrepLib.study.batch import shared_engine
+from BrainPrepLib.study.cases import Case, load_scan
+
+if TYPE_CHECKING:
+    from BrainPrepLib.methods.engine import Analysis
+
+T = TypeVar("T")
+_ANALYSES_KEPT = 3  # the case on screen, and two ahead
+
+
+@dataclass(frozen=True)
+class Subject:
+    """A scan: in the case's files, or handed over with `Worker.hold`."""
+
+    case: Case
+    held: Path | None = None
+
+    def load(self, settings: Settings) -> Scan:
+        if self.held is None:
+            return load_scan(self.case, settings)
+        with self.held.open("rb") as file:
+            scan: Scan = pickle.load(file)
+        return scan
+
+
+@dataclass(frozen=True)
+class Analysed:
+    analysis: "Analysis"
+    sha256: dict[str, str]
+    """Of the very files that were read for it."""
+    input_stamp: str
+
+
+class Context:
+    def __init__(self, progress: Callable[[float, str], None]) -> None:
+        self.progress = progress
+        self._analyses: OrderedDict[str, Analysed] = OrderedDict()
+        self.written: dict[str, str] = {}
+        """For each visit to a case, the identity of the result that it last wrote."""
+
+    def analysed(self, subject: Subject, settings: Settings) -> Analysed:
+        case, shared = subject.case, [file_stamp(path) for path in (settings.weights_path, settings.template) if path]
+        key = repr((settings.without_live_value(), subject.held, case.key, digests.case_stamp(case), shared))
+        if key not in self._analyses:
+            while len(self._analyses) >= _ANALYSES_KEPT:
+                self._analyses.popitem(last=False)
+            self.progress(0.05, "Reading the scan")
+            with digests.unchanged(case):
+                stamp = digests.settled_stamp(digests.input_files(case))
+                scan, sha256 = subject.load(settings), digests.fingerprint(case, settings)
+            analysis = shared_engine().analyse(scan, settings, self.progress)
+            self._analyses[key] = Analysed(analysis, sha256, stamp)
+        self._analyses.move_to_end(key)
+        return self._analyses[key]
+
+
+class Task(Generic[T]):
+    """Runs in the worker, and is whole in itself: any worker can take it."""
+
+    def run(self, context: Context) -> T:
+        raise NotImplementedError
