@@ -3,6 +3,7 @@ cmake_minimum_required(VERSION 3.20.6...3.28 FATAL_ERROR)
 project(BrainPrep)
 
 # The three addresses, and the one in BrainPrep.json, stand in until the repository is published.
+# Slicer's catalog wants that repository's name to start with "Slicer".
 set(EXTENSION_HOMEPAGE "https://example.org/BrainPrep")
 set(EXTENSION_CONTRIBUTORS "The BrainPrep developers")
 set(EXTENSION_DESCRIPTION "Skull stripping, bias correction and registration of brain MRI in seconds, with a panel for reviewing many cases. For research use only.")

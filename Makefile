@@ -3,8 +3,10 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 TORCH := torch==2.13.0
 DATA ?= ../shared/data
+IN_SLICER = "$(or $(SLICER),$(error Give the application: make $@ SLICER=/path/to/Slicer))" --no-splash \
+	--disable-settings --additional-module-paths "$(CURDIR)/BrainPrep" --python-script
 
-.PHONY: demo test lint benchmark screenshots system
+.PHONY: demo test test-slicer lint benchmark screenshots system
 
 demo: $(VENV)/.viewer system
 	$(BIN)/brainprep run Resources/Samples/Colin27.nii.gz -o demo
@@ -16,6 +18,10 @@ demo: $(VENV)/.viewer system
 test: $(VENV)/.test system
 	OMP_WAIT_POLICY=PASSIVE $(BIN)/pytest --numprocesses 2 --dist loadfile
 
+# SLICER is the application's launcher. TESTS may hold more arguments for pytest.
+test-slicer:
+	$(IN_SLICER) "$(CURDIR)/Testing/run_in_slicer.py"
+
 lint: $(VENV)/.test
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
@@ -25,8 +31,8 @@ lint: $(VENV)/.test
 benchmark: $(VENV)/.benchmark system
 	PYTHONPATH=Testing $(BIN)/python -m benchmarks --data $(DATA) $(PARTS)
 
-screenshots: $(VENV)/.viewer system
-	$(BIN)/python docs/screenshots.py
+screenshots:
+	$(IN_SLICER) "$(CURDIR)/docs/screenshots.py"
 
 system:
 	@sh .ci/system-libraries

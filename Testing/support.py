@@ -4,6 +4,7 @@ import csv
 import functools
 import importlib.util
 import json
+import shutil
 import sys
 import types
 from pathlib import Path
@@ -11,11 +12,13 @@ from unittest import mock
 
 import nibabel as nib
 import numpy as np
+import psutil
 import pytest
 
 from BrainPrepLib import resources
 from BrainPrepLib.cli.main import main
 from BrainPrepLib.formats.files import read_volume
+from BrainPrepLib.imaging.geometry import transform_points
 from BrainPrepLib.imaging.resample import resample, shrink
 from BrainPrepLib.imaging.scan import make_scan
 from BrainPrepLib.methods.settings import Settings
@@ -58,6 +61,12 @@ def study(folder, count=3):
     return [save(head(3.0).with_data(head(3.0).data * (n + 1)), folder / f"case{n}.nii") for n in range(count)]
 
 
+def released(folder):
+    """What release 0.2 stored, unpacked. Testing/data/README.md says what is in it."""
+    shutil.unpack_archive(ROOT / "Testing/data/released-0.2.zip", folder)
+    return folder
+
+
 def run(*arguments):
     return main([str(argument) for argument in arguments])
 
@@ -75,6 +84,24 @@ def ball(shape, radius, centre=None, spacing=(1, 1, 1)):
     centre = (np.array(shape) - 1) / 2 if centre is None else centre
     offsets = (np.moveaxis(np.indices(shape), 0, -1) - centre) * spacing
     return (np.linalg.norm(offsets, axis=-1) <= radius).astype(np.uint8)
+
+
+def over_mirror(field, mask, to_template, centre):
+    """The mean field within 15 mm of `centre`, over that at the same place in the other hemisphere."""
+    mirror = transform_points(np.linalg.inv(to_template), transform_points(to_template, centre) * [-1, 1, 1])
+    points, values = transform_points(mask.voxel_to_world, np.argwhere(mask.data)), field[mask.data > 0]
+    here, there = (values[np.linalg.norm(points - each, axis=1) <= 15].mean() for each in (centre, mirror))
+    return here / there
+
+
+def gone(pid):
+    try:
+        psutil.Process(pid).wait(20)
+    except psutil.NoSuchProcess:
+        return True
+    except psutil.TimeoutExpired:
+        return psutil.Process(pid).status() == psutil.STATUS_ZOMBIE
+    return True
 
 
 def nppy_module(name):

@@ -1,4 +1,4 @@
-name: Self-test in Slicer
+name: Tests in Slicer
 
 on: [push, pull_request]
 
@@ -25,8 +25,6 @@ jobs:
       - name: Install the requirements
         run: |
           "$RUNNER_TEMP/slicer/bin/PythonSlicer" -m pip install torch==2.13.0 --index-url https://download.pytorch.org/whl/cpu
-          "$RUNNER_TEMP/slicer/bin/PythonSlicer" -m pip install nibabel safetensors h5py
-      - name: Run the self-test
-        run: >
-          xvfb-run -a "$RUNNER_TEMP/slicer/Slicer" --no-splash --testing
-          --additional-module-paths "$PWD/BrainPrep" --python-script "$PWD/Testing/run_in_slicer.py"
+          "$RUNNER_TEMP/slicer/bin/PythonSlicer" -m pip install nibabel safetensors h5py dcm2niix
+      - name: Run the panel's scenarios
+        run: xvfb-run -a -s "-screen 0 1366x768x24" make test-slicer SLICER="$RUNNER_TEMP/slicer/Slicer"

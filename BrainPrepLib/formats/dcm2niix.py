@@ -40,6 +40,10 @@ class Converted:
     """Slices are missing or unevenly spaced."""
 
     @property
+    def is_evened(self) -> bool:
+        return any(self.images[0].path.parent.glob("*_Eq_*.nii"))
+
+    @property
     def scans(self) -> list[Image]:
         """The magnitudes; failing those, whatever is most like one."""
         ranked = ([image for image in self.images if image.part == part] for part in ("magnitude", "real", "computed"))
@@ -63,8 +67,11 @@ class Converted:
 
 
 @contextmanager
-def converted(sources: Sequence[Source], *, only_list: bool = False) -> Iterator[Converted]:
-    """What these files hold. The images last as long as the context; with `only_list` they are named but not made."""
+def converted(sources: Sequence[Source], *, only_list: bool = False, merge: bool = False) -> Iterator[Converted]:
+    """What these files hold. The images last as long as the context; with `only_list` they are named but not made.
+
+    `merge` makes one study of the files, for when they differ in that: an anonymiser may renumber each on its own.
+    """
     import dcm2niix  # not at the top: Slicer opens the panel before the user has agreed to install it
 
     with scratch.ascii_folder() as folder:
@@ -76,6 +83,8 @@ def converted(sources: Sequence[Source], *, only_list: bool = False) -> Iterator
             inputs /= "scan.PAR"
         else:
             lay_out(sources, inputs)
+            if merge:
+                _make_one_study(inputs)
         # What it prints can quote tags, so it is searched and never shown.
         said = subprocess.run(
             [dcm2niix.bin, *_OPTIONS, "-b", "o" if only_list else "y", "-o", outputs, inputs],
@@ -85,16 +94,30 @@ def converted(sources: Sequence[Source], *, only_list: bool = False) -> Iterator
             creationflags=getattr(subprocess, "CREATE_NO_WINDOW", 0),
         )
         text = (said.stdout + said.stderr).decode(errors="replace")
-        images = sorted(map(_image, outputs.glob("*.json")), key=lambda image: (image.echo, image.path.name))
-        if re.search(r"Missing images|not divisible", text) and (said.returncode or not images):
+        uneven = "Interslice distance varies" in text
+        # It cannot even out unsigned voxels, and then stops between making the image and its sidecar.
+        made = list(outputs.glob("*.json")) or (list(outputs.glob("*.nii")) if uneven else [])
+        images = sorted(map(_image, made), key=lambda image: (image.echo, image.path.name))
+        if re.search(r"Missing images|not divisible", text) and ((said.returncode and not uneven) or not images):
             raise InputError("some slices are there more often than others; remove the copies, or export it again")
         if not images or not (only_list or all(image.path.exists() for image in images)):
             raise InputError("dcm2niix finds no whole image in it; it may be truncated, so copy or export it again")
-        yield Converted(images, "Interslice distance varies" in text)
+        yield Converted(images, uneven)
 
 
-def _image(sidecar: Path) -> Image:
-    fields = json.loads(sidecar.read_text(encoding="utf-8", errors="replace"), strict=False)
+def _make_one_study(folder: Path) -> None:
+    import pydicom
+
+    for path in list(folder.iterdir()):
+        tags = pydicom.dcmread(path, force=True)
+        tags.StudyInstanceUID, tags.StudyDate, tags.StudyTime = "1.2", "20000101", "000000"
+        path.unlink()  # it may be a link to the user's own file
+        tags.save_as(path)
+
+
+def _image(made: Path) -> Image:
+    sidecar = made.with_suffix(".json")
+    fields = json.loads(sidecar.read_text(encoding="utf-8", errors="replace"), strict=False) if sidecar.exists() else {}
     words = set(fields.get("ImageType", ())) | {str(fields.get("ComplexImageComponent")).upper()}
     endings = {"ph": "phase", "real": "real", "imaginary": "imaginary", "fieldmaphz": "computed"}
     part = next((endings[word] for word in sidecar.stem.split("_") if word in endings), "")

@@ -18,6 +18,7 @@ from BrainPrepLib.imaging.volume import Volume
 
 _SAME_PLACE_MM = 0.01
 _UNEVEN = "Slices are missing or unevenly spaced{}; the gaps were interpolated."
+_TAKEN_AS_EVEN = "Slices are missing or unevenly spaced, and were taken as even: sizes are wrong."
 
 
 @dataclass(frozen=True)
@@ -82,17 +83,18 @@ def read_par_rec(path: Path, selection: Selection) -> Scan:
 def _read_series(series: Series, image: int) -> Scan:
     first = series.first
     check_size((*first.shape, sum(header.frames for header in series.main)))
-    with converted(series.sources) as found:
+    with converted(series.sources, merge=len({header.study for header in series.headers}) > 1) as found:
         scan = found.read(image, evened=not series.is_stack)
         others = len(found.scans) - 1 if first.frames == 1 else 0
         computed = sum(each.part == "computed" for each in found.images if each not in found.scans)
+        uneven = _UNEVEN.format("") if found.is_evened else _TAKEN_AS_EVEN
     if computed:
         scan = scan.noted(f"The series also holds {computed} computed map(s), which were passed over.")
     if first.orientation is not None:
         scan = _in_dicom_order(scan, np.reshape(first.orientation, (2, 3)))
     if series.is_stack:
         return _placed_by_headers(scan, series, split=bool(others))
-    return scan.flagged(_UNEVEN.format("")) if found.uneven else scan
+    return scan.flagged(uneven) if found.uneven else scan
 
 
 def _changed(scan: Scan, change: Callable[[Array], Array], voxel_to_world: Array) -> Scan:

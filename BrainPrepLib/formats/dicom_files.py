@@ -161,10 +161,11 @@ def _header(source: Source, file: IO[bytes]) -> Header:
 
     kind = tags.get("ImageType") or ()
     image_type = (kind,) if isinstance(kind, str) else tuple(map(str, kind))
+    study, series = tags.get("StudyInstanceUID"), tags.get("SeriesInstanceUID")
     return Header(
         source,
-        study=_digest(tags.get("StudyInstanceUID"), tags.get("PatientID")),
-        series=_digest(tags.get("SeriesInstanceUID"), tags.get("SeriesNumber")),
+        study=_digest(study, tags.get("PatientID")),
+        series=_digest(series or study, tags.get("SeriesNumber"), tags.get("PatientID")),
         number=int(tags.get("SeriesNumber") or 0),
         echo=str(tags.get("EchoNumbers") or ""),
         image_type=image_type,

@@ -125,7 +125,7 @@ def _joined(pieces: Sequence[list[Header]]) -> list[list[Header]]:
 def find_series(places: Iterable[Path]) -> list[Series]:
     """Every series among the own files of these folders, or in these zips. A phase goes with its magnitude."""
     found = []
-    for headers in _grouped((h for place in places for h in headers_in(place)), lambda h: (h.study, h.series)):
+    for headers in _grouped((h for place in places for h in headers_in(place)), lambda h: h.series):
         for whole in _joined(_grouped(headers, lambda h: (h.source.path / h.source.member).parent)):
             planes = _by_plane(whole)
             echoes = [echo for plane in planes for echo in _grouped(plane, lambda h: h.echo)]

@@ -1,1 +1,1 @@
-"""Volumes, geometry, resampling, affine refinement and files. No torch."""
+"""Volumes, geometry, resampling and affine refinement. No torch."""

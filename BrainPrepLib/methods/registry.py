@@ -116,7 +116,7 @@ LAMBDA = Option(
     0.1,
     limits=(0.001, 10),
     live=True,
-    knots=(0.001, 0.00316, 0.01, 0.0316, 0.1, 0.316, 1.0, 2.15, 4.64, 10.0),
+    knots=(0.001, 0.00316, 0.01, 0.0316, 0.1, 0.316, 1.0, 2.82, 7.94, 10.0),
     ends=("Flat white matter", "No correction"),
     caution="Below λ = 0.1 the correction also flattens the tissue itself, so lesions may fade.",
 )

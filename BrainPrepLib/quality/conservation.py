@@ -45,7 +45,26 @@ def smoothness_conservation(before: Volume, after: Volume) -> float:
 
 
 def mean_significance(statistic: Array, mask: Array, *, kind: str, dof: float | None = None) -> float:
-    """MS: the mean of -log10 p over the mask, for a map of `p`, or of two-sided `z` or `t` (with `dof`)."""
+    """The mean significance of a statistical map: the mean of -log10 p over a mask.
+
+    Parameters
+    ----------
+    statistic, mask : arrays of one shape
+        Voxels count where `mask` is above zero.
+    kind : {"p", "z", "t"}
+        What `statistic` holds. z and t are taken as two-sided.
+    dof : float, optional
+        The degrees of freedom, which "t" needs.
+
+    Returns
+    -------
+    float
+
+    Examples
+    --------
+    >>> round(mean_significance(np.array([0.01, 0.0001]), np.ones(2), kind="p"), 2)
+    3.0
+    """
     values = statistic[mask > 0].astype(float)
     if values.size == 0:
         raise InputError("the mask is empty, so it has no mean significance")

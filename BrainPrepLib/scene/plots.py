@@ -16,7 +16,7 @@ def write_chart(scene: Any, curves: Curves) -> Node:
     chart.RemoveAllPlotSeriesNodeIDs()
     series = [aids.node(f"series {n + 1}", "vtkMRMLPlotSeriesNode") for n in range(len(COLOURS))]
     for each in series:
-        each.SetAndObserveTableNodeID(None)
+        each.SetAndObserveTableNodeID("")
     table.RemoveAllColumns()
     for name, values in {curves.x_title: curves.x, **curves.series}.items():
         column = numpy_support.numpy_to_vtk(values.astype(float), deep=True)

@@ -24,6 +24,7 @@ _ENTITIES = {
     "func": ("sub", "ses", "task", "acq", "ce", "rec", "dir", "run", "echo", "part"),
     "dwi": ("sub", "ses", "acq", "rec", "dir", "run", "part"),
 }
+_OUTSIDE_THE_SPECIFICATION = ("*_biasfield.*", "*_xfm.*", "*_dwiref.*", "summary.csv", "report.html")
 _REQUIRED_FIELDS = ("EchoTime",)
 
 
@@ -46,8 +47,9 @@ def start(out: Path) -> Path:
     }
     if not (out / _DESCRIPTION).exists():
         (out / _DESCRIPTION).write_text(json.dumps(description, indent=1))
-        # The specification has no names yet for fields and transforms.
-        (out / ".bidsignore").write_text("*_biasfield.*\n*_xfm.*\nsummary.csv\nreport.html\n")
+    ignore = out / ".bidsignore"
+    listed = ignore.read_text().splitlines() if ignore.exists() else []
+    ignore.write_text("".join(f"{line}\n" for line in dict.fromkeys([*listed, *_OUTSIDE_THE_SPECIFICATION])))
     return cases_folder(out)
 
 

@@ -52,7 +52,8 @@ def files_of(case: Case, folder: Path, record: Record | None) -> list[str]:
 def inspect(case: Case, folder: Path, record: Record | None) -> OnDisk:
     if record is None:  # a case that failed can be rejected, for as long as its files stay as they are
         own = [case.path] if case.path is not None and case.path.is_file() else []
-        return OnDisk(digests.text_digest("no result", case.scene_key, *map(digests.file_digest, own)))
+        found = digests.text_digest("no result", case.scene_key, *map(digests.file_digest, own))
+        return OnDisk(found, MISSING if case.path is not None and not case.path.exists() else SAME)
     files = {name: digests.file_digest(folder / name) for name in record["files"] if name != _PICTURE}
     written = record.get("file_sha256", files)
     altered = tuple(name for name, digest in files.items() if not digest or digest != written.get(name))

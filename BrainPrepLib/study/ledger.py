@@ -110,6 +110,8 @@ class Ledger:
     def _due(self, state: State) -> list[tuple[str, str, str]]:
         """The rows that the state calls for, each a field, a value and the identity that it is about."""
         on_disk, due = state.on_disk, []
+        if state.record is None and on_disk.scan == identity.MISSING:
+            return []  # nothing is here to judge by, and the scan may come back
         for rated in dict.fromkeys(rating.result for rating in state.review.ratings.values()):
             if on_disk.scan == identity.CHANGED:
                 due.append((reviews.WITHDRAWN, "the scan was replaced", rated or ""))

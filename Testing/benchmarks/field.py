@@ -15,7 +15,6 @@ from benchmarks import peers
 from benchmarks.common import OUTPUT, added_log_bias, analyse, percent_cv
 from BrainPrepLib.formats.files import read_volume
 from BrainPrepLib.formats.tables import read_table
-from BrainPrepLib.imaging.geometry import transform_points
 from BrainPrepLib.imaging.resample import spread
 from BrainPrepLib.methods.npp import field as fitted
 from BrainPrepLib.methods.npp.bias_fit import Cells, halved, robust_bias
@@ -23,6 +22,7 @@ from BrainPrepLib.methods.npp.cosines import Cosines
 from BrainPrepLib.methods.registry import LAMBDA
 from BrainPrepLib.quality import focal, pictures
 from BrainPrepLib.training.heads import tissue_log_bias
+from support import over_mirror
 
 LAMBDAS = (10.0, 1.0, 0.1, 0.01, 0.001)
 FACTORS = (0.65, 1.7, 0.8, 1.3)
@@ -120,14 +120,6 @@ def against_n4(subjects):
     return rows
 
 
-def over_mirror(field, mask, to_template, centre):
-    """The mean field within 15 mm of `centre`, over that at the same place in the other hemisphere."""
-    mirror = transform_points(np.linalg.inv(to_template), transform_points(to_template, centre) * [-1, 1, 1])
-    points, values = transform_points(mask.voxel_to_world, np.argwhere(mask.data)), field[mask.data > 0]
-    here, there = (values[np.linalg.norm(points - each, axis=1) <= 15].mean() for each in (centre, mirror))
-    return here / there
-
-
 def real_lesions(data):
     """The scans whose notes give a lesion's centre. Their pictures go to the benchmark's folder."""
     rows = [["", *TOOLS, "NPP at 0.01", "at 0.001", "Flagged at λ", "Suggested λ"]]
@@ -177,18 +169,15 @@ def across_lambda(subjects):
         for (low, high), share in itertools.product(itertools.pairwise(LAMBDA.knots), (0.25, 0.5, 0.75)):
             blend = field(low) + share * (field(high) - field(low))
             error = np.abs(blend / field_of(analysis, low * (high / low) ** share) - 1)[inside]
-            blends.append((100 * error.mean(), 100 * error.max()))
+            blends.append(100 * np.array([error.mean(), np.percentile(error, 99), error.max()]))
     steps, cvs, flagged = np.moveaxis(found, 0, 2)
     rows = [["λ", "Change from the row above, % (least)", "White-matter CV, % (most)", "Flagged for a focal spot"]]
     for lam, step, cv, flag in zip(LAMBDAS, steps, cvs, flagged, strict=True):
         cells = f"{step.mean():.2f} ({step.min():.2f})", f"{cv.mean():.2f} ({cv.max():.2f})"
         rows.append([f"{lam:g}", *cells, f"{flag.sum():.0f} of {len(flag)}"])
     yield "lambda", rows
-    mean, most = np.max(blends, axis=0)
-    yield (
-        "blend",
-        [["", "Mean over the brain, %", "Worst voxel, %"], ["Worst scan and λ", f"{mean:.2f}", f"{most:.2f}"]],
-    )
+    worst = ["Worst scan and λ", *(f"{value:.2f}" for value in np.max(blends, axis=0))]
+    yield "blend", [["", "Mean over the brain, %", "99 % of voxels within, %", "Worst voxel, %"], worst]
 
 
 def suggestions(subjects):

@@ -114,5 +114,6 @@ def tables(bench):
         window.panel.result.views["mask"].click()
         rows += review(window)
         rows += long_list(window, Path(name) / "long", (study / "brainprep/case000/result.json").read_text())
+        window.panel.controller.unsaved.clear()
         window.close()
     yield "panel", rows

@@ -1,7 +1,7 @@
 """Drives BrainPrep.py as Slicer does, in a process of its own.
 
-The scene is slicer-core's real one. What only the application has (its module classes, `ctk`,
-the node combo box) is stood in for, so this shows that our side is consistent, not that Slicer agrees.
+The scene is slicer-core's real one. What only the application has (its module classes,
+the node combo box) is stood in for. This checks the packaging; `make test-slicer` checks the rest.
 """
 
 import importlib.util
@@ -50,10 +50,6 @@ class NodeComboBox(QtWidgets.QComboBox):
         self.node = node
 
 
-class CollapsibleButton(QtWidgets.QGroupBox):
-    setText = QtWidgets.QGroupBox.setTitle
-
-
 bases = types.SimpleNamespace(
     ScriptedLoadableModule=Module,
     ScriptedLoadableModuleWidget=Widget,
@@ -62,7 +58,6 @@ bases = types.SimpleNamespace(
 )
 sys.modules |= {
     "qt": types.SimpleNamespace(QIcon=__import__("PySide6.QtGui").QtGui.QIcon),
-    "ctk": types.SimpleNamespace(ctkCollapsibleButton=CollapsibleButton),
     "slicer.i18n": types.SimpleNamespace(tr=str),
     "slicer.ScriptedLoadableModule": bases,
     "SampleData": mock.Mock(),
@@ -77,7 +72,8 @@ from BrainPrepLib.viewer.core import Core  # noqa: E402
 
 core = Core()
 slicer.mrmlScene = core.scene
-slicer.util.loadVolume = lambda path: core.logics["Volumes"].AddArchetypeVolume(path, "Colin27", 0)
+slicer.util.mainWindow = lambda: None
+slicer.util.loadVolume = lambda path, properties=None: core.logics["Volumes"].AddArchetypeVolume(path, "Colin27", 0)
 
 description = types.SimpleNamespace()
 module.BrainPrep(description)

@@ -10,6 +10,7 @@ import slicer
 
 from BrainPrepLib.errors import BrainPrepError
 from BrainPrepLib.panel import requirements
+from BrainPrepLib.panel.binding import qt
 from support import ROOT, record, study
 
 
@@ -40,9 +41,9 @@ def test_a_wheel_runs_outside_the_checkout(tmp_path):
 def test_first_use_asks_and_each_failure_says_what_to_do(monkeypatch):
     absent = ["torch", "nibabel"]
     monkeypatch.setattr(requirements, "missing", lambda: list(absent))
-    monkeypatch.setattr(slicer.util, "WaitCursor", mock.MagicMock(**{"return_value.__exit__.return_value": False}))
+    application = qt.QApplication.instance() or qt.QApplication([])
     monkeypatch.setattr(slicer.util, "pip_install", pip := mock.Mock(side_effect=OSError))
-    with pytest.raises(BrainPrepError, match="Press Apply again"):
+    with pytest.raises(BrainPrepError, match="will ask again"):
         requirements.install(lambda question: False)
     with pytest.raises(BrainPrepError, match="Extensions Manager"):
         requirements.install(lambda question: True)
@@ -51,6 +52,21 @@ def test_first_use_asks_and_each_failure_says_what_to_do(monkeypatch):
     with pytest.raises(BrainPrepError, match="Check the network"):
         requirements.install(lambda question: True)
     utilities.PyTorchUtilsLogic().installTorch.assert_called_once()
-    pip.side_effect = lambda names: absent.clear()
+
+    def click_again(names):
+        assert isinstance(application.activeModalWidget(), qt.QProgressDialog)
+        with pytest.raises(BrainPrepError, match="being installed"):
+            requirements.install(lambda question: True)
+        absent.clear()
+
+    pip.side_effect = click_again
     requirements.install(lambda question: "torch, nibabel" in question)
     pip.assert_called_with(["nibabel>=5.2"])
+
+
+def test_a_package_whose_installation_was_cut_short_counts_as_missing(tmp_path, monkeypatch):
+    (tmp_path / "halfway").mkdir()
+    (tmp_path / "halfway/__init__.py").touch()
+    monkeypatch.syspath_prepend(tmp_path)
+    monkeypatch.setitem(requirements._PACKAGES, "halfway", "halfway")
+    assert requirements.missing() == ["halfway"]

@@ -1,14 +1,23 @@
+import gzip
+import shutil
+import tempfile
+import zipfile
+
 import numpy as np
 import pydicom
 import pytest
 import SimpleITK as sitk
 from pydicom import uid
 from pydicom.dataset import Dataset, FileMetaDataset
+from pydicom.fileset import FileSet
 
 from BrainPrepLib.errors import InputError
+from BrainPrepLib.formats import dicom_files
 from BrainPrepLib.formats.files import read_scan
 from BrainPrepLib.imaging.geometry import RAS_TO_LPS, transform_points
-from BrainPrepLib.study.cases import find_cases
+from BrainPrepLib.imaging.resample import resample
+from BrainPrepLib.methods.settings import Settings
+from BrainPrepLib.study.cases import find_cases, load_scan
 from support import DATA, clean_result, head, mask_dice, needs_data, record, run
 
 VOLUME = head(3.0).with_data(np.rint(head(3.0).data * 4))
@@ -39,14 +48,16 @@ def image(pixels, series):
     return dataset
 
 
-def write_series(folder, series=1, skip=(), compress=None):
-    folder.mkdir(exist_ok=True)
+def write_series(folder, series=1, skip=(), compress=None, change=lambda dataset, k: None, prefix="s"):
+    folder.mkdir(exist_ok=True, parents=True)
     for number, k in enumerate(np.random.default_rng(series).permutation(VOLUME.data.shape[2])):
         if k not in skip:
             dataset = image(VOLUME.data[:, :, k].T, series)
             for part in geometry(k):
                 dataset.update(part)
-            path = folder / f"s{series}_{number}"
+            dataset.InstanceNumber = int(k) + 1
+            change(dataset, k)
+            path = folder / f"{prefix}{series}_{number}"
             dataset.compress(uid.RLELossless) if compress == "rle" else None
             dataset.save_as(path, enforce_file_format=True)
             if compress == "jpeg":
@@ -79,7 +90,8 @@ def test_enhanced_multi_frame(tmp_path):
         item(PlanePositionSequence=[item(**geometry(k)[0])]) for k in reversed(range(VOLUME.data.shape[2]))
     ]
     dataset.save_as(tmp_path / "all", enforce_file_format=True)
-    assert_same(read_scan(tmp_path / "all"))
+    volume = read_scan(tmp_path / "all").volume
+    np.testing.assert_array_equal(resample(volume, VOLUME.grid, order=0).data, VOLUME.data)
 
 
 def test_several_series_are_several_cases(tmp_path):
@@ -100,10 +112,78 @@ def test_a_missing_slice_is_filled_and_flagged_and_no_identifier_gets_out(tmp_pa
     assert IDENTIFIER.encode() not in written + "".join(capfd.readouterr()).encode()
 
 
+def read_case(case):
+    return load_scan(case, Settings())
+
+
+def test_a_hospital_cd_is_one_case_as_a_folder_an_index_or_a_zip(tmp_path):
+    write_series(tmp_path / "cd/scan")
+    write_series(tmp_path / "cd/scout", 2, skip=range(3, 99))
+    (tmp_path / "cd/picture").mkdir()
+    image(VOLUME.data[:, :, 9], 3).save_as(tmp_path / "cd/picture/1", enforce_file_format=True)
+    FileSet().write(tmp_path / "cd")
+    shutil.make_archive(tmp_path / "cd", "zip", tmp_path / "cd")
+    for source in ("cd", "cd/DICOMDIR", "cd.zip"):
+        remarks = []
+        (case,) = find_cases([tmp_path / source], remark=remarks.append)
+        assert_same(scan := read_case(case))
+        assert all(what in " ".join([*remarks, *scan.notes]) for what in ("localiser", "screenshot"))
+
+
+def test_a_zip_writes_nothing_outside_and_has_a_size_limit(tmp_path, monkeypatch):
+    with zipfile.ZipFile(tmp_path / "scan.zip", "w") as archive:
+        for path in write_series(tmp_path / "scan").iterdir():
+            archive.writestr(f"../{path.name}", path.read_bytes())
+    (tmp_path / "temporary").mkdir()
+    monkeypatch.setattr(tempfile, "tempdir", str(tmp_path / "temporary"))
+    assert_same(read_scan(tmp_path / "scan.zip"))
+    assert (len(list(tmp_path.iterdir())), list((tmp_path / "temporary").iterdir())) == (3, [])
+    monkeypatch.setattr(dicom_files, "MOST_UNPACKED_BYTES", 1000)
+    with pytest.raises(InputError, match="unpacks to over"):
+        read_scan(tmp_path / "scan.zip")
+
+
+def test_a_gzipped_series_in_two_folders_whose_image_type_varies(tmp_path):
+    def varied(dataset, k):
+        dataset.ImageType = ["ORIGINAL", "PRIMARY", "M", "ND" if k % 2 else "NORM"]
+
+    for name, skip in (("a", range(30)), ("b", range(30, 99))):
+        for path in list(write_series(tmp_path / name, skip=skip, change=varied).iterdir()):
+            path.with_suffix(".dcm.gz").write_bytes(gzip.compress(path.read_bytes()))
+            path.unlink()
+    (case,) = find_cases([tmp_path])
+    assert_same(read_case(case))
+
+
+def test_ges_four_parts_are_one_case_with_its_magnitude(tmp_path):
+    for part in range(4):
+
+        def as_ge(dataset, k, part=part):
+            dataset.Manufacturer, dataset.InstanceNumber = "GE MEDICAL SYSTEMS", int(4 * k + part + 1)
+            dataset.private_block(0x43, "GEMS_PARM_01", create=True).add_new(0x2F, "SS", part)
+            dataset.PixelData = (dataset.pixel_array // (1 + part)).tobytes()
+
+        write_series(tmp_path, change=as_ge, prefix=f"part{part}_")
+    (case,) = find_cases([tmp_path])
+    scan = read_case(case)
+    assert_same(scan)
+    assert (scan.frames, scan.phase is None) == (None, False)
+
+
+def test_a_tilted_stack_keeps_its_shear(tmp_path):
+    def tilt(dataset, k):
+        dataset.ImagePositionPatient[1] += 0.8 * k
+
+    volume = read_scan(write_series(tmp_path, change=tilt)).volume
+    np.testing.assert_array_equal(volume.data, VOLUME.data)
+    np.testing.assert_allclose(volume.voxel_to_world[:3, 2] - VOLUME.voxel_to_world[:3, 2], [0, -0.8, 0], atol=1e-3)
+
+
 @needs_data
 def test_a_real_head_on_its_side_has_the_same_brain(tmp_path):
     assert run("run", DATA / "human/dicom", "-o", tmp_path) == 0
     supine, on_side = (read_scan(tmp_path / name / "registered.nii.gz").volume for name in ("HFS", "HFDL"))
+    assert not any("orientation" in flag for flag in record(tmp_path / "HFDL")["flags"])
     both = (supine.data > 0) & (on_side.data > 0)
     assert both.sum() > 0.9 * np.count_nonzero(on_side.data)
     assert np.corrcoef(supine.data[both], on_side.data[both])[0, 1] > 0.5

@@ -127,7 +127,38 @@ def test_the_units_of_phase_are_detected(store):
     np.testing.assert_allclose(to_radians(store(phase), "auto")[0], phase, atol=2e-3)
 
 
-def test_a_bruker_folder(tmp_path):
+def test_fastmris_slice_distance_is_that_of_the_reconstruction(tmp_path):
+    encoded = XML[XML.index("<encodedSpace>") : XML.index("<trajectory>")]
+    header = XML.replace(encoded, encoded.replace("<z>5", "<z>7.5") + encoded.replace("encoded", "recon"))
+    with h5py.File(tmp_path / "k.h5", "w") as file:
+        file["kspace"], file["ismrmrd_header"] = KSPACE.transpose(2, 3, 0, 1), header
+    assert read(tmp_path / "k.h5").volume.grid.spacing == pytest.approx([4, 4, 5])
+
+
+def test_ismrmrd_slices_lie_where_their_readouts_say(tmp_path):
+    dataset = ismrmrd.Dataset(str(tmp_path / "k.h5"))
+    dataset.write_xml_header(XML)
+    for number, y in np.ndindex(3, 54):
+        z = (0, 2, 1)[number]  # interleaved, and 6 mm apart though 5 mm thick
+        readout = ismrmrd.Acquisition.from_array(KSPACE[:, y, z].T)
+        readout.idx.slice, readout.idx.kspace_encode_step_1 = number, y
+        readout.position[:], readout.slice_dir[:] = (10 + 6 * z, 0, 0), (1, 0, 0)
+        readout.read_dir[:], readout.phase_dir[:] = (0, 1, 0), (0, 0, 1)
+        dataset.append_acquisition(readout)
+    dataset.close()
+    volume = read(tmp_path / "k.h5").volume
+    np.testing.assert_allclose(volume.data, IMAGE, atol=1e-2)
+    np.testing.assert_allclose(volume.voxel_to_world[:3], [[0, 0, -6, -10], [-4, 0, 0, 88], [0, 4, 0, -108]])
+
+
+def test_a_bart_image_is_not_called_undersampled(tmp_path):
+    (tmp_path / "a.hdr").write_text("# Dimensions\n64 64\n")
+    np.pad(IMAGE[..., 0], ((10, 9), (5, 5))).astype("<c8").T.tofile(tmp_path / "a.cfl")
+    with pytest.raises(InputError, match="an image"):
+        read(tmp_path / "a.cfl")
+
+
+def bruker(tmp_path, **changes):
     voxels = np.arange(8 * 10 * 4, dtype="<i2").reshape(4, 10, 8)
     (tmp_path / "pdata/1").mkdir(parents=True)
     (tmp_path / "acqp").write_text("##TITLE=Parameter List\n##JCAMPDX=4.24\n##END=\n")
@@ -150,9 +181,44 @@ def test_a_bruker_folder(tmp_path):
         "VisuCoreByteOrder": "littleEndian",
         "VisuFGOrderDescDim": "1",
         "VisuFGOrderDesc": "( 1 )\n(4, <FG_SLICE>, <>, 0, 2)",
+        **changes,
     }
     lines = ["##TITLE=Parameter List", "##JCAMPDX=4.24", *(f"##${k}={v}" for k, v in parameters.items()), "##END=", ""]
     (tmp_path / "pdata/1/visu_pars").write_text("\n".join(lines))
+    return voxels
+
+
+def test_bruker_spectroscopy_is_named(tmp_path):
+    bruker(tmp_path, VisuCoreDim="1", VisuCoreSize="( 1 )\n80", VisuCoreDimDesc="( 1 )\nspectroscopic")
+    with pytest.raises(InputError, match="spectroscopy"):
+        read_scan(tmp_path)
+
+
+def test_brukers_reversed_slices_are_not_mirrored(tmp_path):
+    volume = {
+        "VisuCoreFrameCount": "1",
+        "VisuCoreDim": "3",
+        "VisuCoreSize": "( 3 )\n8 10 4",
+        "VisuCoreDimDesc": "( 3 )\nspatial spatial spatial",
+        "VisuCoreExtent": "( 3 )\n1.6 2 2.4",
+        "VisuCoreUnits": "( 3, 65 )\n<mm> <mm> <mm>",
+        "VisuCoreOrientation": "( 1, 9 )\n1 0 0 0 1 0 0 0 1",
+        "VisuCorePosition": "( 1, 3 )\n-0.8 -1 0",
+        "VisuCoreDataOffs": "( 1 )\n0",
+        "VisuCoreDataSlope": "( 1 )\n2",
+        "VisuFGOrderDesc": "( 1 )\n(1, <FG_CYCLE>, <>, 0, 0)",
+    }
+    heights = []
+    for order in ("disk_normal_slice_order", "disk_reverse_slice_order"):
+        bruker(tmp_path / order, **volume, VisuCoreDiskSliceOrder=order)
+        read_back = read_scan(tmp_path / order).volume
+        first, last = (np.argwhere(read_back.data == value)[0] for value in (0, read_back.data.max()))
+        heights.append((read_back.voxel_to_world[:3, :3] @ (last - first))[2])
+    assert heights == pytest.approx([1.8, -1.8])
+
+
+def test_a_bruker_folder(tmp_path):
+    voxels = bruker(tmp_path)
     volume = read_scan(tmp_path).volume
     np.testing.assert_array_equal(volume.data, 2 * voxels.T)
     assert volume.grid.spacing == pytest.approx([0.2, 0.2, 0.6])

@@ -18,6 +18,7 @@ from BrainPrepLib.imaging.geometry import affine, transform_points
 from BrainPrepLib.imaging.resample import resample
 from BrainPrepLib.imaging.scan import make_scan
 from BrainPrepLib.imaging.volume import Grid, Volume
+from BrainPrepLib.methods import devices
 from BrainPrepLib.methods.engine import Engine
 from BrainPrepLib.methods.registry import METHODS
 from BrainPrepLib.methods.settings import Settings
@@ -120,7 +121,8 @@ def test_a_full_gpu_falls_back_to_the_cpu_with_a_notice(monkeypatch):
         return self
 
     monkeypatch.setattr(torch.cuda, "is_available", lambda: True)
+    monkeypatch.setattr(devices, "_trial", lambda kind: "")  # it passes the trial, and fails on the real thing
     monkeypatch.setattr(torch.nn.Module, "to", full)
     result = Engine().analyse(make_scan(head().data, head().voxel_to_world), Settings()).result()
-    assert (result.device, result.notes) == ("cpu", ("The GPU ran out of memory, so the CPU was used.",))
+    assert (result.device, result.notes) == ("cpu", ("The GPU (CUDA) ran out of memory, so the CPU was used.",))
     assert result.images["mask"].same_as(clean_result().images["mask"])

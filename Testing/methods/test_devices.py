@@ -77,6 +77,14 @@ def test_auto_prefers_cuda_then_mps(monkeypatch, cuda, mps, expected):
             devices.choose_device("cuda")
 
 
+@pytest.mark.skipif(torch.backends.mps.is_available(), reason="this machine's MPS works")
+def test_a_device_that_is_offered_but_cannot_compute_gives_way_to_the_cpu(monkeypatch):
+    monkeypatch.setattr(torch.cuda, "is_available", lambda: False)
+    monkeypatch.setattr(torch.backends.mps, "is_available", lambda: True)
+    result = analyse(head(4.0), register=False).result()
+    assert (result.device, any("GPU (MPS) failed" in note for note in result.notes)) == ("cpu", True)
+
+
 @pytest.mark.skipif(not devices.has_fast_bfloat16(torch.device("cpu")), reason="this processor has no bfloat16")
 def test_reduced_precision_gives_the_same_mask(monkeypatch):
     fast = clean_result().volume("mask")

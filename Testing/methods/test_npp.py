@@ -1,14 +1,19 @@
+import re
+
 import numpy as np
 import pytest
 import torch
+from scipy import ndimage
 from scipy.spatial.transform import Rotation
 
+from BrainPrepLib.formats.files import read_volume
+from BrainPrepLib.formats.tables import read_table
 from BrainPrepLib.imaging.geometry import affine, transform_points
 from BrainPrepLib.imaging.scan import make_scan
 from BrainPrepLib.methods.npp.objective import ssim, total_variation
 from BrainPrepLib.methods.settings import Settings
 from BrainPrepLib.study.batch import shared_engine
-from support import analyse, clean_result, head, mask_dice, save
+from support import DATA, analyse, ball, clean_result, head, mask_dice, needs_data, over_mirror, save
 
 RAMP = np.exp(np.linspace(-0.4, 0.4, head().data.shape[0], dtype=np.float32))[:, None, None]
 POINTS = np.array([[50, 0, 0], [-50, -60, 0], [0, 30, 40]])
@@ -29,12 +34,32 @@ def test_bias_is_removed_and_white_matter_is_near_110(biased):
 
 
 def test_a_larger_lambda_flattens_the_field_and_leaves_the_mask(biased):
-    results = [biased.result(lam) for lam in (0.001, 1, 10)]
-    fields = [result.images["field"].data[result.images["mask"].data > 0] for result in results]
-    spreads = [field.std() / field.mean() for field in fields]
-    assert spreads[0] > spreads[1] > spreads[2]
-    assert spreads[2] < 0.7 * spreads[0]
-    assert results[0].images["mask"].same_as(results[2].images["mask"])
+    results = [biased.result(lam) for lam in (0.001, 0.01, 0.1, 1, 10)]
+    logs = np.log([result.images["field"].data[result.images["mask"].data > 0] for result in results])
+    assert np.diff(logs, axis=0).std(axis=1).min() > 0.01
+    assert logs[-1].std() < 0.003
+    assert [any("may fade" in note for note in result.notes) for result in results] == [True] * 2 + [False] * 3
+    assert results[0].images["mask"].same_as(results[-1].images["mask"])
+
+
+@pytest.mark.parametrize("factor", [0.7, 1.6])
+def test_a_lesion_is_kept_at_the_default_and_flagged_where_it_fades(factor):
+    centre = transform_points(head().grid.world_to_voxel, [28, -15, 30])
+    share = ndimage.gaussian_filter(ball(head().data.shape, 20, centre, head().grid.spacing).astype("f4"), 1)
+    analysis, core = analyse(head().with_data(head().data * factor**share), register=False), share > 0.9
+    result, inside = analysis.result(), clean_result().volume("mask").data > 0
+    change = np.log(result.volume("field").data[core & inside] / clean_result().volume("field").data[core & inside])
+    assert (abs(change.mean() / np.log(factor)) < 0.2, result.flags) == (True, ())
+    assert any("one spot" in flag for flag in analysis.result(0.001).flags)
+    assert analysis.suggest() >= 0.1
+
+
+@needs_data
+def test_a_real_infarct_stays_brighter_than_its_mirror():
+    (row,) = (row for row in read_table(DATA / "mixed.csv") if "M2265_T2w" in row.file.name)
+    centre = np.array(re.search(r"centred at (\S+) (\S+) (\S+)", row.text("notes")).groups(), float)
+    result = analyse(read_volume(row.file)).result()
+    assert 0.85 < over_mirror(result.volume("field").data, result.volume("mask"), result.to_template, centre) < 1.15
 
 
 def test_the_suggested_lambda_is_the_default_for_a_strong_bias_and_high_for_none(biased):
@@ -58,6 +83,7 @@ def test_each_step_can_be_switched_off():
 def test_any_way_of_lying(degrees):
     pose = affine(Rotation.from_euler("xyz", degrees, degrees=True).as_matrix())
     result, clean = analyse(head().moved(pose)).result(), clean_result()
+    assert bool(result.flags) == (180 in degrees)  # no true header turns a head that far
     assert mask_dice(result.volume("mask").moved(np.linalg.inv(pose)), clean.volume("mask")) > 0.99
     np.testing.assert_allclose(
         *(transform_points(m, POINTS) for m in (result.to_template @ pose, clean.to_template)), atol=1.5

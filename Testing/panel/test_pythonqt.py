@@ -17,8 +17,11 @@ CLASSES = [
 PROPERTIES = {
     kind.staticMetaObject.property(n).name() for kind in CLASSES for n in range(kind.staticMetaObject.propertyCount())
 }
-OURS = {"current", "position", "items", "values", "keys", "summary", "mask"}  # never called on a Qt object
+OURS = {"current", "position", "items", "values", "keys", "key", "summary", "mask", "format"}  # never on a Qt object
 PROPERTIES -= {"currentRow"}  # a property of lists, but not of the tables that we use
+
+
+NOT_OBJECTS = r"event\.|.*Rect\(\)\.|qt\.QApplication\.|.*\.(layout|widget)\(\)$"  # values, statics and plain methods
 
 
 def faults(source):
@@ -27,7 +30,7 @@ def faults(source):
         if isinstance(node, ast.Call):
             name = ast.unparse(node.func).rpartition(".")[2]
             is_method = isinstance(node.func, ast.Attribute)
-            if is_method and name in PROPERTIES - OURS and not node.args:
+            if is_method and name in PROPERTIES - OURS and not node.args and not re.match(NOT_OBJECTS, text):
                 yield f"{text}: a getter named like a property"
             if node.keywords and (text.startswith("qt.") or re.match(r"(set|add|insert)[A-Z]", name)):
                 yield f"{text}: keyword arguments"
@@ -47,7 +50,8 @@ def faults(source):
     ids=lambda path: path.name,
 )
 def test_the_panel_keeps_to_what_both_bindings_accept(path):
-    assert list(faults(path.read_text(encoding="utf-8"))) == []
+    allowed = ["EventWatcher: a subclass of a Qt class"]  # both bindings call its `eventFilter`
+    assert [fault for fault in faults(path.read_text(encoding="utf-8")) if fault not in allowed] == []
 
 
 @pytest.mark.parametrize(

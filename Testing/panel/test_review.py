@@ -1,130 +1,237 @@
+"""Going through a worklist."""
+
+import shutil
+
 import numpy as np
 import pytest
-from PySide6.QtTest import QTest
 
 import brainprep
-from BrainPrepLib.imaging.files import read_volume
+from BrainPrepLib.formats.files import read_volume
+from BrainPrepLib.panel.binding import qt
 from BrainPrepLib.scene import display
 from BrainPrepLib.study.worklist import Worklist
-from support import clean_result, head, record, rows, run, save, study
+from support import clean_result, head, record, released, rows, run, save, study
 
 
-def opened(user, source):
-    user.panel.guard(lambda: user.panel.worklist.open(source))()
-    user.window.wait()
-    return user
+@pytest.fixture(scope="module")
+def processed(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("study") / "first"
+    study(folder)
+    assert run("run", folder, "-o", folder / "brainprep") == 0
+    return folder.rename(folder.with_name("moved"))
 
 
-def table(user, column):
-    widget = user.panel.worklist.table
-    return [widget.item(row, column).text() for row in range(widget.rowCount())]
+@pytest.fixture
+def out(user, processed, tmp_path):
+    """The results of a study of three cases, which the user has open in order."""
+    shutil.copytree(processed, tmp_path, dirs_exist_ok=True)
+    user.panel.worklist.worst_first.setChecked(False)
+    user.open(tmp_path).show_case("case0")
+    yield tmp_path / "brainprep"
+    user.panel.worklist.worst_first.setChecked(True)
 
 
-def test_a_review_from_start_to_export(new_user, tmp_path, monkeypatch):
+def stored(out):
+    return [item.review.rating for item in Worklist(out).as_on_disk()]
+
+
+def export(user, monkeypatch):
+    monkeypatch.setattr(user.panel.worklist, "ask_new_file", lambda title, suggestion: suggestion)
+    user.click(user.panel.worklist.export)
+    return rows(user.reviewer.worklist.out / "reviews.csv")
+
+
+def test_a_review_from_start_to_export(user, tmp_path, monkeypatch):
     scans, out = study(tmp_path), tmp_path / "brainprep"
     (tmp_path / "case1b.nii").write_bytes(b"junk")
-    user = opened(new_user(), tmp_path)
-    count = user.scene.GetNumberOfNodes()
-    assert table(user, 1)[2] == "failed"
+    user.open(tmp_path)
+    assert user.column("Status")[2] == "failed"
     user.click(user.panel.result.views["field"])
     display.set_relative_window(user.controller.parameters.source, (0.1, 0.5))
+    count = user.scene.GetNumberOfNodes()
 
-    QTest.keyClicks(user.panel.worklist.comment, "=an apex")  # its letters are shortcuts too
-    user.press("."), user.press("."), user.press("a")  # accepted before the exact result is back
+    user.panel.worklist.comment.setFocus()
+    for key in "=an apex\r..":  # the comment's letters are shortcuts too
+        user.press(key)
+    user.rate("a")
     assert user.controller.parameters.source.GetName() == "case1"  # at once: it was prepared
     assert user.panel.result.views["field"].isChecked()
     assert display.relative_window(user.controller.parameters.source) == pytest.approx((0.1, 0.5))
     assert user.scene.GetNumberOfNodes() == count
-    user.press("e")
-    user.window.wait()
+    user.press("2")
+    user.rate("e")
+    user.wait()
     assert "truncated" in user.error
-    user.press("a")
+    user.rate("a")
     assert "cannot be accepted" in user.error
-    user.press("x")
-    user.window.wait()
-    assert table(user, 5) == ["accept", "needs editing", "reject", ""]
-    user.panel.worklist.filter.setCurrentText("Unrated")
-    assert table(user, 0) == ["case2"]
-    user.press("a")
-    monkeypatch.setattr(user.panel.worklist, "ask_new_file", lambda title, suggestion: suggestion)
-    user.click(user.panel.worklist.export)
-    user.window.close()
+    user.rate("x")
+    user.wait()
+    assert user.column("Rating") == ["accept", "needs editing", "reject", ""]
+    user.panel.worklist.filter.setCurrentIndex(1)
+    assert user.column("Case") == ["case2"]
+    user.rate("a")
 
-    first = rows(out / "reviews.csv")[0]
-    assert (first["rating"], first["comment"], first["lambda"], first["reviewer"]) == (
+    first, second, *_ = export(user, monkeypatch)
+    assert [first[name] for name in ("rating", "comment", "lambda", "reviewer")] == [
         "accept",
         "'=an apex",
         "1.0",
-        user.reviewer.name,
-    )
+        "reader",
+    ]
+    assert second["reasons"] == "skull or scalp kept"
     exact = brainprep.process(scans[0], lam=1.0).field.get_fdata()
     np.testing.assert_allclose(read_volume(out / "case0/field.nii.gz").data, exact, rtol=0.01)
     assert run("run", *scans, "-o", out, "--lambda", 3) == 0
     assert [record(out / f"case{n}")["lambda"] for n in (0, 2)] == [1.0, 0.1]
 
-    again = opened(new_user(), out)
-    assert again.reviewer.item.case.name == "case2"
-    assert table(again, 0)[0] == "case1b"
+    user.start_afresh()
+    user.open(out)
+    assert (user.reviewer.item.case.name, user.column("Case")[0]) == ("case2", "case1b")
 
 
-def test_edits_are_saved_and_outlast_reopening_and_reruns(new_user, tmp_path):
-    study(tmp_path, 2)
-    out = tmp_path / "brainprep"
-    user = opened(new_user(), tmp_path)
+def test_quick_presses_rate_only_what_was_seen_and_undo_takes_it_back(user, out):
+    user.rate("a")
+    for _ in range(20):  # as a key repeats
+        user.press("a")
+        user.pause(0.04)
+    assert (stored(out), "Not rated" in user.said) == (["accept", "", ""], True)
+    user.press("u")
+    assert (stored(out), user.reviewer.item.case.name) == (["", "", ""], "case0")
+
+
+def test_the_wheel_changes_nothing_and_a_change_withdraws_an_accept(user, out):
+    user.rate("a")
+    user.show_case("case0")
+    for control in (user.panel.correct.grow, user.panel.result.live, user.panel.process.method):
+        user.turn_wheel(control)
+    user.wait()
+    assert (stored(out)[0], user.controller.state.earlier, user.panel.process.method.property("currentIndex")) == (
+        "accept",
+        [],
+        0,
+    )
+    next(box for option, box in user.panel.settings.options.items() if option.name == "strip").click()
+    user.apply()
+    assert (stored(out)[0], user.column("Rating")[0], "was withdrawn" in user.said) == ("", "withdrawn", True)
+
+
+def test_an_accept_waits_for_its_files_and_the_edit_waits_for_the_disk(user, out):
+    shutil.rmtree(out / ".partial", ignore_errors=True)
+    (out / ".partial").touch()  # so that no result can be written
+    user.panel.correct.grow.setValue(6)
+    user.rate("a")
+    user.wait()
+    assert (stored(out)[0], record(out / "case0")["edited"]) == ("", False)
+    assert "case0 is not saved" in user.said and "was not recorded" in user.said
+    (out / ".partial").unlink()
+    assert user.panel.finish_saving() == []
+    assert (stored(out)[0], record(out / "case0")["edited"]) == ("", True)
+
+
+def test_edits_are_saved_and_outlast_reopening_and_reruns(user, out):
     before = record(out / "case0")["brain_ml"]
     user.panel.correct.grow.setValue(-8)
     user.press("n")
-    user.window.close()
+    user.start_afresh()
     edited = record(out / "case0")
     assert (edited["edited"], edited["brain_ml"] < 0.95 * before) == (True, True)
 
-    assert run("run", tmp_path, "-o", out, "--lambda", 1) == 0
-    user = opened(new_user(), tmp_path)
-    user.panel.worklist.table.selectRow(table(user, 0).index("case0"))
-    user.window.wait()
+    assert run("run", out.parent / "case0.nii", "-o", out, "--lambda", 1) == 0
+    user.open(out).show_case("case0")
+    assert user.panel.correct.margin.property("text") == "-4.0 mm"
     user.press(".")
-    user.window.wait()
+    user.wait()
     user.panel.process.method.setCurrentIndex(1)
     user.apply()
-    user.press("a")  # with another method on show; the answer is no
+    user.rate("a")  # with another method on show; the answer is no
     assert "Replace the edited" in user.questions[0]
-    user.window.close()
+    user.start_afresh()
     assert (record(out / "case0")["brain_ml"], record(out / "case0")["lambda"]) == (edited["brain_ml"], 0.316)
-    assert run("run", tmp_path, "-o", out, "--overwrite") == 0
+    assert run("run", out.parent / "case0.nii", "-o", out, "--overwrite") == 0
     assert record(out / "case0")["brain_ml"] == pytest.approx(before, rel=0.002)
 
 
-def test_an_accepted_lambda_is_written_after_a_kill(user, tmp_path):
-    study(tmp_path, 2)
-    assert run("run", tmp_path, "-o", tmp_path / "brainprep") == 0
-    worklist = Worklist(tmp_path / "brainprep")
-    item = worklist.items[1]
-    worklist.reviews.save("case1", worklist.claim(item), item.review, {"rating": "accept", "lam": 2.0}, "r")
-    opened(user, tmp_path)
-    assert record(tmp_path / "brainprep/case1")["lambda"] == 2.0
+def test_a_result_replaced_under_the_readers_eyes_is_not_rated(user, out):
+    user.until(lambda: user.panel.rater.has_looked)
+    assert run("run", out.parent / "case0.nii", "-o", out, "--lambda", 3) == 0
+    user.press("a")
+    user.wait()
+    assert (stored(out)[0], user.panel.result.live_value.property("text")) == ("", "3")
 
 
-def test_a_second_window_asks_before_it_replaces_a_rating(new_user, tmp_path):
-    study(tmp_path, 1)
-    first, second = (opened(new_user(), tmp_path) for _ in range(2))
-    first.click(first.panel.worklist.ratings["accept"])
-    second.click(second.panel.worklist.ratings["reject"])
-    assert "accept" in second.questions[0]
-    assert table(second, 5) == ["accept"]
+def test_replaced_and_removed_scans_are_exported_as_such(user, out, monkeypatch):
+    user.rate("a"), user.rate("a")
+    save(head(4.0), out.parent / "case0.nii")
+    (out.parent / "case1.nii").unlink()
+    user.open(out.parent)
+    found = [(row["status"], row["rating"]) for row in export(user, monkeypatch)]
+    assert found[:2] == [("scan changed", ""), ("scan missing", "accept")]
 
 
-def test_a_table_with_references_and_the_scenes_own_volumes(user, tmp_path):
-    study(tmp_path, 1), save(clean_result().volume("mask"), tmp_path / "m.nii")
-    (tmp_path / "cases.csv").write_text("File;Reference;Lambda\ncase0.nii;m.nii;0,5\n")
-    opened(user, tmp_path / "cases.csv")
-    assert (float(table(user, 3)[0]) > 0.96, table(user, 4)) == (True, ["0.5"])
-    assert user.output("agreement") is not None
+def test_comparing_with_another_method_stores_nothing(user, tmp_path):
+    study(tmp_path, 4), save(clean_result().volume("mask"), tmp_path / "m.nii")
+    (tmp_path / "cases.csv").write_text("File;Reference;Lambda\ncase0.nii;m.nii;0,5\ncase1.nii\ncase2.nii\ncase3.nii\n")
+    out = tmp_path / "cases_brainprep"
+    user.open(tmp_path / "cases.csv")
+    dice = record(out / "case0")["metrics"]["dice"]
+    assert (0.96 < dice < 0.999, user.column("λ")[0], user.output("agreement") is None) == (True, "0.5", False)
+    assert user.panel.compare.in_use.property("text") == "m.nii"
+    user.choose(user.panel.compare._companions["reference"], user.output("mask"))
+    user.press(".")
+    user.wait()
+    user.panel.process.method.setCurrentIndex(1)
+    user.apply()
+    user.press("n"), user.press("n")
+    user.wait()
+    assert [record(out / f"case{n}")["method"] for n in range(4)] == ["npp"] * 4
+    assert record(out / "case0")["metrics"]["dice"] == dice
 
+
+def test_nothing_moves_or_scrolls_whatever_is_said(user, out):
+    def places():
+        user.pause(0.05)
+        controls = (user.panel.worklist.ratings["accept"], user.panel.result.live, user.panel.result.legend)
+        assert all(not control.visibleRegion().isEmpty() for control in controls)
+        return [control.mapTo(user.window, qt.QPoint(0, 0)).y() for control in controls]
+
+    before = places()
+    user.controller.fail("A long message. " * 40)
+    assert places() == before
+    assert user.window.property("width") <= 1366 and user.window.property("height") <= 768
+
+
+def test_each_reader_has_their_own_ratings_and_can_read_blind(user, out):
+    user.rate("a")
+    user.panel.worklist.name.setFocus()
+    user.panel.worklist.name.selectAll()
+    for key in "bob\r":
+        user.press(key)
+    user.show_case("case0")
+    assert (user.column("Rating")[0], user.column("Others")[0], "reader: accept" in user.said) == ("", "accept", True)
+    user.panel.worklist.blind.click()
+    assert (user.column("Others")[0], "reader: accept" in user.said) == ("", False)
+    user.rate("x")
+    assert (list(Worklist(out).items[0].review.ratings), stored(out)[0]) == (["reader", "bob"], "disputed")
+
+
+def test_the_scenes_own_volumes(user, tmp_path):
     volumes = [user.add(head(spacing), f"head {spacing}") for spacing in (3.0, 4.0)]
-    user.panel.guard(lambda: user.reviewer.open_scene(tmp_path / "scene"))()
-    user.window.wait()
-    user.press("."), user.press("a")
-    user.window.wait()
-    assert (table(user, 0), record(tmp_path / "scene/head 3.0")["lambda"]) == (["head 3.0", "head 4.0"], 0.316)
+    user.panel.guard(lambda: user.reviewer.open_scene(tmp_path))()
+    user.wait()
+    user.press("."), user.rate("a")
+    user.wait()
+    assert (user.column("Rating"), record(tmp_path / "head 3.0")["lambda"]) == (["accept", ""], 0.316)
     assert user.controller.parameters.source is volumes[1]
     assert volumes[0].GetScene() is user.scene
+
+
+def test_a_result_of_the_last_release_opens_as_stored_and_can_be_redone(user, tmp_path):
+    out = released(tmp_path) / "study/brainprep"
+    field = read_volume(out / "series/field.nii.gz").data
+    user.open(out).show_case("series")
+    np.testing.assert_array_equal(user.voxels("field"), field)
+    assert ("predates" in user.said, user.panel.worklist.table.isVisible()) == (True, True)
+    user.answer = True
+    user.click(user.panel.status.redo)
+    user.wait()
+    assert ("predates" in user.said, "was withdrawn" in user.said) == (False, True)

@@ -1,22 +1,14 @@
 import subprocess
 import sys
+import time
+from pathlib import Path
 
 import psutil
 
 from BrainPrepLib.methods.settings import Settings
 from BrainPrepLib.worker.client import Priority, Worker
-from BrainPrepLib.worker.tasks import WarmUp
-from support import ROOT
-
-
-def gone(pid):
-    try:
-        psutil.Process(pid).wait(20)
-    except psutil.NoSuchProcess:
-        return True
-    except psutil.TimeoutExpired:
-        return psutil.Process(pid).status() == psutil.STATUS_ZOMBIE
-    return True
+from BrainPrepLib.worker.tasks import Score, WarmUp
+from support import ROOT, gone
 
 
 def test_the_interpreter_behind_a_launcher_is_stopped_too(tmp_path):
@@ -31,6 +23,31 @@ def test_the_interpreter_behind_a_launcher_is_stopped_too(tmp_path):
     assert (replies, psutil.Process(pid).parent().name()) == (["cpu"], "launcher")
     worker.close()
     assert gone(pid)
+
+
+def test_a_killed_worker_is_called_killed_whatever_its_launcher_says(tmp_path):
+    launcher = tmp_path / "launcher"
+    launcher.write_text(f'#!/bin/sh\n"{sys.executable}" "$@" || exit 1\n')
+    launcher.chmod(0o755)
+    worker, replies = Worker(str(launcher)), []
+    worker.submit("slot", Score(None, None, {}), print, print, Priority.NOW)
+    worker.wait()
+    worker.submit("slot", WarmUp(Settings()), replies.append, replies.append, Priority.NOW)
+    worker.start_next()
+    psutil.Process(worker.pid).kill()
+    worker.wait()
+    worker.close()
+    assert "memory" in replies[0]
+
+
+def test_temporary_folders_do_not_outlive_a_kill():
+    code = (
+        "import os; from BrainPrepLib import scratch; print(scratch.make_folder(), flush=True); os.kill(os.getpid(), 9)"
+    )
+    folder = Path(subprocess.run([sys.executable, "-c", code], cwd=ROOT, capture_output=True, text=True).stdout.strip())
+    assert folder.name.startswith("brainprep-")
+    while folder.exists():
+        time.sleep(0.02)
 
 
 def test_a_missing_interpreter_is_a_message():

@@ -24,6 +24,8 @@ from BrainPrepLib.methods.registry import LAMBDA
 from BrainPrepLib.methods.tensors import sample, sampling_points, to_array, to_tensor
 
 _FADES = "The field of these weights can fade lesions at any λ; the bundled weights are made to keep them."
+# A scan's own voxels are sharper than the resampled frame of training, so the local means are narrower by this much.
+_NARROWING = 1.15
 _MARGIN_VOXELS = 3  # of the frame, around the brain; further out the field keeps its value
 
 
@@ -63,7 +65,8 @@ class FittedCorrection:
             return sample(volume[0], points, padding="border")[None]
 
         log_image = field.log_of(to_tensor(part.data, image.device)[None, None])
-        self._canvas = field.Canvas(mean, from_frame(smooth), log_image, part.grid.spacing.tolist(), from_frame)
+        spacing = (_NARROWING * part.grid.spacing).tolist()
+        self._canvas = field.Canvas(mean, from_frame(smooth), log_image, spacing, from_frame)
 
     def gain(self, lam: float) -> Volume:
         conditioning = self._network.condition(self._survey, torch.full((1,), math.log10(lam), device=self._device))

@@ -26,6 +26,7 @@ from BrainPrepLib.methods.base import Logic, Progress, no_progress
 from BrainPrepLib.methods.compose import Finding, Registration
 from BrainPrepLib.methods.devices import fast_precision, full_precision
 from BrainPrepLib.methods.npp import authors, frames
+from BrainPrepLib.methods.npp.backbone import Encoding
 from BrainPrepLib.methods.npp.compact import CompactNetwork
 from BrainPrepLib.methods.npp.corrections import Correction, DecodedCorrection, FittedCorrection
 from BrainPrepLib.methods.npp.layers import cell_centres
@@ -41,6 +42,8 @@ WHITE_MATTER = 110.0
 _WORKING_MM = 2.0
 _MAX_WIDE_LOOKS = 4
 _MAX_CLOSE_LOOKS = 3
+_UPSIDE_DOWN = np.diag([-1.0, 1.0, -1.0])
+_DOUBTFUL = 0.115  # good masks have a `_doubt` of 0.08 to 0.1
 _SUGGESTIONS = (0.1, 0.3, 1.0, 3.0, 10.0)  # none below the default, where lesions may fade
 _FIELD_ERROR = 0.012  # the SD of the log field on validation scans that have no bias
 _OFFSET = "The background is far from zero, which a multiplier cannot undo; subtract it and run again."
@@ -90,15 +93,14 @@ class NPPLogic(Logic):
         offset, small = 0.0, None
         if self.network.config.authors:
             look = self._look_as_authors(scan)
+            encoding = self._segment(look)
         else:
             levelled = level(scan.volume, _WORKING_MM)
-            look = self._find_head(levelled.volume)
+            look, encoding = self._find_brain(levelled.volume)
             small = levelled.volume.with_data(levelled.volume.data / look.scale)
             look, offset = replace(look, scale=look.scale * levelled.scale), abs(levelled.offset) / levelled.scale
 
         progress(0.55, "Finding the brain")
-        with self._precision():
-            encoding = self.network.segment(look.image, look.features)
         correction: Correction
         if isinstance(self.network, CompactNetwork):
             assert encoding.tissue_logits is not None and small is not None
@@ -129,11 +131,26 @@ class NPPLogic(Logic):
             state=_State(correction, look.scale),
         )
 
-    def _find_head(self, small: Volume) -> _Look:
+    def _segment(self, look: _Look) -> Encoding:
+        with self._precision():
+            return self.network.segment(look.image, look.features)
+
+    def _find_brain(self, small: Volume) -> tuple[_Look, Encoding]:
+        """The network finds a head in most poses, but not upside down, which a wrong header can make it."""
+        look = self._find_head(small, np.eye(3))
+        encoding = self._segment(look)
+        if (doubt := _doubt(encoding)) > _DOUBTFUL:
+            turned = self._find_head(small, _UPSIDE_DOWN)
+            # Only a clearly surer mask is taken: a scan that is merely hard is doubtful either way up.
+            if _doubt(other := self._segment(turned)) < 0.85 * doubt:
+                return turned, other
+        return look, encoding
+
+    def _find_head(self, small: Volume, start: Array) -> _Look:
         """Look from afar until the head is roughly upright, then closely until it is centred."""
         config = self.network.config
         coarse = shrink(small, frames.WIDE_SPACING) if config.compact else small
-        frame = frames.wide_frame(config, head_centre(coarse), np.eye(3))
+        frame = frames.wide_frame(config, head_centre(coarse), start)
         for _ in range(_MAX_WIDE_LOOKS):
             pose = self._look(coarse, frame).template_to_world
             upright = frames.upright_frame(config, pose)
@@ -195,9 +212,8 @@ class NPPLogic(Logic):
     def suggest(self, finding: Finding, settings: Settings) -> float:
         """The λ that shrinks the field by as much as its likely error calls for, and leaves no focal dip or bump.
 
-        The field at the default λ is the true bias plus an error of known size. Keep the share
-        1 - (error / spread)⁴ of its spread: all for a strong bias, and none for a scan that needs no
-        correction. A Wiener filter would square the ratio, which shrank too much on the validation split.
+        The field at the default λ is the true bias plus an error of known size. Keep the share 1 - (error / spread)⁴
+        of its spread: all for a strong bias, and none for a scan that needs no correction.
         """
         state: _State = finding.state
         fields = {lam: focal.sampled(state.correction.gain(lam), finding.mask) for lam in _SUGGESTIONS}
@@ -208,6 +224,14 @@ class NPPLogic(Logic):
         wanted = found * (1 - (_FIELD_ERROR / found) ** 4)
         by_fit = sorted(spreads, key=lambda lam: round(abs(spreads[lam] - wanted) / found, 2))
         return next((lam for lam in by_fit if not focal.strongest(fields[lam]).matters), _SUGGESTIONS[-1])
+
+
+def _doubt(encoding: Encoding) -> float:
+    """The voxels whose probability of being brain is between 0.2 and 0.8, over those of the brain."""
+    if encoding.tissue_logits is None:
+        return 0.0
+    logits = encoding.tissue_logits[0, 0, ::2, ::2, ::2]
+    return float((logits.abs() < math.log(4)).sum() / ((logits > 0).sum() + 1))
 
 
 def _rotation(frame: Grid) -> Array:

@@ -1,0 +1,129 @@
+"""The user's work and views are theirs: nothing of BrainPrep's replaces or moves them unasked."""
+
+import numpy as np
+import pytest
+import slicer
+
+from BrainPrepLib.imaging.volume import Patch
+from BrainPrepLib.panel.binding import qt
+from BrainPrepLib.quality import pictures
+from BrainPrepLib.scene import nodes
+from BrainPrepLib.scene.outputs import SEGMENT, add_scan_node
+from support import head, record
+
+
+def test_reviewing_the_scene_keeps_an_edited_mask(user, tmp_path):
+    user.add(head(3.0))
+    user.apply()
+    user.erase_top()
+    edited = user.controller.outputs.mask().data.sum()
+    user.panel.guard(lambda: user.reviewer.open_scene(tmp_path))()
+    user.wait()
+    assert (user.controller.outputs.mask().data.sum(), record(tmp_path / "head")["edited"]) == (edited, True)
+
+
+def test_a_scan_under_its_own_transform_is_only_shown_in_template_space(user):
+    shift = np.eye(4)
+    shift[:3, 3] = 30, -20, 10
+    source = user.add(head(3.0).moved(shift))
+    user.apply()
+    transform, mask = user.output("to template"), user.controller.outputs.mask().whole().data
+    matrix = slicer.util.arrayFromTransformMatrix(transform)
+    source.SetAndObserveTransformNodeID(transform.GetID())
+    user.pause(0.1)
+    user.press(".")
+    user.wait()
+    np.testing.assert_array_equal(user.controller.outputs.mask().whole().data, mask)
+    np.testing.assert_allclose(slicer.util.arrayFromTransformMatrix(transform), matrix, atol=1e-4)
+    assert [user.output(role).GetParentTransformNode() for role in ("brain", "mask")] == [transform] * 2
+    assert (user.output("registered").GetParentTransformNode(), user.error) == (None, "")
+
+
+def test_shrinking_leaves_no_ghost_and_keeps_other_segments_and_the_surface(user):
+    user.add(head(3.0))
+    user.apply()
+    node, grid = user.output("mask"), head(3.0).grid
+    node.GetSegmentation().AddEmptySegment("lesion")
+    spot = np.zeros(grid.shape, np.uint8)
+    spot[:4, :4, :4] = 1
+    nodes.write_segment(node, "lesion", Patch.of(head(3.0).with_data(spot)))
+    node.GetSegmentation().CollapseBinaryLabelmaps(False)
+    node.CreateClosedSurfaceRepresentation()
+    before = user.controller.outputs.mask().data.sum()
+    user.panel.correct.grow.setValue(-8)
+    user.wait()
+    assert user.controller.outputs.mask().data.sum() == np.count_nonzero(user.voxels("field")) < 0.9 * before
+    assert nodes.read_segments(node, grid, ["lesion"]).data.sum() == spot.sum()
+    assert node.GetSegmentation().GetSegment(SEGMENT).GetRepresentation("Closed surface").GetNumberOfPoints() > 100
+
+
+def test_a_margin_below_a_voxel_works_and_undo_and_reset_go_back(user):
+    user.add(head(3.0))
+    user.apply()
+    sizes = [user.controller.outputs.mask().data.sum()]
+    for change in (
+        lambda: user.panel.correct.grow.setValue(2),
+        user.panel.correct.reset.click,
+        lambda: user.press("u"),
+    ):
+        change()
+        user.wait()
+        sizes.append(user.controller.outputs.mask().data.sum())
+    assert 1.01 * sizes[0] < sizes[1] < 1.1 * sizes[0]
+    assert (sizes[2:], user.panel.correct.margin.property("text")) == (sizes[:2], "+1.0 mm")
+
+
+def test_painting_and_entering_the_module_leave_the_views_alone(user):
+    user.add(head(3.0))
+    user.apply()
+    user.click(user.panel.result.views["field"])
+    user.layers().SetForegroundVolumeID(user.output("brain").GetID())
+    user.output("mask").SetDisplayVisibility(True)
+    user.view().SetFieldOfView(*np.multiply(user.view().GetFieldOfView(), (0.5, 0.5, 1)))
+
+    def shown():
+        view = user.view()
+        return user.layers().GetForegroundVolumeID(), user.output("mask").GetDisplayVisibility(), view.GetFieldOfView()
+
+    before = shown()
+    user.panel.exit()
+    user.erase_top()
+    user.panel.enter()
+    user.wait()
+    assert shown() == before
+
+
+def test_a_volume_loaded_while_the_module_is_open_is_chosen(user):
+    user.add(head(4.0))
+    loaded = add_scan_node(user.scene, "loaded", Patch.filling(head(3.0)))
+    user.pause(0.2)
+    assert user.controller.parameters.source is user.panel.process.volume.current() is loaded
+
+
+@pytest.mark.parametrize(("plane", "axis"), [(0, 2), (2, 0)])
+def test_the_light_box_covers_the_brain_and_a_click_goes_to_its_slice(user, plane, axis):
+    user.add(head(3.0))
+    user.apply()
+    user.press("l")
+    user.panel.result.plane.setCurrentIndex(plane)
+    tiles, places = user.panel.light_box.tiles, []
+    user.pause(0.3)
+    assert tiles[0].isVisible()
+    for tile in (tiles[0], tiles[-1]):
+        tile.click()
+        places.append(user.controller.views.position()[axis])
+    assert abs(places[1] - places[0]) > 120
+    user.panel.result.plane.setCurrentIndex(0)
+
+
+def test_a_low_lambda_warns_and_every_control_has_a_tooltip(user):
+    user.add(head(3.0))
+    user.apply()
+    assert ("may fade" in user.said, user.count(pictures.OUTLINE) > 200) == (False, True)
+    user.panel.result.live.setValue(50)
+    user.wait()
+    assert "may fade" in user.said
+    for section in (user.panel.status, user.panel.result, *user.panel._pages):
+        for name, control in vars(section).items():
+            if isinstance(control, (qt.QAbstractButton, qt.QComboBox, qt.QSlider, qt.QLineEdit)):
+                assert control.property("toolTip"), name

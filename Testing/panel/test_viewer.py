@@ -1,0 +1,60 @@
+"""What only the viewer has, or can be made to do: two windows, its own mouse gestures, saving and quitting."""
+
+import numpy as np
+import pytest
+from PySide6 import QtCore
+from PySide6.QtTest import QTest
+from users import ViewerUser
+
+from support import record, study
+
+
+@pytest.fixture
+def second():
+    user = ViewerUser()
+    yield user
+    user.close()
+
+
+def test_a_second_window_cannot_erase_an_edit_or_a_rating(user, second, tmp_path):
+    study(tmp_path, 1)
+    second.reviewer.name = "reader"
+    for each in (user, second):
+        each.open(tmp_path)
+    second.until(lambda: second.panel.rater.has_looked)
+    second.panel._timer.stop()  # so that it has not yet noticed the edit when its reader accepts
+    user.panel.correct.grow.setValue(-8)
+    user.wait()
+    second.click(second.panel.worklist.ratings["accept"])
+    second.panel._timer.start()
+    second.wait()
+    assert (record(tmp_path / "brainprep/case0")["edited"], second.column("Rating")) == (True, [""])
+    np.testing.assert_array_equal(second.voxels("field"), user.voxels("field"))
+
+    for each, rating in ((user, "accept"), (second, "reject")):
+        each.until(lambda each=each: each.panel.rater.has_looked)
+        each.click(each.panel.worklist.ratings[rating])
+    assert ("accept" in second.questions[0], second.column("Rating")) == (True, ["accept"])
+
+
+def test_quitting_asks_until_a_single_scan_is_saved(second, tmp_path, monkeypatch):
+    second.window.load(study(tmp_path, 1))
+    second.apply()
+    assert (second.window.close(), "not saved" in second.questions[0]) == (False, True)
+    monkeypatch.setattr(second.panel.process, "ask_folder", lambda title: tmp_path / "out")
+    second.click(second.panel.process.save)
+    assert (second.window.close(), len(second.questions)) == (True, 1)
+    assert record(tmp_path / "out/case0")["brain_ml"] > 1500
+
+
+def test_a_click_moves_the_other_views_and_keys_step_through_slices(user, tmp_path):
+    user.window.load(study(tmp_path, 1))
+    view, start = user.host.views["Red"], user.controller.views.position()
+    place = view.rect().center() + QtCore.QPoint(-60, 0)
+    QTest.mouseClick(view, QtCore.Qt.MouseButton.LeftButton, pos=place)
+    QTest.mouseMove(view, place + QtCore.QPoint(1, 0))
+    moved = user.controller.views.position() - start
+    assert moved[0] > 10 and abs(moved[2]) < 0.01  # the screen's left is the patient's right
+    assert any(letter.isdigit() for letter in user.window.under_cursor.text())
+    QTest.keyClick(view, QtCore.Qt.Key.Key_Up)
+    assert abs(user.controller.views.position()[2] - start[2]) == pytest.approx(3, abs=0.1)

@@ -1,0 +1,112 @@
+"""What is written can be used elsewhere, and a wrong geometry is never passed in silence."""
+
+import json
+import shutil
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+import nibabel as nib
+import numpy as np
+import pytest
+import SimpleITK as sitk
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy.spatial.transform import Rotation
+
+import brainprep
+from BrainPrepLib.formats.files import read_scan
+from BrainPrepLib.formats.itk import world_to_itk_world
+from BrainPrepLib.formats.nifti import write_nifti
+from BrainPrepLib.imaging.geometry import RAS_TO_LPS, affine, transform_points
+from BrainPrepLib.study import store
+from support import analyse, clean_result, head, record, run, save
+
+
+@given(
+    st.tuples(*[st.floats(-180, 180)] * 3),
+    st.sampled_from([0, 0.25]),
+    st.sampled_from([1, 1.3]),
+    st.sampled_from(["both", "sform", "other qform"]),
+    st.sampled_from([1, -1]),
+)
+def test_the_transform_replays_in_itk_or_a_note_says_why_not(degrees, shear, pixdim, forms, hand):
+    matrix = affine(
+        Rotation.from_euler("xyz", degrees, degrees=True).as_matrix() @ [[hand, 0, 0], [0, 2, shear], [0, 0, 3]],
+        [5, 9, -7],
+    )
+    image = nib.Nifti1Image(np.arange(512, dtype="f4").reshape(8, 8, 8), matrix)
+    image.set_qform(
+        None if forms == "sform" else matrix + (forms == "other qform") * affine(0, [9, 0, 0]), update_affine=False
+    )
+    image.header["pixdim"][1:4] *= pixdim
+    to_template = affine(1.1, [1, 2, 3])
+    with tempfile.TemporaryDirectory() as name:
+        folder = Path(name)
+        nib.Nifti1Image(image.dataobj, None, image.header).to_filename(folder / "scan.nii")
+        scan = read_scan(folder / "scan.nii")
+        write_nifti(folder / "brain.nii.gz", scan.volume, scan.nifti_geometry)
+        text, notes = store._transform_file(
+            to_template, [world_to_itk_world(scan.volume.grid, scan.nifti_geometry), np.eye(4)]
+        )
+        (folder / "a.tfm").write_text(text)
+        if any("cannot" in note for note in notes):
+            with pytest.raises(RuntimeError):
+                sitk.ReadImage(folder / "brain.nii.gz")
+            return
+        in_template = transform_points(RAS_TO_LPS @ to_template @ scan.volume.voxel_to_world, [2, 5, 7])
+        in_scan = sitk.ReadTransform(folder / "a.tfm").TransformPoint(in_template)
+        found = sitk.ReadImage(folder / "brain.nii.gz").TransformPhysicalPointToContinuousIndex(in_scan)
+    np.testing.assert_allclose(found, [2, 5, 7], atol=0.01)
+
+
+@pytest.mark.parametrize("linear", [np.diag([1, 1, -1]), np.diag([1, -1, 1]), [[0, 0, 1], [-1, 0, 0], [0, 1, 0]]])
+def test_a_wrong_orientation_is_flagged(linear):
+    flags = analyse(head(3.0).moved(affine(np.array(linear, float)))).result().flags
+    assert any("orientation" in flag and "Left and right" in flag for flag in flags)
+
+
+@pytest.mark.parametrize(("depth", "flagged"), [(-8, False), (18, True)])
+def test_defacing_is_flagged_only_if_it_took_brain(depth, flagged):
+    points = transform_points(head().voxel_to_world, np.argwhere(np.ones(head().data.shape)))
+    forward = (points @ [0, 0.8, -0.6]).reshape(head().data.shape)
+    kept = forward < forward[clean_result().volume("mask").data > 0].max() - depth
+    assert any("defacing" in flag for flag in analyse(head().with_data(head().data * kept)).result().flags) == flagged
+
+
+def test_ct_is_named_in_one_flag():
+    brain, data = clean_result().volume("mask").data > 0, head().data
+    hounsfield = np.where(brain, 30 + data / data.max() * 10, np.where(data > 0.1 * data.max(), 900, -1000))
+    (flag,) = analyse(head().with_data(hounsfield.astype("f4"))).result().flags
+    assert "CT" in flag
+
+
+def test_bids_output_passes_the_validator_and_keeps_the_repetition_time(tmp_path):
+    for name in ("sub-01/ses-a/anat/sub-01_ses-a_run-1_FLAIR", "sub-03/anat/sub-03_UNIT1"):
+        save(head(4.0), tmp_path / f"raw/{name}.nii")
+    (tmp_path / "raw/dataset_description.json").write_text('{"Name": "x", "BIDSVersion": "1.9.0"}')
+    others = [
+        save(head(4.0), tmp_path / f"{name}.nii") for name in ("sub-04_desc-defaced_T1w", "sub-05_dwi", "my scan")
+    ]
+    series = nib.Nifti1Image(np.stack([head(4.0).data] * 2, 3), head(4.0).voxel_to_world)
+    series.header["pixdim"][4] = 2.5
+    series.header.set_xyzt_units("mm", "sec")
+    series.to_filename(bold := tmp_path / "sub-06_task-rest_bold.nii")
+    assert run("run", tmp_path / "raw", *others, bold, "-o", tmp_path / "out", "--bids") == 0
+    assert len(list((tmp_path / "out").glob("sub-*"))) == 6
+    assert list((tmp_path / "out/sub-05/dwi").glob("*.nii.gz"))
+    (registered,) = (tmp_path / "out/sub-06/func").glob("*space-*_bold.nii.gz")
+    assert nib.load(registered).header.get_zooms()[3] == 2.5
+    validator = shutil.which("bids-validator-deno", path=Path(sys.executable).parent)
+    done = subprocess.run([validator, tmp_path / "out", "--json"], capture_output=True, text=True)
+    assert [issue for issue in json.loads(done.stdout)["issues"]["issues"] if issue["severity"] == "error"] == []
+
+
+def test_images_in_memory_give_what_their_file_gives(tmp_path):
+    path = save(head(4.0), tmp_path / "scan.nii")
+    expected = brainprep.process(path, register=False).mask
+    for image in (nib.load(path), sitk.ReadImage(path)):
+        result = brainprep.process(image, register=False, reference=expected, output=tmp_path / "out")
+        np.testing.assert_allclose(result.mask.affine, expected.affine, atol=1e-4)
+        assert record(result.folder)["metrics"]["dice"] == 1

@@ -1,0 +1,64 @@
+"""What release 0.2 stored opens whole."""
+
+import numpy as np
+import pytest
+import torch
+
+import brainprep
+from BrainPrepLib.formats.files import read_volume
+from BrainPrepLib.methods.npp.network import NPPConfig, build_network
+from BrainPrepLib.methods.weights import read_weights
+from BrainPrepLib.study.worklist import Worklist
+from support import released, run
+
+RATINGS = {"case0": "accept", "case1": "", "case2": "needs editing", "series": "accept", "study_varied": "reject"}
+
+
+@pytest.fixture
+def out(tmp_path):
+    return released(tmp_path) / "study/brainprep"
+
+
+def test_reviews_are_upgraded_with_a_copy_kept_and_stay_with_their_scans(out):
+    items = {item.case.name: item for item in Worklist.open(out.parent).as_on_disk()}
+    assert {name: items[name].review.rating for name in RATINGS} == RATINGS
+    assert {items[name].scan for name in RATINGS} == {""}
+    assert (list(items["case0"].review.ratings), items["case0"].review.comments) == (["second"], {"second": "good"})
+    assert "never reached the files" in next(iter(items["case1"].review.withdrawn.values())).withdrawn_because
+    assert items["case1"].review.chosen == {"lam": 2.0}
+    worklist = Worklist(out)
+    assert worklist.resume_at("first", []).case.name == "case1"
+    assert (out / "reviews.format1.sqlite").exists()
+
+    (out / "case0/mask.nii.gz").write_bytes((out / "case2/mask.nii.gz").read_bytes())
+    assert Worklist(out).items[0].review.rating == ""
+
+
+def test_results_open_as_stored_and_a_run_leaves_the_reviewed_ones(out):
+    before = {name: (out / name / "field.nii.gz").read_bytes() for name in ("case0", "case2", "series")}
+    result = brainprep.load(out / "series")
+    np.testing.assert_array_equal(result.field.get_fdata(), read_volume(out / "series/field.nii.gz").data)
+    assert any("predates" in note for note in result.notes)
+    assert run("run", out.parent, "-o", out, "--no-register") == 0
+    assert {name: (out / name / "field.nii.gz").read_bytes() for name in before} == before
+
+
+def test_a_training_run_resumes(tmp_path):
+    folder = released(tmp_path) / "run"
+    assert run("train", "npp", "--data", tmp_path / "train.csv", "-o", folder, "--steps", 4) == 0
+    checkpoint = torch.load(folder / "checkpoint.pt", weights_only=True)
+    assert (checkpoint["step"], '"shape": [32, 32, 32]' in checkpoint["identity"]) == (4, True)
+
+
+def test_weights_give_what_they_gave(tmp_path):
+    weights = read_weights(released(tmp_path) / "npp.safetensors", "npp")
+    network, expected = build_network(NPPConfig(**weights.config)).eval(), np.load(tmp_path / "npp-outputs.npz")
+    weights.load_into(network)
+    image = torch.linspace(0, 99, 32**3).sin().abs().reshape(1, 1, 32, 32, 32)
+    with torch.no_grad():
+        encoding = network.segment(image, network.encode(image))
+        field = network.decode(encoding, torch.tensor([-0.5]))
+    np.testing.assert_allclose(field[..., ::2, ::2, ::2].numpy().ravel(), expected["field"].ravel(), atol=1e-4)
+    np.testing.assert_allclose(
+        encoding.tissue_logits[..., ::4, ::4, ::4].numpy().ravel(), expected["logits"].ravel(), atol=1e-3
+    )

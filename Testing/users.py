@@ -1,0 +1,233 @@
+"""Working the panel as a person would, in the viewer or in the Slicer application."""
+
+import sys
+import time
+from contextlib import contextmanager
+
+import numpy as np
+import slicer
+import vtk
+from vtk.util.numpy_support import vtk_to_numpy
+
+from BrainPrepLib.imaging.volume import Patch
+from BrainPrepLib.methods.settings import Settings
+from BrainPrepLib.panel.binding import qt
+from BrainPrepLib.scene import nodes
+from BrainPrepLib.scene.outputs import SEGMENT, add_scan_node
+
+IN_SLICER = "PythonQt" in sys.modules
+
+
+class User:
+    def __init__(self, window, panel, host):
+        self.window, self.panel, self.host, self.scene = window, panel, host, host.scene
+        self.controller, self.reviewer = panel.controller, panel.reviewer
+        self.questions, self.answer = [], False
+        host.confirm = lambda question: self.questions.append(question) or self.answer
+
+    def start_afresh(self):
+        """As after a restart, but with the worker still warm."""
+        self.reviewer.close()
+        self.panel.finish_saving()
+        self.scene.Clear(0)
+        self.questions[:], self.answer = [], False
+        self.reviewer.name, self.reviewer.warning = "reader", ""
+        self.panel.worklist.filter.setCurrentIndex(0)
+        self.panel.worklist.blind.setChecked(False)
+        self.controller.configure(Settings())
+        views = self.controller.views
+        views.current, views.light_box, views.overlay = "mask", False, True
+        self.controller.show_views(insist=True)
+        self.panel.show_page(self.panel.process)
+        self.activate()
+        self.pause(0.05)
+
+    def pause(self, seconds):
+        end = time.monotonic() + seconds
+        while time.monotonic() < end:
+            qt.QApplication.processEvents()
+            time.sleep(0.002)
+
+    def until(self, done):
+        end = time.monotonic() + 200
+        while not done():
+            assert time.monotonic() < end, self.said
+            self.pause(0.02)
+
+    def wait(self, prefixes=("scan:result", "scan:score", "save:", "open:")):
+        """Until the worker has no such tasks. By default the slider's knots may still be on their way."""
+        for _ in range(3):
+            self.pause(0.02)
+            self.until(lambda: not any(map(self.controller.worker.has, prefixes)))
+
+    def wait_for_knots(self):
+        self.wait([""])
+
+    def click(self, button):
+        self.until(button.isEnabled)
+        button.click()
+
+    def rate(self, key):
+        """After a proper look."""
+        self.until(lambda: self.panel.rater.has_looked)
+        self.press(key)
+
+    def add(self, volume, name="head"):
+        node = add_scan_node(self.scene, name, Patch.filling(volume))
+        self.choose(self.panel.process.volume, node)
+        return node
+
+    def apply(self):
+        self.click(self.panel.process.apply)
+        self.wait()
+
+    def open(self, source):
+        self.panel.guard(lambda: self.panel.worklist.open(source))()
+        self.wait()
+        return self
+
+    def show_case(self, name):
+        self.panel.worklist.table.selectRow(self.column("Case").index(name))
+        self.wait()
+
+    def column(self, heading):
+        table, column = self.panel.worklist.table, self.panel.worklist._headings.index(heading)
+        return [table.item(row, column).text() for row in range(table.property("rowCount"))]
+
+    def erase_top(self):
+        """As Segment Editor does it: through the segmentation modifier."""
+        eraser = slicer.vtkOrientedImageData()
+        self.output("mask").GetBinaryLabelmapRepresentation(SEGMENT, eraser)
+        voxels = nodes._view(eraser)
+        voxels[:, :, -voxels.shape[2] // 4 :] = 0
+        slicer.vtkSlicerSegmentationsModuleLogic.SetBinaryLabelmapToSegment(eraser, self.output("mask"), SEGMENT)
+        before = self.controller.state.result
+        self.until(lambda: self.controller.state.result is not before)
+        self.wait()
+
+    @contextmanager
+    def files_in(self, folder):
+        """A bare scene needs this much to be saved or loaded."""
+        if not IN_SLICER:
+            remote = slicer.vtkMRMLRemoteIOLogic()
+            remote.SetMRMLScene(self.scene)
+            remote.GetCacheManager().SetRemoteCacheDirectory(str(folder / "cache"))
+            remote.AddDataIOToScene()
+        self.scene.SetURL(str(folder / "scene.mrml"))
+        self.scene.SetRootDirectory(str(folder))
+        yield
+
+    def output(self, role):
+        return self.controller.outputs.get(role)
+
+    def voxels(self, role):
+        return nodes.voxels(self.output(role)).copy()
+
+    def view(self, name="Red"):
+        return self.scene.GetSingletonNode(name, "vtkMRMLSliceNode")
+
+    def layers(self, name="Red"):
+        return self.scene.GetSingletonNode(name, "vtkMRMLSliceCompositeNode")
+
+    def count(self, colour, view="Red"):
+        return int((abs(self.pixels(view) - colour).max(axis=2) < 12).sum())
+
+    @property
+    def error(self):
+        return self.controller.error
+
+    @property
+    def said(self):
+        """All that the status strip says."""
+        return " ".join(text for text, _ in self.panel.status.lines)
+
+
+class ViewerUser(User):
+    def __init__(self):
+        from BrainPrepLib.viewer.window import Window
+
+        self.application = qt.QApplication.instance() or qt.QApplication([])
+        window = Window()
+        super().__init__(window, window.panel, window.host)
+        window.resize(1366, 700)
+        window.show()
+        self.activate()
+
+    def activate(self):
+        self.window.activateWindow()
+        self.pause(0.03)
+        self.panel.worklist.table.setFocus()
+
+    def press(self, key):
+        from PySide6.QtTest import QTest
+
+        target = self.window.focusWidget() or self.window
+        QTest.keyClick(target, qt.Qt.Key_Return if key == "\r" else key)
+
+    def choose(self, selector, node):
+        self.pause(0.03)
+        index = selector.widget.findText(node.GetName())
+        selector.widget.setCurrentIndex(index)
+        selector.widget.activated.emit(index)
+
+    def pixels(self, view="Red"):
+        return self.host.views[view].renderer.render().astype(int)
+
+    def turn_wheel(self, widget):
+        place, none = qt.QPointF(5, 5), qt.Qt.NoModifier
+        turn = qt.QWheelEvent(
+            place, place, qt.QPoint(), qt.QPoint(0, -360), qt.Qt.NoButton, none, qt.Qt.NoScrollPhase, False
+        )
+        qt.QApplication.sendEvent(widget, turn)
+
+    def close(self):
+        self.controller.unsaved.clear()
+        self.window.close()
+
+
+class SlicerUser(User):
+    def __init__(self):
+        slicer.util.selectModule("BrainPrep")
+        widget = slicer.util.getModuleWidget("BrainPrep")
+        super().__init__(slicer.util.mainWindow(), widget.panel, widget.host)
+        self.window.resize(1366, 720)
+
+    def start_afresh(self):
+        slicer.util.selectModule("BrainPrep")
+        super().start_afresh()
+        slicer.app.layoutManager().setLayout(slicer.vtkMRMLLayoutNode.SlicerLayoutFourUpView)
+        self.pause(0.05)
+
+    def activate(self):
+        qt.QApplication.setActiveWindow(self.window)
+        self.window.setFocus()
+
+    def press(self, key):
+        code = qt.Qt.Key_Return if key == "\r" else ord(key.upper())
+        for kind in (qt.QEvent.KeyPress, qt.QEvent.KeyRelease):
+            target = qt.QApplication.focusWidget() or self.window
+            qt.QApplication.sendEvent(target, qt.QKeyEvent(kind, code, qt.Qt.NoModifier, key))
+
+    def choose(self, selector, node):
+        self.pause(0.03)
+        selector.widget.setCurrentNode(node)
+        selector.widget.nodeActivated(node)
+
+    def pixels(self, view="Red"):
+        self.pause(0.05)
+        shown = slicer.app.layoutManager().sliceWidget(view).sliceView()
+        shown.forceRender()
+        grabber = vtk.vtkWindowToImageFilter()
+        grabber.SetInput(shown.renderWindow())
+        grabber.Update()
+        columns, rows, _ = grabber.GetOutput().GetDimensions()
+        return np.flipud(
+            vtk_to_numpy(grabber.GetOutput().GetPointData().GetScalars()).reshape(rows, columns, 3)
+        ).astype(int)
+
+    def turn_wheel(self, widget):
+        turn = qt.QWheelEvent(qt.QPointF(5, 5), -360, qt.Qt.NoButton, qt.Qt.NoModifier)
+        qt.QApplication.sendEvent(widget, turn)
+
+    def close(self):
+        self.start_afresh()
