@@ -32,7 +32,7 @@ from BrainPrepLib.scene.views import Views
 from BrainPrepLib.study.reviews import REASONS
 from BrainPrepLib.worker.client import Worker
 
-_POLL_MS = 15
+_BUSY_POLL_MS, _IDLE_POLL_MS = 15, 50
 
 
 class Panel:
@@ -64,7 +64,7 @@ class Panel:
         self.shortcuts = {key: self._shortcut(key, action) for key, action in keys.items()}
         self._timer = qt.QTimer(self.widget)
         self._timer.timeout.connect(lambda: self._tick())
-        self._timer.start(_POLL_MS)
+        self._timer.start(_BUSY_POLL_MS)
         self.controller.on_change = self._changed
         events = slicer.vtkMRMLScene
         self._observers = [
@@ -175,6 +175,7 @@ class Panel:
             if self._host.shows_3d():
                 self._surface.update()
         self.rater.count_time(elapsed, visible=self._entered and self.widget.isVisible())
+        self._timer.setInterval(_BUSY_POLL_MS if self.controller.worker.has() else _IDLE_POLL_MS)
 
     def _choose_new_scan(self) -> None:
         """A volume that the user loads while the module is open is the one that they mean."""

@@ -11,10 +11,14 @@ from BrainPrepLib.scene.views import LIGHT_BOX, ORIENTATIONS, PAIRS, SLICES
 
 _TAG = "brainprep-light-box"
 _LIGHT_BOX_LAYOUT = 7341  # any number that Slicer and other extensions do not use
+_NARROWEST_VIEW = 200  # pixels
 _SLICE = """<item><view class="vtkMRMLSliceNode" singletontag="{}">
-<property name="orientation" action="default">{}</property></view></item>"""
+<property name="orientation" action="default">{}</property><property name="viewlabel" action="default">{}</property>
+<property name="viewcolor" action="default">{}</property></view></item>"""
+_COLOURS = {"Red": "#F34A33", "Yellow": "#EDD54C", "Green": "#6EB04B"}  # as in Slicer's own layouts
+_SLICES = "".join(_SLICE.format(name, plane, name[0], _COLOURS[name]) for name, plane in ORIENTATIONS.items())
 _DESCRIPTION = f"""<layout type="horizontal" split="true"><item splitSize="680"><{_TAG}></{_TAG}></item>
-<item splitSize="320"><layout type="vertical">{"".join(_SLICE.format(*each) for each in ORIENTATIONS.items())}</layout>
+<item splitSize="320"><layout type="vertical">{_SLICES}</layout>
 </item></layout>"""
 
 
@@ -61,6 +65,8 @@ class SlicerLayouts:
         self._ours = None if wanted == self._users else wanted
         if wanted != current:
             self._manager.setLayout(wanted)
+            for name in self._manager.sliceViewNames():  # three of Slicer's view headers would widen a laptop's window
+                self._manager.sliceWidget(name).setMinimumWidth(_NARROWEST_VIEW)
             self._settle()
 
     @staticmethod

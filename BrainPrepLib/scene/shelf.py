@@ -86,7 +86,8 @@ class Shelf:
             mask = outputs.get("mask")
             if mask is not None and set(nodes.segment_ids(mask)) - {SEGMENT}:
                 outputs.set_mask_aside()
-        for each in (*all_outputs(controller.scene, node), node):
+        held: list[Node] = [*all_outputs(controller.scene, node), node]
+        for each in held:
             if (window := display.relative_window(each)) is not None:
                 self._windows[each.GetAttribute(ROLE) or "scan"] = window
             if not (node in self._users.values() if each is node else self._had_outputs):

@@ -70,8 +70,7 @@ def masks(bench):
     one_slice, one_volume = fixed_masks(bench)
     tools = {
         "**k-strip**": lambda s: mask_of(s.scan, "kstrip"),
-        "with synthetic phase": lambda s: mask_of(with_synthetic_phase(s.scan), "kstrip"),
-        "as raw axial k-space, with that phase": slice_by_slice,
+        "as raw axial k-space, with synthetic phase": slice_by_slice,
         "floor: one fixed slice": placed(one_slice),
         "floor: one fixed volume": placed(one_volume),
     }
@@ -87,20 +86,15 @@ def phase(bench):
     entry = next(e for e in bench.entries if e.file.parent.name == "gre")
     real = load_scan(Case.of(entry.file, phase=entry.reference), Settings("kstrip"))
     synthetic = with_synthetic_phase(bench.ixi[0].scan)
-    rows = [["", "Brain, ml", "Mean phase error by default, rad", "Of the network's own k-space, rad"]]
+    rows = [["", "Brain, ml", "Mean phase error of `--kspace-output network`, rad"]]
     for name, scan in (
         ("Real GRE", real),
         ("IXI with synthetic phase", make_scan(synthetic.data, synthetic.voxel_to_world)),
     ):
-        results = [
-            shared_engine().analyse(scan, Settings("kstrip", {"kspace_output": o})).result()
-            for o in ("masked", "network")
-        ]
-        mask = results[0].volume("mask")
-        errors = [
-            np.abs(np.angle(np.exp(1j * (r.volume("phase").data - scan.phase))))[mask.data > 0].mean() for r in results
-        ]
-        rows.append([name, f"{results[0].measures['brain_ml']:.0f}", *(f"{error:.4f}" for error in errors)])
+        result = shared_engine().analyse(scan, Settings("kstrip", {"kspace_output": "network"})).result()
+        mask = result.volume("mask")
+        error = np.abs(np.angle(np.exp(1j * (result.volume("phase").data - scan.phase))))[mask.data > 0].mean()
+        rows.append([name, f"{result.measures['brain_ml']:.0f}", f"{error:.4f}"])
         if scan is real:
             qa_picture(scan.volume, mask, None, None, None).save(OUTPUT / "gre.png")
     return rows

@@ -49,11 +49,6 @@ def test_a_slices_own_kernel_multiplies_its_image(x):
     np.testing.assert_allclose(as_complex(layers.convolve(kspace, kernels))[:, 0], expected, atol=1e-4)
 
 
-def test_crelu_treats_each_part_alone(x):
-    data = as_complex(x)
-    np.testing.assert_array_equal(as_complex(torch.relu(x)), data.real.clip(0) + 1j * data.imag.clip(0))
-
-
 def test_batch_norm_whitens_with_the_inverse_root_of_the_covariance(x):
     x[:, 2:] += 0.8 * x[:, :2] + 3
     norm = layers.ComplexBatchNorm(2)

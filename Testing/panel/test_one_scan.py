@@ -52,10 +52,9 @@ def test_each_view_draws_what_it_says(user):
 
     user.click(views["field"])
     pixels = user.pixels()
-    row = pixels[len(pixels) // 2]
-    warmth = row[:, 0] - row[:, 2]
+    warmth = pixels[..., 0] - pixels[..., 2]
     # The bias rises to the patient's right, which is on the screen's left; the field undoes it.
-    assert warmth[len(row) // 4] < -20 < 20 < warmth[3 * len(row) // 4 - 20]
+    assert np.nonzero(warmth < -20)[1].mean() + 40 < np.nonzero(warmth > 20)[1].mean()
     assert "%" in user.panel.result.legend.property("text")
 
     place = user.controller.views.position()
@@ -114,7 +113,7 @@ def kill(pid):
 
 def test_cancel_and_death_of_the_worker_leave_it_able_to_go_on(user):
     user.add(head())
-    for stop in (lambda pid: user.click(user.panel.process.cancel), lambda pid: kill):
+    for stop in (lambda pid: user.click(user.panel.process.cancel), kill):
         user.panel.process.warm_up()
         user.wait_for_knots()
         user.click(user.panel.process.apply)

@@ -124,7 +124,8 @@ class Study(RuleBasedStateMachine):
 
         with (
             mock.patch.object(store, "_rename", dying),
-            mock.patch.object(ledger, "_note_replacement", side_effect=Killed),suppress(Killed)
+            mock.patch.object(ledger, "_note_replacement", side_effect=Killed),
+            suppress(Killed),
         ):
             self.write(3.0, True, by=reader)
         assert Worklist(self.out).items[0].record is not None  # as the next start does

@@ -111,6 +111,8 @@ class KStripNetwork(nn.Module):
         wide, kernel = self.wide(even)
         outputs = self._unet(even, self.wide_input(wide))
         logits = 0.3 * outputs[:, 1::2] + resize_spectrum(wide, kspace.shape[-1])
+        # Back from evened amplitudes. A mask is smoother than an image, so its spectrum falls faster; the factor only
+        # scales the logits, and the weights were trained with it.
         return convolve(kspace, kernel) + outputs[:, ::2] / radius, logits * 150 / radius**1.5
 
     def _unet(self, x: Tensor, wide: Tensor | None) -> Tensor:
