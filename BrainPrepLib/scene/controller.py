@@ -165,8 +165,23 @@ class Controller:
     def release(self, value: float) -> None:
         """Make the result exact for `value`."""
         self.parameters.settings = self.parameters.settings.with_live_value(value)
+        self._hurry_field()
         self._follow()
         self.on_live_value(self.parameters.settings)
+
+    def _hurry_field(self) -> None:
+        """Replace a blend by the exact field and brain, ahead of the registered brain and flags, which take longer."""
+        state, task = self.state, self.task_as_shown()
+        if not state.previewing or task is None or not task.settings.options.get("register"):
+            return
+
+        def show(images: dict[str, Patch]) -> None:
+            result, outputs = state.result, self.outputs
+            if state.previewing and result and outputs and result.images["field"].box == images["field"].box:
+                outputs.blend(images, images, 0)
+
+        preview = Preview(task.subject, task.settings, task.edited, only_field=True)
+        self.worker.submit(f"{_RESULT} field", preview, show, lambda message: None, Priority.NOW)
 
     def _follow(self) -> None:
         """Ask for the slider's value. A request that is under way is amended, not forgotten."""

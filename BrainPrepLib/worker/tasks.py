@@ -79,9 +79,12 @@ class Preview(Task[dict[str, Patch]]):
     subject: Subject
     settings: Settings
     edited: Patch | None
+    only_field: bool = False
 
     def run(self, context: Context) -> dict[str, Patch]:
         analysis = context.analysed(self.subject, self.settings).analysis
+        if self.only_field:
+            analysis = replace(analysis, settings=analysis.settings.with_options(register=False))
         images = analysis.preview(self.settings.live_value, None if self.edited is None else self.edited.whole()).images
         return {
             role: images[role].with_data(images[role].part().data) for role in ("field", "registered") if role in images

@@ -14,7 +14,7 @@ from benchmarks.common import seconds
 from BrainPrepLib.study.worklist import Worklist
 from BrainPrepLib.viewer.window import Window
 
-CASES, LONG_LIST = 100, 10_000
+CASES, LONG_LIST = 40, 10_000
 
 
 def wait_until(condition):
@@ -30,19 +30,23 @@ def spread(values, scale=1):
 
 
 def slider(window):
-    panel, moves, drawn, releases = window.panel, [], [], []
-    live = panel.result.live
+    panel, moves, drawn, fields, releases = window.panel, [], [], [], []
+    live, worker = panel.result.live, panel.controller.worker
     for start in (3, 60, 130):
         live.setSliderDown(True)
         for value in range(start, start + 70, 7):
             moves.append(seconds(lambda value=value: live.setValue(value)))
             drawn.append(moves[-1] + seconds(window.repaint))
-        releases.append(seconds(lambda: (live.setSliderDown(False), wait_until(lambda: not panel.controller.busy))))
+        fields.append(
+            seconds(lambda: (live.setSliderDown(False), wait_until(lambda: not worker.has("scan:result field"))))
+        )
+        releases.append(fields[-1] + seconds(lambda: wait_until(lambda: not panel.controller.busy)))
         window.wait()
     return [
         ["Slider: a move to the updated nodes, ms", spread(moves, 1000)],
         ["The same, with three views redrawn without a GPU, ms", spread(drawn, 1000)],
-        ["Slider: release to the exact value, s", spread(releases)],
+        ["Slider: release to the exact field and brain, s", spread(fields)],
+        ["The same, to the registered brain and flags too, s", spread(releases)],
     ]
 
 
@@ -51,7 +55,7 @@ def review(window):
     for number in range(1, CASES + 1):
         wait_until(lambda: not panel.controller.worker.has("open:"))
         before = panel.reviewer.item
-        times.append(seconds(lambda: (panel.worklist.next.click(), window.repaint())))
+        times.append(seconds(lambda: (panel.worklist.next.click(), panel.light_box.draw(), window.repaint())))
         assert panel.reviewer.showing and panel.reviewer.item is not before
         if number in (10, CASES):
             window.wait()
@@ -59,7 +63,7 @@ def review(window):
                 psutil.Process(pid).memory_info().rss for pid in (os.getpid(), panel.controller.worker.pid)
             )
     return [
-        ["Next: a prepared case on screen, s", spread(times)],
+        ["Next: a prepared case on screen with its light-box, s", spread(times)],
         [
             f"Memory of window and worker after 10 and {CASES} cases, GB",
             f"{memory[10] / 1e9:.2f}, {memory[CASES] / 1e9:.2f}",

@@ -52,6 +52,7 @@ class FittedCorrection:
 
     def __init__(self, network: field.FittedField, image: Tensor, brain: Volume, white: Tensor, scan: Volume) -> None:
         self._network, self._device = network, image.device
+        self._last: dict[float, Volume] = {}
         with fast_precision(image.device):
             inside = to_tensor(brain.data, image.device)[None, None]
             self._survey = survey = network.survey(image, inside, white, cautious=True)
@@ -69,9 +70,13 @@ class FittedCorrection:
         self._canvas = field.Canvas(mean, from_frame(smooth), log_image, spacing, from_frame)
 
     def gain(self, lam: float) -> Volume:
-        conditioning = self._network.condition(self._survey, torch.full((1,), math.log10(lam), device=self._device))
-        gain = field.log_field(self._survey, conditioning, self._canvas).exp()
-        return Volume(to_array(gain)[0, 0], self._grid.voxel_to_world)
+        if lam not in self._last:  # a release of the slider asks twice
+            log10_lambda = torch.full((1,), math.log10(lam), device=self._device)
+            gain = field.log_field(
+                self._survey, self._network.condition(self._survey, log10_lambda), self._canvas
+            ).exp()
+            self._last = {lam: Volume(to_array(gain)[0, 0], self._grid.voxel_to_world)}
+        return self._last[lam]
 
     def on_frame(self) -> Array:
         return to_array(functional.interpolate((-self._whole_bias).exp(), scale_factor=2, mode="trilinear"))[0, 0]
