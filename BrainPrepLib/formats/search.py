@@ -138,14 +138,16 @@ def _walk(root: Path, extensions: tuple[str, ...], places: list[Path], *, bids: 
             status.st_ino and (status.st_dev, status.st_ino) in visited
         )
         visited.add((status.st_dev, status.st_ino))
+        if skip:
+            children.clear()
+            continue
         here = Path(folder)
-        bruker = "acqp" in names and is_bruker_scan(here)
+        if "acqp" in names and is_bruker_scan(here):
+            children.clear()
+            yield Found(here)
+            continue
         top = bids and here == root
         children[:] = sorted(c for c in children if c.startswith("sub-") or not (top or c.startswith(".")))
-        if skip or bruker:
-            children.clear()
-            yield from [Found(here)] if bruker and not skip else []
-            continue
         lower = {name.lower() for name in names}
         others = []
         for name in sorted(names):

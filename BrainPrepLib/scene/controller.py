@@ -130,6 +130,7 @@ class Controller:
     def show_views(self, *, insist: bool = False) -> None:
         """Only for when the user has asked to see something."""
         self.views.show(self.parameters.source, self.outputs, insist=insist)
+        self._fetch_knots()
         self.on_change()
 
     def subject(self) -> Subject:
@@ -311,14 +312,25 @@ class Controller:
         state.result, state.previewing = result, False
         state.edits.mask, state.edits.margin_mm = _step_of(result)[1:]
         state.edits.note_written(outputs)
-        settings = result.settings.on_device(self.parameters.settings.device)
-        for value in state.knots.missing(result):
-            if not self.worker.has(f"scan:knot {value} "):
-                task = Preview(self.subject(), settings.with_live_value(value), state.edits.mask)
-                receive = state.knots.receiver(value, lambda: self.on_change())
-                self.worker.submit(f"scan:knot {value} ", task, receive, lambda message: None, Priority.IDLE)
+        self._fetch_knots()
         self.views.update(outputs)
         self.on_change()
+
+    def _fetch_knots(self) -> None:
+        """The registered brain is two thirds of a knot's cost, so it follows a drag only once it has been on show."""
+        state, result = self.state, self.state.result
+        if result is None:
+            return
+        if self.views.layers.in_template and not state.knots.with_registered:
+            self._drop_knots()
+            state.knots.with_registered = True
+        settings = result.settings.on_device(self.parameters.settings.device)
+        only_field = "register" in settings.options and not state.knots.with_registered
+        for value in state.knots.missing(result):
+            if not self.worker.has(f"scan:knot {value} "):
+                task = Preview(self.subject(), settings.with_live_value(value), state.edits.mask, only_field)
+                receive = state.knots.receiver(value, lambda: self.on_change())
+                self.worker.submit(f"scan:knot {value} ", task, receive, lambda message: None, Priority.IDLE)
 
     def _undo_preview(self) -> None:
         """The nodes must never keep a blend."""

@@ -16,6 +16,7 @@ class Knots:
 
     def __init__(self) -> None:
         self.images: dict[float, dict[str, Patch]] = {}
+        self.with_registered = False
 
     def missing(self, exact: Result) -> list[float]:
         """The values still to fetch, nearest first; none for a result so large that they would fill memory."""

@@ -200,7 +200,7 @@ class Outputs:
             ends = np.array([pictures.field_range(images["field"].data) for images in (low, high)])
             display.set_window(field, tuple((ends[0] + share * (ends[1] - ends[0])).tolist()))
             nodes.blend_into(field, low["field"], high["field"], share, None if brain is None else (self.source, brain))
-        if registered is not None and "registered" in low:
+        if registered is not None and "registered" in low and "registered" in high:
             nodes.blend_into(registered, low["registered"], high["registered"], share)
 
     def set_mask_aside(self) -> Node | None:

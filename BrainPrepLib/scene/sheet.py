@@ -12,7 +12,7 @@ from BrainPrepLib.scene.outputs import SEGMENT
 
 SLICES = 24
 PLANES = tuple(pictures.PLANES)
-_LARGEST_TILE = 200  # pixels that are sampled; a larger tile is stretched
+_LARGEST_TILE = 140  # pixels that are sampled; a larger tile is stretched
 
 
 def columns_for(width: int, height: int) -> tuple[int, int]:

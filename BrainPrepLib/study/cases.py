@@ -51,14 +51,12 @@ class Case:
     @classmethod
     def of(cls, path: Path, **companions: Path) -> "Case":
         path = Path(os.path.abspath(path))
-        stem, extension = split_extension(path.name)
-        name = stem if extension else path.stem if is_zip(path) else path.parent.name if is_dicom(path) else stem
-        return cls(name, path, {role: Path(os.path.abspath(file)) for role, file in companions.items()})
+        return cls(_name_of(path), path, {role: Path(os.path.abspath(file)) for role, file in companions.items()})
 
     @classmethod
     def found(cls, found: Found) -> "Case":
-        case = cls.of(found.path)
-        return replace(case, name=case.name + found.ending, selection=found.selection, notes=found.notes)
+        """Its path is absolute already."""
+        return cls(_name_of(found.path) + found.ending, found.path, selection=found.selection, notes=found.notes)
 
     @property
     def label(self) -> str:
@@ -71,6 +69,11 @@ class Case:
 
     def settings(self, common: Settings) -> Settings:
         return common.with_live_value(self.lam) if common.spec.live_option is LAMBDA else common
+
+
+def _name_of(path: Path) -> str:
+    stem, extension = split_extension(path.name)
+    return stem if extension else path.stem if is_zip(path) else path.parent.name if is_dicom(path) else stem
 
 
 def scan_key(path: str, series: str, image: int) -> str:

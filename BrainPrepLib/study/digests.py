@@ -8,6 +8,8 @@ from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 
+import numpy as np
+
 from BrainPrepLib.errors import InputError
 from BrainPrepLib.formats.bruker import is_bruker_scan
 from BrainPrepLib.formats.dicom import Selection
@@ -28,7 +30,7 @@ def text_digest(*values: object) -> str:
 
 
 def voxel_digest(data: Array) -> str:
-    return hashlib.sha256(repr(data.shape).encode() + data.tobytes(order="F")).hexdigest()
+    return hashlib.sha256(repr(data.shape).encode() + np.asfortranarray(data).tobytes(order="F")).hexdigest()
 
 
 def file_digest(path: Path) -> str:

@@ -58,7 +58,7 @@ def assign_folders(cases: Sequence[Case], out: Path, claims: Mapping[str, dict[s
     for case, key in zip(cases, keys, strict=True):
         name = owners.get(key) or _adopt(case, orphans) or _fresh(case, taken, shared=counts[_fold(case.name)] > 1)
         taken.add(_fold(name))
-        named.append(replace(case, name=name))
+        named.append(case if name == case.name else replace(case, name=name))
     return named
 
 

@@ -1,8 +1,10 @@
 """The cases of a study, with what is known about each."""
 
+import gc
 import json
 import os
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -102,6 +104,18 @@ class Item:
         }
 
 
+@contextmanager
+def _without_collecting() -> Iterator[None]:
+    """Ten thousand records are a million objects, none of them garbage, which Python would go through many times."""
+    was_on = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_on:
+            gc.enable()
+
+
 class Worklist:
     """`cases` of None means those that the output folder knows of."""
 
@@ -126,6 +140,7 @@ class Worklist:
         self.reload_reviews()
 
     @classmethod
+    @_without_collecting()
     def open(cls, source: Path, out: Path | None = None, *, raw: bool = False) -> "Worklist":
         """Scans, a table, or the output of a run. Results go to `out`, or else near the source."""
         if is_output(source):
@@ -201,7 +216,7 @@ def is_output(folder: Path) -> bool:
     if any((folder / name).exists() for name in (FILE, _FAILURES)):
         return True
     with os.scandir(folder) as entries:
-        return any(entry.is_dir() and read_record(Path(entry)) for entry in entries)
+        return any(entry.is_dir() and read_record(entry.path) for entry in entries)
 
 
 def default_output(source: Path) -> Path:

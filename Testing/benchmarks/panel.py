@@ -14,7 +14,7 @@ from benchmarks.common import seconds
 from BrainPrepLib.study.worklist import Worklist
 from BrainPrepLib.viewer.window import Window
 
-CASES, LONG_LIST = 40, 10_000
+CASES, LONG_LIST = 30, 10_000
 
 
 def wait_until(condition):

@@ -80,6 +80,7 @@ def test_each_view_draws_what_it_says(user):
 def test_dragging_needs_no_worker_and_release_is_exact_and_remembered(user):
     first = user.add(BIASED)
     user.apply()
+    user.click(user.panel.result.views["registered"])
     user.wait_for_knots()
     slider, start = user.panel.result.live, user.voxels("field")
     exact = analyse(BIASED).result(5.01)
