@@ -32,7 +32,9 @@ class ConvNorm(nn.Module):
         small = len(x) == 1 and x.shape[1:4].numel() <= _TORCH_ONEDNN_FROM
         on_cpu = x.device.type == "cpu" and torch.backends.mkldnn.is_available()
         if small and on_cpu and x.dtype == torch.float32 and not _is_autocasting(x):
-            return channels_last(self.conv(x.to_mkldnn()).to_dense())
+            # In the layout that torch would give. Over a large volume, channels-last statistics are 0.5 % off.
+            result = self.conv(x.to_mkldnn()).to_dense()
+            return result if x.is_contiguous() else channels_last(result)
         return self.conv(x)
 
 
