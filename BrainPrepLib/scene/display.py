@@ -110,7 +110,7 @@ def style_surface(node: Node, reach_mm: float | None) -> None:
         display.SetScalarRangeFlag(display.UseManualScalarRange)
         display.SetScalarRange(-reach_mm, reach_mm)
         legend = slicer.vtkSlicerColorLogic.AddDefaultColorLegendDisplayNode(node)
-        legend.SetTitleText("mm beyond\nreference")
+        legend.SetTitleText("mm extra")
         legend.SetNumberOfLabels(3)
         legend.SetLabelFormat("%+.0f")
     for legend in nodes.of_class(node.GetScene(), "vtkMRMLColorLegendDisplayNode"):

@@ -116,7 +116,7 @@ def against_n4(subjects):
         found = np.array([scores(tool, s, seed) for seed, s in enumerate(subjects)])
         (cv, left, contrast, added), spot, kept = found[:, :4].mean(axis=0), found[:, 4].max(), found[:, 5:]
         cells = f"{cv:.2f}", f"{left:.1f}", f"{contrast:.3f}", f"{added:.2f} ({spot:.0f})"
-        rows.append([name, *cells, f"{kept.mean():.1f} ({kept.min():.0f})"])
+        rows.append([name, *cells, f"{kept.mean():.1f} ({kept.min():.1f})"])
     return rows
 
 
