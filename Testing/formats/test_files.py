@@ -166,3 +166,14 @@ def test_broken_files_are_refused_by_name(tmp_path, capfd, name, spoil, cause):
 def test_what_is_not_a_scan_is_told_so(data, cause):
     with pytest.raises(InputError, match=cause):
         check_is_image(make_scan(data, np.eye(4)), min_slices=8)
+
+
+def test_a_path_that_itk_cannot_spell_is_still_read(tmp_path, monkeypatch):
+    sitk.WriteImage(sitk.GetImageFromArray(np.arange(24, dtype="f4").reshape(2, 3, 4)), tmp_path / "a.nrrd")
+    path, set_name = (tmp_path / "a.nrrd").rename(tmp_path / "脳.nrrd"), sitk.ImageFileReader.SetFileName
+
+    def as_on_windows(reader, name):
+        set_name(reader, name.encode("ascii", "replace").decode())
+
+    monkeypatch.setattr(sitk.ImageFileReader, "SetFileName", as_on_windows)
+    assert read_scan(path).volume.data.sum() == 276

@@ -75,3 +75,10 @@ def test_a_download_is_kept_only_if_it_is_good(tmp_path):
         download(url + "served", target, lambda share, _: seen.append(share), lambda path: None)
         server.shutdown()
     assert (target.read_bytes(), seen) == (b"not weights", [1.0])
+
+
+def test_an_old_torch_is_named_before_anything_is_downloaded(monkeypatch):
+    monkeypatch.setattr(torch, "__version__", "2.2.2")
+    monkeypatch.setattr(authors, "download", lambda *_: pytest.fail("it began to download"))
+    with pytest.raises(BrainPrepError, match=r"torch 2\.6"):
+        authors.fetch(lambda *_: None)

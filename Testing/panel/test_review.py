@@ -7,6 +7,7 @@ import pytest
 
 import brainprep
 from BrainPrepLib.formats.files import read_volume
+from BrainPrepLib.methods.registry import DEVICES
 from BrainPrepLib.panel.binding import qt
 from BrainPrepLib.scene import display
 from BrainPrepLib.study.worklist import Worklist
@@ -235,3 +236,16 @@ def test_a_result_of_the_last_release_opens_as_stored_and_can_be_redone(user, tm
     user.click(user.panel.status.redo)
     user.wait()
     assert ("predates" in user.said, "was withdrawn" in user.said) == (False, True)
+
+
+def test_a_choice_of_the_cpu_reaches_stored_cases_and_previews(user, out, monkeypatch):
+    devices, submit = [], user.controller.worker.submit
+
+    def noted(slot, task, *rest):
+        devices.append((slot[:5], task.settings.device))
+        submit(slot, task, *rest)
+
+    user.panel.settings.device.setCurrentIndex(DEVICES.index("cpu"))
+    monkeypatch.setattr(user.controller.worker, "submit", noted)
+    user.open(out)
+    assert set(devices) == {("open:", "cpu"), ("scan:", "cpu")}

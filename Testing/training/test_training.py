@@ -191,3 +191,9 @@ def test_two_ranks_under_torchrun_learn_from_different_examples_and_leave_no_thr
     assert run(*arguments, tmp_path / "one") == 0
     assert len(scores(tmp_path / "two")) == 1
     assert abs(scores(tmp_path / "two")[0] - scores(tmp_path / "one")[0]) > 1e-3
+
+
+def test_training_goes_on_on_the_cpu_when_a_gpu_fails(tmp_path, monkeypatch):
+    """The device passes its trial, and then this torch has no code for it."""
+    monkeypatch.setattr("BrainPrepLib.training.loop.working_device", lambda name: (torch.device("xpu"), ""))
+    assert train(Line, Run(tmp_path, tmp_path / "run", steps=4, validate_every=2)).exists()
