@@ -13,12 +13,11 @@ from BrainPrepLib.formats.dicom_series import Series, find_series
 from BrainPrepLib.imaging.geometry import RAS_TO_LPS, Array, affine
 from BrainPrepLib.imaging.phase import with_phase
 from BrainPrepLib.imaging.resample import along_axis
-from BrainPrepLib.imaging.scan import Scan, check_size
+from BrainPrepLib.imaging.scan import TAKEN_AS_EVEN, Scan, check_size
 from BrainPrepLib.imaging.volume import Volume
 
 _SAME_PLACE_MM = 0.01
 _UNEVEN = "Slices are missing or unevenly spaced{}; the gaps were interpolated."
-_TAKEN_AS_EVEN = "Slices are missing or unevenly spaced, and were taken as even: sizes are wrong."
 
 
 @dataclass(frozen=True)
@@ -87,7 +86,7 @@ def _read_series(series: Series, image: int) -> Scan:
         scan = found.read(image, evened=not series.is_stack)
         others = len(found.scans) - 1 if first.frames == 1 else 0
         computed = sum(each.part == "computed" for each in found.images if each not in found.scans)
-        uneven = _UNEVEN.format("") if found.is_evened else _TAKEN_AS_EVEN
+        uneven = _UNEVEN.format("") if found.is_evened else TAKEN_AS_EVEN
     if computed:
         scan = scan.noted(f"The series also holds {computed} computed map(s), which were passed over.")
     if first.orientation is not None:

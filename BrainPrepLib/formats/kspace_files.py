@@ -13,7 +13,7 @@ import numpy as np
 from BrainPrepLib.errors import InputError
 from BrainPrepLib.formats.arrays import read_array
 from BrainPrepLib.imaging.geometry import RAS_TO_LPS, Array, affine
-from BrainPrepLib.imaging.scan import check_size
+from BrainPrepLib.imaging.scan import TAKEN_AS_EVEN, check_size
 
 _NAMESPACE = "http://www.ismrm.org/ISMRMRD"
 # Noise, navigator, phase correction, feedback, dummy and coil-correction readouts, by their bit.
@@ -191,7 +191,7 @@ def _placed(stored: Stored, head: Array, heights: Array | None) -> Stored:
     if heights is not None and slices > 1:
         steps[:, 2], middle[2] = (last - first) / (slices - 1), 0
         if np.ptp(np.diff(heights)) > 0.1 * np.diff(heights).mean():
-            flags = ("Slices are missing or unevenly spaced, and were taken as even: sizes are wrong.",)
+            flags = (TAKEN_AS_EVEN,)
     elif slices > 1 and "k" not in stored.axes:
         flags = ("The readouts do not say where each slice lies; their order and distance were assumed.",)
     voxel_to_world = RAS_TO_LPS @ affine(steps, first - steps @ middle)

@@ -13,6 +13,7 @@ from BrainPrepLib.imaging.geometry import Array, principal_scales
 from BrainPrepLib.imaging.volume import Volume
 
 MAX_VOXELS = 1024**3  # a whole head at 0.25 mm
+TAKEN_AS_EVEN = "Slices are missing or unevenly spaced, and were taken as even: sizes are wrong."
 _SAFE_EXPONENT = 30  # beyond it, a field of 110 / value would leave float32's range
 
 

@@ -75,9 +75,7 @@ def style_field(node: Node) -> None:
     display.SetInterpolate(False)  # else the drop to zero paints a false rim
     display.SetThreshold(1e-30, 1e38)
     display.SetApplyThreshold(True)
-    for legend in nodes.of_class(node.GetScene(), "vtkMRMLColorLegendDisplayNode"):
-        if legend.GetDisplayableNode() is node:  # in a scene from release 0.2
-            legend.SetVisibility(False)
+    _show_legends(node, False)  # a scene from release 0.2 has one
 
 
 def style_agreement(node: Node) -> None:
@@ -113,6 +111,10 @@ def style_surface(node: Node, reach_mm: float | None) -> None:
         legend.SetTitleText("mm extra")
         legend.SetNumberOfLabels(3)
         legend.SetLabelFormat("%+.0f")
+    _show_legends(node, reach_mm is not None)
+
+
+def _show_legends(node: Node, visible: bool) -> None:
     for legend in nodes.of_class(node.GetScene(), "vtkMRMLColorLegendDisplayNode"):
         if legend.GetDisplayableNode() is node:
-            legend.SetVisibility(reach_mm is not None)
+            legend.SetVisibility(visible)

@@ -54,6 +54,13 @@ def world_to_shown(node: Node) -> Array:
     return np.asarray(local_to_world(node, as_shown=True) @ np.linalg.inv(local_to_world(node)))
 
 
+def centre_and_width(node: Node) -> tuple[Array, float]:
+    """The middle and the longest side of the box around a node as the views draw it, in RAS mm."""
+    bounds = np.zeros(6)
+    node.GetRASBounds(bounds)
+    return bounds.reshape(3, 2).mean(axis=1), float(np.ptp(bounds.reshape(3, 2), axis=1).max())
+
+
 def voxel_to_local(node: Node) -> Array:
     return _matrix(node.GetIJKToRASMatrix)
 

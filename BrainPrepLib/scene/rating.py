@@ -6,7 +6,7 @@ from functools import partial
 from BrainPrepLib.errors import BrainPrepError, InputError, describe
 from BrainPrepLib.scene.review import Reviewer
 from BrainPrepLib.study.ledger import ConflictError, Ledger, StaleError
-from BrainPrepLib.study.reviews import ACCEPT, REASONS
+from BrainPrepLib.study.reviews import ACCEPT, RATING, REASONS
 from BrainPrepLib.study.worklist import Item
 
 LOOK_S = 0.7
@@ -135,9 +135,7 @@ class Rater:
         def restore() -> None:
             # The earlier rating comes back only if it was of these very files.
             with worklist.ledger.reviews.open() as transaction:
-                own = [
-                    d for _, d in transaction.history(item.case.name) if d.field == "rating" and d.reviewer == reader
-                ]
+                own = [d for _, d in transaction.history(item.case.name) if d.field == RATING and d.reviewer == reader]
             identity = worklist.ledger.state(item.case).on_disk.identity
             same = len(own) > 1 and own[-2].result in (identity, None) and own[-1].result == identity
             item.review = worklist.ledger.rate(item.case, reader, before if same else "", identity)

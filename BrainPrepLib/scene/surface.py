@@ -38,9 +38,7 @@ class Surface:
 
 def _aim_at(model: nodes.Node) -> None:
     """Turn the 3D views, which were empty until now, towards the brain."""
-    bounds = np.zeros(6)
-    model.GetRASBounds(bounds)
-    centre, size = bounds.reshape(3, 2).mean(axis=1), float(np.ptp(bounds.reshape(3, 2), axis=1).max())
+    centre, size = nodes.centre_and_width(model)
     for camera in nodes.of_class(model.GetScene(), "vtkMRMLCameraNode") if size > 0 else ():
         back = -np.array(camera.GetCamera().GetDirectionOfProjection())
         camera.SetFocalPoint(*centre)

@@ -174,9 +174,7 @@ class Views:
 
     def _frame(self, subject: Node) -> None:
         """Centre and zoom on a brain. Done once for each scan and space, so that the user's place is kept."""
-        bounds = np.zeros(6)
-        subject.GetRASBounds(bounds)
-        centre, width = bounds.reshape(3, 2).mean(axis=1), float(np.ptp(bounds.reshape(3, 2), axis=1).max())
+        centre, width = nodes.centre_and_width(subject)
         if subject.GetAttribute(ROLE) and subject.GetParentTransformNode() is None:
             volume = nodes.node_volume(subject)
             centre, width = pictures.framing(volume.thinned(3 * float(volume.grid.spacing.min())))
