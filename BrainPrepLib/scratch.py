@@ -3,6 +3,7 @@
 A small process of its own waits for ours to end, and then removes whatever is left.
 """
 
+import atexit
 import json
 import os
 import shutil
@@ -30,6 +31,15 @@ _lock = threading.Lock()
 _sweeper: "subprocess.Popen[bytes] | None" = None
 
 
+@atexit.register
+def _let_sweep() -> None:
+    """At an orderly end, let the sweeper finish before we go."""
+    if _sweeper is not None and _sweeper.stdin is not None:
+        with suppress(OSError, subprocess.TimeoutExpired):
+            _sweeper.stdin.close()
+            _sweeper.wait(2)
+
+
 def python() -> str:
     """An interpreter like ours. Inside Slicer, `sys.executable` may be the application itself."""
     return ("PythonQt" in sys.modules and shutil.which("PythonSlicer")) or sys.executable
@@ -38,7 +48,7 @@ def python() -> str:
 def _tell(wanted: bool, folder: Path) -> None:
     global _sweeper
     with _lock, suppress(OSError):  # without a sweeper, an orderly end still cleans up
-        if _sweeper is None or _sweeper.poll() is not None:
+        if _sweeper is None or _sweeper.poll() is not None or not _sweeper.stdin or _sweeper.stdin.closed:
             _sweeper = subprocess.Popen(
                 [python(), "-S", "-P", "-c", "import os; exec(os.environ['BRAINPREP_SWEEPER'])"],
                 env={**os.environ, "BRAINPREP_SWEEPER": _SWEEPER},  # Slicer's launcher mangles some arguments

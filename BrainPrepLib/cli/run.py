@@ -12,6 +12,7 @@ from tqdm import tqdm
 
 from BrainPrepLib.cli.arguments import UsageError, add_settings, settings_from
 from BrainPrepLib.errors import BrainPrepError, InputError, describe
+from BrainPrepLib.methods.registry import METHODS
 from BrainPrepLib.methods.settings import Settings
 from BrainPrepLib.study import batch, bids, store
 from BrainPrepLib.study.cases import COMPANIONS, Case, find_cases
@@ -26,7 +27,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("-o", "--output", type=Path, required=True, metavar="OUT")
     add_settings(parser)
     for role, text in COMPANIONS.items():
-        parser.add_argument("--" + role.replace("_", "-"), type=Path, metavar="FILE", help=text)
+        users = ", ".join(name for name, method in METHODS.items() if role in method.companions)
+        parser.add_argument(
+            "--" + role.replace("_", "-"), type=Path, metavar="FILE", help=f"{users}: {text}" if users else text
+        )
     parser.add_argument("--overwrite", action="store_true", help="redo every case, even reviewed ones")
     parser.add_argument("--bids", action="store_true", help="write BIDS derivatives")
     parser.add_argument("--scheduler", metavar="ADDRESS", help="run on this Dask cluster")
@@ -36,7 +40,9 @@ def _cases(arguments: argparse.Namespace, settings: Settings) -> tuple[list[Case
     """The cases, and whether every input gave some."""
     companions = {role: Path(os.path.abspath(path)) for role in COMPANIONS if (path := getattr(arguments, role))}
     for role in companions.keys() - {*ROLES, *settings.spec.companions}:
-        raise UsageError(f"--{role} does not go with --method {settings.method} ({COMPANIONS[role]})")
+        raise UsageError(
+            f"--{role} does not go with --method {settings.method}; it gives {COMPANIONS[role]} to another method"
+        )
     if {"phase", "imaginary"} <= companions.keys():
         raise UsageError("give --phase or --imaginary, not both")
     found: dict[str, Case] = {}

@@ -10,7 +10,14 @@ from BrainPrepLib.methods.registry import DEVICES, METHODS
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("method", choices=METHODS)
-    parser.add_argument("--data", type=Path, required=True, metavar="MANIFEST", help="a CSV; for ernet also a folder")
+    parser.add_argument(
+        "--data",
+        type=Path,
+        required=True,
+        action="append",
+        metavar="MANIFEST",
+        help="a CSV; for ernet also a folder. May be repeated",
+    )
     parser.add_argument("-o", "--output", type=Path, required=True, metavar="DIR", help="a run found here is resumed")
     parser.add_argument("--config", default="bundled", help="bundled (the default) or paper")
     parser.add_argument("--steps", type=positive(int), help="default: as for the bundled weights")
@@ -25,7 +32,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="FILE",
         help="ernet: the stripped template; mouse: the mask of registered scans",
     )
-    parser.add_argument("--part", help="npp: field trains that alone, and keeps the mask and pose of --weights")
+    parser.add_argument("--part", help="npp: field or edge trains that alone, and keeps the rest of --weights")
     parser.add_argument("--loss", help="mouse: dice (the default), bce or both")
 
 
@@ -34,7 +41,7 @@ def main(arguments: argparse.Namespace) -> int:
 
     method = METHODS[arguments.method]
     run = Run(
-        arguments.data,
+        arguments.data[0],
         arguments.output,
         config=arguments.config,
         steps=arguments.steps or method.steps,
@@ -46,6 +53,7 @@ def main(arguments: argparse.Namespace) -> int:
         template=arguments.template,
         loss=arguments.loss,
         part=arguments.part,
+        more_manifests=tuple(arguments.data[1:]),
     )
     print(f"The best weights are in {train(pkgutil.resolve_name(method.recipe), run)}")
     return 0

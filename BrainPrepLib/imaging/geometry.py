@@ -46,3 +46,8 @@ def fit_affine(source: Array, target: Array, weights: Array) -> Array:
     design = np.column_stack([source, np.ones(len(source))])
     solution = np.linalg.lstsq(design * root, target * root, rcond=None)[0]
     return affine(solution[:3].T, solution[3])
+
+
+def turn_degrees(rotation: Array) -> float:
+    """The angle by which a 3x3 rotation turns about its own axis."""
+    return float(np.degrees(np.arccos(np.clip((np.trace(rotation) - 1) / 2, -1, 1))))

@@ -1,6 +1,8 @@
 """Bringing any scanner's values to one scale."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import TYPE_CHECKING, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -8,6 +10,11 @@ from numpy.typing import ArrayLike
 from BrainPrepLib.imaging.geometry import Array, transform_points
 from BrainPrepLib.imaging.resample import shrink
 from BrainPrepLib.imaging.volume import Volume
+
+if TYPE_CHECKING:
+    from torch import Tensor
+
+T = TypeVar("T", Array, "Tensor")
 
 
 @dataclass(frozen=True)
@@ -55,3 +62,12 @@ def head_centre(levelled: Volume, top_mm: float = 130) -> Array:
         return levelled.grid.centre
     top = np.percentile(points[:, 2], 99.5)
     return np.asarray(points[points[:, 2] >= top - top_mm].mean(axis=0))
+
+
+def local_correlation(a: T, b: T, local_mean: Callable[[T], T], floor: float) -> T:
+    """The squared correlation of two images, arrays or tensors, in the window over which `local_mean` averages.
+
+    `floor` is added to the product of their variances, so that a flat window scores 0.
+    """
+    mean_a, mean_b, square_a, square_b, product = (local_mean(x) for x in (a, b, a * a, b * b, a * b))
+    return (product - mean_a * mean_b) ** 2 / ((square_a - mean_a**2) * (square_b - mean_b**2) + floor)

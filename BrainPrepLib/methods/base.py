@@ -20,6 +20,7 @@ from BrainPrepLib.methods.weights import Weights, read_weights
 
 Progress = Callable[[float, str], None]
 _SMALLEST_HUMAN_MM = 70
+_NETWORKS_DOUBTS = ("uncertain", "fragments", "disputed_ml")
 
 
 def no_progress(fraction: float, message: str) -> None:
@@ -103,5 +104,5 @@ class Logic(ABC):
             raise InputError("the edited mask does not fit this scan, which has changed since; discard the edits")
         mask = finding.scan.volume.with_data((edited_mask.data > 0).astype(np.uint8))
         # The network's doubts were about a mask that is gone.
-        measures = {name: v for name, v in finding.measures.items() if name not in ("uncertain", "fragments")}
-        return replace(finding, mask=Patch.of(mask), measures=measures)
+        measures = {name: v for name, v in finding.measures.items() if name not in _NETWORKS_DOUBTS}
+        return replace(finding, mask=Patch.of(mask), measures=measures, plain_mask=None)

@@ -10,6 +10,7 @@ import numpy as np
 from BrainPrepLib.imaging.geometry import Array, transform_points
 from BrainPrepLib.imaging.scan import Scan, is_ct
 from BrainPrepLib.imaging.volume import Grid, Patch, Volume
+from BrainPrepLib.methods import masks
 from BrainPrepLib.methods.result import Result, Stage
 from BrainPrepLib.methods.settings import Settings
 from BrainPrepLib.methods.tensors import enlarge, warp
@@ -50,8 +51,12 @@ class Finding:
     state: Any = None
     """What the method needs in order to follow its live option."""
     seconds: float = 0.0
-    measured: list[tuple[Patch, dict[str, float]]] = field(default_factory=list)
-    """The last mask that was judged, and its measures. Copies share it, so that the slider need not repeat them."""
+    doubt: Volume | None = None
+    """From 0 to 1, on any grid: where the mask may be wrong."""
+    plain_mask: Patch | None = None
+    """The mask before a border was added to it. The flags' limits hold for this one."""
+    measured: list[tuple[Patch, dict[str, float], Array | None]] = field(default_factory=list)
+    """The last mask that was judged, with its `_mask_measures`. Copies share it, so the slider does not repeat them."""
 
 
 def compose(finding: Finding, settings: Settings) -> Result:
@@ -116,9 +121,9 @@ def _reach(mask: Patch, world_to_template: Array, template: Grid) -> tuple[slice
     return template.box_around(Grid.centred((1, 1, 1), high - low, (low + high) / 2))
 
 
-def _mask_measures(finding: Finding) -> dict[str, float]:
-    """Those that do not depend on the field."""
-    mask, registration = finding.mask, finding.registration
+def _mask_measures(finding: Finding) -> tuple[dict[str, float], Array | None]:
+    """Those that do not depend on the field, and the most doubtful place."""
+    mask, registration = finding.plain_mask or finding.mask, finding.registration
     if not (finding.measured and (finding.measured[0][0] is mask or finding.measured[0][0].same_as(mask))):
         measures = flags.measure_mask(finding.scan.volume, mask)
         measures["brain_ml"] *= finding.millimetres**3
@@ -128,14 +133,18 @@ def _mask_measures(finding: Finding) -> dict[str, float]:
                 finding.scan.volume, mask, registration.world_to_template, registration.template
             )
             measures["scale"] /= finding.millimetres / registration.millimetres
-        finding.measured[:] = [(mask, measures)]
-    return finding.measured[0][1]
+        point = None if finding.doubt is None else masks.densest(finding.doubt)
+        finding.measured[:] = [(mask, measures, point)]
+    return finding.measured[0][1:]
 
 
 def judge(result: Result, finding: Finding) -> Result:
     """Add the measures, flags and whatever else a preview does without."""
     scan, mask, registration = finding.scan, finding.mask, finding.registration
-    measures, own_flags = finding.measures | _mask_measures(finding), []
+    of_mask, doubtful_point = _mask_measures(finding)
+    measures, own_flags = finding.measures | of_mask, []
+    if finding.plain_mask is not None:
+        measures["brain_ml"] = np.count_nonzero(mask.data) * mask.grid.voxel_ml * finding.millimetres**3
     if finding.gain is not None:
         coarse = focal.sampled(finding.gain, mask)
         spot = focal.strongest(coarse)
@@ -149,7 +158,7 @@ def judge(result: Result, finding: Finding) -> Result:
         measures["scf"] = conservation.smoothness_conservation(before, after) / unit
     limits = result.settings.spec.limits
     if finding.partial:
-        limits = replace(limits, brain_ml=(0, limits.brain_ml[1]), cut=np.inf)
+        limits = replace(limits, brain_ml=(0, limits.brain_ml[1]), cut=np.inf, missing=np.inf)
     if registration is not None and measures["brain_ml"] > 0 and scan.oriented:
         turned = flags.orientation_flag(measures, limits, scan.volume.voxel_to_world, registration.world_to_template)
         own_flags += [turned] if turned else []
@@ -159,7 +168,8 @@ def judge(result: Result, finding: Finding) -> Result:
         result,
         measures={name: float(value) for name, value in measures.items() if np.isfinite(value)},
         flags=(*scan.flags, *found),
-        notes=scan.notes + finding.notes,
+        notes=(*scan.notes, *finding.notes, *flags.coverage_notes(measures, limits)),
+        doubtful_point=doubtful_point,
         stages=finding.stages,
         extra_files={} if finding.own_files is None else finding.own_files(mask),
     )

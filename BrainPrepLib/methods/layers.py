@@ -1,10 +1,13 @@
 """Parts that the 3D networks share."""
 
+import functools
 from collections.abc import Sequence
 
 import torch
 from torch import Tensor, nn
 from torch.nn import functional
+
+from BrainPrepLib.imaging.resample import gaussian_matrix
 
 _TORCH_ONEDNN_FROM = 20480  # channels x the first two axes
 
@@ -57,13 +60,18 @@ def unfold_voxels(x: Tensor, factor: int) -> Tensor:
 
 def blur(x: Tensor, sigmas: float | Sequence[float], *, stride: int = 1) -> Tensor:
     """A Gaussian blur of the last three axes, by matrix products; `sigmas` are in voxels, for all axes or for each."""
-    kernels = []
-    for size, sigma in zip(x.shape[-3:], sigmas if isinstance(sigmas, Sequence) else (sigmas,) * 3, strict=True):
-        steps = torch.arange(size, device=x.device, dtype=x.dtype)
-        kernel = torch.exp(-0.5 * ((steps[:, None] - steps) / sigma) ** 2)
-        kernel = kernel * (kernel > 1e-6) / kernel[size // 2].sum()  # no slow denormals
-        kernels.append(kernel[stride // 2 :: stride])
-    return along_axes(x, kernels)
+    each = zip(x.shape[-3:], sigmas if isinstance(sigmas, Sequence) else (sigmas,) * 3, strict=True)
+    return along_axes(x, [_gaussian(size, sigma)[stride // 2 :: stride].to(x) for size, sigma in each])
+
+
+@functools.lru_cache(maxsize=64)
+def _gaussian(size: int, sigma: float) -> Tensor:
+    return torch.tensor(gaussian_matrix(size, sigma).tolist(), device="cpu")
+
+
+def soft_dice(a: Tensor, b: Tensor) -> Tensor:
+    """Dice's overlap for probabilities, with squares below the line. Two empty masks score 1."""
+    return (2 * (a * b).sum() + 1) / ((a * a + b * b).sum() + 1)
 
 
 def along_axes(x: Tensor, matrices: Sequence[Tensor]) -> Tensor:

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import ndimage, special
 
-from BrainPrepLib.imaging.geometry import transform_points
-from BrainPrepLib.imaging.morphology import fill_holes, largest_component
+from BrainPrepLib.imaging.geometry import Array, transform_points
+from BrainPrepLib.imaging.morphology import fill_holes, largest_component, offset
 from BrainPrepLib.imaging.resample import blur
 from BrainPrepLib.imaging.volume import Grid, Patch, Volume
 from BrainPrepLib.methods.tensors import upsample
@@ -19,6 +19,8 @@ class Cleaned:
     logits: Volume
     """Positive in one solid piece."""
     measures: dict[str, float]
+    doubt: Volume
+    """1 where the network was unsure or the cleaning overruled it, else 0."""
 
 
 def clean(logits: Volume, *, by_slice: bool = False) -> Cleaned:
@@ -32,13 +34,23 @@ def clean(logits: Volume, *, by_slice: bool = False) -> Cleaned:
     in_plane = ndimage.generate_binary_structure(2, 1)[..., None]
     solid = ndimage.binary_fill_holes(piece, in_plane) if by_slice else fill_holes(piece)
     size = max(int(np.count_nonzero(solid)), 1)
+    unsure = np.abs(values) < special.logit(0.8)
     measures = {
         "fragments": int(np.count_nonzero(found & ~piece)) / size,
-        "uncertain": int(np.count_nonzero(np.abs(values) < special.logit(0.8))) / size,
+        "uncertain": int(np.count_nonzero(unsure)) / size,
     }
     values[solid & ~piece] = _CERTAIN
     values[found & ~solid] = -_CERTAIN
-    return Cleaned(logits.with_data(values), measures)
+    return Cleaned(logits.with_data(values), measures, logits.with_data(unsure | (found != solid)))
+
+
+def densest(doubt: Volume) -> Array | None:
+    """The doubtful place, in RAS mm, with the most doubt around it. None if there is no doubt at all."""
+    if not doubt.data.any():
+        return None
+    reach = 0.03 * float((doubt.grid.spacing * doubt.grid.shape).max())  # about 6 mm in a human head
+    density = blur(doubt.data, reach / doubt.grid.spacing) * (doubt.data > 0)
+    return transform_points(doubt.voxel_to_world, np.unravel_index(density.argmax(), density.shape))
 
 
 def widened(logits: Volume, mm: float) -> Volume:
@@ -46,9 +58,13 @@ def widened(logits: Volume, mm: float) -> Volume:
     if mm == 0:
         return logits
     sigma = max(0.8 * float(logits.grid.spacing.mean()), mm / 2)
+    return logits.with_data((depth_of(special.expit(3 * logits.data), logits.grid.spacing, sigma) + mm) / sigma)
+
+
+def depth_of(share: Array, spacing: Array, sigma: float) -> Array:
+    """Millimetres from the smoothed surface of a mask, positive inside. It is true up to about three `sigma` mm."""
     # Across a blurred step, the normal quantile of the value is the distance from it, in sigmas.
-    blurred = blur(special.expit(3 * logits.data), sigma / logits.grid.spacing)
-    return logits.with_data((special.ndtri(blurred.clip(1e-6, 1 - 1e-6)) + mm / sigma).astype(np.float32))
+    return np.asarray(sigma * special.ndtri(blur(share, sigma / spacing).clip(1e-6, 1 - 1e-6)), np.float32)
 
 
 def mask_on(grid: Grid, logits: Volume) -> Patch:
@@ -62,3 +78,8 @@ def mask_on(grid: Grid, logits: Volume) -> Patch:
     # Shifted, so that what lies beyond the logits' grid counts as certainly outside.
     fine = upsample(logits.with_data(logits.data + _CERTAIN), grid.cropped(box), 0.8 * logits.grid.spacing.min())
     return Patch(grid, box, (fine.data > _CERTAIN).view(np.uint8))
+
+
+def with_border(mask: Patch, mm: float) -> Patch:
+    """Wider by `mm` all round, or narrower if that is negative."""
+    return Patch.of(offset(mask.whole(), mm)) if mm else mask

@@ -34,6 +34,10 @@ class Option:
     """What a live option does at its lowest and at its highest, in a few plain words."""
     caution: str = ""
     """What the user risks by a value below the default."""
+    needs: str = ""
+    """The switch without which it has no effect."""
+    suggested: bool = False
+    """The method can choose a value for a scan."""
 
     def caution_at(self, value: float) -> str:
         return self.caution if value < float(self.default) else ""
@@ -116,9 +120,20 @@ LAMBDA = Option(
     0.1,
     limits=(0.001, 10),
     live=True,
-    knots=(0.001, 0.00316, 0.01, 0.0316, 0.1, 0.316, 1.0, 2.82, 7.94, 10.0),
+    # Where a band of the field starts or stops coming in, and between those where the network changes too.
+    knots=(0.001, 0.00215, 0.00464, 0.01, 0.03, 0.0891, 0.112, 1.0, 8.91, 10.0),
     ends=("Flat white matter", "No correction"),
     caution="Below λ = 0.1 the correction also flattens the tissue itself, so lesions may fade.",
+    needs="normalise",
+    suggested=True,
+)
+_BORDER = Option(
+    "border",
+    "--border",
+    "Border, mm",
+    "widens the mask by this distance, to take in CSF; below 0 narrows it",
+    0.0,
+    (-5, 10),
 )
 _STRIP = Option("strip", "--strip", "Strip the skull", "set everything outside the brain to zero", True)
 _NORMALISE = Option("normalise", "--normalise", "Normalise intensity", "remove bias; white matter becomes 110", True)
@@ -133,8 +148,8 @@ _NPP = Method(
     "npp",
     "NPP: strip, correct, register",
     "BrainPrepLib.methods.npp.logic:NPPLogic",
-    "BrainPrepLib.training.npp:NPPRecipe",
-    (LAMBDA, _STRIP, _NORMALISE, _REGISTER, _REFINE),
+    "BrainPrepLib.training.npp:recipe_for",
+    (LAMBDA, _BORDER, _STRIP, _NORMALISE, _REGISTER, _REFINE),
     steps=14_000,
     published=Published(
         "https://huggingface.co/hexinzi/NeuralPreProcessing/resolve/main/npp_v1.pth",
@@ -151,7 +166,7 @@ _ERNET = Method(
     (
         Option("extraction_stages", "--extraction-stages", "Extraction stages", "passes that strip", 2, (0, 10)),
         Option("registration_stages", "--registration-stages", "Registration stages", "passes that align", 5, (0, 10)),
-        Option("margin", "--margin", "Margin, %", "widens the mask, in percent of the brain's size", 1.2, (0, 5)),
+        Option("margin", "--margin", "Margin, %", "widens the mask, in percent of the brain's size", 0.0, (0, 5)),
         _REFINE,
     ),
     steps=2000,
@@ -257,6 +272,8 @@ _MOUSE = Method(
         uncertain=0.25,
         fragments=0.05,
         cut=1.6,
+        missing=math.inf,  # most protocols leave out the olfactory bulbs or the cerebellum
+        off_template_ml=math.inf,
         template_match=0.2,
         template_dice=0.75,
         scale=(0.55, 1.3),

@@ -42,6 +42,8 @@ class Result:
     weights_sha256: str = ""
     device: str = ""
     seconds: float = 0.0
+    doubtful_point: Array | None = None
+    """Where the network's mask is most likely to be wrong, in scanner RAS mm."""
 
     @property
     def status(self) -> str:

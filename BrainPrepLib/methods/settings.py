@@ -51,6 +51,11 @@ class Settings:
         option = self.spec.live_option
         return None if option is None else float(self.options[option.name])
 
+    @property
+    def live_value_matters(self) -> bool:
+        option = self.spec.live_option
+        return option is not None and bool(self.options.get(option.needs, True))
+
     def on_device(self, device: str) -> "Settings":
         return replace(self, device=device)
 

@@ -4,6 +4,7 @@ Torch 2.2, the last for Slicer on macOS, cannot use its NumPy bridge with NumPy 
 as plain buffers.
 """
 
+import math
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
@@ -19,6 +20,7 @@ from BrainPrepLib.imaging.volume import Grid, Volume
 from BrainPrepLib.methods.layers import along_axes, blur
 
 _VOXELS_PER_PASS = 1 << 20
+_MOST_ROWS = 1 << 16  # of `_warp_by_planes`, whose float32 places are then right to 1/200 of a voxel
 _CPU = torch.device("cpu")
 _device = ContextVar("device", default=_CPU)
 
@@ -80,12 +82,39 @@ def warp(volume: Volume, grid: Grid, *, padding: str = "zeros") -> Volume:
         volume = Volume(volume.data.T, _reversed(volume.grid).voxel_to_world)
     source, target = to_tensor(volume.data, _device.get())[None], _reversed(grid)
     result = np.empty(target.shape, np.float32)
+    worthwhile = result.size > max(source.numel() / 4, _VOXELS_PER_PASS) and math.prod(source.shape[1:3]) < _MOST_ROWS
+    if worthwhile and padding == "zeros" and source.device == _CPU:
+        _warp_by_planes(source[0], volume.grid.world_to_voxel @ target.voxel_to_world, to_tensor(result))
+        return Volume(result.T, grid.voxel_to_world)
     slices = max(_VOXELS_PER_PASS // result[0].size // 2 * 2, 2)
     for start in range(0, len(result), slices):
         slab = (slice(start, start + slices), slice(None), slice(None))
         points = sampling_points(volume.grid, target.cropped(slab), source.device)
         to_tensor(result[slab]).copy_(sample(source, points, padding=padding)[0])
     return Volume(result.T, grid.voxel_to_world)
+
+
+def _warp_by_planes(source: Tensor, to_source: Array, result: Tensor) -> None:
+    """Fill `result` as `sample` would, twice as fast: torch's CPU code is vectorised in 2D, and not in 3D.
+
+    The source's slices are laid end to end as one tall picture, whose second channel is the slice that follows.
+    """
+    padded = functional.pad(source, (0, 0, 1, 1, 1, 2))
+    slices, rows, columns = padded.shape
+    height = (slices - 1) * rows
+    parts = torch.get_num_threads()
+    picture = padded.as_strided((parts, 2, height, columns), (0, rows * columns, columns, 1))
+    matrix = to_tensor(to_source[:3] + affine(0, [1, 1, 0.5])[:3])[..., None, None, None]
+    j, k = torch.arange(result.shape[1])[:, None], torch.arange(result.shape[2])
+    plane = matrix[:, 1] * j + matrix[:, 2] * k + matrix[:, 3]
+    for start in range(0, len(result), parts):
+        i = torch.arange(start, min(start + parts, len(result)))[:, None, None]
+        depth, row, column = matrix[:, 0] * i + plane
+        first = depth.clamp_(0, slices - 2).floor()
+        row.clamp_(0, rows - 1).add_(first, alpha=rows).add_(0.5 - height / 2).mul_(2 / height)
+        points = torch.stack([column.mul_(2 / columns).sub_(1), row], dim=-1)
+        near, far = functional.grid_sample(picture[: len(i)], points, align_corners=False).unbind(1)
+        torch.lerp(near, far, depth.sub_(first), out=result[start : start + parts])
 
 
 def upsample(volume: Volume, grid: Grid, spacing: float, *, padding: str = "zeros") -> Volume:

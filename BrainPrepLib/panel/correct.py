@@ -14,7 +14,9 @@ class CorrectSection(Section):
         tip = _("Paint the mask; the results follow") if in_slicer else _("Open this study in 3D Slicer to paint")
         self.edit = self.button(_("Edit in Segment Editor"), self._edit, tip)
         self.reset = self.button(_("Reset mask"), self.controller.reset_mask, _("Go back to the network's mask"))
-        self.form.addRow(row(self.edit, self.reset))
+        tip = _("Centre the views where the mask is most likely to be wrong")
+        self.doubt = self.button(_("Go to doubt (D)"), self.controller.go_to_doubt, tip)
+        self.form.addRow(row(self.doubt, self.edit, self.reset))
         tip = _("Move the mask's whole surface inwards or outwards")
         self.grow = self.slider((-_TICKS, _TICKS), tip, self._show_margin, lambda: self.controller.grow(self._margin()))
         self.grow.setPageStep(1)
@@ -47,6 +49,7 @@ class CorrectSection(Section):
         self.edit.setEnabled(has_mask and self.host.has_segment_editor)
         self.reset.setEnabled(state.edits.mask is not None)
         self.grow.setEnabled(has_mask)
+        self.doubt.setEnabled(has_mask)
         if not self.grow.isSliderDown():
             task = None if state.wanted is None else state.wanted.task
             margin = state.edits.margin_mm if task is None else task.margin_mm + task.grow_mm

@@ -5,7 +5,8 @@ from functools import partial
 from BrainPrepLib.panel.binding import qt
 from BrainPrepLib.panel.section import PanelContext, pixmap_of
 from BrainPrepLib.panel.words import _
-from BrainPrepLib.scene.sheet import SLICES, Sheet, columns_for
+from BrainPrepLib.quality.lightbox import SLICES
+from BrainPrepLib.scene.sheet import Sheet, columns_for
 
 
 class LightBox:

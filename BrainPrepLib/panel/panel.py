@@ -60,6 +60,7 @@ class Panel:
             "O": self.result.toggle_overlay,
             "L": self.result.toggle_light_box,
             "C": self.result.cycle_views,
+            "D": self.controller.go_to_doubt,
         }
         self.shortcuts = {key: self._shortcut(key, action) for key, action in keys.items()}
         self._timer = qt.QTimer(self.widget)

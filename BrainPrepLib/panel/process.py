@@ -23,7 +23,7 @@ class ProcessSection(Section):
         self.sample.setSizePolicy(qt.QSizePolicy.Fixed, qt.QSizePolicy.Fixed)
         self.form.addRow(_("Volume:"), row(self.control(self.volume.widget, _("The scan to process")), self.sample))
         titles = [_(method.title) for method in METHODS.values()]
-        self.method = self.combo(titles, self._choose_method, _("What to do with it. NPP suits any human head."))
+        self.method = self.combo(titles, self._choose_method, _("What to do with it. The first suits any human head."))
         self.form.addRow(_("Method:"), self.method)
 
         extras = {

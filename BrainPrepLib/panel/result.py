@@ -3,7 +3,6 @@
 import math
 from functools import partial
 
-from BrainPrepLib.methods.registry import LAMBDA
 from BrainPrepLib.panel.binding import qt
 from BrainPrepLib.panel.lightbox import LightBox
 from BrainPrepLib.panel.section import PanelContext, Section, line_height, row
@@ -99,7 +98,8 @@ class ResultSection(Section):
         }
 
     def _slider_value(self) -> float:
-        option = self.controller.parameters.settings.spec.live_option or LAMBDA
+        option = self.controller.parameters.settings.spec.live_option
+        assert option is not None  # the slider is disabled without one
         low, high = option.limits
         return float(f"{low * (high / low) ** (self.live.property('value') / TICKS):.3g}")
 
@@ -179,7 +179,7 @@ class ResultSection(Section):
                 self.live.setValue(
                     round(TICKS * math.log(value / option.limits[0], option.limits[1] / option.limits[0]))
                 )
-        self.suggest.setEnabled(option is LAMBDA and controller.shown_settings is not None)
+        self.suggest.setEnabled(option is not None and option.suggested and controller.shown_settings is not None)
 
         available, chosen = views.available(outputs), views.chosen(outputs)
         for name, button in self.views.items():

@@ -67,7 +67,7 @@ class StatusStrip(Section):
 
         settings = controller.parameters.settings
         option, value = settings.spec.live_option, settings.live_value
-        caution = _(option.caution_at(value)) if option and value and settings.options.get("normalise") else ""
+        caution = _(option.caution_at(value)) if option and value and settings.live_value_matters else ""
         errors = [controller.error, *reviewer.saves.failures, reviewer.warning]
         flags = [controller.notice, *(self._withdrawals() if item else ()), _(focal.PREDATES) * predates, caution]
         flags += [_("Check: {flag}").format(flag=_(flag)) for flag in (summary["flags"] if summary else ())]

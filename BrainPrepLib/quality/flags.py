@@ -6,10 +6,13 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import ndimage
 
-from BrainPrepLib.imaging.geometry import Array, nearest_similarity, principal_scales, transform_points
+from BrainPrepLib.imaging.geometry import Array, nearest_similarity, principal_scales, transform_points, turn_degrees
 from BrainPrepLib.imaging.resample import blur, resample, spread
-from BrainPrepLib.imaging.volume import Patch, Volume
+from BrainPrepLib.imaging.volume import Grid, Patch, Volume
 from BrainPrepLib.quality.overlap import dice
+
+_NOTICEABLE_CUT = 0.06
+_SIGNS_OF_ERROR = ("uncertain", "fragments", "disputed_ml", "off_template_ml")
 
 
 @dataclass(frozen=True)
@@ -17,14 +20,19 @@ class Limits:
     """What is usual for one method on one kind of subject."""
 
     brain_ml: tuple[float, float] = (800, 2100)  # with room for a head that is already in MNI space
-    uncertain: float = 0.135
+    uncertain: float = 0.145
     fragments: float = 0.02
-    cut: float = 0.06
-    template_match: float = 0.55
+    cut: float = 0.7
+    """The mask's area on the faces of the field of view, over the square of the cube root of its volume."""
+    missing: float = 0.1
+    """The share of the template's brain that was not scanned. Where that is known, it is judged in place of `cut`."""
+    disputed_ml: float = 8.0
+    off_template_ml: float = 8.0
+    template_match: float = 0.38  # diffusion and BOLD scans reach 0.41 to 0.55, and anatomical ones 0.6 to 0.8
     template_dice: float = 0.925
     scale: tuple[float, float] = (0.85, 1.5)
     anisotropy: float = 1.28
-    field_ratio: float = 3.2
+    field_ratio: float = 4.5  # a receive array with no correction by the scanner gives up to 3.8
     turn_degrees: float = 100.0
     tilt_degrees: float = 65.0
     """A head lying on its side is turned by up to about 90 degrees, but about its own long axis."""
@@ -93,14 +101,34 @@ def measure_alignment(scan: Volume, mask: Patch, world_to_template: Array, templ
     coarse = template.thinned(extent / 60)
     moved = resample(mask.part().moved(world_to_template), coarse.grid, order=0)
     rotation = nearest_similarity(world_to_template, np.zeros(3))[:3, :3] / scales.mean()
+    brain, found = coarse.data > 0, moved.data > 0
+    scanned = _scanned(scan.grid, coarse.grid.moved(np.linalg.inv(world_to_template)))
     return {
-        "turn_degrees": float(np.degrees(np.arccos(np.clip((np.trace(rotation) - 1) / 2, -1, 1)))),
+        "missing": np.count_nonzero(brain & ~scanned) / np.count_nonzero(brain),
+        "off_template_ml": np.count_nonzero(_far_off(found, brain) & scanned) * coarse.grid.voxel_ml / scales.prod(),
+        "turn_degrees": turn_degrees(rotation),
         "tilt_degrees": float(np.degrees(np.arccos(np.clip(rotation[2, 2], -1, 1)))),
         "erased_ml": _erased_ml(scan, coarse.moved(np.linalg.inv(world_to_template))),
         "scale": float(np.cbrt(np.linalg.det(world_to_template))),
         "anisotropy": float(scales[0] / scales[-1]),
-        "template_dice": dice(moved.data, coarse.data > 0),
+        "template_dice": dice(found & scanned, brain & scanned),
     }
+
+
+def _scanned(scan: Grid, grid: Grid) -> Array:
+    """Which voxels of `grid` lie within the scan's field of view."""
+    matrix, axes = scan.world_to_voxel @ grid.voxel_to_world, np.ogrid[tuple(slice(n) for n in grid.shape)]
+    places = (sum(step * axis for step, axis in zip(row, axes, strict=False)) + row[3] for row in matrix[:3])
+    return np.logical_and.reduce([np.abs(at - (n - 1) / 2) <= n / 2 for at, n in zip(places, scan.shape, strict=True)])
+
+
+def _far_off(mask: Array, template: Array) -> Array:
+    """Where two masks differ, further from the template's surface than a healthy brain's outline strays."""
+    nearness = blur(template, 1.5)
+    return np.asarray(np.where(mask, nearness < _LO, nearness > _HI))
+
+
+_LO, _HI = 0.05, 0.9
 
 
 def _erased_ml(scan: Volume, template: Volume) -> float:
@@ -138,6 +166,25 @@ def _ratio(values: Array) -> float:
     return float(high / max(low, 1e-6 * high, 1e-38))
 
 
+def _much_is_missing(measures: Mapping[str, float], limits: Limits) -> bool:
+    if "missing" in measures and np.isfinite(limits.missing):
+        return measures["missing"] > limits.missing
+    return measures.get("cut", 0) > limits.cut
+
+
+def coverage_notes(measures: Mapping[str, float], limits: Limits) -> list[str]:
+    """Routine scans often stop at the vertex or the foramen magnum. That is worth knowing, and is no error."""
+    if measures.get("cut", 0) < _NOTICEABLE_CUT or _much_is_missing(measures, limits) or np.isinf(limits.cut):
+        return []
+    share = f" About {max(measures['missing'], 0.01):.0%} of it was not scanned." if "missing" in measures else ""
+    return [f"The field of view ends within the brain.{share}"]
+
+
+def mask_doubt(measures: Mapping[str, float], limits: Limits) -> float:
+    """The strongest sign of a wrong mask, over its limit: above 1 it raises a flag."""
+    return max(measures.get(name, 0) / float(getattr(limits, name)) for name in _SIGNS_OF_ERROR)
+
+
 def raise_flags(measures: Mapping[str, float], limits: Limits) -> list[str]:
     """One plain sentence for each measure that is out of its limits. Absent measures pass."""
     if measures["brain_ml"] == 0:
@@ -157,7 +204,10 @@ def raise_flags(measures: Mapping[str, float], limits: Limits) -> list[str]:
         f"The brain's volume, {measures['brain_ml']:.4g} ml, is outside the usual {low:g} to {high:g} ml.": (
             not low <= measures["brain_ml"] <= high
         ),
-        "The brain is cut by the edge of the field of view.": above("cut", limits.cut),
+        "Much of the brain is cut off by the edge of the field of view.": _much_is_missing(measures, limits),
+        "The mask is probably wrong in places.": (
+            above("disputed_ml", limits.disputed_ml) or above("off_template_ml", limits.off_template_ml)
+        ),
         "Part of the brain holds no signal: slices may be missing or blanked.": above("blank_inside", 0.02),
         f"About {measures.get('erased_ml', 0):.0f} ml of brain is blank: defacing or cropping may have erased it.": (
             above("erased_ml", limits.erased_ml) and not stripped and not above("blank_inside", 0.02)

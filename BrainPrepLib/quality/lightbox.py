@@ -9,6 +9,7 @@ from BrainPrepLib.imaging.resample import resample
 from BrainPrepLib.imaging.volume import Grid, Volume
 from BrainPrepLib.quality import overlap, pictures
 
+SLICES = 24
 _MARGIN = 0.07  # of the brain's size, at each side: enough to see the skull, and what the mask left out
 
 

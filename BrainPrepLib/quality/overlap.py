@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy import ndimage
 from scipy.spatial import KDTree
 
@@ -28,9 +29,15 @@ class Comparison:
     """Dice in each of the grid's most nearly axial slices that either mask reaches."""
 
 
+def _dice_of(shared: ArrayLike, total: ArrayLike) -> Array:
+    """From the counts of voxels that both masks have, and that each has, added up."""
+    return np.asarray(2 * np.asarray(shared) / np.maximum(total, 1))
+
+
 def dice(a: Array, b: Array) -> float:
+    """Two empty masks score 1."""
     total = np.count_nonzero(a) + np.count_nonzero(b)
-    return 2 * np.count_nonzero(np.logical_and(a, b)) / total if total else 1.0
+    return float(_dice_of(np.count_nonzero(np.logical_and(a, b)), total)) if total else 1.0
 
 
 def _surface_points(mask: Volume) -> Array:
@@ -49,7 +56,7 @@ def compare(mask: Volume, reference: Volume) -> Comparison:
     agreed, missed, extra = (int(np.count_nonzero(part.data == code)) for code in (AGREED, MISSED, EXTRA))
     neither = codes.size - agreed - missed - extra
     metrics = {
-        "dice": 2 * agreed / max(2 * agreed + missed + extra, 1),
+        "dice": float(_dice_of(agreed, 2 * agreed + missed + extra)),
         "sensitivity": agreed / max(agreed + missed, 1),
         "specificity": neither / max(neither + extra, 1),
         "accuracy": (agreed + neither) / codes.size,
@@ -75,7 +82,7 @@ def _slice_dice(codes: Volume) -> tuple[Array, Array]:
     index = np.flatnonzero(either)
     heights = codes.grid.centre[2] + (index - (len(either) - 1) / 2) * codes.voxel_to_world[2, axis]
     order = np.argsort(heights)
-    return heights[order], (2 * both[index] / (both + either)[index])[order]
+    return heights[order], _dice_of(both, both + either)[index][order]
 
 
 def structures(labels: Volume) -> dict[str, Array]:

@@ -74,7 +74,24 @@ def planes_through(brain: Volume) -> list[Grid]:
 
 def cut(volume: Volume, grid: Grid) -> Array:
     """The slice as (rows, columns)."""
-    return resample(volume, grid).data[:, :, 0].T
+    matrix = (volume.grid.world_to_voxel @ grid.voxel_to_world)[:3]
+    axes = np.abs(matrix[:, :3]).argmax(axis=0)
+    if np.count_nonzero(np.abs(matrix[:, :3]) > 1e-6) > 3 or len(set(axes)) < 3:
+        return resample(volume, grid).data[:, :, 0].T
+    # Along the volume's own axes, as in a template, the same interpolation is three small matrix products.
+    across, down, through = (
+        (
+            1
+            - np.abs(
+                (matrix[axis, n] * np.arange(size) + matrix[axis, 3])[:, None] - np.arange(volume.data.shape[axis])
+            )
+        )
+        .clip(0)
+        .astype(np.float32)
+        for n, (axis, size) in enumerate(zip(axes, grid.shape, strict=True))
+    )
+    near = np.flatnonzero(through[0])
+    return np.asarray(down @ (volume.data.transpose(axes)[:, :, near] @ through[0, near]).T @ across.T, np.float32)
 
 
 def cuts_of_field(field: Volume, grids: Sequence[Grid]) -> list[Array]:

@@ -8,6 +8,7 @@ from scipy import ndimage, special
 
 from BrainPrepLib.errors import InputError
 from BrainPrepLib.imaging.geometry import Array
+from BrainPrepLib.imaging.intensity import local_correlation
 
 SIMILARITIES = {"cc": "neighbourhood correlation", "gc": "global correlation", "mi": "mutual information"}
 
@@ -19,8 +20,7 @@ def similarities(image: Array, template: Array) -> dict[str, float]:
     """
     inside = template != 0
     a, b = (data.astype(float) / max(float(np.abs(data[inside]).mean()), 1e-30) for data in (image, template))
-    mean_a, mean_b, aa, bb, ab = (ndimage.uniform_filter(x, 5)[inside] for x in (a, b, a * a, b * b, a * b))
-    local = (ab - mean_a * mean_b) ** 2 / np.maximum((aa - mean_a**2) * (bb - mean_b**2), 1e-12)
+    local = local_correlation(a, b, lambda x: ndimage.uniform_filter(x, 5)[inside], 1e-12)
     a, b = a[inside], b[inside]
     joint = np.histogram2d(a, b, 32)[0] / len(a)
     return {

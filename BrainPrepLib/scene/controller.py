@@ -173,13 +173,13 @@ class Controller:
     def _hurry_field(self) -> None:
         """Replace a blend by the exact field and brain, ahead of the registered brain and flags, which take longer."""
         state, task = self.state, self.task_as_shown()
-        if not state.previewing or task is None or not task.settings.options.get("register"):
+        if not state.previewing or task is None or state.result is None or "registered" not in state.result.images:
             return
 
         def show(images: dict[str, Patch]) -> None:
             result, outputs = state.result, self.outputs
             if state.previewing and result and outputs and result.images["field"].box == images["field"].box:
-                outputs.blend(images, images, 0)
+                outputs.show_preview(images)
 
         preview = Preview(task.subject, task.settings, task.edited, only_field=True)
         self.worker.submit(f"{_RESULT} field", preview, show, lambda message: None, Priority.NOW)
@@ -203,6 +203,16 @@ class Controller:
         task = Suggest(self.subject(), self.shown_settings or self.parameters.settings)
         self.worker.submit(f"{_RESULT} suggestion", task, self.release, self.fail, Priority.NOW)
         self.on_change()
+
+    def go_to_doubt(self) -> None:
+        """Centre the views on the place where the network's mask is most likely to be wrong."""
+        result = self.state.result
+        if result is None or result.doubtful_point is None:
+            self.tell("No doubtful place is known for this scan. Apply, or Redo in a worklist, looks for one.")
+            return
+        self.views.current, self.views.overlay = "mask", True
+        self.show_views(insist=True)
+        self.views.jump(result.doubtful_point, self.parameters.source)
 
     def use_published_weights(self, published: Published) -> None:
         def use(path: Path) -> None:
@@ -325,7 +335,7 @@ class Controller:
             self._drop_knots()
             state.knots.with_registered = True
         settings = result.settings.on_device(self.parameters.settings.device)
-        only_field = "register" in settings.options and not state.knots.with_registered
+        only_field = not state.knots.with_registered
         for value in state.knots.missing(result):
             if not self.worker.has(f"scan:knot {value} "):
                 task = Preview(self.subject(), settings.with_live_value(value), state.edits.mask, only_field)

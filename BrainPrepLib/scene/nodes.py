@@ -118,23 +118,14 @@ def write_volume(node: Node, patch: Patch, *, only_box: bool = False) -> None:
     node.EndModify(was_modifying)
 
 
-def blend_into(node: Node, low: Patch, high: Patch, share: float, product: tuple[Node, Node] | None = None) -> None:
-    """Write `low` + `share` (`high` - `low`) in place, a few slices at a time so that they stay in cache.
-
-    `product` is a volume to multiply the blend by, and one to write that into.
-    """
-    target, a, b = voxels(node)[low.box], low.part().data, high.part().data
-    others = [voxels(each)[low.box] for each in product or ()]
-    for k in range(0, a.shape[2], 2):
-        part = np.s_[:, :, k : k + 2]
-        blend = b[part] - a[part]
-        blend *= share
-        blend += a[part]
-        target[part] = blend
-        if others:
-            np.multiply(others[0][part], blend, out=others[1][part], casting="unsafe")
-    for changed in (node, *(product or ())[1:]):
-        slicer.util.arrayFromVolumeModified(changed)
+def overwrite(node: Node, patch: Patch, times: Node | None = None) -> None:
+    """Write the patch's box in place, multiplied by the volume `times` if that is given."""
+    target, values = voxels(node)[patch.box], patch.part().data
+    if times is None:
+        target[:] = values
+    else:
+        np.multiply(voxels(times)[patch.box], values, out=target, casting="unsafe")
+    slicer.util.arrayFromVolumeModified(node)
 
 
 def write_segment(node: Node, segment_id: str, patch: Patch) -> None:

@@ -193,15 +193,16 @@ class Outputs:
         image = None if segment is None else segment.GetRepresentation(nodes.LABELMAP)
         return 0 if image is None else int(image.GetMTime())
 
-    def blend(self, low: Mapping[str, Patch], high: Mapping[str, Patch], share: float) -> None:
-        """Show what lies between two sets of images."""
+    def show_preview(self, images: Mapping[str, Patch]) -> None:
+        """Put a field, the brain that it gives, and any registered brain over those in the same boxes."""
         field, brain, registered = (self.get(role) for role in ("field", "brain", "registered"))
         if field is not None:
-            ends = np.array([pictures.field_range(images["field"].data) for images in (low, high)])
-            display.set_window(field, tuple((ends[0] + share * (ends[1] - ends[0])).tolist()))
-            nodes.blend_into(field, low["field"], high["field"], share, None if brain is None else (self.source, brain))
-        if registered is not None and "registered" in low and "registered" in high:
-            nodes.blend_into(registered, low["registered"], high["registered"], share)
+            display.set_window(field, pictures.field_range(images["field"].data))
+            nodes.overwrite(field, images["field"])
+            if brain is not None:
+                nodes.overwrite(brain, images["field"], times=self.source)
+        if registered is not None and "registered" in images:
+            nodes.overwrite(registered, images["registered"])
 
     def set_mask_aside(self) -> Node | None:
         """Hand the segmentation over to the user, so that nothing of ours replaces or removes it."""

@@ -10,14 +10,16 @@ from BrainPrepLib.scene import nodes
 from BrainPrepLib.scene.controller import Controller
 from BrainPrepLib.scene.outputs import SEGMENT
 
-SLICES = 24
 PLANES = tuple(pictures.PLANES)
 _LARGEST_TILE = 140  # pixels that are sampled; a larger tile is stretched
 
 
 def columns_for(width: int, height: int) -> tuple[int, int]:
     """The number of columns that gives the largest tiles in this space, and the side of a tile."""
-    sides = {columns: min(width // columns, height // math.ceil(SLICES / columns)) for columns in (3, 4, 5, 6, 8, 12)}
+    sides = {
+        columns: min(width // columns, height // math.ceil(lightbox.SLICES / columns))
+        for columns in (3, 4, 5, 6, 8, 12)
+    }
     columns = max(sides, key=lambda n: sides[n])
     return columns, max(sides[columns], 16)
 
@@ -70,7 +72,7 @@ class Sheet:
                 field=None if shown.in_template else _volume(shown.foreground),
                 agreement=_volume(shown.label),
             )
-        self._grid = lightbox.stack(self.plane, brain, SLICES, min(side, _LARGEST_TILE))
+        self._grid = lightbox.stack(self.plane, brain, lightbox.SLICES, min(side, _LARGEST_TILE))
         return [b"P6 %d %d 255\n" % tile.shape[:2] + tile.tobytes() for tile in lightbox.tiles(layers, self._grid)]
 
     def go_to(self, index: int) -> None:

@@ -25,9 +25,9 @@ COMPANIONS = {
     "reference": "a mask or label map to score the mask against",
     "labels": "the scan's label map, for Dice by structure",
     "template_labels": "the template's label map, for Dice by structure",
-    "phase": "kstrip: the phase image",
-    "imaginary": "kstrip: the imaginary part, if the input is the real part",
-    "structural": "mouse: the anatomical scan through which a functional one is registered",
+    "phase": "the phase image",
+    "imaginary": "the imaginary part, if the input is the real part",
+    "structural": "the anatomical scan through which a functional one is registered",
 }
 _TABLES = (".csv", ".tsv", ".txt")
 _WHOLE = Selection()

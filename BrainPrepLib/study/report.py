@@ -107,7 +107,7 @@ def _light_box(item: Item, out: Path) -> str:
         load_scan(item.case, settings_of(item.record, out)).volume if at_hand else read_volume(folder / "brain.nii.gz")
     )
     layers = lightbox.Layers(scan, pictures.display_range(scan.data), outline=mask)
-    tiles = lightbox.tiles(layers, lightbox.stack("axial", mask, 24, 170))
+    tiles = lightbox.tiles(layers, lightbox.stack("axial", mask, lightbox.SLICES, 170))
     picture = np.vstack([np.hstack(tiles[start : start + 6]) for start in range(0, len(tiles), 6)])
     return _embedded(Image.fromarray(picture), f"The whole of {item.case.name}, from below upwards")
 

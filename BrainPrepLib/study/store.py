@@ -49,7 +49,7 @@ def _writers(result: Result, scan: Scan) -> tuple[dict[str, Callable[[Path], obj
     def picture(path: Path) -> None:
         parts = {name: patch.part() for name, patch in result.images.items()}
         extras = (parts.get("field"), parts.get("registered"), result.template)
-        qa_picture(scan.volume, parts["mask"], *extras).save(path, compress_level=2)
+        qa_picture(scan.volume, parts["mask"], *extras).save(path, compress_level=1)
 
     writers: dict[str, Callable[[Path], object]] = {f"{name}.nii.gz": partial(image, name) for name in result.images}
     notes: list[str] = []
@@ -58,7 +58,7 @@ def _writers(result: Result, scan: Scan) -> tuple[dict[str, Callable[[Path], obj
         ends += [(result.images["registered"].grid, template_geometry)] if "registered" in result.images else []
         text, notes = _transform_file(result.to_template, [world_to_itk_world(*end) for end in ends])
         writers["to_template.tfm"] = lambda path: path.write_text(text, encoding="ascii")
-    return {**result.extra_files, **writers, "qa.png": picture}, notes
+    return {"qa.png": picture, **result.extra_files, **writers}, notes  # the slowest first
 
 
 def _transform_file(to_template: Array, to_itk: list[Array | None]) -> tuple[str, list[str]]:
@@ -184,4 +184,5 @@ def read_result(folder: Path, record: Record, device: str = "auto") -> Result:
         weights_sha256=record["weights_sha256"],
         device=record["device"],
         seconds=record["seconds"],
+        doubtful_point=None if record.get("doubtful_point") is None else np.array(record["doubtful_point"]),
     )

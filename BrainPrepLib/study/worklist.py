@@ -13,7 +13,8 @@ from BrainPrepLib.errors import InputError
 from BrainPrepLib.formats.dicom import is_index
 from BrainPrepLib.formats.search import is_bids
 from BrainPrepLib.formats.tables import write_table
-from BrainPrepLib.quality import focal
+from BrainPrepLib.methods.registry import METHODS
+from BrainPrepLib.quality import flags, focal
 from BrainPrepLib.study import bids, identity
 from BrainPrepLib.study.cases import Case, find_cases
 from BrainPrepLib.study.folders import assign_folders
@@ -72,10 +73,12 @@ class Item:
         return lam
 
     @property
-    def badness(self) -> tuple[bool, int, bool, float, float]:
-        """Sorts the worst first: failed, most flags, lowest Dice, least sure; unprocessed cases last."""
-        doubt = self.record["measures"].get("uncertain", 0) if self.record else 0
-        return not self.error, -len(self.problems), self.record is None, 1 if self.dice is None else self.dice, -doubt
+    def badness(self) -> tuple[bool, bool, bool, float, float]:
+        """Sorts the worst first: failed, flagged, lowest Dice, most in doubt; unprocessed cases last."""
+        method = METHODS.get(self.record["method"]) if self.record else None
+        doubt = flags.mask_doubt(self.record["measures"], method.limits) if self.record and method else 0
+        dice = 1 if self.dice is None else self.dice
+        return not self.error, not self.problems, self.record is None, dice, -doubt - 0.2 * len(self.problems)
 
     def row(self) -> dict[str, object]:
         """With several readers, each also has a column of their own."""

@@ -2,6 +2,7 @@
 
 import hashlib
 import os
+from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -19,7 +20,7 @@ from BrainPrepLib.imaging.refine import AffineRefiner
 from BrainPrepLib.imaging.resample import resample, shrink, spread
 from BrainPrepLib.imaging.volume import Grid, Volume, bounding_box
 from BrainPrepLib.training.loop import Run
-from BrainPrepLib.training.manifest import Entry, read_manifest, split
+from BrainPrepLib.training.manifest import Entry, split
 
 _SPACING = 2.0
 _CACHE_FORMAT = 4
@@ -51,7 +52,7 @@ GAP_LAYERS = 3
 
 @dataclass(frozen=True)
 class Head:
-    """A head at about 2 mm. `channels` are (c, i, j, k): the mask, white matter, then `appearance`."""
+    """`channels` are (c, i, j, k). Those of `coarse_head` are at 2 mm: the mask, white matter, then `appearance`."""
 
     channels: Array
     voxel_to_world: Array
@@ -74,12 +75,21 @@ class Head:
 class Heads:
     """The human heads of a manifest that have a mask or are a label map."""
 
-    def __init__(self, run: Run) -> None:
-        usable = [e for e in read_manifest(run.manifest) if not e.is_rodent and (e.reference or e.is_label_map)]
-        training, validation = split(usable, run.manifest, "rows with a mask or label map in the column 'reference'")
+    def __init__(
+        self,
+        run: Run,
+        *,
+        make: Callable[[Entry, AffineRefiner], Head] | None = None,
+        only: Callable[[Entry], bool] = lambda entry: True,
+        wanted: str = "rows with a mask or label map in the column 'reference'",
+    ) -> None:
+        """`make` gives an entry's head, and is `coarse_head` by default. `wanted` says in words what `only` keeps."""
+        labelled = [e for e in run.entries() if not e.is_rodent and (e.reference or e.is_label_map)]
+        usable = [entry for entry in labelled if entry.split in ("train", "val") and only(entry)]
+        training, validation = split(usable, run.manifest, wanted)
         refiner = AffineRefiner(read_volume(resources.TEMPLATE))
         entries = tqdm(dict.fromkeys(training + validation), "making targets", unit="head", mininterval=1)
-        stems = {entry: _prepare(entry, refiner, run.folder / "cache") for entry in entries}
+        stems = {entry: _prepare(entry, make or coarse_head, refiner, run.folder / "cache") for entry in entries}
         self._scans = [stems[entry] for entry in training if not entry.is_label_map]
         self._label_maps = [stems[entry] for entry in training if entry.is_label_map]
         self._validation = [stems[entry] for entry in validation]
@@ -98,13 +108,13 @@ class Heads:
         return [_load(stem) for stem in (3 * self._validation)[:most]]
 
 
-def _prepare(entry: Entry, refiner: AffineRefiner, cache: Path) -> Path:
+def _prepare(entry: Entry, make: Callable[[Entry, AffineRefiner], Head], refiner: AffineRefiner, cache: Path) -> Path:
     """Make an entry's targets unless the cache has them; `_load` takes the path that is returned."""
     sources = [path for path in (entry.file, entry.reference) if path is not None]
     stamps = [(str(p.resolve()), p.stat().st_size, p.stat().st_mtime_ns) for p in sources if p.exists()]
-    stem = cache / hashlib.sha256(repr((_CACHE_FORMAT, sources, stamps)).encode()).hexdigest()[:20]
+    stem = cache / hashlib.sha256(repr((_CACHE_FORMAT, make.__name__, sources, stamps)).encode()).hexdigest()[:20]
     if not stem.with_suffix(".npz").exists():
-        head = _from_label_map(entry.file, refiner) if entry.reference is None else _from_scan(entry, refiner)
+        head = make(entry, refiner)
         cache.mkdir(parents=True, exist_ok=True)
         np.save(stem.with_suffix(".npy"), np.ascontiguousarray(head.channels, np.float32))
         # Written last and renamed, so that it marks a whole entry.
@@ -117,6 +127,10 @@ def _load(stem: Path) -> Head:
     """The voxels are mapped, not read, so a cohort may be larger than memory."""
     with np.load(stem.with_suffix(".npz")) as affines:
         return Head(np.load(stem.with_suffix(".npy"), mmap_mode="c"), affines["arr_0"], affines["arr_1"])
+
+
+def coarse_head(entry: Entry, refiner: AffineRefiner) -> Head:
+    return _from_label_map(entry.file, refiner) if entry.reference is None else _from_scan(entry, refiner)
 
 
 def _from_scan(entry: Entry, refiner: AffineRefiner) -> Head:

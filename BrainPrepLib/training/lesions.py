@@ -31,7 +31,7 @@ class Disease:
 
     def add_any(self) -> None:
         kinds = (self._patch, self._territory, self._old_infarct, self._tumour, self._oedema, self._diffuse)
-        kinds[self.rng.choice(len(kinds), p=[0.22, 0.15, 0.2, 0.2, 0.08, 0.15])]()
+        kinds[self.rng.choice(len(kinds), p=[0.35, 0.13, 0.17, 0.16, 0.07, 0.12])]()
         self.affected = np.clip(np.abs(self.phantom.image - self._healthy) / (self._healthy + 0.1) * 11, 0, 1)
 
     def _noise(self, mm: float) -> Array:
@@ -84,11 +84,12 @@ class Disease:
         phantom.image += change.clip(0) if wet > 1 else change.clip(max=0)
 
     def _factor(self) -> float:
-        return float(np.exp(self.rng.uniform(0.15, 0.7) * self.rng.choice([-1, 1])))
+        """Mostly faint, since those are the lesions that a fit takes for bias."""
+        return float(np.exp((0.15 + 0.55 * self.rng.random() ** 2) * self.rng.choice([-1, 1])))
 
     def _patch(self) -> None:
         """Brighter or darker, with its anatomy intact: what is most like bias."""
-        share = self._inside(self._depth(10, 36), 2 + 14 * self.rng.random() ** 2)
+        share = self._inside(self._depth(12, 36), self.rng.uniform(2, 18))
         self.phantom.image *= 1 + share * (self._factor() - 1)
 
     def _territory(self) -> None:

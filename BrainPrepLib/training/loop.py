@@ -22,6 +22,7 @@ from tqdm import tqdm
 from BrainPrepLib.errors import BrainPrepError, InputError
 from BrainPrepLib.methods.devices import fallback_notice, is_device_failure, working_device
 from BrainPrepLib.methods.weights import config_from_json, read_weights, save_weights
+from BrainPrepLib.training.manifest import Entry, read_manifest
 from BrainPrepLib.training.optimiser import optimisers_for
 
 if TYPE_CHECKING:
@@ -51,6 +52,10 @@ class Run:
     loss: str | None = None
     part: str | None = None
     """The one part of the network to train; the recipe takes the rest from `start_from`."""
+    more_manifests: tuple[Path, ...] = ()
+
+    def entries(self) -> list[Entry]:
+        return [entry for path in (self.manifest, *self.more_manifests) for entry in read_manifest(path)]
 
     def choose(self, what: str, name: str, choices: Mapping[str, T]) -> T:
         if name not in choices:

@@ -26,7 +26,7 @@ from BrainPrepLib.methods.tensors import sample, to_array, to_tensor
 from BrainPrepLib.quality.overlap import dice
 from BrainPrepLib.training.augment import noise_at_scale
 from BrainPrepLib.training.loop import Run
-from BrainPrepLib.training.manifest import read_manifest, split
+from BrainPrepLib.training.manifest import split
 from BrainPrepLib.training.painting import paint_head
 from BrainPrepLib.training.previews import preview
 from BrainPrepLib.training.rodent_scanner import acquire, cut_field_of_view, echo_planar_distortion, recontrast
@@ -51,7 +51,7 @@ class MouseRecipe:
         self._mask_loss = run.choose("loss", run.loss or "dice", MASK_LOSSES)
         self._plain_share = _PLAIN_SHARE if run.start_from is None else 0.0
         template_mask = None if run.template is None else read_volume(run.template)
-        entries = read_manifest(run.manifest)
+        entries = run.entries()
         # In a table that names species, the other rows are humans; in one that does not, all are mice.
         mixed = any(entry.is_rodent for entry in entries)
         usable = [e for e in entries if (e.is_rodent or not mixed) and (e.reference or template_mask is not None)]

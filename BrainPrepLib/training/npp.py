@@ -1,5 +1,6 @@
 """How NPP is trained: which heads, in which frames, and how it is validated."""
 
+from collections.abc import Callable
 from dataclasses import asdict, replace
 
 import numpy as np
@@ -22,7 +23,8 @@ from BrainPrepLib.quality.overlap import dice
 from BrainPrepLib.training import heads
 from BrainPrepLib.training.augment import jittered
 from BrainPrepLib.training.bias import field_example
-from BrainPrepLib.training.loop import Run
+from BrainPrepLib.training.loop import Recipe, Run
+from BrainPrepLib.training.npp_edge import EdgeRecipe
 from BrainPrepLib.training.previews import preview
 from BrainPrepLib.training.synthesis import synthesise
 
@@ -31,12 +33,17 @@ _VALIDATION_EXAMPLES = 24
 _Scored = tuple[dict[str, float], list[Array]]  # figures, and images for the preview
 
 
+def recipe_for(run: Run) -> Recipe:
+    recipes: dict[str, Callable[[Run], Recipe]] = {"field": NPPRecipe, "edge": EdgeRecipe}
+    return NPPRecipe(run) if run.part is None else run.choose("part", run.part, recipes)(run)
+
+
 class NPPRecipe:
     method = "npp"
     patience: int | None = None
 
     def __init__(self, run: Run) -> None:
-        self._field_alone = run.part is not None and run.choose("part", run.part, {"field": True})
+        self._field_alone = run.part == "field"
         self.network = (
             _with_only_the_field_free(run)
             if self._field_alone

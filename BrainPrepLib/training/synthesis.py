@@ -47,7 +47,7 @@ def synthesise(head: Head, frame: Grid, rng: Generator, *, spacing: float) -> Ph
     if rng.random() < 0.15:
         add_contrast_agent(phantom, rng)
     if rng.random() < 0.25:
-        _add_lesion(phantom, rng, spacing)
+        add_lesion(phantom, rng, spacing)
     if rng.random() < 0.04:  # already stripped, by a tool with some margin
         phantom.image *= blur(phantom.mask, 1.0) > rng.uniform(0.1, 0.5)
     elif rng.random() < 0.1:  # the ghost that motion leaves along the phase-encoding axis
@@ -82,9 +82,14 @@ def _contrast(rng: Generator) -> tuple[float, float]:
 
 def _from_scan(head: Head, points: Tensor, rng: Generator) -> Phantom:
     plain = _sample(head, head.appearance[0], points)
-    image, mask, white = plain.image, plain.mask, plain.white
     coarse_bias = sample(to_tensor(head.appearance[1:]), points[2::4, 2::4, 2::4], padding="border")
-    log_bias = to_array(functional.interpolate(coarse_bias[None], image.shape, mode="trilinear"))[0, 0]
+    log_bias = to_array(functional.interpolate(coarse_bias[None], plain.image.shape, mode="trilinear"))[0, 0]
+    return replace(with_other_contrast(plain, rng), bias=np.exp(log_bias * rng.uniform(-0.3, 1.3)))
+
+
+def with_other_contrast(plain: Phantom, rng: Generator) -> Phantom:
+    """A real T1 with its brightness mapped anew: a little, or so that it looks like another sequence."""
+    image, mask, white = plain.image, plain.mask, plain.white
     inner = image.clip(0) ** np.float32(np.exp(rng.uniform(-0.35, 0.35)))
     outer = inner
     if rng.random() < 0.45:
@@ -100,13 +105,14 @@ def _from_scan(head: Head, points: Tensor, rng: Generator) -> Phantom:
         reach = np.clip((blur(mask, 1.0) - rng.uniform(0.1, 0.55)) * 3 + 0.5, 0, 1)
         inside = np.maximum(mask, reach)
         inner = outer + inside * (inner - outer)
-    return replace(plain, image=inner, bias=np.exp(log_bias * rng.uniform(-0.3, 1.3)))
+    return replace(plain, image=inner)
 
 
-def _from_tissues(head: Head, points: Tensor, rng: Generator) -> Phantom:
+def tissue_brightness(rng: Generator) -> dict[str, float]:
+    """A random contrast: a value for each of `TISSUES`, and for fat."""
     csf, grey = _contrast(rng)
     fat = float(np.exp(rng.uniform(-1.0, 1.3)))
-    brightness = {
+    return {
         "white": 1.0,
         "grey": grey,
         "cerebellar grey": grey * rng.uniform(0.92, 1.1),
@@ -122,7 +128,13 @@ def _from_tissues(head: Head, points: Tensor, rng: Generator) -> Phantom:
         "skin": fat * rng.uniform(0.5, 1.0),
         "bone": rng.uniform(0.0, 0.25),
         "marrow": fat * rng.uniform(0.1, 0.9),
+        "fat": fat,
     }
+
+
+def _from_tissues(head: Head, points: Tensor, rng: Generator) -> Phantom:
+    brightness = tissue_brightness(rng)
+    csf, grey, fat = (brightness[name] for name in ("ventricle", "grey", "fat"))
     means = np.array([brightness[name] for name in TISSUES], np.float32)
     split = list(TISSUES).index("vessel")
     shares, gap = np.split(head.appearance, [len(TISSUES)])
@@ -161,7 +173,7 @@ def add_contrast_agent(phantom: Phantom, rng: Generator) -> None:
     phantom.image += np.maximum(dura, vessels) * np.maximum(rng.uniform(1.0, 2.6) - phantom.image, 0)
 
 
-def _add_lesion(phantom: Phantom, rng: Generator, spacing: float) -> None:
+def add_lesion(phantom: Phantom, rng: Generator, spacing: float) -> None:
     """A tumour, infarct or cavity, which stays part of the mask."""
     inside = np.argwhere(phantom.mask[::4, ::4, ::4] > 0.9) * 4
     if len(inside) == 0:

@@ -84,7 +84,7 @@ class Preview(Task[dict[str, Patch]]):
     def run(self, context: Context) -> dict[str, Patch]:
         analysis = context.analysed(self.subject, self.settings).analysis
         if self.only_field:
-            analysis = replace(analysis, settings=analysis.settings.with_options(register=False))
+            analysis = replace(analysis, finding=replace(analysis.finding, registration=None))
         images = analysis.preview(self.settings.live_value, None if self.edited is None else self.edited.whole()).images
         return {
             role: images[role].with_data(images[role].part().data) for role in ("field", "registered") if role in images

@@ -50,6 +50,12 @@ class Subject:
         return grow(self.reference, 5).data > 0
 
     @functools.cached_property
+    def surface_mm(self):
+        """Each voxel's distance from the nearest one on the other side of the reference's surface."""
+        inside = self.reference.data > 0
+        return sum(ndimage.distance_transform_edt(side, self.scan.grid.spacing) for side in (inside, ~inside))
+
+    @functools.cached_property
     def white(self):
         return ndimage.binary_erosion(np.isin(self.labels.data, self.numbering.structures["cerebral white matter"]))
 
@@ -77,6 +83,19 @@ class Bench:
         self.sets = {name: found for name in ("IXI", "OMEGA") if (found := self.subjects(name.lower(), split))}
         self.ixi = self.sets["IXI"]
         OUTPUT.mkdir(parents=True, exist_ok=True)
+
+    def good_scans(self):
+        """Every human MR image of the split, of any contrast. For tuning, those of both `train` and `val` but IXI's."""
+        entries = self.entries + read_manifest(self.data / "mixed.csv")
+        folders = {"ixi", "omega", "clinical", "mixed", "gre"}
+        return [
+            entry
+            for entry in entries
+            if entry.file.parent.name in folders
+            and "CT" not in entry.contrast
+            and (entry.split == self.split or (self.split, entry.split) == ("val", "train"))
+            and (entry.split, entry.file.parent.name) != ("train", "ixi")
+        ]
 
     def subjects(self, folder, split):
         return [Subject(entry) for entry in self.entries if entry.split == split and entry.file.parent.name == folder]

@@ -16,11 +16,13 @@ from benchmarks.common import OUTPUT, added_log_bias, analyse, percent_cv
 from BrainPrepLib.formats.files import read_volume
 from BrainPrepLib.formats.tables import read_table
 from BrainPrepLib.imaging.resample import spread
+from BrainPrepLib.imaging.volume import Patch
 from BrainPrepLib.methods.npp import field as fitted
 from BrainPrepLib.methods.npp.bias_fit import Cells, halved, robust_bias
 from BrainPrepLib.methods.npp.cosines import Cosines
 from BrainPrepLib.methods.registry import LAMBDA
 from BrainPrepLib.quality import focal, pictures
+from BrainPrepLib.scene.knots import Knot
 from BrainPrepLib.training.heads import tissue_log_bias
 from support import over_mirror
 
@@ -167,7 +169,8 @@ def across_lambda(subjects):
         cvs = [percent_cv((s.scan.data * field(lam))[s.white]) for lam in LAMBDAS]
         found.append([steps, cvs, [is_flagged(analysis, lam) for lam in LAMBDAS]])
         for (low, high), share in itertools.product(itertools.pairwise(LAMBDA.knots), (0.25, 0.5, 0.75)):
-            blend = field(low) + share * (field(high) - field(low))
+            ends = (Knot({"field": Patch.filling(s.scan.with_data(field(lam)))}) for lam in (low, high))
+            blend = Knot.towards(*ends, share)["field"].data
             error = np.abs(blend / field_of(analysis, low * (high / low) ** share) - 1)[inside]
             blends.append(100 * np.array([error.mean(), np.percentile(error, 99), error.max()]))
     steps, cvs, flagged = np.moveaxis(found, 0, 2)

@@ -1,65 +1,92 @@
 """Masks and alignment of the human methods, beside the peers."""
 
+from unittest import mock
+
 import numpy as np
+import torch
+from scipy import ndimage
 
 from benchmarks import peers
 from benchmarks.common import alignment, analyse, mask_of, template
-from BrainPrepLib.imaging.resample import blur, resample, shrink
-from BrainPrepLib.quality.overlap import dice
+from BrainPrepLib.methods.settings import Settings
+from BrainPrepLib.methods.tensors import warp
+from BrainPrepLib.quality.overlap import compare, dice
+from BrainPrepLib.study.batch import shared_engine
 
 SLOW_PEER_SCANS = 2
+MARGINS_MM = np.arange(0, 4, 0.5)
 
 
 def tables(bench):
     stripped = {id(s): peers.deepbet(s.scan) for subjects in bench.sets.values() for s in subjects}
-    yield "masks", masks(bench, stripped)
+    found = all_masks(bench, stripped)
+    yield "masks", scored(bench, found)
     if "OMEGA" in bench.sets:
-        yield "roughness", roughness(bench.sets["OMEGA"], stripped)
+        yield "surfaces", surfaces(bench.sets["OMEGA"], {name: sets["OMEGA"] for name, sets in found.items()})
+    yield "ernet", ernet(bench)
     yield "alignment", alignments(bench, stripped)
     yield "stages", stages(bench.ixi)
 
 
-def carried_template(subject):
-    to_template = analyse(subject.scan, "ernet", refine=False).finding.registration.world_to_template
-    return resample(template().moved(np.linalg.inv(to_template)), subject.scan.grid, order=0).data
-
-
-def masks(bench, stripped):
+def all_masks(bench, stripped):
     tools = {
         "**NPP**": (lambda s: mask_of(s.scan), None),
+        "NPP without its edge network": (coarse_mask, None),
+        "NPP, `--border 0.5`": (lambda s: mask_of(s.scan, border=0.5), None),
         "**ERNet**": (lambda s: mask_of(s.scan, "ernet"), None),
-        "ERNet, `--margin 0`": (lambda s: mask_of(s.scan, "ernet", margin=0), None),
-        "The template's mask, carried by ERNet's affine": (carried_template, None),
         "deepbet": (lambda s: stripped[id(s)], None),
+        "HD-BET (3 scans a set)": (lambda s: peers.hd_bet(s.scan), 3),
         f"ROBEX ({SLOW_PEER_SCANS} scans a set)": (lambda s: peers.robex(s.scan), SLOW_PEER_SCANS),
         f"BET ({SLOW_PEER_SCANS} scans a set)": (lambda s: peers.bet(s.scan), SLOW_PEER_SCANS),
     }
+    return {
+        name: {title: [tool(s) for s in subjects[:count]] for title, subjects in bench.sets.items()}
+        for name, (tool, count) in tools.items()
+    }
+
+
+def coarse_mask(subject):
+    with mock.patch.object(shared_engine().logic(Settings(), torch.device("cpu")).network, "edge", None):
+        return mask_of(subject.scan)
+
+
+def scored(bench, found):
     rows = [["", *(title for name in bench.sets for title in (f"{name} Dice (lowest)", "lost, %", "stray, ml"))]]
-    for name, (tool, count) in tools.items():
+    for name, sets in found.items():
         rows.append([name])
-        for subjects in bench.sets.values():
-            overlap, lost, stray = np.array([s.mask_scores(tool(s)) for s in subjects[:count]]).T
+        for title, masks in sets.items():
+            overlap, lost, stray = np.array(
+                [s.mask_scores(m) for s, m in zip(bench.sets[title], masks, strict=False)]
+            ).T
             rows[-1] += [f"{overlap.mean():.4f} ({overlap.min():.3f})", f"{lost.mean():.2f}", f"{stray.mean():.1f}"]
     return rows
 
 
-def roughness(subjects, stripped):
-    tools = {
-        "**NPP**": lambda s: mask_of(s.scan),
-        "NPP's mask at 2 mm, enlarged without interpolation": lambda s: blocky(s.scan.with_data(mask_of(s.scan))),
-        "deepbet": lambda s: stripped[id(s)],
-        "The reference": lambda s: s.reference.data,
-    }
-    rows = [["", "Changed by smoothing, ml"]]
-    for name, tool in tools.items():
-        masks = [(tool(s) > 0, s.scan.grid) for s in subjects]
-        changed = [np.count_nonzero((blur(m, 1 / grid.spacing) > 0.5) != m) * grid.voxel_ml for m, grid in masks]
-        rows.append([name, f"{np.mean(changed):.1f}"])
+def surfaces(subjects, found):
+    names = ("mean_surface_distance_mm", "hausdorff95_mm", "hausdorff_mm")
+    rows = [["", "Mean, mm", "95th percentile, mm", "Largest, mm"]]
+    for name, masks in found.items():
+        metrics = [compare(s.scan.with_data(m), s.reference).metrics for s, m in zip(subjects, masks, strict=False)]
+        rows.append([name, *(f"{np.mean([each[key] for each in metrics]):.2f}" for key in names)])
     return rows
 
 
-def blocky(mask):
-    return resample(shrink(mask, 2), mask.grid, order=0).data > 0.5
+def ernet(bench):
+    """Beside the template's own mask, carried by ERNet's affine and given the margin that suits each set best."""
+    inside = template().data > 0
+    depth = template().with_data(ndimage.distance_transform_edt(inside) - ndimage.distance_transform_edt(~inside))
+    rows = [["", "ERNet's Dice", "The carried template's", "At a margin of, mm"]]
+    for title, subjects in bench.sets.items():
+        ours, carried = [], []
+        for s in subjects:
+            found = analyse(s.scan, "ernet").finding
+            ours.append(dice(found.mask.whole().data, s.reference.data))
+            moved = depth.moved(np.linalg.inv(found.registration.world_to_template))
+            here = warp(moved, s.scan.grid, padding="border").data
+            carried.append([dice(here > -margin - 0.5 * (margin > 0), s.reference.data) for margin in MARGINS_MM])
+        means = np.mean(carried, axis=0)
+        rows.append([title, f"{np.mean(ours):.4f}", f"{means.max():.4f}", f"{MARGINS_MM[means.argmax()]:g}"])
+    return rows
 
 
 def our_affine(subject, method, **options):
@@ -85,10 +112,10 @@ def alignments(bench, stripped):
 
 def stages(subjects):
     rows = [["Extraction stages", "Registration stages", "Mask Dice", "Alignment"]]
-    for extraction, registration in ((0, 0), (0, 5), (1, 0), (1, 1), (1, 5), (2, 1), (2, 3), (2, 5), (5, 1), (5, 5)):
+    for extraction, registration in ((0, 0), (0, 5), (1, 5), (2, 0), (2, 1), (2, 3), (2, 5), (3, 5), (5, 5)):
         options = {"extraction_stages": extraction, "registration_stages": registration, "refine": False}
         found = [analyse(s.scan, "ernet", **options).finding for s in subjects]
         overlap = np.mean([dice(f.mask.whole().data, s.reference.data) for f, s in zip(found, subjects, strict=True)])
         aligned = alignment(subjects, [f.registration.world_to_template for f in found])
-        rows.append([extraction, registration, f"{overlap:.3f}", f"{aligned:.3f}"])
+        rows.append([extraction, registration, f"{overlap:.4f}", f"{aligned:.3f}"])
     return rows

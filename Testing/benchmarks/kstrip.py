@@ -4,9 +4,10 @@ import numpy as np
 from scipy.spatial.distance import directed_hausdorff
 
 from benchmarks.common import OUTPUT, added_log_bias, mask_of
+from BrainPrepLib.formats.kspace import read_kspace
 from BrainPrepLib.imaging.fourier import to_kspace
 from BrainPrepLib.imaging.intensity import head_centre, level
-from BrainPrepLib.imaging.resample import resample
+from BrainPrepLib.imaging.resample import resample, shrink
 from BrainPrepLib.imaging.scan import make_scan
 from BrainPrepLib.imaging.volume import Grid, Volume
 from BrainPrepLib.methods.settings import Settings
@@ -20,8 +21,7 @@ LARGE_MM2 = 5000
 
 def tables(bench):
     yield "kstrip", masks(bench)
-    if bench.split == "test":
-        yield "phase", phase(bench)
+    yield "output", own_output(bench)
 
 
 def scores(subject, mask):
@@ -49,18 +49,28 @@ def fixed_masks(bench):
 
 
 def with_synthetic_phase(scan):
+    """A smooth phase with an SD of about 2 radians, made by other code than training's."""
     return scan.with_data(scan.data * np.exp(8j * added_log_bias(scan.data.shape, 0)))
 
 
-def slice_by_slice(subject):
-    """As raw 2D k-space is: axial slices alone, with no help from the other two planes."""
-    from BrainPrepLib.formats.kspace import read_kspace
-
+def raw_scan(subject, *, phase=True):
+    """As raw 2D k-space is: axial slices of 2 mm, with no help from the other two planes. And where they lie."""
     grid = Grid.centred((120, 120, 110), 2, centred(subject).centre)
-    np.save(OUTPUT / "kspace.npy", to_kspace(with_synthetic_phase(resample(subject.scan, grid)).data))
-    scan = read_kspace(OUTPUT / "kspace.npy", axes="RAz", spacing="2,2,2", variable="auto", centred="auto")
-    mask = shared_engine().analyse(scan, Settings("kstrip")).result().volume("mask")
-    return resample(Volume(mask.data, grid.voxel_to_world), subject.scan.grid, order=0).data
+    image = resample(shrink(subject.scan, 2), grid)
+    np.save(OUTPUT / "kspace.npy", to_kspace((with_synthetic_phase(image) if phase else image).data))
+    return read_kspace(OUTPUT / "kspace.npy", axes="RAz", spacing="2,2,2", variable="auto", centred="auto"), grid
+
+
+def from_complex(scan, **options):
+    result = shared_engine().analyse(scan, Settings("kstrip", options)).result()
+    assert not any("from the magnitude" in note for note in result.notes)
+    return result
+
+
+def slice_by_slice(subject, *, phase=True):
+    scan, grid = raw_scan(subject, phase=phase)
+    mask = from_complex(scan).volume("mask")
+    return resample(Volume(mask.data, grid.voxel_to_world), subject.scan.grid).data > 0.5
 
 
 def masks(bench):
@@ -69,8 +79,9 @@ def masks(bench):
 
     one_slice, one_volume = fixed_masks(bench)
     tools = {
-        "**k-strip**": lambda s: mask_of(s.scan, "kstrip"),
-        "as raw axial k-space, with synthetic phase": slice_by_slice,
+        "**raw complex slices**": slice_by_slice,
+        "the same with no phase": lambda s: slice_by_slice(s, phase=False),
+        "a volume, in three planes": lambda s: mask_of(s.scan, "kstrip"),
         "floor: one fixed slice": placed(one_slice),
         "floor: one fixed volume": placed(one_volume),
     }
@@ -78,23 +89,35 @@ def masks(bench):
     for set_name, subjects in bench.sets.items():
         for name, tool in tools.items():
             means = np.mean([scores(s, tool(s)) for s in subjects], axis=0)
-            rows.append([set_name, name, *(f"{value:.{1 if n == 4 else 3}f}" for n, value in enumerate(means))])
+            rows.append([set_name, name, *(f"{value:.{(3, 3, 3, 3, 1, 4)[n]}f}" for n, value in enumerate(means))])
     return rows
 
 
-def phase(bench):
-    entry = next(e for e in bench.entries if e.file.parent.name == "gre")
-    real = load_scan(Case.of(entry.file, phase=entry.reference), Settings("kstrip"))
-    synthetic = with_synthetic_phase(bench.ixi[0].scan)
-    rows = [["", "Brain, ml", "Mean phase error of `--kspace-output network`, rad"]]
-    for name, scan in (
-        ("Real GRE", real),
-        ("IXI with synthetic phase", make_scan(synthetic.data, synthetic.voxel_to_world)),
-    ):
-        result = shared_engine().analyse(scan, Settings("kstrip", {"kspace_output": "network"})).result()
-        mask = result.volume("mask")
-        error = np.abs(np.angle(np.exp(1j * (result.volume("phase").data - scan.phase))))[mask.data > 0].mean()
-        rows.append([name, f"{result.measures['brain_ml']:.0f}", f"{error:.4f}"])
-        if scan is real:
-            qa_picture(scan.volume, mask, None, None, None).save(OUTPUT / "gre.png")
+def errors_of(scan, truth):
+    """Relative L2 of either output against the scan times `truth`; the network's mean phase error inside both masks."""
+    wanted, found = scan.volume.data * np.exp(1j * scan.phase), []
+    for output in ("network", "masked"):
+        result = from_complex(scan, kspace_output=output)
+        found.append(result.volume("brain").data * np.exp(1j * result.volume("phase").data))
+    inside = (result.volume("mask").data > 0) & (truth > 0.5) & (wanted != 0)
+    relative = [100 * np.linalg.norm(each - wanted * truth) / np.linalg.norm(wanted * truth) for each in found]
+    return *relative, np.abs(np.angle(found[0][inside] / wanted[inside])).mean()
+
+
+def own_output(bench):
+    rows = [["", "`network`: relative L2 error, %", "`masked`: the same", "`network`: phase error, rad"]]
+
+    def add(title, errors):
+        network, masked, phase = np.mean(errors, axis=0)
+        rows.append([title, f"{network:.1f}", f"{masked:.1f}", f"{phase:.4f}"])
+
+    for name, subjects in bench.sets.items():
+        raws = ((*raw_scan(s), s.reference) for s in subjects)
+        add(f"{name}, raw slices", [errors_of(scan, resample(truth, grid, order=0).data) for scan, grid, truth in raws])
+        wholes = ((with_synthetic_phase(s.scan), s.reference) for s in subjects)
+        add(f"{name}, a complex volume", [errors_of(make_scan(v.data, v.voxel_to_world), t.data) for v, t in wholes])
+    for entry in (e for e in bench.entries if e.file.parent.name == "gre" and e.split == bench.split):
+        real = load_scan(Case.of(entry.file, phase=entry.reference), Settings("kstrip"))
+        add("The real GRE, against NPP's mask", [errors_of(real, mask_of(real.volume))])
+        qa_picture(real.volume, from_complex(real).volume("mask"), None, None, None).save(OUTPUT / "gre.png")
     return rows

@@ -4,16 +4,18 @@ import numpy as np
 import SimpleITK as sitk
 from PIL import Image
 
+from benchmarks import peers
 from benchmarks.common import OUTPUT, analyse, mask_of
+from BrainPrepLib.errors import InputError
 from BrainPrepLib.formats.arrays import read_array
 from BrainPrepLib.formats.files import read_volume
-from BrainPrepLib.imaging.geometry import affine
+from BrainPrepLib.imaging.geometry import affine, nearest_similarity
 from BrainPrepLib.imaging.morphology import close, grow, largest_component
+from BrainPrepLib.imaging.refine import flattened, moments
 from BrainPrepLib.imaging.resample import resample, shrink
 from BrainPrepLib.imaging.scan import make_scan
 from BrainPrepLib.imaging.volume import Volume
 from BrainPrepLib.methods.mouse.conditioning import true_unit
-from BrainPrepLib.methods.mouse.registration import Brain, align
 from BrainPrepLib.methods.settings import Settings
 from BrainPrepLib.methods.templates import Template
 from BrainPrepLib.quality import pictures
@@ -52,6 +54,7 @@ def tables(bench):
             baseline = np.mean([dice(otsu(scan), truth) for scan, truth in pairs])
             rows.append([name, f"{np.mean(ours):.3f} ({min(ours):.3f})", f"{swapped:.3f}", f"{baseline:.3f}", flagged])
     yield "mouse", rows
+    yield "mouse-flags", flags(sherm + rats)
     if sherm:
         shown = [s.scan for folder in ("sherm", "emory", "sammba") for s in bench.subjects(folder, "test")]
         Image.fromarray(np.vstack([picture(scan) for scan in shown])).save(OUTPUT / "mouse.png")
@@ -85,7 +88,7 @@ def picture(scan):
 
 
 def masking(folder, scan, truth):
-    """Both ways use the same registration code; the scores follow the reference mask through each affine."""
+    """The scores follow the reference mask through each affine."""
     path, target = folder / "DSURQE_CCFv3_average_200um.mnc", read_volume(folder / "DSURQE_CCFv3_mask_200um.mnc")
     result = (
         shared_engine().analyse(make_scan(scan.data, scan.voxel_to_world), Settings("mouse", template=path)).result()
@@ -94,13 +97,21 @@ def masking(folder, scan, truth):
         OUTPUT / "mouse-registered.png"
     )
 
+    # The start is at the true size and the right way up, with the head's centre of mass on the template's.
     small, stripped = shrink(scan, 0.2), Template(result.template)
-    axis = scan.voxel_to_world[:3, 2] / scan.grid.spacing[2]
-    head = Brain(small, small.data > 0.15 * np.percentile(small.data, 99), axis, scan.grid)
-    fixed = Brain(stripped.volume, stripped.volume.data > 0, np.array([0.0, 1, 0]), stripped.volume.grid)
+    head = small.data > 0.15 * np.percentile(small.data, 99)
+    turn = nearest_similarity(result.to_template, np.zeros(3))[:3, :3]
+    turn /= np.cbrt(np.linalg.det(turn))
+    start = affine(turn, moments(target)[0] - turn @ moments(small.with_data(head))[0])
+    within = resample(target, stripped.volume.grid, order=0)
     affines = {
-        "With masking": result.to_template,
-        "Without": align(head, fixed, stripped.even_refiner).world_to_template,
+        "**With masking**": result.to_template,
+        "Without: the start": start,
+        "Without: our refinement": stripped.even_refiner.refine(
+            flattened(small, head), head, start, covered=scan.grid
+        ).world_to_template,
+        "Without: ANTs, inside the template's mask": peers.ants_to(stripped.volume, small.moved(start), within=within)
+        @ start,
     }
     brain, rows = scan.with_data(truth.astype(np.float32)), [["", "VCF", "Dice with the template's mask"]]
     for name, matrix in affines.items():
@@ -108,4 +119,32 @@ def masking(folder, scan, truth):
         rows.append(
             [name, f"{volume_conservation(brain, moved):.2f}", f"{dice(moved.data > 0.5, target.data > 0.5):.3f}"]
         )
+    return rows
+
+
+def flags(pairs):
+    """Scans are spoiled, and a mask whose Dice falls under 0.9 is wrong. No limit was set with these."""
+    rng = np.random.default_rng(0)
+
+    def blanked(data):
+        return data * (np.abs(np.linspace(-1, 1, data.shape[0]))[:, None, None] > 0.15)
+
+    spoilers = {
+        "Drowned in noise": lambda d: np.abs(d + rng.normal(0, np.percentile(d, 90), d.shape)),
+        "A ghost as bright as the head": lambda d: d + np.roll(d, d.shape[0] // 3, 0),
+        "Black and white swapped": lambda d: d.max() - d,
+        "A slab blanked": blanked,
+        "Slices shuffled": lambda d: rng.permutation(d, axis=2),
+    }
+    rows = [["", "Scans", "Wrong masks", "Of those, flagged", "Of the others, flagged"]]
+    for name, spoil in spoilers.items():
+        found = []
+        for scan, truth in pairs:
+            try:
+                result = analyse(scan.with_data(spoil(scan.data).astype(np.float32)), "mouse").result()
+                found.append((dice(result.volume("mask").data, truth) < 0.9, bool(result.flags)))
+            except InputError:
+                found.append((True, True))
+        wrong, flagged = np.array(found).T
+        rows.append([name, len(found), wrong.sum(), flagged[wrong].sum(), flagged[~wrong].sum()])
     return rows

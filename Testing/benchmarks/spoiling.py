@@ -93,3 +93,50 @@ UNSEEN = {
     "one wrong spacing": lambda s, rng: s.scan.moved(affine(np.roll([rng.choice([0.6, 1.6]), 1, 1], rng.integers(3)))),
     "black and white swapped": _changed(lambda s, data, rng: data.max() - data),
 }
+
+
+def _near_surface(subject, rng, radius):
+    """From 1 within `radius` mm of a random point of the cortex's surface, to 0 beyond."""
+    points = positions(subject.scan)
+    centre = rng.choice(points[subject.cortex & (subject.surface_mm < 3)])
+    return np.clip((radius - np.linalg.norm(points - centre, axis=-1)) / 4 + 0.5, 0, 1)
+
+
+def _mass_on_brain(subject, data, rng):
+    """Something as bright as brain in the place of the skull."""
+    share = _near_surface(subject, rng, rng.uniform(30, 50)) * (subject.reference.data == 0)
+    return data + share * (np.median(data[subject.cortex]) * rng.normal(1, 0.08, data.shape) - data)
+
+
+def _ghost(subject, data, rng):
+    return data + rng.uniform(0.5, 0.9) * np.roll(data, rng.integers(8, 25), rng.integers(3))
+
+
+def _folded(subject, data, rng):
+    """One side of the head folded over the other, as by too small a field of view."""
+    axis = subject.scan.grid.axis_along(rng.integers(2))
+    width = np.ptp(np.nonzero(subject.reference.data)[axis])
+    shift = [width * rng.uniform(0.7, 0.95) * (n == axis) for n in range(3)]
+    return data + ndimage.shift(data, shift, order=1)
+
+
+def _striped(subject, data, rng):
+    wave = np.sin(positions(subject.scan) @ rng.normal(0, 0.18, 3))
+    return np.abs(data + rng.uniform(0.5, 1) * np.median(data[subject.white]) * wave)
+
+
+# Inputs on which a mask may or may not go wrong. The limits were set with the first group, on the validation split.
+HARD_TUNED = {
+    "A coil that has failed": _changed(
+        lambda s, data, rng: data * (1 - 0.97 * _near_surface(s, rng, rng.uniform(35, 60)))
+    ),
+    "A mass outside the brain": _changed(_mass_on_brain),
+    "A strong ghost": _changed(_ghost),
+}
+HARD_UNSEEN = {
+    "A void, as from metal": _changed(
+        lambda s, data, rng: data * np.interp(_near_surface(s, rng, rng.uniform(25, 45)), [0, 0.4, 0.8], [1, 2, 0.02])
+    ),
+    "Fold-over": _changed(_folded),
+    "Stripes, as from a spike": _changed(_striped),
+}

@@ -77,6 +77,7 @@ class ERNetLogic(Logic):
             registration=Registration(template.volume, world_to_template),
             measures=measures,
             stages=tuple(stages),
+            doubt=cleaned.doubt,
         )
 
     def _register(self, brain: Array, frames: Frames, settings: Settings) -> list[Array]:

@@ -118,13 +118,16 @@ class ERNet(nn.Module):
         self.extractor = Extractor(config)
         self.registrar = Registrar(config)
 
-    def extract(self, image: Tensor, stages: int) -> list[Tensor]:
-        """Each stage's logits, times the sigmoid's slope. A stage sees only what the earlier ones kept."""
+    def extract(self, image: Tensor, stages: int, *, soft: bool = False) -> list[Tensor]:
+        """Each stage's logits, times the sigmoid's slope. A stage sees only what the earlier ones kept.
+
+        If `soft`, a voxel is kept by its probability, so that a gradient passes from each stage to the one before.
+        """
         logits = []
         for _ in range(stages):
             with fast_precision(image.device):
                 logits.append(SIGMOID_SLOPE * self.extractor(image))
-            image = image * (torch.sigmoid(logits[-1]) if self.training else logits[-1] > 0)
+            image = image * (torch.sigmoid(logits[-1]) if soft else logits[-1] > 0)
         return logits
 
     def register(self, brain: Tensor, template: Tensor, start: Tensor, stages: int) -> list[Tensor]:

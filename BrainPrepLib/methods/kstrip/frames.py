@@ -19,13 +19,20 @@ def cube(config: KStripConfig, levelled: Volume) -> Grid:
     return Grid.centred((config.size,) * 3, config.field_mm / config.size, head_centre(levelled))
 
 
-def fitted_cube(frame: Grid, mask: Array) -> Grid:
-    """The cube in which a brain, found once in `frame`, has the size and place that training made usual."""
+def fitted(frame: Grid, mask: Array, *, in_plane: bool) -> Grid:
+    """The frame in which a brain, found once in `frame`, has the size and place that training made usual.
+
+    With `in_plane`, the slices along the last axis stay where they are.
+    """
     if not mask.any():
         return frame
     centre, size = moments(Volume(mask, frame.voxel_to_world))
     scale = float(np.clip(size / _USUAL_BRAIN_MM, 0.7, 1.25))
-    return Grid.centred(frame.shape, frame.spacing * scale, centre + scale * _BRAIN_TO_HEAD_CENTRE)
+    middle = (np.array(frame.shape) - 1) / 2
+    wanted, scales = transform_points(frame.world_to_voxel, centre + scale * _BRAIN_TO_HEAD_CENTRE), np.full(3, scale)
+    if in_plane:
+        wanted[2], scales[2] = middle[2], 1
+    return Grid(frame.shape, frame.voxel_to_world @ affine(scales, wanted - scales * middle))
 
 
 def stack(config: KStripConfig, levelled: Volume, scan: Grid, axis: int) -> Grid:

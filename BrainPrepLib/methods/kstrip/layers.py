@@ -8,6 +8,8 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
+_PACE = 5.0  # `RowsAndColumns` stores its kernels this much smaller, so that they learn this much faster
+
 
 def _real_form(weight: Tensor) -> Tensor:
     """(out, 2, in, ...) holding X and Y of W = X + iY, as the real matrix [[X, -Y], [Y, X]]."""
@@ -37,6 +39,21 @@ class ComplexLinear(nn.Module):
 
     def forward(self, x: Tensor) -> Tensor:
         return functional.linear(x, _real_form(self.weight), self.bias)
+
+
+class RowsAndColumns(nn.Module):
+    """A complex layer whose kernels span a whole column, and then a whole row: from (batch, 2, n, n) to m x m."""
+
+    def __init__(self, n: int, m: int, gain: float = 1.0) -> None:
+        super().__init__()
+        # Flat, which gives them to Adam: each kernel must find its own place, and Muon would hold them orthogonal.
+        self.shape = (2, m, 2, n)
+        self.kernels = nn.Parameter(torch.randn(2 * m * 2 * n) * (gain / (2 * n)) ** 0.5 / _PACE)
+
+    def forward(self, x: Tensor) -> Tensor:
+        for kernels in (_PACE * self.kernels).reshape(self.shape):
+            x = (_real_form(kernels) @ x.flatten(1, 2)).unflatten(1, (2, -1)).transpose(2, 3)
+        return x
 
 
 class ComplexBatchNorm(nn.Module):
@@ -107,3 +124,18 @@ class ResidualBlock(nn.Module):
 
     def forward(self, x: Tensor) -> Tensor:
         return self.shortcut(x) + self.layers(x)
+
+
+def frequency(kspace: Tensor) -> Tensor:
+    """1 plus each sample's distance from the centre of k-space, (n, n)."""
+    steps = torch.arange(kspace.shape[-1], device=kspace.device) - kspace.shape[-1] // 2
+    return 1 + (steps[:, None] ** 2 + steps**2).sqrt()
+
+
+def as_mask_spectrum(values: Tensor) -> Tensor:
+    """Scale a layer's outputs, which are all of one size, to fall with frequency as the logits of a mask do.
+
+    The spectrum of a shape with a smooth outline falls as 1 / |k|^1.5. With the factor, outputs of about 1 give logits
+    of about ±5. Weights are trained with both numbers, so neither may change.
+    """
+    return values * 150 / frequency(values) ** 1.5

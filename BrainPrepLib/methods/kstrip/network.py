@@ -1,8 +1,9 @@
-"""The k-strip network: k-space in, k-space out, and no Fourier transform in between."""
+"""The k-strip networks' configuration, and the complex U-Net: the paper's, or with a wide branch as in release 0.2."""
 
 from dataclasses import dataclass
 from itertools import pairwise
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 from torch.nn import functional
@@ -11,10 +12,13 @@ from BrainPrepLib.methods.kstrip.layers import (
     ComplexConv,
     ComplexLinear,
     ResidualBlock,
+    as_mask_spectrum,
     convolve,
+    frequency,
     join,
     resize_spectrum,
 )
+from BrainPrepLib.methods.kstrip.wide import WideNetwork
 
 _WIDE_SIZE = 32
 _KERNEL_SIZE = 23
@@ -22,6 +26,8 @@ _KERNEL_SIZE = 23
 
 @dataclass(frozen=True)
 class KStripConfig:
+    """Released weights files leave out some keys, so the defaults here must never change."""
+
     size: int = 48
     field_mm: float = 216.0
     widths: tuple[int, ...] = (2, 8, 16)
@@ -34,10 +40,19 @@ class KStripConfig:
     wide_width: int = 320
     """Channels of the branch whose kernels span the centre of k-space. 0 builds the paper's network:
     no such branch, no weighting by frequency, and no second output for the mask."""
+    wide_blocks: int = 0
+    """If not 0, the network is a `WideNetwork` with this many blocks, and has no U-Net."""
+    complex_input: bool = False
+    """It was trained on complex data. Otherwise it is given the k-space of the magnitude."""
+
+    @property
+    def brightest(self) -> float:
+        """Where the input's magnitude is clipped, in multiples of the head's bright end."""
+        return np.inf if self.complex_input else 1.5
 
 
 CONFIGS = {
-    "bundled": KStripConfig(),
+    "bundled": KStripConfig(wide_width=256, wide_blocks=3, complex_input=True),
     "paper": KStripConfig(
         size=256,
         field_mm=256.0,
@@ -47,13 +62,9 @@ CONFIGS = {
         upsampling="nearest",
         loss="l1",
         wide_width=0,
+        complex_input=True,
     ),
 }
-
-
-def _radius(kspace: Tensor) -> Tensor:
-    steps = torch.arange(kspace.shape[-1], device=kspace.device) - kspace.shape[-1] // 2
-    return 1 + (steps[:, None] ** 2 + steps**2).sqrt()
 
 
 class WideBranch(nn.Module):
@@ -75,7 +86,7 @@ class WideBranch(nn.Module):
         for block in self.blocks:
             x = x + block(x)
         kernel = self.kernel(functional.relu(x)).reshape(-1, 2, _KERNEL_SIZE, _KERNEL_SIZE)
-        return self.exit(x).reshape(-1, 2, _WIDE_SIZE, _WIDE_SIZE), 0.03 * kernel / _radius(kernel)
+        return self.exit(x).reshape(-1, 2, _WIDE_SIZE, _WIDE_SIZE), 0.03 * kernel / frequency(kernel)
 
 
 class KStripNetwork(nn.Module):
@@ -106,14 +117,12 @@ class KStripNetwork(nn.Module):
         if not self.config.wide_width:
             return self._unet(kspace, None), None
         # Amplitudes fall about as 1 / |k|; evened out, one kernel can serve all frequencies.
-        radius = _radius(kspace)
+        radius = frequency(kspace)
         even = kspace * (radius / 12)
         wide, kernel = self.wide(even)
         outputs = self._unet(even, self.wide_input(wide))
         logits = 0.3 * outputs[:, 1::2] + resize_spectrum(wide, kspace.shape[-1])
-        # Back from evened amplitudes. A mask is smoother than an image, so its spectrum falls faster; the factor only
-        # scales the logits, and the weights were trained with it.
-        return convolve(kspace, kernel) + outputs[:, ::2] / radius, logits * 150 / radius**1.5
+        return convolve(kspace, kernel) + outputs[:, ::2] / radius, as_mask_spectrum(logits)
 
     def _unet(self, x: Tensor, wide: Tensor | None) -> Tensor:
         skips: list[Tensor] = []
@@ -129,3 +138,12 @@ class KStripNetwork(nn.Module):
                 x = resize_spectrum(self.reduce[index](x), skips[index].shape[-1])
             x = self.up[index](join(x, skips[index]))
         return self.head(x)
+
+
+Network = KStripNetwork | WideNetwork
+
+
+def build_network(config: KStripConfig) -> Network:
+    return (
+        WideNetwork(config.size, config.wide_width, config.wide_blocks) if config.wide_blocks else KStripNetwork(config)
+    )

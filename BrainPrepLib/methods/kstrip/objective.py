@@ -6,7 +6,8 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from BrainPrepLib.methods.kstrip.network import KStripNetwork
+from BrainPrepLib.methods.kstrip.network import Network
+from BrainPrepLib.methods.kstrip.wide import WideNetwork
 
 
 def complex_loss(kspace: Tensor, target: Tensor, kind: str) -> Tensor:
@@ -31,8 +32,23 @@ def real_image(kspace: Tensor) -> Tensor:
     return ((cos @ a - sin @ b) @ cos - (sin @ a + cos @ b) @ sin) / size
 
 
-def losses(network: KStripNetwork, kspace: Tensor, stripped: Tensor, mask: Tensor) -> dict[str, Tensor]:
+def _complex_image(kspace: Tensor) -> Tensor:
+    a, b = kspace.unbind(1)
+    return torch.stack([real_image(kspace), real_image(torch.stack([b, -a], dim=1))], dim=1)
+
+
+def losses(network: Network, kspace: Tensor, stripped: Tensor, mask: Tensor) -> dict[str, Tensor]:
+    """`kspace` and its `stripped` truth are (batch, 2, n, n); `mask` is an image, (batch, n, n)."""
     predicted, logits = network(kspace)
+    if isinstance(network, WideNetwork):
+        # The squared error of the k-space that the kernel strips. By Parseval's theorem it can be taken on the image,
+        # where it needs no convolution. The floor keeps the kernel right where this slice happens to be dark.
+        power = _complex_image(kspace).square().sum(dim=1).clamp(max=2) + 0.1
+        real, imaginary = _complex_image(predicted).unbind(1)
+        return {
+            "kspace": 2 * (power * ((real - mask) ** 2 + imaginary**2)).mean(),
+            "mask": functional.binary_cross_entropy_with_logits(real_image(logits), mask, weight=0.7 + power),
+        }
     terms = {"kspace": complex_loss(predicted, stripped, network.config.loss)}
     if logits is not None:
         terms["kspace"] = 10 * terms["kspace"]  # or the shared layers would serve the mask alone

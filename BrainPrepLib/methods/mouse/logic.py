@@ -183,6 +183,7 @@ class MouseMaskLogic(Logic):
             flags=masked.flags,
             notes=masked.notes,
             millimetres=masked.unit,
+            doubt=masked.cleaned.doubt,
         )
         if settings.template is None:
             return replace(finding, notes=(*finding.notes, "Nothing was registered, because no template was given."))

@@ -12,6 +12,7 @@ MaskLoss = Callable[[Tensor, Tensor], Tensor]
 
 
 def dice_loss(logits: Tensor, mask: Tensor) -> Tensor:
+    """With plain sums below the line, as the paper has it. `layers.soft_dice` has squares there."""
     probability = torch.sigmoid(logits)
     return 1 - (2 * (probability * mask).sum() + 1) / (probability.sum() + mask.sum() + 1)
 

@@ -7,6 +7,7 @@ from BrainPrepLib.methods.devices import full_precision
 from BrainPrepLib.methods.layers import ConvNorm, unfold_voxels
 from BrainPrepLib.methods.npp.backbone import Backbone, Encoding, as_tokens
 from BrainPrepLib.methods.npp.config import NPPConfig
+from BrainPrepLib.methods.npp.edge import EdgeNetwork
 from BrainPrepLib.methods.npp.field import FittedField
 from BrainPrepLib.methods.npp.layers import Decoder, cell_centres
 
@@ -44,9 +45,10 @@ class CompactBackbone(Backbone):
 
 
 class CompactNetwork(CompactBackbone):
-    """The bundled network. Its field shares no weights with the rest, and can be trained alone."""
+    """The bundled network. Its field and its edge network share no weights with the rest, and are trained apart."""
 
     def __init__(self, config: NPPConfig) -> None:
         super().__init__(config)
         self._add_heads()
         self.field = FittedField(config.field_widths, config.hyper_widths, config.spacing)
+        self.edge = EdgeNetwork(config.edge_widths).requires_grad_(False) if config.edge_widths else None

@@ -23,6 +23,8 @@ class NPPConfig:
     """The weights are the paper's authors', which need their own input and lead to MNI305."""
     fitted_field: bool = False
     """A compact network has a `FittedField`, which keeps lesions, and not the field of `LevelsNetwork`."""
+    edge_widths: tuple[int, ...] = ()
+    """Of the `EdgeNetwork`, which `--part edge` adds. Without one, the coarse mask is the mask."""
 
 
 CONFIGS = {

@@ -61,6 +61,8 @@ def losses(network: CompactNetwork, example: FieldExample) -> dict[str, Tensor]:
     terms = {
         # An error inside a lesion is what hides it, so it counts most.
         "bias": 20 * weighted_mean((error - level).abs(), valid * (1 + 5 * example.diseased)) + 2 * level.abs(),
+        # Squared, so that a few badly faded lesions cost more than many slightly changed ones.
+        "fading": 150 * weighted_mean(error - level, valid * example.diseased) ** 2,
         "healthy": 0.5 * overlap_loss(survey.healthy_logits - 20 * (1 - valid), healthy * valid),
         "shares": 3 * _shares_loss(network.field, valid.device),
     }

@@ -16,6 +16,7 @@ from BrainPrepLib.imaging.geometry import (
     nearest_similarity,
     principal_scales,
     transform_points,
+    turn_degrees,
 )
 from BrainPrepLib.imaging.intensity import head_centre, level
 from BrainPrepLib.imaging.resample import shrink
@@ -31,6 +32,7 @@ from BrainPrepLib.methods.npp.compact import CompactNetwork
 from BrainPrepLib.methods.npp.corrections import Correction, DecodedCorrection, FittedCorrection
 from BrainPrepLib.methods.npp.layers import cell_centres
 from BrainPrepLib.methods.npp.network import Network, NPPConfig, build_network
+from BrainPrepLib.methods.npp.surface import find_surface
 from BrainPrepLib.methods.registry import LAMBDA
 from BrainPrepLib.methods.settings import Settings
 from BrainPrepLib.methods.templates import Template, load_template
@@ -90,7 +92,7 @@ class NPPLogic(Logic):
 
     def _analyse(self, scan: Scan, settings: Settings, progress: Progress) -> Finding:
         progress(0.3, "Finding the head")
-        offset, small = 0.0, None
+        offset, small, levelled = 0.0, None, None
         if self.network.config.authors:
             look = self._look_as_authors(scan)
             encoding = self._segment(look)
@@ -122,9 +124,21 @@ class NPPLogic(Logic):
             alignment = template.refiner.refine(corrected, inside, world_to_template, covered=scan.volume.grid)
             world_to_template = alignment.world_to_template
             measures = measures | {"template_match": alignment.match}
+        edge = self.network.edge if isinstance(self.network, CompactNetwork) else None
+        if edge is not None and levelled is not None and (cleaned.logits.data > 0).any():
+            progress(0.85, "Finding the brain's edge")
+            to_mni = np.linalg.inv(mni_to_template) @ world_to_template
+            surface = find_surface(edge, scan.volume, levelled, cleaned.logits, to_mni)
+            mask, doubt = surface.mask(scan.volume.grid), surface.disputed()
+            measures = measures | {"disputed_ml": float(doubt.data.sum()) * doubt.grid.voxel_ml}
+        else:
+            mask, doubt = masks.mask_on(scan.volume.grid, cleaned.logits), cleaned.doubt
+        border = settings.options["border"]
         return Finding(
             scan,
-            masks.mask_on(scan.volume.grid, cleaned.logits),
+            masks.with_border(mask, border),
+            plain_mask=mask if border else None,
+            doubt=doubt,
             registration=Registration(template.volume, world_to_template),
             measures=measures,
             flags=((_OFFSET,) * (offset > 0.2) + correction.flags) if settings.options["normalise"] else (),
@@ -239,9 +253,9 @@ def _rotation(frame: Grid) -> Array:
 
 
 def _agree(a: Grid, b: Grid, *, degrees: float, mm: float) -> bool:
-    cosine = (np.trace(_rotation(a).T @ _rotation(b)) - 1) / 2
+    turned = turn_degrees(_rotation(a).T @ _rotation(b)) > degrees
     resized = abs(math.log(a.spacing[0] / b.spacing[0])) > 0.03
-    return bool(cosine > math.cos(math.radians(degrees)) and np.linalg.norm(a.centre - b.centre) < mm and not resized)
+    return not (turned or resized or np.linalg.norm(a.centre - b.centre) > mm)
 
 
 def _plausible(world_to_template: Array, centre: Array) -> Array:

@@ -10,7 +10,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from BrainPrepLib.methods.devices import fast_precision
-from BrainPrepLib.methods.layers import blur
+from BrainPrepLib.methods.layers import blur, soft_dice
 from BrainPrepLib.methods.npp.compact import CompactNetwork
 from BrainPrepLib.methods.npp.layers import cell_centres
 from BrainPrepLib.methods.npp.network import Network
@@ -56,9 +56,7 @@ def weighted_mean(values: Tensor, weights: Tensor) -> Tensor:
 
 
 def overlap_loss(logits: Tensor, target: Tensor) -> Tensor:
-    probability = torch.sigmoid(logits)
-    dice_loss = ((probability - target) ** 2).sum() / ((probability**2 + target**2).sum() + 1)
-    return dice_loss + functional.binary_cross_entropy_with_logits(logits, target)
+    return 1 - soft_dice(torch.sigmoid(logits), target) + functional.binary_cross_entropy_with_logits(logits, target)
 
 
 def _pose_loss(network: Network, features: list[Tensor], example: Example) -> Tensor:

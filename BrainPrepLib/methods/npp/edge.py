@@ -1,0 +1,98 @@
+"""The network that moves the coarse mask's surface onto the edge that the scan shows at 1 mm.
+
+It speaks of *depth*: the distance from the brain's surface in millimetres, positive inside. It reads voxels of 1 mm and
+answers for cells of 2 mm. Depth is nearly linear across a cell, so interpolation places the surface within a voxel.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+from torch.nn import functional
+
+from BrainPrepLib.imaging.geometry import Array, transform_points
+from BrainPrepLib.imaging.volume import Grid
+from BrainPrepLib.methods import masks
+from BrainPrepLib.methods.devices import fast_precision
+from BrainPrepLib.methods.layers import along_axes, blur, channels_last
+from BrainPrepLib.methods.npp.bias_fit import halved
+from BrainPrepLib.methods.npp.frames import TEMPLATE_CENTRE
+from BrainPrepLib.methods.npp.layers import zeroed
+
+WIDTHS = (16, 32, 48)
+BLOCK = 8
+"""The sides of an image must be multiples of this."""
+REACH_MM = 7.0
+"""The surface moves by less than this, so the network cannot remove or add anything far from it."""
+_PRIOR_BLUR_MM = 3.0
+_SHADING_MM = 12.0
+
+
+def rough_depth(share: Array, spacing: Array) -> Array:
+    """The network's starting point, from the share of each voxel that a coarse mask covers."""
+    return masks.depth_of(share, spacing, _PRIOR_BLUR_MM).clip(-REACH_MM, REACH_MM)
+
+
+def places_of(grid: Grid, world_to_template: Array) -> Array:
+    """Where each block of `grid` lies in the template, left and right alike: (3, i, j, k), from about -1 to 1."""
+    blocks = grid.coarsened(BLOCK)
+    points = transform_points(world_to_template @ blocks.voxel_to_world, np.indices(blocks.shape).reshape(3, -1).T)
+    x, y, z = ((points - TEMPLATE_CENTRE) / 80).T.reshape(3, *blocks.shape)
+    return np.stack([2 * np.abs(x) - 1, y, z])
+
+
+def _relative(image: Tensor, depth: Tensor) -> Tensor:
+    """The image against the mean of the brain nearby, whatever its units and bias: -1 is black, and 0 that mean."""
+    inside = torch.sigmoid(depth - 2)
+    sums = blur(torch.cat([halved(image) * inside, inside], dim=1), _SHADING_MM / 2, stride=4)
+    overall = sums.mean(dim=(2, 3, 4), keepdim=True)
+    sums = sums + 0.02 * overall  # for places far from any brain
+    mean = (sums[:, :1] + 1e-6) / (sums[:, 1:] + 1e-6)
+    enlargers = [
+        functional.interpolate(torch.eye(n, device=image.device)[None], scale_factor=BLOCK, mode="linear")[0].T
+        for n in mean.shape[2:]
+    ]
+    mean = along_axes(mean, enlargers)
+    return (image - mean).div_(mean.add_(image))
+
+
+def _conv(inputs: int, outputs: int, stride: int = 1) -> nn.Module:
+    conv = nn.Conv3d(inputs, outputs, 2 + stride, stride, padding=1)
+    nn.init.kaiming_normal_(conv.weight)
+    return nn.Sequential(conv, nn.ReLU(inplace=True))
+
+
+class EdgeNetwork(nn.Module):
+    """A U-Net of three levels. It has no normalisation, so it treats a whole brain as it does a training patch."""
+
+    def __init__(self, widths: Sequence[int]) -> None:
+        super().__init__()
+        fine, middle, coarse = widths
+        self.stem = nn.Conv3d(1, fine, 4, 2, padding=1)
+        self.prior = nn.Linear(1, fine, bias=False)
+        self.down = nn.Sequential(_conv(fine, middle, 2), _conv(middle, middle))
+        self.entry = _conv(middle, coarse, 2)
+        self.position = nn.Conv3d(3, coarse, 1)
+        self.bottom = nn.Sequential(
+            _conv(coarse, coarse), _conv(coarse, coarse), nn.ConvTranspose3d(coarse, middle, 2, 2)
+        )
+        self.up = nn.Sequential(_conv(middle, middle), nn.ConvTranspose3d(middle, fine, 2, 2))
+        self.last = _conv(fine, fine)
+        self.head = zeroed(nn.Linear(fine, 2))
+
+    def forward(self, image: Tensor, rough: Tensor, places: Tensor) -> tuple[Tensor, Tensor]:
+        """The depth, and the error to expect in it, both in millimetres and shaped like `rough`.
+
+        `image` is (batch, 1, i, j, k), not negative, with its axes towards right, anterior and superior. `rough` is
+        `rough_depth` at half that size, and `places` is `places_of`.
+        """
+        seen = 4 * _relative(image, rough)
+        with fast_precision(image.device):
+            fine = channels_last(self.stem(seen))
+            fine = fine.add_(self.prior(rough.movedim(1, -1) / 4).movedim(-1, 1)).relu_()
+            middle = self.down(fine)
+            middle = self.bottom(self.entry(middle) + self.position(places)).add_(middle)
+            answer = self.head(self.last(self.up(middle).add_(fine)).movedim(1, -1))
+        change, error = answer.float().movedim(-1, 1).chunk(2, dim=1)
+        return rough + REACH_MM * torch.tanh(change / 3), functional.softplus(error)

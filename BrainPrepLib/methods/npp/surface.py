@@ -1,0 +1,100 @@
+"""Running the edge network on a scan."""
+
+import itertools
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from scipy import special
+from torch import Tensor
+
+from BrainPrepLib.imaging.geometry import Array, affine, transform_points
+from BrainPrepLib.imaging.intensity import Levelled
+from BrainPrepLib.imaging.resample import shrink
+from BrainPrepLib.imaging.volume import Grid, Patch, Volume, bounding_box
+from BrainPrepLib.methods import masks
+from BrainPrepLib.methods.npp import edge
+from BrainPrepLib.methods.tensors import enlarge, to_array, to_tensor, upsample
+
+_MARGIN_MM = 4.0  # around the coarse mask, which is seldom too narrow
+# The network's surface is as often inside the true one as outside it. This much room keeps the tissue lost under
+# 0.5 % on the validation scan.
+_SAFETY_MM = 0.45
+_USUALLY_WIDER_MM = 1.2  # the coarse mask, than the edge
+_DISPUTE_MM = 2.0
+_BRIGHTEST = 6.0  # times the head's bright end
+
+
+@dataclass(frozen=True)
+class Surface:
+    """All are in millimetres, on one grid of 2 mm cells along the scan's own axes."""
+
+    depth: Volume
+    expected_error: Array
+    rough_depth: Array
+
+    def mask(self, scan: Grid) -> Patch:
+        depth = masks.clean(self.depth.with_data(self.depth.data + _SAFETY_MM)).logits
+        box = scan.box_around(depth.grid.cropped(bounding_box(depth.data > 0)))
+        return Patch(scan, box, (enlarge(depth, scan.cropped(box)).data > 0).view(np.uint8))
+
+    def disputed(self) -> Volume:
+        """Where the coarse network and the edge network disagree by more than a smooth outline explains: 0 to 1."""
+        depth, rough = self.depth.data, self.rough_depth
+        between = (np.minimum(depth, rough) < 1) & (np.maximum(depth, rough) > -1)
+        return self.depth.with_data(between * (np.abs(depth - rough + _USUALLY_WIDER_MM) - _DISPUTE_MM).clip(0, 1))
+
+
+def find_surface(
+    network: edge.EdgeNetwork, scan: Volume, levelled: Levelled, logits: Volume, world_to_template: Array
+) -> Surface:
+    """`logits` are the coarse mask's, and must be positive somewhere."""
+    grid = _grid_around(logits, scan.grid)
+    # Around the centres of its voxels, so that a scan of 1 mm is cut to just this grid.
+    ends = transform_points(scan.grid.world_to_voxel @ grid.voxel_to_world, [[0, 0, 0], np.array(grid.shape) - 1])
+    low, high = np.clip([np.floor(ends[0] + 0.01), np.ceil(ends[1] - 0.01)], 0, np.array(scan.grid.shape) - 1)
+    part = scan.cropped(tuple(slice(int(a), int(b) + 1) for a, b in zip(low, high, strict=True)))
+    image, turn = enlarge(shrink(part, 1.0), grid).data, _Turn.upright(world_to_template @ grid.voxel_to_world)
+    cells = grid.coarsened(2)
+    # Shifted, so that what lies beyond the coarse mask's frame counts as outside.
+    rough = edge.rough_depth(special.expit(3 * logits.data), logits.grid.spacing) + edge.REACH_MM
+    rough = upsample(logits.with_data(rough), cells, 3.0).data - edge.REACH_MM
+    device = next(network.parameters()).device
+    seen = turn.apply(image, device).sub_(levelled.offset).div_(levelled.scale).clamp_(0, _BRIGHTEST)
+    places = torch.cat([turn.apply(each, device) for each in edge.places_of(grid, world_to_template)], dim=1)
+    depth, error = map(turn.undo, network(seen, turn.apply(rough, device), places))
+    return Surface(Volume(depth, cells.voxel_to_world), error, rough)
+
+
+def _grid_around(logits: Volume, scan: Grid) -> Grid:
+    """Voxels of 1 mm along the scan's axes. For a scan of 1 mm they are its own, and nothing is interpolated."""
+    steps = 1 / scan.spacing
+    lattice = scan.voxel_to_world @ affine(np.where(np.abs(steps - 1) < 1e-3, 1, steps))
+    inside = np.argwhere(logits.data > 0)
+    inside = inside[:: 7 if len(inside) > 1e4 else 1]
+    points = transform_points(np.linalg.inv(lattice) @ logits.voxel_to_world, inside)
+    reach = _MARGIN_MM + logits.grid.spacing.mean()
+    low, high = points.min(axis=0) - reach, points.max(axis=0) + reach
+    shape = np.ceil((high - low) / edge.BLOCK).astype(int) * edge.BLOCK
+    return Grid(tuple(shape.tolist()), lattice @ affine(offset=np.rint((low + high - shape + 1) / 2)))
+
+
+@dataclass(frozen=True)
+class _Turn:
+    """The swaps and flips after which an array's axes run most nearly right, anterior and superior."""
+
+    order: tuple[int, ...]
+    flipped: tuple[int, ...]
+
+    @classmethod
+    def upright(cls, voxel_to_template: Array) -> "_Turn":
+        order = max(itertools.permutations(range(3)), key=lambda axes: np.abs(voxel_to_template[range(3), axes]).sum())
+        return cls(order, tuple(np.flatnonzero(voxel_to_template[range(3), order] < 0).tolist()))
+
+    def apply(self, data: Array, device: torch.device) -> Tensor:
+        """A new tensor, (1, 1, i, j, k)."""
+        turned = to_tensor(data.T, device).permute([2 - axis for axis in self.order])  # scans are in Fortran order
+        return turned.flip(self.flipped).contiguous()[None, None]
+
+    def undo(self, volume: Tensor) -> Array:
+        return to_array(volume[0, 0].flip(self.flipped)).transpose(np.argsort(self.order))

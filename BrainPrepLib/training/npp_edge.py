@@ -1,0 +1,84 @@
+"""How NPP's edge network is trained: on patches, with all the other parts left as they are."""
+
+from collections.abc import Sequence
+from dataclasses import asdict, replace
+
+import numpy as np
+import torch
+from numpy.random import Generator
+from PIL import Image
+from torch import Tensor
+
+from BrainPrepLib.errors import InputError
+from BrainPrepLib.methods.npp import edge
+from BrainPrepLib.methods.npp.compact import CompactNetwork
+from BrainPrepLib.methods.npp.config import NPPConfig
+from BrainPrepLib.methods.npp.objective import weighted_mean
+from BrainPrepLib.methods.tensors import to_array, to_tensor
+from BrainPrepLib.methods.weights import read_weights
+from BrainPrepLib.training.edge_synthesis import EdgePatch, edge_patch, fine_head, shows_the_edge
+from BrainPrepLib.training.heads import Heads
+from BrainPrepLib.training.loop import Run
+from BrainPrepLib.training.previews import preview
+
+_PATCHES_PER_STEP = 3
+_LABEL_MAP_SHARE = 0.75
+_BAND_MM = 3.0  # further from the surface, the depth counts for little
+
+
+class EdgeRecipe:
+    method = "npp"
+    patience: int | None = None
+
+    def __init__(self, run: Run) -> None:
+        if run.start_from is None:
+            raise InputError("--part edge needs --weights, from which all the other parts are taken")
+        weights = read_weights(run.start_from, self.method)
+        config = NPPConfig(**weights.config)
+        if not config.fitted_field:
+            raise InputError(f"{weights.path}: these weights have an earlier design; train --part field first")
+        source = CompactNetwork(config)
+        weights.load_into(source)
+        self.network = CompactNetwork(replace(config, edge_widths=config.edge_widths or edge.WIDTHS))
+        self.network.load_state_dict(source.state_dict(), strict=False)
+        assert self.network.edge is not None
+        self._edge = self.network.requires_grad_(False).edge.requires_grad_(True)
+        self.config = asdict(self.network.config)
+        wanted = "label maps, or scans with labels, in FreeSurfer's numbering and with voxels of at most 1.5 mm"
+        self._heads = Heads(run, make=fine_head, only=shows_the_edge, wanted=wanted)
+
+    def losses(self, rng: Generator, device: torch.device, done: float) -> dict[str, Tensor]:
+        heads = [self._heads.draw(rng, label_map_share=_LABEL_MAP_SHARE) for _ in range(_PATCHES_PER_STEP)]
+        return self._score([edge_patch(head, rng) for head in heads], device)[0]
+
+    def _score(self, patches: Sequence[EdgePatch], device: torch.device) -> tuple[dict[str, Tensor], Tensor]:
+        image, rough, depth, lesion, scanned = (
+            to_tensor(np.stack([getattr(patch, name) for patch in patches]), device)[:, None]
+            for name in ("image", "rough", "depth", "lesion", "scanned")
+        )
+        found, expected = self._edge(image, rough, to_tensor(np.stack([patch.places for patch in patches]), device))
+        miss = found - depth.clamp(-edge.REACH_MM, edge.REACH_MM)
+        nearest = torch.where(found * depth > 0, torch.minimum(found.abs(), depth.abs()), 0).detach()
+        weights = scanned * (1 - nearest / _BAND_MM).clamp(min=0.02)
+        # To cut into a lesion is worse than any other miss.
+        cost = (miss**2 + 0.01).sqrt() * (1 + 4 * lesion * (miss < 0))
+        terms = {
+            "depth": weighted_mean(cost, weights),
+            "doubt": 0.2 * weighted_mean((expected - miss.detach().abs()) ** 2, weights),
+        }
+        return terms, found
+
+    def validate(self, device: torch.device) -> tuple[dict[str, float], Image.Image]:
+        """The mean miss in millimetres, on patches as they were scanned and on augmented ones."""
+        heads, columns = self._heads.validation(24), []
+        misses: dict[bool, list[float]] = {True: [], False: []}
+        for index in range(24):
+            plain = index % 2 == 0
+            patch = edge_patch(heads[index % len(heads)], np.random.default_rng(index), plain=plain)
+            terms, found = self._score([patch], device)
+            misses[plain].append(terms["depth"].item())
+            columns.append(
+                [patch.image / 2, 0.5 + (to_array(found)[0, 0] - patch.depth) * (np.abs(patch.depth) < 3) / 6]
+            )
+        figures = {"plain_mm": float(np.mean(misses[True])), "augmented_mm": float(np.mean(misses[False]))}
+        return figures | {"score": -sum(figures.values()) / 2}, preview(columns)
