@@ -27,6 +27,7 @@ from BrainPrepLib.study.batch import shared_engine
 
 ROOT = Path(__file__).parents[1]
 DATA = ROOT.parent / "shared" / "data"
+VOID = np.array([48, 30, 25])  # on the sample's right frontal cortex
 needs_data = pytest.mark.skipif(not DATA.is_dir(), reason="the public scans (../shared/data) are not here")
 
 
@@ -84,6 +85,12 @@ def ball(shape, radius, centre=None, spacing=(1, 1, 1)):
     centre = (np.array(shape) - 1) / 2 if centre is None else centre
     offsets = (np.moveaxis(np.indices(shape), 0, -1) - centre) * spacing
     return (np.linalg.norm(offsets, axis=-1) <= radius).astype(np.uint8)
+
+
+def with_void(volume, centre, radius=32):
+    """No signal around a place, as metal leaves."""
+    gone = ball(volume.data.shape, radius, transform_points(volume.grid.world_to_voxel, centre), volume.grid.spacing)
+    return volume.with_data(volume.data * (1 - 0.97 * gone).astype(np.float32))
 
 
 def over_mirror(field, mask, to_template, centre):

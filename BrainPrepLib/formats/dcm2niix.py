@@ -45,7 +45,7 @@ class Converted:
 
     @property
     def scans(self) -> list[Image]:
-        """The magnitudes; failing those, whatever is most like one."""
+        """The magnitude images. If there is none, the images that are most like one."""
         ranked = ([image for image in self.images if image.part == part] for part in ("magnitude", "real", "computed"))
         return next(filter(None, ranked), self.images)
 

@@ -22,7 +22,7 @@ _UNEVEN = "Slices are missing or unevenly spaced{}; the gaps were interpolated."
 
 @dataclass(frozen=True)
 class Selection:
-    """What a path alone does not say of which scan is meant."""
+    """Which scan is meant, where one path holds several: further folders, a series, or an image's number."""
 
     folders: tuple[Path, ...] = ()
     """Further folders in which its series, or that series' phase, goes on."""

@@ -46,7 +46,7 @@ class Series:
 
     @property
     def key(self) -> str:
-        """Tells it from the other scans in a zip, and names nobody."""
+        """A name that tells this series from the others in a zip. It holds nothing about the patient."""
         first = self.first
         plane = np.round(first.orientation or (), 2) + 0.0
         text = repr((first.series, first.echo, first.image_type[2:4], plane.tolist()))
@@ -60,12 +60,12 @@ class Series:
 
     @property
     def _is_tiled(self) -> bool:
-        """Siemens and UIH can put many slices into one picture."""
+        """Whether each picture holds many slices, as in Siemens's and UIH's mosaics."""
         return bool({"MOSAIC", "VFRAME"} & set(self.first.image_type))
 
     @property
     def passed_over_as(self) -> str:
-        """What it is, if it is not a scan; else empty."""
+        """The reason to leave this series out, such as "localiser". Empty for a scan."""
         first, slices = self.first, len({header.position for header in self.main})
         if first.is_colour:
             return "a colour (RGB) picture"
@@ -85,7 +85,7 @@ def _grouped(headers: Iterable[Header], key: Callable[[Header], Hashable]) -> li
 
 
 def _same_plane(a: Header, b: Header) -> bool:
-    """Up to rounding."""
+    """Whether two slices have the same orientation, allowing for rounding in their headers."""
     if a.orientation is None or b.orientation is None:
         return a.orientation == b.orientation
     return a.shape == b.shape and max(abs(x - y) for x, y in zip(a.orientation, b.orientation, strict=True)) < 1e-3

@@ -131,7 +131,7 @@ def _combine(coils: Array) -> Array:
 
 
 def _place(image: Array, axes: str, spacing: Array | None, stored: Stored) -> Scan:
-    """What the user gave wins over what the file says."""
+    """Position the image in the world. The user's axes and spacing override the file's."""
     named = [np.array(_DIRECTIONS[letter]) for letter in axes if letter in _DIRECTIONS]
     if stored.voxel_to_world is not None and len(named) < 2:
         scales = 1.0 if spacing is None else spacing / np.linalg.norm(stored.voxel_to_world[:3, :3], axis=0)

@@ -11,7 +11,7 @@ from BrainPrepLib.imaging.scan import Scan, check_size, make_scan
 
 
 def scan_of_image(image: Any) -> Scan:
-    """The image is not changed."""
+    """A `Scan` from a nibabel or SimpleITK image, which is left unchanged."""
     import nibabel as nib
 
     if type(image).__module__.startswith("SimpleITK"):

@@ -18,6 +18,7 @@ from BrainPrepLib.formats.dicom_series import Series, find_series
 from BrainPrepLib.formats.files import IMAGE_EXTENSIONS, RAW_EXTENSIONS, reading, split_extension
 
 RESULT_FILE = "result.json"
+_PICTURE = "qa.png"
 Remark = Callable[[str], object]
 _MASK_NAME = re.compile(r"(^|[_.+-])(mask|brainmask|labels?|seg|dseg|aseg|probseg)$", re.IGNORECASE)
 _BIDS_SCANS = re.compile(r"_(T1w|T2w|FLAIR|PDw|T2starw|UNIT1|PDT2|inplaneT1|inplaneT2)$")
@@ -63,7 +64,7 @@ def find_scans(source: Path, *, raw: bool = False, remark: Remark = lambda text:
 
 
 def find_images(folder: Path) -> list[Path]:
-    """The paths alone of `find_scans`."""
+    """The path of each scan that `find_scans` finds."""
     return list(dict.fromkeys(found.path for found in find_scans(folder)))
 
 
@@ -131,23 +132,26 @@ def _dicom_scans(every: Sequence[Series], remark: Remark) -> Iterator[Found]:
 
 def _walk(root: Path, extensions: tuple[str, ...], places: list[Path], *, bids: bool) -> Iterator[Found]:
     """Image files and Bruker scans. Zips, and folders that hold DICOM files, are added to `places`."""
-    visited = set()
-    for folder, children, names in os.walk(root, followlinks=True):
-        status = os.stat(folder)
-        skip = (RESULT_FILE in names and "qa.png" in names) or (
-            status.st_ino and (status.st_dev, status.st_ino) in visited
-        )
-        visited.add((status.st_dev, status.st_ino))
-        if skip:
-            children.clear()
+    visited, waiting = set(), [root]
+    while waiting:
+        here = waiting.pop()
+        try:
+            status, (children, names) = os.stat(here), _contents(here)
+        except OSError:
             continue
-        here = Path(folder)
+        if (RESULT_FILE in names and _PICTURE in names) or (
+            status.st_ino and (status.st_dev, status.st_ino) in visited
+        ):
+            continue
+        visited.add((status.st_dev, status.st_ino))
         if "acqp" in names and is_bruker_scan(here):
-            children.clear()
             yield Found(here)
             continue
         top = bids and here == root
-        children[:] = sorted(c for c in children if c.startswith("sub-") or not (top or c.startswith(".")))
+        children = [c for c in children if c.startswith("sub-") or not (top or c.startswith("."))]
+        if children and _is_result(f"{here}/{children[0]}"):  # then most are, and asking is quicker than listing each
+            children = [child for child in children if not _is_result(f"{here}/{child}")]
+        waiting += [here / child for child in sorted(children, reverse=True)]
         lower = {name.lower() for name in names}
         others = []
         for name in sorted(names):
@@ -158,10 +162,25 @@ def _walk(root: Path, extensions: tuple[str, ...], places: list[Path], *, bids: 
                 others.append(name)
             elif (_BIDS_SCANS.search(stem) and "_part-phase" not in stem) if bids else not _MASK_NAME.search(stem):
                 yield from scans_in_file(here / name) if extension == ".par" else [Found(here / name)]
-        if not bids:
+        if others and not bids:
             places += [here / name for name in others if is_zip(here / name)]
             if any(not name.lower().endswith(_NEVER_DICOM) and is_dicom(here / name) for name in others):
                 places.append(here)
+
+
+def _contents(folder: Path) -> tuple[list[str], list[str]]:
+    """The names of its folders, and of all else."""
+    children: list[str] = []
+    names: list[str] = []
+    with os.scandir(folder) as entries:
+        for entry in entries:
+            is_folder = os.path.isdir(entry) if entry.is_symlink() else entry.is_dir()
+            (children if is_folder else names).append(entry.name)
+    return children, names
+
+
+def _is_result(folder: str) -> bool:
+    return os.access(f"{folder}/{RESULT_FILE}", os.F_OK) and os.access(f"{folder}/{_PICTURE}", os.F_OK)
 
 
 def _is_half_of_pair(stem: str, extension: str, names: set[str]) -> bool:

@@ -53,6 +53,6 @@ def with_phase(scan: Scan, phase: Volume, units: str = "auto") -> Scan:
 
 
 def with_imaginary(scan: Scan, imaginary: Volume) -> Scan:
-    """`scan` holds the real part."""
+    """The complex scan whose real part is `scan`, and whose imaginary part is given."""
     real, other = scan.volume.data, _on_same_grid(scan, imaginary, "imaginary part")
     return replace(scan, volume=scan.volume.with_data(np.hypot(real, other)), phase=np.arctan2(other, real))

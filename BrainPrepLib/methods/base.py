@@ -24,7 +24,7 @@ _NETWORKS_DOUBTS = ("uncertain", "fragments", "disputed_ml")
 
 
 def no_progress(fraction: float, message: str) -> None:
-    """For callers that show none."""
+    """A `Progress` that ignores what it is told."""
 
 
 class Logic(ABC):
@@ -56,7 +56,7 @@ class Logic(ABC):
     def _analyse(self, scan: Scan, settings: Settings, progress: Progress) -> Finding: ...
 
     def _adjust(self, finding: Finding, settings: Settings) -> Finding:
-        """Apply the live option."""
+        """The finding for the live option's value in `settings`, without running the main network again."""
         return finding
 
     def suggest(self, finding: Finding, settings: Settings) -> float:

@@ -18,6 +18,6 @@ class EventWatcher(qt.QObject):
 
 
 def pass_on(event: Any) -> bool:
-    """For an event that should go to the widget's parent instead."""
+    """Make the widget ignore an event, so that its parent gets it."""
     event.ignore()
     return True

@@ -14,7 +14,7 @@ class NodeSelector(Protocol):
     def current(self) -> Node | None: ...
 
     def select(self, node: Node | None) -> None:
-        """Without calling back."""
+        """Choose a node without telling the selector's listener."""
 
 
 class Plot(Protocol):

@@ -37,7 +37,7 @@ def _is_whole(name: str) -> bool:
 
 
 def missing() -> list[str]:
-    """Those that are absent, or whose installation was cut short."""
+    """The required packages that are absent, or whose installation was cut short."""
     return [name for name in ("torch", *_PACKAGES) if not _is_whole(name)]
 
 

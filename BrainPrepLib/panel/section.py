@@ -49,7 +49,7 @@ class Section:
         return widget
 
     def button(self, text: str, action: Action, tip: str) -> Any:
-        """It takes no focus, or the space bar would press it again."""
+        """Make a button. It takes no focus, or the space bar would press it again."""
         button = self.control(qt.QPushButton(text), tip)
         button.setFocusPolicy(qt.Qt.NoFocus)
         button.setMinimumWidth(24)
@@ -70,7 +70,7 @@ class Section:
         return combo
 
     def slider(self, limits: tuple[int, int], tip: str, on_move: Action, on_rest: Action | None = None) -> Any:
-        """`on_rest` follows a release, and each change by key or click."""
+        """Make a slider. `on_rest` is called after a release, and after each change by key or click."""
         slider = self.control(qt.QSlider(qt.Qt.Horizontal), tip)
         slider.setRange(*limits)
         slider.setFocusPolicy(qt.Qt.TabFocus)  # after a drag, the arrow keys should still belong to the views
@@ -147,5 +147,5 @@ def plain_tip(text: str) -> str:
 
 
 def line_height() -> int:
-    """Of text, in pixels."""
+    """The height of one line of text, in pixels."""
     return int(qt.QFontMetrics(qt.QApplication.font()).lineSpacing())

@@ -60,7 +60,7 @@ def slice_dice(comparison: Comparison) -> Curves:
 
 
 def histograms(scan: Volume, brain: Patch, mask: Patch) -> Curves:
-    """Narrower peaks after correction mean less bias."""
+    """The brain's histogram before and after correction. Narrower peaks mean less bias."""
     inside = mask.data[::2, ::2, ::2] > 0
     edges, curves = np.linspace(-0.0125, 2.0125, 82), {}
     after = brain.part().data if brain.box == mask.box else brain.whole().data[mask.box]

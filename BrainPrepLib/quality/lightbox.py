@@ -15,7 +15,7 @@ _MARGIN = 0.07  # of the brain's size, at each side: enough to see the skull, an
 
 @dataclass(frozen=True)
 class Layers:
-    """Volumes on any grids."""
+    """The volumes that a light-box draws on top of each other. Their grids may differ."""
 
     background: Volume
     window: tuple[float, float]

@@ -35,7 +35,7 @@ def _dice_of(shared: ArrayLike, total: ArrayLike) -> Array:
 
 
 def dice(a: Array, b: Array) -> float:
-    """Two empty masks score 1."""
+    """The Dice overlap of two masks on one grid, from 0 to 1. Two empty masks score 1."""
     total = np.count_nonzero(a) + np.count_nonzero(b)
     return float(_dice_of(np.count_nonzero(np.logical_and(a, b)), total)) if total else 1.0
 

@@ -80,18 +80,16 @@ def cut(volume: Volume, grid: Grid) -> Array:
         return resample(volume, grid).data[:, :, 0].T
     # Along the volume's own axes, as in a template, the same interpolation is three small matrix products.
     across, down, through = (
-        (
-            1
-            - np.abs(
-                (matrix[axis, n] * np.arange(size) + matrix[axis, 3])[:, None] - np.arange(volume.data.shape[axis])
-            )
-        )
-        .clip(0)
-        .astype(np.float32)
+        _linear_weights(matrix[axis, n] * np.arange(size) + matrix[axis, 3], volume.data.shape[axis])
         for n, (axis, size) in enumerate(zip(axes, grid.shape, strict=True))
     )
     near = np.flatnonzero(through[0])
     return np.asarray(down @ (volume.data.transpose(axes)[:, :, near] @ through[0, near]).T @ across.T, np.float32)
+
+
+def _linear_weights(places: Array, length: int) -> Array:
+    """The (places, length) matrix that interpolates a row of voxels at those places."""
+    return np.asarray((1 - np.abs(places[:, None] - np.arange(length))).clip(0), np.float32)
 
 
 def cuts_of_field(field: Volume, grids: Sequence[Grid]) -> list[Array]:

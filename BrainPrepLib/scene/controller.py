@@ -128,7 +128,7 @@ class Controller:
         self.state, self.error, self.notice = ScanState(), "", ""
 
     def show_views(self, *, insist: bool = False) -> None:
-        """Only for when the user has asked to see something."""
+        """Put the results into the slice views. Call it only when the user has asked to see something."""
         self.views.show(self.parameters.source, self.outputs, insist=insist)
         self._fetch_knots()
         self.on_change()
@@ -343,7 +343,7 @@ class Controller:
                 self.worker.submit(f"scan:knot {value} ", task, receive, lambda message: None, Priority.IDLE)
 
     def _undo_preview(self) -> None:
-        """The nodes must never keep a blend."""
+        """Put the last exact result back into the nodes, which must never be left holding a blend."""
         state, outputs = self.state, self.outputs
         if state.previewing and state.result is not None and outputs is not None:
             outputs.write_images(state.result, over=state.result, keep_windows=True)

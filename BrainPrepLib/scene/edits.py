@@ -21,7 +21,7 @@ class Edits:
     _touched_at: float | None = None
 
     def note_written(self, outputs: Outputs) -> None:
-        """BrainPrep itself has just set the segmentation."""
+        """Record that BrainPrep set the segmentation, so that the change is not taken for a reader's edit."""
         self._stamp, self._touched_at = outputs.mask_stamp(), None
 
     def touched(self, outputs: Outputs) -> bool:

@@ -10,6 +10,7 @@ from PIL.Image import Image
 from BrainPrepLib.quality import charts
 from BrainPrepLib.quality.charts import Curves
 from BrainPrepLib.scene.controller import Controller
+from BrainPrepLib.scene.knots import Knot, blend
 
 DICE, HISTOGRAMS, FIELDS, KSPACE = "dice", "histograms", "fields", "k-space"
 _STRIP_VALUES = (0.001, 0.01, 0.1, 1.0, 10.0)
@@ -26,14 +27,17 @@ def figures(controller: Controller) -> dict[str, tuple[object, Callable[[], Curv
         images = result.images
         if "field" in images:
             found[HISTOGRAMS] = (result, partial(charts.histograms, scan.volume, images["brain"], images["mask"]))
-        if knots.keys() >= set(_STRIP_VALUES):
-            fields = {value: knots[value]["field"] for value in _STRIP_VALUES}
-            found[FIELDS] = (state.knots, partial(charts.field_strip, fields))
+        if knots and not state.knots.missing(result):
+            found[FIELDS] = (state.knots, partial(_field_strip, dict(knots)))
         if "phase" in images:
             point = controller.views.position()
             draw = partial(charts.complex_views, scan, images["brain"], images["phase"], point)
             found[KSPACE] = ((result, point.round(2).tolist()), draw)
     return found
+
+
+def _field_strip(knots: dict[float, Knot]) -> Image:
+    return charts.field_strip({value: images["field"] for value in _STRIP_VALUES if (images := blend(knots, value))})
 
 
 def as_png(figure: Curves | Image) -> bytes:

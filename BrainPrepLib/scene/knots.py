@@ -77,13 +77,18 @@ class Knots:
             if self._exact is None or self._exact[0] is not exact:
                 self._exact = exact, Knot(exact.images)
             known[exact.settings.live_value] = self._exact[1]
-        values = sorted(known)
-        if len(values) < 2 or not values[0] <= value <= values[-1]:
-            return False
-        above = max(bisect.bisect_left(values, value), 1)
-        low, high = known[values[above - 1]], known[values[above]]
-        if low.levels.box != high.levels.box:
-            return False
-        share = math.log(value / values[above - 1]) / math.log(values[above] / values[above - 1])
-        outputs.show_preview(low.towards(high, share))
-        return True
+        if (images := blend(known, value)) is not None:
+            outputs.show_preview(images)
+        return images is not None
+
+
+def blend(knots: Mapping[float, Knot], value: float) -> dict[str, Patch] | None:
+    """The images at `value`, from the knots on either side of it. None if there is no such pair."""
+    values = sorted(knots)
+    if len(values) < 2 or not values[0] <= value <= values[-1]:
+        return None
+    above = max(bisect.bisect_left(values, value), 1)
+    low, high = knots[values[above - 1]], knots[values[above]]
+    if low.levels.box != high.levels.box:
+        return None
+    return low.towards(high, math.log(value / values[above - 1]) / math.log(values[above] / values[above - 1]))

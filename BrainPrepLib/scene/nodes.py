@@ -80,7 +80,7 @@ def voxels(node: Node) -> Array:
 
 
 def node_volume(node: Node) -> Volume:
-    """A view, in world coordinates."""
+    """The node's voxels, not copied, placed in world coordinates."""
     data = voxels(node)
     start = affine(offset=node.GetImageData().GetExtent()[::2])
     return Volume(data, local_to_world(node) @ _matrix(node.GetIJKToRASMatrix) @ start)

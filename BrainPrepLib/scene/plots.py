@@ -10,7 +10,7 @@ from BrainPrepLib.scene.nodes import Node
 
 
 def write_chart(scene: Any, curves: Curves) -> Node:
-    """There is one chart, whose table and series are used again."""
+    """Draw into the scene's one chart, reusing its table and series."""
     aids = ViewingAids(scene)
     table, chart = aids.node("chart values", "vtkMRMLTableNode"), aids.node("chart", "vtkMRMLPlotChartNode")
     chart.RemoveAllPlotSeriesNodeIDs()

@@ -17,7 +17,7 @@ from BrainPrepLib.worker.stored import Opened
 
 
 class Shelf:
-    """Holds at most one case at a time."""
+    """Puts a worklist's case into the scene, and takes it out again. It holds at most one at a time."""
 
     def __init__(self, controller: Controller) -> None:
         self._controller = controller
@@ -37,7 +37,7 @@ class Shelf:
         self._users = users
 
     def subject(self, case: Case) -> Subject:
-        """The caller releases what this holds."""
+        """The case as a worker's task names it. The caller must release the scans that it holds."""
         node = self._users.get(case.key)
         if node is not None:
             self.check_unchanged(case)

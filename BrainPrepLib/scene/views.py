@@ -93,7 +93,7 @@ class Views:
             self._layers("checkerboard", outputs)
 
     def adopt(self, source: Node) -> None:
-        """The user has placed the views on this scan already."""
+        """Leave the views where they are for this scan, because the user has placed them."""
         self._adopted = source.GetID()
 
     @staticmethod
@@ -230,7 +230,7 @@ class Views:
         self._links = []
 
     def forget(self) -> None:
-        """The scene was closed or replaced."""
+        """Drop what is remembered of the views, after the scene was closed or replaced."""
         self.unlink()
         self._framed, self._adopted, self.layers = None, "", Layers(None)
 

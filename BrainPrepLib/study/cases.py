@@ -55,7 +55,7 @@ class Case:
 
     @classmethod
     def found(cls, found: Found) -> "Case":
-        """Its path is absolute already."""
+        """The case for a scan that a search found, whose path is absolute already."""
         return cls(_name_of(found.path) + found.ending, found.path, selection=found.selection, notes=found.notes)
 
     @property

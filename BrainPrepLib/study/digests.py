@@ -34,7 +34,7 @@ def voxel_digest(data: Array) -> str:
 
 
 def file_digest(path: Path) -> str:
-    """Of the file's own bytes; empty if it is not there."""
+    """The SHA-256 of the file's bytes. Empty if the file is not there."""
     try:
         with path.open("rb") as file:
             return hashlib.file_digest(file, "sha256").hexdigest()
@@ -43,7 +43,7 @@ def file_digest(path: Path) -> str:
 
 
 def content_digest(path: Path, selection: Selection | None = None) -> str:
-    """Of every file that reading `path` depends on."""
+    """One digest of every file that reading `path` depends on."""
     with reading(path):
         return _sources_digest(sources_of(path, selection))
 
@@ -119,7 +119,7 @@ def _statuses(paths: Iterable[str]) -> list[tuple[int, int, int]]:
 
 
 def stamp(paths: Iterable[str]) -> str:
-    """Changes when any of the files does."""
+    """A digest of the files' sizes and times, which changes when any of them does."""
     return text_digest(_statuses(paths))
 
 
@@ -132,7 +132,7 @@ def settled_stamp(paths: Iterable[str]) -> str:
 
 
 def case_stamp(case: Case) -> str:
-    """Of the scan and all that goes with it."""
+    """The `stamp` of the scan's files and of its companions."""
     others = (file for path in case.companions.values() for file in input_files(Case("", path)))
     return stamp([*input_files(case), *others])
 

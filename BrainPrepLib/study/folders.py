@@ -41,14 +41,17 @@ def assign_folders(cases: Sequence[Case], out: Path, claims: Mapping[str, dict[s
     for rank in (0, 1):  # the relative path first: a copy of a study must not point at the original
         spoken_for = set(owners.values())
         wanted = set(keys) - owners.keys()
-        for name, claim in claims.items():
+        for name in (name for name in claims if name not in spoken_for):
+            claim = claims[name]
             key = claim.get("scene") or scan_key(candidates(claim, out)[rank], *_part(claim))
-            if name not in spoken_for and key in wanted:
+            if key in wanted:
                 owners.setdefault(key, name)
     orphans = {}
     if len(owners) < len(cases):
         owners |= _by_other_files([case for case in cases if case.key not in owners], claims, set(owners.values()), out)
         orphans = _orphans(claims, set(owners.values()), out)
+    if all(owners.get(key) == case.name for case, key in zip(cases, keys, strict=True)):
+        return list(cases)
 
     present = os.listdir(out) if out.is_dir() else []
     occupied = (name for name in present if name in claims or not (out / name).is_dir() or os.listdir(out / name))

@@ -44,7 +44,7 @@ def scan_state(case: Case, record: Record) -> str:
 
 
 def files_of(case: Case, folder: Path, record: Record | None) -> list[str]:
-    """All that `inspect` depends on."""
+    """The paths of all the files that `inspect` reads."""
     names = (RESULT_FILE, *(record["files"] if record else ()))
     return [*digests.input_files(case), *(os.path.join(folder, name) for name in names)]
 

@@ -41,7 +41,7 @@ class ProtectedError(BrainPrepError):
 
 @dataclass(frozen=True)
 class State:
-    """One case at one moment."""
+    """A case's record, files and review, as they were at one moment."""
 
     record: Record | None
     on_disk: OnDisk
@@ -49,7 +49,7 @@ class State:
 
     @property
     def edited(self) -> bool:
-        """By a reader, here or in another program."""
+        """Whether a reader has changed the mask, in BrainPrep or in another program."""
         return self.record is not None and (self.record["edited"] or identity.MASK in self.on_disk.altered)
 
     @property
@@ -85,7 +85,7 @@ class Ledger:
         return digests.stamp(identity.files_of(case, self.out / case.name, record))
 
     def _on_disk(self, case: Case, record: Record | None, checks: dict[str, tuple[str, str]]) -> OnDisk:
-        """`checks` is consulted, and brought up to date."""
+        """What the case's files are now. `checks` saves reading unchanged files, and is updated."""
         folder = self.out / case.name
         stamp = digests.settled_stamp(identity.files_of(case, folder, record))
         if stamp and case.name in checks and checks[case.name][0] == stamp:
@@ -189,7 +189,7 @@ class Ledger:
         return self._decide(case, seen, add)
 
     def remark(self, case: Case, record: Record | None, reader: str, remark: str | Sequence[str]) -> Review:
-        """A comment, or the reasons for a rating."""
+        """Record a reader's comment, or the reasons for their rating."""
         what, value = (reviews.COMMENT, remark) if isinstance(remark, str) else (reviews.WHY, json.dumps(list(remark)))
         with self.reviews.open(write=True) as transaction:
             transaction.add(case.name, what, value, reader, "")

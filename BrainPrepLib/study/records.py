@@ -129,7 +129,7 @@ def make_record(result: Result, case: Case, digests: dict[str, str], out: Path, 
 def read_record(folder: Path | str) -> Record | None:
     """None if the folder holds no result of ours."""
     try:
-        with open(os.path.join(folder, RESULT_FILE), "rb") as file:
+        with open(f"{folder}/{RESULT_FILE}", "rb", buffering=0) as file:
             record = json.loads(file.read())
         version = int(record["format"])
     except (OSError, ValueError, KeyError, TypeError):
@@ -151,5 +151,5 @@ def all_records(out: Path) -> Iterator[tuple[str, Record]]:
             if not (out / aside.name).exists():
                 aside.rename(out / aside.name)
     for name in sorted(os.listdir(out)):
-        if not name.startswith(".") and (record := read_record(os.path.join(out, name))) is not None:
+        if not name.startswith(".") and (record := read_record(f"{out}/{name}")) is not None:
             yield name, record

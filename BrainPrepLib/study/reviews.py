@@ -73,7 +73,7 @@ class Review:
 
     @property
     def rating(self) -> str:
-        """What all who rated it agree on."""
+        """The rating that all its readers gave, or "disputed" if they differ."""
         values = {rating.value for rating in self.ratings.values()}
         return DISPUTED if len(values) > 1 else next(iter(values), "")
 

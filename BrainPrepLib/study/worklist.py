@@ -11,7 +11,7 @@ from typing import Any
 
 from BrainPrepLib.errors import InputError
 from BrainPrepLib.formats.dicom import is_index
-from BrainPrepLib.formats.search import is_bids
+from BrainPrepLib.formats.search import RESULT_FILE, is_bids
 from BrainPrepLib.formats.tables import write_table
 from BrainPrepLib.methods.registry import METHODS
 from BrainPrepLib.quality import flags, focal
@@ -68,7 +68,7 @@ class Item:
 
     @property
     def lam(self) -> float | None:
-        """That of the files."""
+        """The λ of the stored result."""
         lam: float | None = self.record["lambda"] if self.record else self.case.lam
         return lam
 
@@ -120,7 +120,7 @@ def _without_collecting() -> Iterator[None]:
 
 
 class Worklist:
-    """`cases` of None means those that the output folder knows of."""
+    """The cases under review, with their results. If `cases` is None, all that the output folder knows of."""
 
     def __init__(self, out: Path, cases: Sequence[Case] | None = None) -> None:
         self.out = bids.cases_folder(Path(os.path.abspath(out)))
@@ -219,11 +219,11 @@ def is_output(folder: Path) -> bool:
     if any((folder / name).exists() for name in (FILE, _FAILURES)):
         return True
     with os.scandir(folder) as entries:
-        return any(entry.is_dir() and read_record(entry.path) for entry in entries)
+        return any(os.access(f"{entry.path}/{RESULT_FILE}", os.F_OK) and read_record(entry.path) for entry in entries)
 
 
 def default_output(source: Path) -> Path:
-    """Inside the study, so that the two move together."""
+    """Where results go unless the user says: in or beside the study, so that the two move together."""
     if not source.is_dir() and not is_index(source):
         return source.with_name(f"{source.stem}_brainprep")
     source = source if source.is_dir() else source.parent

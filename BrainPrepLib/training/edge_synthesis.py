@@ -54,8 +54,11 @@ def fine_head(entry: Entry, refiner: AffineRefiner) -> Head:
     inward, outward = (ndimage.distance_transform_edt(side, labels.grid.spacing) for side in (mask, ~mask))
     half = labels.grid.spacing.min() / 2
     depth = ndimage.gaussian_filter(np.where(mask, inward - half, half - outward), 0.6)
+    appearance: list[Array]
     if entry.is_label_map:
-        appearance = [sum(_NAMES.index(name) * np.isin(labels.data, values) for name, values in TISSUES.items())]
+        appearance = [np.zeros(mask.shape, np.uint8)]
+        for name, values in TISSUES.items():
+            appearance[0][np.isin(labels.data, values)] = _NAMES.index(name)
     else:
         white, image = np.isin(labels.data, FREESURFER.white), resample(read_volume(entry.file), labels.grid).data
         appearance = [white, image.clip(0) / np.median(image[white])]

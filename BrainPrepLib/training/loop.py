@@ -37,7 +37,7 @@ _CHECKPOINT_EVERY = 100
 
 @dataclass(frozen=True)
 class Run:
-    """What the user asked for."""
+    """The settings of one training run, as given on the command line."""
 
     manifest: Path
     folder: Path

@@ -41,8 +41,9 @@ class EdgeRecipe:
         weights.load_into(source)
         self.network = CompactNetwork(replace(config, edge_widths=config.edge_widths or edge.WIDTHS))
         self.network.load_state_dict(source.state_dict(), strict=False)
+        self.network.requires_grad_(False)
         assert self.network.edge is not None
-        self._edge = self.network.requires_grad_(False).edge.requires_grad_(True)
+        self._edge = self.network.edge.requires_grad_(True)
         self.config = asdict(self.network.config)
         wanted = "label maps, or scans with labels, in FreeSurfer's numbering and with voxels of at most 1.5 mm"
         self._heads = Heads(run, make=fine_head, only=shows_the_edge, wanted=wanted)

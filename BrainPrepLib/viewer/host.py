@@ -74,7 +74,7 @@ class ViewerHost:
         self._grid.activate()
 
     def make_room(self, panel: QtWidgets.QWidget) -> None:
-        """The panel has its side of the window to itself."""
+        """Nothing to do: the panel has its side of the window to itself."""
 
     def shows_3d(self) -> bool:
         return False
@@ -86,7 +86,7 @@ class ViewerHost:
         return True
 
     def install_requirements(self) -> None:
-        """pip has, with the package."""
+        """Nothing to do: pip installed them with the package."""
 
     def confirm(self, question: str) -> bool:
         buttons = QtWidgets.QMessageBox.StandardButton

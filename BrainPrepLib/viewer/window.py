@@ -88,7 +88,7 @@ class Window(QtWidgets.QMainWindow):
 
 
 def _is_study(path: Path) -> bool:
-    """A folder that is one DICOM series is a scan."""
+    """Whether the path is a collection of scans. A folder that is one DICOM series is not."""
     is_flat = path.is_dir() and not any(map(Path.is_dir, path.iterdir()))
     return is_collection(path) and not (is_flat and len(find_series([path])) == 1)
 

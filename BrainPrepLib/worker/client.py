@@ -86,7 +86,7 @@ class Worker:
             self._running.wanted = False
 
     def keep_waiting(self, prefix: str, slots: set[str]) -> None:
-        """Of the waiting tasks whose slots start so, keep only these."""
+        """Drop the waiting tasks whose slots start with the prefix, except those that are named."""
         self._waiting = [job for job in self._waiting if job.slot in slots or not job.slot.startswith(prefix)]
 
     def has(self, prefix: str = "") -> bool:

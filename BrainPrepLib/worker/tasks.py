@@ -38,7 +38,7 @@ class WarmUp(Task[str]):
 
 @dataclass(frozen=True)
 class Download(Task[Path]):
-    """A method's `Published` weights."""
+    """Fetch the weights that a method's authors have published."""
 
     fetch: str
 

@@ -1,7 +1,7 @@
 import nibabel as nib
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import ndimage
 from scipy.spatial.transform import Rotation
@@ -34,6 +34,14 @@ def test_warp_equals_scipy_for_any_affine_and_layout(rng, order):
     volume = Volume(np.array(rng.random((9, 11, 7)), np.float32, order=order), any_affine(rng))
     grid = Grid.centred((12, 9, 10), 1.3, volume.grid.centre)
     np.testing.assert_allclose(warp(volume, grid).data, resample(volume, grid).data, atol=1e-4)
+
+
+@settings(max_examples=4)
+@given(generators)
+def test_warp_onto_a_large_grid_takes_a_quicker_way_to_the_same_values(rng):
+    volume = Volume(rng.random((50, 61, 47), np.float32), any_affine(rng))
+    grid = Grid.centred((103, 101, 105), 1.0, volume.grid.centre)
+    np.testing.assert_allclose(warp(volume, grid).data, resample(volume, grid).data, atol=2e-3)
 
 
 @given(generators)

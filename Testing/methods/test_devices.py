@@ -36,6 +36,8 @@ def test_npp(name):
     terms = npp_objective.losses(network, example)
     if config.fitted_field:
         terms |= field_objective.losses(network, field_objective.FieldExample(*[image] * 4))
+    if config.edge_widths:
+        terms["edge"] = sum(network.edge(empty(1, 1, 32, 32, 32), empty(1, 1, 16, 16, 16), empty(1, 3, 4, 4, 4))).sum()
     assert_trains_on_meta(network, terms)
 
 
@@ -50,7 +52,7 @@ def test_ernet(name):
 @configs
 def test_kstrip(name):
     size = kstrip.CONFIGS[name].size
-    network, kspace = kstrip.KStripNetwork(kstrip.CONFIGS[name]).to("meta"), empty(2, 2, size, size)
+    network, kspace = kstrip.build_network(kstrip.CONFIGS[name]).to("meta"), empty(2, 2, size, size)
     terms = kstrip_objective.losses(
         network, kstrip_objective.scale_periphery(kspace, 3, 1.2), kspace, empty(2, size, size)
     )

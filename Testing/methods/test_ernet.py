@@ -6,6 +6,7 @@ import torch
 
 from BrainPrepLib.errors import InputError
 from BrainPrepLib.imaging.geometry import affine, transform_points
+from BrainPrepLib.imaging.morphology import grow
 from BrainPrepLib.imaging.resample import resample
 from BrainPrepLib.imaging.scan import make_scan
 from BrainPrepLib.imaging.volume import Grid, Volume
@@ -13,7 +14,7 @@ from BrainPrepLib.methods.ernet.network import transform
 from BrainPrepLib.methods.ernet.objective import local_correlation
 from BrainPrepLib.methods.settings import Settings
 from BrainPrepLib.study.batch import shared_engine
-from support import analyse, head, save
+from support import analyse, clean_result, head, save
 
 
 def test_stages_only_remove_and_their_number_is_the_users():
@@ -22,7 +23,16 @@ def test_stages_only_remove_and_their_number_is_the_users():
     assert titles == ["Input", "Extraction 1", "Extraction 2", "Extraction 3", "Registration 1", "Registration 2"]
     kept = [stage.image.data > 0 for stage in result.stages[:4]]
     assert kept[1].sum() < 0.7 * kept[0].sum()
+    assert kept[2].sum() < 0.98 * kept[1].sum()
     assert not any((later & ~earlier).any() for earlier, later in itertools.pairwise(kept))
+
+
+def test_the_image_decides_the_edge():
+    """Where the cortex has wasted away, the template's outline would not follow."""
+    mask = clean_result("ernet").volume("mask")
+    rim = (mask.data > grow(mask, -4).data) & (np.indices(mask.data.shape)[2] > 50)
+    wasted = analyse(head().with_data(np.where(rim, 0.15 * head().data, head().data)), "ernet", refine=False)
+    assert wasted.result().volume("mask").data[rim].mean() < 0.5
 
 
 def test_the_network_alone_undoes_a_shift():

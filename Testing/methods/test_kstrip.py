@@ -7,7 +7,7 @@ from scipy import linalg, signal
 from BrainPrepLib.formats.files import read_volume
 from BrainPrepLib.imaging.fourier import to_image, to_kspace
 from BrainPrepLib.methods.kstrip import layers, objective
-from BrainPrepLib.methods.kstrip.network import CONFIGS, KStripNetwork
+from BrainPrepLib.methods.kstrip.network import CONFIGS, build_network
 from BrainPrepLib.quality.overlap import dice
 from support import DATA, analyse, clean_result, head, needs_data, record, run, save
 
@@ -78,9 +78,9 @@ def test_the_losses_and_the_periphery_augmentation(x):
 
 def test_the_network_holds_no_fourier_transform():
     with torch.profiler.profile() as profile:
-        KStripNetwork(CONFIGS["bundled"])(torch.zeros(1, 2, 48, 48))
+        build_network(CONFIGS["bundled"])(torch.zeros(1, 2, *[CONFIGS["bundled"].size] * 2))
     names = {event.name for event in profile.events()}
-    assert "aten::conv2d" in names
+    assert "aten::matmul" in names
     assert not [name for name in names if "fft" in name or name in ("aten::cos", "aten::sin")]
 
 
@@ -97,7 +97,7 @@ def test_the_phase_inside_the_brain_is_kept(tmp_path, form):
         run("run", save(head().with_data(first), tmp_path / "a.nii"), "-o", tmp_path, "--method", "kstrip", *extra) == 0
     )
     mask, brain, phase = (read_volume(tmp_path / f"a/{name}.nii.gz").data for name in ("mask", "brain", "phase"))
-    assert dice(mask, clean_result("kstrip").volume("mask").data) > 0.999
+    assert 0.975 < dice(mask, clean_result("kstrip").volume("mask").data) < 1  # the network saw the phase
     np.testing.assert_allclose(brain * np.exp(1j * phase), data * mask, atol=0.02)
     np.testing.assert_allclose(
         to_image(np.asarray(nib.load(tmp_path / "a/kspace.nii.gz").dataobj)), data * mask, atol=0.02
@@ -109,11 +109,38 @@ def test_a_higher_threshold_tightens_the_mask():
     assert analysis.result(1.0).measures["brain_ml"] > 1.05 * analysis.result(2.6).measures["brain_ml"]
 
 
-def test_the_networks_own_output_resembles_the_stripped_brain():
-    own = analyse(head(), "kstrip", kspace_output="network").result().volume("brain").data
-    masked = clean_result("kstrip").volume("brain").data
-    assert not np.allclose(own, masked, atol=1)
-    assert np.corrcoef(own.ravel(), masked.ravel())[0, 1] > 0.9
+@pytest.fixture(scope="module")
+def own_output():
+    return analyse(head().with_data(head().data * np.exp(1j * PHASE)), "kstrip", kspace_output="network")
+
+
+def test_the_networks_own_output_has_the_scans_detail_and_phase(own_output):
+    brain, phase, mask = (own_output.result().volume(name).data for name in ("brain", "phase", "mask"))
+    masked = head().data * mask
+    assert 0.005 < np.linalg.norm(brain - masked) / np.linalg.norm(masked) < 0.15
+    assert 0 < np.abs(np.angle(np.exp(1j * (phase - PHASE))))[masked > 0].mean() < 0.05
+
+
+def test_the_networks_own_kspace_follows_the_threshold_and_edits(own_output, tmp_path):
+    def written(result):
+        result.extra_files["kspace.nii.gz"](tmp_path / "k.nii.gz")
+        return np.abs(to_image(np.asarray(nib.load(tmp_path / "k.nii.gz").dataobj)))
+
+    usual, edited = written(own_output.result()), own_output.result().volume("mask").data.copy()
+    assert (written(own_output.result(2.6)) > 1).sum() < 0.99 * (usual > 1).sum()
+    removed, added = np.s_[:, :, 60:], np.s_[:12, 40:60, 30:40]
+    edited[removed], edited[added] = 0, 1
+    image = written(own_output.result(edited_mask=head().with_data(edited)))
+    assert image[removed].max() < 0.01 < usual[removed].max()
+    assert usual[added].sum() < 0.6 * head().data[added].sum()
+    np.testing.assert_allclose(image[added], head().data[added], rtol=0.1, atol=0.1)
+
+
+def test_a_phase_too_fast_for_the_network_is_left_out_with_a_note():
+    fast = head().with_data(head().data * np.exp(1.5j * np.indices(head().data.shape)[0]))
+    result = analyse(fast, "kstrip").result()
+    assert any("found from the magnitude" in note for note in result.notes)
+    assert dice(result.volume("mask").data, clean_result("kstrip").volume("mask").data) > 0.999
 
 
 @pytest.mark.parametrize(("axes", "turn"), [("RA", 0), ("AL", 3), ("auto", 0), ("auto", 1)])

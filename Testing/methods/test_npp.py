@@ -9,6 +9,7 @@ from scipy.spatial.transform import Rotation
 from BrainPrepLib.formats.files import read_volume
 from BrainPrepLib.formats.tables import read_table
 from BrainPrepLib.imaging.geometry import affine, transform_points
+from BrainPrepLib.imaging.labels import as_labels, brain_mask
 from BrainPrepLib.imaging.scan import make_scan
 from BrainPrepLib.methods.npp.objective import ssim, total_variation
 from BrainPrepLib.methods.settings import Settings
@@ -66,6 +67,25 @@ def test_the_suggested_lambda_is_the_default_for_a_strong_bias_and_high_for_none
     assert biased.suggest() == 0.1
     field = analyse(head(), strip=False).result().volume("field").data
     assert analyse(head().with_data(head().data * field)).suggest() >= 5
+
+
+@pytest.mark.parametrize("mm", [-2, 3])
+def test_a_border_moves_the_surface_by_that_distance_and_raises_no_flag(mm):
+    plain, result = clean_result().volume("mask").data > 0, analyse(head(), border=mm, register=False).result()
+    mask = result.volume("mask").data > 0
+    depth = ndimage.distance_transform_edt(plain, 2) - ndimage.distance_transform_edt(~plain, 2)
+    assert mask[depth > 2 - mm].all()
+    assert not mask[depth < -2.1 - mm].any()
+    assert (np.sign(int(mask.sum()) - plain.sum()), result.flags) == (np.sign(mm), ())
+    assert result.measures["brain_ml"] == pytest.approx(mask.sum() * 0.008)
+    np.testing.assert_array_equal(result.volume("field").data > 0, mask)
+
+
+@needs_data
+def test_the_edge_is_freesurfers_on_a_scan_of_one_millimetre():
+    scan, labels = (read_volume(DATA / f"human/mixed/aomic0002_{name}.nii.gz") for name in ("T1w", "labels"))
+    mask = analyse(scan, register=False, normalise=False).result().volume("mask")
+    assert mask_dice(mask, brain_mask(as_labels(labels))) > 0.972  # the coarse network alone has 0.953
 
 
 def test_each_step_can_be_switched_off():

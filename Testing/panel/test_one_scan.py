@@ -10,7 +10,7 @@ from BrainPrepLib.imaging.morphology import grow
 from BrainPrepLib.imaging.volume import Patch
 from BrainPrepLib.quality import overlap, pictures
 from BrainPrepLib.scene import figures, nodes
-from support import analyse, clean_result, gone, head, mask_dice, released
+from support import VOID, analyse, clean_result, gone, head, mask_dice, released, with_void
 
 BIASED = head().with_data(head().data * np.exp(np.linspace(-0.4, 0.4, 90, dtype=np.float32))[:, None, None])
 
@@ -36,7 +36,7 @@ def test_apply_makes_nodes_beside_the_input_and_reuses_them(user):
     count = user.scene.GetNumberOfNodes()
     user.apply()
     assert (user.scene.GetNumberOfNodes(), user.questions, user.error) == (count, [], "")
-    user.panel.settings.options[user.controller.parameters.settings.spec.options[3]].click()
+    next(box for option, box in user.panel.settings.options.items() if option.name == "register").click()
     user.apply()
     assert user.output("registered") is None
 
@@ -89,7 +89,7 @@ def test_dragging_needs_no_worker_and_release_is_exact_and_remembered(user):
     assert not user.controller.worker.has()
     assert abs(user.voxels("field") - start).max() > 0.05 * start.max()
     for role in ("field", "brain", "registered"):
-        np.testing.assert_allclose(user.voxels(role), exact.volume(role).data, rtol=0.04, atol=0.5)
+        np.testing.assert_allclose(user.voxels(role), exact.volume(role).data, rtol=0.01, atol=0.5)
     blended = user.voxels("field")
     slider.setSliderDown(False)
     user.wait()
@@ -206,6 +206,17 @@ def test_edits_reach_the_outputs_and_are_never_replaced_unasked(user):
     user.apply()
     assert np.count_nonzero(user.voxels("brain")) == whole[0]
     assert not user.controller.has_edits()
+
+
+def test_one_key_goes_to_the_doubtful_place(user):
+    user.add(head(3.0))
+    user.press("d")
+    assert "No doubtful place" in user.said
+    user.add(with_void(head(3.0), VOID), "with a void")
+    user.apply()
+    user.press("d")
+    assert np.linalg.norm(user.controller.views.position() - VOID) < 40
+    np.testing.assert_allclose(user.controller.views.position(), user.controller.state.result.doubtful_point, atol=1.6)
 
 
 def test_moving_lambda_does_not_lose_work_that_is_under_way(user):

@@ -4,10 +4,10 @@ import pytest
 from BrainPrepLib.imaging.geometry import affine
 from BrainPrepLib.imaging.resample import blur
 from BrainPrepLib.imaging.volume import Volume
-from support import analyse, clean_result, head
+from support import VOID, analyse, clean_result, head, with_void
 
 HEAD = head()
-RAMP = np.exp(np.linspace(-1.2, 1.2, HEAD.data.shape[1]))[:, None]
+RAMP = np.exp(np.linspace(-1.5, 1.5, HEAD.data.shape[1]))[:, None]
 
 
 def moved_in(slices):
@@ -18,6 +18,19 @@ def moved_in(slices):
 
 def test_a_good_scan_has_none():
     assert clean_result().flags == ()
+
+
+def test_ordinary_coverage_is_a_note_and_no_flag():
+    result = analyse(HEAD.cropped(np.s_[:, :, :73])).result()
+    assert result.flags == ()
+    assert any("field of view ends" in note for note in result.notes)
+
+
+def test_a_wrong_mask_of_a_whole_head_is_flagged_and_its_place_is_found():
+    result = analyse(with_void(HEAD, VOID)).result()
+    assert clean_result().measures["brain_ml"] - result.measures["brain_ml"] > 10
+    assert "probably wrong" in " ".join(result.flags)
+    assert np.linalg.norm(result.doubtful_point - VOID) < 40
 
 
 def test_repeated_slices_are_not_taken_for_motion():
@@ -34,7 +47,7 @@ def test_a_brain_without_anatomy_is_flagged():
 @pytest.mark.parametrize(
     ("spoil", "sentence"),
     [
-        (lambda: HEAD.cropped(np.s_[:, :, 40:]), "cut by the edge"),
+        (lambda: HEAD.cropped(np.s_[:, :, 40:]), "cut off by the edge"),
         (lambda: HEAD.with_data(HEAD.data * clean_result().volume("mask").data), "stripped already"),
         (lambda: HEAD.with_data(HEAD.data * RAMP), "field is extreme"),
         (lambda: moved_in(np.s_[50:]), "do not line up"),

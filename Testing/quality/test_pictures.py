@@ -2,8 +2,17 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 
 from BrainPrepLib.imaging.geometry import affine, transform_points
+from BrainPrepLib.imaging.resample import resample
 from BrainPrepLib.imaging.volume import Grid, Volume
 from BrainPrepLib.quality import pictures
+
+
+def test_a_cut_along_the_volumes_axes_is_interpolated_like_any_other():
+    rng = np.random.default_rng(0)
+    volume = Volume(rng.random((20, 24, 16), np.float32), affine([[0, -3, 0], [2, 0, 0], [0, 0, 4]], [30, -20, -30]))
+    for name in pictures.PLANES:
+        grid = pictures.plane(name, rng.normal(0, 3, 3), 90)
+        np.testing.assert_allclose(pictures.cut(volume, grid), resample(volume, grid).data[:, :, 0].T, atol=1e-4)
 
 
 def test_a_field_on_tilted_thick_slices_is_drawn_without_a_seam_or_a_dim_rim():

@@ -12,6 +12,7 @@ import safetensors.torch
 import torch
 from PIL import Image
 
+from BrainPrepLib import resources
 from BrainPrepLib.errors import InputError
 from BrainPrepLib.formats.files import read_volume
 from BrainPrepLib.imaging.geometry import affine, transform_points
@@ -22,11 +23,12 @@ from BrainPrepLib.methods.registry import METHODS
 from BrainPrepLib.methods.weights import read_weights, save_weights
 from BrainPrepLib.quality.overlap import dice
 from BrainPrepLib.training.augment import noise_at_scale
+from BrainPrepLib.training.ernet_edges import Outliner
 from BrainPrepLib.training.heads import TISSUES, Heads
 from BrainPrepLib.training.loop import Run, train
 from BrainPrepLib.training.rodent_scanner import echo_planar_distortion
 from BrainPrepLib.training.synthesis import synthesise
-from support import DATA, ROOT, ball, clean_result, head, needs_data, record, run, save
+from support import DATA, ROOT, ball, clean_result, head, mask_dice, needs_data, record, run, save
 
 STEPS = ("--steps", 2, "--validate-every", 2)
 
@@ -92,6 +94,26 @@ def test_trained_weights_can_be_used(tmp_path, manifest, method):
 
 
 @needs_data
+def test_the_edge_trains_alone_and_only_from_fine_freesurfer_labels(tmp_path, manifest, capsys):
+    (tmp_path / "maps.csv").write_text(f"file,contrast\n{DATA / 'human/label_maps/training_seg_01.nii.gz'},labels\n")
+    bundled = METHODS["npp"].weights
+    command = ("train", "npp", "--part", "edge", "--weights", bundled, *STEPS, "-o", tmp_path, "--data", manifest)
+    assert run(*command) == 1
+    assert "FreeSurfer" in capsys.readouterr().err
+    assert run(*command, "--data", tmp_path / "maps.csv") == 0
+    before, after = (safetensors.torch.load_file(path) for path in (bundled, tmp_path / "npp.safetensors"))
+    assert {name.split(".")[0] for name in before if not torch.equal(before[name], after[name])} == {"edge"}
+
+
+def test_ernets_outline_follows_the_head_and_not_the_template():
+    result, template = clean_result(), read_volume(resources.TEMPLATE)
+    shifted = affine(offset=[3, 0, 0]) @ result.to_template
+    outline = Outliner(template).outline(head(), shifted)
+    truth, carried = result.volume("mask"), template.moved(np.linalg.inv(shifted))
+    assert mask_dice(outline.with_data(outline.data > 0.5), truth) > mask_dice(carried, truth) + 0.01
+
+
+@needs_data
 def test_a_label_map_gets_room_around_its_tissue_and_layers_beyond_that(tmp_path):
     file = DATA / "human/label_maps/training_seg_01.nii.gz"
     (tmp_path / "data.csv").write_text(f"file,contrast\n{file},labels\n")
@@ -119,6 +141,9 @@ def test_ernet_trains_with_the_labels_absent_and_for_another_template(tmp_path):
     using = ("run", scan, "-o", tmp_path / "out", "--method", "ernet", "--weights", tmp_path / "run/ernet.safetensors")
     assert run(*using) == 1
     assert run(*using, "--template", template) == 0
+    edges = ("train", "ernet", "--part", "edge", "--data", tmp_path / "data.csv", "-o", tmp_path / "edges", *STEPS)
+    assert run(*edges) == 1
+    assert run(*edges, "--weights", METHODS["ernet"].weights) == 0
 
 
 def test_mouse_trains_on_registered_scans_and_the_templates_mask(tmp_path):

@@ -29,7 +29,7 @@ MASK_LOSSES: dict[str, MaskLoss] = {
 
 
 def losses(logits: Tensor, targets: Tensor, mask_loss: MaskLoss) -> dict[str, Tensor]:
-    """Both are (batch, 2, h, w)."""
+    """The terms to minimise. The logits and their targets are (batch, 2, h, w)."""
     return {
         "mask": mask_loss(logits[:, BRAIN], targets[:, BRAIN]),
         "coronal": 2 * functional.binary_cross_entropy_with_logits(logits[:, CORONAL], targets[:, CORONAL]),

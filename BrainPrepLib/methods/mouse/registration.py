@@ -75,7 +75,7 @@ class Deformation:
         self.displacement: Array = along_axes / self._grid.spacing @ template.voxel_to_world[:3, :3].T
 
     def apply(self, world_to_template: Array, volume: Volume) -> Volume:
-        """Resample once, through both."""
+        """The volume on the template's grid, resampled once through the affine and the warp together."""
         points = transform_points(self._grid.voxel_to_world, np.moveaxis(np.indices(self._grid.shape), 0, -1))
         to_voxel = volume.grid.world_to_voxel @ np.linalg.inv(world_to_template)
         indices = np.moveaxis(transform_points(to_voxel, points + self.displacement), -1, 0)
@@ -83,7 +83,7 @@ class Deformation:
         return Volume(data, self._grid.voxel_to_world)
 
     def write(self, path: Path) -> None:
-        """As ITK and ANTs read a displacement field."""
+        """Write the warp as a displacement field that ITK and ANTs can read."""
         import SimpleITK as sitk
 
         image = sitk.GetImageFromArray((self.displacement @ RAS_TO_LPS[:3, :3]).transpose(2, 1, 0, 3), isVector=True)

@@ -11,7 +11,7 @@ from BrainPrepLib.methods.npp.layers import Encoder, TransformerBlock
 
 @dataclass(frozen=True)
 class Encoding:
-    """All that does not depend on λ."""
+    """The network's results for one image that do not depend on λ, and so are computed once."""
 
     features: list[Tensor]
     tissue_logits: Tensor | None = None

@@ -36,7 +36,7 @@ class Correction(Protocol):
         """The multiplier that brings white matter to 1 in the network's input, on any grid."""
 
     def on_frame(self) -> Array:
-        """The same at the default λ, on the network's frame."""
+        """The multiplier at the default λ, as an array on the network's frame."""
 
 
 def _extended(log_field: Array, brain: Volume) -> Array:
