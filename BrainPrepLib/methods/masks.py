@@ -44,6 +44,15 @@ def clean(logits: Volume, *, by_slice: bool = False) -> Cleaned:
     return Cleaned(logits.with_data(values), measures, logits.with_data(unsure | (found != solid)))
 
 
+def vague(logits: Volume) -> Volume:
+    """Where the network is unsure in a layer at least three voxels thick. A clear surface has a thinner one."""
+    unsure = np.abs(logits.data) < 2
+    thick = unsure.copy()
+    for axis in range(3):
+        thick &= np.roll(unsure, 1, axis) & np.roll(unsure, -1, axis)
+    return logits.with_data(thick)
+
+
 def densest(doubt: Volume) -> Array | None:
     """The doubtful place, in RAS mm, with the most doubt around it. None if there is no doubt at all."""
     if not doubt.data.any():

@@ -12,7 +12,7 @@ from BrainPrepLib.imaging.volume import Grid, Patch, Volume
 from BrainPrepLib.quality.overlap import dice
 
 _NOTICEABLE_CUT = 0.06
-_SIGNS_OF_ERROR = ("uncertain", "fragments", "disputed_ml", "off_template_ml")
+_SIGNS_OF_ERROR = ("uncertain", "fragments", "disputed_ml", "off_template_ml", "vague_ml")
 
 
 @dataclass(frozen=True)
@@ -27,7 +27,11 @@ class Limits:
     missing: float = 0.1
     """The share of the template's brain that was not scanned. Where that is known, it is judged in place of `cut`."""
     disputed_ml: float = 8.0
+    """Where NPP's two networks put the surface far apart. Good scans reach 5."""
     off_template_ml: float = 8.0
+    """Where the mask strays far from the template's outline. Good scans reach 2, or 6 if they are distorted."""
+    vague_ml: float = 16.0
+    """Where the network is unsure in a thick layer. Good anatomical scans reach 10; see `_limit` for the others."""
     template_match: float = 0.38  # diffusion and BOLD scans reach 0.41 to 0.55, and anatomical ones 0.6 to 0.8
     template_dice: float = 0.925
     scale: tuple[float, float] = (0.85, 1.5)
@@ -68,6 +72,8 @@ def measure_mask(scan: Volume, mask: Patch) -> dict[str, float]:
         "slice_jump": float(jump),
         "slice_zigzag": float(zigzag),
         "shading": _ratio(shading[inside]),
+        "voxel_mm": float(np.cbrt(1000 * mask.grid.voxel_ml)),
+        "scalp": float(np.percentile(signal[shell], 90) / max(np.median(signal[inside]), 1e-38)) if shell.any() else 0,
         "cut": float(on_faces / size**2),
         "blank_inside": float(background[inside].mean()),
         "blank_around": float(background[shell].mean()) if shell.any() else 0.0,
@@ -124,11 +130,8 @@ def _scanned(scan: Grid, grid: Grid) -> Array:
 
 def _far_off(mask: Array, template: Array) -> Array:
     """Where two masks differ, further from the template's surface than a healthy brain's outline strays."""
-    nearness = blur(template, 1.5)
-    return np.asarray(np.where(mask, nearness < _LO, nearness > _HI))
-
-
-_LO, _HI = 0.05, 0.9
+    nearness = blur(template, 1.5)  # in a human head, 0.05 is about 10 mm outside, and 0.9 about 8 mm inside
+    return np.asarray(np.where(mask, nearness < 0.05, nearness > 0.9))
 
 
 def _erased_ml(scan: Volume, template: Volume) -> float:
@@ -180,9 +183,15 @@ def coverage_notes(measures: Mapping[str, float], limits: Limits) -> list[str]:
     return [f"The field of view ends within the brain.{share}"]
 
 
+def _limit(name: str, measures: Mapping[str, float], limits: Limits) -> float:
+    """Diffusion and BOLD scans, which have large voxels or hardly any scalp, have a vague edge even when it is right."""
+    soft_edged = measures.get("voxel_mm", 0) > 2.3 or measures.get("scalp", 1) < 0.3
+    return float(getattr(limits, name)) * (3 if name == "vague_ml" and soft_edged else 1)
+
+
 def mask_doubt(measures: Mapping[str, float], limits: Limits) -> float:
     """The strongest sign of a wrong mask, over its limit: above 1 it raises a flag."""
-    return max(measures.get(name, 0) / float(getattr(limits, name)) for name in _SIGNS_OF_ERROR)
+    return max(measures.get(name, 0) / _limit(name, measures, limits) for name in _SIGNS_OF_ERROR)
 
 
 def raise_flags(measures: Mapping[str, float], limits: Limits) -> list[str]:
@@ -205,8 +214,8 @@ def raise_flags(measures: Mapping[str, float], limits: Limits) -> list[str]:
             not low <= measures["brain_ml"] <= high
         ),
         "Much of the brain is cut off by the edge of the field of view.": _much_is_missing(measures, limits),
-        "The mask is probably wrong in places.": (
-            above("disputed_ml", limits.disputed_ml) or above("off_template_ml", limits.off_template_ml)
+        "The mask is probably wrong in places.": any(
+            above(name, _limit(name, measures, limits)) for name in ("disputed_ml", "off_template_ml", "vague_ml")
         ),
         "Part of the brain holds no signal: slices may be missing or blanked.": above("blank_inside", 0.02),
         f"About {measures.get('erased_ml', 0):.0f} ml of brain is blank: defacing or cropping may have erased it.": (

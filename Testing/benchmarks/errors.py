@@ -109,7 +109,7 @@ def spoiled_weights(name, change, strengths):
 
 
 def noisy(bench):
-    return spoiled_weights("noisy", lambda k, share: k.add_(share * k.std() * torch.randn_like(k)), (0.35, 0.5, 0.65))
+    return spoiled_weights("noisy", lambda k, share: k.add_(share * k.std() * torch.randn_like(k)), (0.38, 0.42, 0.46))
 
 
 def pruned(bench):

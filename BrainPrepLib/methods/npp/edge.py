@@ -84,6 +84,8 @@ class EdgeNetwork(nn.Module):
     def forward(self, image: Tensor, rough: Tensor, places: Tensor) -> tuple[Tensor, Tensor]:
         """The depth, and the error to expect in it, both in millimetres and shaped like `rough`.
 
+        Only training uses the second. It varies too little between good and bad masks to serve as a flag.
+
         `image` is (batch, 1, i, j, k), not negative, with its axes towards right, anterior and superior. `rough` is
         `rough_depth` at half that size, and `places` is `places_of`.
         """

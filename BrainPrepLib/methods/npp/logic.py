@@ -124,21 +124,23 @@ class NPPLogic(Logic):
             alignment = template.refiner.refine(corrected, inside, world_to_template, covered=scan.volume.grid)
             world_to_template = alignment.world_to_template
             measures = measures | {"template_match": alignment.match}
+        signs = {"vague_ml": masks.vague(cleaned.logits)} if self.network.config.compact else {}
         edge = self.network.edge if isinstance(self.network, CompactNetwork) else None
         if edge is not None and levelled is not None and (cleaned.logits.data > 0).any():
             progress(0.85, "Finding the brain's edge")
             to_mni = np.linalg.inv(mni_to_template) @ world_to_template
             surface = find_surface(edge, scan.volume, levelled, cleaned.logits, to_mni)
-            mask, doubt = surface.mask(scan.volume.grid), surface.disputed()
-            measures = measures | {"disputed_ml": float(doubt.data.sum()) * doubt.grid.voxel_ml}
+            mask, signs["disputed_ml"] = surface.mask(scan.volume.grid), surface.disputed()
         else:
-            mask, doubt = masks.mask_on(scan.volume.grid, cleaned.logits), cleaned.doubt
+            mask = masks.mask_on(scan.volume.grid, cleaned.logits)
+        measures = measures | {name: float(sign.data.sum()) * sign.grid.voxel_ml for name, sign in signs.items()}
+        strongest = max(signs, key=lambda name: measures[name] / getattr(settings.spec.limits, name), default=None)
         border = settings.options["border"]
         return Finding(
             scan,
             masks.with_border(mask, border),
             plain_mask=mask if border else None,
-            doubt=doubt,
+            doubt=cleaned.doubt if strongest is None else signs[strongest],
             registration=Registration(template.volume, world_to_template),
             measures=measures,
             flags=((_OFFSET,) * (offset > 0.2) + correction.flags) if settings.options["normalise"] else (),

@@ -17,9 +17,9 @@ from BrainPrepLib.methods.npp import edge
 from BrainPrepLib.methods.tensors import enlarge, to_array, to_tensor, upsample
 
 _MARGIN_MM = 4.0  # around the coarse mask, which is seldom too narrow
-# The network's surface is as often inside the true one as outside it. This much room keeps the tissue lost under
-# 0.5 % on the validation scan.
-_SAFETY_MM = 0.45
+# The network's surface is as often inside the true one as outside it, so the mask is given room: by voxel size, in mm.
+# At 1 mm that keeps the tissue lost under 0.5 % on the validation scan. Larger voxels hold cortex further out.
+_ROOM_MM = {1.0: 0.5, 2.0: 0.8, 3.0: 1.0}
 _USUALLY_WIDER_MM = 1.2  # the coarse mask, than the edge
 _DISPUTE_MM = 2.0
 _BRIGHTEST = 6.0  # times the head's bright end
@@ -27,14 +27,14 @@ _BRIGHTEST = 6.0  # times the head's bright end
 
 @dataclass(frozen=True)
 class Surface:
-    """All are in millimetres, on one grid of 2 mm cells along the scan's own axes."""
+    """Both are in millimetres, on one grid of 2 mm cells along the scan's own axes."""
 
     depth: Volume
-    expected_error: Array
     rough_depth: Array
 
     def mask(self, scan: Grid) -> Patch:
-        depth = masks.clean(self.depth.with_data(self.depth.data + _SAFETY_MM)).logits
+        room = float(np.interp(np.cbrt(1000 * scan.voxel_ml), list(_ROOM_MM), list(_ROOM_MM.values())))
+        depth = masks.clean(self.depth.with_data(self.depth.data + room)).logits
         box = scan.box_around(depth.grid.cropped(bounding_box(depth.data > 0)))
         return Patch(scan, box, (enlarge(depth, scan.cropped(box)).data > 0).view(np.uint8))
 
@@ -62,8 +62,8 @@ def find_surface(
     device = next(network.parameters()).device
     seen = turn.apply(image, device).sub_(levelled.offset).div_(levelled.scale).clamp_(0, _BRIGHTEST)
     places = torch.cat([turn.apply(each, device) for each in edge.places_of(grid, world_to_template)], dim=1)
-    depth, error = map(turn.undo, network(seen, turn.apply(rough, device), places))
-    return Surface(Volume(depth, cells.voxel_to_world), error, rough)
+    depth = turn.undo(network(seen, turn.apply(rough, device), places)[0])
+    return Surface(Volume(depth, cells.voxel_to_world), rough)
 
 
 def _grid_around(logits: Volume, scan: Grid) -> Grid:
