@@ -184,7 +184,7 @@ def coverage_notes(measures: Mapping[str, float], limits: Limits) -> list[str]:
 
 
 def _limit(name: str, measures: Mapping[str, float], limits: Limits) -> float:
-    """Diffusion and BOLD scans, which have large voxels or hardly any scalp, have a vague edge even when it is right."""
+    """Diffusion and BOLD scans, known by large voxels or a faint scalp, have a vague edge even when it is right."""
     soft_edged = measures.get("voxel_mm", 0) > 2.3 or measures.get("scalp", 1) < 0.3
     return float(getattr(limits, name)) * (3 if name == "vague_ml" and soft_edged else 1)
 
