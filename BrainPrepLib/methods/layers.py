@@ -23,22 +23,23 @@ class ConvNorm(nn.Module):
         self.shift = nn.Parameter(torch.zeros(outputs))
 
     def forward(self, x: Tensor) -> Tensor:
-        x = self._convolve(x)
+        x = convolve(self.conv, x)
         if len(x) == 1:  # the same thing for one item, and it keeps the channels-last layout
             x = functional.batch_norm(x, None, None, self.scale, self.shift, training=True)
         else:
             x = functional.instance_norm(x, weight=self.scale, bias=self.shift)
         return functional.leaky_relu(x, self.slope, inplace=True)
 
-    def _convolve(self, x: Tensor) -> Tensor:
-        """For one small item on the CPU, torch passes over oneDNN for code that is up to four times slower."""
-        small = len(x) == 1 and x.shape[1:4].numel() <= _TORCH_ONEDNN_FROM
-        on_cpu = x.device.type == "cpu" and torch.backends.mkldnn.is_available()
-        if small and on_cpu and x.dtype == torch.float32 and not _is_autocasting(x):
-            # In the layout that torch would give. Over a large volume, channels-last statistics are 0.5 % off.
-            result = self.conv(x.to_mkldnn()).to_dense()
-            return result if x.is_contiguous() else channels_last(result)
-        return self.conv(x)
+
+def convolve(conv: nn.Conv3d, x: Tensor) -> Tensor:
+    """`conv(x)`, by oneDNN. For one small item on the CPU, torch would choose code that is several times slower."""
+    small = len(x) == 1 and x.shape[1:4].numel() <= _TORCH_ONEDNN_FROM
+    on_cpu = x.device.type == "cpu" and torch.backends.mkldnn.is_available()
+    if small and on_cpu and x.dtype == torch.float32 and not _is_autocasting(x):
+        # In the layout that torch would give. Over a large volume, channels-last statistics are 0.5 % off.
+        result = conv(x.to_mkldnn()).to_dense()
+        return result if x.is_contiguous() else channels_last(result)
+    return conv(x)
 
 
 def _is_autocasting(x: Tensor) -> bool:

@@ -239,7 +239,7 @@ _KSTRIP = Method(
             for_reading=True,
         ),
     ),
-    steps=2500,
+    steps=4000,
     template=None,
     limits=Limits(uncertain=0.2),
     min_slices=1,

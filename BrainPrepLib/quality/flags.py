@@ -26,8 +26,8 @@ class Limits:
     """The mask's area on the faces of the field of view, over the square of the cube root of its volume."""
     missing: float = 0.1
     """The share of the template's brain that was not scanned. Where that is known, it is judged in place of `cut`."""
-    disputed_ml: float = 8.0
-    """Where NPP's two networks put the surface far apart. Good scans reach 5."""
+    disputed_ml: float = 16.0
+    """Where NPP's two networks put the surface far apart. Good scans reach 6, or 12 if the first one took in dura."""
     off_template_ml: float = 8.0
     """Where the mask strays far from the template's outline. Good scans reach 2, or 6 if they are distorted."""
     vague_ml: float = 16.0

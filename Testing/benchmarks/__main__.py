@@ -10,7 +10,7 @@ from pathlib import Path
 
 from benchmarks.common import ROOT, Bench
 
-PARTS = ("human", "robustness", "errors", "kstrip", "mouse", "field", "speed", "panel", "cohort")
+PARTS = ("human", "classical", "robustness", "errors", "kstrip", "mouse", "field", "speed", "panel", "cohort")
 
 os.environ["QT_QPA_PLATFORM"] = "offscreen"
 parser = argparse.ArgumentParser("benchmarks", description=__doc__)

@@ -13,7 +13,6 @@ from BrainPrepLib.methods.tensors import warp
 from BrainPrepLib.quality.overlap import compare, dice
 from BrainPrepLib.study.batch import shared_engine
 
-SLOW_PEER_SCANS = 2
 MARGINS_MM = np.arange(0, 4, 0.5)
 
 
@@ -32,12 +31,10 @@ def all_masks(bench, stripped):
     tools = {
         "**NPP**": (lambda s: mask_of(s.scan), None),
         "NPP without its edge network": (coarse_mask, None),
-        "NPP, `--border 0.5`": (lambda s: mask_of(s.scan, border=0.5), None),
+        "NPP, `--border 1`": (lambda s: mask_of(s.scan, border=1), None),
         "**ERNet**": (lambda s: mask_of(s.scan, "ernet"), None),
         "deepbet": (lambda s: stripped[id(s)], None),
         "HD-BET (3 scans a set)": (lambda s: peers.hd_bet(s.scan), 3),
-        f"ROBEX ({SLOW_PEER_SCANS} scans a set)": (lambda s: peers.robex(s.scan), SLOW_PEER_SCANS),
-        f"BET ({SLOW_PEER_SCANS} scans a set)": (lambda s: peers.bet(s.scan), SLOW_PEER_SCANS),
     }
     return {
         name: {title: [tool(s) for s in subjects[:count]] for title, subjects in bench.sets.items()}

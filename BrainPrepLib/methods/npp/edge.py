@@ -15,7 +15,7 @@ from BrainPrepLib.imaging.geometry import Array, transform_points
 from BrainPrepLib.imaging.volume import Grid
 from BrainPrepLib.methods import masks
 from BrainPrepLib.methods.devices import fast_precision
-from BrainPrepLib.methods.layers import along_axes, blur, channels_last
+from BrainPrepLib.methods.layers import along_axes, blur, channels_last, convolve
 from BrainPrepLib.methods.npp.bias_fit import halved
 from BrainPrepLib.methods.npp.frames import TEMPLATE_CENTRE
 from BrainPrepLib.methods.npp.layers import zeroed
@@ -57,10 +57,29 @@ def _relative(image: Tensor, depth: Tensor) -> Tensor:
     return (image - mean).div_(mean.add_(image))
 
 
-def _conv(inputs: int, outputs: int, stride: int = 1) -> nn.Module:
-    conv = nn.Conv3d(inputs, outputs, 2 + stride, stride, padding=1)
-    nn.init.kaiming_normal_(conv.weight)
-    return nn.Sequential(conv, nn.ReLU(inplace=True))
+class _Conv(nn.Sequential):
+    """A convolution and a ReLU."""
+
+    def __init__(self, inputs: int, outputs: int, stride: int = 1) -> None:
+        super().__init__(nn.Conv3d(inputs, outputs, 2 + stride, stride, padding=1))
+        nn.init.kaiming_normal_(self[0].weight)
+
+    def forward(self, input: Tensor) -> Tensor:
+        return convolve(self[0], input).relu_()
+
+
+class _Enlarge(nn.ConvTranspose3d):
+    """Doubles each side. As a matrix product it stays channels-last, where torch's own code copies twice."""
+
+    def __init__(self, inputs: int, outputs: int) -> None:
+        super().__init__(inputs, outputs, 2, 2)
+
+    def forward(self, input: Tensor, output_size: list[int] | None = None) -> Tensor:
+        assert self.bias is not None
+        batch, _, i, j, k = input.shape
+        matrices = self.weight.permute(2, 3, 0, 4, 1).flatten(3)  # for each half along i and j: (inputs, 2 * outputs)
+        rows = input.movedim(1, -1).reshape(batch * i, 1, j, 1, k, -1) @ matrices[:, None]
+        return rows.reshape(batch, 2 * i, 2 * j, 2 * k, -1).add_(self.bias).movedim(-1, 1)
 
 
 class EdgeNetwork(nn.Module):
@@ -71,14 +90,12 @@ class EdgeNetwork(nn.Module):
         fine, middle, coarse = widths
         self.stem = nn.Conv3d(1, fine, 4, 2, padding=1)
         self.prior = nn.Linear(1, fine, bias=False)
-        self.down = nn.Sequential(_conv(fine, middle, 2), _conv(middle, middle))
-        self.entry = _conv(middle, coarse, 2)
+        self.down = nn.Sequential(_Conv(fine, middle, 2), _Conv(middle, middle))
+        self.entry = _Conv(middle, coarse, 2)
         self.position = nn.Conv3d(3, coarse, 1)
-        self.bottom = nn.Sequential(
-            _conv(coarse, coarse), _conv(coarse, coarse), nn.ConvTranspose3d(coarse, middle, 2, 2)
-        )
-        self.up = nn.Sequential(_conv(middle, middle), nn.ConvTranspose3d(middle, fine, 2, 2))
-        self.last = _conv(fine, fine)
+        self.bottom = nn.Sequential(_Conv(coarse, coarse), _Conv(coarse, coarse), _Enlarge(coarse, middle))
+        self.up = nn.Sequential(_Conv(middle, middle), _Enlarge(middle, fine))
+        self.last = _Conv(fine, fine)
         self.head = zeroed(nn.Linear(fine, 2))
 
     def forward(self, image: Tensor, rough: Tensor, places: Tensor) -> tuple[Tensor, Tensor]:
@@ -92,7 +109,7 @@ class EdgeNetwork(nn.Module):
         seen = 4 * _relative(image, rough)
         with fast_precision(image.device):
             fine = channels_last(self.stem(seen))
-            fine = fine.add_(self.prior(rough.movedim(1, -1) / 4).movedim(-1, 1)).relu_()
+            fine = fine.addcmul_(rough, self.prior.weight[..., None, None] / 4).relu_()
             middle = self.down(fine)
             middle = self.bottom(self.entry(middle) + self.position(places)).add_(middle)
             answer = self.head(self.last(self.up(middle).add_(fine)).movedim(1, -1))
