@@ -14,9 +14,10 @@ demo: $(VENV)/.viewer system
 	@echo "The results are in demo/Colin27, and a screenshot in demo/window.png."
 	@if [ -n "$$DISPLAY$$WAYLAND_DISPLAY" ] || [ "$$(uname)" = Darwin ]; then $(BIN)/brainprep view demo; fi
 
-# Two test processes share the cores, so idle threads must sleep, not spin.
+# Two test processes share the cores, so each has one thread. They start many more, which should find bytecode.
 test: $(VENV)/.test system
-	OMP_WAIT_POLICY=PASSIVE $(BIN)/pytest --numprocesses 2 --dist loadfile
+	@$(BIN)/python -m compileall -q BrainPrepLib
+	OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/pytest --numprocesses 2 --dist loadfile
 
 # SLICER is the application's launcher. TESTS may hold more arguments for pytest.
 test-slicer:

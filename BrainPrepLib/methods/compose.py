@@ -143,8 +143,6 @@ def judge(result: Result, finding: Finding) -> Result:
     scan, mask, registration = finding.scan, finding.mask, finding.registration
     of_mask, doubtful_point = _mask_measures(finding)
     measures, own_flags = finding.measures | of_mask, []
-    if finding.plain_mask is not None:
-        measures["brain_ml"] = np.count_nonzero(mask.data) * mask.grid.voxel_ml * finding.millimetres**3
     if finding.gain is not None:
         coarse = focal.sampled(finding.gain, mask)
         spot = focal.strongest(coarse)
@@ -164,6 +162,8 @@ def judge(result: Result, finding: Finding) -> Result:
         own_flags += [turned] if turned else []
     # All else that would be flagged in a CT follows from its being one.
     found = (_CT,) if is_ct(scan) else (*finding.flags, *own_flags, *flags.raise_flags(measures, limits))
+    if finding.plain_mask is not None:
+        measures["brain_ml"] = np.count_nonzero(mask.data) * mask.grid.voxel_ml * finding.millimetres**3
     return replace(
         result,
         measures={name: float(value) for name, value in measures.items() if np.isfinite(value)},

@@ -14,7 +14,7 @@ FINE_SIZE = 552  # ten times the voxels of 256³
 def tables(bench):
     rows = [["", "Seconds a case", "Peak GB"]]
     with tempfile.TemporaryDirectory() as name:
-        for count in (10, 100):
+        for count in (5, 50):
             folder = Path(name) / str(count)
             folder.mkdir()
             for number in range(count):

@@ -31,7 +31,7 @@ FACTORS = (0.65, 1.7, 0.8, 1.3)
 
 
 def ours(scan, mask=None, lam=0.1):
-    return field_of(analyse(scan, strip=False, register=False), lam)
+    return field_of(analyse(scan, strip=False, register=False, refine=False), lam)
 
 
 def field_of(analysis, lam):

@@ -23,8 +23,8 @@ def tables(bench):
     if "OMEGA" in bench.sets:
         yield "surfaces", surfaces(bench.sets["OMEGA"], {name: sets["OMEGA"] for name, sets in found.items()})
     yield "ernet", ernet(bench)
-    yield "alignment", alignments(bench, stripped)
     yield "stages", stages(bench.ixi)
+    yield "alignment", alignments(bench, stripped)
 
 
 def all_masks(bench, stripped):
@@ -34,11 +34,11 @@ def all_masks(bench, stripped):
         "NPP, `--border 1`": (lambda s: mask_of(s.scan, border=1), None),
         "**ERNet**": (lambda s: mask_of(s.scan, "ernet"), None),
         "deepbet": (lambda s: stripped[id(s)], None),
-        "HD-BET (3 scans a set)": (lambda s: peers.hd_bet(s.scan), 3),
+        "HD-BET (one IXI scan)": (lambda s: peers.hd_bet(s.scan), {"IXI": 1}),
     }
     return {
-        name: {title: [tool(s) for s in subjects[:count]] for title, subjects in bench.sets.items()}
-        for name, (tool, count) in tools.items()
+        name: {title: [tool(s) for s in subjects[: (counts or {}).get(title)]] for title, subjects in bench.sets.items()}
+        for name, (tool, counts) in tools.items()
     }
 
 
@@ -109,7 +109,7 @@ def alignments(bench, stripped):
 
 def stages(subjects):
     rows = [["Extraction stages", "Registration stages", "Mask Dice", "Alignment"]]
-    for extraction, registration in ((0, 0), (0, 5), (1, 5), (2, 0), (2, 1), (2, 3), (2, 5), (3, 5), (5, 5)):
+    for extraction, registration in ((0, 5), (1, 5), (2, 5), (3, 0), (3, 1), (3, 5), (5, 5)):
         options = {"extraction_stages": extraction, "registration_stages": registration, "refine": False}
         found = [analyse(s.scan, "ernet", **options).finding for s in subjects]
         overlap = np.mean([dice(f.mask.whole().data, s.reference.data) for f, s in zip(found, subjects, strict=True)])

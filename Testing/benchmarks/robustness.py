@@ -100,7 +100,7 @@ def flags(bench):
     for title, kinds in (("used to set the limits", spoiling.TUNED), ("not used", spoiling.UNSEEN)):
         if bench.split == "test" or kinds is spoiling.TUNED:
             rng = np.random.default_rng(1)
-            groups |= {f"{name} ({title})": [spoil(s, rng) for s in bench.ixi[:6]] for name, spoil in kinds.items()}
+            groups |= {f"{name} ({title})": [spoil(s, rng) for s in bench.ixi[:3]] for name, spoil in kinds.items()}
     caught = {
         name: [sum(is_caught(v, method) for v in volumes) for method in methods] for name, volumes in groups.items()
     }

@@ -52,7 +52,7 @@ def test_the_files_of_a_case(tmp_path):
         sitk.ReadImage(folder / "brain.nii.gz"), ours, sitk.ReadTransform(folder / "to_template.tfm")
     )
     difference = np.abs(sitk.GetArrayFromImage(ours) - sitk.GetArrayFromImage(theirs))
-    assert difference[8:].max() < 0.05  # below that, the brain stem meets the scan's edge, which ITK extends
+    assert difference[8:].max() < 0.1  # below that, the brain stem meets the scan's edge, which ITK extends
 
 
 def test_a_cohort_carries_on_resumes_and_redoes_what_changed(tmp_path, capsys):

@@ -1,6 +1,9 @@
+from unittest import mock
+
 import nibabel as nib
 import numpy as np
 import pytest
+import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import ndimage
@@ -41,7 +44,8 @@ def test_warp_equals_scipy_for_any_affine_and_layout(rng, order):
 def test_warp_onto_a_large_grid_takes_a_quicker_way_to_the_same_values(rng):
     volume = Volume(rng.random((50, 61, 47), np.float32), any_affine(rng))
     grid = Grid.centred((103, 101, 105), 1.0, volume.grid.centre)
-    np.testing.assert_allclose(warp(volume, grid).data, resample(volume, grid).data, atol=2e-3)
+    with mock.patch.object(torch, "get_num_threads", lambda: 2):  # it takes a plane for each thread
+        np.testing.assert_allclose(warp(volume, grid).data, resample(volume, grid).data, atol=2e-3)
 
 
 @given(generators)

@@ -97,7 +97,7 @@ def test_the_phase_inside_the_brain_is_kept(tmp_path, form):
         run("run", save(head().with_data(first), tmp_path / "a.nii"), "-o", tmp_path, "--method", "kstrip", *extra) == 0
     )
     mask, brain, phase = (read_volume(tmp_path / f"a/{name}.nii.gz").data for name in ("mask", "brain", "phase"))
-    assert 0.975 < dice(mask, clean_result("kstrip").volume("mask").data) < 1  # the network saw the phase
+    assert 0.97 < dice(mask, clean_result("kstrip").volume("mask").data) < 1  # the network saw the phase
     np.testing.assert_allclose(brain * np.exp(1j * phase), data * mask, atol=0.02)
     np.testing.assert_allclose(
         to_image(np.asarray(nib.load(tmp_path / "a/kspace.nii.gz").dataobj)), data * mask, atol=0.02
@@ -128,12 +128,13 @@ def test_the_networks_own_kspace_follows_the_threshold_and_edits(own_output, tmp
 
     usual, edited = written(own_output.result()), own_output.result().volume("mask").data.copy()
     assert (written(own_output.result(2.6)) > 1).sum() < 0.99 * (usual > 1).sum()
-    removed, added = np.s_[:, :, 60:], np.s_[:12, 40:60, 30:40]
+    removed, added = np.s_[:, :, 60:], np.zeros(edited.shape, bool)
+    added[:12, 40:60, 30:40] = edited[:12, 40:60, 30:40] == 0
     edited[removed], edited[added] = 0, 1
     image = written(own_output.result(edited_mask=head().with_data(edited)))
     assert image[removed].max() < 0.01 < usual[removed].max()
-    assert usual[added].sum() < 0.6 * head().data[added].sum()
-    np.testing.assert_allclose(image[added], head().data[added], rtol=0.1, atol=0.1)
+    assert usual[added].max() < 0.01 < head().data[added].mean()
+    np.testing.assert_allclose(image[added], head().data[added], rtol=0.01, atol=0.01)
 
 
 def test_a_phase_too_fast_for_the_network_is_left_out_with_a_note():

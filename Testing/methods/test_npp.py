@@ -77,7 +77,7 @@ def test_a_border_moves_the_surface_by_that_distance_and_raises_no_flag(mm):
     assert mask[depth > 2 - mm].all()
     assert not mask[depth < -2.1 - mm].any()
     assert (np.sign(int(mask.sum()) - plain.sum()), result.flags) == (np.sign(mm), ())
-    assert result.measures["brain_ml"] == pytest.approx(mask.sum() * 0.008)
+    assert result.measures["brain_ml"] == pytest.approx(mask.sum() * head().grid.voxel_ml)
     np.testing.assert_array_equal(result.volume("field").data > 0, mask)
 
 

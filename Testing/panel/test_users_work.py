@@ -96,8 +96,8 @@ def test_painting_and_entering_the_module_leave_the_views_alone(user):
 def test_a_volume_loaded_while_the_module_is_open_is_chosen(user):
     user.add(head(4.0))
     loaded = add_scan_node(user.scene, "loaded", Patch.filling(head(3.0)))
-    user.pause(0.2)
-    assert user.controller.parameters.source is user.panel.process.volume.current() is loaded
+    user.until(lambda: user.panel.process.volume.current() is loaded)
+    assert user.controller.parameters.source is loaded
 
 
 @pytest.mark.parametrize(("plane", "axis"), [(0, 2), (2, 0)])

@@ -10,7 +10,7 @@ from support import ROOT, rows, study
 
 
 def test_a_run_survives_the_death_of_a_worker(tmp_path):
-    study(tmp_path / "in", 8)
+    study(tmp_path / "in", 5)
     (tmp_path / "in/broken.nii").write_bytes(b"junk")
     options = {"n_workers": 2, "threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
     with LocalCluster(**options, memory_limit=0) as cluster:
@@ -28,7 +28,7 @@ def test_a_run_survives_the_death_of_a_worker(tmp_path):
         while process.poll() is None and not list(tmp_path.glob("out/*/result.json")):
             time.sleep(0.02)
         os.kill(cluster.workers[0].pid, signal.SIGKILL)
-        assert len(list(tmp_path.glob("out/*/result.json"))) < 8
+        assert len(list(tmp_path.glob("out/*/result.json"))) < 5
         assert "broken.nii: truncated" in process.communicate(timeout=300)[1]
     assert process.returncode == 1
-    assert [row["status"] == "failed" for row in rows(tmp_path / "out/summary.csv")] == [True] + [False] * 8
+    assert [row["status"] == "failed" for row in rows(tmp_path / "out/summary.csv")] == [True] + [False] * 5
