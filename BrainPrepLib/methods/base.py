@@ -37,8 +37,7 @@ class Logic(ABC):
         weights = self._read_weights(settings)
         self.weights_sha256 = weights.sha256
         try:
-            # On the meta device no time goes into random initial values.
-            with torch.device("meta"):
+            with torch.random.fork_rng(devices=[]):  # initial values must not use up a caller's random numbers
                 network = self._build(weights)
         except (TypeError, ValueError, KeyError, IndexError) as error:
             raise InputError(f"{weights.path}: its configuration is not one that BrainPrep knows; update it") from error

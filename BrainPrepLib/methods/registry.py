@@ -164,7 +164,7 @@ _ERNET = Method(
     "BrainPrepLib.methods.ernet.logic:ERNetLogic",
     "BrainPrepLib.training.ernet:ERNetRecipe",
     (
-        Option("extraction_stages", "--extraction-stages", "Extraction stages", "passes that strip", 2, (0, 10)),
+        Option("extraction_stages", "--extraction-stages", "Extraction stages", "passes that strip", 3, (0, 10)),
         Option("registration_stages", "--registration-stages", "Registration stages", "passes that align", 5, (0, 10)),
         Option("margin", "--margin", "Margin, %", "widens the mask, in percent of the brain's size", 0.0, (0, 5)),
         _REFINE,

@@ -25,10 +25,8 @@ class Weights:
     sha256: str
 
     def load_into(self, network: nn.Module) -> None:
-        """Works for a network on the meta device too."""
-        tensors = {name: t.float() if t.is_floating_point() else t for name, t in self.tensors.items()}
         try:
-            network.load_state_dict(tensors, assign=next(network.parameters()).is_meta)
+            network.load_state_dict(self.tensors)
         except RuntimeError as error:
             raise InputError(f"{self.path}: the weights do not fit their own configuration; train again") from error
 

@@ -9,7 +9,7 @@ from contextlib import suppress
 from pathlib import Path
 
 from BrainPrepLib.errors import describe
-from BrainPrepLib.worker import mailbox, memory
+from BrainPrepLib.worker import mailbox
 
 
 def _listen(descriptor: int, folder: Path, names: "queue.Queue[str]") -> None:
@@ -49,7 +49,7 @@ def main(folder: Path) -> None:
             traceback.print_exc()
             mailbox.post(folder / f"reply-{name}", (False, describe(error)))
         if names.empty():
-            memory.give_back()
+            context.rest()
 
 
 if __name__ == "__main__":

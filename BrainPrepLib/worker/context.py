@@ -3,16 +3,18 @@
 import pickle
 from collections import OrderedDict
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Generic, TypeVar
 
 from BrainPrepLib.imaging.scan import Scan
+from BrainPrepLib.imaging.volume import Volume
 from BrainPrepLib.methods.settings import Settings
 from BrainPrepLib.methods.templates import file_stamp
 from BrainPrepLib.study import digests
 from BrainPrepLib.study.batch import shared_engine
 from BrainPrepLib.study.cases import Case, load_scan
+from BrainPrepLib.worker import memory
 
 if TYPE_CHECKING:
     from BrainPrepLib.methods.engine import Analysis
@@ -42,6 +44,20 @@ class Analysed:
     sha256: dict[str, str]
     """Of the very files that were read for it."""
     input_stamp: str
+    narrow: Volume
+    """The scan in its smallest exact type, which is all that is kept of it between tasks."""
+
+    def rest(self) -> None:
+        self._hold(self.narrow)
+
+    def wake(self) -> None:
+        """Give the analysis back its scan in floating point, which the methods expect."""
+        if self.analysis.finding.scan.volume is self.narrow:
+            self._hold(self.narrow.with_data(self.narrow.data.astype("f4", copy=False)))
+
+    def _hold(self, volume: Volume) -> None:
+        finding = self.analysis.finding
+        self.analysis.finding = replace(finding, scan=replace(finding.scan, volume=volume))
 
 
 class Context:
@@ -62,9 +78,16 @@ class Context:
                 stamp = digests.settled_stamp(digests.input_files(case))
                 scan, sha256 = subject.load(settings), digests.fingerprint(case, settings)
             analysis = shared_engine().analyse(scan, settings, self.progress)
-            self._analyses[key] = Analysed(analysis, sha256, stamp)
+            self._analyses[key] = Analysed(analysis, sha256, stamp, memory.narrowest(analysis.finding.scan.volume))
         self._analyses.move_to_end(key)
+        self._analyses[key].wake()
         return self._analyses[key]
+
+    def rest(self) -> None:
+        """Hold as little as possible until the next task comes."""
+        for analysed in self._analyses.values():
+            analysed.rest()
+        memory.give_back()
 
 
 class Task(Generic[T]):

@@ -6,14 +6,12 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from pathlib import Path
 
-import numpy as np
-
 from BrainPrepLib.errors import InputError
 from BrainPrepLib.formats.files import read_volume
 from BrainPrepLib.formats.nifti import write_nifti
 from BrainPrepLib.imaging.resample import resample
 from BrainPrepLib.imaging.scan import Scan
-from BrainPrepLib.imaging.volume import Patch, Volume
+from BrainPrepLib.imaging.volume import Patch
 from BrainPrepLib.methods.result import Result
 from BrainPrepLib.methods.settings import Settings
 from BrainPrepLib.quality.overlap import Comparison
@@ -22,6 +20,7 @@ from BrainPrepLib.study.ledger import RUN, Ledger, Made, StaleError, State
 from BrainPrepLib.study.scoring import score
 from BrainPrepLib.study.worklist import Worklist
 from BrainPrepLib.worker.context import Context, Subject, Task
+from BrainPrepLib.worker.memory import narrowest
 from BrainPrepLib.worker.tasks import Process, portable
 
 _ATTEMPTS = 3
@@ -141,7 +140,7 @@ class Open(Task[Opened]):
             except StaleError:  # a run or another window wrote it meanwhile
                 if attempt == _ATTEMPTS:
                     raise
-        scan = replace(opened.scan, volume=_narrowest(opened.scan.volume), frames=None, raw=None, structural=None)
+        scan = replace(opened.scan, volume=narrowest(opened.scan.volume), frames=None, raw=None, structural=None)
         return replace(opened, scan=scan, result=portable(opened.result))
 
     def _open(self, context: Context, ledger: Ledger) -> Opened:
@@ -176,16 +175,6 @@ class Open(Task[Opened]):
             raise StaleError(f"{case.name} changed while it was being read; try again.")
         metrics, comparison = score(result.images["mask"], result.to_template, case.companions)
         return Opened(scan, replace(result, metrics=metrics), comparison, Saved(state, stamp))
-
-
-def _narrowest(volume: Volume) -> Volume:
-    """In the smallest type that holds its values exactly, as most files do: the window keeps four such copies."""
-    low, high = volume.data.min(), volume.data.max()
-    for kind in (np.uint8, np.int16):
-        if np.iinfo(kind).min <= low and high <= np.iinfo(kind).max:
-            narrow = volume.data.astype(kind)
-            return volume.with_data(narrow) if np.array_equal(narrow, volume.data) else volume
-    return volume
 
 
 def _on_grid_of(scan: Scan, result: Result) -> Result:

@@ -3,12 +3,28 @@ import sys
 import time
 from pathlib import Path
 
+import numpy as np
 import psutil
 
 from BrainPrepLib.methods.settings import Settings
+from BrainPrepLib.study.cases import Case
 from BrainPrepLib.worker.client import Priority, Worker
-from BrainPrepLib.worker.tasks import Score, WarmUp
-from support import ROOT, gone
+from BrainPrepLib.worker.context import Context, Subject
+from BrainPrepLib.worker.tasks import Process, Score, WarmUp
+from support import ROOT, gone, head, save
+
+
+def test_a_scan_kept_small_between_tasks_gives_the_same_result(tmp_path):
+    path = save(head().with_data((head().data * 255 / head().data.max()).astype(np.uint8)), tmp_path / "scan.nii")
+    context, task = Context(lambda *_: None), Process(Subject(Case.of(path)), Settings(), grow_mm=1)
+    analysis = context.analysed(task.subject, task.settings).analysis
+    before = task.run(context)
+    context.rest()
+    assert analysis.finding.scan.volume.data.dtype == np.uint8
+    analysis.finding.measured.clear()
+    after = task.run(context)
+    assert after.measures == before.measures
+    np.testing.assert_array_equal(after.images["brain"].data, before.images["brain"].data)
 
 
 def test_the_interpreter_behind_a_launcher_is_stopped_too(tmp_path):
