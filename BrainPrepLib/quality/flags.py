@@ -35,7 +35,7 @@ class Limits:
     template_match: float = 0.38  # diffusion and BOLD scans reach 0.41 to 0.55, and anatomical ones 0.6 to 0.8
     template_dice: float = 0.925
     scale: tuple[float, float] = (0.85, 1.5)
-    anisotropy: float = 1.28
+    anisotropy: float = 1.35  # four SDs above the mean of 124 training and validation scans; long heads reach 1.29
     field_ratio: float = 4.5  # a receive array with no correction by the scanner gives up to 3.8
     turn_degrees: float = 100.0
     tilt_degrees: float = 65.0

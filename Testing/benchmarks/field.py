@@ -17,6 +17,7 @@ from BrainPrepLib.formats.files import read_volume
 from BrainPrepLib.formats.tables import read_table
 from BrainPrepLib.imaging.resample import spread
 from BrainPrepLib.imaging.volume import Patch
+from BrainPrepLib.methods.devices import full_precision
 from BrainPrepLib.methods.npp import field as fitted
 from BrainPrepLib.methods.npp.bias_fit import Cells, halved, robust_bias
 from BrainPrepLib.methods.npp.cosines import Cosines
@@ -45,9 +46,10 @@ def without_the_network():
 
     def first_fit(self, image, brain, white_logits, cautious):
         found = survey(self, image, brain, white_logits)
-        cells = Cells.of(found.log_image, white_logits.sigmoid() * found.valid)
-        cosines = Cosines(image.device)
-        return replace(found, bias=fitted._above_noise(cosines, robust_bias(cosines, cells), halved(found.valid)))
+        with full_precision(image.device):
+            cells = Cells.of(found.log_image, white_logits.sigmoid() * found.valid)
+            cosines = Cosines(image.device)
+            return replace(found, bias=fitted._above_noise(cosines, robust_bias(cosines, cells), halved(found.valid)))
 
     with mock.patch.object(fitted.FittedField, "survey", first_fit):
         yield
