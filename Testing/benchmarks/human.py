@@ -37,7 +37,9 @@ def all_masks(bench, stripped):
         "HD-BET (one IXI scan)": (lambda s: peers.hd_bet(s.scan), {"IXI": 1}),
     }
     return {
-        name: {title: [tool(s) for s in subjects[: (counts or {}).get(title)]] for title, subjects in bench.sets.items()}
+        name: {
+            title: [tool(s) for s in subjects[: (counts or {}).get(title)]] for title, subjects in bench.sets.items()
+        }
         for name, (tool, counts) in tools.items()
     }
 

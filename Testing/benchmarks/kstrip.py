@@ -94,22 +94,23 @@ def masks(bench):
 
 
 def errors_of(scan, truth):
-    """Relative L2 of either output against the scan times `truth`; the network's mean phase error inside both masks."""
+    """Relative L2 against the scan times `truth`, of either output and of NPP's mask; the network's phase error."""
     wanted, found = scan.volume.data * np.exp(1j * scan.phase), []
     for output in ("network", "masked"):
         result = from_complex(scan, kspace_output=output)
         found.append(result.volume("brain").data * np.exp(1j * result.volume("phase").data))
+    found.append(wanted * mask_of(scan.volume))
     inside = (result.volume("mask").data > 0) & (truth > 0.5) & (wanted != 0)
     relative = [100 * np.linalg.norm(each - wanted * truth) / np.linalg.norm(wanted * truth) for each in found]
     return *relative, np.abs(np.angle(found[0][inside] / wanted[inside])).mean()
 
 
 def own_output(bench):
-    rows = [["", "`network`: relative L2 error, %", "`masked`: the same", "`network`: phase error, rad"]]
+    rows = [["", "`network`: relative L2 error, %", "`masked`", "NPP's mask", "`network`: phase error, rad"]]
 
     def add(title, errors):
-        network, masked, phase = np.mean(errors, axis=0)
-        rows.append([title, f"{network:.1f}", f"{masked:.1f}", f"{phase:.4f}"])
+        network, masked, npp, phase = np.mean(errors, axis=0)
+        rows.append([title, f"{network:.1f}", f"{masked:.1f}", f"{npp:.1f}" if npp > 0.01 else "", f"{phase:.4f}"])
 
     for name, subjects in bench.sets.items():
         raws = ((*raw_scan(s), s.reference) for s in subjects)

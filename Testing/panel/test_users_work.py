@@ -95,6 +95,7 @@ def test_painting_and_entering_the_module_leave_the_views_alone(user):
 
 def test_a_volume_loaded_while_the_module_is_open_is_chosen(user):
     user.add(head(4.0))
+    user.until(lambda: not user.panel._nodes_came)  # of two that come at once, the one chosen by hand stays
     loaded = add_scan_node(user.scene, "loaded", Patch.filling(head(3.0)))
     user.until(lambda: user.panel.process.volume.current() is loaded)
     assert user.controller.parameters.source is loaded

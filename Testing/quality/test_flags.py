@@ -27,7 +27,7 @@ def test_ordinary_coverage_is_a_note_and_no_flag():
 
 
 def test_a_wrong_mask_of_a_whole_head_is_flagged_and_its_place_is_found():
-    result = analyse(with_void(HEAD, VOID)).result()
+    result = analyse(with_void(HEAD, VOID, radius=44)).result()
     assert abs(clean_result().measures["brain_ml"] - result.measures["brain_ml"]) > 10
     assert "probably wrong" in " ".join(result.flags)
     assert np.linalg.norm(result.doubtful_point - VOID) < 40
