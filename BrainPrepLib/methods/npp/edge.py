@@ -5,6 +5,7 @@ answers for cells of 2 mm. Depth is nearly linear across a cell, so interpolatio
 """
 
 from collections.abc import Sequence
+from typing import cast
 
 import numpy as np
 import torch
@@ -61,11 +62,12 @@ class _Conv(nn.Sequential):
     """A convolution and a ReLU."""
 
     def __init__(self, inputs: int, outputs: int, stride: int = 1) -> None:
-        super().__init__(nn.Conv3d(inputs, outputs, 2 + stride, stride, padding=1))
-        nn.init.kaiming_normal_(self[0].weight)
+        conv = nn.Conv3d(inputs, outputs, 2 + stride, stride, padding=1)
+        nn.init.kaiming_normal_(conv.weight)
+        super().__init__(conv)
 
     def forward(self, input: Tensor) -> Tensor:
-        return convolve(self[0], input).relu_()
+        return convolve(cast(nn.Conv3d, self[0]), input).relu_()
 
 
 class _Enlarge(nn.ConvTranspose3d):
