@@ -96,7 +96,7 @@ def ants_affine(brain):
     return ants_to(shrink(template(), brain.grid.spacing.min()), brain)
 
 
-def ants_to(target, moving, *, within=None):
+def ants_to(target, moving, *, within=None, kind="Affine"):
     """Given a mask `within` on the target, ANTs looks only there, and starts from where the two images lie."""
     import ants
 
@@ -106,7 +106,7 @@ def ants_to(target, moving, *, within=None):
 
     with tempfile.TemporaryDirectory() as folder:
         options = {} if within is None else {"mask": image(within), "initial_transform": "identity"}
-        found = ants.registration(image(target), image(moving), "Affine", outprefix=f"{folder}/", **options)
+        found = ants.registration(image(target), image(moving), kind, outprefix=f"{folder}/", **options)
         path = found["fwdtransforms"][0]
         transform = ants.read_transform(path)
     linear, centre = transform.parameters[:9].reshape(3, 3), transform.fixed_parameters

@@ -1,14 +1,12 @@
 """Other contrasts, hard cases, and whether the flags catch what is spoiled."""
 
 import numpy as np
-import SimpleITK as sitk
 from PIL import Image
 
 from benchmarks import peers, spoiling
 from benchmarks.common import OUTPUT, analyse, mask_of
 from BrainPrepLib.errors import InputError
-from BrainPrepLib.formats.itk import itk_geometry
-from BrainPrepLib.imaging.geometry import RAS_TO_LPS, affine, transform_points
+from BrainPrepLib.imaging.geometry import transform_points
 from BrainPrepLib.imaging.resample import resample, shrink
 from BrainPrepLib.quality.overlap import dice
 from BrainPrepLib.quality.pictures import qa_picture
@@ -21,28 +19,9 @@ def tables(bench):
     yield "flags", flags(bench)
 
 
-def rigid(first, second, brain):
-    """From the first scan's world to the second's, by the images' mutual information: heads move between sequences."""
-
-    def image(volume):
-        made = sitk.GetImageFromArray(volume.data.T.astype(np.float32))
-        origin, spacing, direction = itk_geometry(volume.grid)
-        made.SetOrigin(origin), made.SetSpacing(spacing), made.SetDirection(direction.ravel().tolist())
-        return made
-
-    method, motion = (
-        sitk.ImageRegistrationMethod(),
-        sitk.Euler3DTransform((RAS_TO_LPS[:3, :3] @ brain.grid.centre).tolist()),
-    )
-    method.SetMetricAsMattesMutualInformation(48)
-    method.SetMetricFixedMask(image(shrink(brain, 1.5)) > 0.5)
-    method.SetOptimizerAsRegularStepGradientDescent(0.5, 1e-3, 80)
-    method.SetOptimizerScalesFromPhysicalShift()
-    method.SetInterpolator(sitk.sitkLinear)
-    method.SetInitialTransform(motion)
-    method.Execute(image(shrink(first, 1.5)), image(shrink(second, 1.5)))
-    linear, centre = np.reshape(motion.GetMatrix(), (3, 3)), np.array(motion.GetCenter())
-    return RAS_TO_LPS @ affine(linear, motion.GetTranslation() + centre - linear @ centre) @ RAS_TO_LPS
+def rigid(first, second):
+    """From the first scan's world to the second's, by ANTs on the whole heads: heads move between sequences."""
+    return peers.ants_to(shrink(second, 1), shrink(first, 1), kind="Rigid")
 
 
 def contrasts(scans):
@@ -52,7 +31,7 @@ def contrasts(scans):
     points = transform_points(ours["T1w"].voxel_to_world, np.argwhere(ours["T1w"].data)[::100])
     rows = [["", "NPP: Dice with its T1 mask", "deepbet: with its own", "Mean distance from the T1's affine, mm"]]
     for name in ("T2w", "FLAIR"):
-        to_other = rigid(scans["T1w"], scans[name], ours["T1w"])
+        to_other = rigid(scans["T1w"], scans[name])
         both = [dice(m[name].data, resample(m["T1w"].moved(to_other), m[name].grid).data > 0.5) for m in (ours, theirs)]
         apart = transform_points(results[name].to_template @ to_other - results["T1w"].to_template, points)
         rows.append([name, *(f"{value:.4f}" for value in both), f"{np.linalg.norm(apart, axis=1).mean():.1f}"])
