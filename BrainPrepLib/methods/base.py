@@ -16,6 +16,7 @@ from BrainPrepLib.methods.compose import Finding, compose, judge
 from BrainPrepLib.methods.result import Result
 from BrainPrepLib.methods.settings import Settings
 from BrainPrepLib.methods.tensors import resampling_on
+from BrainPrepLib.methods.threads import one_blas_thread
 from BrainPrepLib.methods.weights import Weights, read_weights
 
 Progress = Callable[[float, str], None]
@@ -71,21 +72,21 @@ class Logic(ABC):
                 f"the scan is only {extent:.3g} mm across, too small for a human head; "
                 "for a mouse or rat use the method mouse, or else mend the voxel size"
             )
-        with resampling_on(self.device):
+        with resampling_on(self.device), one_blas_thread():
             return replace(self._analyse(scan, settings, progress), seconds=time.perf_counter() - started)
 
     def preview(self, finding: Finding, settings: Settings, edited_mask: Volume | None = None) -> Result:
         """The images alone, without measures or flags."""
-        with resampling_on(self.device):
+        with resampling_on(self.device), one_blas_thread():
             return compose(self._ready(finding, settings, edited_mask), settings)
 
     def finish(self, finding: Finding, settings: Settings, edited_mask: Volume | None = None) -> Result:
         started = time.perf_counter()
-        with resampling_on(self.device):
+        with resampling_on(self.device), one_blas_thread():
             finding = self._ready(finding, settings, edited_mask)
-            images = compose(finding, settings)
+            result = judge(compose(finding, settings), finding)
         return replace(
-            judge(images, finding),
+            result,
             edited=edited_mask is not None,
             weights_sha256=self.weights_sha256,
             device=self.device.type,

@@ -19,6 +19,7 @@ _PACKAGES = {
     "safetensors": "safetensors>=0.4",
     "h5py": "h5py>=3.8",
     "dcm2niix": "dcm2niix>=1.0.20250506",
+    "threadpoolctl": "threadpoolctl>=3.1",
 }
 _installing = threading.Lock()
 

@@ -1,9 +1,11 @@
 """On the meta device, a tensor that was made on the CPU by mistake cannot be combined with the rest."""
 
 import pytest
+import threadpoolctl
 import torch
 
 from BrainPrepLib.errors import BrainPrepError
+from BrainPrepLib.imaging.scan import make_scan
 from BrainPrepLib.methods import devices
 from BrainPrepLib.methods.ernet import network as ernet
 from BrainPrepLib.methods.ernet import objective as ernet_objective
@@ -14,6 +16,8 @@ from BrainPrepLib.methods.mouse import objective as mouse_objective
 from BrainPrepLib.methods.npp import field_objective
 from BrainPrepLib.methods.npp import network as npp
 from BrainPrepLib.methods.npp import objective as npp_objective
+from BrainPrepLib.methods.settings import Settings
+from BrainPrepLib.study.batch import shared_engine
 from support import analyse, clean_result, head, mask_dice
 
 configs = pytest.mark.parametrize("name", ["bundled", "paper"])
@@ -92,3 +96,15 @@ def test_reduced_precision_gives_the_same_mask(monkeypatch):
     fast = clean_result().volume("mask")
     monkeypatch.setattr(devices, "has_fast_bfloat16", lambda device: False)
     assert mask_dice(analyse(head()).result().volume("mask"), fast) >= 0.999
+
+
+def test_numpy_has_one_thread_during_an_analysis_and_its_own_number_after():
+    def threads():
+        return {pool["num_threads"] for pool in threadpoolctl.threadpool_info() if "numpy" in pool["filepath"]}
+
+    during, scan = [], make_scan(head(4.0).data, head(4.0).voxel_to_world)
+    with threadpoolctl.threadpool_limits(2, "blas"):
+        if threads() != {2}:
+            pytest.skip("this NumPy brings no OpenBLAS")
+        shared_engine().analyse(scan, Settings("kstrip"), lambda *_: during.append(threads()))
+        assert (during[-1], threads()) == ({1}, {2})
