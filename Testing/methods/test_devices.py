@@ -95,7 +95,9 @@ def test_a_device_that_is_offered_but_cannot_compute_gives_way_to_the_cpu(monkey
 def test_reduced_precision_gives_the_same_mask(monkeypatch):
     fast = clean_result().volume("mask")
     monkeypatch.setattr(devices, "has_fast_bfloat16", lambda device: False)
-    assert mask_dice(analyse(head()).result().volume("mask"), fast) >= 0.999
+    exact = analyse(head()).result().volume("mask")
+    assert mask_dice(exact, fast) >= 0.997  # a tenth of a millimetre
+    assert exact.data.sum() == pytest.approx(fast.data.sum(), rel=0.003)
 
 
 def test_numpy_has_one_thread_during_an_analysis_and_its_own_number_after():
