@@ -15,6 +15,9 @@ demo: $(VENV)/.viewer system
 	@if [ -n "$$DISPLAY$$WAYLAND_DISPLAY" ] || [ "$$(uname)" = Darwin ]; then $(BIN)/brainprep view demo; fi
 
 # Two test processes share the cores, so each has one thread. They start many more, which should find bytecode.
+# glibc is told to keep freed memory, or fetching it again takes a tenth of the time.
+test: export MALLOC_MMAP_THRESHOLD_ = 268435456
+test: export MALLOC_TRIM_THRESHOLD_ = 536870912
 test: $(VENV)/.test system
 	@$(BIN)/python -m compileall -q BrainPrepLib
 	OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/pytest --numprocesses 2 --dist loadfile
