@@ -16,7 +16,7 @@ import numpy as np
 from BrainPrepLib.errors import InputError
 from BrainPrepLib.imaging.geometry import Array, affine
 from BrainPrepLib.imaging.scan import Scan, check_size, make_scan
-from BrainPrepLib.imaging.volume import Volume
+from BrainPrepLib.imaging.volume import Patch, Volume
 
 try:
     from isal import igzip as _gzip  # five times faster, where there is a wheel
@@ -26,6 +26,7 @@ except ImportError:
 _MM_PER_UNIT = {1: 1000.0, 3: 0.001}  # NIfTI's codes for metres and microns
 _SECONDS_PER_UNIT = {16: 1e-3, 24: 1e-6}
 _MAX_DEFLATE_RATIO = 1032
+_BLOCK = 1 << 18
 _GEOMETRY_FIELDS = (
     *("pixdim", "xyzt_units", "qform_code", "sform_code", "srow_x", "srow_y", "srow_z"),
     *("quatern_b", "quatern_c", "quatern_d", "qoffset_x", "qoffset_y", "qoffset_z"),
@@ -65,6 +66,8 @@ def read_with_nibabel(path: Path) -> Scan:
 
 
 def _read_voxels(image: Any) -> Array:
+    from nibabel.arrayproxy import ArrayProxy
+
     holder = image.file_map["image"]
     compressed = holder.filename.lower().endswith((".gz", ".mgz"))
     declared = math.prod(int(n) for n in image.shape) * image.get_data_dtype().itemsize
@@ -73,10 +76,23 @@ def _read_voxels(image: Any) -> Array:
     with ExitStack() as stack:
         if compressed:
             holder.fileobj = stack.enter_context(_gzip.open(holder.filename, "rb"))
-        data = np.asarray(type(image).from_file_map(image.file_map, mmap=False).dataobj)
-        while compressed and holder.fileobj.read(1 << 20):  # the checksum is tested only at the end
+        proxy = type(image).from_file_map(image.file_map, mmap=False).dataobj
+        plain = compressed and type(proxy) is ArrayProxy and (proxy.slope, proxy.inter) == (1, 0)
+        data = _read_in_blocks(proxy, holder.fileobj) if plain else np.asarray(proxy)
+        while compressed and holder.fileobj.read(_BLOCK):  # the checksum is tested only at the end
             pass
     return data
+
+
+def _read_in_blocks(proxy: Any, stream: Any) -> Array:
+    """`np.asarray(proxy)` in half the time: asked for all at once, a gzip stream makes a second copy of it."""
+    raw = np.empty(math.prod(int(n) for n in proxy.shape) * proxy.dtype.itemsize, np.uint8)
+    stream.seek(proxy.offset)
+    for start in range(0, len(raw), _BLOCK):
+        block = raw[start : start + _BLOCK]
+        if stream.readinto(block) < len(block):
+            raise EOFError
+    return raw.view(proxy.dtype).reshape(proxy.shape, order=proxy.order)
 
 
 def placed_by_nifti(data: Array, header: Any) -> Scan:
@@ -128,12 +144,17 @@ def nifti_image(volume: Volume, geometry: Mapping[str, Any] | None = None, frame
 
 
 def write_nifti(
-    path: Path, volume: Volume, geometry: Mapping[str, Any] | None = None, frame_seconds: float = 0.0
+    path: Path, volume: Volume | Patch, geometry: Mapping[str, Any] | None = None, frame_seconds: float = 0.0
 ) -> None:
-    """Write a `nifti_image` as `.nii.gz`."""
-    image = nifti_image(volume, geometry, frame_seconds)
+    """Write a `nifti_image` as `.nii.gz`, slice by slice, so that a patch is never made whole."""
+    patch = volume if isinstance(volume, Patch) else Patch.filling(volume)
+    outline = np.broadcast_to(np.zeros((), patch.data.dtype), patch.grid.shape + patch.data.shape[3:])
+    header = nifti_image(Volume(outline, patch.grid.voxel_to_world), geometry, frame_seconds).header
+    header.set_slope_inter(1, 0)
     with path.open("wb") as file:
         with _gzip.GzipFile(filename="", fileobj=file, mode="wb", compresslevel=1, mtime=0) as stream:
-            image.to_stream(stream)
+            header.write_to(stream)
+            for plane in patch.planes(header.get_data_dtype()):
+                stream.write(plane.T.data.cast("B"))
         file.flush()
         os.fsync(file.fileno())

@@ -1,10 +1,11 @@
 """A 3D array with its place in the world."""
 
 import itertools
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, DTypeLike
 
 from BrainPrepLib.imaging.geometry import Array, affine, transform_points
 
@@ -149,6 +150,17 @@ class Patch:
         data = np.zeros(self.grid.shape + self.data.shape[3:], self.data.dtype, order="F")
         data[self.box] = self.data
         return Volume(data, self.grid.voxel_to_world)
+
+    def planes(self, kind: DTypeLike) -> Iterator[Array]:
+        """The slices of `whole` along its third axis, frame after frame. Each is overwritten by the next."""
+        empty, plane = (np.zeros(self.grid.shape[:2], kind, order="F") for _ in range(2))
+        held = range(*self.box[2].indices(self.grid.shape[2]))
+        for frame in np.ndindex(self.data.shape[:2:-1]):
+            data = self.data.T[frame].T
+            for k in range(self.grid.shape[2]):
+                if k in held:
+                    plane[self.box[:2]] = data[:, :, k - held.start]
+                yield plane if k in held else empty
 
 
 def bounding_box(data: Array, margin: ArrayLike = 0) -> Box:

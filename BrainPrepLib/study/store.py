@@ -44,7 +44,7 @@ def _writers(result: Result, scan: Scan) -> tuple[dict[str, Callable[[Path], obj
 
     def image(name: str, path: Path) -> None:
         geometry = template_geometry if template and name == "registered" else scan.nifti_geometry
-        write_nifti(path, result.images[name].whole(), geometry, scan.frame_seconds)
+        write_nifti(path, result.images[name], geometry, scan.frame_seconds)
 
     def picture(path: Path) -> None:
         parts = {name: patch.part() for name, patch in result.images.items()}

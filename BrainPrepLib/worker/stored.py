@@ -91,7 +91,7 @@ class Save(Task[Saved]):
             return ""
         mask = process.whole_result(context).images["mask"] if process.grow_mm else process.edited
         name = f"mask-by-{re.sub(r'[^A-Za-z0-9]', '_', self.reader)[:40]}-{time.strftime('%Y%m%d-%H%M%S')}.nii.gz"
-        write_nifti(self.out / process.subject.case.name / name, mask.whole())
+        write_nifti(self.out / process.subject.case.name / name, mask)
         return f" Your mask is kept in the case's folder as {name}."
 
 

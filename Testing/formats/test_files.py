@@ -10,9 +10,10 @@ from scipy import io
 
 from BrainPrepLib.errors import InputError
 from BrainPrepLib.formats.files import read_scan
-from BrainPrepLib.formats.nifti import write_nifti
+from BrainPrepLib.formats.nifti import nifti_image, write_nifti
 from BrainPrepLib.imaging.geometry import affine
 from BrainPrepLib.imaging.scan import check_is_image, make_scan
+from BrainPrepLib.imaging.volume import Grid, Patch
 from support import DATA, ball, head, needs_data
 
 VOXELS = np.random.default_rng(0).integers(0, 100, (10, 12, 14)).astype(np.int16)
@@ -126,6 +127,7 @@ def flipped_bit(content):
         ("a.nii", lambda content: content[:900], "truncated"),
         ("a.nii", lambda content: b"", "truncated"),
         ("a.nii.gz", lambda content: gzip.compress(content)[:900], "truncated"),
+        ("a.nii.gz", lambda content: gzip.compress(content[:-2]), "truncated"),
         ("a.nii.gz", flipped_bit, "corrupt"),
         ("a.nrrd", lambda content: content, "corrupt"),
         (
@@ -166,6 +168,16 @@ def test_broken_files_are_refused_by_name(tmp_path, capfd, name, spoil, cause):
 def test_what_is_not_a_scan_is_told_so(data, cause):
     with pytest.raises(InputError, match=cause):
         check_is_image(make_scan(data, np.eye(4)), min_slices=8)
+
+
+@pytest.mark.parametrize("kind", ["u1", "i2", ">f4", "f8", "c8"])
+@pytest.mark.parametrize("frames", [(), (3,)])
+def test_a_patch_is_written_byte_for_byte_as_nibabel_writes_the_whole(tmp_path, kind, frames):
+    data = np.random.default_rng(0).uniform(1, 200, (4, 3, 5, *frames)).astype(kind)
+    patch = Patch(Grid.centred((7, 8, 9), 1.5, 0.0), (slice(1, 5), slice(5, 8), slice(2, 7)), data)
+    write_nifti(tmp_path / "patch.nii.gz", patch, frame_seconds=2.0)
+    expected = nifti_image(patch.whole(), frame_seconds=2.0).to_bytes()
+    assert gzip.decompress((tmp_path / "patch.nii.gz").read_bytes()) == expected
 
 
 def test_a_path_that_itk_cannot_spell_is_still_read(tmp_path, monkeypatch):
