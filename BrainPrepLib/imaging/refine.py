@@ -103,10 +103,11 @@ class AffineRefiner:
         if not (brain.data[mask > 0.5] > 0).any():
             return Alignment(world_to_template, 0.0)
         relative = np.clip(brain.data / max(float(brain.data[mask > 0.5].mean()), 1e-12), 0, 2.5)
+        powers = [mask * relative**power for power in range(3)]
         template_to_world = np.linalg.inv(world_to_template)
         for level in self._levels[: 1 if quick else None]:
             sigmas = level.blur_mm / brain.grid.spacing
-            values_at = self._sampler([mask * relative**power for power in range(3)], sigmas)
+            values_at = self._sampler(powers, sigmas)
             for _ in range(_MAX_STEPS):
                 indices = transform_points(brain.grid.world_to_voxel @ template_to_world, level.points)
                 seen = _seen(level, covered, template_to_world)

@@ -2,7 +2,8 @@
 
 import time
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from typing import ClassVar
 
@@ -72,17 +73,17 @@ class Logic(ABC):
                 f"the scan is only {extent:.3g} mm across, too small for a human head; "
                 "for a mouse or rat use the method mouse, or else mend the voxel size"
             )
-        with resampling_on(self.device), one_blas_thread():
+        with self._computing():
             return replace(self._analyse(scan, settings, progress), seconds=time.perf_counter() - started)
 
     def preview(self, finding: Finding, settings: Settings, edited_mask: Volume | None = None) -> Result:
         """The images alone, without measures or flags."""
-        with resampling_on(self.device), one_blas_thread():
+        with self._computing():
             return compose(self._ready(finding, settings, edited_mask), settings)
 
     def finish(self, finding: Finding, settings: Settings, edited_mask: Volume | None = None) -> Result:
         started = time.perf_counter()
-        with resampling_on(self.device), one_blas_thread():
+        with self._computing():
             finding = self._ready(finding, settings, edited_mask)
             result = judge(compose(finding, settings), finding)
         return replace(
@@ -95,6 +96,11 @@ class Logic(ABC):
 
     def run(self, scan: Scan, settings: Settings) -> Result:
         return self.finish(self.analyse(scan, settings), settings)
+
+    @contextmanager
+    def _computing(self) -> Iterator[None]:
+        with resampling_on(self.device), one_blas_thread():
+            yield
 
     def _ready(self, finding: Finding, settings: Settings, edited_mask: Volume | None) -> Finding:
         finding = self._adjust(finding, settings)

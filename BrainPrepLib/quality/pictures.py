@@ -109,7 +109,8 @@ def coloured(field: Array, window: tuple[float, float]) -> Array:
 
 
 def field_tiles(field: Volume, grids: Sequence[Grid]) -> list[Array]:
-    return [coloured(values, field_range(field.data)) for values in cuts_of_field(field, grids)]
+    window = field_range(field.data)
+    return [coloured(values, window) for values in cuts_of_field(field, grids)]
 
 
 def outlined(picture: Array, region: Array) -> Array:

@@ -1,3 +1,4 @@
+import contextlib
 import re
 
 import numpy as np
@@ -11,6 +12,7 @@ from BrainPrepLib.formats.tables import read_table
 from BrainPrepLib.imaging.geometry import affine, transform_points
 from BrainPrepLib.imaging.labels import as_labels, brain_mask
 from BrainPrepLib.imaging.scan import make_scan
+from BrainPrepLib.methods.npp import edge
 from BrainPrepLib.methods.npp.objective import ssim, total_variation
 from BrainPrepLib.methods.settings import Settings
 from BrainPrepLib.study.batch import shared_engine
@@ -86,6 +88,20 @@ def test_the_edge_is_freesurfers_on_a_scan_of_one_millimetre():
     scan, labels = (read_volume(DATA / f"human/mixed/aomic0002_{name}.nii.gz") for name in ("T1w", "labels"))
     mask = analyse(scan, register=False, normalise=False).result().volume("mask")
     assert mask_dice(mask, brain_mask(as_labels(labels))) > 0.972  # the coarse network alone has 0.953
+
+
+def test_the_edge_network_answers_the_same_in_slabs_and_enlarges_as_torch_does(monkeypatch):
+    torch.manual_seed(0)
+    network = edge.EdgeNetwork((4, 6, 8)).requires_grad_(False)
+    torch.nn.init.normal_(network.head.weight)
+    inputs = torch.rand(2, 1, 40, 24, 32), torch.randn(2, 1, 20, 12, 16), torch.randn(2, 3, 5, 3, 4)
+    monkeypatch.setattr(edge, "fast_precision", lambda device: contextlib.nullcontext())
+    whole = network(*inputs)[0]
+    assert (whole - inputs[1]).std() > 0.1
+    monkeypatch.setattr(edge, "_VALUES_PER_SLAB", 5000)
+    assert torch.allclose(network(*inputs)[0], whole, atol=1e-4)
+    monkeypatch.setattr(edge._Enlarge, "onto", lambda layer, skip, below: skip + layer(below))
+    assert torch.allclose(network(*inputs)[0], whole, atol=1e-4)
 
 
 def test_each_step_can_be_switched_off():

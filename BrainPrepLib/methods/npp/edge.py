@@ -28,6 +28,7 @@ REACH_MM = 7.0
 """The surface moves by less than this, so the network cannot remove or add anything far from it."""
 _PRIOR_BLUR_MM = 3.0
 _SHADING_MM = 12.0
+_VALUES_PER_SLAB = 2_400_000
 
 
 def rough_depth(share: Array, spacing: Array) -> Array:
@@ -76,12 +77,23 @@ class _Enlarge(nn.ConvTranspose3d):
     def __init__(self, inputs: int, outputs: int) -> None:
         super().__init__(inputs, outputs, 2, 2)
 
-    def forward(self, input: Tensor, output_size: list[int] | None = None) -> Tensor:
+    def onto(self, skip: Tensor, input: Tensor) -> Tensor:
+        """`skip + self(input)`. Outside training it is made in `skip` itself."""
         assert self.bias is not None
         batch, _, i, j, k = input.shape
-        matrices = self.weight.permute(2, 3, 0, 4, 1).flatten(3)  # for each half along i and j: (inputs, 2 * outputs)
-        rows = input.movedim(1, -1).reshape(batch * i, 1, j, 1, k, -1) @ matrices[:, None]
-        return rows.reshape(batch, 2 * i, 2 * j, 2 * k, -1).add_(self.bias).movedim(-1, 1)
+        total = skip.clone() if skip.requires_grad else skip
+        blocks = total.movedim(1, -1).view(batch, i, 2, j, 2, k, 2, -1)
+        matrix, bias = self.weight.permute(2, 3, 4, 1, 0).flatten(0, 3), self.bias.repeat(8)
+        for rows in _slabs(i, blocks[:, 0].numel()):
+            added = functional.linear(input[:, :, rows].movedim(1, -1), matrix, bias).unflatten(-1, (2, 2, 2, -1))
+            blocks[:, rows].add_(added.permute(0, 1, 4, 2, 5, 3, 6, 7))
+        return total
+
+
+def _slabs(rows: int, values_per_row: int) -> list[slice]:
+    """Parts small enough to be made in memory that is used again. To touch fresh pages costs more than the sums."""
+    step = max(_VALUES_PER_SLAB // values_per_row, 1)
+    return [slice(start, min(start + step, rows)) for start in range(0, rows, step)]
 
 
 class EdgeNetwork(nn.Module):
@@ -110,10 +122,22 @@ class EdgeNetwork(nn.Module):
         """
         seen = 4 * _relative(image, rough)
         with fast_precision(image.device):
-            fine = channels_last(self.stem(seen))
+            # With one channel, only the strides tell torch which layout to answer in.
+            fine = channels_last(self.stem(seen[:, 0, ..., None].movedim(-1, 1)))
             fine = fine.addcmul_(rough, self.prior.weight[..., None, None] / 4).relu_()
             middle = self.down(fine)
-            middle = self.bottom(self.entry(middle) + self.position(places)).add_(middle)
-            answer = self.head(self.last(self.up(middle).add_(fine)).movedim(1, -1))
+            middle = _rise(self.bottom, self.entry(middle) + self.position(places), middle)
+            fine = _rise(self.up, middle, fine)
+            answer = torch.cat([self._answer(fine, rows) for rows in _slabs(fine.shape[2], fine[:, :, 0].numel())], 1)
         change, error = answer.float().movedim(-1, 1).chunk(2, dim=1)
         return rough + REACH_MM * torch.tanh(change / 3), functional.softplus(error)
+
+    def _answer(self, fine: Tensor, rows: slice) -> Tensor:
+        """For those rows, with channels last. The convolution needs one more on either side."""
+        first = max(rows.start - 1, 0)
+        features = self.last(fine[:, :, first : rows.stop + 1])[:, :, rows.start - first : rows.stop - first]
+        return cast(Tensor, self.head(features.movedim(1, -1)))
+
+
+def _rise(layers: nn.Sequential, below: Tensor, skip: Tensor) -> Tensor:
+    return cast(_Enlarge, layers[-1]).onto(channels_last(skip), layers[:-1](below))
