@@ -32,7 +32,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="FILE",
         help="ernet: the stripped template; mouse: the mask of registered scans",
     )
-    parser.add_argument("--part", help="a later round of training, from --weights. npp: field or edge; ernet: edge")
+    parser.add_argument(
+        "--part", help="a later round of training, from --weights. npp: mask, field or edge; ernet: edge"
+    )
     parser.add_argument("--loss", help="mouse: dice (the default), bce or both")
 
 

@@ -18,6 +18,7 @@ class Entry:
     reference: Path | None
     split: str
     contrast: str
+    subject: str = ""
 
     @property
     def is_label_map(self) -> bool:
@@ -39,7 +40,7 @@ def read_manifest(path: Path) -> list[Entry]:
         split = row.text("split").lower() or "train"
         if split not in ("train", "val", "test", "template"):
             raise row.error(f"the split is {split!r}; use train, val or test")
-        entries.append(Entry(row.file, row.path("reference"), split, row.text("contrast")))
+        entries.append(Entry(row.file, row.path("reference"), split, row.text("contrast"), row.text("subject")))
     return entries
 
 

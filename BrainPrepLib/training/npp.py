@@ -26,15 +26,16 @@ from BrainPrepLib.training.bias import field_example
 from BrainPrepLib.training.loop import Recipe, Run
 from BrainPrepLib.training.npp_edge import EdgeRecipe
 from BrainPrepLib.training.previews import preview
-from BrainPrepLib.training.synthesis import synthesise
+from BrainPrepLib.training.synthesis import synthesise, synthesise_echo_planar
 
 _WIDE_SHARE = 0.22
+_ECHO_PLANAR_SHARE = 0.3
 _VALIDATION_EXAMPLES = 24
 _Scored = tuple[dict[str, float], list[Array]]  # figures, and images for the preview
 
 
 def recipe_for(run: Run) -> Recipe:
-    recipes: dict[str, Callable[[Run], Recipe]] = {"field": NPPRecipe, "edge": EdgeRecipe}
+    recipes: dict[str, Callable[[Run], Recipe]] = {"mask": NPPRecipe, "field": NPPRecipe, "edge": EdgeRecipe}
     return NPPRecipe(run) if run.part is None else run.choose("part", run.part, recipes)(run)
 
 
@@ -43,12 +44,8 @@ class NPPRecipe:
     patience: int | None = None
 
     def __init__(self, run: Run) -> None:
-        self._field_alone = run.part == "field"
-        self.network = (
-            _with_only_the_field_free(run)
-            if self._field_alone
-            else build_network(run.configuration(self.method, CONFIGS))
-        )
+        self._field_alone, self._mask_alone = run.part == "field", run.part == "mask"
+        self.network = _with_one_part_free(run) if run.part else build_network(run.configuration(self.method, CONFIGS))
         self.config = asdict(self.network.config)
         self._heads = heads.Heads(run)
 
@@ -56,7 +53,7 @@ class NPPRecipe:
         head, terms = self._heads.draw(rng, label_map_share=0.4), {}
         if not self._field_alone:
             terms = losses(self.network, self._example(head, rng, device, wide=rng.random() < _WIDE_SHARE))
-        if isinstance(self.network, CompactNetwork):
+        if isinstance(self.network, CompactNetwork) and not self._mask_alone:
             example = field_example(head, self._frame(head, rng, wide=False), rng, device)
             terms |= field_objective.losses(self.network, example)
         return terms
@@ -78,7 +75,11 @@ class NPPRecipe:
 
     def _example(self, head: heads.Head, rng: Generator, device: torch.device, *, wide: bool) -> Example:
         frame = self._frame(head, rng, wide=wide)
-        phantom = synthesise(head, frame, rng, spacing=float(frame.spacing.mean()))
+        # Only a network whose field has examples of its own: piled-up signal is no bias.
+        if isinstance(self.network, CompactNetwork) and rng.random() < _ECHO_PLANAR_SHARE:
+            phantom = synthesise_echo_planar(head, frame, rng)
+        else:
+            phantom = synthesise(head, frame, rng, spacing=float(frame.spacing.mean()))
         image, scale = frames.condition(phantom.image)
         template_to_unit = np.linalg.inv(frames.template_frame(self.network.config).unit_to_world)
         pose = to_tensor((template_to_unit @ head.world_to_template @ frame.unit_to_world)[:3], device)
@@ -139,10 +140,13 @@ class NPPRecipe:
         return figures, [to_array(image * survey.valid)[0, 0] for image in images]
 
 
-def _with_only_the_field_free(run: Run) -> CompactNetwork:
-    """The mask and pose of the run's starting weights, frozen. Their field is kept too, if it is a fitted one."""
+def _with_one_part_free(run: Run) -> CompactNetwork:
+    """The run's starting weights, with all but the field, or all but mask and pose, frozen.
+
+    A field of an earlier design is replaced by a new one.
+    """
     if run.start_from is None:
-        raise InputError("--part field needs --weights, from which the mask and the pose are taken")
+        raise InputError(f"--part {run.part} needs --weights, from which all the other parts are taken")
     weights = read_weights(run.start_from, NPPRecipe.method)
     source = build_network(NPPConfig(**weights.config))
     if isinstance(source, PaperNetwork):
@@ -150,9 +154,13 @@ def _with_only_the_field_free(run: Run) -> CompactNetwork:
     weights.load_into(source)
     if isinstance(source, CompactNetwork):
         network = source
+    elif run.part == "mask":
+        raise InputError(f"{weights.path}: these weights have an earlier design; train --part field first")
     else:
         fitted = {name: getattr(CONFIGS["bundled"], name) for name in ("field_widths", "level_sigmas", "fitted_field")}
         network = CompactNetwork(replace(source.config, **fitted))
         network.load_state_dict(source.state_dict(), strict=False)
-    network.requires_grad_(False).field.requires_grad_(True)
+    network.requires_grad_(run.part == "mask").field.requires_grad_(run.part == "field")
+    if network.edge is not None:
+        network.edge.requires_grad_(False)
     return network

@@ -16,13 +16,15 @@ from BrainPrepLib.methods.npp.config import NPPConfig
 from BrainPrepLib.methods.npp.objective import weighted_mean
 from BrainPrepLib.methods.tensors import to_array, to_tensor
 from BrainPrepLib.methods.weights import read_weights
-from BrainPrepLib.training.edge_synthesis import EdgePatch, edge_patch, fine_head, shows_the_edge
+from BrainPrepLib.training.edge_synthesis import EdgePatch, edge_patch, fine_head, shows_the_edge, visit_patch
 from BrainPrepLib.training.heads import Heads
 from BrainPrepLib.training.loop import Run
 from BrainPrepLib.training.previews import preview
+from BrainPrepLib.training.visits import visit_heads
 
 _PATCHES_PER_STEP = 3
-_LABEL_MAP_SHARE = 0.75
+_LABEL_MAP_SHARE = 0.72
+_VISIT_SHARE = 0.1
 _BAND_MM = 3.0  # further from the surface, the depth counts for little
 
 
@@ -47,10 +49,15 @@ class EdgeRecipe:
         self.config = asdict(self.network.config)
         wanted = "label maps, or scans with labels, in FreeSurfer's numbering and with voxels of at most 1.5 mm"
         self._heads = Heads(run, make=fine_head, only=shows_the_edge, wanted=wanted)
+        self._visits = list(visit_heads(run.entries(), run.start_from)) if config.edge_widths else []
 
     def losses(self, rng: Generator, device: torch.device, done: float) -> dict[str, Tensor]:
-        heads = [self._heads.draw(rng, label_map_share=_LABEL_MAP_SHARE) for _ in range(_PATCHES_PER_STEP)]
-        return self._score([edge_patch(head, rng) for head in heads], device)[0]
+        return self._score([self._patch(rng) for _ in range(_PATCHES_PER_STEP)], device)[0]
+
+    def _patch(self, rng: Generator) -> EdgePatch:
+        if self._visits and rng.random() < _VISIT_SHARE:
+            return visit_patch(self._visits[rng.integers(len(self._visits))], rng)
+        return edge_patch(self._heads.draw(rng, label_map_share=_LABEL_MAP_SHARE), rng)
 
     def _score(self, patches: Sequence[EdgePatch], device: torch.device) -> tuple[dict[str, Tensor], Tensor]:
         image, rough, depth, lesion, scanned = (

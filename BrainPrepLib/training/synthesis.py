@@ -8,17 +8,15 @@ from torch import Tensor
 from torch.nn import functional
 
 from BrainPrepLib.imaging.geometry import Array
-from BrainPrepLib.imaging.resample import blur
+from BrainPrepLib.imaging.resample import along_axis, blur
 from BrainPrepLib.imaging.volume import Grid
 from BrainPrepLib.methods.tensors import sample, to_array, to_tensor
-from BrainPrepLib.training.augment import (
-    acquire,
-    coil_bias,
-    curve,
-    deformed_points,
-    smooth_noise,
-)
+from BrainPrepLib.training import echo_planar
+from BrainPrepLib.training.augment import acquire, coil_bias, curve, deformed_points, slice_profile, smooth_noise
 from BrainPrepLib.training.heads import TISSUES, Head
+
+Contrast = tuple[float, float]
+"""The brightness of CSF and of grey matter, with white matter at 1."""
 
 
 @dataclass
@@ -35,10 +33,10 @@ class Phantom:
     """The brightness of CSF and of grey matter, without the bias. The defaults are a T1's."""
 
 
-def paint(head: Head, frame: Grid, rng: Generator) -> Phantom:
-    """The healthy head in `frame`, in a random contrast. A scan's own bias is given, but not yet in the image."""
+def paint(head: Head, frame: Grid, rng: Generator, contrast: Contrast | None = None) -> Phantom:
+    """The healthy head in `frame`, in a random contrast by default. A scan's bias is given, but not yet applied."""
     points = deformed_points(head.grid, frame, rng, mm=2.2)
-    return _from_scan(head, points, rng) if head.is_scan else _from_tissues(head, points, rng)
+    return (_from_scan if head.is_scan else _from_tissues)(head, points, rng, contrast)
 
 
 def synthesise(head: Head, frame: Grid, rng: Generator, *, spacing: float) -> Phantom:
@@ -60,6 +58,28 @@ def synthesise(head: Head, frame: Grid, rng: Generator, *, spacing: float) -> Ph
     return phantom
 
 
+def synthesise_echo_planar(head: Head, frame: Grid, rng: Generator) -> Phantom:
+    """A diffusion or BOLD scan. The mask follows the brain to where it appears, which is not quite where it is."""
+    spacing, phantom = float(frame.spacing.mean()), paint(head, frame, rng, echo_planar.contrast(rng))
+    if rng.random() < 0.3:
+        add_lesion(phantom, rng, spacing)
+    beyond = (1 - blur(phantom.mask, 1.2) / rng.uniform(0.1, 0.5)).clip(0, 1) * (1 - phantom.mask)
+    image = echo_planar.without_scalp(phantom.image, beyond, frame.moved(head.world_to_template), rng)
+    if rng.random() < 0.2:
+        image *= echo_planar.saturation_band(frame, rng)
+    bent, bias = echo_planar.distortion(frame, head.world_to_template, rng), phantom.bias * coil_bias(frame.shape, rng)
+    image = bent.move(image * bias) * bent.gain
+    sizes = np.full(3, rng.uniform(1.8, 3.6))
+    sizes[rng.choice(3, p=[0.15, 0.05, 0.8])] *= rng.uniform(1, 1.8)
+    image = acquire(image, rng, thickest=1, noise=0.2)
+    for axis in np.flatnonzero(sizes > spacing):
+        image = along_axis(image, slice_profile(frame.shape[axis], sizes[axis] / spacing, rng), int(axis))
+    phantom = Phantom(image, bent.move(phantom.mask), bent.move(phantom.white), bias)
+    if rng.random() < 0.7:
+        cut_field_of_view(phantom, rng)
+    return phantom
+
+
 def _sample(head: Head, image: Array, points: Tensor) -> Phantom:
     # White matter lies deep inside the mask, so one channel carries both; sampling is the dear part.
     mask, white = head.channels[:2]
@@ -67,8 +87,7 @@ def _sample(head: Head, image: Array, points: Tensor) -> Phantom:
     return Phantom(image, both.clip(0, 1), (both - 1).clip(0, 1), np.ones_like(image))
 
 
-def _contrast(rng: Generator) -> tuple[float, float]:
-    """The brightness of CSF and of grey matter, with white matter at 1."""
+def _contrast(rng: Generator) -> Contrast:
     kind = rng.choice(["T1", "T2", "FLAIR", "PD", "any"], p=[0.28, 0.27, 0.25, 0.05, 0.15])
     csf, grey = {
         "T1": ((0.05, 0.55), (0.5, 0.93)),
@@ -80,20 +99,20 @@ def _contrast(rng: Generator) -> tuple[float, float]:
     return rng.uniform(*csf), rng.uniform(*grey)
 
 
-def _from_scan(head: Head, points: Tensor, rng: Generator) -> Phantom:
+def _from_scan(head: Head, points: Tensor, rng: Generator, contrast: Contrast | None) -> Phantom:
     plain = _sample(head, head.appearance[0], points)
     coarse_bias = sample(to_tensor(head.appearance[1:]), points[2::4, 2::4, 2::4], padding="border")
     log_bias = to_array(functional.interpolate(coarse_bias[None], plain.image.shape, mode="trilinear"))[0, 0]
-    return replace(with_other_contrast(plain, rng), bias=np.exp(log_bias * rng.uniform(-0.3, 1.3)))
+    return replace(with_other_contrast(plain, rng, contrast), bias=np.exp(log_bias * rng.uniform(-0.3, 1.3)))
 
 
-def with_other_contrast(plain: Phantom, rng: Generator) -> Phantom:
+def with_other_contrast(plain: Phantom, rng: Generator, contrast: Contrast | None = None) -> Phantom:
     """A real T1 with its brightness mapped anew: a little, or so that it looks like another sequence."""
     image, mask, white = plain.image, plain.mask, plain.white
     inner = image.clip(0) ** np.float32(np.exp(rng.uniform(-0.35, 0.35)))
     outer = inner
-    if rng.random() < 0.45:
-        csf, grey = _contrast(rng)
+    if contrast or rng.random() < 0.45:
+        csf, grey = contrast or _contrast(rng)
         grey_level = float(np.clip(np.median(image[(mask > 0.99) & (white < 0.01)]), 0.5, 0.9))
         csf_level = rng.uniform(0.3, 0.5) * grey_level
         inner = curve(image, [csf_level, grey_level, 0.97, 1.1], [csf, grey, 1.0, 1.0])
@@ -108,9 +127,9 @@ def with_other_contrast(plain: Phantom, rng: Generator) -> Phantom:
     return replace(plain, image=inner)
 
 
-def tissue_brightness(rng: Generator) -> dict[str, float]:
-    """A random contrast: a value for each of `TISSUES`, and for fat."""
-    csf, grey = _contrast(rng)
+def tissue_brightness(rng: Generator, contrast: Contrast | None = None) -> dict[str, float]:
+    """A random value for each of `TISSUES`, and for fat."""
+    csf, grey = contrast or _contrast(rng)
     fat = float(np.exp(rng.uniform(-1.0, 1.3)))
     return {
         "white": 1.0,
@@ -132,8 +151,8 @@ def tissue_brightness(rng: Generator) -> dict[str, float]:
     }
 
 
-def _from_tissues(head: Head, points: Tensor, rng: Generator) -> Phantom:
-    brightness = tissue_brightness(rng)
+def _from_tissues(head: Head, points: Tensor, rng: Generator, contrast: Contrast | None) -> Phantom:
+    brightness = tissue_brightness(rng, contrast)
     csf, grey, fat = (brightness[name] for name in ("ventricle", "grey", "fat"))
     means = np.array([brightness[name] for name in TISSUES], np.float32)
     split = list(TISSUES).index("vessel")

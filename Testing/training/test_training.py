@@ -105,6 +105,17 @@ def test_the_edge_trains_alone_and_only_from_fine_freesurfer_labels(tmp_path, ma
     assert {name.split(".")[0] for name in before if not torch.equal(before[name], after[name])} == {"edge"}
 
 
+def test_the_mask_trains_without_touching_the_field_or_the_edge(tmp_path, manifest):
+    bundled = METHODS["npp"].weights
+    command = ("train", "npp", "--part", "mask", "--data", manifest, "-o", tmp_path, *STEPS)
+    assert run(*command) == 1
+    assert run(*command, "--weights", bundled) == 0
+    before, after = (safetensors.torch.load_file(path) for path in (bundled, tmp_path / "npp.safetensors"))
+    changed = {name.split(".")[0] for name in before if not torch.equal(before[name], after[name])}
+    assert changed
+    assert {name.split(".")[0] for name in before} - changed == {"edge", "field"}
+
+
 def test_ernets_outline_follows_the_head_and_not_the_template():
     result, template = clean_result(), read_volume(resources.TEMPLATE)
     shifted = affine(offset=[3, 0, 0]) @ result.to_template

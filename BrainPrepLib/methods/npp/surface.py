@@ -25,6 +25,10 @@ _DISPUTE_MM = 2.0
 _BRIGHTEST = 6.0  # times the head's bright end
 
 
+def room_mm(scan: Grid) -> float:
+    return float(np.interp(np.cbrt(1000 * scan.voxel_ml), list(_ROOM_MM), list(_ROOM_MM.values())))
+
+
 @dataclass(frozen=True)
 class Surface:
     """Both are in millimetres, on one grid of 2 mm cells along the scan's own axes."""
@@ -33,8 +37,7 @@ class Surface:
     rough_depth: Array
 
     def mask(self, scan: Grid) -> Patch:
-        room = float(np.interp(np.cbrt(1000 * scan.voxel_ml), list(_ROOM_MM), list(_ROOM_MM.values())))
-        depth = masks.clean(self.depth.with_data(self.depth.data + room)).logits
+        depth = masks.clean(self.depth.with_data(self.depth.data + room_mm(scan))).logits
         box = scan.box_around(depth.grid.cropped(bounding_box(depth.data > 0)))
         return Patch(scan, box, (enlarge(depth, scan.cropped(box)).data > 0).view(np.uint8))
 

@@ -1,0 +1,49 @@
+"""The examples that NPP learns its mask from: a target must stay on the image that it belongs to."""
+
+import numpy as np
+import pytest
+from scipy.spatial.transform import Rotation
+
+from BrainPrepLib.imaging.geometry import affine, transform_points
+from BrainPrepLib.imaging.volume import Grid, Volume
+from BrainPrepLib.methods.registry import METHODS
+from BrainPrepLib.training import echo_planar
+from BrainPrepLib.training.manifest import read_manifest
+from BrainPrepLib.training.visits import visit_heads
+from support import clean_result, head, mask_dice, save
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_distortion_never_folds_and_piles_up_the_signal_that_it_moves(seed):
+    frame = Grid.centred((70, 90, 60), 3.0, (0, 0, -10)).moved(affine(np.eye(3)[:, np.roll([0, 1, 2], seed)]))
+    bent = echo_planar.distortion(frame, np.eye(4), np.random.default_rng(seed))
+    assert np.diff(bent.source, axis=bent.axis).min() >= 0
+    places = np.indices(frame.shape, np.float32)
+    for axis in range(3):
+        assert np.allclose(bent.move(places[axis]), bent.source if axis == bent.axis else places[axis], atol=1e-3)
+    assert np.abs(bent.source - places[bent.axis]).max() > 0.5
+    squeeze = np.gradient(bent.source, axis=bent.axis)
+    assert (bent.gain <= np.maximum(squeeze, 0.15) + 1e-4).all()
+    assert bent.gain.max() > 1.05
+
+
+def test_the_t1s_edge_follows_a_head_that_moved_before_the_next_sequence(tmp_path):
+    first = head(2.0)
+    motion = affine(Rotation.from_euler("xz", [4, -3], degrees=True).as_matrix(), [3, -4, 2])
+    other = first.with_data(np.sqrt(first.data.clip(0))).moved(motion)
+    save(first, tmp_path / "t1.nii"), save(other, tmp_path / "flair.nii")
+    rows = [
+        "t1.nii,a,train,T1w",
+        "flair.nii,a,train,FLAIR",
+        "distorted.nii,a,train,DWI",
+        "unseen.nii,a,test,T2w",
+        "alone.nii,b,train,T1w",
+        "nobodys.nii,,train,T2w",
+    ]
+    (tmp_path / "data.csv").write_text("\n".join(["file,subject,split,contrast", *rows]))
+    still, moved = visit_heads(read_manifest(tmp_path / "data.csv"), METHODS["npp"].weights)
+    target, truth = Volume(moved.channels[0] > 0, moved.voxel_to_world), clean_result().volume("mask")
+    assert mask_dice(target, truth.moved(motion)) > max(0.95, mask_dice(target, truth) + 0.02)
+    corners = np.array([[50, 60, 0], [-50, -80, 40]])
+    apart = transform_points(moved.world_to_template @ motion - still.world_to_template, corners)
+    assert np.abs(apart).max() < 0.5
