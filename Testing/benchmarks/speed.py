@@ -10,6 +10,7 @@ import torch
 from benchmarks import peers
 from benchmarks.common import as_nifti, seconds
 from benchmarks.processes import brainprep_run, measure
+from BrainPrepLib.methods.devices import has_fast_bfloat16
 from BrainPrepLib.methods.settings import Settings
 from BrainPrepLib.study.batch import shared_engine
 from BrainPrepLib.study.cases import Case
@@ -68,8 +69,9 @@ def tables(bench):
                 elapsed,
                 median_process(lambda m=method, f=file: brainprep_run(f, "-o", folder / m, "--method", m)),
             )
-        with mock.patch.object(torch.cpu, "_is_avx512_bf16_supported", lambda: False):
-            add("NPP with bfloat16 switched off", warm(lambda: file_to_files(path, "npp", folder / "npp")))
+        if has_fast_bfloat16(torch.device("cpu")):
+            with mock.patch.object(torch.cpu, "_is_avx512_bf16_supported", lambda: False):
+                add("NPP with bfloat16 switched off", warm(lambda: file_to_files(path, "npp", folder / "npp")))
         add("deepbet, the mask alone", baseline, median_process(lambda: measure("-c", DEEPBET, path, *written)))
         process = median_process(lambda: measure("-c", HD_BET, path, *written, folder / "seconds"), 1)
         add("HD-BET, the mask alone", float((folder / "seconds").read_text()), process)
