@@ -18,8 +18,9 @@ from BrainPrepLib.methods.tensors import enlarge, to_array, to_tensor, upsample
 
 _MARGIN_MM = 4.0  # around the coarse mask, which is seldom too narrow
 # The network's surface is as often inside the true one as outside it, so the mask is given room: by voxel size, in mm.
-# At 1 mm that keeps the tissue lost under 0.5 % on the validation scan. Larger voxels hold cortex further out.
-_ROOM_MM = {1.0: 0.4, 2.0: 0.8, 3.0: 1.0}
+# At 1 mm that keeps the tissue lost under 0.5 % on the validation scan. Larger voxels hold cortex, and disease,
+# further out.
+_ROOM_MM = {1.0: 0.35, 2.0: 1.2, 3.0: 1.3}
 _USUALLY_WIDER_MM = 1.2  # the coarse mask, than the edge
 _DISPUTE_MM = 2.0
 _BRIGHTEST = 6.0  # times the head's bright end
