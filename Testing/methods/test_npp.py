@@ -76,7 +76,7 @@ def test_a_border_moves_the_surface_by_that_distance_and_raises_no_flag(mm):
     plain, result = clean_result().volume("mask").data > 0, analyse(head(), border=mm, register=False).result()
     mask = result.volume("mask").data > 0
     depth = ndimage.distance_transform_edt(plain, 2) - ndimage.distance_transform_edt(~plain, 2)
-    assert mask[depth > 2 - mm].all()
+    assert mask[depth > 2.5 - mm].all()  # the offset is smoothed, which thins a tip such as the brainstem's
     assert not mask[depth < -2.1 - mm].any()
     assert (np.sign(int(mask.sum()) - plain.sum()), result.flags) == (np.sign(mm), ())
     assert result.measures["brain_ml"] == pytest.approx(mask.sum() * head().grid.voxel_ml)

@@ -6,6 +6,7 @@ from scipy.spatial.transform import Rotation
 
 from BrainPrepLib.imaging.geometry import affine, transform_points
 from BrainPrepLib.imaging.volume import Grid, Volume
+from BrainPrepLib.methods.npp.surface import room_mm
 from BrainPrepLib.methods.registry import METHODS
 from BrainPrepLib.training import echo_planar
 from BrainPrepLib.training.manifest import read_manifest
@@ -42,7 +43,8 @@ def test_the_t1s_edge_follows_a_head_that_moved_before_the_next_sequence(tmp_pat
     ]
     (tmp_path / "data.csv").write_text("\n".join(["file,subject,split,contrast", *rows]))
     still, moved = visit_heads(read_manifest(tmp_path / "data.csv"), METHODS["npp"].weights)
-    target, truth = Volume(moved.channels[0] > 0, moved.voxel_to_world), clean_result().volume("mask")
+    truth = clean_result().volume("mask")
+    target = Volume(moved.channels[0] > -room_mm(truth.grid), moved.voxel_to_world)
     assert mask_dice(target, truth.moved(motion)) > max(0.95, mask_dice(target, truth) + 0.02)
     corners = np.array([[50, 60, 0], [-50, -80, 40]])
     apart = transform_points(moved.world_to_template @ motion - still.world_to_template, corners)
