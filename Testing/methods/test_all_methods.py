@@ -61,9 +61,10 @@ def test_the_mask_ignores_an_oblique_sheared_grid_and_hot_voxels(method):
     oblique = resample(head(1.0), Grid.centred((150, 170, 150), 1.5, 0).moved(affine(linear, head().grid.centre)))
     oblique.data[3:6, 3, 3] = 1e12, -1e12, 1e9
     mask = analyse(oblique, method).result().volume("mask")
-    straight = resample(head(1.0), Grid.centred((150, 170, 150), 1.5, head().grid.centre))  # NPP's room goes by size
-    expected = analyse(straight if method == "npp" else head(1.0), method).result().volume("mask")
-    assert mask_dice(mask, expected) >= 0.99
+    straight = head(1.0)
+    if method == "npp":  # its room goes by the voxels' size
+        straight = resample(straight, Grid.centred((150, 170, 150), 1.5, head().grid.centre))
+    assert mask_dice(mask, analyse(straight, method).result().volume("mask")) >= 0.99
 
 
 @human
