@@ -97,7 +97,7 @@ def test_reduced_precision_gives_the_same_mask(monkeypatch):
     monkeypatch.setattr(devices, "has_fast_bfloat16", lambda device: False)
     exact = analyse(head()).result().volume("mask")
     assert mask_dice(exact, fast) >= 0.997  # a tenth of a millimetre
-    assert exact.data.sum() == pytest.approx(fast.data.sum(), rel=0.003)
+    assert int(exact.data.sum()) == pytest.approx(int(fast.data.sum()), rel=0.003)
 
 
 def test_numpy_has_one_thread_during_an_analysis_and_its_own_number_after():
