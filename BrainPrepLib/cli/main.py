@@ -26,6 +26,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     commands = parser.add_subparsers(dest="command", required=True)
     for name, (module, summary) in _COMMANDS.items():
         module.add_arguments(commands.add_parser(name, help=summary, description=summary, allow_abbrev=False))
+    parser.set_defaults(own_process=argv is None)
     arguments = parser.parse_args(argv)
     try:
         return int(_COMMANDS[arguments.command][0].main(arguments))

@@ -1,10 +1,12 @@
 """`brainprep run`."""
 
 import argparse
+import gc
 import os
 import sys
 import tempfile
 from collections import Counter
+from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
 
@@ -66,6 +68,22 @@ def _check_writable(out: Path) -> None:
         raise BrainPrepError(f"cannot write to {out} ({str(error.strerror).lower()}); choose another folder") from error
 
 
+def _with_quick_start(ended: Iterator[Job]) -> Iterator[Job]:
+    """Keep Python's garbage collector away from the objects that the first case imports, now and at exit.
+
+    They are a million, none of them garbage. Only for a process that ends with the run: what exists by then is kept.
+    """
+    gc.disable()
+    try:
+        first = next(ended, None)
+    finally:
+        gc.freeze()
+        gc.enable()
+    if first is not None:
+        yield first
+        yield from ended
+
+
 def main(arguments: argparse.Namespace) -> int:
     settings, summary = settings_from(arguments), arguments.output / "summary.csv"
     if summary.resolve() in map(Path.resolve, arguments.inputs):
@@ -79,7 +97,10 @@ def main(arguments: argparse.Namespace) -> int:
     worklist = Worklist(arguments.output, cases)
     items = {item.case.name: item for item in worklist.items}
     jobs = (Job(item.case, item.case.settings(settings), worklist.out, arguments.overwrite) for item in worklist.items)
-    ended = batch.run_on_cluster(jobs, arguments.scheduler) if arguments.scheduler else batch.run_here(jobs)
+    if arguments.scheduler:
+        ended = batch.run_on_cluster(jobs, arguments.scheduler)
+    else:
+        ended = _with_quick_start(batch.run_here(jobs)) if arguments.own_process else batch.run_here(jobs)
     outcomes: Counter[str] = Counter()
     # The bar goes to standard output, so that standard error holds failures alone.
     for job in tqdm(ended, total=len(items), unit="case", file=sys.stdout, disable=len(items) == 1):

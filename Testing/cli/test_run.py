@@ -1,4 +1,5 @@
 import errno
+import gc
 import os
 import shutil
 import signal
@@ -113,6 +114,17 @@ def test_a_full_disk_keeps_the_earlier_result(tmp_path, monkeypatch, capsys):
     assert (record(tmp_path / "out/case0")["lambda"], set(os.listdir(tmp_path / "out/case0"))) == (0.1, FILES)
     assert run("run", scan, "-o", scan / "out") == 1
     assert "cannot write" in capsys.readouterr().err
+
+
+def test_the_quick_start_collects_garbage_again_and_leaves_a_caller_alone(tmp_path):
+    study(tmp_path / "in", 2)
+    script = "import gc; from BrainPrepLib.cli.main import main; print(main(), gc.isenabled(), gc.get_freeze_count())"
+    arguments = ["run", tmp_path / "in", "-o", tmp_path / "out"]
+    said = subprocess.check_output([sys.executable, "-c", script, *arguments], cwd=ROOT, text=True)
+    status, collecting, kept = said.split()[-3:]
+    assert ("2 written" in said, status, collecting, int(kept) > 100_000) == (True, "0", "True", True)
+    before = gc.get_freeze_count()
+    assert (run(*arguments), gc.isenabled(), gc.get_freeze_count() <= before) == (0, True, True)
 
 
 def test_a_kill_leaves_each_case_whole_or_absent(tmp_path):
