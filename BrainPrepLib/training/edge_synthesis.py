@@ -38,7 +38,8 @@ class EdgePatch:
     places: Array
     rough: Array
     depth: Array
-    lesion: Array
+    precious: Array
+    """What must not be cut off, from 0 to 1: lesions, and the brain's signal in an echo-planar scan."""
     scanned: Array
     """1 within the field of view, else 0."""
 
@@ -81,7 +82,10 @@ def edge_patch(head: Head, rng: Generator, *, plain: bool = False) -> EdgePatch:
     phantom, depth = _painted(head, frame, rng, echo_planar.contrast(rng) if echo else None, plain=plain)
     if plain:
         return _patch(head, frame, phantom.image, depth, np.zeros_like(depth), np.ones_like(depth), rng)
-    lesion, image = _add_disease(phantom, depth, frame, rng), phantom.image
+    _maybe_enhance(phantom, depth, frame, rng)
+    lesion, image = synthesis.maybe_add_lesion(phantom, rng, 1.0, echo_planar=echo), phantom.image
+    # The coarse network dips into some lesions, and follows a distortion only part of the way.
+    guess = depth - max(rng.uniform(-3, 4), 0) * (2 * blur(lesion, 2.0)).clip(max=1)
     # What is lesion, or is brain and has piled up, counts as brain wherever it shows: also in a voxel half outside.
     bright = lesion * image.clip(0, 2) * (image > phantom.grey)
     if echo:
@@ -92,12 +96,14 @@ def edge_patch(head: Head, rng: Generator, *, plain: bool = False) -> EdgePatch:
         bent = echo_planar.distortion(frame, head.world_to_template, rng)
         image, depth, lesion = bent.move(image) * bent.gain, bent.move(depth), bent.move(lesion)
         bright = np.maximum(bent.move(bright), (depth + 0.5).clip(0, 1)) * bent.gain
+        guess = (moved := bent.move(guess)) + rng.uniform(0, 0.8) * (guess - moved).clip(-7, 4)
     blurs = _voxel_blurs(rng, echo_planar=echo)
     for axis, matrix in blurs.items():
         bright = along_axis(bright, matrix, axis)
     shown = np.where(bright > 0.05, _SHOWN_MM * (bright.clip(max=1) - 0.45), -np.inf)
     image, scanned = _scanned(image, depth, blurs, rng)
-    return _patch(head, frame, image, np.maximum(depth, shown), lesion, scanned, rng)
+    precious = np.maximum(lesion, bright.clip(0, 1) / 2)
+    return _patch(head, frame, image, np.maximum(depth, shown), precious, scanned, rng, guess)
 
 
 def visit_patch(head: Head, rng: Generator) -> EdgePatch:
@@ -110,11 +116,20 @@ def visit_patch(head: Head, rng: Generator) -> EdgePatch:
 
 
 def _patch(
-    head: Head, frame: Grid, image: Array, depth: Array, lesion: Array, scanned: Array, rng: Generator
+    head: Head,
+    frame: Grid,
+    image: Array,
+    depth: Array,
+    precious: Array,
+    scanned: Array,
+    rng: Generator,
+    guess: Array | None = None,
 ) -> EdgePatch:
-    depth, lesion, scanned = (shrink(Volume(data, np.eye(4)), 2).data for data in (depth, lesion, scanned))
+    """`guess` is the depth that a coarse network would aim at, where that is not the true one."""
+    fine = (depth, depth if guess is None else guess, precious, scanned)
+    depth, guess, precious, scanned = (shrink(Volume(data, np.eye(4)), 2).data for data in fine)
     places = edge.places_of(frame, head.world_to_template) + rng.normal(0, 0.03, (3, 1, 1, 1))
-    return EdgePatch(image, places, _faulty_depth(depth, rng), depth, lesion, scanned)
+    return EdgePatch(image, places, _faulty_depth(guess, rng), depth, precious, scanned)
 
 
 def _sampled(head: Head, frame: Grid, prepare: Callable[[Array], Array]) -> Array:
@@ -154,16 +169,11 @@ def _frame(head: Head, rng: Generator) -> Grid:
     return jittered(frame, rng, degrees=degrees, scale=np.exp(rng.normal(0, 0.07)), shift_mm=5)
 
 
-def _add_disease(phantom: Phantom, depth: Array, frame: Grid, rng: Generator) -> Array:
-    """Gives the share of each voxel that is lesion."""
+def _maybe_enhance(phantom: Phantom, depth: Array, frame: Grid, rng: Generator) -> None:
     if rng.random() < 0.12:
         synthesis.add_contrast_agent(phantom, rng)
     if phantom.csf < 1 and rng.random() < 0.18:
         coverings.add_enhancing_dura(phantom, depth, frame, rng)
-    phantom.white = np.ones_like(phantom.white)
-    if rng.random() < 0.3:
-        synthesis.add_lesion(phantom, rng, 1.0)
-    return 1 - phantom.white
 
 
 def _voxel_blurs(rng: Generator, *, echo_planar: bool) -> dict[int, Array]:

@@ -60,16 +60,15 @@ class EdgeRecipe:
         return edge_patch(self._heads.draw(rng, label_map_share=_LABEL_MAP_SHARE), rng)
 
     def _score(self, patches: Sequence[EdgePatch], device: torch.device) -> tuple[dict[str, Tensor], Tensor]:
-        image, rough, depth, lesion, scanned = (
+        image, rough, depth, precious, scanned = (
             to_tensor(np.stack([getattr(patch, name) for patch in patches]), device)[:, None]
-            for name in ("image", "rough", "depth", "lesion", "scanned")
+            for name in ("image", "rough", "depth", "precious", "scanned")
         )
         found, expected = self._edge(image, rough, to_tensor(np.stack([patch.places for patch in patches]), device))
         miss = found - depth.clamp(-edge.REACH_MM, edge.REACH_MM)
         nearest = torch.where(found * depth > 0, torch.minimum(found.abs(), depth.abs()), 0).detach()
         weights = scanned * (1 - nearest / _BAND_MM).clamp(min=0.02)
-        # To cut into a lesion is worse than any other miss.
-        cost = (miss**2 + 0.01).sqrt() * (1 + 4 * lesion * (miss < 0))
+        cost = (miss**2 + 0.01).sqrt() * (1 + 4 * precious * (miss < 0))
         terms = {
             "depth": weighted_mean(cost, weights),
             "doubt": 0.2 * weighted_mean((expected - miss.detach().abs()) ** 2, weights),

@@ -61,20 +61,23 @@ def synthesise(head: Head, frame: Grid, rng: Generator, *, spacing: float) -> Ph
 def synthesise_echo_planar(head: Head, frame: Grid, rng: Generator) -> Phantom:
     """A diffusion or BOLD scan. The mask follows the brain to where it appears, which is not quite where it is."""
     spacing, phantom = float(frame.spacing.mean()), paint(head, frame, rng, echo_planar.contrast(rng))
-    if rng.random() < 0.3:
-        add_lesion(phantom, rng, spacing)
+    lesion = maybe_add_lesion(phantom, rng, spacing, echo_planar=True)
+    signal = np.maximum(phantom.mask, lesion * phantom.image.clip(0, 2))
     beyond = (1 - blur(phantom.mask, 1.2) / rng.uniform(0.1, 0.5)).clip(0, 1) * (1 - phantom.mask)
     image = echo_planar.without_scalp(phantom.image, beyond, frame.moved(head.world_to_template), rng)
     if rng.random() < 0.2:
         image *= echo_planar.saturation_band(frame, rng)
     bent, bias = echo_planar.distortion(frame, head.world_to_template, rng), phantom.bias * coil_bias(frame.shape, rng)
-    image = bent.move(image * bias) * bent.gain
+    image, signal = bent.move(image * bias) * bent.gain, bent.move(signal) * bent.gain
     sizes = np.full(3, rng.uniform(1.8, 3.6))
     sizes[rng.choice(3, p=[0.15, 0.05, 0.8])] *= rng.uniform(1, 1.8)
     image = acquire(image, rng, thickest=1, noise=0.2)
     for axis in np.flatnonzero(sizes > spacing):
-        image = along_axis(image, slice_profile(frame.shape[axis], sizes[axis] / spacing, rng), int(axis))
-    phantom = Phantom(image, bent.move(phantom.mask), bent.move(phantom.white), bias)
+        profile = slice_profile(frame.shape[axis], sizes[axis] / spacing, rng)
+        image, signal = (along_axis(data, profile, int(axis)) for data in (image, signal))
+    # A voxel that is mostly outside still belongs to the mask if it shows bright brain.
+    mask = np.maximum(bent.move(phantom.mask), (3 * signal - 1).clip(0, 1))
+    phantom = Phantom(image, mask, bent.move(phantom.white), bias)
     if rng.random() < 0.7:
         cut_field_of_view(phantom, rng)
     return phantom
@@ -192,21 +195,33 @@ def add_contrast_agent(phantom: Phantom, rng: Generator) -> None:
     phantom.image += np.maximum(dura, vessels) * np.maximum(rng.uniform(1.0, 2.6) - phantom.image, 0)
 
 
-def add_lesion(phantom: Phantom, rng: Generator, spacing: float) -> None:
-    """A tumour, infarct or cavity, which stays part of the mask."""
-    inside = np.argwhere(phantom.mask[::4, ::4, ::4] > 0.9) * 4
+def maybe_add_lesion(phantom: Phantom, rng: Generator, spacing: float, *, echo_planar: bool) -> Array:
+    """Gives the share of each voxel that is lesion. Diffusion weighting is there to show acute infarcts."""
+    if echo_planar and phantom.csf < 0.8 and rng.random() < 0.55:
+        return add_lesion(phantom, rng, spacing, acute=True)
+    return add_lesion(phantom, rng, spacing) if rng.random() < 0.3 else np.zeros_like(phantom.image)
+
+
+def add_lesion(phantom: Phantom, rng: Generator, spacing: float, *, acute: bool = False) -> Array:
+    """A tumour, infarct or cavity, which stays part of the mask. Gives its share of each voxel.
+
+    An `acute` infarct is large and bright.
+    """
+    inside, share = np.argwhere(phantom.mask[::4, ::4, ::4] > 0.9) * 4, np.zeros_like(phantom.image)
     if len(inside) == 0:
-        return
-    radii = rng.uniform(8, 36) * rng.uniform(0.75, 1.3, 3) / spacing
+        return share
+    radii = (rng.uniform(15, 55) if acute else rng.uniform(8, 36)) * rng.uniform(0.75, 1.3, 3) / spacing
     axes = np.ogrid[tuple(slice(n) for n in phantom.image.shape)]
     squares = [(((a - c) / r) ** 2).astype(np.float32) for a, c, r in zip(axes, rng.choice(inside), radii, strict=True)]
     distance = np.sqrt(squares[0] + squares[1] + squares[2]) + 0.12 * smooth_noise(phantom.image.shape, 12, rng)
     for reach in (1.0, rng.uniform(0.5, 0.9))[: rng.integers(1, 3)]:  # a rim, then a core
         blob = np.clip((reach - distance) * rng.uniform(5, 20), 0, 1) * phantom.mask
-        value = rng.uniform(0.03, 0.4) if rng.random() < 0.45 else rng.uniform(0.4, 2.8)
+        value = rng.uniform(*((1.6, 3.5) if acute else (0.03, 0.4) if rng.random() < 0.45 else (0.4, 2.8)))
         texture = 1 + rng.uniform(0, 0.2) * smooth_noise(blob.shape, 24, rng)
         phantom.image += blob * (value * texture - phantom.image)
         phantom.white *= 1 - blob
+        share = np.maximum(share, blob)
+    return share
 
 
 def cut_field_of_view(phantom: Phantom, rng: Generator) -> None:

@@ -8,10 +8,10 @@ from BrainPrepLib.imaging.geometry import affine, transform_points
 from BrainPrepLib.imaging.volume import Grid, Volume
 from BrainPrepLib.methods.npp.surface import room_mm
 from BrainPrepLib.methods.registry import METHODS
-from BrainPrepLib.training import echo_planar
+from BrainPrepLib.training import echo_planar, synthesis
 from BrainPrepLib.training.manifest import read_manifest
 from BrainPrepLib.training.visits import visit_heads
-from support import clean_result, head, mask_dice, save
+from support import ball, clean_result, head, mask_dice, save
 
 
 @pytest.mark.parametrize("seed", range(8))
@@ -26,6 +26,16 @@ def test_distortion_never_folds_and_piles_up_the_signal_that_it_moves(seed):
     squeeze = np.gradient(bent.source, axis=bent.axis)
     assert (bent.gain <= np.maximum(squeeze, 0.15) + 1e-4).all()
     assert bent.gain.max() > 1.05
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_an_acute_infarct_is_bright_and_is_just_where_its_share_says(seed):
+    mask = ball((48, 48, 48), 20).astype(np.float32)
+    phantom = synthesis.Phantom(mask.copy(), mask, mask.copy(), np.ones_like(mask))
+    share = synthesis.add_lesion(phantom, np.random.default_rng(seed), 3.0, acute=True)
+    assert np.median(phantom.image[share == 1]) > 1.4
+    np.testing.assert_array_equal(phantom.image[share == 0], mask[share == 0])
+    assert not share[mask == 0].any()
 
 
 def test_the_t1s_edge_follows_a_head_that_moved_before_the_next_sequence(tmp_path):
