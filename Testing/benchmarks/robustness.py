@@ -29,10 +29,17 @@ def contrasts(scans):
     ours = {name: result.volume("mask") for name, result in results.items()}
     theirs = {name: scan.with_data(peers.deepbet(scan).astype(np.uint8)) for name, scan in scans.items()}
     points = transform_points(ours["T1w"].voxel_to_world, np.argwhere(ours["T1w"].data)[::100])
-    rows = [["", "NPP: Dice with its T1 mask", "deepbet: with its own", "Mean distance from the T1's affine, mm"]]
+    titles = "NPP: Dice with its T1 mask", "deepbet: with its own", "NPP, where both were scanned", "deepbet"
+    rows = [["", *titles, "Mean distance from the T1's affine, mm"]]
+    covered = scans["T1w"].with_data(np.ones_like(scans["T1w"].data))
     for name in ("T2w", "FLAIR"):
         to_other = rigid(scans["T1w"], scans[name])
-        both = [dice(m[name].data, resample(m["T1w"].moved(to_other), m[name].grid).data > 0.5) for m in (ours, theirs)]
+        shared, *carried = (
+            resample(each.moved(to_other), scans[name].grid).data > 0.5
+            for each in (covered, ours["T1w"], theirs["T1w"])
+        )
+        pairs = list(zip((ours[name].data > 0, theirs[name].data > 0), carried, strict=True))
+        both = [dice(own, t1) for own, t1 in pairs] + [dice(own & shared, t1 & shared) for own, t1 in pairs]
         apart = transform_points(results[name].to_template @ to_other - results["T1w"].to_template, points)
         rows.append([name, *(f"{value:.4f}" for value in both), f"{np.linalg.norm(apart, axis=1).mean():.1f}"])
     pictures = [
