@@ -151,6 +151,7 @@ _NPP = Method(
     "BrainPrepLib.training.npp:recipe_for",
     (LAMBDA, _BORDER, _STRIP, _NORMALISE, _REGISTER, _REFINE),
     steps=14_000,
+    limits=Limits(distortion=1.5),
     published=Published(
         "https://huggingface.co/hexinzi/NeuralPreProcessing/resolve/main/npp_v1.pth",
         120,

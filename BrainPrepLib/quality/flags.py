@@ -12,6 +12,7 @@ from BrainPrepLib.imaging.volume import Grid, Patch, Volume
 from BrainPrepLib.quality.overlap import dice
 
 _NOTICEABLE_CUT = 0.06
+_FAINT_SCALP = 0.3  # diffusion with thick slices has 0.15 to 0.25, other EPI 0.35 up, and anatomical scans 0.55 up
 _SIGNS_OF_ERROR = ("uncertain", "fragments", "disputed_ml", "off_template_ml", "vague_ml")
 
 
@@ -27,11 +28,13 @@ class Limits:
     missing: float = 0.1
     """The share of the template's brain that was not scanned. Where that is known, it is judged in place of `cut`."""
     disputed_ml: float = 16.0
-    """Where NPP's two networks put the surface far apart. Good scans reach 6, or 12 if the first one took in dura."""
+    """Where NPP's two networks put the surface far apart. Good anatomical scans reach 8, and BOLD 14."""
     off_template_ml: float = 8.0
-    """Where the mask strays far from the template's outline. Good scans reach 2, or 6 if they are distorted."""
+    """Where the mask strays far from the template's outline. Good scans reach 2, or 10 if they are distorted."""
+    distortion: float = 1.0
+    """What that limit is multiplied by on diffusion and BOLD, for a mask that follows their distortion."""
     vague_ml: float = 16.0
-    """Where the network is unsure in a thick layer. Good anatomical scans reach 10; see `_limit` for the others."""
+    """Where the network is unsure in a thick layer. Good anatomical scans reach 13; see `_limit` for the others."""
     template_match: float = 0.38  # diffusion and BOLD scans reach 0.41 to 0.55, and anatomical ones 0.6 to 0.8
     template_dice: float = 0.925
     scale: tuple[float, float] = (0.85, 1.5)
@@ -43,29 +46,47 @@ class Limits:
     erased_ml: float = 8.0
 
 
+class _Surroundings:
+    """A thinned scan in and around a mask that is not empty."""
+
+    def __init__(self, scan: Volume, mask: Patch) -> None:
+        self.size = float(np.cbrt(np.count_nonzero(mask.data) * mask.grid.voxel_ml * 1000))
+        part = mask.part().thinned(self.size / 40)
+        self.spacing, self.inside = part.grid.spacing, part.data > 0
+        self.image = scan.cropped(mask.box).thinned(self.size / 40).data
+        self.signal = self.image - self.image.min()
+        self.nearness = blur(self.inside, self.size / 20 / self.spacing)
+        self.shell = ~self.inside & (self.nearness > 0.02) & (self.nearness < 0.2)
+
+    def scalp(self) -> float:
+        """Its bright end, over the brain's median."""
+        if not self.shell.any():
+            return 0.0
+        return float(np.percentile(self.signal[self.shell], 90) / max(np.median(self.signal[self.inside]), 1e-38))
+
+
+def has_faint_scalp(scan: Volume, mask: Patch) -> bool:
+    return bool(mask.data.any()) and _Surroundings(scan, mask).scalp() < _FAINT_SCALP
+
+
 def measure_mask(scan: Volume, mask: Patch) -> dict[str, float]:
     """The mask's volume, how much of it the field of view cuts, and what the scan looks like in and around it."""
     count = int(np.count_nonzero(mask.data))
     measures = {"brain_ml": count * mask.grid.voxel_ml}
     if count == 0:
         return measures
-    size = float(np.cbrt(measures["brain_ml"] * 1000))
+    around = _Surroundings(scan, mask)
+    size, inside, signal, shell = around.size, around.inside, around.signal, around.shell
     on_faces = 0.0
     for axis, (span, length) in enumerate(zip(mask.box, mask.grid.shape, strict=True)):
         ends = [end for end, touches in ((0, span.start == 0), (-1, span.stop == length)) if touches]
         area = mask.grid.voxel_ml * 1000 / mask.grid.spacing[axis]
         on_faces += sum(np.count_nonzero(np.moveaxis(mask.data, axis, 0)[end]) * area for end in ends)
 
-    part = mask.part().thinned(size / 40)
-    image = scan.cropped(mask.box).thinned(size / 40).data
-    inside = part.data > 0
-    nearness = blur(inside, size / 20 / part.grid.spacing)
-    signal = image - image.min()
-    background = signal <= 1e-6 * np.abs(image[inside]).mean()
-    shell = ~inside & (nearness > 0.02) & (nearness < 0.2)
-    shading = spread(signal, inside.astype(np.float32), size / 10 / part.grid.spacing)
+    background = signal <= 1e-6 * np.abs(around.image[inside]).mean()
+    shading = spread(signal, inside.astype(np.float32), size / 10 / around.spacing)
     jump, zigzag = np.max([_unevenness(scan.data[mask.box], mask.data, axis) for axis in range(3)], axis=0)
-    if (deep := nearness > 0.95).any():
+    if (deep := around.nearness > 0.95).any():
         low, high = np.percentile((blur(signal, 0.7) / np.maximum(shading, 1e-38))[deep], [10, 90])
         measures["detail"] = float(high - low)
     return measures | {
@@ -73,7 +94,7 @@ def measure_mask(scan: Volume, mask: Patch) -> dict[str, float]:
         "slice_zigzag": float(zigzag),
         "shading": _ratio(shading[inside]),
         "voxel_mm": float(np.cbrt(1000 * mask.grid.voxel_ml)),
-        "scalp": float(np.percentile(signal[shell], 90) / max(np.median(signal[inside]), 1e-38)) if shell.any() else 0,
+        "scalp": around.scalp(),
         "cut": float(on_faces / size**2),
         "blank_inside": float(background[inside].mean()),
         "blank_around": float(background[shell].mean()) if shell.any() else 0.0,
@@ -185,8 +206,9 @@ def coverage_notes(measures: Mapping[str, float], limits: Limits) -> list[str]:
 
 def _limit(name: str, measures: Mapping[str, float], limits: Limits) -> float:
     """Diffusion and BOLD scans, known by large voxels or a faint scalp, have a vague edge even when it is right."""
-    soft_edged = measures.get("voxel_mm", 0) > 2.3 or measures.get("scalp", 1) < 0.3
-    return float(getattr(limits, name)) * (3 if name == "vague_ml" and soft_edged else 1)
+    soft_edged = measures.get("voxel_mm", 0) > 2.3 or measures.get("scalp", 1) < _FAINT_SCALP
+    factors = {"vague_ml": 3.0, "off_template_ml": limits.distortion} if soft_edged else {}
+    return float(getattr(limits, name)) * factors.get(name, 1)
 
 
 def mask_doubt(measures: Mapping[str, float], limits: Limits) -> float:

@@ -12,8 +12,11 @@ from BrainPrepLib.formats.tables import read_table
 from BrainPrepLib.imaging.geometry import affine, transform_points
 from BrainPrepLib.imaging.labels import as_labels, brain_mask
 from BrainPrepLib.imaging.scan import make_scan
+from BrainPrepLib.imaging.volume import Patch, Volume
 from BrainPrepLib.methods.npp import edge
 from BrainPrepLib.methods.npp.objective import ssim, total_variation
+from BrainPrepLib.methods.npp.spill import with_spilled_signal
+from BrainPrepLib.methods.npp.surface import Surface
 from BrainPrepLib.methods.settings import Settings
 from BrainPrepLib.study.batch import shared_engine
 from support import DATA, analyse, ball, clean_result, head, mask_dice, needs_data, over_mirror, save
@@ -63,6 +66,40 @@ def test_a_real_infarct_stays_brighter_than_its_mirror():
     centre = np.array(re.search(r"centred at (\S+) (\S+) (\S+)", row.text("notes")).groups(), float)
     result = analyse(read_volume(row.file)).result()
     assert 0.85 < over_mirror(result.volume("field").data, result.volume("mask"), result.to_template, centre) < 1.15
+
+
+@needs_data
+def test_a_real_infarct_on_diffusion_stays_inside_the_mask():
+    scan = read_volume(DATA / "human/mixed/stroke_ads01_DWI.nii.gz")
+    mask = analyse(scan, register=False, normalise=False).result().volume("mask").data > 0
+    bright = ndimage.label(scan.data > 1.6 * np.median(scan.data[mask]))[0]
+    infarct = bright == np.bincount(bright[bright > 0]).argmax()
+    assert infarct.sum() * scan.grid.voxel_ml > 150
+    assert mask[infarct].mean() > 0.999
+
+
+@pytest.mark.parametrize("black", [0, -500])
+def test_bright_signal_that_joins_the_brain_is_kept_only_nearby_and_where_the_scalp_is_dark(black):
+    shape = (90, 90, 90)
+    brain, horn, apart = ball(shape, 30) > 0, np.zeros(shape, bool), ball(shape, 1.5, (45, 45, 79)) > 0
+    horn[70:88, 43:47, 43:47] = True
+    mask = Patch.of(Volume(brain.astype(np.uint8), affine(1.0)))
+    image = np.where(horn | apart, 200.0, 100.0 * brain) + black
+    added = (with_spilled_signal(mask, Volume(image, affine(1.0))).whole().data > 0) ^ brain
+    assert (added[75:80, 44, 44].all(), added[82:].any(), added[~horn].any()) == (True, False, False)
+    with_scalp = np.where(ball(shape, 33) > 0, image, 150 + black)
+    assert with_spilled_signal(mask, Volume(with_scalp, affine(1.0))) is mask
+
+
+@pytest.mark.parametrize(("wider_mm", "disputed"), [(-3.0, True), (0.0, False), (1.6, False), (4.5, True)])
+def test_the_networks_dispute_a_bulge_or_an_unusual_width_but_not_a_usual_one(wider_mm, disputed):
+    places = 2.0 * np.moveaxis(np.indices((50, 50, 50)), 0, -1) - 49
+    depth = Volume(35 - np.linalg.norm(places, axis=-1), affine(2.0))
+    assert Surface(depth, depth.data + wider_mm).disputed().data.any() == disputed
+    bulge = np.linalg.norm(places - [35, 0, 0], axis=-1) < 10
+    if not disputed:
+        found = Surface(depth, depth.data + wider_mm + 3 * bulge).disputed().data
+        assert (found[bulge].any(), found[~bulge].any()) == (True, False)
 
 
 def test_the_suggested_lambda_is_the_default_for_a_strong_bias_and_high_for_none(biased):

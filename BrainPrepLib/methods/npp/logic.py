@@ -32,6 +32,7 @@ from BrainPrepLib.methods.npp.compact import CompactNetwork
 from BrainPrepLib.methods.npp.corrections import Correction, DecodedCorrection, FittedCorrection
 from BrainPrepLib.methods.npp.layers import cell_centres
 from BrainPrepLib.methods.npp.network import Network, NPPConfig, build_network
+from BrainPrepLib.methods.npp.spill import with_spilled_signal
 from BrainPrepLib.methods.npp.surface import find_surface
 from BrainPrepLib.methods.registry import LAMBDA
 from BrainPrepLib.methods.settings import Settings
@@ -45,7 +46,7 @@ _WORKING_MM = 2.0
 _MAX_WIDE_LOOKS = 4
 _MAX_CLOSE_LOOKS = 3
 _UPSIDE_DOWN = np.diag([-1.0, 1.0, -1.0])
-_DOUBTFUL = 0.115  # good masks have a `_doubt` of 0.08 to 0.1
+_DOUBTFUL = 0.115  # good masks have a `_doubt` of 0.08 to 0.11, and some on diffusion a little more
 _SUGGESTIONS = (0.1, 0.3, 1.0, 3.0, 10.0)  # none below the default, where lesions may fade
 _FIELD_ERROR = 0.012  # the SD of the log field on validation scans that have no bias
 _OFFSET = "The background is far from zero, which a multiplier cannot undo; subtract it and run again."
@@ -130,7 +131,8 @@ class NPPLogic(Logic):
             progress(0.85, "Finding the brain's edge")
             to_mni = np.linalg.inv(mni_to_template) @ world_to_template
             surface = find_surface(edge, scan.volume, levelled, cleaned.logits, to_mni)
-            mask, signs["disputed_ml"] = surface.mask(scan.volume.grid), surface.disputed()
+            mask = with_spilled_signal(surface.mask(scan.volume.grid), scan.volume)
+            signs["disputed_ml"] = surface.disputed()
         else:
             mask = masks.mask_on(scan.volume.grid, cleaned.logits)
         measures = measures | {name: float(sign.data.sum()) * sign.grid.voxel_ml for name, sign in signs.items()}

@@ -17,17 +17,17 @@ from BrainPrepLib.methods.npp import edge
 from BrainPrepLib.methods.tensors import enlarge, to_array, to_tensor, upsample
 
 _MARGIN_MM = 4.0  # around the coarse mask, which is seldom too narrow
-# The network's surface is as often inside the true one as outside it, so the mask is given room: by voxel size, in mm.
-# At 1 mm that keeps the tissue lost under 0.5 % on the validation scan. Larger voxels hold cortex, and disease,
-# further out.
-_ROOM_MM = {1.0: 0.35, 2.0: 1.2, 3.0: 1.3}
-_USUALLY_WIDER_MM = 1.2  # the coarse mask, than the edge
+# The network's surface is as often inside the true one as outside it, so the mask is given room, in mm, by the mean
+# side of a voxel. At 1 mm it is the least at which the validation scan loses under 0.5 % of its tissue, even when
+# blurred, noisy or with darker cortex. Larger voxels and thick slices hold cortex, and disease, further out.
+_ROOM_MM = {1.0: 0.45, 2.0: 1.2, 3.0: 1.3}
+_USUALLY_WIDER_MM = (0.0, 1.6)  # the coarse mask, than the edge: least on diffusion and BOLD, and most on T1
 _DISPUTE_MM = 2.0
 _BRIGHTEST = 6.0  # times the head's bright end
 
 
 def room_mm(scan: Grid) -> float:
-    return float(np.interp(np.cbrt(1000 * scan.voxel_ml), list(_ROOM_MM), list(_ROOM_MM.values())))
+    return float(np.interp(scan.spacing.mean(), list(_ROOM_MM), list(_ROOM_MM.values())))
 
 
 @dataclass(frozen=True)
@@ -46,7 +46,9 @@ class Surface:
         """Where the coarse network and the edge network disagree by more than a smooth outline explains: 0 to 1."""
         depth, rough = self.depth.data, self.rough_depth
         between = (np.minimum(depth, rough) < 1) & (np.maximum(depth, rough) > -1)
-        return self.depth.with_data(between * (np.abs(depth - rough + _USUALLY_WIDER_MM) - _DISPUTE_MM).clip(0, 1))
+        wider = rough - depth
+        usual = float(np.clip(np.median(wider[between]), *_USUALLY_WIDER_MM)) if between.any() else 0.0
+        return self.depth.with_data(between * (np.abs(wider - usual) - _DISPUTE_MM).clip(0, 1))
 
 
 def find_surface(
