@@ -1,7 +1,7 @@
 """Keeping bright signal that spills over the mask's edge. This is a rule, not a network.
 
 On diffusion, distortion and thick slices carry an infarct's signal beyond any smooth outline. Where the scalp is dark,
-bright signal that joins the brain is brain, disease or CSF, and it is safer kept than cut.
+bright signal that joins the brain is nearly always brain, disease or CSF, and it is safer kept than cut.
 """
 
 import numpy as np
