@@ -21,7 +21,7 @@ from BrainPrepLib.study.cases import COMPANIONS, Case, find_cases
 from BrainPrepLib.study.records import read_record
 from BrainPrepLib.study.scoring import ROLES
 from BrainPrepLib.study.steps import PROTECTED, WRITTEN, Job
-from BrainPrepLib.study.worklist import Worklist, export
+from BrainPrepLib.study.worklist import Worklist, export, without_collecting
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -73,12 +73,9 @@ def _with_quick_start(ended: Iterator[Job]) -> Iterator[Job]:
 
     They are a million, none of them garbage. Only for a process that ends with the run: what exists by then is kept.
     """
-    gc.disable()
-    try:
+    with without_collecting():
         first = next(ended, None)
-    finally:
         gc.freeze()
-        gc.enable()
     if first is not None:
         yield first
         yield from ended

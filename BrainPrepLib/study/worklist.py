@@ -108,7 +108,7 @@ class Item:
 
 
 @contextmanager
-def _without_collecting() -> Iterator[None]:
+def without_collecting() -> Iterator[None]:
     """Ten thousand records are a million objects, none of them garbage, which Python would go through many times."""
     was_on = gc.isenabled()
     gc.disable()
@@ -143,7 +143,7 @@ class Worklist:
         self.reload_reviews()
 
     @classmethod
-    @_without_collecting()
+    @without_collecting()
     def open(cls, source: Path, out: Path | None = None, *, raw: bool = False) -> "Worklist":
         """Scans, a table, or the output of a run. Results go to `out`, or else near the source."""
         if is_output(source):
