@@ -80,7 +80,7 @@ class SettingsSection(Section):
                 widget.setCurrentIndex(option.choices.index(value))
             elif isinstance(option.default, bool):
                 widget.setChecked(value)
-            else:
+            elif widget.property("value") != value:  # setting it again would overwrite a number that is half typed
                 widget.setValue(value)
         titles = {"template": _("Template: {name}…"), "weights": _("Weights: {name}…")}
         defaults = {"template": "MNI152" if settings.spec.template else _("none"), "weights": _("bundled")}

@@ -41,6 +41,23 @@ def test_apply_makes_nodes_beside_the_input_and_reuses_them(user):
     assert user.output("registered") is None
 
 
+@pytest.mark.parametrize("mm", [2.5, -1.5])
+def test_a_border_that_is_typed_moves_the_mask(user, mm):
+    user.add(head(3.0))
+    user.apply()
+    plain = user.controller.outputs.mask().data.sum()
+    border = next(box for option, box in user.panel.settings.options.items() if option.name == "border")
+    user.panel.show_page(user.panel.settings)
+    border.setFocus()
+    border.selectAll()
+    for key in f"{mm}\r":
+        user.press(key)
+        user.pause(0.1)
+    user.apply()
+    assert user.controller.state.result.settings.options["border"] == mm
+    assert 0.02 < (user.controller.outputs.mask().data.sum() / plain - 1) / mm < 0.08
+
+
 def test_each_view_draws_what_it_says(user):
     user.add(BIASED)
     user.apply()
