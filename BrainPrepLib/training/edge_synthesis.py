@@ -20,12 +20,14 @@ from BrainPrepLib.training import coverings, echo_planar, synthesis
 from BrainPrepLib.training.augment import acquire, coil_bias, jittered, noise_at_scale, slice_profile
 from BrainPrepLib.training.heads import TISSUES, Head, coarse_head
 from BrainPrepLib.training.manifest import Entry
+from BrainPrepLib.training.surface_lesions import add_surface_lesion
 from BrainPrepLib.training.synthesis import Contrast, Phantom
 
 _PATCH = 72
 _MARGIN_MM = 26
 _COARSEST_MM = 1.5
 _ECHO_PLANAR_SHARE = 0.22
+_SURFACE_LESION_SHARE = 0.25
 _SHOWN_MM = 4.0  # about the width of a blurred edge
 _NAMES = ("air", *TISSUES)
 
@@ -83,7 +85,11 @@ def edge_patch(head: Head, rng: Generator, *, plain: bool = False) -> EdgePatch:
     if plain:
         return _patch(head, frame, phantom.image, depth, np.zeros_like(depth), np.ones_like(depth), rng)
     _maybe_enhance(phantom, depth, frame, rng)
-    lesion, image = synthesis.maybe_add_lesion(phantom, rng, 1.0, echo_planar=echo), phantom.image
+    if not echo and rng.random() < _SURFACE_LESION_SHARE:
+        lesion, depth = add_surface_lesion(phantom, depth, frame, rng)
+    else:
+        lesion = synthesis.maybe_add_lesion(phantom, rng, 1.0, echo_planar=echo)
+    image = phantom.image
     # The coarse network dips into some lesions, and follows a distortion only part of the way.
     guess = depth - max(rng.uniform(-3, 4), 0) * (2 * blur(lesion, 2.0)).clip(max=1)
     # What is lesion, or is brain and has piled up, counts as brain wherever it shows: also in a voxel half outside.

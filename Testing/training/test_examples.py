@@ -10,6 +10,7 @@ from BrainPrepLib.methods.npp.surface import room_mm
 from BrainPrepLib.methods.registry import METHODS
 from BrainPrepLib.training import echo_planar, synthesis
 from BrainPrepLib.training.manifest import read_manifest
+from BrainPrepLib.training.surface_lesions import add_surface_lesion
 from BrainPrepLib.training.visits import visit_heads
 from support import ball, clean_result, head, mask_dice, save
 
@@ -36,6 +37,19 @@ def test_an_acute_infarct_is_bright_and_is_just_where_its_share_says(seed):
     assert np.median(phantom.image[share == 1]) > 1.4
     np.testing.assert_array_equal(phantom.image[share == 0], mask[share == 0])
     assert not share[mask == 0].any()
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_a_lesion_at_the_surface_is_inside_the_depth_that_is_taught(seed):
+    frame = Grid.centred((72, 72, 72), 1.0, 0.0)
+    before = (70 - np.linalg.norm(np.moveaxis(np.indices(frame.shape), 0, -1) - [36, 36, -20], axis=-1)).astype("f4")
+    mask = (before + 0.5).clip(0, 1)
+    phantom = synthesis.Phantom(mask.copy(), mask, mask.copy(), np.ones_like(mask))
+    share, depth = add_surface_lesion(phantom, before, frame, np.random.default_rng(seed))
+    np.testing.assert_array_equal(phantom.image[share == 0], mask[share == 0])
+    assert np.abs(phantom.image - mask)[share == 1].mean() > 0.1
+    assert 0 < depth[share > 0.5].min() < 8
+    assert 0 <= (depth - before).min() <= (depth - before).max() < 2.51
 
 
 def test_the_t1s_edge_follows_a_head_that_moved_before_the_next_sequence(tmp_path):
