@@ -35,7 +35,8 @@ def offset(mask: Volume, mm: float) -> Volume:
         distance = ndimage.gaussian_filter(np.where(part, half - inward, outward - half), 1.0, mode="nearest")
         level = np.partition(distance, np.count_nonzero(part), axis=None)[np.count_nonzero(part)]  # of equal volume
         wanted = np.count_nonzero(distance < level + mm) - np.count_nonzero(part)
-        side = ~part if mm > 0 else part
+        # Smoothing alone could fill a groove, or wear away a tip, by more than a voxel beyond `mm`.
+        side = (~part if mm > 0 else part) & (outward + inward <= abs(mm) + spacing.max())
         nearest = np.sort(distance[side] * np.sign(mm))[min(abs(wanted), np.count_nonzero(side) - 1)]
         inside[box] = part ^ (side & (distance * np.sign(mm) < nearest))
     return mask.with_data(inside.astype(np.uint8))
