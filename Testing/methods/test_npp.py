@@ -78,6 +78,16 @@ def test_a_real_infarct_on_diffusion_stays_inside_the_mask():
     assert mask[infarct].mean() > 0.999
 
 
+@pytest.mark.parametrize("centre", [(-50, -30, -5), (15, -20, 58)])
+def test_the_bright_rim_of_a_tumour_at_the_surface_is_not_taken_for_dura(centre):
+    grid, brain = head().grid, clean_result().volume("mask").data > 0
+    whole, core = (ball(grid.shape, mm, transform_points(grid.world_to_voxel, centre), grid.spacing) for mm in (25, 20))
+    tumour = (whole > 0) & ndimage.binary_erosion(brain)
+    filling = np.percentile(head().data[brain], 85) * np.where(core, 0.45, 1.6)
+    scan = head().with_data(np.where(tumour, filling, head().data).astype(np.float32))
+    assert analyse(scan, register=False, normalise=False).result().volume("mask").data[tumour].mean() > 0.99
+
+
 @pytest.mark.parametrize("black", [0, -500])
 def test_bright_signal_that_joins_the_brain_is_kept_only_nearby_and_where_the_scalp_is_dark(black):
     shape = (90, 90, 90)
@@ -102,6 +112,15 @@ def test_the_networks_dispute_a_bulge_or_an_unusual_width_but_not_a_usual_one(wi
         assert (found[bulge].any(), found[~bulge].any()) == (True, False)
 
 
+@needs_data
+def test_what_the_networks_guess_beyond_a_scans_edge_raises_no_flag():
+    scan = read_volume(DATA / "human/mixed/canon_b0.nii.gz")  # it stops short of the vertex
+    result = analyse(scan).result()
+    place = transform_points(scan.grid.world_to_voxel, result.doubtful_point)
+    assert (result.flags, result.measures["disputed_ml"] < 2) == ((), True)
+    assert ((place >= -0.5) & (place <= np.array(scan.grid.shape) - 0.5)).all()
+
+
 def test_the_suggested_lambda_is_the_default_for_a_strong_bias_and_high_for_none(biased):
     assert biased.suggest() == 0.1
     field = analyse(head(), strip=False).result().volume("field").data
@@ -113,7 +132,7 @@ def test_a_border_moves_the_surface_by_that_distance_and_raises_no_flag(mm):
     plain, result = clean_result().volume("mask").data > 0, analyse(head(), border=mm, register=False).result()
     mask = result.volume("mask").data > 0
     depth = ndimage.distance_transform_edt(plain, 2) - ndimage.distance_transform_edt(~plain, 2)
-    assert mask[depth > 2.5 - mm].all()  # the offset is smoothed, which thins a tip such as the brainstem's
+    assert mask[depth > 2.1 - mm].all()
     assert not mask[depth < -2.1 - mm].any()
     assert (np.sign(int(mask.sum()) - plain.sum()), result.flags) == (np.sign(mm), ())
     assert result.measures["brain_ml"] == pytest.approx(mask.sum() * head().grid.voxel_ml)

@@ -21,7 +21,7 @@ _BROAD_FREQUENCY = 2  # broad shading is a tilt and a bowl
 DETAIL_MM = (9.0, 3.4, 1.3)
 """The Gaussian widths of the local means."""
 BANDS = 2 + len(DETAIL_MM)
-_NOISE = 0.034  # about the SD of the log bias that the fit finds in validation scans that have none
+_NOISE = 0.034  # the fit finds an SD of log bias of 0.022 in validation scans that have none; this leaves a margin
 _DARK = 1e-3  # the image's bright end is near 1, and anything below this holds no signal
 _MOST_LOG = 1.5  # darker or brighter than this, a voxel says nothing more about the bias
 

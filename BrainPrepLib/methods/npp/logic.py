@@ -48,7 +48,7 @@ _MAX_CLOSE_LOOKS = 3
 _UPSIDE_DOWN = np.diag([-1.0, 1.0, -1.0])
 _DOUBTFUL = 0.115  # good masks have a `_doubt` of 0.08 to 0.11, and some on diffusion a little more
 _SUGGESTIONS = (0.1, 0.3, 1.0, 3.0, 10.0)  # none below the default, where lesions may fade
-_FIELD_ERROR = 0.012  # the SD of the log field on validation scans that have no bias
+_FIELD_ERROR = 0.012  # a generous SD of the log field on scans that have no bias; validation scans have 0.004
 _OFFSET = "The background is far from zero, which a multiplier cannot undo; subtract it and run again."
 
 
@@ -135,6 +135,7 @@ class NPPLogic(Logic):
             signs["disputed_ml"] = surface.disputed()
         else:
             mask = masks.mask_on(scan.volume.grid, cleaned.logits)
+        signs = {name: masks.scanned(sign, scan.volume.grid) for name, sign in signs.items()}
         measures = measures | {name: float(sign.data.sum()) * sign.grid.voxel_ml for name, sign in signs.items()}
         strongest = max(signs, key=lambda name: measures[name] / getattr(settings.spec.limits, name), default=None)
         border = settings.options["border"]
