@@ -148,6 +148,7 @@ def test_cancel_and_death_of_the_worker_leave_it_able_to_go_on(user):
 def test_bad_volumes_leave_the_scene_as_it_was(user):
     source = user.add(head())
     user.apply()
+    user.until(lambda: not user.host.shows_3d() or user.output("surface") is not None)  # it follows the result
     before, count = user.voxels("brain"), user.scene.GetNumberOfNodes()
     for value, cause in ((0, "empty"), (5, "constant")):
         nodes.voxels(source)[:] = value
