@@ -121,7 +121,7 @@ LAMBDA = Option(
     limits=(0.001, 10),
     live=True,
     # Where a band of the field starts or stops coming in, and between those where the network changes too.
-    knots=(0.001, 0.00215, 0.00464, 0.01, 0.03, 0.0891, 0.112, 1.0, 8.91, 10.0),
+    knots=(0.001, 0.00178, 0.00316, 0.00562, 0.01, 0.0135, 0.019, 0.03, 0.052, 0.0891, 0.112, 1.0, 8.91, 10.0),
     ends=("Flat white matter", "No correction"),
     caution="Below λ = 0.1 the correction also flattens the tissue itself, so lesions may fade.",
     needs="normalise",

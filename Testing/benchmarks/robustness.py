@@ -11,6 +11,8 @@ from BrainPrepLib.imaging.resample import resample, shrink
 from BrainPrepLib.quality.overlap import dice
 from BrainPrepLib.quality.pictures import qa_picture
 
+ALIGNMENTS = 5  # ANTs samples at random
+
 
 def tables(bench):
     clinical = bench.subjects("clinical", "test" if bench.split == "test" else "train")
@@ -32,7 +34,8 @@ def contrasts(scans):
     titles = "NPP: Dice with its T1 mask", "deepbet: with its own", "NPP, where both were scanned", "deepbet"
     rows = [["", *titles, "Mean distance from the T1's affine, mm"]]
     covered = scans["T1w"].with_data(np.ones_like(scans["T1w"].data))
-    for name in ("T2w", "FLAIR"):
+
+    def scores(name):
         to_other = rigid(scans["T1w"], scans[name])
         shared, *carried = (
             resample(each.moved(to_other), scans[name].grid).data > 0.5
@@ -41,7 +44,13 @@ def contrasts(scans):
         pairs = list(zip((ours[name].data > 0, theirs[name].data > 0), carried, strict=True))
         both = [dice(own, t1) for own, t1 in pairs] + [dice(own & shared, t1 & shared) for own, t1 in pairs]
         apart = transform_points(results[name].to_template @ to_other - results["T1w"].to_template, points)
-        rows.append([name, *(f"{value:.4f}" for value in both), f"{np.linalg.norm(apart, axis=1).mean():.1f}"])
+        return *both, np.linalg.norm(apart, axis=1).mean()
+
+    for name in ("T2w", "FLAIR"):
+        found = np.array([scores(name) for _ in range(ALIGNMENTS)])
+        first, *others, apart = found.mean(axis=0)
+        spread = f"{first:.4f} ({found[:, 0].min():.3f} to {found[:, 0].max():.3f})"
+        rows.append([name, spread, *(f"{value:.4f}" for value in others), f"{apart:.1f}"])
     pictures = [
         qa_picture(scans[name], *(r.images[part].part() for part in ("mask", "field", "registered")), r.template)
         for name, r in results.items()
