@@ -81,6 +81,13 @@ class Grid:
         high = np.clip(np.ceil(indices.max(axis=0)) + 1, low + 1, self.shape)
         return tuple(slice(int(a), int(b)) for a, b in zip(low, high, strict=True))
 
+    def covers(self, other: "Grid") -> Array:
+        """Which voxels of `other` lie within this grid's field of view."""
+        matrix, axes = self.world_to_voxel @ other.voxel_to_world, np.ogrid[tuple(slice(n) for n in other.shape)]
+        places = (sum(step * axis for step, axis in zip(row, axes, strict=False)) + row[3] for row in matrix[:3])
+        within = [np.abs(at - (n - 1) / 2) <= n / 2 for at, n in zip(places, self.shape, strict=True)]
+        return np.logical_and.reduce(within)
+
     def matches(self, other: "Grid") -> bool:
         """Whether the two are the same lattice, up to the rounding of file headers."""
         return self.shape == other.shape and np.allclose(self.voxel_to_world, other.voxel_to_world, atol=1e-3)

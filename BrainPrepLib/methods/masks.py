@@ -53,15 +53,6 @@ def vague(logits: Volume) -> Volume:
     return logits.with_data(thick)
 
 
-def scanned(doubt: Volume, scan: Grid) -> Volume:
-    """Without what lies beyond the scan, where a network can only guess and there is no mask to be wrong."""
-    cells = np.argwhere(doubt.data)
-    places = transform_points(scan.world_to_voxel @ doubt.voxel_to_world, cells) + 0.5
-    data = doubt.data.copy()
-    data[tuple(cells[((places < 0) | (places > scan.shape)).any(axis=1)].T)] = 0
-    return doubt.with_data(data)
-
-
 def densest(doubt: Volume) -> Array | None:
     """The doubtful place, in RAS mm, with the most doubt around it. None if there is no doubt at all."""
     if not doubt.data.any():

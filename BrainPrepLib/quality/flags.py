@@ -8,7 +8,7 @@ from scipy import ndimage
 
 from BrainPrepLib.imaging.geometry import Array, nearest_similarity, principal_scales, transform_points, turn_degrees
 from BrainPrepLib.imaging.resample import blur, resample, spread
-from BrainPrepLib.imaging.volume import Grid, Patch, Volume
+from BrainPrepLib.imaging.volume import Patch, Volume
 from BrainPrepLib.quality.overlap import dice
 
 _NOTICEABLE_CUT = 0.06
@@ -129,7 +129,7 @@ def measure_alignment(scan: Volume, mask: Patch, world_to_template: Array, templ
     moved = resample(mask.part().moved(world_to_template), coarse.grid, order=0)
     rotation = nearest_similarity(world_to_template, np.zeros(3))[:3, :3] / scales.mean()
     brain, found = coarse.data > 0, moved.data > 0
-    scanned = _scanned(scan.grid, coarse.grid.moved(np.linalg.inv(world_to_template)))
+    scanned = scan.grid.covers(coarse.grid.moved(np.linalg.inv(world_to_template)))
     return {
         "missing": np.count_nonzero(brain & ~scanned) / np.count_nonzero(brain),
         "off_template_ml": np.count_nonzero(_far_off(found, brain) & scanned) * coarse.grid.voxel_ml / scales.prod(),
@@ -140,13 +140,6 @@ def measure_alignment(scan: Volume, mask: Patch, world_to_template: Array, templ
         "anisotropy": float(scales[0] / scales[-1]),
         "template_dice": dice(found & scanned, brain & scanned),
     }
-
-
-def _scanned(scan: Grid, grid: Grid) -> Array:
-    """Which voxels of `grid` lie within the scan's field of view."""
-    matrix, axes = scan.world_to_voxel @ grid.voxel_to_world, np.ogrid[tuple(slice(n) for n in grid.shape)]
-    places = (sum(step * axis for step, axis in zip(row, axes, strict=False)) + row[3] for row in matrix[:3])
-    return np.logical_and.reduce([np.abs(at - (n - 1) / 2) <= n / 2 for at, n in zip(places, scan.shape, strict=True)])
 
 
 def _far_off(mask: Array, template: Array) -> Array:

@@ -135,7 +135,8 @@ class NPPLogic(Logic):
             signs["disputed_ml"] = surface.disputed()
         else:
             mask = masks.mask_on(scan.volume.grid, cleaned.logits)
-        signs = {name: masks.scanned(sign, scan.volume.grid) for name, sign in signs.items()}
+        # Beyond the scan a network can only guess, and there is no mask to be wrong.
+        signs = {name: sign.with_data(sign.data * scan.volume.grid.covers(sign.grid)) for name, sign in signs.items()}
         measures = measures | {name: float(sign.data.sum()) * sign.grid.voxel_ml for name, sign in signs.items()}
         strongest = max(signs, key=lambda name: measures[name] / getattr(settings.spec.limits, name), default=None)
         border = settings.options["border"]
