@@ -1,62 +1,32 @@
-"""What the panel's controls do to one scan: process it, follow the slider and the edits, score it."""
+"""Turning what the user does to one scan into requests for its result, and showing the answers."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from typing import Any, Literal
-
-import slicer
+from typing import Any
 
 from BrainPrepLib.errors import InputError
 from BrainPrepLib.imaging.volume import Patch
 from BrainPrepLib.methods.registry import Published
 from BrainPrepLib.methods.result import Result
 from BrainPrepLib.methods.settings import Settings
-from BrainPrepLib.quality.overlap import Comparison
-from BrainPrepLib.scene import display, nodes
+from BrainPrepLib.scene import display
 from BrainPrepLib.scene.edits import Edits
 from BrainPrepLib.scene.handover import Handover
-from BrainPrepLib.scene.knots import Knots
 from BrainPrepLib.scene.nodes import Node
 from BrainPrepLib.scene.outputs import Outputs
 from BrainPrepLib.scene.parameters import Parameters
+from BrainPrepLib.scene.previews import Previews
+from BrainPrepLib.scene.scores import Scorer
+from BrainPrepLib.scene.state import RESULT, Request, ScanState, step_of
 from BrainPrepLib.scene.views import Views
-from BrainPrepLib.study.scoring import ROLES
 from BrainPrepLib.worker.client import Priority, Worker
 from BrainPrepLib.worker.context import Subject
 from BrainPrepLib.worker.stored import SaveAs
-from BrainPrepLib.worker.tasks import Download, Preview, Process, Score, Scores, Suggest
+from BrainPrepLib.worker.tasks import Download, Process, Scores, Suggest
 
-_RESULT = "scan:result"
 _UNDO_STEPS = 20
-
-
-@dataclass(frozen=True)
-class Request:
-    task: Process
-    kind: Literal["apply", "mask", "edit", "live value", "undo"]
-    """An "edit" takes its mask from the segmentation; "mask" and "undo" put theirs into it."""
-    show: bool = False
-    """Whether the user asked to see it."""
-
-
-@dataclass
-class ScanState:
-    """What is known of the chosen scan beyond its nodes."""
-
-    handover: Handover = field(default_factory=Handover)
-    wanted: Request | None = None
-    """What the user has asked for and not yet got."""
-    result: Result | None = None
-    edits: Edits = field(default_factory=Edits)
-    previewing: bool = False
-    knots: Knots = field(default_factory=Knots)
-    reference_files: dict[str, Path] = field(default_factory=dict)
-    metrics: dict[str, float] = field(default_factory=dict)
-    comparison: Comparison | None = None
-    earlier: list[tuple[Settings, Patch | None, float]] = field(default_factory=list)
-    """For Undo: the settings, edited mask and margin of the results before this one."""
 
 
 class Controller:
@@ -64,6 +34,7 @@ class Controller:
         self.scene, self.worker, self.views = scene, worker, views
         self.parameters = Parameters(scene)
         self.state = ScanState()
+        self._previews, self._scorer = Previews(self), Scorer(self)
         self._chosen: Node | None = None
         self.error, self.notice = "", ""
         self.from_files: dict[str, Handover] = {}
@@ -82,7 +53,7 @@ class Controller:
 
     @property
     def busy(self) -> bool:
-        return self.worker.has(_RESULT)
+        return self.worker.has(RESULT)
 
     @property
     def shown_settings(self) -> Settings | None:
@@ -93,7 +64,7 @@ class Controller:
 
     def fail(self, message: str) -> None:
         self.error, self.state.wanted = message, None
-        self._undo_preview()
+        self._previews.undo()
         self.on_change()
 
     def tell(self, notice: str) -> None:
@@ -123,14 +94,14 @@ class Controller:
     def reset(self) -> None:
         """Let go of the chosen scan."""
         self.worker.drop("scan:")
-        self._undo_preview()
+        self._previews.undo()
         self.state.handover.release(self.worker)
         self.state, self.error, self.notice = ScanState(), "", ""
 
     def show_views(self, *, insist: bool = False) -> None:
         """Put the results into the slice views. Call it only when the user has asked to see something."""
         self.views.show(self.parameters.source, self.outputs, insist=insist)
-        self._fetch_knots()
+        self._previews.fetch_knots()
         self.on_change()
 
     def subject(self) -> Subject:
@@ -155,34 +126,15 @@ class Controller:
     def drag(self, value: float) -> None:
         """Show the live option at about `value`, at once if the knots allow."""
         self.parameters.settings = self.parameters.settings.with_live_value(value)
-        state, outputs = self.state, self.outputs
-        idle = state.wanted is None or state.wanted.kind == "live value"
-        if idle and outputs and state.result is not None and state.knots.preview(outputs, state.result, value):
-            state.previewing, state.wanted = True, None
-            self.worker.drop(_RESULT)
-        else:
+        if not self._previews.blend(value):
             self._follow()
 
     def release(self, value: float) -> None:
         """Make the result exact for `value`."""
         self.parameters.settings = self.parameters.settings.with_live_value(value)
-        self._hurry_field()
+        self._previews.hurry_field()
         self._follow()
         self.on_live_value(self.parameters.settings)
-
-    def _hurry_field(self) -> None:
-        """Replace a blend by the exact field and brain, ahead of the registered brain and flags, which take longer."""
-        state, task = self.state, self.task_as_shown()
-        if not state.previewing or task is None or state.result is None or "registered" not in state.result.images:
-            return
-
-        def show(images: dict[str, Patch]) -> None:
-            result, outputs = state.result, self.outputs
-            if state.previewing and result and outputs and result.images["field"].box == images["field"].box:
-                outputs.show_preview(images)
-
-        preview = Preview(task.subject, task.settings, task.edited, only_field=True)
-        self.worker.submit(f"{_RESULT} field", preview, show, lambda message: None, Priority.NOW)
 
     def _follow(self) -> None:
         """Ask for the slider's value. A request that is under way is amended, not forgotten."""
@@ -201,7 +153,7 @@ class Controller:
 
     def suggest(self) -> None:
         task = Suggest(self.subject(), self.shown_settings or self.parameters.settings)
-        self.worker.submit(f"{_RESULT} suggestion", task, self.release, self.fail, Priority.NOW)
+        self.worker.submit(f"{RESULT} suggestion", task, self.release, self.fail, Priority.NOW)
         self.on_change()
 
     def go_to_doubt(self) -> None:
@@ -218,7 +170,7 @@ class Controller:
         def use(path: Path) -> None:
             self.configure(replace(self.parameters.settings, weights=path))
 
-        self.worker.submit(f"{_RESULT} download", Download(published.fetch), use, self.fail, Priority.NOW)
+        self.worker.submit(f"{RESULT} download", Download(published.fetch), use, self.fail, Priority.NOW)
         self.on_change()
 
     def save_as(self, out: Path) -> None:
@@ -255,7 +207,7 @@ class Controller:
         state = self.state
         self._send_edit()
         if state.wanted is not None and state.result is not None:
-            step = _step_of(state.result)
+            step = step_of(state.result)
         elif state.earlier:
             step = state.earlier.pop()
         else:
@@ -266,20 +218,20 @@ class Controller:
 
     def _follow_scan(self) -> None:
         if self.outputs is not None and self.outputs.follow_scan():
-            self._drop_knots()
+            self._previews.drop_knots()
             self.state.result, self.state.earlier, self.state.edits = None, [], Edits()
 
     def _send_edit(self) -> None:
         self._follow_scan()
         if self.outputs is not None and self.state.edits.take(self.outputs):
-            self.worker.drop(_RESULT)  # whatever is under way knows nothing of the edit
-            self._drop_knots()
+            self.worker.drop(RESULT)  # whatever is under way knows nothing of the edit
+            self._previews.drop_knots()
             if (task := self.task_as_shown()) is not None:
                 self._send(Request(task, "edit"))
 
     def _send(self, request: Request) -> None:
         self.state.wanted, self.error, self.notice = request, "", ""
-        self.worker.submit(_RESULT, request.task, partial(self._arrived, request), self.fail, Priority.NOW)
+        self.worker.submit(RESULT, request.task, partial(self._arrived, request), self.fail, Priority.NOW)
         self.worker.start_next()
         self.on_change()
 
@@ -290,16 +242,16 @@ class Controller:
         if outputs is None:
             return
         if state.edits.take(outputs):  # the user painted meanwhile, and that wins
-            self._drop_knots()
+            self._previews.drop_knots()
             task = replace(request.task, edited=state.edits.mask, margin_mm=state.edits.margin_mm, grow_mm=0.0)
             self._send(Request(task, "edit", request.show))
             return
         before = state.result
         same_mask = before is not None and before.images["mask"].same_as(result.images["mask"])
         if request.kind != "live value" or not same_mask:
-            self._drop_knots()
+            self._previews.drop_knots()
         if before is not None and request.kind != "undo" and not (same_mask and before.settings == result.settings):
-            state.earlier = [*state.earlier[1 - _UNDO_STEPS :], _step_of(before)]
+            state.earlier = [*state.earlier[1 - _UNDO_STEPS :], step_of(before)]
         from_the_segmentation = result.edited and request.kind not in ("mask", "undo")
         keep_mask = from_the_segmentation or (same_mask and request.kind == "live value")
         self.show(result, keep_windows=request.kind != "apply", keep_mask=keep_mask)
@@ -310,76 +262,26 @@ class Controller:
             self.score()
         self.on_result(request)
 
-    def _drop_knots(self) -> None:
-        self.worker.drop("scan:knot")
-        self.state.knots = Knots()
-
     def show(self, result: Result, *, keep_windows: bool = False, keep_mask: bool = False) -> None:
         """Put an exact result into the scene, and fetch the knots around it."""
         state, outputs = self.state, self.outputs
         assert outputs is not None
         outputs.write(result, over=state.result, keep_windows=keep_windows, keep_mask=keep_mask)
         state.result, state.previewing = result, False
-        state.edits.mask, state.edits.margin_mm = _step_of(result)[1:]
+        state.edits.mask, state.edits.margin_mm = step_of(result)[1:]
         state.edits.note_written(outputs)
-        self._fetch_knots()
+        self._previews.fetch_knots()
         self.views.update(outputs)
         self.on_change()
 
-    def _fetch_knots(self) -> None:
-        """The registered brain is two thirds of a knot's cost, so it follows a drag only once it has been on show."""
-        state, result = self.state, self.state.result
-        if result is None:
-            return
-        if self.views.layers.in_template and not state.knots.with_registered:
-            self._drop_knots()
-            state.knots.with_registered = True
-        settings = result.settings.on_device(self.parameters.settings.device)
-        only_field = not state.knots.with_registered
-        for value in state.knots.missing(result):
-            if not self.worker.has(f"scan:knot {value} "):
-                task = Preview(self.subject(), settings.with_live_value(value), state.edits.mask, only_field)
-                receive = state.knots.receiver(value, lambda: self.on_change())
-                self.worker.submit(f"scan:knot {value} ", task, receive, lambda message: None, Priority.IDLE)
-
-    def _undo_preview(self) -> None:
-        """Put the last exact result back into the nodes, which must never be left holding a blend."""
-        state, outputs = self.state, self.outputs
-        if state.previewing and state.result is not None and outputs is not None:
-            outputs.write_images(state.result, over=state.result, keep_windows=True)
-            self.parameters.settings = self.parameters.settings.with_live_value(state.result.settings.live_value)
-        state.previewing = False
-
     def references(self) -> dict[str, Path | Patch]:
-        source, outputs = self.parameters.source, self.outputs
-        chosen = {role: node for role in ROLES if (node := self.parameters.companion(role)) is not None}
-        if outputs is not None and chosen.get("reference") is outputs.get("mask") is not None:
-            self.notice = "The reference is this very mask, so it is not scored; choose another method or reference."
-            del chosen["reference"]
-        found = {role: nodes.read_labels(node, nodes.node_volume(source).grid) for role, node in chosen.items()}
-        return {**self.state.reference_files, **found}
+        return self._scorer.references()
 
     def score(self, *, show: bool = False) -> None:
-        def scored(scores: Scores) -> None:
-            self.show_scores(scores)
-            if show:
-                self.show_views()
-
-        outputs, references = self.outputs, self.references()
-        if outputs is None or not references or (mask := outputs.mask()) is None:
-            self.worker.drop("scan:score")
-            scored(({}, None))
-            return
-        transform = outputs.get(nodes.TO_TEMPLATE)
-        matrix = None if transform is None else slicer.util.arrayFromTransformMatrix(transform)
-        self.worker.submit("scan:score", Score(mask, matrix, references), scored, self.fail, Priority.NOW)
+        self._scorer.score(show=show)
 
     def show_scores(self, scores: Scores) -> None:
-        self.state.metrics, comparison = scores
-        self.state.comparison = comparison
-        if (outputs := self.outputs) is not None:
-            outputs.write_scores(self.state.metrics, None if comparison is None else comparison.overlay)
-        self.on_change()
+        self._scorer.show(scores)
 
     def settle(self) -> None:
         """Turn a half-finished drag or edit into a request for the exact result."""
@@ -397,7 +299,3 @@ class Controller:
             display.hold_window(multiplier)
         if self.outputs is not None and self.state.edits.brush_rests(self.outputs):
             self._send_edit()
-
-
-def _step_of(result: Result) -> tuple[Settings, Patch | None, float]:
-    return result.settings, result.images["mask"] if result.edited else None, result.margin_mm

@@ -11,10 +11,11 @@ from pathlib import Path
 
 from BrainPrepLib.errors import BrainPrepError, InputError, describe
 from BrainPrepLib.methods.settings import Settings
-from BrainPrepLib.scene.controller import Controller, Request
+from BrainPrepLib.scene.controller import Controller
 from BrainPrepLib.scene.nodes import Node
 from BrainPrepLib.scene.saves import Saves
 from BrainPrepLib.scene.shelf import Shelf
+from BrainPrepLib.scene.state import Request
 from BrainPrepLib.study.ledger import StaleError
 from BrainPrepLib.study.worklist import Item, Worklist
 from BrainPrepLib.worker import memory

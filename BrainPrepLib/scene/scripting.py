@@ -8,6 +8,7 @@ from BrainPrepLib.methods.settings import Settings
 from BrainPrepLib.scene.controller import Controller
 from BrainPrepLib.scene.nodes import ROLE, Node
 from BrainPrepLib.scene.outputs import Outputs, all_outputs
+from BrainPrepLib.scene.state import RESULT
 from BrainPrepLib.scene.views import Views
 from BrainPrepLib.worker.client import Worker
 
@@ -19,7 +20,7 @@ def process_node(source: Node, python: str, method: str, options: Mapping[str, A
         controller.select(source, show=False)
         controller.parameters.settings = settings
         controller.apply(show=False)
-        worker.wait("scan:result")
+        worker.wait(RESULT)
         worker.wait("scan:score")
     finally:
         worker.close()

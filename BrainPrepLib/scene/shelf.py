@@ -6,10 +6,11 @@ from BrainPrepLib.errors import InputError
 from BrainPrepLib.imaging.volume import Patch
 from BrainPrepLib.methods.registry import METHODS
 from BrainPrepLib.scene import display, nodes
-from BrainPrepLib.scene.controller import Controller, ScanState
+from BrainPrepLib.scene.controller import Controller
 from BrainPrepLib.scene.handover import Handover, scene_case
 from BrainPrepLib.scene.nodes import ROLE, Node
 from BrainPrepLib.scene.outputs import SEGMENT, Outputs, add_scan_node, all_outputs, scans_in
+from BrainPrepLib.scene.state import ScanState
 from BrainPrepLib.study.cases import Case
 from BrainPrepLib.study.scoring import ROLES
 from BrainPrepLib.worker.context import Subject
