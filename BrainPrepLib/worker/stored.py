@@ -39,6 +39,7 @@ class Saved:
 @dataclass(frozen=True)
 class Opened:
     scan: Scan
+    """In its smallest exact type."""
     result: Result
     comparison: Comparison | None
     saved: Saved
@@ -53,7 +54,8 @@ def _write(context: Context, process: Process, ledger: Ledger, by: str, check: C
     state = ledger.write(case, made, by=by, check=lambda before: check(before, made))
     assert state.record is not None
     shown = replace(made.result, notes=tuple(state.record["notes"]))
-    return Opened(made.scan, shown, comparison, Saved(state, ledger.stamp(case, state.record)))
+    scan = replace(made.scan, volume=analysed.narrow)
+    return Opened(scan, shown, comparison, Saved(state, ledger.stamp(case, state.record)))
 
 
 @dataclass(frozen=True)
@@ -140,7 +142,7 @@ class Open(Task[Opened]):
             except StaleError:  # a run or another window wrote it meanwhile
                 if attempt == _ATTEMPTS:
                     raise
-        scan = replace(opened.scan, volume=narrowest(opened.scan.volume), frames=None, raw=None, structural=None)
+        scan = replace(opened.scan, frames=None, raw=None, structural=None)
         return replace(opened, scan=scan, result=portable(opened.result))
 
     def _open(self, context: Context, ledger: Ledger) -> Opened:
@@ -174,6 +176,7 @@ class Open(Task[Opened]):
         if ledger.stamp(case, record) != stamp:
             raise StaleError(f"{case.name} changed while it was being read; try again.")
         metrics, comparison = score(result.images["mask"], result.to_template, case.companions)
+        scan = replace(scan, volume=narrowest(scan.volume))
         return Opened(scan, replace(result, metrics=metrics), comparison, Saved(state, stamp))
 
 
