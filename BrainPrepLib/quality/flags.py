@@ -13,6 +13,7 @@ from BrainPrepLib.quality.overlap import dice
 
 _NOTICEABLE_CUT = 0.06
 _FAINT_SCALP = 0.3  # diffusion with thick slices has 0.15 to 0.25, other EPI 0.35 up, and anatomical scans 0.55 up
+_SOFT_EDGE = 2.0  # on diffusion and BOLD good masks have up to 25 ml vague, and one that cut off a lobe's tip 41
 _SIGNS_OF_ERROR = ("uncertain", "fragments", "disputed_ml", "off_template_ml", "vague_ml")
 
 
@@ -200,7 +201,7 @@ def coverage_notes(measures: Mapping[str, float], limits: Limits) -> list[str]:
 def _limit(name: str, measures: Mapping[str, float], limits: Limits) -> float:
     """Diffusion and BOLD scans, known by large voxels or a faint scalp, have a vague edge even when it is right."""
     soft_edged = measures.get("voxel_mm", 0) > 2.3 or measures.get("scalp", 1) < _FAINT_SCALP
-    factors = {"vague_ml": 3.0, "off_template_ml": limits.distortion} if soft_edged else {}
+    factors = {"vague_ml": _SOFT_EDGE, "off_template_ml": limits.distortion} if soft_edged else {}
     return float(getattr(limits, name)) * factors.get(name, 1)
 
 

@@ -113,6 +113,12 @@ def test_the_networks_dispute_a_bulge_or_an_unusual_width_but_not_a_usual_one(wi
 
 
 @needs_data
+def test_a_bold_scan_whose_darkened_lobe_is_cut_off_is_flagged():
+    result = analyse(read_volume(DATA / "human/mixed/prisma_sag_bold.nii.gz")).result()
+    assert "probably wrong" in " ".join(result.flags)
+
+
+@needs_data
 def test_what_the_networks_guess_beyond_a_scans_edge_raises_no_flag():
     scan = read_volume(DATA / "human/mixed/canon_b0.nii.gz")  # it stops short of the vertex
     result = analyse(scan).result()
