@@ -101,6 +101,15 @@ def test_bright_signal_that_joins_the_brain_is_kept_only_nearby_and_where_the_sc
     assert with_spilled_signal(mask, Volume(with_scalp, affine(1.0))) is mask
 
 
+def test_a_bright_eye_that_touches_the_brain_is_not_taken_for_its_spilled_signal():
+    shape = (90, 90, 90)
+    brain, eye = ball(shape, 30) > 0, ball(shape, 10, (73, 73, 45)) > 0
+    image = np.where(eye | (ball(shape, 4, (66, 66, 45)) > 0), 200.0, 100.0 * brain)
+    mask = Patch.of(Volume(brain.astype(np.uint8), affine(1.0)))
+    assert (image[brain] == 200).any()
+    assert not with_spilled_signal(mask, Volume(image, affine(1.0))).whole().data[eye & ~brain].any()
+
+
 @pytest.mark.parametrize(("wider_mm", "disputed"), [(-3.0, True), (0.0, False), (1.6, False), (4.5, True)])
 def test_the_networks_dispute_a_bulge_or_an_unusual_width_but_not_a_usual_one(wider_mm, disputed):
     places = 2.0 * np.moveaxis(np.indices((50, 50, 50)), 0, -1) - 49

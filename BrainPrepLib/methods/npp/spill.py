@@ -12,7 +12,9 @@ from BrainPrepLib.imaging.volume import Patch, Volume, bounding_box
 from BrainPrepLib.quality.flags import has_faint_scalp
 
 _BRIGHT = 1.15  # times the brain's median
-_REACH_MM = 6.0  # a slice further, and short of the eyes
+_REACH_MM = 6.0  # a slice further
+_EYE_MM = 24.0
+_LEAST_IN_REACH = 0.25  # of a piece of spilled signal; an eye that touches the mask has 0.1, and true spills over 0.85
 
 
 def with_spilled_signal(mask: Patch, scan: Volume) -> Patch:
@@ -21,9 +23,12 @@ def with_spilled_signal(mask: Patch, scan: Volume) -> Patch:
         return mask
     whole = mask.whole()
     near = grow(whole, _REACH_MM).data > 0
-    box = bounding_box(near)
-    inside, image = whole.data[box] > 0, scan.data[box]
+    box = bounding_box(near, np.ceil(_EYE_MM / scan.grid.spacing))
+    inside, near, image = whole.data[box] > 0, near[box], scan.data[box]
     black = image.min()
-    bright = near[box] & (image - black > _BRIGHT * (np.median(image[inside]) - black))
-    whole.data[box] = inside | ndimage.binary_propagation(bright & inside, mask=bright)
+    bright = image - black > _BRIGHT * (np.median(image[inside]) - black)
+    pieces, count = ndimage.label(bright & ~inside)
+    whole_size, in_reach = (np.bincount(pieces[part], minlength=count + 1) for part in (bright, bright & near))
+    allowed = bright & near & (in_reach >= _LEAST_IN_REACH * whole_size)[pieces]
+    whole.data[box] = inside | ndimage.binary_propagation(bright & inside, mask=allowed)
     return Patch.of(whole)
