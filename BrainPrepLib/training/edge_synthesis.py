@@ -30,6 +30,8 @@ _ECHO_PLANAR_SHARE = 0.22
 _SURFACE_LESION_SHARE = 0.25
 _SHOWN_MM = 4.0  # about the width of a blurred edge
 _NAMES = ("air", *TISSUES)
+_TISSUE_WORTH = 0.5
+_CHIASM, _CHIASM_ROOM_MM = 85, 1.5  # it is too thin for cells of 2 mm, and its label covers only its middle
 
 
 @dataclass(frozen=True)
@@ -41,7 +43,7 @@ class EdgePatch:
     rough: Array
     depth: Array
     precious: Array
-    """What must not be cut off, from 0 to 1: lesions, and the brain's signal in an echo-planar scan."""
+    """What must not be cut off, from 0 to 1: lesions above all, then tissue, and least the CSF between gyri."""
     scanned: Array
     """1 within the field of view, else 0."""
 
@@ -60,12 +62,16 @@ def depth_in(mask: Volume) -> Array:
 
 
 def fine_head(entry: Entry, refiner: AffineRefiner) -> Head:
-    """Its channels are the depth, then either the tissue's place in `_NAMES`, or white matter and the scan."""
+    """Its channels are the depth and `_worth`, then the tissue's place in `_NAMES`, or white matter and the scan."""
     labels = as_labels(read_volume(entry.reference or entry.file))
     mask = brain_mask(labels).data > 0
     box = bounding_box(mask, np.ceil(_MARGIN_MM / labels.grid.spacing))
     labels, mask = labels.cropped(box), mask[box]
     depth = depth_in(labels.with_data(mask))
+    worth = _worth(labels, depth)
+    if (chiasm := labels.data == _CHIASM).any():
+        around = depth_in(labels.with_data(chiasm)) + _CHIASM_ROOM_MM
+        depth, worth = np.maximum(depth, around), np.maximum(worth, around > -1)
     appearance: list[Array]
     if entry.is_label_map:
         appearance = [np.zeros(mask.shape, np.uint8)]
@@ -74,16 +80,23 @@ def fine_head(entry: Entry, refiner: AffineRefiner) -> Head:
     else:
         white, image = np.isin(labels.data, FREESURFER.white), resample(read_volume(entry.file), labels.grid).data
         appearance = [white, image.clip(0) / np.median(image[white])]
-    return Head(np.stack([depth, *appearance]), labels.voxel_to_world, coarse_head(entry, refiner).world_to_template)
+    channels = np.stack([depth, worth, *appearance])
+    return Head(channels, labels.voxel_to_world, coarse_head(entry, refiner).world_to_template)
+
+
+def _worth(labels: Volume, depth: Array) -> Array:
+    """What a cut would cost: more on either side of a gyrus's crown than where the surface only bridges a sulcus."""
+    in_tissue = depth_in(labels.with_data(FREESURFER.tissue(labels.data)))
+    return np.asarray(_TISSUE_WORTH * (in_tissue - np.minimum(depth, 0) + 1).clip(0, 1))
 
 
 def edge_patch(head: Head, rng: Generator, *, plain: bool = False) -> EdgePatch:
     """A random patch. A `plain` one of a real scan is left as it was scanned."""
     frame = _frame(head, rng)
     echo = not plain and rng.random() < _ECHO_PLANAR_SHARE
-    phantom, depth = _painted(head, frame, rng, echo_planar.contrast(rng) if echo else None, plain=plain)
+    phantom, depth, worth = _painted(head, frame, rng, echo_planar.contrast(rng) if echo else None, plain=plain)
     if plain:
-        return _patch(head, frame, phantom.image, depth, np.zeros_like(depth), np.ones_like(depth), rng)
+        return _patch(head, frame, phantom.image, depth, worth, np.ones_like(depth), rng)
     _maybe_enhance(phantom, depth, frame, rng)
     if not echo and rng.random() < _SURFACE_LESION_SHARE:
         lesion, depth = add_surface_lesion(phantom, depth, frame, rng)
@@ -101,6 +114,7 @@ def edge_patch(head: Head, rng: Generator, *, plain: bool = False) -> EdgePatch:
             image *= echo_planar.saturation_band(frame, rng)
         bent = echo_planar.distortion(frame, head.world_to_template, rng)
         image, depth, lesion = bent.move(image) * bent.gain, bent.move(depth), bent.move(lesion)
+        worth = bent.move(worth)
         bright = np.maximum(bent.move(bright), (depth + 0.5).clip(0, 1)) * bent.gain
         guess = (moved := bent.move(guess)) + rng.uniform(0, 0.8) * (guess - moved).clip(-7, 4)
     blurs = _voxel_blurs(rng, echo_planar=echo)
@@ -108,7 +122,7 @@ def edge_patch(head: Head, rng: Generator, *, plain: bool = False) -> EdgePatch:
         bright = along_axis(bright, matrix, axis)
     shown = np.where(bright > 0.05, _SHOWN_MM * (bright.clip(max=1) - 0.45), -np.inf)
     image, scanned = _scanned(image, depth, blurs, rng)
-    precious = np.maximum(lesion, bright.clip(0, 1) / 2)
+    precious = np.maximum.reduce([lesion, bright.clip(0, 1) / 2, worth])
     return _patch(head, frame, image, np.maximum(depth, shown), precious, scanned, rng, guess)
 
 
@@ -118,7 +132,7 @@ def visit_patch(head: Head, rng: Generator) -> EdgePatch:
     depth, scanned, image = _sampled(head, frame, lambda channels: channels)
     inside = to_array(sample(torch.ones(1, *head.grid.shape), sampling_points(head.grid, frame)))[0]
     image = acquire(image * coil_bias(image.shape, rng) ** 0.5, rng, thickest=1)
-    return _patch(head, frame, image, depth, np.zeros_like(depth), scanned * inside, rng)
+    return _patch(head, frame, image, depth, np.full_like(depth, _TISSUE_WORTH / 2), scanned * inside, rng)
 
 
 def _patch(
@@ -147,19 +161,21 @@ def _sampled(head: Head, frame: Grid, prepare: Callable[[Array], Array]) -> Arra
 
 def _painted(
     head: Head, frame: Grid, rng: Generator, contrast: Contrast | None, *, plain: bool
-) -> tuple[Phantom, Array]:
-    """The healthy head, and its depth."""
-    if len(head.channels) > 2:
-        depth, white, image = _sampled(head, frame, lambda channels: channels)
+) -> tuple[Phantom, Array, Array]:
+    """The healthy head, its depth and its worth."""
+    if len(head.channels) > 3:
+        depth, worth, white, image = _sampled(head, frame, lambda channels: channels)
         phantom = Phantom(image, (depth + 0.5).clip(0, 1), white, np.ones_like(image))
-        return phantom if plain else synthesis.with_other_contrast(phantom, rng, contrast), depth
+        return phantom if plain else synthesis.with_other_contrast(phantom, rng, contrast), depth, worth
     brightness = synthesis.tissue_brightness(rng, contrast) | {"air": 0.0}
     # CSF and muscle hardly touch, so one channel carries both by its sign; sampling is the dear part.
     tables = np.array([[brightness[n], (n == "outer csf") - (n == "muscle")] for n in _NAMES], np.float32).T
-    depth, image, both = _sampled(head, frame, lambda c: np.concatenate([c[:1], tables.take(c[1].astype(np.uint8), 1)]))
+    depth, worth, image, both = _sampled(
+        head, frame, lambda channels: np.concatenate([channels[:2], tables.take(channels[2].astype(np.uint8), 1)])
+    )
     image = coverings.dressed(image, depth, both.clip(0), (-both).clip(0), brightness, frame, rng)
     mask, white = (depth + 0.5).clip(0, 1), (depth > 6).astype(np.float32)
-    return Phantom(image, mask, white, np.ones_like(image), brightness["ventricle"], brightness["grey"]), depth
+    return Phantom(image, mask, white, np.ones_like(image), brightness["ventricle"], brightness["grey"]), depth, worth
 
 
 def _frame(head: Head, rng: Generator) -> Grid:

@@ -23,7 +23,7 @@ from BrainPrepLib.training.loop import Run
 from BrainPrepLib.training.manifest import Entry, split
 
 _SPACING = 2.0
-_CACHE_FORMAT = 4
+_CACHE_FORMAT = 5
 # A label map's outline is the very edge of the tissue painted from it, so any error there cuts brain. This much room
 # keeps the loss near 0.5 % on such heads, and is less than the labels of real scans leave beyond the image's edge.
 _LABEL_MAP_MARGIN_MM = 0.45

@@ -4,15 +4,21 @@ import numpy as np
 import pytest
 from scipy.spatial.transform import Rotation
 
+from BrainPrepLib import resources
+from BrainPrepLib.formats.files import read_volume
 from BrainPrepLib.imaging.geometry import affine, transform_points
+from BrainPrepLib.imaging.labels import FREESURFER, as_labels, brain_mask
+from BrainPrepLib.imaging.refine import AffineRefiner
+from BrainPrepLib.imaging.resample import resample
 from BrainPrepLib.imaging.volume import Grid, Volume
 from BrainPrepLib.methods.npp.surface import room_mm
 from BrainPrepLib.methods.registry import METHODS
 from BrainPrepLib.training import echo_planar, synthesis
-from BrainPrepLib.training.manifest import read_manifest
+from BrainPrepLib.training.edge_synthesis import fine_head
+from BrainPrepLib.training.manifest import Entry, read_manifest
 from BrainPrepLib.training.surface_lesions import add_surface_lesion
 from BrainPrepLib.training.visits import visit_heads
-from support import ball, clean_result, head, mask_dice, save
+from support import DATA, ball, clean_result, head, mask_dice, needs_data, save
 
 
 @pytest.mark.parametrize("seed", range(8))
@@ -50,6 +56,19 @@ def test_a_lesion_at_the_surface_is_inside_the_depth_that_is_taught(seed):
     assert np.abs(phantom.image - mask)[share == 1].mean() > 0.1
     assert 0 < depth[share > 0.5].min() < 8
     assert 0 <= (depth - before).min() <= (depth - before).max() < 2.51
+
+
+@needs_data
+def test_cutting_tissue_costs_more_than_cutting_csf_and_the_chiasm_is_taught_as_brain():
+    file = DATA / "human/label_maps/training_seg_01.nii.gz"
+    made = fine_head(Entry(file, None, "train", "labels"), AffineRefiner(read_volume(resources.TEMPLATE)))
+    depth, worth = made.channels[:2]
+    labels = resample(as_labels(read_volume(file)), made.grid, order=0)
+    tissue, chiasm = FREESURFER.tissue(labels.data), labels.data == 85
+    bridged = (brain_mask(labels).data > 0) & ~tissue & (depth > 2)
+    assert worth[bridged].mean() < worth[tissue].mean() / 2
+    assert depth[chiasm].min() > 0.5
+    assert worth[chiasm].min() == 1
 
 
 def test_the_t1s_edge_follows_a_head_that_moved_before_the_next_sequence(tmp_path):
