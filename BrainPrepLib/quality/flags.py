@@ -29,7 +29,7 @@ class Limits:
     missing: float = 0.1
     """The share of the template's brain that was not scanned. Where that is known, it is judged in place of `cut`."""
     disputed_ml: float = 16.0
-    """Where NPP's two networks put the surface far apart. Good anatomical scans reach 8, and BOLD 14."""
+    """Where NPP's two networks put the surface far apart. Good anatomical scans reach 8, and BOLD 9."""
     off_template_ml: float = 8.0
     """Where the mask strays far from the template's outline. Good scans reach 2, or 10 if they are distorted."""
     distortion: float = 1.0

@@ -17,10 +17,10 @@ from BrainPrepLib.methods.npp import edge
 from BrainPrepLib.methods.tensors import enlarge, to_array, to_tensor, upsample
 
 _MARGIN_MM = 4.0  # around the coarse mask, which is seldom too narrow
-# The network's surface is as often inside the true one as outside it, so the mask is given room, in mm, by the mean
-# side of a voxel. At 1 mm it is the least at which the validation scan loses under 0.25 % of its tissue, even when
+# The network's surface still cuts a little tissue, so the mask is given room, in mm, by the mean side of a voxel. At
+# 1 mm it is the least multiple of 0.05 at which the validation scan loses under 0.25 % of its tissue, even when
 # blurred, noisy or with darker cortex. Larger voxels and thick slices hold cortex, and disease, further out.
-_ROOM_MM = {1.0: 0.4, 2.0: 1.2, 3.0: 1.3}
+_ROOM_MM = {1.0: 0.25, 2.0: 1.0, 3.0: 1.3}
 _USUALLY_WIDER_MM = (0.0, 1.6)  # the coarse mask, than the edge: least on diffusion and BOLD, and most on T1
 _DISPUTE_MM = 2.0
 _BRIGHTEST = 6.0  # times the head's bright end
