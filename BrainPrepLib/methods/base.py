@@ -13,6 +13,7 @@ import torch
 from BrainPrepLib.errors import InputError
 from BrainPrepLib.imaging.scan import Scan, check_is_image
 from BrainPrepLib.imaging.volume import Patch, Volume
+from BrainPrepLib.methods import doubts
 from BrainPrepLib.methods.compose import Finding, compose, judge
 from BrainPrepLib.methods.result import Result
 from BrainPrepLib.methods.settings import Settings
@@ -22,7 +23,6 @@ from BrainPrepLib.methods.weights import Weights, read_weights
 
 Progress = Callable[[float, str], None]
 _SMALLEST_HUMAN_MM = 70
-_NETWORKS_DOUBTS = ("uncertain", "fragments", "disputed_ml")
 
 
 def no_progress(fraction: float, message: str) -> None:
@@ -79,12 +79,16 @@ class Logic(ABC):
     def preview(self, finding: Finding, settings: Settings, edited_mask: Volume | None = None) -> Result:
         """The images alone, without measures or flags."""
         with self._computing():
-            return compose(self._ready(finding, settings, edited_mask), settings)
+            finding = self._adjust(finding, settings)
+            edited = finding if edited_mask is None else replace(finding, mask=_fitted(edited_mask, finding))
+            return compose(edited, settings)
 
     def finish(self, finding: Finding, settings: Settings, edited_mask: Volume | None = None) -> Result:
         started = time.perf_counter()
         with self._computing():
-            finding = self._ready(finding, settings, edited_mask)
+            finding = self._adjust(finding, settings)
+            if edited_mask is not None:
+                finding = doubts.after_edit(finding, _fitted(edited_mask, finding))
             result = judge(compose(finding, settings), finding)
         return replace(
             result,
@@ -102,13 +106,8 @@ class Logic(ABC):
         with resampling_on(self.device), one_blas_thread():
             yield
 
-    def _ready(self, finding: Finding, settings: Settings, edited_mask: Volume | None) -> Finding:
-        finding = self._adjust(finding, settings)
-        if edited_mask is None:
-            return finding
-        if not edited_mask.grid.matches(finding.scan.volume.grid):
-            raise InputError("the edited mask does not fit this scan, which has changed since; discard the edits")
-        mask = finding.scan.volume.with_data((edited_mask.data > 0).astype(np.uint8))
-        # The network's doubts were about a mask that is gone.
-        measures = {name: v for name, v in finding.measures.items() if name not in _NETWORKS_DOUBTS}
-        return replace(finding, mask=Patch.of(mask), measures=measures, plain_mask=None)
+
+def _fitted(edited_mask: Volume, finding: Finding) -> Patch:
+    if not edited_mask.grid.matches(finding.scan.volume.grid):
+        raise InputError("the edited mask does not fit this scan, which has changed since; discard the edits")
+    return Patch.of(finding.scan.volume.with_data((edited_mask.data > 0).astype(np.uint8)))

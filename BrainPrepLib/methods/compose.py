@@ -14,7 +14,7 @@ from BrainPrepLib.methods import masks
 from BrainPrepLib.methods.result import Result, Stage
 from BrainPrepLib.methods.settings import Settings
 from BrainPrepLib.methods.tensors import enlarge, warp
-from BrainPrepLib.quality import conservation, flags, focal
+from BrainPrepLib.quality import conservation, flags, focal, ranking
 
 _CT = "This is a CT scan, and BrainPrep is made for MRI; do not rely on this result."
 
@@ -53,6 +53,8 @@ class Finding:
     seconds: float = 0.0
     doubt: Volume | None = None
     """From 0 to 1, on any grid: where the mask may be wrong."""
+    signs: Mapping[str, Volume] = field(default_factory=dict)
+    """Like `doubt`, for each of the measures that is the volume of one."""
     plain_mask: Patch | None = None
     """The mask before a border was added to it. The flags' limits hold for this one."""
     measured: list[tuple[Patch, dict[str, float], Array | None]] = field(default_factory=list)
@@ -167,7 +169,7 @@ def judge(result: Result, finding: Finding) -> Result:
     return replace(
         result,
         measures={name: float(value) for name, value in measures.items() if np.isfinite(value)},
-        flags=(*scan.flags, *found),
+        flags=tuple(ranking.worst_first((*scan.flags, *found))),
         notes=(*scan.notes, *finding.notes, *flags.coverage_notes(measures, limits)),
         doubtful_point=doubtful_point,
         stages=finding.stages,

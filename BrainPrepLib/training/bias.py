@@ -18,7 +18,8 @@ from BrainPrepLib.training.lesions import Disease
 from BrainPrepLib.training.synthesis import add_contrast_agent, cut_field_of_view, paint
 
 _OWN_BIAS_FREQUENCY = 5
-_LAMBDA_SHARE = 0.3
+_LAMBDA_SHARE = 0.15
+_LARGE_TUMOUR_SHARE = 0.4
 
 
 def field_example(head: Head, frame: Grid, rng: Generator, device: torch.device) -> FieldExample:
@@ -30,7 +31,9 @@ def field_example(head: Head, frame: Grid, rng: Generator, device: torch.device)
     if rng.random() < 0.1:
         add_contrast_agent(phantom, rng)
     disease = Disease(phantom, spacing, rng)
-    for _ in range(rng.choice(3, p=[0.25, 0.6, 0.15])):
+    if large := rng.random() < _LARGE_TUMOUR_SHARE:
+        disease.add_infiltrating_tumour()
+    for _ in range(rng.choice(3, p=[0.8, 0.2, 0] if large else [0.3, 0.55, 0.15])):
         disease.add_any()
     log_bias = np.zeros_like(own) if rng.random() < 0.12 else smooth.clip(-1, 1) + _coil_bias(phantom.mask, rng)
     if rng.random() < 0.25:  # diffusion and BOLD scans have voxels of 2 to 4 mm
@@ -39,10 +42,10 @@ def field_example(head: Head, frame: Grid, rng: Generator, device: torch.device)
     if rng.random() < 0.25:
         cut_field_of_view(phantom, rng)
     image, scale = frames.condition(phantom.image)
-    volumes = (image, log_bias - np.log(scale), phantom.white, disease.affected)
+    volumes = (image, log_bias - np.log(scale), phantom.white, disease.affected, disease.mass)
     log10_lambda = rng.uniform(-3.1, 1.1) if rng.random() < _LAMBDA_SHARE else None
-    seen, bias, white, diseased = (to_tensor(data, device)[None, None] for data in volumes)
-    return FieldExample(seen, bias, white, diseased, log10_lambda)
+    seen, bias, white, diseased, mass = (to_tensor(data, device)[None, None] for data in volumes)
+    return FieldExample(seen, bias, white, diseased, log10_lambda, mass)
 
 
 def _smooth_part(values: Array, mask: Array) -> Array:

@@ -12,21 +12,23 @@ from BrainPrepLib.formats.files import read_volume
 from BrainPrepLib.imaging.geometry import Array, transform_points
 from BrainPrepLib.imaging.labels import FREESURFER, as_labels, brain_mask, numbering_of
 from BrainPrepLib.imaging.refine import AffineRefiner
-from BrainPrepLib.imaging.resample import along_axis, blur, resample, shrink
+from BrainPrepLib.imaging.resample import blur, resample, shrink
 from BrainPrepLib.imaging.volume import Grid, Volume, bounding_box
 from BrainPrepLib.methods.npp import edge
 from BrainPrepLib.methods.tensors import sample, sampling_points, to_array, to_tensor
 from BrainPrepLib.training import coverings, echo_planar, synthesis
-from BrainPrepLib.training.augment import acquire, coil_bias, jittered, noise_at_scale, slice_profile
+from BrainPrepLib.training.augment import acquire, coil_bias, jittered, noise_at_scale
 from BrainPrepLib.training.heads import TISSUES, Head, coarse_head
 from BrainPrepLib.training.manifest import Entry
+from BrainPrepLib.training.slices import Slicing, random_slicing
 from BrainPrepLib.training.surface_lesions import add_surface_lesion
 from BrainPrepLib.training.synthesis import Contrast, Phantom
 
 _PATCH = 72
 _MARGIN_MM = 26
 _COARSEST_MM = 1.5
-_ECHO_PLANAR_SHARE = 0.22
+_ECHO_PLANAR_SHARE = 0.2
+_ECHO_PLANAR_MARGIN_MM = 0.5  # distortion and ringing carry the brain's signal a little beyond its edge
 _SURFACE_LESION_SHARE = 0.25
 _SHOWN_MM = 4.0  # about the width of a blurred edge
 _NAMES = ("air", *TISSUES)
@@ -45,7 +47,8 @@ class EdgePatch:
     precious: Array
     """What must not be cut off, from 0 to 1: lesions above all, then tissue, and least the CSF between gyri."""
     scanned: Array
-    """1 within the field of view, else 0."""
+    """How much each place counts: 0 beyond the field of view, and little between two slices."""
+    voxel_mm: Array
 
 
 def shows_the_edge(entry: Entry) -> bool:
@@ -90,13 +93,13 @@ def _worth(labels: Volume, depth: Array) -> Array:
     return np.asarray(_TISSUE_WORTH * (in_tissue - np.minimum(depth, 0) + 1).clip(0, 1))
 
 
-def edge_patch(head: Head, rng: Generator, *, plain: bool = False) -> EdgePatch:
-    """A random patch. A `plain` one of a real scan is left as it was scanned."""
+def edge_patch(head: Head, rng: Generator, *, plain: bool = False, own_mm: Array | None = None) -> EdgePatch:
+    """A random patch. A `plain` one of a real scan is left as it was scanned, in voxels of `own_mm`."""
     frame = _frame(head, rng)
     echo = not plain and rng.random() < _ECHO_PLANAR_SHARE
     phantom, depth, worth = _painted(head, frame, rng, echo_planar.contrast(rng) if echo else None, plain=plain)
     if plain:
-        return _patch(head, frame, phantom.image, depth, worth, np.ones_like(depth), rng)
+        return _patch(head, frame, phantom.image, depth, worth, np.ones_like(depth), np.ones(3), rng)
     _maybe_enhance(phantom, depth, frame, rng)
     if not echo and rng.random() < _SURFACE_LESION_SHARE:
         lesion, depth = add_surface_lesion(phantom, depth, frame, rng)
@@ -117,22 +120,24 @@ def edge_patch(head: Head, rng: Generator, *, plain: bool = False) -> EdgePatch:
         worth = bent.move(worth)
         bright = np.maximum(bent.move(bright), (depth + 0.5).clip(0, 1)) * bent.gain
         guess = (moved := bent.move(guess)) + rng.uniform(0, 0.8) * (guess - moved).clip(-7, 4)
-    blurs = _voxel_blurs(rng, echo_planar=echo)
-    for axis, matrix in blurs.items():
-        bright = along_axis(bright, matrix, axis)
+        depth = depth + _ECHO_PLANAR_MARGIN_MM
+    slicing = random_slicing(_PATCH, rng, echo_planar=echo, own_mm=own_mm)
+    bright = slicing.apply(bright)
     shown = np.where(bright > 0.05, _SHOWN_MM * (bright.clip(max=1) - 0.45), -np.inf)
-    image, scanned = _scanned(image, depth, blurs, rng)
+    image, scanned = _scanned(image, depth, slicing, rng)
     precious = np.maximum.reduce([lesion, bright.clip(0, 1) / 2, worth])
-    return _patch(head, frame, image, np.maximum(depth, shown), precious, scanned, rng, guess)
+    return _patch(head, frame, image, np.maximum(depth, shown), precious, scanned, slicing.stated_mm, rng, guess)
 
 
-def visit_patch(head: Head, rng: Generator) -> EdgePatch:
-    """A random patch of one of `visit_heads`, with another bias and more noise."""
+def visit_patch(head: Head, own_mm: Array, rng: Generator) -> EdgePatch:
+    """A random patch of one of `visit_heads`, with another bias, more noise and perhaps thicker slices."""
     frame = _frame(head, rng)
     depth, scanned, image = _sampled(head, frame, lambda channels: channels)
     inside = to_array(sample(torch.ones(1, *head.grid.shape), sampling_points(head.grid, frame)))[0]
-    image = acquire(image * coil_bias(image.shape, rng) ** 0.5, rng, thickest=1)
-    return _patch(head, frame, image, depth, np.full_like(depth, _TISSUE_WORTH / 2), scanned * inside, rng)
+    slicing = random_slicing(_PATCH, rng, own_mm=own_mm)
+    image, used = _scanned(image, depth, slicing, rng)
+    worth = np.full_like(depth, _TISSUE_WORTH / 2)
+    return _patch(head, frame, image, depth, worth, scanned * inside * used, slicing.stated_mm, rng)
 
 
 def _patch(
@@ -142,6 +147,7 @@ def _patch(
     depth: Array,
     precious: Array,
     scanned: Array,
+    voxel_mm: Array,
     rng: Generator,
     guess: Array | None = None,
 ) -> EdgePatch:
@@ -149,7 +155,7 @@ def _patch(
     fine = (depth, depth if guess is None else guess, precious, scanned)
     depth, guess, precious, scanned = (shrink(Volume(data, np.eye(4)), 2).data for data in fine)
     places = edge.places_of(frame, head.world_to_template) + rng.normal(0, 0.03, (3, 1, 1, 1))
-    return EdgePatch(image, places, _faulty_depth(guess, rng), depth, precious, scanned)
+    return EdgePatch(image, places, _faulty_depth(guess, rng), depth, precious, scanned, voxel_mm)
 
 
 def _sampled(head: Head, frame: Grid, prepare: Callable[[Array], Array]) -> Array:
@@ -168,6 +174,9 @@ def _painted(
         phantom = Phantom(image, (depth + 0.5).clip(0, 1), white, np.ones_like(image))
         return phantom if plain else synthesis.with_other_contrast(phantom, rng, contrast), depth, worth
     brightness = synthesis.tissue_brightness(rng, contrast) | {"air": 0.0}
+    if rng.random() < 0.15:  # fat suppression
+        left = rng.uniform(0.1, 0.4) / max(brightness["fat"], 0.4)
+        brightness |= {name: brightness[name] * left for name in ("fat", "marrow", "skin")}
     # CSF and muscle hardly touch, so one channel carries both by its sign; sampling is the dear part.
     tables = np.array([[brightness[n], (n == "outer csf") - (n == "muscle")] for n in _NAMES], np.float32).T
     depth, worth, image, both = _sampled(
@@ -192,32 +201,24 @@ def _frame(head: Head, rng: Generator) -> Grid:
 
 
 def _maybe_enhance(phantom: Phantom, depth: Array, frame: Grid, rng: Generator) -> None:
-    if rng.random() < 0.12:
+    if rng.random() < 0.15:
         synthesis.add_contrast_agent(phantom, rng)
     if phantom.csf < 1 and rng.random() < 0.18:
         coverings.add_enhancing_dura(phantom, depth, frame, rng)
 
 
-def _voxel_blurs(rng: Generator, *, echo_planar: bool) -> dict[int, Array]:
-    """For each axis along which the scan's voxels are larger than 1 mm, the matrix that takes them and comes back."""
-    sizes = np.ones(3)
-    if echo_planar or rng.random() < 0.25:
-        sizes *= rng.uniform(1.5, 3.5) if echo_planar else rng.uniform(1.2, 2.3)
-    if rng.random() < 0.35:
-        sizes[rng.choice(3, p=[0.2, 0.2, 0.6])] = rng.uniform(1.2, 7)
-    return {int(axis): slice_profile(_PATCH, sizes[axis], rng) for axis in np.flatnonzero(sizes > 1)}
-
-
-def _scanned(image: Array, depth: Array, blurs: dict[int, Array], rng: Generator) -> tuple[Array, Array]:
-    """The image as a scanner gives it and `EdgeNetwork` is shown it, and where the field of view is."""
+def _scanned(image: Array, depth: Array, slicing: Slicing, rng: Generator) -> tuple[Array, Array]:
+    """The image as a scanner gives it and `EdgeNetwork` is shown it, and how much each place counts."""
     if rng.random() < 0.1:
         image += rng.uniform(0, 0.15) * (np.roll(image, rng.integers(-30, 30), int(rng.integers(3))) - image)
-    image = acquire(image * coil_bias(image.shape, rng) ** 0.5, rng, thickest=1, noise=0.13 * 1.27 ** len(blurs))
-    for axis, matrix in blurs.items():
-        image = along_axis(image, matrix, axis)
+    noise = 0.13 * 1.27 ** len(slicing.profiles)
+    image = acquire(image * coil_bias(image.shape, rng) ** 0.5, rng, thickest=1, noise=noise)
+    image = slicing.apply(image)
+    if rng.random() < 0.3:  # the flat contrast of spin echo, in which fluid and bone are not dark either
+        image = image ** np.float32(rng.uniform(0.45, 0.9))
     if rng.random() < 0.04:  # already stripped
         image *= depth > -rng.uniform(0, 4)
-    scanned = np.ones_like(image)
+    scanned = slicing.used()
     if rng.random() < 0.1:  # beyond the field of view, its last slice is repeated
         axis, end = int(rng.choice(3, p=[0.25, 0.15, 0.6])), int(rng.integers(8, _PATCH // 2))
         side = slice(None, None, rng.choice([-1, 1]))

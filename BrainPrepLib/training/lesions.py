@@ -10,7 +10,8 @@ import numpy as np
 from numpy.random import Generator
 
 from BrainPrepLib.imaging.geometry import Array
-from BrainPrepLib.imaging.resample import blur
+from BrainPrepLib.imaging.resample import blur, spread
+from BrainPrepLib.methods.tensors import sample, to_array, to_tensor
 from BrainPrepLib.training.augment import smooth_noise
 from BrainPrepLib.training.synthesis import Phantom
 
@@ -24,15 +25,47 @@ class Disease:
     rng: Generator
     affected: Array = field(init=False)
     """From 0 where the brain is as it was, to 1 where its brightness has changed by a tenth or more."""
+    mass: Array = field(init=False)
+    """The share of each voxel that a large tumour has infiltrated."""
 
     def __post_init__(self) -> None:
         self._healthy = self.phantom.image.copy()
-        self.affected = np.zeros_like(self._healthy)
+        self.affected, self.mass = np.zeros_like(self._healthy), np.zeros_like(self._healthy)
 
     def add_any(self) -> None:
         kinds = (self._patch, self._territory, self._old_infarct, self._tumour, self._oedema, self._diffuse)
         kinds[self.rng.choice(len(kinds), p=[0.35, 0.13, 0.17, 0.16, 0.07, 0.12])]()
-        self.affected = np.clip(np.abs(self.phantom.image - self._healthy) / (self._healthy + 0.1) * 11, 0, 1)
+        self._note_changes()
+
+    def add_infiltrating_tumour(self) -> None:
+        """A glioma of up to a third of the brain: faint, with no clear edge. Paint it first, since it moves tissue."""
+        rng, phantom = self.rng, self.phantom
+        depth = self._depth(30, 64, lateral=rng.random() < 0.8)
+        if rng.random() < 0.5:
+            self._push_aside(depth)
+        self.mass = self._inside(depth, rng.uniform(5, 28))
+        smooth = spread(phantom.image, phantom.mask, rng.uniform(4, 14) / self.spacing)
+        smooth *= np.exp(0.08 * rng.random() ** 2 * self._noise(rng.uniform(6, 30)))
+        lost = (rng.uniform(0.45, 1) + rng.uniform(0, 0.2) * self._noise(25)).clip(0, 1)
+        factor = rng.uniform(0.1, 0.38) * rng.choice([-1, 1]) * (1 + rng.uniform(0, 0.3) * self._noise(40))
+        phantom.image = (phantom.image + self.mass * lost * (smooth - phantom.image)) * np.exp(self.mass * factor)
+        self._note_changes()
+
+    def _push_aside(self, depth: Array) -> None:
+        """Move the brain away from the blob's centre, ventricles and midline too. The skull holds its surface."""
+        phantom, shape = self.phantom, depth.shape
+        free = (2.5 * blur(phantom.mask, 9 / self.spacing) - 1.4).clip(0, 1)
+        hill = blur(np.exp(depth.clip(max=12) / 25), 10 / self.spacing)
+        slopes = np.stack(np.gradient(hill))
+        shifts = slopes * free * (self.rng.uniform(3, 12) / self.spacing / max(float(np.abs(slopes).max()), 1e-6))
+        units = (2 * (np.indices(shape, np.float32) + shifts) + 1) / np.reshape(shape, (3, 1, 1, 1)) - 1
+        moved = sample(to_tensor(np.stack([phantom.image, phantom.white])), to_tensor(np.moveaxis(units[::-1], 0, -1)))
+        phantom.image, phantom.white = to_array(moved)
+        self._healthy = phantom.image.copy()
+
+    def _note_changes(self) -> None:
+        changed = np.abs(self.phantom.image - self._healthy) / (self._healthy + 0.1) * 11
+        self.affected = np.maximum(changed, 2 * self.mass).clip(0, 1)
 
     def _noise(self, mm: float) -> Array:
         shape = self._healthy.shape

@@ -153,11 +153,13 @@ def _with_one_part_free(run: Run) -> CompactNetwork:
         raise InputError(f"{weights.path}: the paper's network has no separate field; train it without --part")
     weights.load_into(source)
     if isinstance(source, CompactNetwork):
-        network = source
+        network = CompactNetwork(replace(source.config, finds_masses=source.config.finds_masses or run.part == "field"))
+        network.load_state_dict(source.state_dict(), strict=False)
     elif run.part == "mask":
         raise InputError(f"{weights.path}: these weights have an earlier design; train --part field first")
     else:
-        fitted = {name: getattr(CONFIGS["bundled"], name) for name in ("field_widths", "level_sigmas", "fitted_field")}
+        names = ("field_widths", "level_sigmas", "fitted_field", "finds_masses")
+        fitted = {name: getattr(CONFIGS["bundled"], name) for name in names}
         network = CompactNetwork(replace(source.config, **fitted))
         network.load_state_dict(source.state_dict(), strict=False)
     network.requires_grad_(run.part == "mask").field.requires_grad_(run.part == "field")

@@ -1,4 +1,4 @@
-"""Unlabelled scans as teachers of one another: the edge found in a visit's T1 is the target for its other contrasts."""
+"""Model-made labels: the edge found in a T1 is the target for thicker slices of it, and its visit's other scans."""
 
 from collections.abc import Iterator, Sequence
 from pathlib import Path
@@ -8,45 +8,75 @@ import torch
 
 from BrainPrepLib.formats.files import read_volume
 from BrainPrepLib.imaging.geometry import Array, affine
-from BrainPrepLib.imaging.resample import resample, shrink
+from BrainPrepLib.imaging.labels import as_labels, numbering_of
+from BrainPrepLib.imaging.refine import AffineRefiner
+from BrainPrepLib.imaging.resample import resample, shrink, spread
 from BrainPrepLib.imaging.scan import make_scan
 from BrainPrepLib.imaging.volume import Grid, Volume
 from BrainPrepLib.methods.npp.logic import NPPLogic
-from BrainPrepLib.methods.npp.surface import room_mm
 from BrainPrepLib.methods.settings import Settings
 from BrainPrepLib.training.edge_synthesis import depth_in
 from BrainPrepLib.training.heads import Head
 from BrainPrepLib.training.manifest import Entry
 
 _CONTRASTS = ("T1w", "T2w", "FLAIR", "PDw")  # not echo-planar scans, whose shape is another
+_FAR_MM = 8.0
+_LEAN_MM = 0.1  # the teacher leans outwards, and its pupil must not add to that
+_WORTH = 0.3
 
 
-def visit_heads(entries: Sequence[Entry], weights: Path) -> Iterator[Head]:
-    """Model-labelled heads with the channels depth, field of view and scan, from subjects of the training split."""
+class Teacher:
+    """Labels scans with the edge that some weights find in them."""
+
+    def __init__(self, weights: Path) -> None:
+        self._settings = Settings("npp", weights=weights)
+        self._logic = NPPLogic(self._settings, torch.device("cpu"))
+
+    def depth(self, scan: Volume) -> tuple[Volume, Array]:
+        """On the scan's grid, and the affine to the template."""
+        with torch.no_grad():
+            near, to_template = self._logic.depth(make_scan(scan.data, scan.voxel_to_world), self._settings)
+        # The network's depth is true only near the surface; further off, the distance from its mask is used.
+        here = resample(near.with_data(near.data + _FAR_MM), scan.grid).data - _FAR_MM
+        far = depth_in(scan.with_data(here > 0))
+        return scan.with_data(here + (np.abs(far) - 2).clip(0, 2) / 2 * (far - here) - _LEAN_MM), to_template
+
+    def taught_head(self, entry: Entry, refiner: AffineRefiner) -> Head:
+        """As `fine_head`, for a T1 whose labels draw the edge elsewhere. They give only its white matter."""
+        scan = read_volume(entry.file)
+        depth, to_template = self.depth(scan)
+        labels = resample(as_labels(read_volume(entry.reference or entry.file)), scan.grid, order=0).data
+        numbering = numbering_of(labels)
+        white = depth.data > 10 if numbering is None else np.isin(labels, numbering.white)
+        even = scan.data.clip(0) / np.maximum(spread(scan.data, white.astype(np.float32), 14 / scan.grid.spacing), 1e-9)
+        return Head(np.stack([depth.data, np.full(even.shape, _WORTH), white, even]), scan.voxel_to_world, to_template)
+
+
+def visit_heads(entries: Sequence[Entry], teacher: Teacher) -> Iterator[tuple[Head, Array]]:
+    """Model-labelled heads with the channels depth, field of view and scan, from subjects of the training split.
+
+    Each comes with its scan's voxel size, from left to right, back to front and foot to head.
+    """
     usable = [e for e in entries if e.split == "train" and e.reference is None and not e.is_rodent and e.subject]
     usable = [entry for entry in usable if entry.contrast.endswith(_CONTRASTS)]
     for first in (entry for entry in usable if entry.contrast.endswith("T1w")):
-        if others := [e for e in usable if e.subject == first.subject and not e.contrast.endswith("T1w")]:
-            yield from _heads_of([read_volume(entry.file) for entry in (first, *others)], weights)
+        others = [e for e in usable if e.subject == first.subject and not e.contrast.endswith("T1w")]
+        yield from _heads_of([read_volume(entry.file) for entry in (first, *others)], teacher)
 
 
-def _heads_of(scans: Sequence[Volume], weights: Path) -> Iterator[Head]:
-    settings = Settings("npp", weights=weights)
-    logic = NPPLogic(settings, torch.device("cpu"))
+def _heads_of(scans: Sequence[Volume], teacher: Teacher) -> Iterator[tuple[Head, Array]]:
     fine = [resample(shrink(scan, 1.0), _millimetre_grid(scan.grid)) for scan in scans]
-    with torch.no_grad():
-        found = logic.run(make_scan(fine[0].data, fine[0].voxel_to_world), settings)
-    mask = found.volume("mask")
-    assert mask is not None and found.to_template is not None
-    depth = mask.with_data(depth_in(mask) - room_mm(mask.grid))
-    seen_first = mask.with_data(np.ones(mask.data.shape, np.float32))
+    depth, to_template = teacher.depth(fine[0])
+    seen_first = depth.with_data(np.ones(depth.data.shape, np.float32))
     for index, scan in enumerate(fine):
         to_first = _rigid(scan, fine[0]) if index else np.eye(4)
         from_first = np.linalg.inv(to_first)
         here, seen = (resample(volume.moved(from_first), scan.grid).data for volume in (depth, seen_first))
         here[seen < 0.99] = here.min()
         image = scan.data.clip(0) / np.median(scan.data[here > 6])
-        yield Head(np.stack([here, seen > 0.99, image]), scan.voxel_to_world, found.to_template @ to_first)
+        head = Head(np.stack([here, seen > 0.99, image]), scan.voxel_to_world, to_template @ to_first)
+        axes = np.abs(head.world_to_template @ head.voxel_to_world)[:3, :3].argmax(axis=1)
+        yield head, scans[index].grid.spacing[axes].clip(1)
 
 
 def _millimetre_grid(grid: Grid) -> Grid:

@@ -11,13 +11,13 @@ from BrainPrepLib.imaging.labels import FREESURFER, as_labels, brain_mask
 from BrainPrepLib.imaging.refine import AffineRefiner
 from BrainPrepLib.imaging.resample import resample
 from BrainPrepLib.imaging.volume import Grid, Volume
-from BrainPrepLib.methods.npp.surface import room_mm
+from BrainPrepLib.methods.npp.surface import MARGIN_MM
 from BrainPrepLib.methods.registry import METHODS
 from BrainPrepLib.training import echo_planar, synthesis
 from BrainPrepLib.training.edge_synthesis import fine_head
 from BrainPrepLib.training.manifest import Entry, read_manifest
 from BrainPrepLib.training.surface_lesions import add_surface_lesion
-from BrainPrepLib.training.visits import visit_heads
+from BrainPrepLib.training.visits import Teacher, visit_heads
 from support import DATA, ball, clean_result, head, mask_dice, needs_data, save
 
 
@@ -85,9 +85,9 @@ def test_the_t1s_edge_follows_a_head_that_moved_before_the_next_sequence(tmp_pat
         "nobodys.nii,,train,T2w",
     ]
     (tmp_path / "data.csv").write_text("\n".join(["file,subject,split,contrast", *rows]))
-    still, moved = visit_heads(read_manifest(tmp_path / "data.csv"), METHODS["npp"].weights)
+    (still, _), (moved, _) = visit_heads(read_manifest(tmp_path / "data.csv"), Teacher(METHODS["npp"].weights))
     truth = clean_result().volume("mask")
-    target = Volume(moved.channels[0] > -room_mm(truth.grid), moved.voxel_to_world)
+    target = Volume(moved.channels[0] > -MARGIN_MM, moved.voxel_to_world)
     assert mask_dice(target, truth.moved(motion)) > max(0.95, mask_dice(target, truth) + 0.02)
     corners = np.array([[50, 60, 0], [-50, -80, 40]])
     apart = transform_points(moved.world_to_template @ motion - still.world_to_template, corners)

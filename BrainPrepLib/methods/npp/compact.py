@@ -50,5 +50,7 @@ class CompactNetwork(CompactBackbone):
     def __init__(self, config: NPPConfig) -> None:
         super().__init__(config)
         self._add_heads()
-        self.field = FittedField(config.field_widths, config.hyper_widths, config.spacing)
-        self.edge = EdgeNetwork(config.edge_widths).requires_grad_(False) if config.edge_widths else None
+        self.field = FittedField(config.field_widths, config.hyper_widths, config.spacing, config.finds_masses)
+        self.edge: EdgeNetwork | None = None
+        if config.edge_widths:
+            self.edge = EdgeNetwork(config.edge_widths, knows_voxels=config.edge_knows_voxels).requires_grad_(False)

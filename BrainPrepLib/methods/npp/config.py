@@ -25,10 +25,14 @@ class NPPConfig:
     """A compact network has a `FittedField`, which keeps lesions, and not the field of `LevelsNetwork`."""
     edge_widths: tuple[int, ...] = ()
     """Of the `EdgeNetwork`, which `--part edge` adds. Without one, the coarse mask is the mask."""
+    edge_knows_voxels: bool = False
+    """The `EdgeNetwork` is told the scan's voxel size along each axis."""
+    finds_masses: bool = False
+    """The `FittedField` also says where a large part of the brain has lost its anatomy."""
 
 
 CONFIGS = {
-    "bundled": NPPConfig(field_widths=(16, 24, 48, 64), level_sigmas=(), fitted_field=True),
+    "bundled": NPPConfig(field_widths=(16, 24, 48, 64), level_sigmas=(), fitted_field=True, finds_masses=True),
     "paper": NPPConfig(
         shape=(128, 128, 128),
         spacing=2.0,

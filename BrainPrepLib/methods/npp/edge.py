@@ -28,6 +28,7 @@ REACH_MM = 7.0
 """The surface moves by less than this, so the network cannot remove or add anything far from it."""
 _PRIOR_BLUR_MM = 3.0
 _SHADING_MM = 12.0
+_THICKEST_MM = 7.5  # of the slices in training
 _VALUES_PER_SLAB = 2_400_000
 
 
@@ -99,8 +100,9 @@ def _slabs(rows: int, values_per_row: int) -> list[slice]:
 class EdgeNetwork(nn.Module):
     """A U-Net of three levels. It has no normalisation, so it treats a whole brain as it does a training patch."""
 
-    def __init__(self, widths: Sequence[int]) -> None:
+    def __init__(self, widths: Sequence[int], *, knows_voxels: bool = False) -> None:
         super().__init__()
+        self._widths = list(widths)
         fine, middle, coarse = widths
         self.stem = nn.Conv3d(1, fine, 4, 2, padding=1)
         self.prior = nn.Linear(1, fine, bias=False)
@@ -111,26 +113,39 @@ class EdgeNetwork(nn.Module):
         self.up = nn.Sequential(_Conv(middle, middle), _Enlarge(middle, fine))
         self.last = _Conv(fine, fine)
         self.head = zeroed(nn.Linear(fine, 2))
+        self.voxels = zeroed(nn.Linear(3, sum(widths), bias=False)) if knows_voxels else None
 
-    def forward(self, image: Tensor, rough: Tensor, places: Tensor) -> tuple[Tensor, Tensor]:
+    def forward(
+        self, image: Tensor, rough: Tensor, places: Tensor, voxel_mm: Tensor | None = None
+    ) -> tuple[Tensor, Tensor]:
         """The depth, and the error to expect in it, both in millimetres and shaped like `rough`.
 
         Only training uses the second. It varies too little between good and bad masks to serve as a flag.
 
         `image` is (batch, 1, i, j, k), not negative, with its axes towards right, anterior and superior. `rough` is
-        `rough_depth` at half that size, and `places` is `places_of`.
+        `rough_depth` at half that size, and `places` is `places_of`. `voxel_mm` is (batch, 3): how far apart the
+        scan's own voxels were along those axes, 1 mm by default.
         """
-        seen = 4 * _relative(image, rough)
+        seen, shifts = 4 * _relative(image, rough), self._shifts(voxel_mm, image)
         with fast_precision(image.device):
             # With one channel, only the strides tell torch which layout to answer in.
             fine = channels_last(self.stem(seen[:, 0, ..., None].movedim(-1, 1)))
-            fine = fine.addcmul_(rough, self.prior.weight[..., None, None] / 4).relu_()
-            middle = self.down(fine)
-            middle = _rise(self.bottom, self.entry(middle) + self.position(places), middle)
+            fine = fine.addcmul_(rough, self.prior.weight[..., None, None] / 4).add_(shifts[0]).relu_()
+            middle = self.down[1](self.down[0](fine) + shifts[1].to(fine.dtype))
+            coarse = self.entry(middle) + self.position(places) + shifts[2].to(fine.dtype)
+            middle = _rise(self.bottom, coarse, middle)
             fine = _rise(self.up, middle, fine)
             answer = torch.cat([self._answer(fine, rows) for rows in _slabs(fine.shape[2], fine[:, :, 0].numel())], 1)
         change, error = answer.float().movedim(-1, 1).chunk(2, dim=1)
         return rough + REACH_MM * torch.tanh(change / 3), functional.softplus(error)
+
+    def _shifts(self, voxel_mm: Tensor | None, image: Tensor) -> Sequence[Tensor]:
+        """What the voxel size adds to each level's channels."""
+        if self.voxels is None or voxel_mm is None:
+            return [image.new_zeros(1)] * 3
+        return cast(Tensor, self.voxels(voxel_mm.clamp(1, _THICKEST_MM).log()))[..., None, None, None].split(
+            self._widths, dim=1
+        )
 
     def _answer(self, fine: Tensor, rows: slice) -> Tensor:
         """For those rows, with channels last. The convolution needs one more on either side."""

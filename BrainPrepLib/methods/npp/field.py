@@ -41,6 +41,8 @@ class Survey:
     """Of being healthy white matter."""
     white_logits: Tensor
     """Of being white matter, as the mask's network gave them."""
+    mass_logits: Tensor | None = None
+    """Of lying in a large lesion that a bias could be taken for, at half resolution."""
 
 
 @dataclass(frozen=True)
@@ -102,7 +104,7 @@ def _above_noise(cosines: Cosines, bias: Tensor, share: Tensor) -> Tensor:
 class FittedField(nn.Module):
     """Takes one image at a time, of shape (1, 1, i, j, k), upright in the template's frame."""
 
-    def __init__(self, widths: Sequence[int], hyper_widths: Sequence[int], spacing: float) -> None:
+    def __init__(self, widths: Sequence[int], hyper_widths: Sequence[int], spacing: float, masses: bool) -> None:
         super().__init__()
         self.spacing = spacing
         self.encoder = Encoder(ConvNorm(4, widths[0], kernel=4, stride=2), widths)
@@ -112,6 +114,7 @@ class FittedField(nn.Module):
         self.cell_head = zeroed(nn.Conv3d(widths[0], 3, 1))
         self.flatten_head = zeroed(nn.Conv3d(widths[0], 8, 1))
         self.hypernetwork = Hypernetwork(hyper_widths, 2 * widths[0] + BANDS)
+        self.mass_head = zeroed(nn.Conv3d(widths[0], 1, 1)) if masses else None
 
     def survey(self, image: Tensor, brain: Tensor, white_logits: Tensor, *, cautious: bool = False) -> Survey:
         """`brain` is a mask of 0 and 1. Training leaves out the two guards that `cautious` adds for real scans."""
@@ -124,6 +127,7 @@ class FittedField(nn.Module):
             anatomy = (log_image - cosines.volume(first, image.shape[2:])).clamp(-_MOST_LOG, _MOST_LOG) * valid
         features = self._features(anatomy, white, valid)
         healthy_logits = white_logits + 3 * unfold_voxels(self.healthy_head(features), 2).float()
+        mass_logits = None if self.mass_head is None else 3 * self.mass_head(features).float() - 4
         trust, offset, residual = self.cell_head(features).float().chunk(3, dim=1)
         with full_precision(image.device):
             # Fit again without disease, and without what makes a tract or a thin gyrus darker than the rest.
@@ -137,7 +141,7 @@ class FittedField(nn.Module):
             residual = _on_both_sides(residual, share) if cautious else residual
             bias = bias + cosines.fit(0.1 * residual, 30 * share, bias_spreads(cosines))
             bias = _above_noise(cosines, bias, share) if cautious else bias
-        return Survey(log_image, valid, bias, features, healthy_logits, white_logits)
+        return Survey(log_image, valid, bias, features, healthy_logits, white_logits, mass_logits)
 
     def _features(self, anatomy: Tensor, white: Tensor, valid: Tensor) -> Tensor:
         # The other hemisphere is the best guide to what is disease.

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn import functional
 
 from BrainPrepLib.methods.devices import fast_precision
 from BrainPrepLib.methods.layers import blur
@@ -32,6 +33,8 @@ class FieldExample:
     diseased: Tensor
     log10_lambda: float | None = -1.0
     """None trains only what does not depend on λ, in two thirds of the time."""
+    mass: Tensor | None = None
+    """Where a large lesion has taken the brain's anatomy."""
 
 
 def target_shares(log10_lambda: float) -> list[float]:
@@ -66,6 +69,9 @@ def losses(network: CompactNetwork, example: FieldExample) -> dict[str, Tensor]:
         "healthy": 0.5 * overlap_loss(survey.healthy_logits - 20 * (1 - valid), healthy * valid),
         "shares": 3 * _shares_loss(network.field, valid.device),
     }
+    if survey.mass_logits is not None and example.mass is not None:
+        wrong = functional.binary_cross_entropy_with_logits(survey.mass_logits, halved(example.mass), reduction="none")
+        terms["mass"] = 4 * weighted_mean(wrong, halved(valid))
     if example.log10_lambda is None:
         return terms
     return terms | _at_lambda(network.field, survey, example, example.log10_lambda)

@@ -22,7 +22,7 @@ from BrainPrepLib.imaging.intensity import head_centre, level
 from BrainPrepLib.imaging.resample import shrink
 from BrainPrepLib.imaging.scan import Scan, make_scan
 from BrainPrepLib.imaging.volume import Grid, Volume
-from BrainPrepLib.methods import masks
+from BrainPrepLib.methods import doubts, masks
 from BrainPrepLib.methods.base import Logic, Progress, no_progress
 from BrainPrepLib.methods.compose import Finding, Registration
 from BrainPrepLib.methods.devices import fast_precision, full_precision
@@ -33,7 +33,7 @@ from BrainPrepLib.methods.npp.corrections import Correction, DecodedCorrection, 
 from BrainPrepLib.methods.npp.layers import cell_centres
 from BrainPrepLib.methods.npp.network import Network, NPPConfig, build_network
 from BrainPrepLib.methods.npp.spill import with_spilled_signal
-from BrainPrepLib.methods.npp.surface import find_surface
+from BrainPrepLib.methods.npp.surface import Surface, find_surface
 from BrainPrepLib.methods.registry import LAMBDA
 from BrainPrepLib.methods.settings import Settings
 from BrainPrepLib.methods.templates import Template, load_template
@@ -72,6 +72,7 @@ class _State:
     correction: Correction
     scale: float
     """What the scan's values were divided by to make the network's input."""
+    surface: Surface | None = None
 
 
 class NPPLogic(Logic):
@@ -127,6 +128,7 @@ class NPPLogic(Logic):
             measures = measures | {"template_match": alignment.match}
         signs = {"vague_ml": masks.vague(cleaned.logits)} if self.network.config.compact else {}
         edge = self.network.edge if isinstance(self.network, CompactNetwork) else None
+        surface = None
         if edge is not None and levelled is not None and (cleaned.logits.data > 0).any():
             progress(0.85, "Finding the brain's edge")
             to_mni = np.linalg.inv(mni_to_template) @ world_to_template
@@ -137,7 +139,7 @@ class NPPLogic(Logic):
             mask = masks.mask_on(scan.volume.grid, cleaned.logits)
         # Beyond the scan a network can only guess, and there is no mask to be wrong.
         signs = {name: sign.with_data(sign.data * scan.volume.grid.covers(sign.grid)) for name, sign in signs.items()}
-        measures = measures | {name: float(sign.data.sum()) * sign.grid.voxel_ml for name, sign in signs.items()}
+        measures = measures | {name: doubts.strength(sign) for name, sign in signs.items()}
         strongest = max(signs, key=lambda name: measures[name] / getattr(settings.spec.limits, name), default=None)
         border = settings.options["border"]
         return Finding(
@@ -145,11 +147,19 @@ class NPPLogic(Logic):
             masks.with_border(mask, border),
             plain_mask=mask if border else None,
             doubt=cleaned.doubt if strongest is None else signs[strongest],
+            signs=signs,
             registration=Registration(template.volume, world_to_template),
             measures=measures,
             flags=((_OFFSET,) * (offset > 0.2) + correction.flags) if settings.options["normalise"] else (),
-            state=_State(correction, look.scale),
+            state=_State(correction, look.scale, surface),
         )
+
+    def depth(self, scan: Scan, settings: Settings) -> tuple[Volume, Array]:
+        """The edge network's own answer, in millimetres from the surface, and the affine to the template."""
+        finding = self.analyse(scan, settings, no_progress)
+        state: _State = finding.state
+        assert state.surface is not None and finding.registration is not None
+        return masks.clean(state.surface.depth).logits, finding.registration.world_to_template
 
     def _segment(self, look: _Look) -> Encoding:
         with self._precision():

@@ -16,29 +16,31 @@ from BrainPrepLib.methods import masks
 from BrainPrepLib.methods.npp import edge
 from BrainPrepLib.methods.tensors import enlarge, to_array, to_tensor, upsample
 
-_MARGIN_MM = 4.0  # around the coarse mask, which is seldom too narrow
-# The network's surface still cuts a little tissue, so the mask is given room, in mm, by the mean side of a voxel. At
-# 1 mm it is the least multiple of 0.05 at which the validation scan loses under 0.25 % of its tissue, even when
-# blurred, noisy or with darker cortex. Larger voxels and thick slices hold cortex, and disease, further out.
-_ROOM_MM = {1.0: 0.25, 2.0: 1.0, 3.0: 1.3}
+_AROUND_MM = 4.0  # around the coarse mask, which is seldom too narrow
+MARGIN_MM = 0.25
+"""The network's surface still cuts a little tissue, so the mask is this much wider."""
+_MARGIN_BY_VOXEL_MM = {1.0: 0.25, 2.0: 1.0, 3.0: 1.3}  # what weights that are not told the voxel size were made for
 _USUALLY_WIDER_MM = (0.0, 1.6)  # the coarse mask, than the edge: least on diffusion and BOLD, and most on T1
 _DISPUTE_MM = 2.0
 _BRIGHTEST = 6.0  # times the head's bright end
 
 
-def room_mm(scan: Grid) -> float:
-    return float(np.interp(scan.spacing.mean(), list(_ROOM_MM), list(_ROOM_MM.values())))
+def _margin_mm(network: edge.EdgeNetwork, scan: Grid) -> float:
+    if network.voxels is not None:
+        return MARGIN_MM
+    return float(np.interp(scan.spacing.mean(), list(_MARGIN_BY_VOXEL_MM), list(_MARGIN_BY_VOXEL_MM.values())))
 
 
 @dataclass(frozen=True)
 class Surface:
-    """Both are in millimetres, on one grid of 2 mm cells along the scan's own axes."""
+    """The depths are in millimetres, on one grid of 2 mm cells along the scan's own axes."""
 
     depth: Volume
     rough_depth: Array
+    margin_mm: float
 
     def mask(self, scan: Grid) -> Patch:
-        depth = masks.clean(self.depth.with_data(self.depth.data + room_mm(scan))).logits
+        depth = masks.clean(self.depth.with_data(self.depth.data + self.margin_mm)).logits
         box = scan.box_around(depth.grid.cropped(bounding_box(depth.data > 0)))
         return Patch(scan, box, (enlarge(depth, scan.cropped(box)).data > 0).view(np.uint8))
 
@@ -68,8 +70,9 @@ def find_surface(
     device = next(network.parameters()).device
     seen = turn.apply(image, device).sub_(levelled.offset).div_(levelled.scale).clamp_(0, _BRIGHTEST)
     places = torch.cat([turn.apply(each, device) for each in edge.places_of(grid, world_to_template)], dim=1)
-    depth = turn.undo(network(seen, turn.apply(rough, device), places)[0])
-    return Surface(Volume(depth, cells.voxel_to_world), rough)
+    voxel_mm = to_tensor(scan.grid.spacing[list(turn.order)], device)[None]
+    depth = turn.undo(network(seen, turn.apply(rough, device), places, voxel_mm)[0])
+    return Surface(Volume(depth, cells.voxel_to_world), rough, _margin_mm(network, scan.grid))
 
 
 def _grid_around(logits: Volume, scan: Grid) -> Grid:
@@ -79,7 +82,7 @@ def _grid_around(logits: Volume, scan: Grid) -> Grid:
     inside = np.argwhere(logits.data > 0)
     inside = inside[:: 7 if len(inside) > 1e4 else 1]
     points = transform_points(np.linalg.inv(lattice) @ logits.voxel_to_world, inside)
-    reach = _MARGIN_MM + logits.grid.spacing.mean()
+    reach = _AROUND_MM + logits.grid.spacing.mean()
     low, high = points.min(axis=0) - reach, points.max(axis=0) + reach
     shape = np.ceil((high - low) / edge.BLOCK).astype(int) * edge.BLOCK
     return Grid(tuple(shape.tolist()), lattice @ affine(offset=np.rint((low + high - shape + 1) / 2)))
