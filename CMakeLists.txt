@@ -10,6 +10,7 @@ set(EXTENSION_DESCRIPTION "Skull stripping, bias correction and registration of 
 set(EXTENSION_ICONURL "https://example.org/BrainPrep/Resources/Icons/BrainPrep.png")
 set(EXTENSION_SCREENSHOTURLS "https://example.org/BrainPrep/docs/images/panel.png")
 set(EXTENSION_DEPENDS PyTorch)
+set(EXTENSION_LICENSE_FILE "${CMAKE_CURRENT_SOURCE_DIR}/LICENSE")
 
 find_package(Slicer REQUIRED)
 include(${Slicer_USE_FILE})
@@ -24,6 +25,8 @@ slicerMacroBuildScriptedModule(
   SCRIPTS ${library}
   RESOURCES ${resources}
   )
+# The package's own licence file is only shown by installers, so it is also put into the library.
+install(FILES LICENSE DESTINATION ${Slicer_INSTALL_QTSCRIPTEDMODULES_LIB_DIR}/BrainPrepLib COMPONENT RuntimeLibraries)
 
 include(${Slicer_EXTENSION_GENERATE_CONFIG})
 include(${Slicer_EXTENSION_CPACK})

@@ -47,9 +47,13 @@ def _load_sample(source: Any = None) -> Any:
 
 
 def _register() -> None:
-    """The sample in Sample Data, and our entry in the Data module's context menu."""
+    """The sample in Sample Data, our entry in the Data module's context menu, and our layout."""
     import SampleData
 
+    if slicer.app.layoutManager() is not None:
+        from BrainPrepLib.panel import layout_registry
+
+        layout_registry.register()
     if hasattr(slicer, "qSlicerSubjectHierarchyScriptedPlugin"):
         plugin = slicer.qSlicerSubjectHierarchyScriptedPlugin(None)
         plugin.setPythonSource(str(Path(resources.__file__).parent / "panel" / "BrainPrepSubjectHierarchyPlugin.py"))
@@ -89,18 +93,28 @@ class BrainPrepWidget(ScriptedLoadableModuleWidget):
     def cleanup(self) -> None:
         if self.panel is not None:
             self.panel.cleanup()
-            self.host.layouts.give_back()
 
 
 class BrainPrepLogic(ScriptedLoadableModuleLogic):
-    def process(self, volume: Any, method: str = "npp", **options: Any) -> dict[str, Any]:
+    def process(
+        self,
+        volume: Any,
+        method: str = "npp",
+        *,
+        template: str | Path | None = None,
+        weights: str | Path | None = None,
+        device: str = "auto",
+        **options: Any,
+    ) -> dict[str, Any]:
         """For scripts: process a volume node, wait, and return the output nodes by role."""
         from BrainPrepLib import scratch
         from BrainPrepLib.panel import requirements, slicer_host
         from BrainPrepLib.scene.scripting import process_node
 
         requirements.install(slicer_host.confirm)
-        return process_node(volume, scratch.python(), method, options)
+        return process_node(
+            volume, scratch.python(), method, options, template=template, weights=weights, device=device
+        )
 
 
 class BrainPrepTest(ScriptedLoadableModuleTest):
@@ -118,3 +132,4 @@ class BrainPrepTest(ScriptedLoadableModuleTest):
         self.assertEqual(slicer.util.arrayFromVolume(outputs["registered"]).shape, (189, 233, 197))
         # Colin27 is in MNI space already.
         self.assertLess(abs(slicer.util.arrayFromTransformMatrix(outputs["to template"])[:3, 3]).max(), 4)
+        self.delayDisplay(_("BrainPrep's self-test passed."))

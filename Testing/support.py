@@ -14,13 +14,15 @@ import nibabel as nib
 import numpy as np
 import psutil
 import pytest
+from scipy.spatial.transform import Rotation
 
 from BrainPrepLib import resources
 from BrainPrepLib.cli.main import main
 from BrainPrepLib.formats.files import read_volume
-from BrainPrepLib.imaging.geometry import transform_points
+from BrainPrepLib.imaging.geometry import affine, transform_points
 from BrainPrepLib.imaging.resample import resample, shrink
 from BrainPrepLib.imaging.scan import make_scan
+from BrainPrepLib.imaging.volume import Grid
 from BrainPrepLib.methods.settings import Settings
 from BrainPrepLib.quality.overlap import dice
 from BrainPrepLib.study.batch import shared_engine
@@ -35,6 +37,23 @@ needs_data = pytest.mark.skipif(not DATA.is_dir(), reason="the public scans (../
 def head(spacing=2.0):
     """The sample, coarser so that tests are quick."""
     return shrink(read_volume(resources.SAMPLE), spacing)
+
+
+@functools.cache
+def clinical(spacing=2.0, slices=6.0, degrees=(16, -7, 9), axis=2):
+    """The sample as a clinic scans it: a tilted stack of thick slices, brighter towards the patient's right."""
+    sizes = np.where(np.arange(3) == axis, slices, spacing)
+    turn = affine(Rotation.from_euler("xyz", degrees, degrees=True).as_matrix(), [0, -17, 12])
+    shape = np.rint(np.array([186, 228, 186]) / sizes).astype(int)
+    fine = np.where(np.arange(3) == axis, 3, 1)
+    scan = shrink(resample(head(), Grid.centred(tuple((shape * fine).tolist()), sizes / fine, 0).moved(turn)), sizes)
+    bias = np.exp(np.linspace(-0.4, 0.4, shape[0], dtype=np.float32))[:, None, None]
+    return scan.with_data(np.asfortranarray(scan.data * bias))
+
+
+@functools.cache
+def clinical_result():
+    return analyse(clinical()).result()
 
 
 def analyse(volume, method="npp", **options):
@@ -57,14 +76,15 @@ def save(volume, path):
     return path
 
 
-def study(folder, count=3):
+def study(folder, count=3, scan=None):
     """Scans that differ, so that their digests do."""
-    return [save(head(3.0).with_data(head(3.0).data * (n + 1)), folder / f"case{n}.nii") for n in range(count)]
+    scan = scan or head(3.0)
+    return [save(scan.with_data(scan.data * (n + 1)), folder / f"case{n}.nii") for n in range(count)]
 
 
-def released(folder):
-    """What release 0.2 stored, unpacked. Testing/data/README.md says what is in it."""
-    shutil.unpack_archive(ROOT / "Testing/data/released-0.2.zip", folder)
+def released(folder, version="0.2"):
+    """What an earlier release stored, unpacked. Testing/data/README.md says what is in it."""
+    shutil.unpack_archive(ROOT / f"Testing/data/released-{version}.zip", folder)
     return folder
 
 

@@ -1,19 +1,24 @@
 """Working the panel as a person would, in the viewer or in the Slicer application."""
 
 import sys
+import tempfile
 import time
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 
 import numpy as np
+import psutil
 import slicer
 import vtk
+from PIL import Image
 from vtk.util.numpy_support import vtk_to_numpy
 
-from BrainPrepLib.imaging.volume import Patch
+from BrainPrepLib.imaging.resample import resample
+from BrainPrepLib.imaging.volume import Grid, Patch
 from BrainPrepLib.methods.settings import Settings
 from BrainPrepLib.panel.binding import qt
-from BrainPrepLib.scene import nodes
+from BrainPrepLib.scene import nodes, slices
 from BrainPrepLib.scene.outputs import SEGMENT, add_scan_node
+from BrainPrepLib.worker.slots import Kind
 
 IN_SLICER = "PythonQt" in sys.modules
 
@@ -21,23 +26,28 @@ IN_SLICER = "PythonQt" in sys.modules
 class User:
     def __init__(self, window, panel, host):
         self.window, self.panel, self.host, self.scene = window, panel, host, host.scene
-        self.controller, self.reviewer = panel.controller, panel.reviewer
+        self.desk, self.screen, self.reviewer = panel.desk, panel.screen, panel.reviewer
         self.questions, self.answer = [], False
         host.confirm = lambda question: self.questions.append(question) or self.answer
 
+    def do(self, action, *arguments):
+        self.panel.guard(lambda: action(*arguments))()
+
     def start_afresh(self):
         """As after a restart, but with the worker still warm."""
-        self.reviewer.close()
+        self.do(self.reviewer.close)
         self.panel.finish_saving()
         self.scene.Clear(0)
         self.questions[:], self.answer = [], False
-        self.reviewer.name, self.reviewer.warning = "reader", ""
+        self.do(self.panel.rater.rename, "reader")
+        self.do(self.reviewer.warn, "")
         self.panel.worklist.filter.setCurrentIndex(0)
         self.panel.worklist.blind.setChecked(False)
-        self.controller.configure(Settings())
-        views = self.controller.views
-        views.current, views.light_box, views.overlay = "mask", False, True
-        self.controller.show_views(insist=True)
+        self.panel.result.plane.setCurrentIndex(0)
+        self.do(self.desk.configure, Settings())
+        views = self.screen.views
+        views.light_box, views.overlay = False, True
+        self.do(self.screen.show_view, "mask")
         self.panel.show_page(self.panel.process)
         self.activate()
         self.pause(0.05)
@@ -54,14 +64,51 @@ class User:
             assert time.monotonic() < end, self.said
             self.pause(0.02)
 
-    def wait(self, prefixes=("scan:result", "scan:score", "save:", "open:")):
+    def wait(self, *kinds):
         """Until the worker has no such tasks. By default the slider's knots may still be on their way."""
+        kinds = kinds or set(Kind) - {Kind.KNOT, Kind.WARM_UP}
         for _ in range(3):
             self.pause(0.02)
-            self.until(lambda: not any(map(self.controller.worker.has, prefixes)))
+            self.until(lambda: not self.desk.worker.has(*kinds))
 
     def wait_for_knots(self):
-        self.wait([""])
+        self.wait(*Kind)
+
+    def kill_worker(self):
+        """The worker itself, which under Slicer is the launcher's child."""
+        if self.desk.worker.pid is not None:
+            with suppress(psutil.NoSuchProcess):
+                process = psutil.Process(self.desk.worker.pid)
+                [process, *(c for c in process.children() if "BrainPrepLib" in " ".join(c.cmdline()))][-1].kill()
+
+    def drag_lambda(self, *ticks, release=True):
+        slider = self.panel.live.slide
+        slider.setSliderDown(True)
+        for tick in ticks:
+            slider.setValue(tick)
+        slider.setSliderDown(not release)
+
+    def type_into(self, box, text):
+        box.setFocus()
+        box.selectAll()
+        for key in f"{text}\r":
+            self.press(key)
+
+    def load(self, volume, name="loaded"):
+        """As Slicer's Add Data does: the volume fills the views."""
+        node = add_scan_node(self.scene, name, Patch.filling(volume))
+        self.put_in_views(node)
+        return node
+
+    def put_in_views(self, node):
+        for composite in nodes.of_class(self.scene, "vtkMRMLSliceCompositeNode"):
+            composite.SetBackgroundVolumeID(node.GetID())
+
+    def set_window(self, low, high, view="Red"):
+        """As a drag in the view does. The numbers are multiples of the top of the window that it has."""
+        shown = self.background(view).GetDisplayNode()
+        shown.SetWindowLevelMinMax(low * shown.GetWindowLevelMax(), high * shown.GetWindowLevelMax())
+        self.pause(0.15)
 
     def click(self, button):
         self.until(button.isEnabled)
@@ -82,7 +129,7 @@ class User:
         self.wait()
 
     def open(self, source):
-        self.panel.guard(lambda: self.panel.worklist.open(source))()
+        self.do(self.panel.worklist.open, source)
         self.wait()
         return self
 
@@ -94,16 +141,59 @@ class User:
         table, column = self.panel.worklist.table, self.panel.worklist._headings.index(heading)
         return [table.item(row, column).text() for row in range(table.property("rowCount"))]
 
-    def erase_top(self):
-        """As Segment Editor does it: through the segmentation modifier."""
+    def stroke(self, share=0.25):
+        """Erase the top of the mask as Segment Editor does it: through the segmentation modifier."""
         eraser = slicer.vtkOrientedImageData()
         self.output("mask").GetBinaryLabelmapRepresentation(SEGMENT, eraser)
         voxels = nodes._view(eraser)
-        voxels[:, :, -voxels.shape[2] // 4 :] = 0
+        voxels[:, :, -int(np.ceil(voxels.shape[2] * share)) :] = 0
         slicer.vtkSlicerSegmentationsModuleLogic.SetBinaryLabelmapToSegment(eraser, self.output("mask"), SEGMENT)
-        before = self.controller.state.result
-        self.until(lambda: self.controller.state.result is not before)
+
+    def erase_top(self):
+        before = self.result
+        self.stroke()
+        self.until(lambda: self.result is not before)
         self.wait()
+
+    @property
+    def result(self):
+        return self.desk.work.result
+
+    @property
+    def mask(self):
+        """As the scene holds it."""
+        return self.screen.outputs.mask()
+
+    @property
+    def position(self):
+        return slices.meeting_point(self.scene)
+
+    @property
+    def named(self):
+        return self.panel.status.case.property("text")
+
+    def background(self, view="Red"):
+        return self.scene.GetNodeByID(self.layers(view).GetBackgroundVolumeID())
+
+    def caption(self, view="Red"):
+        self.pause(0.1)
+        label = self.panel.captions.overlays[view].title
+        return label.property("text") if label.isVisible() else ""
+
+    def picture(self, widget):
+        """All that is drawn in a widget, or in the view of that name, with what lies over it."""
+        self.pause(0.12)
+        widget = self.host.view_widgets()[widget] if isinstance(widget, str) else widget
+        with tempfile.TemporaryDirectory() as folder:
+            widget.grab().save(f"{folder}/picture.bmp")
+            with Image.open(f"{folder}/picture.bmp") as image:
+                return np.asarray(image.convert("RGB")).astype(int)
+
+    def under(self, volume, view="Red", order=1):
+        """A volume's values at each pixel of a view, top row first."""
+        columns, rows, _ = self.view(view).GetDimensions()
+        plane = Grid((columns, rows, 1), slices.pixel_to_world(self.view(view)))
+        return resample(volume, plane, order=order).data[:, ::-1, 0].T
 
     @contextmanager
     def files_in(self, folder):
@@ -118,7 +208,7 @@ class User:
         yield
 
     def output(self, role):
-        return self.controller.outputs.get(role)
+        return self.screen.outputs.get(role)
 
     def voxels(self, role):
         return nodes.voxels(self.output(role)).copy()
@@ -134,7 +224,7 @@ class User:
 
     @property
     def error(self):
-        return self.controller.error
+        return self.desk.board.error
 
     @property
     def said(self):
@@ -165,7 +255,7 @@ class ViewerUser(User):
         QTest.keyClick(target, qt.Qt.Key_Return if key == "\r" else key)
 
     def choose(self, selector, node):
-        self.pause(0.03)
+        self.pause(0.06)
         index = selector.widget.findText(node.GetName())
         selector.widget.setCurrentIndex(index)
         selector.widget.activated.emit(index)
@@ -180,8 +270,15 @@ class ViewerUser(User):
         )
         qt.QApplication.sendEvent(widget, turn)
 
+    def scroll(self, view):
+        place, none = qt.QPointF(50, 50), qt.Qt.NoModifier
+        turn = qt.QWheelEvent(
+            place, place, qt.QPoint(), qt.QPoint(0, 120), qt.Qt.NoButton, none, qt.Qt.NoScrollPhase, False
+        )
+        qt.QApplication.sendEvent(self.host.views[view], turn)
+
     def close(self):
-        self.controller.unsaved.clear()
+        self.desk.forget_unsaved()
         self.window.close()
 
 
@@ -228,6 +325,9 @@ class SlicerUser(User):
     def turn_wheel(self, widget):
         turn = qt.QWheelEvent(qt.QPointF(5, 5), -360, qt.Qt.NoButton, qt.Qt.NoModifier)
         qt.QApplication.sendEvent(widget, turn)
+
+    def scroll(self, view):
+        slicer.app.layoutManager().sliceWidget(view).sliceView().interactor().MouseWheelForwardEvent()
 
     def close(self):
         self.start_afresh()

@@ -56,6 +56,35 @@ class Grid:
         """The array axis nearest a world axis: 0 for right, 1 for anterior, 2 for superior."""
         return int(np.argmax(np.abs(self.voxel_to_world[world_axis, :3]) / self.spacing))
 
+    @property
+    def upright_axes(self) -> tuple[int, ...]:
+        """The array axes that run most nearly right, anterior and superior; each is named once."""
+        cosines = np.abs(self.voxel_to_world[:3, :3]) / self.spacing
+        return max(itertools.permutations(range(3)), key=lambda axes: cosines[range(3), axes].sum())
+
+    @property
+    def acquired_axis(self) -> int:
+        """The axis across the slices as they were scanned: that of the thickest voxels, else the one most upright."""
+        thickest = int(self.spacing.argmax())
+        if min(self.shape) == 1:
+            return self.slice_axis
+        return thickest if self.spacing[thickest] > 1.4 * np.median(self.spacing) else self.upright_axes[2]
+
+    def own_directions(self) -> Array:
+        """The rotation whose columns are this grid's own right, anterior and superior.
+
+        If the grid is sheared, the plane of its slices is kept.
+        """
+        axes = list(self.upright_axes)
+        order = sorted(range(3), key=lambda n: axes[n] == self.acquired_axis)
+        directions = np.empty((3, 3))
+        directions[:, order] = np.linalg.qr(self.voxel_to_world[:3, axes][:, order])[0]
+        return np.asarray(directions * np.where(directions.diagonal() < 0, -1, 1))
+
+    def nearest_centre(self, point: ArrayLike) -> Array:
+        """The centre of the voxel that holds a world point, if the lattice went on without end."""
+        return transform_points(self.voxel_to_world, np.rint(transform_points(self.world_to_voxel, point)))
+
     def moved(self, world_to_new_world: Array) -> "Grid":
         return Grid(self.shape, world_to_new_world @ self.voxel_to_world)
 
@@ -147,6 +176,10 @@ class Patch:
 
     def with_data(self, data: Array) -> "Patch":
         return Patch(self.grid, self.box, data)
+
+    def following(self, grid: Grid) -> "Patch":
+        """The same voxels where their scan, whose grid that now is, has been moved. Itself if the scan is another."""
+        return Patch(grid, self.box, self.data) if grid.shape == self.grid.shape else self
 
     def part(self) -> Volume:
         """The box as a 3D volume of its own; for a series, the mean frame."""

@@ -9,6 +9,8 @@ from torch.nn import functional
 
 from BrainPrepLib.errors import BrainPrepError
 
+_NO_MEMORY = "ran out of memory"
+
 
 def choose_device(name: str) -> torch.device:
     """Resolve `auto` to CUDA, then MPS, then the CPU, and check that a named device is there."""
@@ -21,10 +23,14 @@ def choose_device(name: str) -> torch.device:
 
 
 def working_device(name: str) -> tuple[torch.device, str]:
-    """`choose_device`, but the CPU and a notice if that device cannot do what the networks need."""
+    """`choose_device`, but the CPU if that device cannot do what the networks need.
+
+    A notice says so if the device was asked for by name, or is only short of memory. For `auto`, a GPU that can
+    never work is simply not there.
+    """
     device = choose_device(name)
     notice = "" if device.type == "cpu" else _trial(device.type)
-    return torch.device("cpu") if notice else device, notice
+    return torch.device("cpu") if notice else device, notice if name != "auto" or _NO_MEMORY in notice else ""
 
 
 @functools.cache
@@ -46,7 +52,7 @@ def is_device_failure(device: torch.device, error: Exception) -> bool:
 
 def fallback_notice(kind: str, error: Exception) -> str:
     cause = (
-        "ran out of memory"
+        _NO_MEMORY
         if "out of memory" in str(error).lower()
         else f"failed ({str(error).strip().partition(chr(10))[0][:100]})"
     )

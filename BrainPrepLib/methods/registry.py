@@ -42,6 +42,18 @@ class Option:
     def caution_at(self, value: float) -> str:
         return self.caution if value < float(self.default) else ""
 
+    @property
+    def ladder(self) -> list[float]:
+        """The values that a live option's keys step through: an eighth of the slider apart, from the default."""
+        low, high = self.limits
+        rungs = (float(f"{float(self.default) * (high / low) ** (n / 8):.3g}") for n in range(-8, 9))
+        return [low, *(rung for rung in rungs if 1.05 * low < rung < high / 1.05), high]
+
+    def step(self, value: float, direction: int) -> float:
+        """The next rung of the ladder above or below. One that is hardly another value is passed over."""
+        beyond = [rung for rung in self.ladder[::direction] if direction * math.log(rung / value) > 0.06]
+        return beyond[0] if beyond else self.ladder[::direction][-1]
+
     def check(self, value: object) -> Value:
         kind = type(self.default)
         if kind is float and isinstance(value, int | float) and not isinstance(value, bool):

@@ -1,11 +1,13 @@
 """What every method returns."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
-from BrainPrepLib.imaging.geometry import Array
-from BrainPrepLib.imaging.volume import Patch, Volume
+import numpy as np
+
+from BrainPrepLib.imaging.geometry import Array, transform_points
+from BrainPrepLib.imaging.volume import Grid, Patch, Volume
 from BrainPrepLib.methods.settings import Settings
 
 
@@ -48,6 +50,19 @@ class Result:
     @property
     def status(self) -> str:
         return "check" if self.flags else "ok"
+
+    def following(self, grid: Grid) -> "Result":
+        """For its scan after a move, which `grid` now describes. What is in the template's space stays there."""
+        was = self.images["mask"].grid
+        if grid.shape != was.shape or grid.matches(was):
+            return self
+        move, point = grid.voxel_to_world @ was.world_to_voxel, self.doubtful_point
+        return replace(
+            self,
+            images={role: each if role == "registered" else each.following(grid) for role, each in self.images.items()},
+            to_template=None if self.to_template is None else self.to_template @ np.linalg.inv(move),
+            doubtful_point=None if point is None else transform_points(move, point),
+        )
 
     def volume(self, name: str) -> Volume | None:
         """An output on its whole grid, or None if the method did not make it."""

@@ -1,8 +1,11 @@
 """The page that scores the mask against a reference."""
 
+from pathlib import Path
+
 from BrainPrepLib.panel.binding import qt
 from BrainPrepLib.panel.section import PanelContext, Section, plain_label, row
 from BrainPrepLib.panel.words import _
+from BrainPrepLib.scene import parameters, slices
 
 _LABELS = ["vtkMRMLLabelMapVolumeNode", "vtkMRMLScalarVolumeNode"]
 
@@ -19,10 +22,8 @@ class CompareSection(Section):
             button.setSizePolicy(qt.QSizePolicy.Fixed, qt.QSizePolicy.Fixed)
         self.form.addRow(_("Reference:"), row(self.reference, self.in_use, self.from_scene, self.file))
         tip = _("Give both label maps for Dice by structure, after registration")
-        self.form.addRow(_("Scan's labels:"), self.companion("labels", _LABELS, tip, self.controller.score))
-        self.form.addRow(
-            _("Template's labels:"), self.companion("template_labels", _LABELS, tip, self.controller.score)
-        )
+        self.form.addRow(_("Scan's labels:"), self.companion("labels", _LABELS, tip))
+        self.form.addRow(_("Template's labels:"), self.companion("template_labels", _LABELS, tip))
         self.worst = self.button(_("Go to worst"), self._go_to_worst, _("Centre the views on the largest disagreement"))
         self.form.addRow(self.worst)
         self.metrics = plain_label()
@@ -39,36 +40,38 @@ class CompareSection(Section):
         }
 
     def _score(self) -> None:
-        self.controller.views.current = "agreement"
-        self.controller.score(show=True)
+        self.screen.views.current = "agreement"
+        self.desk.scoring.show_when_known()
 
     def _choose_file(self) -> None:
-        if (path := self.ask_file(_("Choose a reference mask or label map"))) is not None:
-            self.controller.parameters.set_companion("reference", None)
-            self.controller.state.reference_files["reference"] = path
+        scan = self.screen.node
+        if scan is not None and (path := self.ask_file(_("Choose a reference mask or label map"))) is not None:
+            parameters.set_companion(scan, "reference", None)
+            self.screen.report()
+            self.desk.scoring.use_file("reference", path)
             self._score()
 
     def _drop_file(self) -> None:
-        self.controller.state.reference_files.pop("reference", None)
-        self.controller.score()
+        self.desk.scoring.use_file("reference", None)
+        self.board.note_change()
 
     def _go_to_worst(self) -> None:
-        comparison = self.controller.state.comparison
+        comparison = self.desk.scoring.comparison
         if comparison is not None and comparison.worst_point is not None:
-            self.controller.views.current = "agreement"
-            self.controller.show_views()
-            self.controller.views.jump(comparison.worst_point, self.controller.parameters.source)
+            self.screen.show_view("agreement")
+            slices.centre_on(self.screen.scene, self.screen.to_shown(comparison.worst_point))
 
     def refresh(self) -> None:
         super().refresh()
-        state = self.controller.state
-        file = None if self.controller.parameters.companion("reference") else state.reference_files.get("reference")
-        self.in_use.setText("" if file is None else file.name)
+        scoring, metrics = self.desk.scoring, self.desk.scoring.metrics
+        file = None if self.chosen_companion("reference") else scoring.own_references.get("reference")
+        self.in_use.setText("" if file is None else file.name if isinstance(file, Path) else _("as the scene kept it"))
         self.reference.setVisible(file is None)
         for widget in (self.in_use, self.from_scene):
             widget.setVisible(file is not None)
-        self.worst.setEnabled(state.comparison is not None and state.comparison.worst_point is not None)
-        shown = {title: state.metrics[name] for name, title in self._titles.items() if name in state.metrics}
-        shown |= {name[6:]: value for name, value in state.metrics.items() if name.startswith("dice: ")}
+        self.file.setEnabled(self.screen.node is not None)
+        self.worst.setEnabled(scoring.comparison is not None and scoring.comparison.worst_point is not None)
+        shown = {title: metrics[name] for name, title in self._titles.items() if name in metrics}
+        shown |= {name[6:]: value for name, value in metrics.items() if name.startswith("dice: ")}
         parts = [f"{title} {value:.3f}".replace(" ", "\N{NO-BREAK SPACE}") for title, value in shown.items()]
         self.metrics.setText(" · ".join(parts))

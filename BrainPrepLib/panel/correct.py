@@ -13,12 +13,14 @@ class CorrectSection(Section):
         in_slicer = self.host.has_segment_editor
         tip = _("Paint the mask; the results follow") if in_slicer else _("Open this study in 3D Slicer to paint")
         self.edit = self.button(_("Edit in Segment Editor"), self._edit, tip)
-        self.reset = self.button(_("Reset mask"), self.controller.reset_mask, _("Go back to the network's mask"))
+        self.reset = self.button(
+            _("Reset mask"), lambda: self.desk.work.reset_mask(), _("Go back to the network's mask")
+        )
         tip = _("Centre the views where the mask is most likely to be wrong")
-        self.doubt = self.button(_("Go to doubt (D)"), self.controller.go_to_doubt, tip)
+        self.doubt = self.button(_("Go to doubt (D)"), self.screen.go_to_doubt, tip)
         self.form.addRow(row(self.doubt, self.edit, self.reset))
         tip = _("Move the mask's whole surface inwards or outwards")
-        self.grow = self.slider((-_TICKS, _TICKS), tip, self._show_margin, lambda: self.controller.grow(self._margin()))
+        self.grow = self.slider((-_TICKS, _TICKS), tip, self._show_margin, lambda: self.desk.work.grow(self._margin()))
         self.grow.setPageStep(1)
         self.margin = qt.QLabel()
         self.margin.setMinimumWidth(70)
@@ -28,7 +30,7 @@ class CorrectSection(Section):
         self.form.addRow(hint)
 
     def _step_mm(self) -> float:
-        return 0.1 if self.controller.parameters.settings.spec.rodent else 0.5
+        return 0.1 if self.desk.settings.spec.rodent else 0.5
 
     def _margin(self) -> float:
         return float(self.grow.property("value") * self._step_mm())
@@ -37,21 +39,19 @@ class CorrectSection(Section):
         self.margin.setText(f"{self._margin():+.1f} mm")
 
     def _edit(self) -> None:
-        if (outputs := self.controller.outputs) is not None:
-            views = self.controller.views
-            views.current, views.overlay, views.light_box = "mask", True, False
-            self.controller.show_views()
+        if (outputs := self.screen.outputs) is not None:
+            self.screen.views.overlay = True
+            self.screen.views.current = "mask"
+            self.screen.show()
             self.host.open_segment_editor(outputs.get("mask"), outputs.source)
 
     def refresh(self) -> None:
-        outputs, state = self.controller.outputs, self.controller.state
-        has_mask = outputs is not None and outputs.get("mask") is not None
+        work = self.desk.work
+        recipe, has_mask = work.recipe, work.mask is not None
         self.edit.setEnabled(has_mask and self.host.has_segment_editor)
-        self.reset.setEnabled(state.edits.mask is not None)
+        self.reset.setEnabled(work.has_edits)
         self.grow.setEnabled(has_mask)
         self.doubt.setEnabled(has_mask)
         if not self.grow.isSliderDown():
-            task = None if state.wanted is None else state.wanted.task
-            margin = state.edits.margin_mm if task is None else task.margin_mm + task.grow_mm
-            self.grow.setValue(round(margin / self._step_mm()))
+            self.grow.setValue(0 if recipe is None else round((recipe.margin_mm + recipe.grow_mm) / self._step_mm()))
         self._show_margin()

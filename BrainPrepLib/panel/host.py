@@ -36,11 +36,17 @@ class Host(Protocol):
     def plot(self, on_click: Callable[[float], None]) -> Plot:
         """A line chart; `on_click` gets the value on its horizontal axis."""
 
-    def arrange(self, arrangement: str, insist: bool) -> None:
-        """One of those in `scene.views`. Unless told to insist, leave a layout that the user has chosen since."""
+    def arrange(self, arrangement: str, insist: bool, first: str) -> None:
+        """One of those in `scene.views`. Unless told to insist, leave a layout that the user has chosen since.
+
+        If one slice view is larger than the others, it should be the one named `first`.
+        """
+
+    def view_widgets(self) -> dict[str, Any]:
+        """Those in sight: the slice views by their names, and any 3D views by other names."""
 
     def make_room(self, panel: Any) -> None:
-        """A review begins: fold away what keeps the panel from being seen whole."""
+        """Fold away what keeps the panel from being seen whole."""
 
     def shows_3d(self) -> bool: ...
 
@@ -52,5 +58,8 @@ class Host(Protocol):
         """Ask, then install what is missing. Raises `BrainPrepError` if refused or failed."""
 
     def confirm(self, question: str) -> bool: ...
+
+    def offer_to_segment_editor(self, segmentation: Node | None, source: Node | None) -> None:
+        """Make this what Segment Editor opens with, unless the user has a segmentation of their own in it."""
 
     def open_segment_editor(self, segmentation: Node, source: Node) -> None: ...

@@ -6,8 +6,8 @@ from BrainPrepLib.methods.settings import Settings
 from BrainPrepLib.panel.binding import qt
 from BrainPrepLib.panel.section import PanelContext, Section, row
 from BrainPrepLib.panel.words import _
-from BrainPrepLib.worker.client import Priority
-from BrainPrepLib.worker.tasks import WarmUp
+from BrainPrepLib.scene.nodes import ROLE
+from BrainPrepLib.scene.outputs import CORRECTED, ORIGINAL, scan_of
 
 VOLUMES = ["vtkMRMLScalarVolumeNode"]
 
@@ -15,10 +15,7 @@ VOLUMES = ["vtkMRMLScalarVolumeNode"]
 class ProcessSection(Section):
     def __init__(self, context: PanelContext) -> None:
         super().__init__(context)
-        self.automatic_device = ""
-        self.volume = self.host.node_selector(
-            VOLUMES, self.guard(lambda: self.controller.select(self.volume.current()))
-        )
+        self.volume = self.host.node_selector(VOLUMES, self.guard(self._choose_volume))
         self.sample = self.button(_("Sample"), self._load_sample, _("Load the Colin27 head"))
         self.sample.setSizePolicy(qt.QSizePolicy.Fixed, qt.QSizePolicy.Fixed)
         self.form.addRow(_("Volume:"), row(self.control(self.volume.widget, _("The scan to process")), self.sample))
@@ -36,58 +33,56 @@ class ProcessSection(Section):
             self.form.addRow(extras[role][0], widget)
 
         self.apply = self.button(_("Apply"), self.run, _("Process the volume"))
-        self.cancel = self.button(_("Cancel"), self.controller.cancel, _("Stop at once"))
+        self.cancel = self.button(_("Cancel"), self.desk.cancel, _("Stop at once"))
         self.save = self.button(_("Save…"), self.ask_and_save, _("Write the result into a folder, as NIfTI files"))
         self.progress = qt.QProgressBar()
         self.form.addRow(row(self.apply, self.cancel, self.save))
         self.form.addRow(self.progress)
 
+    def _choose_volume(self) -> None:
+        """A picture of a scan that is there only for the views stands for that scan."""
+        node = self.volume.current()
+        is_picture = node is not None and node.GetAttribute(ROLE) in (CORRECTED, ORIGINAL)
+        self.screen.choose(scan_of(node) if is_picture else node)
+
     def _choose_method(self) -> None:
         name = list(METHODS)[self.method.property("currentIndex")]
-        self.controller.configure(Settings(name, device=self.controller.parameters.settings.device))
+        self.desk.configure(Settings(name, device=self.desk.settings.device))
         self.warm_up()
 
     def _load_sample(self) -> None:
-        self.controller.select(self.host.load_volume(resources.SAMPLE, "Colin27"))
+        self.screen.choose(self.host.load_volume(resources.SAMPLE, "Colin27"))
 
     def warm_up(self) -> None:
-        """Start the worker while the user is still choosing, and learn which device is the automatic one."""
-        settings = self.controller.parameters.settings
-
-        def found(device: str) -> None:
-            self.automatic_device = device if settings.device == "auto" else self.automatic_device
-            self.controller.on_change()
-
         if self.host.requirements_met():
-            self.controller.worker.submit("warm up", WarmUp(settings), found, lambda message: None, Priority.IDLE)
+            self.desk.warm_up()
 
     def run(self) -> None:
         self.host.install_requirements()
-        discard = self.controller.has_edits() and self.host.confirm(
+        discard = self.desk.work.has_edits and self.host.confirm(
             _("You have edited this mask. Replace your edits with the network's mask? No keeps and uses them.")
         )
-        self.controller.apply(keep_edits=not discard)
+        self.desk.work.apply(keep_edits=not discard)
         self.warm_up()
 
     def ask_and_save(self) -> None:
         if (out := self.ask_folder(_("Choose where the result's folder goes"))) is not None:
-            self.controller.save_as(out)
+            self.desk.save_as(out)
 
     def refresh(self) -> None:
         super().refresh()
-        parameters = self.controller.parameters
-        settings = parameters.settings
-        self.volume.select(parameters.source)
+        settings, busy = self.desk.settings, self.desk.busy
+        self.volume.select(self.screen.node)
         self.method.setCurrentIndex(list(METHODS).index(settings.method))
         for role, widget in self._extras.items():
             self.show_row(widget, role in settings.spec.companions)
-        self.apply.setEnabled(parameters.source is not None and not self.controller.busy)
-        self.cancel.setEnabled(self.controller.busy)
-        self.save.setEnabled(self.controller.shown_settings is not None)
+        self.apply.setEnabled(self.desk.source is not None and not busy)
+        self.cancel.setEnabled(busy)
+        self.save.setEnabled(self.desk.work.result is not None)
         self.show_progress()
 
     def show_progress(self) -> None:
-        fraction, message = self.controller.worker.progress
-        self.progress.setEnabled(self.controller.busy)
-        self.progress.setValue(round(100 * fraction) if self.controller.busy else 0)
-        self.progress.setFormat(_(message or "Starting") if self.controller.busy else "")
+        (fraction, message), busy = self.desk.worker.progress, self.desk.busy
+        self.progress.setEnabled(busy)
+        self.progress.setValue(round(100 * fraction) if busy else 0)
+        self.progress.setFormat(_(message or "Starting") if busy else "")

@@ -3,14 +3,20 @@
 import importlib
 import importlib.metadata
 import importlib.util
-import logging
+import io
+import os
+import subprocess
+import sys
+import tempfile
 import threading
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, redirect_stdout
+from functools import partial
+from pathlib import Path
 
 import slicer
 
-from BrainPrepLib.errors import BrainPrepError
+from BrainPrepLib.errors import BrainPrepError, describe
 from BrainPrepLib.panel.binding import qt
 from BrainPrepLib.panel.words import _
 
@@ -21,6 +27,7 @@ _PACKAGES = {
     "dcm2niix": "dcm2niix>=1.0.20250506",
     "threadpoolctl": "threadpoolctl>=3.1",
 }
+_CONSTRAINT = "PIP_CONSTRAINT"
 _installing = threading.Lock()
 
 
@@ -61,17 +68,18 @@ def _install(wanted: list[str], confirm: Callable[[str], bool]) -> None:
         raise BrainPrepError(
             _("BrainPrep cannot run without {names}. It will ask again next time.").format(names=names)
         )
-    with _progress(_("Installing {names}…").format(names=names)):
+    with _progress(_("Installing {names}…").format(names=names)) as output, _numpy_pinned(), _one_dialog():
         if "torch" in wanted:
-            _install_torch()
+            _install_torch(output)
         if others := [_PACKAGES[name] for name in wanted if name != "torch"]:
             try:
                 slicer.util.pip_install(others)
             except Exception as error:
                 advice = _(
-                    "Installing failed. Check the network, or type slicer.util.pip_install({names}) in the console."
+                    "Installing failed: {cause} Check the network, or type slicer.util.pip_install({names}) in the "
+                    "console."
                 )
-                raise BrainPrepError(advice.format(names=others)) from error
+                raise BrainPrepError(advice.format(cause=output.cause(error), names=others)) from error
     importlib.invalidate_caches()
     if missing():
         raise BrainPrepError(
@@ -79,27 +87,74 @@ def _install(wanted: list[str], confirm: Callable[[str], bool]) -> None:
         )
 
 
+class _Output(io.TextIOBase):
+    """Takes what pip prints, on its way to the console."""
+
+    def __init__(self, on_line: Callable[[str], None]) -> None:
+        self._console, self._on_line = sys.stdout, on_line
+        self._lines: list[str] = []
+
+    def write(self, text: str) -> int:
+        self._console.write(text)
+        for line in filter(None, map(str.strip, text.splitlines())):
+            self._lines.append(line)
+            self._on_line(line)
+        return len(text)
+
+    def cause(self, error: Exception) -> str:
+        """pip's own words if it was pip that failed: the exception has only its exit status."""
+        errors = [line for line in self._lines if "error" in line.lower()] or self._lines
+        is_pips = isinstance(error, subprocess.CalledProcessError) and errors
+        return (errors[-1] if is_pips else describe(error))[:300].rstrip(".") + "."
+
+
 @contextmanager
-def _progress(title: str) -> Iterator[None]:
-    """A dialog that holds off other clicks, and shows pip's latest line, which Slicer logs."""
-    dialog, handler = qt.QProgressDialog(), logging.Handler()
+def _progress(title: str) -> Iterator[_Output]:
+    """A dialog that holds off other clicks, and shows pip's latest line."""
+    dialog, label = qt.QProgressDialog(), qt.QLabel()
+    label.setTextFormat(qt.Qt.PlainText)
+    dialog.setLabel(label)
     dialog.setWindowTitle("BrainPrep")
     dialog.setWindowModality(qt.Qt.ApplicationModal)
     dialog.setCancelButton(None)
     dialog.setRange(0, 0)
     dialog.setLabelText(title)
-    handler.emit = lambda record: dialog.setLabelText(f"{title}\n{record.getMessage()[:80]}")  # type: ignore[method-assign]
-    logging.getLogger().addHandler(handler)
     dialog.show()
     qt.QApplication.processEvents()
     try:
-        yield
+        with redirect_stdout(_Output(lambda line: dialog.setLabelText(f"{title}\n{line[:80]}"))) as output:
+            yield output
     finally:
-        logging.getLogger().removeHandler(handler)
         dialog.close()
 
 
-def _install_torch() -> None:
+@contextmanager
+def _numpy_pinned() -> Iterator[None]:
+    """For every pip that starts meanwhile, the PyTorch extension's too. Slicer's own modules need this very NumPy."""
+    before = os.environ.get(_CONSTRAINT)
+    with tempfile.TemporaryDirectory() as folder:
+        pin = Path(folder) / "constraints.txt"
+        pin.write_text(f"numpy=={importlib.metadata.version('numpy')}\n")
+        os.environ[_CONSTRAINT] = " ".join(filter(None, [before, pin.as_uri()]))  # pip splits at spaces
+        try:
+            yield
+        finally:
+            os.environ.pop(_CONSTRAINT) if before is None else os.environ.update({_CONSTRAINT: before})
+
+
+@contextmanager
+def _one_dialog() -> Iterator[None]:
+    """From 5.12 Slicer opens a dialog of its own for each call of pip, whoever makes it, unless it is told not to."""
+    plain = slicer.util.pip_install
+    if importlib.util.find_spec("slicer.packaging") is not None:
+        slicer.util.pip_install = partial(plain, show_progress=False)
+    try:
+        yield
+    finally:
+        slicer.util.pip_install = plain
+
+
+def _install_torch(output: _Output) -> None:
     try:
         import PyTorchUtils
     except ImportError:
@@ -109,7 +164,10 @@ def _install_torch() -> None:
     try:
         PyTorchUtils.PyTorchUtilsLogic().installTorch(askConfirmation=False, torchVersionRequirement=">=2.2")
     except Exception as error:
-        advice = _(
-            "PyTorch could not be installed. Uninstall and install it in the PyTorch Utils module, then try again."
-        )
-        raise BrainPrepError(advice) from error
+        importlib.invalidate_caches()
+        if "torch" in missing():  # else only a later step failed, such as one that wants an older NumPy
+            advice = _(
+                "PyTorch could not be installed: {cause} Uninstall and install it in the PyTorch Utils module, then "
+                "try again."
+            )
+            raise BrainPrepError(advice.format(cause=output.cause(error))) from error

@@ -9,7 +9,10 @@ from typing import Any
 from BrainPrepLib.panel.binding import qt
 from BrainPrepLib.panel.events import EventWatcher, pass_on
 from BrainPrepLib.panel.host import Host, NodeSelector
-from BrainPrepLib.scene.controller import Controller
+from BrainPrepLib.scene import parameters
+from BrainPrepLib.scene.nodes import Node
+from BrainPrepLib.scene.screen import Screen
+from BrainPrepLib.workspace.workspace import Workspace
 
 Action = Callable[[], object]
 
@@ -19,16 +22,23 @@ class PanelContext:
     """What every section works with."""
 
     host: Host
-    controller: Controller
+    workspace: Workspace
+    screen: Screen
     guard: Callable[[Action], Callable[..., None]]
     """Makes a slot of an action: it is deaf while widgets are being refreshed, and shows its failure."""
 
 
 class Section:
-    """Widgets never hold state: actions change the controller, and `refresh` shows it."""
+    """Widgets never hold state: actions change the workspace, and `refresh` shows it."""
 
     def __init__(self, context: PanelContext) -> None:
-        self.host, self.controller, self.guard = context.host, context.controller, context.guard
+        self.host, self.workspace, self.screen, self.guard = (
+            context.host,
+            context.workspace,
+            context.screen,
+            context.guard,
+        )
+        self.desk, self.board = context.workspace.desk, context.workspace.desk.board
         self.widget = qt.QWidget()
         self.form = qt.QFormLayout(self.widget)
         self.form.setFieldGrowthPolicy(qt.QFormLayout.AllNonFixedFieldsGrow)
@@ -39,7 +49,11 @@ class Section:
 
     def refresh(self) -> None:
         for role, selector in self._companions.items():
-            selector.select(self.controller.parameters.companion(role))
+            selector.select(self.chosen_companion(role))
+
+    def chosen_companion(self, role: str) -> Node | None:
+        scan = self.screen.node
+        return None if scan is None or scan.GetScene() is None else parameters.companion(scan, role)
 
     def control(self, widget: Any, tip: str) -> Any:
         """Give a control its tooltip, and make it deaf to the wheel, which a user turns to scroll and not to edit."""
@@ -81,8 +95,11 @@ class Section:
 
     def companion(self, role: str, classes: list[str], tip: str, then: Action = lambda: None) -> Any:
         def chosen() -> None:
-            self.controller.parameters.set_companion(role, self._companions[role].current())
-            then()
+            if (scan := self.screen.node) is not None:
+                parameters.set_companion(scan, role, self._companions[role].current())
+                self.screen.report()
+                then()
+            self.board.note_change()
 
         self._companions[role] = self.host.node_selector(classes, self.guard(chosen))
         return self.control(self._companions[role].widget, tip)

@@ -49,29 +49,27 @@ class SettingsSection(Section):
         return spin
 
     def _set(self, option: Option, value: Any) -> None:
-        self.controller.configure(self.controller.parameters.settings.with_options(**{option.name: value}))
+        self.desk.configure(self.desk.settings.with_options(**{option.name: value}))
 
     def _choose_device(self) -> None:
         device = DEVICES[self.device.property("currentIndex")]
-        self.controller.configure(self.controller.parameters.settings.on_device(device))
+        self.desk.configure(self.desk.settings.on_device(device))
 
     def _choose_file(self, name: str) -> None:
         change: dict[str, Any] = {name: self.ask_file(_("Choose a file; Cancel goes back to the default"))}
-        self.controller.configure(replace(self.controller.parameters.settings, **change))
+        self.desk.configure(replace(self.desk.settings, **change))
 
     def _use_published(self) -> None:
-        published = self.controller.parameters.settings.spec.published
+        published = self.desk.settings.spec.published
         assert published is not None
         question = _("Download the authors' weights (about {size} MB) from {url}? No data of yours is sent.")
         if published.path.exists() or self.host.confirm(question.format(size=published.megabytes, url=published.url)):
             self.host.install_requirements()
-            self.controller.use_published_weights(published)
-
-    def name_automatic_device(self, device: str) -> None:
-        self.device.setItemText(0, _("auto ({device})").format(device=device.upper()) if device else _("auto"))
+            self.desk.use_published_weights(published)
 
     def refresh(self) -> None:
-        settings = self.controller.parameters.settings
+        settings, found = self.desk.settings, self.desk.automatic_device
+        self.device.setItemText(0, _("auto ({device})").format(device=found.upper()) if found else _("auto"))
         self.device.setCurrentIndex(DEVICES.index(settings.device))
         for option, widget in self.options.items():
             self.show_row(widget, option in settings.spec.options)

@@ -11,7 +11,10 @@ from BrainPrepLib import scratch
 from BrainPrepLib.panel import requirements
 from BrainPrepLib.panel.slicer_layouts import SlicerLayouts
 from BrainPrepLib.panel.slicer_plot import SlicerPlot
-from BrainPrepLib.scene.nodes import Node
+from BrainPrepLib.scene.nodes import ROLE, Node
+from BrainPrepLib.scene.outputs import SEGMENT
+
+_EDITOR = "SegmentEditor"
 
 
 def confirm(question: str) -> bool:
@@ -51,8 +54,11 @@ class SlicerHost:
     def plot(self, on_click: Callable[[float], None]) -> SlicerPlot:
         return SlicerPlot(on_click)
 
-    def arrange(self, arrangement: str, insist: bool) -> None:
+    def arrange(self, arrangement: str, insist: bool, first: str) -> None:
         self.layouts.arrange(arrangement, insist)
+
+    def view_widgets(self) -> dict[str, Any]:
+        return self.layouts.view_widgets()
 
     def make_room(self, panel: Any) -> None:
         cut_off = panel.visibleRegion().boundingRect().height() < panel.property("height")
@@ -74,6 +80,19 @@ class SlicerHost:
 
     def confirm(self, question: str) -> bool:
         return confirm(question)
+
+    def offer_to_segment_editor(self, segmentation: Node | None, source: Node | None) -> None:
+        if segmentation is None or source is None:
+            return
+        editor = self.scene.GetSingletonNode(_EDITOR, "vtkMRMLSegmentEditorNode")
+        if editor is None:
+            editor = slicer.vtkMRMLSegmentEditorNode()
+            editor.SetSingletonTag(_EDITOR)
+            editor = self.scene.AddNode(editor)
+        if editor.GetSegmentationNode() is None or editor.GetSegmentationNode().GetAttribute(ROLE):
+            editor.SetAndObserveSegmentationNode(segmentation)
+            editor.SetAndObserveSourceVolumeNode(source)
+            editor.SetSelectedSegmentID(SEGMENT)
 
     def open_segment_editor(self, segmentation: Node, source: Node) -> None:
         slicer.util.selectModule("SegmentEditor")

@@ -6,19 +6,19 @@ from pathlib import Path
 from BrainPrepLib.panel.binding import qt
 from BrainPrepLib.panel.section import PanelContext, Section, line_height, plain_tip, row
 from BrainPrepLib.panel.words import _
-from BrainPrepLib.scene.rating import Rater
-from BrainPrepLib.scene.review import FILTERS, Reviewer
+from BrainPrepLib.quality import ranking
 from BrainPrepLib.study.reviews import RATINGS, REASONS
 from BrainPrepLib.study.worklist import Item, export
+from BrainPrepLib.workspace.review import FILTERS
 
 _ROWS_FILLED = 60
 RATING_KEYS = dict(zip(RATINGS, "AXE", strict=True))
 
 
 class WorklistSection(Section):
-    def __init__(self, context: PanelContext, reviewer: Reviewer, rater: Rater) -> None:
+    def __init__(self, context: PanelContext) -> None:
         super().__init__(context)
-        self.reviewer, self.rater = reviewer, rater
+        self.reviewer, self.rater = self.workspace.reviewer, self.workspace.rater
         self._shown: Item | None = None
         self._add_opening()
         self._add_table()
@@ -103,6 +103,13 @@ class WorklistSection(Section):
         if source is not None:
             self.host.install_requirements()
             self.reviewer.open(source, out)
+            self.screen.views.light_box = True
+
+    def open_scene(self, out: Path | None) -> None:
+        if out is not None:
+            self.host.install_requirements()
+            self.reviewer.open_volumes([self.screen.source_of(node) for node in self.screen.users_scans()], out)
+            self.screen.views.light_box = True
 
     def _open_folder(self) -> None:
         self.open(self.ask_folder(_("Choose a folder of scans or of results")))
@@ -111,28 +118,24 @@ class WorklistSection(Section):
         self.open(self.ask_file(_("Choose a list of cases"), _("Cases (*.csv *.tsv *.txt *.zip DICOMDIR)")))
 
     def _open_scene(self) -> None:
-        if (out := self.ask_folder(_("Choose where results and ratings are kept"))) is not None:
-            self.host.install_requirements()
-            self.reviewer.open_scene(out)
+        self.open_scene(self.ask_folder(_("Choose where results and ratings are kept")))
 
     def _export(self) -> None:
         worklist = self.reviewer.worklist
         if worklist is not None and (path := self.ask_new_file(_("Export the ratings"), worklist.out / "reviews.csv")):
-            self.reviewer.save_pending()
-            self.controller.worker.wait("save:")
+            self.workspace.finish_saving()
             export(path, worklist.as_on_disk())
-            self.controller.tell(_("Exported to {path}.").format(path=path))
+            self.board.tell(_("Exported to {path}.").format(path=path))
 
     def _set_blind(self) -> None:
-        self.rater.blind = self.blind.isChecked()
-        self.controller.on_change()
+        self.rater.read_blind(self.blind.isChecked())
 
     def _arrange(self) -> None:
         shown = list(FILTERS)[self.filter.property("currentIndex")]
         self.reviewer.arrange(shown, worst_first=self.worst_first.isChecked())
 
     def _choose_row(self) -> None:
-        if 0 <= self.table.currentRow() < len(self.reviewer.order):
+        if self.table.selectionModel().hasSelection() and 0 <= self.table.currentRow() < len(self.reviewer.order):
             self.reviewer.go_to(self.reviewer.order[self.table.currentRow()])
 
     def _cells(self, item: Item) -> tuple[str, ...]:
@@ -152,7 +155,7 @@ class WorklistSection(Section):
                     self.table.setItem(index, column, qt.QTableWidgetItem())
                 cell = self.table.item(index, column)
                 cell.setText(text)
-                cell.setToolTip(plain_tip(" ".join(item.problems) if column else item.case.label))
+                cell.setToolTip(plain_tip(" ".join(ranking.causes(item.problems)) if column else item.case.label))
         for column in range(1, len(self._headings)):
             self.table.resizeColumnToContents(column)
 
@@ -162,9 +165,13 @@ class WorklistSection(Section):
             widget.setEnabled(worklist is not None)
         self.table.setRowCount(len(reviewer.order))
         position = reviewer.position
-        if position is None or (not reviewer.showing and self.controller.parameters.source is not None):
+        if position is None or not (reviewer.seen or reviewer.loading):
             self.table.clearSelection()
-        elif item is not self._shown or self.table.currentRow() != position:
+        elif (
+            item is not self._shown
+            or self.table.currentRow() != position
+            or not self.table.selectionModel().hasSelection()
+        ):
             self.table.selectRow(position)
         self._shown = item
         self._fill()
@@ -181,7 +188,7 @@ class WorklistSection(Section):
             box.setChecked(item is not None and reason in item.review.reasons.get(reviewer.name, ()))
         self.previous.setEnabled(bool(position))
         self.next.setEnabled(bool(reviewer.order) and position != len(reviewer.order) - 1)
-        self.comment.setEnabled(item is not None)
+        self.comment.setEnabled(reviewer.seen is not None)
         for widget in (*self.ratings.values(), *self.reasons):
             widget.setEnabled(item is not None and not reviewer.loading)
         self.clear.setEnabled(item is not None and not reviewer.loading and reviewer.name in item.review.ratings)

@@ -1,68 +1,128 @@
-"""The whole brain as a sheet of slices, with the mask's outline, the field or the Dice overlay."""
+"""The whole brain as a sheet of the scan's own slices, with the mask's outline, the field or the Dice overlay."""
 
 from dataclasses import dataclass
 
 import numpy as np
+from PIL import Image, ImageDraw, ImageFont
 
-from BrainPrepLib.imaging.geometry import Array, affine, transform_points
+from BrainPrepLib.imaging.geometry import Array, transform_points
 from BrainPrepLib.imaging.resample import resample
-from BrainPrepLib.imaging.volume import Grid, Volume
+from BrainPrepLib.imaging.volume import Box, Grid, Volume
 from BrainPrepLib.quality import overlap, pictures
 
-SLICES = 24
+SLICES, MOST_SLICES = 24, 36
+"""A brain that spans at most the second number of slices is shown in all of them; any other, in the first number."""
+SPOT_COLOUR = (255, 90, 255)
 _MARGIN = 0.07  # of the brain's size, at each side: enough to see the skull, and what the mask left out
+_Sampling = Image.Resampling
 
 
 @dataclass(frozen=True)
 class Layers:
-    """The volumes that a light-box draws on top of each other. Their grids may differ."""
+    """The volumes that a light-box draws on top of each other."""
 
     background: Volume
     window: tuple[float, float]
-    outline: Volume | None = None
     field: Volume | None = None
     agreement: Volume | None = None
     opacity: float = 0.7
 
 
-def stack(plane: str, brain: Volume, count: int, side: int) -> Grid:
-    """`count` square slices of `side` pixels, evenly through a mask or a stripped brain and a little beyond."""
-    directions = np.array(pictures.PLANES[plane], float).T
-    thinned = brain.thinned(3 * float(brain.grid.spacing.min()))
-    voxels = (
-        np.argwhere(thinned.data != 0) if thinned.data.any() else np.argwhere(np.ones((2, 2, 2))) * thinned.grid.shape
-    )
-    points = transform_points(thinned.voxel_to_world, voxels) @ directions
-    low, high = points.min(axis=0), points.max(axis=0)
-    size = np.maximum(high - low, brain.grid.spacing.min()) * (1 + 2 * _MARGIN)
-    spacing = [size[:2].max() / side] * 2 + [size[2] / count]
-    return Grid.centred((side, side, count), spacing, (low + high) / 2).moved(affine(directions))
+class Stack:
+    """Slices of `grid`, evenly through a box of it and a little beyond. Without a plane, they are the acquired ones."""
+
+    def __init__(self, grid: Grid, brain: Box, plane: str | None) -> None:
+        self.grid, upright = grid, grid.upright_axes
+        self.plane = plane or ("sagittal", "coronal", "axial")[upright.index(grid.acquired_axis)]
+        directions = np.array(pictures.PLANES[self.plane])
+        self._axes = [upright[n] for n in np.abs(directions).argmax(axis=1)]
+        """Those of the array that run across a picture, down it, and through the sheet."""
+        self._signs = np.sign(np.diag(directions @ grid.voxel_to_world[:3, self._axes]))
+        low, high = np.array([(brain[axis].start, brain[axis].stop) for axis in self._axes]).T
+        self._middle = (low + high - 1) / 2
+        self._width_mm = float(((high - low) * grid.spacing[self._axes])[:2].max()) * (1 + 2 * _MARGIN)
+        beyond = round(_MARGIN / 2 * (high[2] - low[2]))
+        indices = np.arange(max(low[2] - beyond, 0), min(high[2] + beyond, grid.shape[self._axes[2]]))
+        if len(indices) > MOST_SLICES:
+            indices = indices[((np.arange(SLICES) + 0.5) * len(indices) / SLICES).astype(int)]
+        self.indices: list[int] = indices[:: int(self._signs[2])].tolist()
+
+    def box(self, index: int) -> Box:
+        return tuple(
+            slice(index, index + 1) if a == self._axes[2] else slice(0, n) for a, n in enumerate(self.grid.shape)
+        )
+
+    def centre(self, index: int) -> Array:
+        """The middle of a slice's picture, in RAS mm."""
+        voxel = np.empty(3)
+        voxel[self._axes] = *self._middle[:2], index
+        return transform_points(self.grid.voxel_to_world, voxel)
+
+    def place(self, index: int) -> str:
+        """As a slice view in the same plane gives it: millimetres from the scanner's origin, along the normal."""
+        world_axis = self.grid.upright_axes.index(self._axes[2])
+        mm = round(float(self.grid.own_directions()[:, world_axis] @ self.centre(index)))
+        return f"{('LR', 'PA', 'IS')[world_axis][mm >= 0]} {abs(mm)}"
+
+    def pixel_of(self, point: Array, side: int) -> tuple[int, Array]:
+        """The slice that is nearest to a world point, and the column and row of the point in its picture."""
+        voxel = transform_points(self.grid.world_to_voxel, point)[self._axes]
+        shift = ((voxel - self._middle) * self._signs * self.grid.spacing[self._axes])[:2] / self._width_mm
+        return min(self.indices, key=lambda index: abs(index - voxel[2])), side * (0.5 + shift)
+
+    def cut(self, volume: Volume, index: int, side: int, sampling: _Sampling = _Sampling.NEAREST) -> Array:
+        """One slice of a volume on any grid, as (side, side) rows and columns."""
+        box = self.box(index)
+        part = (
+            volume.data[box]
+            if volume.grid.matches(self.grid)
+            else resample(volume, self.grid.cropped(box), order=0).data
+        )
+        rows = np.ascontiguousarray(part.transpose(self._axes[::-1])[0], np.float32)
+        reach = self._signs[:2] * self._width_mm / 2 / self.grid.spacing[self._axes[:2]]
+        extent = (*(self._middle[:2] + 0.5 - reach), *(self._middle[:2] + 0.5 + reach))
+        return np.asarray(Image.fromarray(rows).transform((side, side), Image.Transform.EXTENT, extent, sampling))
 
 
-def tiles(layers: Layers, grid: Grid) -> list[Array]:
-    """An RGB picture, (rows, columns, 3), of each slice of a `stack`."""
+def marks(stack: Stack, side: int, outline: Volume | None, spot: Array | None) -> list[Image.Image]:
+    """For each slice, what does not change with λ, on a clear ground: the outline, the sides, its place, a spot."""
+    font, made = ImageFont.load_default(max(min(side // 12, 14), 9)), []
+    marked = None if spot is None else stack.pixel_of(spot, side)
+    left, right = "AP" if stack.plane == "sagittal" else "RL"
+    for index in stack.indices:
+        pixels = np.zeros((side, side, 4), np.uint8)
+        if outline is not None:
+            pixels[pictures.rim(stack.cut(outline, index, side) > 0)] = (*pictures.OUTLINE, 255)
+        image = Image.fromarray(pixels)
+        draw = ImageDraw.Draw(image)
+        for place, text, anchor in (
+            ((2, 1), left, "la"),
+            ((side - 5, 1), right, "ra"),
+            ((2, side), stack.place(index), "ld"),
+        ):
+            draw.text(place, text, "white", font, anchor, stroke_width=1, stroke_fill="black")
+        if marked is not None and marked[0] == index:
+            draw.ellipse([*(marked[1] - side / 12), *(marked[1] + side / 12)], outline=SPOT_COLOUR, width=2)
+        made.append(image)
+    return made
 
-    def cuts(volume: Volume, order: int) -> Array:
-        return resample(volume, grid, order=order).data.T
 
-    sheet = pictures.grey(cuts(layers.background, 1), layers.window)
-    if layers.field is not None:
-        values = cuts(layers.field, 0)
-        _lay(sheet, pictures.coloured(values, pictures.field_range(layers.field.data)), values > 0, layers.opacity)
-    if layers.agreement is not None:
-        codes = cuts(layers.agreement, 0)
-        for code, (_, colour) in overlap.LEGEND.items():
-            _lay(sheet, np.broadcast_to(colour, sheet.shape), codes == code, 0.35 if code == overlap.AGREED else 1.0)
-    if layers.outline is not None:
-        for tile, inside in zip(sheet, cuts(layers.outline, 0) > 0, strict=True):
-            pictures.outlined(tile, inside)
-    return list(sheet)
-
-
-def _lay(sheet: Array, colours: Array, where: Array, opacity: float) -> None:
-    sheet[where] = (1 - opacity) * sheet[where] + opacity * colours[where]
+def tiles(layers: Layers, stack: Stack, side: int, over: list[Image.Image]) -> list[Image.Image]:
+    """A picture of each slice, under its `marks`."""
+    made, scale = [], None if layers.field is None else pictures.field_range(layers.field.data)
+    for index, marked in zip(stack.indices, over, strict=True):
+        tile = pictures.grey(stack.cut(layers.background, index, side, _Sampling.BILINEAR), layers.window)
+        if layers.field is not None and scale is not None:
+            values = stack.cut(layers.field, index, side)
+            _lay(tile, pictures.coloured(values, scale), values > 0, layers.opacity)
+        if layers.agreement is not None:
+            codes = stack.cut(layers.agreement, index, side)
+            for code, (_, colour) in overlap.LEGEND.items():
+                _lay(tile, np.broadcast_to(colour, tile.shape), codes == code, 0.35 if code == overlap.AGREED else 1.0)
+        made.append(Image.fromarray(tile))
+        made[-1].paste(marked, mask=marked)
+    return made
 
 
-def centre_of(grid: Grid, index: int) -> Array:
-    """The middle of one slice of a `stack`, in RAS mm."""
-    return grid.cropped(np.s_[:, :, index : index + 1]).centre
+def _lay(tile: Array, colours: Array, where: Array, opacity: float) -> None:
+    tile[where] = (1 - opacity) * tile[where] + opacity * colours[where]

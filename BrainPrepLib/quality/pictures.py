@@ -113,8 +113,13 @@ def field_tiles(field: Volume, grids: Sequence[Grid]) -> list[Array]:
     return [coloured(values, window) for values in cuts_of_field(field, grids)]
 
 
+def rim(region: Array) -> Array:
+    """A region's outermost pixels. The picture's own edge is no edge of the region."""
+    return np.asarray(region & ~ndimage.binary_erosion(region, border_value=1))
+
+
 def outlined(picture: Array, region: Array) -> Array:
-    picture[region & ~ndimage.binary_erosion(region, border_value=1)] = OUTLINE
+    picture[rim(region)] = OUTLINE
     return picture
 
 

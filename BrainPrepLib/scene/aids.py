@@ -11,6 +11,7 @@ from BrainPrepLib.quality import pictures
 from BrainPrepLib.scene import display, nodes
 from BrainPrepLib.scene.nodes import ROLE, Node
 
+EDGES = "template edges"
 _CONTENT = "BrainPrep.Content"
 _SQUARES = 8
 
@@ -45,15 +46,24 @@ class ViewingAids:
         return node
 
     def edges(self, path: Path) -> Node:
-        node = self.node("template edges", "vtkMRMLSegmentationNode")
+        """A label map, which the views outline. A segmentation would be what Segment Editor opens first."""
+        node = self.node(EDGES, "vtkMRMLLabelMapVolumeNode")
         if node.GetAttribute(_CONTENT) != str(path):
             template = load_template(path).volume
-            display.add_outline(node, "Tissue")
-            node.GetDisplayNode().SetSliceIntersectionThickness(1)
             tissue = template.data > pictures.template_levels(template.data)[1]
-            nodes.write_segment(node, "Tissue", Patch.of(template.with_data(tissue.view(np.uint8))))
+            nodes.write_volume(node, Patch.of(template.with_data(tissue.view(np.uint8))))
+            display.style_edges(node)
             node.SetAttribute(_CONTENT, str(path))
         return node
+
+    def drop_outdated(self) -> None:
+        """Scenes of earlier releases hold the template's edges as a segmentation."""
+        if (node := self.find(EDGES, "vtkMRMLSegmentationNode")) is not None:
+            nodes.remove(node)
+
+    def reset_windows(self) -> None:
+        for node in filter(None, map(self.find, ("template", "checkerboard", "stage"))):
+            display.hold_window(node)
 
     def checkerboard(self, registered: Node, path: Path) -> Node:
         ours, template = nodes.node_volume(registered), load_template(path).volume

@@ -44,23 +44,13 @@ def set_window(node: Node, window: tuple[float, float]) -> None:
     node.SetAttribute(_DEFAULT_WINDOW, f"{window[0]!r} {window[1]!r}")
 
 
-def relative_window(node: Node) -> tuple[float, float] | None:
-    """The user's window in units of the default one, so that it carries over to a scan of another scale."""
-    if node.GetAttribute(_DEFAULT_WINDOW) is None or node.GetAttribute(nodes.ROLE) == "field":
-        return None
-    low, high = map(float, node.GetAttribute(_DEFAULT_WINDOW).split())
-    display = node.GetDisplayNode()
-    return (display.GetWindowLevelMin() - low) / (high - low), (display.GetWindowLevelMax() - low) / (high - low)
-
-
-def set_relative_window(node: Node, window: tuple[float, float]) -> None:
-    if node.GetAttribute(_DEFAULT_WINDOW) is not None:
-        low, high = map(float, node.GetAttribute(_DEFAULT_WINDOW).split())
-        node.GetDisplayNode().SetWindowLevelMinMax(*(low + share * (high - low) for share in window))
+def window_of(node: Node) -> tuple[float, float]:
+    shown = node.GetDisplayNode()
+    return (shown.GetWindowLevelMin(), shown.GetWindowLevelMax()) if hasattr(shown, "GetWindow") else (0.0, 1.0)
 
 
 def hold_window(node: Node) -> None:
-    """Undo a change to a window that a legend elsewhere describes."""
+    """Go back to the window that `set_window` gave."""
     stored, shown = node.GetAttribute(_DEFAULT_WINDOW), node.GetDisplayNode()
     if stored is not None and shown is not None:
         low, high = map(float, stored.split())
@@ -75,7 +65,7 @@ def style_field(node: Node) -> None:
     display.SetInterpolate(False)  # else the drop to zero paints a false rim
     display.SetThreshold(1e-30, 1e38)
     display.SetApplyThreshold(True)
-    _show_legends(node, False)  # a scene from release 0.2 has one
+    _hide_legends(node)
 
 
 def style_agreement(node: Node) -> None:
@@ -96,25 +86,32 @@ def add_outline(node: Node, segment_id: str) -> None:
         node.GetSegmentation().AddEmptySegment(segment_id, segment_id, [value / 255 for value in pictures.OUTLINE])
 
 
-def style_surface(node: Node, reach_mm: float | None) -> None:
-    """Plain; or coloured by its distances, from `reach_mm` inside the reference to as far outside it."""
+def style_edges(node: Node) -> None:
+    node.CreateDefaultDisplayNodes()
+    colours = {"none": (0, 0, 0, 0), "tissue": (*pictures.OUTLINE, 255)}
+    node.GetDisplayNode().SetAndObserveColorNodeID(_colour_table(node.GetScene(), "edges", colours).GetID())
+
+
+def style_surface(node: Node, near_mm: float | None) -> None:
+    """Plain; or in the Dice overlay's colours, with agreement where it lies within `near_mm` of the reference."""
     node.CreateDefaultDisplayNodes()
     display = node.GetDisplayNode()
     display.SetColor(0.93, 0.8, 0.72)
-    display.SetScalarVisibility(reach_mm is not None)
-    if reach_mm is not None:
+    display.SetAmbient(0.25)
+    display.SetDiffuse(0.75)
+    display.SetScalarVisibility(near_mm is not None)
+    if near_mm is not None:
+        inside_out = (overlap.LEGEND[code] for code in (overlap.MISSED, overlap.AGREED, overlap.EXTRA))
+        table = _colour_table(node.GetScene(), "surface", {name: (*colour, 255) for name, colour in inside_out})
         display.SetActiveScalarName(node.GetPolyData().GetPointData().GetScalars().GetName())
-        display.SetAndObserveColorNodeID(_diverging(node.GetScene()).GetID())
+        display.SetAndObserveColorNodeID(table.GetID())
         display.SetScalarRangeFlag(display.UseManualScalarRange)
-        display.SetScalarRange(-reach_mm, reach_mm)
-        legend = slicer.vtkSlicerColorLogic.AddDefaultColorLegendDisplayNode(node)
-        legend.SetTitleText("mm extra")
-        legend.SetNumberOfLabels(3)
-        legend.SetLabelFormat("%+.0f")
-    _show_legends(node, reach_mm is not None)
+        display.SetScalarRange(-3 * near_mm, 3 * near_mm)
+    _hide_legends(node)
 
 
-def _show_legends(node: Node, visible: bool) -> None:
+def _hide_legends(node: Node) -> None:
+    """Scenes of earlier releases have them. The panel draws its own, which are small."""
     for legend in nodes.of_class(node.GetScene(), "vtkMRMLColorLegendDisplayNode"):
         if legend.GetDisplayableNode() is node:
-            legend.SetVisibility(visible)
+            legend.SetVisibility(False)

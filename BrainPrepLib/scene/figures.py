@@ -9,28 +9,30 @@ from PIL.Image import Image
 
 from BrainPrepLib.quality import charts
 from BrainPrepLib.quality.charts import Curves
-from BrainPrepLib.scene.controller import Controller
-from BrainPrepLib.scene.knots import Knot, blend
+from BrainPrepLib.scene import slices
+from BrainPrepLib.scene.screen import Screen
+from BrainPrepLib.workspace.desk import Desk
+from BrainPrepLib.workspace.knots import Knot, blend
 
 DICE, HISTOGRAMS, FIELDS, KSPACE = "dice", "histograms", "fields", "k-space"
 _STRIP_VALUES = (0.001, 0.01, 0.1, 1.0, 10.0)
 
 
-def figures(controller: Controller) -> dict[str, tuple[object, Callable[[], Curves | Image]]]:
+def figures(desk: Desk, screen: Screen) -> dict[str, tuple[object, Callable[[], Curves | Image]]]:
     """For each, by name: what it depends on, and how to make it when that has changed."""
-    state = controller.state
-    result, scan, knots = state.result, state.handover.scan, state.knots.images
+    result, knots, comparison = desk.work.result, desk.work.knots, desk.scoring.comparison
+    scan = None if desk.source is None else desk.source.scan
     found: dict[str, tuple[object, Callable[[], Curves | Image]]] = {}
-    if state.comparison is not None and len(state.comparison.slice_dice) > 1:
-        found[DICE] = (state.comparison, partial(charts.slice_dice, state.comparison))
+    if comparison is not None and len(comparison.slice_dice) > 1:
+        found[DICE] = (comparison, partial(charts.slice_dice, comparison))
     if result is not None and scan is not None:
         images = result.images
         if "field" in images:
             found[HISTOGRAMS] = (result, partial(charts.histograms, scan.volume, images["brain"], images["mask"]))
-        if knots and not state.knots.missing(result):
-            found[FIELDS] = (state.knots, partial(_field_strip, dict(knots)))
+        if knots.images and not knots.missing(result):
+            found[FIELDS] = (knots, partial(_field_strip, dict(knots.images)))
         if "phase" in images:
-            point = controller.views.position()
+            point = slices.meeting_point(screen.scene)
             draw = partial(charts.complex_views, scan, images["brain"], images["phase"], point)
             found[KSPACE] = ((result, point.round(2).tolist()), draw)
     return found
@@ -46,9 +48,11 @@ def as_png(figure: Curves | Image) -> bytes:
     return buffer.getvalue()
 
 
-def go_to_height(controller: Controller, height: float) -> None:
+def go_to_height(desk: Desk, screen: Screen, height: float) -> None:
     """Take the axial view to the slice of the Dice chart that is nearest to `height`."""
-    comparison, source = controller.state.comparison, controller.parameters.source
-    if comparison is not None and source is not None:
+    if (comparison := desk.scoring.comparison) is not None:
+        grid = comparison.overlay.grid
+        step = grid.voxel_to_world[:3, grid.axis_along(2)]
         nearest = comparison.slice_heights[np.abs(comparison.slice_heights - height).argmin()]
-        controller.views.slide(np.array([False, False, True]), np.array([0, 0, nearest]), source)
+        point = grid.cropped(comparison.overlay.box).centre
+        slices.slide_to(screen.scene, screen.to_shown(point + step * (nearest - point[2]) / step[2]), "Red")

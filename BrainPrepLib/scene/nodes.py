@@ -49,9 +49,26 @@ def local_to_world(node: Node, *, as_shown: bool = False) -> Array:
     return matrix
 
 
-def world_to_shown(node: Node) -> Array:
-    """From the world in which a node is processed to where the views draw it."""
-    return np.asarray(local_to_world(node, as_shown=True) @ np.linalg.inv(local_to_world(node)))
+def shown_grid(node: Node) -> Grid:
+    """A volume's voxels where the views draw them; under a non-linear transform, where they would without it."""
+    try:
+        to_world = local_to_world(node, as_shown=True)
+    except InputError:
+        to_world = np.eye(4)
+    image = node.GetImageData()
+    return Grid(image.GetDimensions(), to_world @ voxel_to_local(node) @ affine(offset=image.GetExtent()[::2]))
+
+
+def has_voxels(node: Node | None) -> bool:
+    return node is not None and node.GetImageData() is not None and 0 not in node.GetImageData().GetDimensions()
+
+
+def content_stamp(node: Node) -> object:
+    """Changes whenever a volume's voxels or a segmentation's segments may have; cheap enough to poll."""
+    if not node.IsA("vtkMRMLSegmentationNode"):
+        return node.GetImageData() and node.GetImageData().GetMTime()
+    images = (node.GetSegmentation().GetSegment(each).GetRepresentation(LABELMAP) for each in segment_ids(node))
+    return [image and image.GetMTime() for image in images]
 
 
 def centre_and_width(node: Node) -> tuple[Array, float]:

@@ -8,9 +8,11 @@ import numpy as np
 import slicer
 
 from BrainPrepLib.errors import InputError
+from BrainPrepLib.imaging.geometry import transform_points
 from BrainPrepLib.imaging.volume import Patch, bounding_box
 from BrainPrepLib.methods.registry import METHODS
 from BrainPrepLib.methods.result import Result
+from BrainPrepLib.methods.settings import Settings
 from BrainPrepLib.quality import pictures
 from BrainPrepLib.scene import display, nodes
 from BrainPrepLib.scene.nodes import ROLE, TO_TEMPLATE, Node
@@ -18,16 +20,21 @@ from BrainPrepLib.study.digests import voxel_digest
 
 FORMAT = 1
 SEGMENT = "Brain"
+CORRECTED, ORIGINAL = "corrected", "original"
+"""The roles of the whole head as the views show it."""
 _METHOD = "BrainPrep.Method"
 _INPUT = "BrainPrep.Input"
 _SUMMARY = "BrainPrep.Result"
 _NETWORK_MASK = "BrainPrep.NetworkMask"
+_USED_MASK = "BrainPrep.UsedMask"
 _PLACE = "BrainPrep.Place"
 _VOLUME = "vtkMRMLScalarVolumeNode"
 _CLASSES = {
     "brain": _VOLUME,
     "field": _VOLUME,
     "phase": _VOLUME,
+    CORRECTED: _VOLUME,
+    ORIGINAL: _VOLUME,
     "registered": _VOLUME,
     "mask": "vtkMRMLSegmentationNode",
     TO_TEMPLATE: "vtkMRMLLinearTransformNode",
@@ -35,8 +42,9 @@ _CLASSES = {
     "metrics": "vtkMRMLTableNode",
     "surface": "vtkMRMLModelNode",
 }
-_IN_SCAN_SPACE = ("brain", "field", "phase", "mask", "agreement", "surface")
+_IN_SCAN_SPACE = ("brain", "field", "phase", CORRECTED, ORIGINAL, "mask", "agreement", "surface")
 _IMAGES = ("brain", "field", "phase", "registered")
+_SUMMED = ("flags", "notes", "measures", "edited", "margin_mm", "device", "seconds")
 
 
 def _mask_digest(mask: Patch) -> str:
@@ -55,10 +63,15 @@ class Outputs:
 
     def __init__(self, source: Node, method: str) -> None:
         self.source, self.method, self.scene = source, method, source.GetScene()
+        self._found: dict[str, Node] = {}
 
     def get(self, role: str) -> Node | None:
+        known = self._found.get(role)
+        if known is not None and known.GetScene() is not None and known.GetAttribute(ROLE) == role:
+            return known
         for node in nodes.of_class(self.scene, _CLASSES[role]):
             if (node.GetAttribute(ROLE), node.GetAttribute(_METHOD)) == (role, self.method) and self._is_ours(node):
+                self._found[role] = node
                 return node
         return None
 
@@ -82,10 +95,9 @@ class Outputs:
         if (node := self.get(role)) is not None:
             nodes.remove(node)
 
-    def write(
-        self, result: Result, *, over: Result | None = None, keep_windows: bool = False, keep_mask: bool = False
-    ) -> None:
-        """`over` is the result that the nodes hold, if that is known. `keep_mask` leaves the segmentation alone."""
+    def write(self, result: Result, *, over: Result | None = None, keep_windows: bool = False) -> None:
+        """All but the mask. `over` is the result that the nodes hold, if that is known."""
+        result = result.following(nodes.node_volume(self.source).grid)
         self.write_images(result, over=over, keep_windows=keep_windows)
         if result.to_template is None:
             self.discard(TO_TEMPLATE)
@@ -93,14 +105,40 @@ class Outputs:
             transform, matrix = self.make(TO_TEMPLATE), result.to_template
             if not np.array_equal(slicer.util.arrayFromTransformMatrix(transform), matrix):
                 transform.SetMatrixTransformToParent(slicer.util.vtkMatrixFromArray(matrix))
-        if not keep_mask:
-            self._write_mask(result.images["mask"], edited=result.edited)
-        names = ("flags", "notes", "measures", "edited", "margin_mm", "device", "seconds")
-        summary = {"format": FORMAT, "settings": result.settings.to_json(), **{n: getattr(result, n) for n in names}}
+        summary = {"format": FORMAT, "settings": result.settings.to_json(), **{n: getattr(result, n) for n in _SUMMED}}
+        if result.doubtful_point is not None:
+            voxel = transform_points(result.images["mask"].grid.world_to_voxel, result.doubtful_point)
+            summary["doubtful_voxel"] = voxel.tolist()
         self.make("brain").SetAttribute(_SUMMARY, json.dumps(summary))
         self._note_place()
 
+    def read(self) -> Result | None:
+        """The result that was written, if its brain is still there."""
+        stored = json.loads(self.summary_text() or "null")
+        if stored is None or stored["format"] > FORMAT:
+            return None
+        images = {role: Patch.of(nodes.node_volume(node)) for role in _IMAGES if (node := self.get(role)) is not None}
+        node, mask, brain = self.get("mask"), self.mask(), images["brain"]
+        used = node and (node.GetAttribute(_USED_MASK) or (not stored["edited"] and node.GetAttribute(_NETWORK_MASK)))
+        if mask is None or (used and used != _mask_digest(mask)):  # it has been painted since, or deleted
+            mask = brain.with_data((brain.data != 0).view(np.uint8))
+        transform, voxel = self.get(TO_TEMPLATE), stored.get("doubtful_voxel")
+        return Result(
+            Settings.from_json(stored["settings"]),
+            images | {"mask": mask},
+            None if transform is None else slicer.util.arrayFromTransformMatrix(transform),
+            doubtful_point=None if voxel is None else transform_points(mask.grid.voxel_to_world, voxel),
+            flags=tuple(stored["flags"]),
+            notes=tuple(stored["notes"]),
+            measures=stored["measures"],
+            edited=stored["edited"],
+            margin_mm=stored.get("margin_mm", 0.0),
+            device=stored["device"],
+            seconds=stored["seconds"],
+        )
+
     def write_images(self, result: Result, *, over: Result | None, keep_windows: bool) -> None:
+        result = result.following(nodes.node_volume(self.source).grid)
         for role in _IMAGES:
             if (patch := result.images.get(role)) is None:
                 self.discard(role)
@@ -130,7 +168,7 @@ class Outputs:
     def follow_scan(self) -> bool:
         """If the scan has been put under a transform, or hardened, take its outputs along. True if they moved."""
         brain, source = self.get("brain"), self.source
-        if brain is None:
+        if brain is None or source.GetScene() is None:
             return False
         try:
             local, world = nodes.voxel_to_local(source), nodes.local_to_world(source)
@@ -161,19 +199,27 @@ class Outputs:
             self._note_place()
         return shifted or moved
 
-    def _write_mask(self, mask: Patch, *, edited: bool) -> None:
+    def write_mask(self, mask: Patch) -> None:
         node = self.make("mask")
         node.SetReferenceImageGeometryParameterFromVolumeNode(self.source)
         display.add_outline(node, SEGMENT)
-        nodes.write_segment(node, SEGMENT, mask)
-        node.SetAttribute(_NETWORK_MASK, "" if edited else _mask_digest(mask))
+        nodes.write_segment(node, SEGMENT, mask.following(nodes.node_volume(self.source).grid))
 
-    def summary(self) -> dict[str, Any] | None:
+    def note_mask(self, result: Result) -> None:
+        """Remember which mask the images were made with, and which one is the network's."""
+        node, digest = self.make("mask"), _mask_digest(result.images["mask"])
+        node.SetAttribute(_USED_MASK, digest)
+        if not result.edited:
+            node.SetAttribute(_NETWORK_MASK, digest)
+
+    def is_networks(self, mask: Patch) -> bool:
+        node = self.get("mask")
+        return node is not None and _mask_digest(mask) == node.GetAttribute(_NETWORK_MASK)
+
+    def summary_text(self) -> str | None:
         """What is known of the result without its images; it is saved with the scene."""
         node = self.get("brain")
-        text = None if node is None else node.GetAttribute(_SUMMARY)
-        stored = json.loads(text) if text else None
-        return stored if stored is not None and stored["format"] <= FORMAT else None
+        return None if node is None else node.GetAttribute(_SUMMARY)
 
     def mask(self) -> Patch | None:
         node = self.get("mask")
@@ -183,8 +229,8 @@ class Outputs:
 
     def edited_mask(self) -> Patch | None:
         """The segmentation's mask, if it is not the one that the network made."""
-        node, mask = self.get("mask"), self.mask()
-        return None if node is None or mask is None or _mask_digest(mask) == node.GetAttribute(_NETWORK_MASK) else mask
+        mask = self.mask()
+        return None if mask is None or self.is_networks(mask) else mask
 
     def mask_stamp(self) -> int:
         """Changes whenever the mask may have; cheap enough to poll."""
@@ -207,7 +253,7 @@ class Outputs:
     def set_mask_aside(self) -> Node | None:
         """Hand the segmentation over to the user, so that nothing of ours replaces or removes it."""
         if (node := self.get("mask")) is not None:
-            for name in (ROLE, _METHOD, _NETWORK_MASK):
+            for name in (ROLE, _METHOD, _NETWORK_MASK, _USED_MASK):
                 node.RemoveAttribute(name)
             node.RemoveNodeReferenceIDs(_INPUT)
             node.SetName(self.scene.GenerateUniqueName(f"{self.source.GetName()} (your segmentation)"))
@@ -219,7 +265,7 @@ class Outputs:
             self.discard("agreement")
         else:
             node = self.make("agreement")
-            nodes.write_volume(node, overlay)
+            nodes.write_volume(node, overlay.following(nodes.node_volume(self.source).grid))
             display.style_agreement(node)
         if not metrics:
             self.discard("metrics")
@@ -249,6 +295,10 @@ def scans_in(scene: Any, *, empty_too: bool = False) -> list[Node]:
         for node in nodes.of_class(scene, _VOLUME)
         if (empty_too or node.GetImageData()) and not node.GetAttribute(ROLE)
     ]
+
+
+def scan_of(output: Node) -> Node | None:
+    return output.GetNodeReference(_INPUT)
 
 
 def all_outputs(scene: Any, source: Node) -> list[Node]:

@@ -1,6 +1,9 @@
 """The panel's choices, kept in the scene so that they are saved with it."""
 
 import json
+from collections.abc import Mapping
+from contextlib import suppress
+from pathlib import Path
 from typing import Any
 
 import slicer
@@ -11,59 +14,82 @@ from BrainPrepLib.scene.nodes import Node
 
 FORMAT = 1
 _MODULE = "BrainPrep"
+_FILES = "BrainPrep.ReferenceFiles"
 
 
-class Parameters:
-    def __init__(self, scene: Any) -> None:
-        self._scene = scene
+def _node(scene: Any) -> Node:
+    node = scene.GetSingletonNode(_MODULE, "vtkMRMLScriptedModuleNode")
+    if node is None:
+        node = slicer.vtkMRMLScriptedModuleNode()
+        node.SetName(_MODULE)
+        node.SetSingletonTag(_MODULE)
+        node = scene.AddNode(node)
+    node.SetAttribute("ModuleName", _MODULE)
+    return node
 
-    def _node(self) -> Node:
-        node = self._scene.GetSingletonNode(_MODULE, "vtkMRMLScriptedModuleNode")
-        if node is None:
-            node = slicer.vtkMRMLScriptedModuleNode()
-            node.SetName(_MODULE)
-            node.SetSingletonTag(_MODULE)
-            node = self._scene.AddNode(node)
-        node.SetAttribute("ModuleName", _MODULE)
-        return node
 
-    @property
-    def source(self) -> Node | None:
-        return self._node().GetNodeReference("Input")
+def stamp(scene: Any) -> tuple[Node | None, str]:
+    """Changes when the chosen scan or the settings do."""
+    return source(scene), _node(scene).GetParameter("Settings")
 
-    @source.setter
-    def source(self, node: Node | None) -> None:
-        self._node().SetNodeReferenceID("Input", None if node is None else node.GetID())
 
-    @property
-    def settings(self) -> Settings:
-        """With the live option's value for the chosen scan, if it has its own."""
-        try:
-            stored = json.loads(self._node().GetParameter("Settings") or "null")
-            settings = Settings.from_json(stored) if stored and stored["format"] <= FORMAT else Settings()
-        except (InputError, ValueError, KeyError):
-            settings = Settings()  # from a later BrainPrep; the scene's nodes are still whole
-        option, source = settings.spec.live_option, self.source
-        own = None if option is None or source is None else source.GetAttribute(f"BrainPrep.{option.name}")
-        return settings.with_live_value(float(own) if own else None)
+def source(scene: Any) -> Node | None:
+    return _node(scene).GetNodeReference("Input")
 
-    @settings.setter
-    def settings(self, settings: Settings) -> None:
-        self.set_settings(settings)
 
-    def set_settings(self, settings: Settings, *, keep_live_value: bool = False) -> None:
-        option, source = settings.spec.live_option, self.source
-        if option is not None and source is not None and not keep_live_value:
-            source.SetAttribute(f"BrainPrep.{option.name}", repr(settings.live_value))
-            settings = settings.without_live_value()
-        self._node().SetParameter("Settings", json.dumps({"format": FORMAT, **settings.to_json()}))
+def settings(scene: Any) -> Settings:
+    try:
+        stored = json.loads(_node(scene).GetParameter("Settings") or "null")
+        return Settings.from_json(stored) if stored and stored["format"] <= FORMAT else Settings()
+    except (InputError, ValueError, KeyError):
+        return Settings()  # from a later BrainPrep; the scene's nodes are still whole
 
-    def companion(self, role: str) -> Node | None:
-        """A node that goes with the chosen scan, by its role in `COMPANIONS`."""
-        owner = self._node() if role == "template_labels" else self.source
-        return None if owner is None else owner.GetNodeReference(f"BrainPrep.{role}")
 
-    def set_companion(self, role: str, node: Node | None) -> None:
-        owner = self._node() if role == "template_labels" else self.source
-        if owner is not None:
-            owner.SetNodeReferenceID(f"BrainPrep.{role}", None if node is None else node.GetID())
+def with_own_value(chosen: Settings, scan: Node | None) -> Settings:
+    """With the live option's value for this scan, if it has its own."""
+    option = chosen.spec.live_option
+    own = None if option is None or scan is None else scan.GetAttribute(f"BrainPrep.{option.name}")
+    with suppress(InputError, ValueError):
+        return chosen.with_live_value(float(own) if own else None)
+    return chosen
+
+
+def write(scene: Any, scan: Node | None, chosen: Settings) -> None:
+    if (option := chosen.spec.live_option) is not None and scan is not None:
+        scan.SetAttribute(f"BrainPrep.{option.name}", repr(chosen.live_value))
+        chosen = chosen.without_live_value()
+    _node(scene).SetNodeReferenceID("Input", None if scan is None else scan.GetID())
+    _node(scene).SetParameter("Settings", json.dumps({"format": FORMAT, **chosen.to_json()}))
+
+
+def view(scene: Any) -> str:
+    return str(_node(scene).GetParameter("View"))
+
+
+def set_view(scene: Any, name: str) -> None:
+    _node(scene).SetParameter("View", name)
+
+
+def companion(scan: Node, role: str) -> Node | None:
+    """A node that goes with a scan, by its role in `COMPANIONS`."""
+    return _owner(scan, role).GetNodeReference(f"BrainPrep.{role}")
+
+
+def set_companion(scan: Node, role: str, node: Node | None) -> None:
+    _owner(scan, role).SetNodeReferenceID(f"BrainPrep.{role}", None if node is None else node.GetID())
+
+
+def _owner(scan: Node, role: str) -> Node:
+    return _node(scan.GetScene()) if role == "template_labels" else scan
+
+
+def reference_files(scan: Node) -> dict[str, Path]:
+    with suppress(ValueError, KeyError, TypeError):
+        stored = json.loads(scan.GetAttribute(_FILES) or "null")
+        return {role: Path(path) for role, path in stored["files"].items() if stored["format"] <= FORMAT}
+    return {}
+
+
+def set_reference_files(scan: Node, files: Mapping[str, Path]) -> None:
+    named = {role: str(path.absolute()) for role, path in files.items()}
+    scan.SetAttribute(_FILES, json.dumps({"format": FORMAT, "files": named})) if files else scan.RemoveAttribute(_FILES)

@@ -1,31 +1,53 @@
 """Processing a node from a script, with no panel."""
 
 from collections.abc import Mapping
+from pathlib import Path
 from typing import Any
 
 from BrainPrepLib.errors import BrainPrepError
 from BrainPrepLib.methods.settings import Settings
-from BrainPrepLib.scene.controller import Controller
+from BrainPrepLib.scene import parameters
+from BrainPrepLib.scene.drawing import Drawing
 from BrainPrepLib.scene.nodes import ROLE, Node
-from BrainPrepLib.scene.outputs import Outputs, all_outputs
-from BrainPrepLib.scene.state import RESULT
-from BrainPrepLib.scene.views import Views
+from BrainPrepLib.scene.outputs import CORRECTED, ORIGINAL, Outputs, all_outputs
+from BrainPrepLib.scene.references import References, kept_references
+from BrainPrepLib.scene.sources import NodeSource
 from BrainPrepLib.worker.client import Worker
+from BrainPrepLib.worker.slots import Kind
+from BrainPrepLib.workspace.desk import Desk
 
 
-def process_node(source: Node, python: str, method: str, options: Mapping[str, Any]) -> dict[str, Node]:
-    scene, settings, worker = source.GetScene(), Settings(method, options), Worker(python)
-    controller = Controller(scene, worker, Views(scene, lambda arrangement, insist: None))
+def process_node(
+    source: Node,
+    python: str,
+    method: str,
+    options: Mapping[str, Any],
+    *,
+    template: str | Path | None = None,
+    weights: str | Path | None = None,
+    device: str = "auto",
+) -> dict[str, Node]:
+    """An edited mask is kept and used, as Apply does by default."""
+    settings = Settings(
+        method, options, device, *(None if path is None else Path(path) for path in (template, weights))
+    )
+    scene, outputs, desk = source.GetScene(), Outputs(source, method), Desk(Worker(python))
     try:
-        controller.select(source, show=False)
-        controller.parameters.settings = settings
-        controller.apply(show=False)
-        worker.wait(RESULT)
-        worker.wait("scan:score")
+        desk.open(NodeSource(source), settings, kept_references(outputs))
+        drawing = Drawing(desk.work, outputs, desk.board, read_from_nodes=True)
+        drawing.report(at_once=True)
+        desk.work.apply(settings=settings)
+        desk.worker.wait(Kind.RESULT)
+        drawing.draw(keep_windows=False)
+        drawing.head.refresh()
+        References(desk).report(outputs)
+        desk.follow()
+        desk.worker.wait(Kind.SCORE)
+        drawing.draw_scores(desk.scoring.scores)
     finally:
-        worker.close()
-    if controller.error:
-        raise BrainPrepError(controller.error)
-    outputs = Outputs(source, method)
-    roles = {node.GetAttribute(ROLE) for node in all_outputs(scene, source)}
+        desk.worker.close()
+    if desk.board.error:
+        raise BrainPrepError(desk.board.error)
+    parameters.write(scene, source, settings)
+    roles = {node.GetAttribute(ROLE) for node in all_outputs(scene, source)} - {CORRECTED, ORIGINAL}
     return {role: node for role in roles if (node := outputs.get(role)) is not None}

@@ -1,87 +1,106 @@
-"""The light-box of the chosen scan: the current view, through the whole brain."""
+"""The light-box of the open scan: what the first slice view shows, through the whole brain."""
 
 import math
-from dataclasses import replace
 
-from BrainPrepLib.imaging.geometry import Array
-from BrainPrepLib.imaging.volume import Grid, Volume
+from PIL.Image import Image
+
+from BrainPrepLib.imaging.volume import Volume, bounding_box
 from BrainPrepLib.quality import lightbox, pictures
-from BrainPrepLib.scene import nodes
-from BrainPrepLib.scene.controller import Controller
-from BrainPrepLib.scene.outputs import SEGMENT
+from BrainPrepLib.scene import display, nodes, slices
+from BrainPrepLib.scene.aids import EDGES
+from BrainPrepLib.scene.nodes import ROLE, Node
+from BrainPrepLib.scene.screen import Screen
 
-PLANES = tuple(pictures.PLANES)
-_LARGEST_TILE = 140  # pixels that are sampled; a larger tile is stretched
+PLANES = (None, *pictures.PLANES)
+"""None is the one in which the scan was acquired."""
+_LARGEST_TILE = 200  # pixels that are sampled; a larger tile is stretched
 
 
-def columns_for(width: int, height: int) -> tuple[int, int]:
+def columns_for(count: int, width: int, height: int) -> tuple[int, int]:
     """The number of columns that gives the largest tiles in this space, and the side of a tile."""
-    sides = {
-        columns: min(width // columns, height // math.ceil(lightbox.SLICES / columns))
-        for columns in (3, 4, 5, 6, 8, 12)
-    }
+    sides = {columns: min(width // columns, height // math.ceil(count / columns)) for columns in range(1, 13)}
     columns = max(sides, key=lambda n: sides[n])
     return columns, max(sides[columns], 16)
 
 
 class Sheet:
-    def __init__(self, controller: Controller) -> None:
-        self._controller = controller
-        self.plane = "axial"
-        self._grid: Grid | None = None
+    def __init__(self, screen: Screen) -> None:
+        self._screen = screen
+        self.plane: str | None = None
+        self._stack: lightbox.Stack | None = None
+        self._marks: tuple[object, list[Image]] = (None, [])
+
+    def layers(self) -> tuple[Node | None, Node | None, Node | None]:
+        """Background, field and label map. The first is None if there is nothing to draw."""
+        screen, views = self._screen, self._screen.views.in_sight()
+        background, foreground, label = slices.layers_of(views[0]) if views else (None, None, None)
+        has_result = screen.drawing is not None and screen.drawing.work.mask is not None
+        if not has_result or not nodes.has_voxels(background) or not screen.draws(background):
+            return None, None, None
+        foreground, label = (
+            node if node is not None and node.GetAttribute(ROLE) else None for node in (foreground, label)
+        )
+        if foreground is not None and foreground.GetAttribute(ROLE) == "registered":
+            return foreground, None, label
+        return background, foreground, label
+
+    def _outline(self) -> Node | None:
+        outputs, label = self._screen.outputs, self.layers()[2]
+        if self._screen.views.in_template:
+            return label if label is not None and label.GetAttribute(ROLE) == EDGES else None
+        mask = None if outputs is None else outputs.get("mask")
+        return mask if mask is not None and mask.GetDisplayVisibility() else None
+
+    def _marks_key(self) -> object:
+        drawing, spot, outline = self._screen.drawing, self._screen.spot, self._outline()
+        mask = None if drawing is None else drawing.work.mask
+        return self.plane, mask, outline and outline.GetID(), None if spot is None else spot.tolist()
 
     def key(self) -> object:
         """Changes when the tiles would; None if there is nothing to draw."""
-        controller, views = self._controller, self._controller.views
-        layers, outputs = views.layers, controller.outputs
-        if (
-            outputs is None
-            or outputs.get("mask") is None
-            or layers.background is None
-            or not layers.background.GetScene()
-        ):
+        layers = self.layers()
+        if layers[0] is None:
             return None
-        shown = [node for node in (layers.background, layers.foreground, layers.label) if node and node.GetImageData()]
-        times = [(node.GetID(), node.GetImageData().GetMTime(), self._window(node)) for node in shown]
-        return self.plane, views.overlay, views.opacity, times, len(layers.outlines), outputs.mask_stamp()
+        times = [(node.GetID(), nodes.content_stamp(node)) for node in layers if node is not None]
+        return times, display.window_of(layers[0]), self._screen.views.opacity, self._marks_key()
 
-    @staticmethod
-    def _window(node: nodes.Node) -> tuple[float, float]:
-        shown = node.GetDisplayNode()
-        return (shown.GetWindowLevelMin(), shown.GetWindowLevelMax()) if hasattr(shown, "GetWindow") else (0.0, 1.0)
+    def choose_slices(self) -> int:
+        """Says how many they are."""
+        background, drawing = self.layers()[0], self._screen.drawing
+        assert background is not None and drawing is not None and drawing.work.mask is not None
+        grid, mask = nodes.shown_grid(background), drawing.work.mask
+        in_scan = grid.shape == mask.grid.shape and not self._screen.views.in_template
+        self._stack = lightbox.Stack(grid, mask.box if in_scan else bounding_box(nodes.voxels(background)), self.plane)
+        return len(self._stack.indices)
 
     def tiles(self, side: int) -> list[bytes]:
-        """Each slice as a PPM file."""
-        controller, views = self._controller, self._controller.views
-        shown, outputs, result = views.layers, controller.outputs, controller.state.result
-        assert outputs is not None and shown.background is not None
-        background = shown.foreground if shown.in_template and shown.foreground else shown.background
-        layers = lightbox.Layers(nodes.node_volume(background), self._window(background), opacity=views.opacity)
-        if shown.in_template:
-            brain = layers.background
-            outlines = [nodes.read_segments(n, brain.grid, nodes.segment_ids(n)).part() for n in shown.outlines]
-        else:
-            fresh = result is not None and not controller.state.edits.touched(outputs)
-            mask = result.images["mask"] if result is not None and fresh else outputs.mask()
-            brain = layers.background if mask is None else mask.part()
-            outlines = [brain] if shown.outlines and SEGMENT in nodes.segment_ids(shown.outlines[0]) else []
-        if views.overlay:
-            layers = replace(
-                layers,
-                outline=next(iter(outlines), None),
-                field=None if shown.in_template else _volume(shown.foreground),
-                agreement=_volume(shown.label),
-            )
-        self._grid = lightbox.stack(self.plane, brain, lightbox.SLICES, min(side, _LARGEST_TILE))
-        return [b"P6 %d %d 255\n" % tile.shape[:2] + tile.tobytes() for tile in lightbox.tiles(layers, self._grid)]
+        """Each of the slices that were last chosen, as a PPM file."""
+        (background, field, label), stack, drawing = self.layers(), self._stack, self._screen.drawing
+        assert background is not None and stack is not None and drawing is not None
+        side = min(side, _LARGEST_TILE)
+        if drawing.work.preview is not None and not self._screen.views.in_template:
+            drawing.head.refresh(map(stack.box, stack.indices))
+        if self._marks[0] != (key := (self._marks_key(), side, stack.indices, stack.grid.voxel_to_world.tolist())):
+            self._marks = key, lightbox.marks(stack, side, self._outlined(), self._screen.spot)
+        agreement = None if label is None or label is self._outline() else _volume(label)
+        window, opacity = display.window_of(background), self._screen.views.opacity
+        layers = lightbox.Layers(_volume(background), window, field and _volume(field), agreement, opacity)
+        pixels = (tile.tobytes() for tile in lightbox.tiles(layers, stack, side, self._marks[1]))
+        return [b"P6 %d %d 255\n" % (side, side) + each for each in pixels]
 
-    def go_to(self, index: int) -> None:
+    def _outlined(self) -> Volume | None:
+        outline, drawing, scan = self._outline(), self._screen.drawing, self._screen.node
+        if outline is None or drawing is None or drawing.work.mask is None:
+            return None
+        if outline.GetAttribute(ROLE) == EDGES:
+            return _volume(outline)
+        return drawing.work.mask.following(nodes.shown_grid(scan)).whole()
+
+    def go_to(self, tile: int) -> None:
         """Take the slice view of this plane to a tile, and leave the other two where they are."""
-        views = self._controller.views
-        if self._grid is not None and views.layers.background is not None:
-            normal: Array = abs(self._grid.voxel_to_world[:3, 2]) > 0
-            views.slide(normal, lightbox.centre_of(self._grid, index), views.layers.background)
+        if (stack := self._stack) is not None and tile < len(stack.indices):
+            slices.slide_to(self._screen.scene, stack.centre(stack.indices[tile]), slices.view_of(stack.plane))
 
 
-def _volume(node: nodes.Node | None) -> Volume | None:
-    return None if node is None or node.GetScene() is None else nodes.node_volume(node)
+def _volume(node: Node) -> Volume:
+    return Volume(nodes.voxels(node), nodes.shown_grid(node).voxel_to_world)

@@ -1,4 +1,4 @@
-"""The brain's surface for a 3D view, coloured by its distance from the reference if there is one."""
+"""The brain's surface for a 3D view, in the colours of the Dice overlay if there is a reference."""
 
 import numpy as np
 import vtk
@@ -10,34 +10,40 @@ from BrainPrepLib.imaging.resample import blur, shrink
 from BrainPrepLib.imaging.volume import Patch, Volume
 from BrainPrepLib.quality import overlap
 from BrainPrepLib.scene import display, nodes
-from BrainPrepLib.scene.controller import Controller
 from BrainPrepLib.scene.outputs import Outputs
+from BrainPrepLib.scene.screen import Screen
+from BrainPrepLib.worker.slots import Kind
+from BrainPrepLib.workspace.desk import Desk
 
 _CELLS = 100  # along the brain's longest side
-_REACH = 0.028  # of that side, at which the colours end: 5 mm for a human brain
+_NEAR = 0.006  # of that side, within which the surface agrees with the reference: 1 mm for a human brain
 
 
 class Surface:
-    def __init__(self, controller: Controller) -> None:
-        self._controller = controller
+    def __init__(self, screen: Screen, desk: Desk) -> None:
+        self._screen, self._desk = screen, desk
         self._made_for: object = None
+        self._aimed_for = -1
 
     def update(self) -> None:
         """Make it again if the mask or the reference has changed, once the user is not waiting for anything else."""
-        outputs, state = self._controller.outputs, self._controller.state
-        if outputs is None or state.result is None or state.wanted or self._controller.worker.has("scan:score"):
+        desk, outputs, mask = self._desk, self._screen.outputs, self._desk.work.mask
+        if outputs is None or mask is None or not desk.work.at_rest or not desk.in_views or desk.worker.has(Kind.SCORE):
             return
-        key = outputs.mask_stamp(), state.comparison, outputs.source.GetID()
-        if key != self._made_for and not state.edits.touched(outputs):
-            self._made_for = key
-            was_empty = all(node.GetHideFromEditors() for node in nodes.of_class(outputs.scene, "vtkMRMLModelNode"))
-            _write(outputs, state.result.images["mask"], state.comparison.overlay if state.comparison else None)
-            if was_empty:
+        comparison = desk.scoring.comparison
+        if (key := (outputs, outputs.mask_stamp(), comparison)) != self._made_for:
+            self._made_for, grid = key, nodes.node_volume(outputs.source).grid
+            _write(outputs, mask.following(grid), comparison.overlay.following(grid) if comparison else None)
+            for node in nodes.of_class(outputs.scene, "vtkMRMLModelNode"):
+                if node.GetAttribute(nodes.ROLE):
+                    node.SetDisplayVisibility(node is outputs.get("surface"))
+            if self._aimed_for != desk.opening:
+                self._aimed_for = desk.opening
                 _aim_at(outputs.get("surface"))
 
 
 def _aim_at(model: nodes.Node) -> None:
-    """Turn the 3D views, which were empty until now, towards the brain."""
+    """Turn the 3D views towards the brain, from the side that they look from."""
     centre, size = nodes.centre_and_width(model)
     for camera in nodes.of_class(model.GetScene(), "vtkMRMLCameraNode") if size > 0 else ():
         back = -np.array(camera.GetCamera().GetDirectionOfProjection())
@@ -66,7 +72,7 @@ def _write(outputs: Outputs, mask: Patch, agreement: Patch | None) -> None:
     normals.AutoOrientNormalsOn()
     normals.Update()
     node.SetAndObservePolyData(normals.GetOutput())
-    display.style_surface(node, None if agreement is None or not len(points) else float(f"{_REACH * side:.1g}"))
+    display.style_surface(node, None if agreement is None or not len(points) else _NEAR * side)
 
 
 def _padded(volume: Volume) -> Volume:

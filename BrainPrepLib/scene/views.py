@@ -1,25 +1,17 @@
 """The one-click views: what each slice view shows. Views change only when the user asks for one."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
-from pathlib import Path
+from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
-import vtk
-
-from BrainPrepLib.imaging.geometry import Array, transform_points
+from BrainPrepLib.imaging.volume import Box, bounding_box
 from BrainPrepLib.methods.result import Stage
-from BrainPrepLib.methods.settings import Settings
 from BrainPrepLib.quality import pictures
-from BrainPrepLib.scene import display, nodes
-from BrainPrepLib.scene.aids import ViewingAids
+from BrainPrepLib.scene import display, nodes, parameters, slices
+from BrainPrepLib.scene.aids import EDGES, ViewingAids
+from BrainPrepLib.scene.drawing import Drawing
 from BrainPrepLib.scene.nodes import ROLE, Node
-from BrainPrepLib.scene.outputs import Outputs, all_outputs
-
-ORIENTATIONS = {"Red": "Axial", "Yellow": "Sagittal", "Green": "Coronal"}
-TWIN = "+"
-"""What Slicer's three-over-three layout adds to the names of its second row."""
+from BrainPrepLib.scene.outputs import CORRECTED, ORIGINAL, scan_of
 
 SLICES, PAIRS, LIGHT_BOX = "slices", "pairs", "light-box"
 """How a host can arrange its views: three slices; those over their twins; or the light-box beside them."""
@@ -35,118 +27,138 @@ VIEWS = {
     "checkerboard": "registered",
     "edges": "registered",
 }
+WITH_HEAD = ("mask", "agreement")
+"""The views that draw the corrected head, or in its place the original."""
+_IN_TEMPLATE = ("registered", "template", "checkerboard")
+_FOLLOW_THE_FIELD = (CORRECTED, "brain", "field", "registered", "checkerboard")
 
 
-@dataclass
-class Layers:
+@dataclass(frozen=True)
+class _Layers:
     background: Node | None
     foreground: Node | None = None
     label: Node | None = None
-    outlines: list[Node] = field(default_factory=list)
+    outline: Node | None = None
     second_row: Node | None = None
     in_template: bool = False
 
 
 class Views:
-    """`arrange` is the host's. It takes an arrangement, and whether to insist on it over one that the user made."""
+    """`arrange` is the host's: see `Host.arrange`."""
 
-    def __init__(self, scene: Any, arrange: Callable[[str, bool], None]) -> None:
+    def __init__(self, scene: Any, arrange: Callable[[str, bool, str], None]) -> None:
         self._scene, self._arrange = scene, arrange
-        self._aids = ViewingAids(scene)
+        self._aids, self._twins = ViewingAids(scene), slices.Twins(scene)
         self.current = "mask"
         self.light_box = False
         self.overlay = True
+        self.original = False
+        """Whether the scan as it came stands in for the corrected head."""
         self.opacity = 0.7
-        self._links: list[tuple[Node, int]] = []
-        self._linking = False
-        self._framed: tuple[str, bool] | None = None
-        self._adopted = ""
-        self.layers = Layers(None)
-        """What was last asked for."""
+        self._arrangement, self._first = SLICES, "Red"
+        self._given_back = False
+        self._framed: tuple[object, ...] = ()
+        self._placed = ""
+        """The ID of the scan that the user has put into the views by themselves."""
+        self._hidden: list[Node] | None = None
+        """While the views show another volume, what was hidden so as not to lie on it."""
 
     @staticmethod
-    def available(outputs: Outputs | None) -> list[str]:
-        return [] if outputs is None else [name for name, role in VIEWS.items() if outputs.get(role) is not None]
+    def available(drawing: Drawing | None) -> list[str]:
+        if drawing is None or drawing.work.result is None:
+            return []
+        return [name for name, role in VIEWS.items() if drawing.outputs.get(role) is not None]
 
-    def chosen(self, outputs: Outputs | None) -> str:
+    def chosen(self, drawing: Drawing | None) -> str:
         """The current view, or the first that these outputs allow. The choice itself stays for the next case."""
-        available = self.available(outputs)
+        available = self.available(drawing)
         return self.current if self.current in available else next(iter(available), "")
 
-    def show(self, source: Node | None, outputs: Outputs | None, *, insist: bool = False) -> None:
-        view = self.chosen(outputs)
-        if outputs is None or not view:
-            self._apply(Layers(source), source, source, insist)
+    @property
+    def shows_light_box(self) -> bool:
+        return self._arrangement == LIGHT_BOX
+
+    def in_sight(self) -> list[Node]:
+        views = slices.slice_nodes(self._scene)
+        return views if self._arrangement == PAIRS and not self._given_back else views[:3]
+
+    def _roles_shown(self) -> set[str]:
+        layers = (node for view in self.in_sight() for node in slices.layers_of(view))
+        return {node.GetAttribute(ROLE) or "" for node in layers if node is not None}
+
+    @property
+    def in_template(self) -> bool:
+        return not self._roles_shown().isdisjoint((*_IN_TEMPLATE, EDGES))
+
+    @property
+    def follows_field(self) -> bool:
+        """Whether a change of λ would be seen."""
+        return not self._roles_shown().isdisjoint(_FOLLOW_THE_FIELD)
+
+    def show(self, source: Node | None, drawing: Drawing | None, *, insist: bool = False) -> None:
+        view = self.chosen(drawing)
+        if drawing is None or not view:
+            self._apply(_Layers(source), source, insist)
+            self._frame(source, source, None)
             return
-        layers = self._layers(view, outputs)
-        if view == "field":
-            display.style_field(layers.foreground)
-            display.set_window(layers.foreground, pictures.field_range(nodes.voxels(layers.foreground)))
-        if layers.second_row is not None:
-            self._match_brightness(outputs)
-        self._apply(layers, source, layers.background if layers.in_template else outputs.get("brain"), insist)
-
-    def update(self, outputs: Outputs | None) -> None:
-        """The outputs have changed: make again what is on show and made from them, and leave the views alone."""
-        board = self._aids.find("checkerboard")
-        if outputs is not None and board is not None and self.layers.background is board and outputs.get("registered"):
-            self._layers("checkerboard", outputs)
-
-    def adopt(self, source: Node) -> None:
-        """Leave the views where they are for this scan, because the user has placed them."""
-        self._adopted = source.GetID()
-
-    @staticmethod
-    def _match_brightness(outputs: Outputs) -> None:
-        """Window the scan like the brain, so that only the correction differs between the two."""
-        source, brain = outputs.source, outputs.get("brain")
-        before, after = (nodes.voxels(node)[::3, ::3, ::3] for node in (source, brain))
-        if before.shape == after.shape and (mean := float(before[after != 0].sum(dtype=float))) > 0:
-            scale, shown = mean / float(after.sum(dtype=float)), brain.GetDisplayNode()  # type: ignore[union-attr]
-            source.CreateDefaultDisplayNodes()
-            source.GetDisplayNode().SetAutoWindowLevel(False)
-            source.GetDisplayNode().SetWindowLevel(scale * shown.GetWindow(), scale * shown.GetLevel())
-
-    def show_stage(self, source: Node, stage: Stage, settings: Settings) -> None:
-        node = self._aids.volume("stage", stage.image, (0, 1.2))
-        if stage.in_template and settings.template_path is not None:
-            layers = Layers(node, outlines=[self._aids.edges(settings.template_path)], in_template=True)
-            self._apply(layers, source, self._aids.template(settings.template_path))
+        layers, mask = self._layers(view, drawing), drawing.work.mask
+        self._apply(layers, source, insist)
+        if view not in WITH_HEAD:  # it would cost memory, and time at each change of λ
+            drawing.outputs.discard(CORRECTED)
+        if layers.in_template:
+            self._frame(source, layers.background, None)
         else:
-            self._apply(Layers(node), source, node)
+            self._frame(source, source, None if mask is None else mask.box)
+        parameters.set_view(self._scene, view)
 
-    def _layers(self, view: str, outputs: Outputs) -> Layers:
-        source, node, summary = outputs.source, outputs.get(VIEWS[view]), outputs.summary()
-        template: Path | None = None if summary is None else Settings.from_json(summary["settings"]).template_path
+    def update(self, drawing: Drawing) -> None:
+        """The outputs have changed: make again what is on show and made from them, and leave the views alone."""
+        if "checkerboard" in self._roles_shown() and drawing.outputs.get("registered"):
+            self._layers("checkerboard", drawing)
+
+    def show_stage(self, drawing: Drawing, stage: Stage) -> None:
+        source, node = drawing.outputs.source, self._aids.volume("stage", stage.image, (0, 1.2))
+        template = None if drawing.work.result is None else drawing.work.result.settings.template_path
+        if stage.in_template and template is not None:
+            self._apply(_Layers(node, label=self._aids.edges(template), in_template=True), source)
+            self._frame(source, self._aids.template(template), None)
+        else:
+            self._apply(_Layers(node), source)
+            self._frame(source, source, None if drawing.work.mask is None else drawing.work.mask.box)
+
+    def _layers(self, view: str, drawing: Drawing) -> _Layers:
+        node, head, result = drawing.outputs.get(VIEWS[view]), drawing.head, drawing.work.result
+        assert result is not None and node is not None
+        if view == "field":
+            display.style_field(node)
+            display.set_window(node, pictures.field_range(nodes.voxels(node)))
+            return _Layers(head.original(), foreground=node)
+        if view == "before and after":
+            return _Layers(head.original(), second_row=node)
+        if view == "phase":
+            return _Layers(node)
         if VIEWS[view] != "registered":
-            return {
-                "mask": Layers(source, outlines=[node]),
-                "before and after": Layers(source, second_row=node),
-                "field": Layers(source, foreground=node),
-                "agreement": Layers(source, label=node),
-                "phase": Layers(node),
-            }[view]
+            background = head.original() if self.original else head.corrected()
+            return _Layers(background, outline=node) if view == "mask" else _Layers(background, label=node)
+        template = result.settings.template_path
         if template is None or not template.exists():
-            return Layers(node, in_template=True)
+            return _Layers(node, in_template=True)
         if view == "registered":
-            return Layers(self._aids.template(template), foreground=node, in_template=True)
+            return _Layers(self._aids.template(template), foreground=node, in_template=True)
         if view == "edges":
-            return Layers(node, outlines=[self._aids.edges(template)], in_template=True)
-        return Layers(self._aids.checkerboard(node, template) if self.overlay else node, in_template=True)
+            return _Layers(node, label=self._aids.edges(template), in_template=True)
+        return _Layers(self._aids.checkerboard(node, template) if self.overlay else node, in_template=True)
 
-    def _apply(self, layers: Layers, source: Node | None, subject: Node | None, insist: bool = False) -> None:
-        self.unlink()
-        self.layers = layers
-        self._arrange(PAIRS if layers.second_row is not None else LIGHT_BOX if self.light_box else SLICES, insist)
-        for view in slice_nodes(self._scene):
-            name = view.GetLayoutName()
-            composite = self._scene.GetSingletonNode(name, "vtkMRMLSliceCompositeNode")
-            shown = (
-                (layers.second_row, None, None)
-                if name.endswith(TWIN) and layers.second_row is not None
-                else (layers.background, layers.foreground, layers.label)
-            )
-            if composite is not None:
+    def _apply(self, layers: _Layers, source: Node | None, insist: bool = False) -> None:
+        self._twins.unlink()
+        self._arrangement = PAIRS if layers.second_row is not None else LIGHT_BOX if self.light_box else SLICES
+        if nodes.has_voxels(source):
+            self._first = "Red" if layers.in_template else slices.acquired_view(nodes.shown_grid(source))
+        self.rearrange(insist=insist)
+        for view in slices.slice_nodes(self._scene):
+            twin = view.GetLayoutName().endswith(slices.TWIN) and layers.second_row is not None
+            shown = (layers.second_row, None, None) if twin else (layers.background, layers.foreground, layers.label)
+            if (composite := slices.composite_of(view)) is not None:
                 was_modifying = composite.StartModify()
                 background, foreground, label = (None if node is None else node.GetID() for node in shown)
                 composite.SetBackgroundVolumeID(background)
@@ -154,104 +166,126 @@ class Views:
                 composite.SetLabelVolumeID(label if self.overlay else None)
                 composite.SetForegroundOpacity(self.opacity)
                 composite.EndModify(was_modifying)
-        for node in nodes.of_class(self._scene, "vtkMRMLSegmentationNode"):
-            if node.GetAttribute(ROLE) and node.GetDisplayNode() is not None:
-                node.GetDisplayNode().SetVisibility(self.overlay and node in layers.outlines)
-        self._show_only_surface_of(source)
-        name = "" if source is None else source.GetID()
-        framed, placed = (name + (subject is source) * " alone", layers.in_template), self._adopted == name
-        self._adopted = name if placed and not layers.in_template else ""
-        if subject is not None and subject.GetImageData() is not None and framed != self._framed and not self._adopted:
-            self._frame(subject)
-        self._framed = framed
-        if layers.second_row is not None:
-            self._link()
+            view.SetUseLabelOutline(layers.in_template and layers.label is not None)
+        self._show_only(layers.outline if self.overlay else None, source)
+        self._hidden = None
 
-    def _show_only_surface_of(self, source: Node | None) -> None:
-        for node in nodes.of_class(self._scene, "vtkMRMLModelNode"):
-            if node.GetAttribute(ROLE) and node.GetDisplayNode() is not None:
-                node.SetDisplayVisibility(source is not None and node in all_outputs(self._scene, source))
+    def _ours(self, kind: str) -> list[Node]:
+        return [n for n in nodes.of_class(self._scene, kind) if n.GetAttribute(ROLE) and n.GetDisplayNode() is not None]
 
-    def _frame(self, subject: Node) -> None:
-        """Centre and zoom on a brain. Done once for each scan and space, so that the user's place is kept."""
-        centre, width = nodes.centre_and_width(subject)
-        if subject.GetAttribute(ROLE) and subject.GetParentTransformNode() is None:
-            volume = nodes.node_volume(subject)
-            centre, width = pictures.framing(volume.thinned(3 * float(volume.grid.spacing.min())))
-            centre[0] += 0.02 * width  # off the midline, which shows little but the fissure
-        for view in slice_nodes(self._scene):
-            view.SetOrientation(ORIENTATIONS[view.GetLayoutName().removesuffix(TWIN)])
-            view.SetXYZOrigin(0, 0, 0)
-            _zoom(view, width)
-        self.jump(centre)
+    def _show_only(self, outline: Node | None, source: Node | None) -> None:
+        for node in self._ours("vtkMRMLSegmentationNode"):
+            node.GetDisplayNode().SetVisibility(node is outline)
+        for node in self._ours("vtkMRMLModelNode"):
+            node.SetDisplayVisibility(source is not None and scan_of(node) is source)
 
-    def jump(self, point: Array, within: Node | None = None) -> None:
-        """Centre the views on a point: as they draw it, or in the world in which `within` is processed."""
-        point = point if within is None else transform_points(nodes.world_to_shown(within), point)
-        for view in slice_nodes(self._scene):
-            view.JumpSliceByCentering(*point)
+    def _frame(self, source: Node | None, subject: Node | None, box: Box | None) -> None:
+        """Once for each scan and space, so that the user's place is kept. `box` holds the brain, in `subject`."""
+        if source is not None and subject is not None and nodes.has_voxels(subject):
+            grid = nodes.shown_grid(subject)
+            planes = source.GetID(), subject is source, grid.own_directions().round(3).tolist()
+            placed = self._placed == source.GetID() and planes == self._framed[:3]
+            if not placed and (*planes, box is None) != self._framed:
+                fits = box is not None and all(span.stop <= n for span, n in zip(box, grid.shape, strict=True))
+                whole = None if subject is source else bounding_box(nodes.voxels(subject))
+                slices.frame(self._scene, grid, box if fits else whole)
+                self._placed = ""
+            self._framed = (*planes, box is None)
+        if self._arrangement == PAIRS:
+            self._twins.link()
 
-    def slide(self, along: Array, point: Array, within: Node) -> None:
-        """Move the slices to `point` along the world axes where `along` is true, without panning any view."""
-        here = transform_points(np.linalg.inv(nodes.world_to_shown(within)), self.position())
-        target = transform_points(nodes.world_to_shown(within), np.where(along, point, here))
-        for view in slice_nodes(self._scene):
-            view.JumpSliceByOffsetting(*target)
+    def adopt(self, source: Node) -> None:
+        """The user has put this scan into the views. Turn them to its planes, and leave them where they are."""
+        grid, place = nodes.shown_grid(source), slices.meeting_point(self._scene)
+        self._clear_overlays()
+        self._show_only(None, source)
+        slices.turn_to(self._scene, grid)
+        slices.slide_to(self._scene, place)
+        self._keep_place(source)
 
-    def position(self) -> Array:
-        return meeting_point(self._scene)
+    def _keep_place(self, source: Node) -> None:
+        self._placed, self._hidden = source.GetID(), None
+        self._framed = source.GetID(), True, nodes.shown_grid(source).own_directions().round(3).tolist(), True
 
-    def _link(self) -> None:
-        for name in ORIENTATIONS:
-            pair = [self._scene.GetSingletonNode(name + row, "vtkMRMLSliceNode") for row in ("", TWIN)]
-            if None not in pair:
-                self._follow(*pair)
-                for leader, follower in (pair, pair[::-1]):
-                    tag = leader.AddObserver(
-                        vtk.vtkCommand.ModifiedEvent, lambda *_, a=leader, b=follower: self._follow(a, b)
-                    )
-                    self._links.append((leader, tag))
+    def drop_outdated(self) -> None:
+        self._aids.drop_outdated()
 
-    def _follow(self, leader: Node, follower: Node) -> None:
-        if self._linking:
-            return
-        self._linking = True
-        try:
-            follower.GetSliceToRAS().DeepCopy(leader.GetSliceToRAS())
-            follower.SetXYZOrigin(*leader.GetXYZOrigin())
-            _zoom(follower, min(leader.GetFieldOfView()[:2]))
-            follower.UpdateMatrices()
-        finally:
-            self._linking = False
+    def take_as_saved(self, source: Node | None) -> None:
+        """A scene has been loaded, with views of its own."""
+        self.forget()
+        saved = parameters.view(self._scene)
+        self.current = saved if saved in VIEWS else self._guess()
+        self.original = self.current in WITH_HEAD and ORIGINAL in self._roles_shown()
+        if self.current == "before and after":
+            self._arrangement = PAIRS
+            self._twins.link()
+        self.rearrange()
+        if source is not None and nodes.has_voxels(source) and saved and not self.in_template:
+            self._keep_place(source)
 
-    def unlink(self) -> None:
-        for node, tag in self._links:
-            node.RemoveObserver(tag)
-        self._links = []
+    def _guess(self) -> str:
+        """Scenes of earlier releases do not name their view."""
+        roles = self._roles_shown()
+        return next(
+            (name for name in ("field", "agreement", "phase", "checkerboard", "registered") if name in roles), "mask"
+        )
+
+    def watch(self, source: Node | None, drawing: Drawing | None) -> bool:
+        """Whether every view draws this scan and no other. Nothing of ours is left lying on another volume."""
+        layers = [(view, *slices.layers_of(view)[:2]) for view in self.in_sight()]
+        backgrounds = [background for _, background, _ in layers]
+        blended = [over for view, _, over in layers if over and slices.composite_of(view).GetForegroundOpacity()]
+        foreign = any(node is not None and not belongs(node, source) for node in backgrounds)
+        if foreign and self._hidden is None:
+            ours = (*self._ours("vtkMRMLSegmentationNode"), *self._ours("vtkMRMLModelNode"))
+            self._hidden = [node for node in ours if node.GetDisplayVisibility()]
+            self._clear_overlays()
+            self._show_only(None, None)
+        elif not foreign and self._hidden is not None:
+            for node in self._hidden:
+                node.SetDisplayVisibility(bool(node.GetScene()) and scan_of(node) is source)
+            self._hidden = None
+        if source is not None and all(node is source for node in backgrounds) and self._framed[1:2] == (False,):
+            # Segment Editor has put the scan into views that lay in the template's planes.
+            self._clear_overlays()
+            self._frame(source, source, None if drawing is None or drawing.work.mask is None else drawing.work.mask.box)
+        if source is None:
+            return not any(backgrounds) and not blended
+        return all(node is not None and belongs(node, source) for node in (*backgrounds, *blended))
+
+    def _clear_overlays(self) -> None:
+        for view in slices.slice_nodes(self._scene):
+            _, foreground, label = slices.layers_of(view)
+            if foreground is not None and foreground.GetAttribute(ROLE):
+                slices.composite_of(view).SetForegroundVolumeID(None)
+            if label is not None and label.GetAttribute(ROLE):
+                slices.composite_of(view).SetLabelVolumeID(None)
+                view.SetUseLabelOutline(False)
+
+    def reset_windows(self) -> None:
+        self._aids.reset_windows()
+
+    def give_back(self) -> None:
+        """The module is left. Its light-box and its pairs of views go with it."""
+        self._given_back = True
+        self.rearrange()
+
+    def take_again(self) -> None:
+        self._given_back = False
+        self.rearrange()
+
+    def rearrange(self, *, insist: bool = False) -> None:
+        self._arrange(SLICES if self._given_back else self._arrangement, insist, self._first)
 
     def forget(self) -> None:
         """Drop what is remembered of the views, after the scene was closed or replaced."""
-        self.unlink()
-        self._framed, self._adopted, self.layers = None, "", Layers(None)
+        self._twins.unlink()
+        self._framed, self._placed, self._hidden, self._arrangement = (), "", None, SLICES
+        self.light_box = self.original = False
 
 
-def slice_nodes(scene: Any) -> list[Node]:
-    names = (name + row for row in ("", TWIN) for name in ORIENTATIONS)
-    return [node for name in names if (node := scene.GetSingletonNode(name, "vtkMRMLSliceNode"))]
-
-
-def meeting_point(scene: Any) -> Array:
-    """Where the three slices meet."""
-    views = slice_nodes(scene)[:3]
-    frames = np.array([[[view.GetSliceToRAS().GetElement(r, c) for c in (2, 3)] for r in range(3)] for view in views])
-    if len(frames) == 0:
-        return np.zeros(3)
-    normals, points = frames[..., 0], frames[..., 1]
-    return np.asarray(np.linalg.lstsq(normals, (normals * points).sum(axis=1), rcond=None)[0])
-
-
-def _zoom(view: Node, width: float) -> None:
-    """Fit `width` mm into the view's shorter side."""
-    columns, rows, _ = view.GetDimensions()
-    step = width / max(min(columns, rows), 1)
-    view.SetFieldOfView(step * columns, step * rows, view.GetFieldOfView()[2])
+def belongs(node: Node, source: Node | None) -> bool:
+    """The scan, what was made from it, or a viewing aid."""
+    return source is not None and (
+        node is source or (bool(node.GetAttribute(ROLE)) and scan_of(node) in (source, None))
+    )

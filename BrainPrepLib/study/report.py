@@ -8,7 +8,6 @@ from collections.abc import Iterator, Sequence
 from html import escape
 from pathlib import Path
 
-import numpy as np
 from PIL import Image
 
 from BrainPrepLib import resources
@@ -106,10 +105,13 @@ def _light_box(item: Item, out: Path) -> str:
     scan = (
         load_scan(item.case, settings_of(item.record, out)).volume if at_hand else read_volume(folder / "brain.nii.gz")
     )
-    layers = lightbox.Layers(scan, pictures.display_range(scan.data), outline=mask)
-    tiles = lightbox.tiles(layers, lightbox.stack("axial", mask, lightbox.SLICES, 170))
-    picture = np.vstack([np.hstack(tiles[start : start + 6]) for start in range(0, len(tiles), 6)])
-    return _embedded(Image.fromarray(picture), f"The whole of {item.case.name}, from below upwards")
+    stack, side, columns = lightbox.Stack(mask.grid, bounding_box(mask.data), None), 170, 6
+    layers = lightbox.Layers(scan, pictures.display_range(scan.data))
+    tiles = lightbox.tiles(layers, stack, side, lightbox.marks(stack, side, mask, None))
+    picture = Image.new("RGB", (columns * side, -(-len(tiles) // columns) * side))
+    for index, tile in enumerate(tiles):
+        picture.paste(tile, (index % columns * side, index // columns * side))
+    return _embedded(picture, f"The whole of {item.case.name}, slice by slice")
 
 
 def _table(name: str, headings: Sequence[str], rows: Sequence[Sequence[object]]) -> str:

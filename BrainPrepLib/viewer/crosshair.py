@@ -4,15 +4,10 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-import slicer
 
 from BrainPrepLib.imaging.geometry import Array, transform_points
 from BrainPrepLib.scene import nodes
-from BrainPrepLib.scene.views import meeting_point, slice_nodes
-
-
-def _pixel_to_world(view: Any) -> Array:
-    return np.asarray(slicer.util.arrayFromVTKMatrix(view.GetXYToRAS()))
+from BrainPrepLib.scene.slices import meeting_point, pixel_to_world, slide_to
 
 
 class Crosshair:
@@ -22,12 +17,10 @@ class Crosshair:
         self.on_hover: Callable[[str], None] = lambda text: None
 
     def pixel_in(self, view: Any) -> Array:
-        return transform_points(np.linalg.inv(_pixel_to_world(view)), meeting_point(self._scene))[:2]
+        return transform_points(np.linalg.inv(pixel_to_world(view)), meeting_point(self._scene))[:2]
 
     def place(self, view: Any, pixel: tuple[float, float]) -> None:
-        point = transform_points(_pixel_to_world(view), [*pixel, 0])
-        for each in slice_nodes(self._scene):
-            each.JumpSliceByOffsetting(*point)
+        slide_to(self._scene, transform_points(pixel_to_world(view), [*pixel, 0]))
         self.moved()
 
     def moved(self) -> None:
@@ -35,7 +28,7 @@ class Crosshair:
             redraw()
 
     def hover(self, logic: Any, pixel: tuple[float, float]) -> None:
-        point = transform_points(_pixel_to_world(logic.GetSliceNode()), [*pixel, 0])
+        point = transform_points(pixel_to_world(logic.GetSliceNode()), [*pixel, 0])
         parts = ["RAS {:.0f}, {:.0f}, {:.0f} mm".format(*point.round() + 0.0)]
         for node in filter(
             None, (layer.GetVolumeNode() for layer in (logic.GetBackgroundLayer(), logic.GetForegroundLayer()))

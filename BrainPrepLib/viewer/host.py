@@ -12,7 +12,8 @@ from BrainPrepLib.formats.files import read_volume
 from BrainPrepLib.imaging.volume import Patch
 from BrainPrepLib.scene.nodes import Node
 from BrainPrepLib.scene.outputs import add_scan_node
-from BrainPrepLib.scene.views import LIGHT_BOX, ORIENTATIONS, PAIRS, SLICES, TWIN
+from BrainPrepLib.scene.slices import ORIENTATIONS, TWIN
+from BrainPrepLib.scene.views import LIGHT_BOX, PAIRS, SLICES
 from BrainPrepLib.viewer import widgets
 from BrainPrepLib.viewer.core import Core
 from BrainPrepLib.viewer.crosshair import Crosshair
@@ -47,8 +48,8 @@ class ViewerHost:
         self.views = {name: SliceView(self.core, name, self.crosshair) for name in names}
         self.light_box = QtWidgets.QWidget()
         self._selectors: list[widgets.ComboNodeSelector] = []
-        self._arrangement = ""
-        self.arrange(SLICES, True)
+        self._arrangement = ("", "")
+        self.arrange(SLICES, True, "Red")
 
     def node_selector(self, classes: Sequence[str], on_change: Callable[[], None]) -> widgets.ComboNodeSelector:
         self._selectors.append(widgets.ComboNodeSelector(self.scene, classes, on_change))
@@ -57,11 +58,13 @@ class ViewerHost:
     def plot(self, on_click: Callable[[float], None]) -> widgets.PicturePlot:
         return widgets.PicturePlot(on_click)
 
-    def arrange(self, arrangement: str, insist: bool) -> None:
-        if arrangement == self._arrangement:
+    def arrange(self, arrangement: str, insist: bool, first: str) -> None:
+        if (arrangement, first) == self._arrangement:
             return
-        self._arrangement = arrangement
+        self._arrangement = arrangement, first
         places, columns, rows = _GRIDS[arrangement]
+        if arrangement == SLICES:
+            places = places | {"Red": places[first], first: places["Red"]}
         for name, widget in {**self.views, LIGHT_BOX: self.light_box}.items():
             self._grid.removeWidget(widget)
             if name in places:
@@ -72,6 +75,9 @@ class ViewerHost:
             self._grid.setColumnStretch(index, across)
             self._grid.setRowStretch(index, down)
         self._grid.activate()
+
+    def view_widgets(self) -> dict[str, QtWidgets.QWidget]:
+        return {name: view for name, view in self.views.items() if view.isVisible()}
 
     def make_room(self, panel: QtWidgets.QWidget) -> None:
         """Nothing to do: the panel has its side of the window to itself."""
@@ -97,6 +103,9 @@ class ViewerHost:
             )
             == buttons.Yes
         )
+
+    def offer_to_segment_editor(self, segmentation: Node | None, source: Node | None) -> None:
+        """There is none."""
 
     def open_segment_editor(self, segmentation: Node, source: Node) -> None:
         raise BrainPrepError("Segment Editor is part of 3D Slicer; open this study there to paint.")

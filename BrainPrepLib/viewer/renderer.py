@@ -10,10 +10,10 @@ import vtk
 from vtkmodules.util import numpy_support
 
 from BrainPrepLib.imaging.geometry import Array
-from BrainPrepLib.scene.views import ORIENTATIONS, TWIN
+from BrainPrepLib.scene.slices import ORIENTATIONS, TWIN
 from BrainPrepLib.viewer.core import Core
 
-_MANAGERS = ("vtkMRMLSegmentationsDisplayableManager2D", "vtkMRMLColorLegendDisplayableManager")
+_MANAGERS = ("vtkMRMLSegmentationsDisplayableManager2D",)
 
 
 class SliceRenderer:

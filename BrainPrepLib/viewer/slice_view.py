@@ -4,6 +4,7 @@ from typing import Any
 
 from PySide6 import QtCore, QtGui, QtWidgets
 
+from BrainPrepLib.scene.slices import slice_to_world
 from BrainPrepLib.viewer.core import Core
 from BrainPrepLib.viewer.crosshair import Crosshair
 from BrainPrepLib.viewer.renderer import SliceRenderer
@@ -42,15 +43,17 @@ class SliceView(QtWidgets.QWidget):
             self.rect(), QtGui.QImage(pixels.data, width, height, 3 * width, QtGui.QImage.Format.Format_RGB888)
         )
         painter.setPen(QtGui.QColor("white"))
-        volume, node = self._background(), self.renderer.node
-        caption = (
-            f"{node.GetOrientation()} {node.GetSliceOffset():.1f} mm\n{'' if volume is None else volume.GetName()}"
-        )
-        painter.drawText(self.rect().adjusted(6, 4, -6, -4), caption)
-        left = "A" if node.GetOrientation() == "Sagittal" else "R"
-        painter.drawText(6, self.height() // 2, left)
+        corner = QtCore.Qt.AlignmentFlag.AlignBottom | QtCore.Qt.AlignmentFlag.AlignLeft
+        painter.drawText(self.rect().adjusted(6, 4, -6, -16), corner, self._place())
         self._draw_crosshair(painter)
         painter.end()
+
+    def _place(self) -> str:
+        """Millimetres from the scanner's origin along the slice's normal, as the light-box gives them."""
+        normal, point = slice_to_world(self.renderer.node)[:3, 2:].T
+        axis = int(abs(normal).argmax())
+        mm = float(normal @ point) * (1 if normal[axis] > 0 else -1)
+        return f"{('LR', 'PA', 'IS')[axis][mm >= 0]} {abs(mm):.1f} mm"
 
     def _draw_crosshair(self, painter: QtGui.QPainter) -> None:
         """Four short arms, which leave the spot itself uncovered."""

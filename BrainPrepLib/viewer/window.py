@@ -11,14 +11,13 @@ from PySide6 import QtCore, QtGui, QtWidgets
 from BrainPrepLib import resources
 from BrainPrepLib.errors import BrainPrepError
 from BrainPrepLib.formats.dicom_series import find_series
-from BrainPrepLib.imaging.volume import Patch
 from BrainPrepLib.methods.settings import Settings
 from BrainPrepLib.panel.panel import Panel
-from BrainPrepLib.scene.handover import Handover
-from BrainPrepLib.scene.outputs import add_scan_node
 from BrainPrepLib.study.cases import Case, find_cases, is_collection, load_scan
 from BrainPrepLib.viewer.host import ViewerHost
 from BrainPrepLib.viewer.slice_view import GESTURES
+from BrainPrepLib.worker.slots import Kind
+from BrainPrepLib.workspace.source import FileSource
 
 
 class Window(QtWidgets.QMainWindow):
@@ -55,17 +54,13 @@ class Window(QtWidgets.QMainWindow):
 
     def load(self, paths: Sequence[Path]) -> None:
         """Add scans to the scene, and choose the first."""
-        controller = self.panel.controller
+        screen, settings = self.panel.screen, self.panel.desk.settings
         for path in reversed(paths):
             case = find_cases([path])[0] if is_collection(path) else Case.of(path)
-            scan = load_scan(case, controller.parameters.settings)
-            node = add_scan_node(self.host.scene, case.name, Patch.filling(scan.volume))
-            settings = controller.parameters.settings
-            controller.from_files[node.GetID()] = Handover(case, scan)
-            controller.select(node)
-            controller.parameters.settings = settings
+            screen.choose(screen.add_file(FileSource(case, load_scan(case, settings))), settings)
+            screen.draw()
 
-    def wait(self, prefix: str = "", timeout: float = 300) -> None:
+    def wait(self, *kinds: Kind, timeout: float = 300) -> None:
         """Keep the window alive until the worker has no such tasks left."""
         deadline, quiet = time.monotonic() + timeout, 0
         while quiet < 3:
@@ -74,12 +69,11 @@ class Window(QtWidgets.QMainWindow):
             loop = QtCore.QEventLoop()
             QtCore.QTimer.singleShot(30, loop.quit)
             loop.exec()
-            quiet = 0 if self.panel.controller.worker.has(prefix) else quiet + 1
+            quiet = 0 if self.panel.desk.worker.has(*kinds) else quiet + 1
 
     def closeEvent(self, event: Any) -> None:
         self.panel.finish_saving()
-        unsaved = map(self.host.scene.GetNodeByID, sorted(self.panel.controller.unsaved))
-        names = [node.GetName() for node in unsaved if node is not None and node is not self.panel.reviewer.shelf.node]
+        names = sorted(source.name for source in self.panel.desk.unsaved)
         if names and not self.host.confirm(f"The result for {', '.join(names)} is not saved. Quit and lose it?"):
             event.ignore()
             return
@@ -99,7 +93,7 @@ def show(inputs: Sequence[Path], settings: Settings, *, output: Path | None, scr
     panel = window.panel
     window.show()
     application.processEvents()
-    panel.controller.parameters.settings = settings
+    panel.guard(partial(panel.desk.configure, settings))()
     reviewing = len(inputs) == 1 and (output is not None or _is_study(inputs[0]))
     if reviewing:
         panel.guard(partial(panel.worklist.open, inputs[0], output))()
@@ -109,14 +103,14 @@ def show(inputs: Sequence[Path], settings: Settings, *, output: Path | None, scr
         application.exec()
         return
     try:
-        if not reviewing and not panel.controller.error:
-            panel.guard(panel.controller.apply)()
+        if not reviewing and not panel.desk.board.error:
+            panel.guard(panel.desk.work.apply)()
         window.wait()
         screenshot.parent.mkdir(parents=True, exist_ok=True)
         if not window.grab().save(str(screenshot)):
             raise BrainPrepError(f"{screenshot}: cannot be written; give a .png file in a folder that you may write to")
-        if panel.controller.error:
-            raise BrainPrepError(panel.controller.error)
+        if panel.desk.board.error:
+            raise BrainPrepError(panel.desk.board.error)
     finally:
-        panel.controller.unsaved.clear()
+        panel.desk.forget_unsaved()
         window.close()

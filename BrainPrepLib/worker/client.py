@@ -19,6 +19,7 @@ from BrainPrepLib import scratch
 from BrainPrepLib.errors import describe
 from BrainPrepLib.worker import mailbox
 from BrainPrepLib.worker.context import Task
+from BrainPrepLib.worker.slots import Kind, Slot
 
 T = TypeVar("T")
 
@@ -35,7 +36,7 @@ class Priority(IntEnum):
 @dataclass
 class _Job:
     name: str
-    slot: str
+    slot: Slot
     priority: Priority
     task: Task[Any]
     on_done: Callable[[Any], None]
@@ -69,7 +70,7 @@ class Worker:
 
     def submit(
         self,
-        slot: str,
+        slot: Slot,
         task: Task[T],
         on_done: Callable[[T], None],
         on_error: Callable[[str], None],
@@ -79,25 +80,26 @@ class Worker:
         self._waiting = [job for job in self._waiting if job.slot != slot]
         self._waiting.append(_Job(str(next(self._numbers)), slot, priority, task, on_done, on_error))
 
-    def drop(self, prefix: str) -> None:
-        """Forget the tasks whose slots start so; a running one finishes unheard."""
-        self.keep_waiting(prefix, set())
-        if self._running is not None and self._running.slot.startswith(prefix):
+    def drop(self, *names: Kind | Slot) -> None:
+        """Forget these tasks; a running one finishes unheard."""
+        self._waiting = [job for job in self._waiting if not job.slot.among(names)]
+        if self._running is not None and self._running.slot.among(names):
             self._running.wanted = False
 
-    def keep_waiting(self, prefix: str, slots: set[str]) -> None:
-        """Drop the waiting tasks whose slots start with the prefix, except those that are named."""
-        self._waiting = [job for job in self._waiting if job.slot in slots or not job.slot.startswith(prefix)]
+    def keep_waiting(self, kind: Kind, slots: set[Slot]) -> None:
+        """Drop the waiting tasks of this kind, except those that are named."""
+        self._waiting = [job for job in self._waiting if job.slot in slots or job.slot.kind != kind]
 
-    def has(self, prefix: str = "") -> bool:
-        return any(job.wanted and job.slot.startswith(prefix) for job in self._jobs())
+    def has(self, *names: Kind | Slot) -> bool:
+        """Whether any of these tasks is waiting or running; with no names, any at all."""
+        return any(job.wanted and job.slot.among(names) for job in self._jobs())
 
     def _jobs(self) -> list[_Job]:
         return self._waiting if self._running is None else [self._running, *self._waiting]
 
     def cancel(self) -> None:
         """Stop the work at once, by ending the process."""
-        kept: dict[str, _Job] = {job.slot: job for job in self._jobs() if job.priority == Priority.SAVE}
+        kept = {job.slot: job for job in self._jobs() if job.priority == Priority.SAVE}
         if self._running is not None and self._running.priority == Priority.SAVE:
             self._waiting = [job for job in kept.values() if job is not self._running]
             return
@@ -178,10 +180,10 @@ class Worker:
         process.kill()
         process.wait()
 
-    def wait(self, prefix: str = "", timeout: float = 600) -> None:
+    def wait(self, *names: Kind | Slot, timeout: float = 600) -> None:
         """Block until these tasks have ended. For scripts, and for closing."""
         deadline = time.monotonic() + timeout
-        while self.has(prefix):
+        while self.has(*names):
             if time.monotonic() > deadline:
                 raise TimeoutError("the worker did not finish in time")
             self.poll()

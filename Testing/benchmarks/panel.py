@@ -31,7 +31,7 @@ def spread(values, scale=1):
 
 def slider(window):
     panel, moves, drawn, fields, releases = window.panel, [], [], [], []
-    live, worker = panel.result.live, panel.controller.worker
+    live, worker = panel.live.slide, panel.desk.worker
     for start in (3, 60, 130):
         live.setSliderDown(True)
         for value in range(start, start + 70, 7):
@@ -40,7 +40,7 @@ def slider(window):
         fields.append(
             seconds(lambda: (live.setSliderDown(False), wait_until(lambda: not worker.has("scan:result field"))))
         )
-        releases.append(fields[-1] + seconds(lambda: wait_until(lambda: not panel.controller.busy)))
+        releases.append(fields[-1] + seconds(lambda: wait_until(lambda: not panel.desk.busy)))
         window.wait()
     return [
         ["Slider: a move to the updated nodes, ms", spread(moves, 1000)],
@@ -53,15 +53,13 @@ def slider(window):
 def review(window):
     panel, times, memory = window.panel, [], {}
     for number in range(1, CASES + 1):
-        wait_until(lambda: not panel.controller.worker.has("open:"))
+        wait_until(lambda: not panel.desk.worker.has("open:"))
         before = panel.reviewer.item
         times.append(seconds(lambda: (panel.worklist.next.click(), panel.light_box.draw(), window.repaint())))
         assert panel.reviewer.showing and panel.reviewer.item is not before
         if number in (10, CASES):
             window.wait()
-            memory[number] = sum(
-                psutil.Process(pid).memory_info().rss for pid in (os.getpid(), panel.controller.worker.pid)
-            )
+            memory[number] = sum(psutil.Process(pid).memory_info().rss for pid in (os.getpid(), panel.desk.worker.pid))
     return [
         ["Next: a prepared case on screen with its light-box, s", spread(times)],
         [
@@ -118,6 +116,6 @@ def tables(bench):
         window.panel.result.views["mask"].click()
         rows += review(window)
         rows += long_list(window, Path(name) / "long", (study / "brainprep/case000/result.json").read_text())
-        window.panel.controller.unsaved.clear()
+        window.panel.desk.forget_unsaved()
         window.close()
     yield "panel", rows

@@ -34,6 +34,11 @@ class Widget:
         pass
 
 
+class Test(unittest.TestCase):
+    def delayDisplay(self, message):
+        print(message)
+
+
 class NodeComboBox(QtWidgets.QComboBox):
     node = None
 
@@ -54,7 +59,7 @@ bases = types.SimpleNamespace(
     ScriptedLoadableModule=Module,
     ScriptedLoadableModuleWidget=Widget,
     ScriptedLoadableModuleLogic=object,
-    ScriptedLoadableModuleTest=unittest.TestCase,
+    ScriptedLoadableModuleTest=Test,
 )
 sys.modules |= {
     "qt": types.SimpleNamespace(QIcon=__import__("PySide6.QtGui").QtGui.QIcon),
@@ -90,16 +95,16 @@ assert not {"torch", "nibabel"} & sys.modules.keys(), "the panel must open befor
 panel = widget.panel
 panel.process.volume.widget.choose(sample["customDownloader"](None))
 panel.process.apply.click()
-while panel.controller.busy:
+while panel.desk.busy:
     QTest.qWait(50)
-assert panel.controller.outputs.get("brain") is not None, panel.controller.error
+assert panel.screen.outputs.get("brain") is not None, panel.desk.board.error
 with mock.patch.object(slicer.util, "selectModule"), mock.patch.object(slicer.util, "getModuleWidget") as editor:
     panel.correct.edit.click()
-editor().editor.setSegmentationNode.assert_called_once_with(panel.controller.outputs.get("mask"))
+editor().editor.setSegmentationNode.assert_called_once_with(panel.screen.outputs.get("mask"))
 widget.exit()
 assert not any(shortcut.isEnabled() for shortcut in panel.shortcuts.values())
 widget.cleanup()
-assert panel.controller.worker.pid is None
+assert panel.desk.worker.pid is None
 
 module.BrainPrepTest().runTest()
 assert "torch" not in sys.modules

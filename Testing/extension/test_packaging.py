@@ -3,8 +3,12 @@ import shutil
 import subprocess
 import sys
 import zipfile
+from pathlib import Path
 from unittest import mock
+from urllib.parse import urlparse
+from urllib.request import url2pathname
 
+import numpy as np
 import pytest
 import slicer
 
@@ -24,6 +28,7 @@ def test_the_slicer_module_runs_from_a_checkout_and_from_a_package(tmp_path, pac
     command = [sys.executable, ROOT / "Testing/extension/slicer_shell.py", module]
     done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, timeout=300)
     assert f"ran from {root}\n" in done.stdout, done.stderr
+    assert "self-test passed" in done.stdout
 
 
 def test_a_wheel_runs_outside_the_checkout(tmp_path):
@@ -39,29 +44,37 @@ def test_a_wheel_runs_outside_the_checkout(tmp_path):
 
 
 def test_first_use_asks_and_each_failure_says_what_to_do(monkeypatch):
-    absent = ["torch", "nibabel"]
+    absent, constraint = ["torch", "nibabel"], os.environ.get("PIP_CONSTRAINT")
     monkeypatch.setattr(requirements, "missing", lambda: list(absent))
     application = qt.QApplication.instance() or qt.QApplication([])
-    monkeypatch.setattr(slicer.util, "pip_install", pip := mock.Mock(side_effect=OSError))
+
+    def fail(names, **options):
+        print("Collecting nibabel\nERROR: No space left on device\n[notice] A new release of pip is available")
+        raise subprocess.CalledProcessError(1, "pip")
+
+    monkeypatch.setattr(slicer.util, "pip_install", pip := mock.Mock(side_effect=fail))
     with pytest.raises(BrainPrepError, match="will ask again"):
         requirements.install(lambda question: False)
     with pytest.raises(BrainPrepError, match="Extensions Manager"):
         requirements.install(lambda question: True)
     pip.assert_not_called()
     monkeypatch.setitem(sys.modules, "PyTorchUtils", utilities := mock.Mock())
-    with pytest.raises(BrainPrepError, match="Check the network"):
+    with pytest.raises(BrainPrepError, match=r"No space left on device\. Check the network"):
         requirements.install(lambda question: True)
     utilities.PyTorchUtilsLogic().installTorch.assert_called_once()
 
-    def click_again(names):
-        assert isinstance(application.activeModalWidget(), qt.QProgressDialog)
+    def click_again(names, **options):
+        print("Downloading nibabel")
+        assert "Downloading nibabel" in application.activeModalWidget().labelText()
+        pin = Path(url2pathname(urlparse(os.environ["PIP_CONSTRAINT"].split()[-1]).path))
+        assert pin.read_text() == f"numpy=={np.__version__}\n"
         with pytest.raises(BrainPrepError, match="being installed"):
             requirements.install(lambda question: True)
         absent.clear()
 
     pip.side_effect = click_again
     requirements.install(lambda question: "torch, nibabel" in question)
-    pip.assert_called_with(["nibabel>=5.2"])
+    assert (pip.call_args.args, os.environ.get("PIP_CONSTRAINT")) == ((["nibabel>=5.2"],), constraint)
 
 
 def test_a_package_whose_installation_was_cut_short_counts_as_missing(tmp_path, monkeypatch):

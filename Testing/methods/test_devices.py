@@ -88,7 +88,8 @@ def test_a_device_that_is_offered_but_cannot_compute_gives_way_to_the_cpu(monkey
     monkeypatch.setattr(torch.cuda, "is_available", lambda: False)
     monkeypatch.setattr(torch.backends.mps, "is_available", lambda: True)
     result = analyse(head(4.0), register=False).result()
-    assert (result.device, any("GPU (MPS) failed" in note for note in result.notes)) == ("cpu", True)
+    assert (result.device, any("GPU" in note for note in result.notes)) == ("cpu", False)
+    assert "GPU (MPS) failed" in devices.working_device("mps")[1]  # whoever asks for it by name is told
 
 
 @pytest.mark.skipif(not devices.has_fast_bfloat16(torch.device("cpu")), reason="this processor has no bfloat16")

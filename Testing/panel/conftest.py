@@ -17,5 +17,5 @@ def lasting_user():
 def user(lasting_user, caplog):
     lasting_user.start_afresh()
     yield lasting_user
-    lasting_user.reviewer.close()
+    lasting_user.do(lasting_user.reviewer.close)
     assert not [entry for entry in caplog.get_records("call") if entry.exc_info]

@@ -9,15 +9,15 @@ import brainprep
 from BrainPrepLib.formats.files import read_volume
 from BrainPrepLib.methods.registry import DEVICES
 from BrainPrepLib.panel.binding import qt
-from BrainPrepLib.scene import display
 from BrainPrepLib.study.worklist import Worklist
-from support import clean_result, head, record, released, rows, run, save, study
+from BrainPrepLib.worker.slots import Kind
+from support import clinical, clinical_result, record, released, rows, run, save, study
 
 
 @pytest.fixture(scope="module")
 def processed(tmp_path_factory):
     folder = tmp_path_factory.mktemp("study") / "first"
-    study(folder)
+    study(folder, 3, clinical(3.0))
     assert run("run", folder, "-o", folder / "brainprep") == 0
     return folder.rename(folder.with_name("moved"))
 
@@ -43,21 +43,22 @@ def export(user, monkeypatch):
 
 
 def test_a_review_from_start_to_export(user, tmp_path, monkeypatch):
-    scans, out = study(tmp_path), tmp_path / "brainprep"
+    scans, out = study(tmp_path, 3, clinical(3.0)), tmp_path / "brainprep"
     (tmp_path / "case1b.nii").write_bytes(b"junk")
     user.open(tmp_path)
     assert user.column("Status")[2] == "failed"
     user.click(user.panel.result.views["field"])
-    display.set_relative_window(user.controller.parameters.source, (0.1, 0.5))
+    user.set_window(0.1, 0.5)
+    brightness = user.pixels().mean()
     count = user.scene.GetNumberOfNodes()
 
     user.panel.worklist.comment.setFocus()
     for key in "=an apex\r..":  # the comment's letters are shortcuts too
         user.press(key)
     user.rate("a")
-    assert user.controller.parameters.source.GetName() == "case1"  # at once: it was prepared
+    assert user.screen.node.GetName() == "case1"  # at once: it was prepared
     assert user.panel.result.views["field"].isChecked()
-    assert display.relative_window(user.controller.parameters.source) == pytest.approx((0.1, 0.5))
+    assert user.pixels().mean() == pytest.approx(brightness, rel=0.03)
     assert user.scene.GetNumberOfNodes() == count
     user.press("2")
     user.rate("e")
@@ -103,12 +104,12 @@ def test_quick_presses_rate_only_what_was_seen_and_undo_takes_it_back(user, out)
 def test_the_wheel_changes_nothing_and_a_change_withdraws_an_accept(user, out):
     user.rate("a")
     user.show_case("case0")
-    for control in (user.panel.correct.grow, user.panel.result.live, user.panel.process.method):
+    for control in (user.panel.correct.grow, user.panel.live.slide, user.panel.process.method):
         user.turn_wheel(control)
     user.wait()
-    assert (stored(out)[0], user.controller.state.earlier, user.panel.process.method.property("currentIndex")) == (
+    assert (stored(out)[0], user.desk.work.can_undo, user.panel.process.method.property("currentIndex")) == (
         "accept",
-        [],
+        False,
         0,
     )
     next(box for option, box in user.panel.settings.options.items() if option.name == "strip").click()
@@ -157,12 +158,12 @@ def test_a_result_replaced_under_the_readers_eyes_is_not_rated(user, out):
     assert run("run", out.parent / "case0.nii", "-o", out, "--lambda", 3) == 0
     user.press("a")
     user.wait()
-    assert (stored(out)[0], user.panel.result.live_value.property("text")) == ("", "3")
+    assert (stored(out)[0], user.panel.live.box.property("text")) == ("", "3")
 
 
 def test_replaced_and_removed_scans_are_exported_as_such(user, out, monkeypatch):
     user.rate("a"), user.rate("a")
-    save(head(4.0), out.parent / "case0.nii")
+    save(clinical(4.0), out.parent / "case0.nii")
     (out.parent / "case1.nii").unlink()
     user.open(out.parent)
     found = [(row["status"], row["rating"]) for row in export(user, monkeypatch)]
@@ -170,7 +171,7 @@ def test_replaced_and_removed_scans_are_exported_as_such(user, out, monkeypatch)
 
 
 def test_comparing_with_another_method_stores_nothing(user, tmp_path):
-    study(tmp_path, 4), save(clean_result().volume("mask"), tmp_path / "m.nii")
+    study(tmp_path, 4, clinical(3.0)), save(clinical_result().volume("mask"), tmp_path / "m.nii")
     (tmp_path / "cases.csv").write_text("File;Reference;Lambda\ncase0.nii;m.nii;0,5\ncase1.nii\ncase2.nii\ncase3.nii\n")
     out = tmp_path / "cases_brainprep"
     user.open(tmp_path / "cases.csv")
@@ -191,12 +192,12 @@ def test_comparing_with_another_method_stores_nothing(user, tmp_path):
 def test_nothing_moves_or_scrolls_whatever_is_said(user, out):
     def places():
         user.pause(0.05)
-        controls = (user.panel.worklist.ratings["accept"], user.panel.result.live, user.panel.result.legend)
+        controls = (user.panel.worklist.ratings["accept"], user.panel.live.slide, user.panel.result.fade)
         assert all(not control.visibleRegion().isEmpty() for control in controls)
         return [control.mapTo(user.window, qt.QPoint(0, 0)).y() for control in controls]
 
     before = places()
-    user.controller.fail("A long message. " * 40)
+    user.do(user.desk.board.fail, "A long message. " * 40)
     assert places() == before
     assert user.window.property("width") <= 1366 and user.window.property("height") <= 768
 
@@ -216,13 +217,13 @@ def test_each_reader_has_their_own_ratings_and_can_read_blind(user, out):
 
 
 def test_the_scenes_own_volumes(user, tmp_path):
-    volumes = [user.add(head(spacing), f"head {spacing}") for spacing in (3.0, 4.0)]
-    user.panel.guard(lambda: user.reviewer.open_scene(tmp_path))()
+    volumes = [user.add(clinical(spacing), f"head {spacing}") for spacing in (3.0, 4.0)]
+    user.do(user.panel.worklist.open_scene, tmp_path)
     user.wait()
     user.press("."), user.rate("a")
     user.wait()
     assert (user.column("Rating"), record(tmp_path / "head 3.0")["lambda"]) == (["accept", ""], 0.316)
-    assert user.controller.parameters.source is volumes[1]
+    assert user.screen.node is volumes[1]
     assert volumes[0].GetScene() is user.scene
 
 
@@ -239,13 +240,13 @@ def test_a_result_of_the_last_release_opens_as_stored_and_can_be_redone(user, tm
 
 
 def test_a_choice_of_the_cpu_reaches_stored_cases_and_previews(user, out, monkeypatch):
-    devices, submit = [], user.controller.worker.submit
+    devices, submit = [], user.desk.worker.submit
 
     def noted(slot, task, *rest):
-        devices.append((slot[:5], task.settings.device))
+        devices.append((slot.kind, task.settings.device))
         submit(slot, task, *rest)
 
     user.panel.settings.device.setCurrentIndex(DEVICES.index("cpu"))
-    monkeypatch.setattr(user.controller.worker, "submit", noted)
+    monkeypatch.setattr(user.desk.worker, "submit", noted)
     user.open(out)
-    assert set(devices) == {("open:", "cpu"), ("scan:", "cpu")}
+    assert set(devices) == {(Kind.OPEN, "cpu"), (Kind.KNOT, "cpu")}

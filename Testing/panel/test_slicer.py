@@ -10,16 +10,16 @@ from BrainPrepLib.imaging.morphology import grow
 from BrainPrepLib.imaging.volume import Patch
 from BrainPrepLib.panel.binding import qt
 from BrainPrepLib.scene import figures, nodes
-from support import head
+from support import clinical
 
 LAYOUTS = slicer.vtkMRMLLayoutNode
 
 
 def with_reference(user):
-    user.add(head(3.0))
+    user.add(clinical(3.0))
     user.apply()
     reference = user.scene.AddNewNodeByClass("vtkMRMLLabelMapVolumeNode", "truth")
-    nodes.write_volume(reference, Patch.of(grow(user.controller.outputs.mask().whole(), -6)))
+    nodes.write_volume(reference, Patch.of(grow(user.mask.whole(), -6)))
     user.choose(user.panel.compare._companions["reference"], reference)
     user.wait()
 
@@ -33,7 +33,7 @@ def test_the_self_test_and_the_logic(user):
 def test_the_users_layout_stays_and_comes_back(user, layout):
     manager = slicer.app.layoutManager()
     manager.setLayout(layout)
-    user.add(head(3.0))
+    user.add(clinical(3.0))
     user.apply()
     assert manager.layout == layout
     for view in ("before and after", "mask"):
@@ -42,7 +42,7 @@ def test_the_users_layout_stays_and_comes_back(user, layout):
 
 
 def test_a_stroke_in_segment_editor_reaches_the_outputs(user):
-    user.add(head(3.0))
+    user.add(clinical(3.0))
     user.apply()
     before = np.count_nonzero(user.voxels("brain"))
     user.click(user.panel.correct.edit)
@@ -53,7 +53,7 @@ def test_a_stroke_in_segment_editor_reaches_the_outputs(user):
     slicer.util.clickAndDrag(view, start=(x - 30, y), end=(x + 30, y), steps=10)
     user.until(lambda: np.count_nonzero(user.voxels("brain")) < before)
     editor.setActiveEffect(None)
-    assert (user.output("mask").GetDisplayVisibility(), user.controller.has_edits()) == (True, True)
+    assert (user.output("mask").GetDisplayVisibility(), user.desk.work.has_edits) == (True, True)
 
 
 def test_the_3d_view_shows_the_surface_coloured_by_distance(user):
@@ -80,13 +80,11 @@ def test_a_click_on_the_dice_plot_goes_to_that_slice(user):
         qt.QApplication.sendEvent(
             charts.plot.view, qt.QMouseEvent(kind, place, qt.Qt.LeftButton, qt.Qt.LeftButton, qt.Qt.NoModifier)
         )
-    assert user.controller.views.position()[2] == pytest.approx(
-        0.25 * axis.GetMinimum() + 0.75 * axis.GetMaximum(), abs=4
-    )
+    assert user.position[2] == pytest.approx(0.25 * axis.GetMinimum() + 0.75 * axis.GetMaximum(), abs=4)
 
 
 def test_a_saved_scene_is_unmodified_and_reopens_on_the_template(user, tmp_path):
-    user.add(head(3.0))
+    user.add(clinical(3.0))
     user.apply()
     user.click(user.panel.result.views["registered"])
     user.wait_for_knots()
@@ -111,7 +109,7 @@ def test_a_saved_scene_is_unmodified_and_reopens_on_the_template(user, tmp_path)
 
 
 def test_the_context_menu_processes_a_volume(user):
-    source = user.add(head(3.0))
+    source = user.add(clinical(3.0))
     slicer.util.selectModule("Data")
     handler = slicer.qSlicerSubjectHierarchyPluginHandler.instance()
     item = user.scene.GetSubjectHierarchyNode().GetItemByDataNode(source)
@@ -133,4 +131,4 @@ def test_keys_work_after_a_reload():
     user.pause(0.3)
     user.activate()
     user.press("o")
-    assert not user.controller.views.overlay
+    assert not user.screen.views.overlay

@@ -6,7 +6,7 @@ from PySide6 import QtCore
 from PySide6.QtTest import QTest
 from users import ViewerUser
 
-from support import record, study
+from support import clinical, record, study
 
 
 @pytest.fixture
@@ -17,8 +17,8 @@ def second():
 
 
 def test_a_second_window_cannot_erase_an_edit_or_a_rating(user, second, tmp_path):
-    study(tmp_path, 1)
-    second.reviewer.name = "reader"
+    study(tmp_path, 1, clinical(3.0))
+    second.reviewer.rename("reader")
     for each in (user, second):
         each.open(tmp_path)
     second.until(lambda: second.panel.rater.has_looked)
@@ -38,7 +38,7 @@ def test_a_second_window_cannot_erase_an_edit_or_a_rating(user, second, tmp_path
 
 
 def test_quitting_asks_until_a_single_scan_is_saved(second, tmp_path, monkeypatch):
-    second.window.load(study(tmp_path, 1))
+    second.do(second.window.load, study(tmp_path, 1, clinical(3.0)))
     second.apply()
     assert (second.window.close(), "not saved" in second.questions[0]) == (False, True)
     monkeypatch.setattr(second.panel.process, "ask_folder", lambda title: tmp_path / "out")
@@ -48,13 +48,14 @@ def test_quitting_asks_until_a_single_scan_is_saved(second, tmp_path, monkeypatc
 
 
 def test_a_click_moves_the_other_views_and_keys_step_through_slices(user, tmp_path):
-    user.window.load(study(tmp_path, 1))
-    view, start = user.host.views["Red"], user.controller.views.position()
+    user.do(user.window.load, study(tmp_path, 1, clinical(3.0)))
+    normal = clinical(3.0).voxel_to_world[:3, 2] / 6
+    view, start = user.host.views["Red"], user.position
     place = view.rect().center() + QtCore.QPoint(-60, 0)
     QTest.mouseClick(view, QtCore.Qt.MouseButton.LeftButton, pos=place)
     QTest.mouseMove(view, place + QtCore.QPoint(1, 0))
-    moved = user.controller.views.position() - start
-    assert moved[0] > 10 and abs(moved[2]) < 0.01  # the screen's left is the patient's right
+    moved = user.position - start
+    assert moved[0] > 10 and abs(moved @ normal) < 0.01  # the screen's left is the patient's right
     assert any(letter.isdigit() for letter in user.window.under_cursor.text())
     QTest.keyClick(view, QtCore.Qt.Key.Key_Up)
-    assert abs(user.controller.views.position()[2] - start[2]) == pytest.approx(3, abs=0.1)
+    assert abs((user.position - start) @ normal) == pytest.approx(6, abs=0.1)

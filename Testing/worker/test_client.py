@@ -10,6 +10,7 @@ from BrainPrepLib.methods.settings import Settings
 from BrainPrepLib.study.cases import Case
 from BrainPrepLib.worker.client import Priority, Worker
 from BrainPrepLib.worker.context import Context, Subject
+from BrainPrepLib.worker.slots import Kind, Slot
 from BrainPrepLib.worker.tasks import Process, Score, WarmUp
 from support import ROOT, gone, head, save
 
@@ -33,7 +34,7 @@ def test_the_interpreter_behind_a_launcher_is_stopped_too(tmp_path):
     launcher.chmod(0o755)
     worker, replies = Worker(str(launcher)), []
     for settings in (Settings("ernet"), Settings(device="cpu")):  # the second replaces the first
-        worker.submit("slot", WarmUp(settings), replies.append, replies.append, Priority.NOW)
+        worker.submit(Slot(Kind.RESULT), WarmUp(settings), replies.append, replies.append, Priority.NOW)
     worker.wait()
     pid = worker.pid
     assert (replies, psutil.Process(pid).parent().name()) == (["cpu"], "launcher")
@@ -46,9 +47,9 @@ def test_a_killed_worker_is_called_killed_whatever_its_launcher_says(tmp_path):
     launcher.write_text(f'#!/bin/sh\n"{sys.executable}" "$@" || exit 1\n')
     launcher.chmod(0o755)
     worker, replies = Worker(str(launcher)), []
-    worker.submit("slot", Score(None, None, {}), print, print, Priority.NOW)
+    worker.submit(Slot(Kind.RESULT), Score(None, None, {}), print, print, Priority.NOW)
     worker.wait()
-    worker.submit("slot", WarmUp(Settings()), replies.append, replies.append, Priority.NOW)
+    worker.submit(Slot(Kind.RESULT), WarmUp(Settings()), replies.append, replies.append, Priority.NOW)
     worker.start_next()
     psutil.Process(worker.pid).kill()
     worker.wait()
@@ -68,7 +69,7 @@ def test_temporary_folders_do_not_outlive_a_kill():
 
 def test_a_missing_interpreter_is_a_message():
     worker, replies = Worker("/no/such/python"), []
-    worker.submit("slot", WarmUp(Settings()), replies.append, replies.append, Priority.NOW)
+    worker.submit(Slot(Kind.RESULT), WarmUp(Settings()), replies.append, replies.append, Priority.NOW)
     worker.wait()
     worker.close()
     assert "could not be started" in replies[0]
@@ -78,6 +79,7 @@ def test_the_worker_ends_with_its_parent_and_takes_its_files_along():
     code = """
 import os
 from BrainPrepLib.worker.client import *
+from BrainPrepLib.worker.slots import Kind, Slot
 from BrainPrepLib.worker.tasks import *
 worker = Worker()
 worker.submit("", Score(None, None, {}), print, print, Priority.NOW)

@@ -8,7 +8,6 @@ import numpy as np
 
 from BrainPrepLib.imaging.volume import Patch
 from BrainPrepLib.methods.result import Result
-from BrainPrepLib.scene.outputs import Outputs
 
 _MOST_BYTES = 2 << 30
 
@@ -20,20 +19,20 @@ class Knot:
         field, self.registered = images["field"], images.get("registered")
         inside = field.data > 0
         logs = np.log(field.data, where=inside, out=np.zeros_like(field.data))
-        self._low, high = float(logs.min()), float(logs.max())
-        self._step = max(high - self._low, 1e-3) / 65_000
-        self.levels = field.with_data((((logs - self._low) / self._step + 1.5) * inside).astype(np.uint16))
+        self.low, high = float(logs.min()), float(logs.max())
+        self.step = max(high - self.low, 1e-3) / 65_000
+        self.levels = field.with_data((((logs - self.low) / self.step + 1.5) * inside).astype(np.uint16))
         """0 outside the mask."""
 
     def towards(self, other: "Knot", share: float) -> dict[str, Patch]:
         """The field is blended in its logarithm, in which the bands that λ removes add up."""
         first, second = self.levels.data, other.levels.data
         field = np.empty_like(first, np.float32)
-        constant = (1 - share) * (self._low - self._step) + share * (other._low - other._step)
+        constant = (1 - share) * (self.low - self.step) + share * (other.low - other.step)
         for k in range(0, field.shape[2], 2):  # a few slices at a time, which stay in cache
             part, a, b = field[:, :, k : k + 2], first[:, :, k : k + 2], second[:, :, k : k + 2]
-            np.multiply(a, np.float32((1 - share) * self._step), out=part)
-            part += b * np.float32(share * other._step) + np.float32(constant)
+            np.multiply(a, np.float32((1 - share) * self.step), out=part)
+            part += b * np.float32(share * other.step) + np.float32(constant)
             np.exp(part, out=part)
             part *= a > 0
         images = {"field": self.levels.with_data(field)}
@@ -67,19 +66,19 @@ class Knots:
 
         return receive
 
-    def preview(self, outputs: Outputs, exact: Result, value: float) -> bool:
-        """Blend in the logarithm of `value`. False if the knots on either side have not come yet."""
+    def at(self, exact: Result, value: float) -> dict[str, Patch] | None:
+        """Blend in the logarithm of `value`. None if the knots on either side have not come yet."""
         assert exact.settings.live_value is not None
         if not self.images:
-            return False
+            return None
         known = dict(self.images)
         if exact.settings.live_value not in known:
             if self._exact is None or self._exact[0] is not exact:
                 self._exact = exact, Knot(exact.images)
             known[exact.settings.live_value] = self._exact[1]
-        if (images := blend(known, value)) is not None:
-            outputs.show_preview(images)
-        return images is not None
+        images = blend(known, value)
+        # A stored result may come from other weights than the knots, and have another mask.
+        return images if images is not None and images["field"].box == exact.images["field"].box else None
 
 
 def blend(knots: Mapping[float, Knot], value: float) -> dict[str, Patch] | None:

@@ -7,6 +7,7 @@ from functools import partial
 
 from BrainPrepLib.study.worklist import Item
 from BrainPrepLib.worker.client import Priority, Worker
+from BrainPrepLib.worker.slots import Kind, Slot
 from BrainPrepLib.worker.stored import Save, Saved
 
 _RETRY_S = 5.0
@@ -28,11 +29,11 @@ class Saves:
         self, worker: Worker, on_saved: Callable[[Item, Save, Saved], None], on_failed: Callable[[Item, bool], None]
     ) -> None:
         self._worker, self._on_saved, self._on_failed = worker, on_saved, on_failed
-        self._pending: dict[str, _Pending] = {}
+        self._pending: dict[Slot, _Pending] = {}
 
     @staticmethod
-    def _slot(task: Save) -> str:
-        return f"save:{task.out / task.process.subject.case.name}/"
+    def _slot(task: Save) -> Slot:
+        return Slot(Kind.SAVE, task.out / task.process.subject.case.name)
 
     def _of(self, item: Item) -> _Pending | None:
         return next((pending for pending in self._pending.values() if pending.item is item), None)

@@ -1,13 +1,14 @@
 """A reader's ratings, reasons and comments. A rating is taken only for what has been on screen long enough to see."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from functools import partial
 
 from BrainPrepLib.errors import BrainPrepError, InputError, describe
-from BrainPrepLib.scene.review import Reviewer
 from BrainPrepLib.study.ledger import ConflictError, Ledger, StaleError
 from BrainPrepLib.study.reviews import ACCEPT, RATING, REASONS
 from BrainPrepLib.study.worklist import Item
+from BrainPrepLib.workspace.desk import Desk
+from BrainPrepLib.workspace.review import Reviewer
 
 LOOK_S = 0.7
 """Longer than a keyboard waits before it repeats a held key."""
@@ -15,29 +16,39 @@ _LONGEST_TICK_S = 0.06
 
 
 class Rater:
-    def __init__(self, reviewer: Reviewer) -> None:
-        self._reviewer, self._controller = reviewer, reviewer.controller
-        self.blind = False
-        """Whether other readers' ratings and comments are hidden."""
-        self.waiting: dict[str, str] = {}
-        """Ratings that wait for their files to be written, by case."""
-        self._looking_at: tuple[object, object] | None = None
+    def __init__(self, desk: Desk, reviewer: Reviewer, confirm: Callable[[str], bool]) -> None:
+        self._desk, self._board, self._reviewer, self._confirm = desk, desk.board, reviewer, confirm
+        self._blind = False
+        self._waiting: dict[str, str] = {}
+        self._looking_at: tuple[str, object] | None = None
         self._looked_s = 0.0
         self._done: list[tuple[Item, str]] = []
         """For Undo: each case that was rated, with the rating that it had before."""
 
-    def _on_screen(self) -> tuple[object, object] | None:
-        state, visit = self._controller.state, self._reviewer.visit
-        return (
-            None if visit is None or state.wanted is not None or state.previewing else (visit.token, id(state.result))
-        )
+    @property
+    def blind(self) -> bool:
+        """Whether other readers' ratings and comments are hidden."""
+        return self._blind
+
+    @property
+    def waiting(self) -> Mapping[str, str]:
+        """Ratings that wait for their files to be written, by case."""
+        return self._waiting
+
+    def read_blind(self, blind: bool) -> None:
+        self._blind = blind
+        self._board.note_change()
+
+    def _on_screen(self) -> tuple[str, object] | None:
+        seen, work = self._reviewer.seen, self._desk.work
+        return (seen[0], work.result) if seen is not None and work.at_rest and self._desk.in_views else None
 
     def count_time(self, seconds: float, *, visible: bool) -> None:
         """Time in which the window was too busy to draw, or to take a key, does not count."""
         shown = self._on_screen() if visible else None
         self._looked_s = self._looked_s + min(seconds, _LONGEST_TICK_S) if shown and shown == self._looking_at else 0.0
         self._looking_at = shown
-        self.waiting = {name: value for name, value in self.waiting.items() if self._reviewer.saves.has()}
+        self._waiting = {name: value for name, value in self._waiting.items() if self._reviewer.saves.has()}
 
     @property
     def has_looked(self) -> bool:
@@ -46,18 +57,11 @@ class Rater:
     def rate(self, rating: str) -> None:
         """Rate the current case, and go on to the next."""
         reviewer, item = self._reviewer, self._reviewer.item
-        if item is None:
-            return
-        if reviewer.shelf.node is not None and not reviewer.showing:
-            raise InputError("Another volume is selected; click the case in the worklist before you rate it.")
-        self._controller.settle()
-        if not self.has_looked:
-            self._looked_s = 0.0  # so a key that is held, or pressed again and again, never gets through
-            self._controller.tell("Not rated: that key came before this result had been on screen for a moment.")
+        if item is None or not self._has_been_seen(item):
             return
         if rating == ACCEPT and not reviewer.showing:
             raise InputError("This case has no result, so it cannot be accepted; reject it, or mend its file.")
-        reviewer.shelf.check_unchanged(item.case)
+        reviewer.check_scan()
         if reviewer.showing and not reviewer.shows_stored_method():
             if rating != ACCEPT:
                 raise InputError(
@@ -71,6 +75,21 @@ class Rater:
             self._looked_s = 0.0
             reviewer.step(1)
 
+    def _has_been_seen(self, item: Item) -> bool:
+        """If it has not, say why, and bring it on screen."""
+        if self._reviewer.seen is None and not self._reviewer.loading:
+            raise InputError("Another volume is selected; click the case in the worklist before you rate it.")
+        self._desk.work.settle()
+        if self.has_looked:
+            return True
+        self._looked_s = 0.0  # so a key that is held, or pressed again and again, never gets through
+        if self._desk.in_views or self._reviewer.loading:
+            self._board.tell("Not rated: that key came before this result had been on screen for a moment.")
+        else:
+            self._board.tell(f"Not rated: the views showed something else. They show {item.case.name} again now.")
+            self._board.ask_to_show()
+        return False
+
     def clear(self) -> None:
         item = self._reviewer.item
         if item is not None and (before := item.review.rating_by(self._reviewer.name)) and self._record(item, ""):
@@ -78,25 +97,25 @@ class Rater:
 
     def _record(self, item: Item, rating: str) -> bool:
         """Now if the files are what is on screen, and else when they are. False if it was refused."""
-        reviewer, visit, worklist = self._reviewer, self._reviewer.visit, self._reviewer.worklist
-        if visit is None or worklist is None:
+        reviewer, seen, worklist = self._reviewer, self._reviewer.seen, self._reviewer.worklist
+        if seen is None or worklist is None:
             return False
         reviewer.save_pending()
-        reviewer.warning = ""
+        reviewer.warn("")
         write = partial(self._write, worklist.ledger, item, reviewer.name, rating)
         if not reviewer.saves.has(item):
-            return write(visit.identity)
-        self.waiting[item.case.name] = rating
+            return write(seen[1])
+        self._waiting[item.case.name] = rating
         reviewer.saves.after(item, lambda saved: self._guarded(item, partial(write, saved.state.on_disk.identity)))
         reviewer.saves.retry(now=True)
         return True
 
     def _guarded(self, item: Item, write: Callable[[], object]) -> None:
-        self.waiting.pop(item.case.name, None)
+        self._waiting.pop(item.case.name, None)
         try:
             write()
         except BrainPrepError as error:
-            self._reviewer.warning = f"The rating of {item.case.name} was not recorded: {describe(error)}"
+            self._reviewer.warn(f"The rating of {item.case.name} was not recorded: {describe(error)}")
 
     def _write(self, ledger: Ledger, item: Item, reader: str, rating: str, identity: str) -> bool:
         reviewer = self._reviewer
@@ -106,18 +125,18 @@ class Rater:
                     item.case, reader, rating, identity, replacing=item.review.ratings.get(reader)
                 )
             except ConflictError as conflict:
-                if not reviewer.confirm(f"{conflict} Replace that with this rating? Both stay in the history."):
+                if not self._confirm(f"{conflict} Replace that with this rating? Both stay in the history."):
                     item.take(ledger.state(item.case))
                     return False
                 item.review = ledger.rate(item.case, reader, rating, identity)
         except StaleError as error:
             item.take(ledger.state(item.case))
-            reviewer.warning = f"Not rated: {error}"
+            reviewer.warn(f"Not rated: {error}")
             if item is reviewer.item:
                 reviewer.reload(reviewer.warning)
             return False
         finally:
-            self._controller.on_change()
+            self._board.note_change()
         return True
 
     @property
@@ -144,18 +163,19 @@ class Rater:
             reviewer.saves.after(item, lambda saved: self._guarded(item, restore))
         else:
             restore()
-        if item is not reviewer.item:
+        if item is not reviewer.item or reviewer.seen is None:
             reviewer.go_to(item)
-        self._controller.on_change()
+        self._board.note_change()
 
     def rename(self, reader: str) -> None:
         if reader and reader != self._reviewer.name:
-            self._reviewer.name, self._done = reader, []
-        self._controller.on_change()
+            self._reviewer.rename(reader)
+            self._done = []
+        self._board.note_change()
 
     def toggle_reason(self, index: int) -> None:
         item = self._reviewer.item
-        if item is not None and not self._reviewer.loading:
+        if item is not None and self._reviewer.seen is not None:
             ticked = set(item.review.reasons.get(self._reviewer.name, ())) ^ {REASONS[index]}
             self._remark(item, [reason for reason in REASONS if reason in ticked])
 
@@ -167,4 +187,4 @@ class Rater:
     def _remark(self, item: Item, remark: str | list[str]) -> None:
         assert self._reviewer.worklist is not None
         item.review = self._reviewer.worklist.ledger.remark(item.case, item.record, self._reviewer.name, remark)
-        self._controller.on_change()
+        self._board.note_change()

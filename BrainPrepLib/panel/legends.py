@@ -1,0 +1,25 @@
+"""What the colours mean, as a row of swatches."""
+
+from BrainPrepLib.panel.words import _
+from BrainPrepLib.quality import overlap, pictures
+
+
+def legend(overlay: str) -> str:
+    """Rich text for the role of an overlay; empty if its colours need no explaining."""
+    if overlay == "field":
+        reach, colours = round(100 * pictures.FIELD_REACH), pictures.FIELD_COLOURS
+        steps = (round(reach * (2 * n / (len(colours) - 1) - 1)) for n in range(len(colours)))
+        return _swatches([(f"{step:+d}&nbsp;%" if step else "0", c) for step, c in zip(steps, colours, strict=True)])
+    if overlay == "agreement":
+        names = {overlap.AGREED: _("agreement"), overlap.MISSED: _("missed"), overlap.EXTRA: _("extra")}
+        return _swatches([(names[code], colour) for code, (_name, colour) in overlap.LEGEND.items()])
+    return ""
+
+
+def _swatches(entries: list[tuple[str, tuple[int, ...]]]) -> str:
+    cells = (
+        f'<td align="center" style="background: rgb{colour}; color: {"black" if sum(colour) > 400 else "white"}">'
+        f"&nbsp;{text}&nbsp;</td>"
+        for text, colour in entries
+    )
+    return f'<table width="100%" cellspacing="0"><tr>{"".join(cells)}</tr></table>'

@@ -1,0 +1,336 @@
+"""Going through a worklist: which case is on screen, and keeping its files in step with what the reader does."""
+
+import getpass
+import time
+import uuid
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from BrainPrepLib.errors import BrainPrepError, InputError
+from BrainPrepLib.imaging.volume import Patch
+from BrainPrepLib.methods.settings import Settings
+from BrainPrepLib.study.ledger import StaleError
+from BrainPrepLib.study.worklist import Item, Worklist
+from BrainPrepLib.worker import memory
+from BrainPrepLib.worker.slots import Kind
+from BrainPrepLib.worker.stored import Opened, Save, Saved
+from BrainPrepLib.workspace.desk import Desk
+from BrainPrepLib.workspace.fetching import Fetcher
+from BrainPrepLib.workspace.recipe import Recipe, same_mask
+from BrainPrepLib.workspace.saves import Saves
+from BrainPrepLib.workspace.source import Source
+
+FILTERS: dict[str, Callable[[Item, str], bool]] = {
+    "all": lambda item, reader: True,
+    "unrated": lambda item, reader: not item.review.rating_by(reader),
+    "flagged": lambda item, reader: bool(item.problems),
+}
+_AHEAD = 2
+_WATCH_S = 1.0
+
+
+@dataclass
+class _Stay:
+    """One stay of a case on screen. A case that failed has no source and no recipe."""
+
+    identity: str
+    """Of the files that were shown, or that were last written from here."""
+    stamp: str
+    source: Source | None = None
+    stored: Recipe | None = None
+    """What the files hold, or will once the saves that are waiting have ended."""
+    chosen: float | None = None
+    """The live value that the reviews hold."""
+    offered: Patch | None = None
+    """Another method's edited mask, which the reader did not want stored."""
+    token: str = field(default_factory=lambda: uuid.uuid4().hex)
+
+
+class Reviewer:
+    """`confirm` asks the user a yes-or-no question. `Rater` holds the ratings."""
+
+    def __init__(self, desk: Desk, confirm: Callable[[str], bool]) -> None:
+        self._desk, self._board, self._confirm = desk, desk.board, confirm
+        self._name = "reviewer"
+        with suppress(Exception):  # a container's user may have no name
+            self._name = getpass.getuser()
+        self._worklist: Worklist | None = None
+        self._fetcher: Fetcher | None = None
+        self._order: list[Item] = []
+        self._item: Item | None = None
+        self._stay: _Stay | None = None
+        self._loading = False
+        self._saves = Saves(desk.worker, self._saved, self._save_failed)
+        self._warning = ""
+        self._settings = Settings()
+        self._filter, self._worst_first = "all", True
+        self._watched_at = 0.0
+        desk.before_leaving(self.save_pending)
+
+    @property
+    def name(self) -> str:
+        """The reader's."""
+        return self._name
+
+    @property
+    def worklist(self) -> Worklist | None:
+        return self._worklist
+
+    @property
+    def order(self) -> Sequence[Item]:
+        return self._order
+
+    @property
+    def item(self) -> Item | None:
+        """The reader's place in the worklist. It stays when they turn to another volume."""
+        return self._item
+
+    @property
+    def position(self) -> int | None:
+        return next((index for index, item in enumerate(self._order) if item is self._item), None)
+
+    @property
+    def saves(self) -> Saves:
+        return self._saves
+
+    @property
+    def warning(self) -> str:
+        """What happened to a change or a rating. It stays on show from case to case, until the next of either."""
+        return self._warning
+
+    @property
+    def loading(self) -> bool:
+        return self._loading and self._desk.source is None
+
+    @property
+    def seen(self) -> tuple[str, str] | None:
+        """If the current case is the open one: a name for this stay of it, and the identity of its files."""
+        stay = self._stay
+        return None if stay is None or stay.source is not self._desk.source else (stay.token, stay.identity)
+
+    @property
+    def showing(self) -> bool:
+        """Whether the open scan is the current case, with a result."""
+        return self.seen is not None and self._desk.source is not None
+
+    @property
+    def differs_from_disk(self) -> bool:
+        stay, recipe = self._stay, self._desk.work.recipe
+        if not (self.showing and stay and stay.stored and recipe and self.shows_stored_method()):
+            return False
+        return not recipe.same_as(stay.stored)
+
+    def rename(self, reader: str) -> None:
+        self._name = reader
+
+    def warn(self, warning: str) -> None:
+        self._warning = warning
+        self._board.note_change()
+
+    def open(self, source: Path, out: Path | None = None) -> None:
+        self._start(Worklist.open(source, out, raw=self._desk.settings.spec.reads_arrays), {})
+
+    def open_volumes(self, sources: Sequence[Source], out: Path) -> None:
+        """Review scans that the host holds."""
+        if not sources:
+            raise InputError("The scene has no volumes; load some first.")
+        found = {case.key: (case, source) for source in sources for case in [source.case()]}
+        self._start(Worklist(out, [case for case, _ in found.values()]), {key: s for key, (_, s) in found.items()})
+
+    def _start(self, worklist: Worklist, held: dict[str, Source]) -> None:
+        worklist.out.mkdir(parents=True, exist_ok=True)
+        # Fixed now: what is chosen in the panel later is for the case on screen alone.
+        settings = self._settings if self.showing else self._desk.settings.without_live_value()
+        self.close()
+        self._worklist, self._settings, self._warning = worklist, settings, " ".join(worklist.remarks)
+        self._fetcher = Fetcher(self._desk, worklist, settings, held, self._arrived, self._failed)
+        self._sort()
+        self.go_to(worklist.resume_at(self._name, self._order))
+
+    def close(self) -> None:
+        if self.seen is not None:
+            self._leave()
+        self._desk.worker.drop(Kind.OPEN)
+        self._worklist = self._fetcher = self._item = self._stay = None
+        self._order, self._loading = [], False
+
+    def arrange(self, shown: str, *, worst_first: bool) -> None:
+        """The order then stays put, so that Next does not jump about as results come in."""
+        self._filter, self._worst_first = shown, worst_first
+        if self._worklist is not None:
+            self._worklist.reload_reviews()
+            self._sort()
+            self._prepare()
+            self._board.note_change()
+
+    def _sort(self) -> None:
+        assert self._worklist is not None
+        self._order = [item for item in self._worklist.items if FILTERS[self._filter](item, self._name)]
+        if self._worst_first:
+            self._order.sort(key=lambda item: item.badness)
+
+    def step(self, by: int) -> None:
+        index = 0 if self.position is None else self.position + by
+        if 0 <= index < len(self._order):
+            self.go_to(self._order[index])
+
+    def go_to(self, item: Item | None, *, redo: bool = False) -> None:
+        worklist, fetcher = self._worklist, self._fetcher
+        if worklist is None or fetcher is None or item is None:
+            return
+        self._leave()
+        self._item, self._loading, item.error = item, True, ""
+        opened = fetcher.take(item)
+        if redo:
+            fetcher.fetch(item, self._name, urgent=not self._saves.has(item), redo=True)
+        elif opened is not None:
+            self._show(item, opened)
+        self._prepare()
+        with suppress(BrainPrepError):  # a folder that cannot be written can still be looked through
+            worklist.remember_place(self._name, item)
+
+    def redo(self) -> None:
+        """Make the current case again with today's weights."""
+        item = self._item
+        if item is not None and (
+            not item.review.ratings or self._confirm("Redoing this case withdraws its ratings. Go on?")
+        ):
+            self.go_to(item, redo=True)
+
+    def reload(self, warning: str) -> None:
+        """Show the current case as it is on disk. An edit of the reader's that is lost by this is first set aside."""
+        self.go_to(self._item)
+        self._warning = warning
+
+    def check_scan(self) -> None:
+        """Raise if the current case is a volume of the host's, and has changed."""
+        if self._fetcher is not None and self._item is not None:
+            self._fetcher.check_unchanged(self._item.case)
+
+    def _prepare(self) -> None:
+        if self._fetcher is not None and self._item is not None:
+            after = 0 if self.position is None else self.position + 1
+            current = self._item if self._loading else None
+            # Behind its own pending save, or it would read the files from before that.
+            urgent = not self._saves.has(self._item)
+            self._fetcher.keep(current, self._order[after : after + _AHEAD], self._name, urgent=urgent)
+
+    def _arrived(self, item: Item, opened: Opened) -> bool:
+        """True if it was put on screen."""
+        if wanted := item is self._item and self.loading:
+            self._show(item, opened)
+        return wanted
+
+    def _failed(self, item: Item, message: str) -> None:
+        if self._worklist is not None:
+            state = self._worklist.ledger.state(item.case)
+            item.take(state)
+            if item is self._item and self.loading:
+                self._stay = _Stay(state.on_disk.identity, self._worklist.ledger.stamp(item.case, state.record))
+                self._loading = False
+                self._board.fail(message)
+
+    def _show(self, item: Item, opened: Opened) -> None:
+        assert self._fetcher is not None
+        source, saved = self._fetcher.source(item.case, opened), opened.saved
+        self._desk.open_case(source, opened)
+        stored, chosen = self._desk.work.recipe, opened.result.settings.live_value
+        self._stay, self._loading = _Stay(saved.state.on_disk.identity, saved.stamp, source, stored, chosen), False
+
+    def _leave(self) -> None:
+        self._desk.open(None)
+        self._stay = None
+        self._board.ask_to_show()
+        memory.give_back()
+
+    def poll(self) -> None:
+        """Notice when something else changes the case on screen."""
+        self._saves.retry()
+        item, stay, worklist = self._item, self._stay, self._worklist
+        if not (item and stay and worklist and self.seen) or time.monotonic() - self._watched_at < _WATCH_S:
+            return
+        self._watched_at = time.monotonic()
+        if self._saves.has(item) or (stamp := worklist.ledger.stamp(item.case, item.record)) == stay.stamp:
+            return
+        state, stay.stamp = worklist.ledger.state(item.case), stamp
+        item.take(state)
+        if state.on_disk.identity != stay.identity or (state.on_disk.scan and self.showing):
+            self.reload(f"{item.case.name} was changed elsewhere, and is shown as it is now.")
+        self._board.note_change()
+
+    def follow(self) -> None:
+        """Send to the disk whatever it lacks of the reader's work."""
+        if self._desk.source is not None and self.seen is None:  # the reader has turned to another volume
+            self._stay, self._loading = None, False
+        item, stay, work, recipe = self._item, self._stay, self._desk.work, self._desk.work.recipe
+        if not (self.showing and item and stay and stay.stored and recipe):
+            return
+        if not self.shows_stored_method():
+            if not work.changing and recipe.mask is not None and not same_mask(recipe.mask, stay.offered):
+                stay.offered = recipe.mask
+                self.adopt_method()
+        elif self._saves.has(item) or not recipe.same_but_for_live_value(stay.stored):
+            if not work.changing:
+                self.save_pending()
+        elif recipe.settings.live_value != stay.chosen and (work.preview is None or self._desk.busy):
+            self._choose(item, stay, recipe.settings)
+
+    def _choose(self, item: Item, stay: _Stay, settings: Settings) -> None:
+        """A live value is safe once it is in the reviews. To write its files now would slow the next drag."""
+        option, value = settings.spec.live_option, settings.live_value
+        assert self._worklist is not None and option is not None and value is not None
+        stay.chosen = value
+        try:
+            item.review = self._worklist.ledger.choose(item.case, self._name, option.name, value, stay.identity)
+        except StaleError as error:
+            self.reload(str(error))
+        self._board.note_change()
+
+    def shows_stored_method(self) -> bool:
+        stored = None if self._stay is None else self._stay.stored
+        return stored is not None and stored.settings.method == self._desk.settings.method
+
+    def adopt_method(self) -> bool:
+        """Make the method on show the case's own. Until then, another method's result is only for comparing."""
+        item, stay, recipe = self._item, self._stay, self._desk.work.recipe
+        assert item is not None and stay is not None and stay.stored is not None
+        if recipe is None:
+            raise InputError("This method has no result yet; press Apply, or go back to the stored one.")
+        at_stake = stay.stored.mask is not None or stay.stored.grow_mm or item.review.ratings
+        if at_stake and not self._confirm("Replace the edited or rated result with this method's?"):
+            return False
+        self._save(recipe)
+        return True
+
+    def save_pending(self) -> None:
+        """Write what the reader has asked for, even if its result has not come back yet."""
+        if self.differs_from_disk and (recipe := self._desk.work.recipe) is not None:
+            self._save(recipe)
+
+    def _save(self, recipe: Recipe) -> None:
+        item, stay = self._item, self._stay
+        assert self._worklist is not None and item is not None and stay is not None
+        task = Save(self._desk.work.task(recipe), self._worklist.out, self._name, stay.identity, stay.token)
+        stay.stored, stay.chosen = recipe, recipe.settings.live_value
+        self._saves.submit(item, task)
+        self.warn("")
+
+    def _saved(self, item: Item, task: Save, saved: Saved) -> None:
+        item.take(saved.state)
+        if self._fetcher is not None:
+            self._fetcher.forget(item)
+        stay = self._stay if self._stay is not None and self._stay.token == task.visit else None
+        if saved.refusal:
+            if stay is not None and self.seen is not None:
+                self.go_to(item)
+            self._warning = saved.refusal
+        elif stay is not None:
+            stay.identity, stay.stamp = saved.state.on_disk.identity, saved.stamp
+        self._board.note_change()
+
+    def _save_failed(self, item: Item, had_rating: bool) -> None:
+        if had_rating:
+            self._warning = f"The rating of {item.case.name} was not recorded, since its files could not be written."
+        self._board.note_change()

@@ -1,0 +1,40 @@
+"""The reader's work as a whole."""
+
+from collections.abc import Callable
+
+from BrainPrepLib.worker.client import Worker
+from BrainPrepLib.worker.slots import Kind
+from BrainPrepLib.workspace.desk import Desk
+from BrainPrepLib.workspace.rating import Rater
+from BrainPrepLib.workspace.review import Reviewer
+
+
+class Workspace:
+    """`confirm` asks the user a yes-or-no question. Call `follow` after each action, and `poll` from a timer."""
+
+    def __init__(self, worker: Worker, confirm: Callable[[str], bool]) -> None:
+        self.desk = Desk(worker)
+        self.reviewer = Reviewer(self.desk, confirm)
+        self.rater = Rater(self.desk, self.reviewer, confirm)
+
+    @property
+    def can_undo(self) -> bool:
+        return self.desk.work.can_undo or self.rater.can_undo
+
+    def undo(self) -> None:
+        """Take back the last change, or else the last rating."""
+        self.desk.work.undo() if self.desk.work.can_undo else self.rater.undo()
+
+    def poll(self) -> None:
+        self.desk.worker.poll()
+        self.reviewer.poll()
+
+    def follow(self) -> None:
+        self.desk.follow()
+        self.reviewer.follow()
+
+    def finish_saving(self) -> None:
+        """Wait for the reader's changes to be written. `reviewer.saves.failures` then says what could not be."""
+        self.reviewer.save_pending()
+        self.reviewer.saves.retry(now=True)
+        self.desk.worker.wait(Kind.SAVE)
