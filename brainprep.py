@@ -118,7 +118,8 @@ def process(
         The name of the folder, for an image in memory. A file's own name is used for it.
     **options
         The method's options, and the files that go with the scan, under their names in docs/command-line.md:
-        ``lam=1.0``, ``register=False``, ``reference="mask.nii.gz"``. References and labels may be in memory too.
+        ``lam=1.0``, ``register=False``, ``reference="mask.nii.gz"``. ``lesion`` is a mask of disease.
+        References, labels and lesions may be in memory too.
 
     Returns
     -------

@@ -104,6 +104,7 @@ class BrainPrepLogic(ScriptedLoadableModuleLogic):
         template: str | Path | None = None,
         weights: str | Path | None = None,
         device: str = "auto",
+        lesion: Any = None,
         **options: Any,
     ) -> dict[str, Any]:
         """For scripts: process a volume node, wait, and return the output nodes by role."""
@@ -113,7 +114,7 @@ class BrainPrepLogic(ScriptedLoadableModuleLogic):
 
         requirements.install(slicer_host.confirm)
         return process_node(
-            volume, scratch.python(), method, options, template=template, weights=weights, device=device
+            volume, scratch.python(), method, options, template=template, weights=weights, device=device, lesion=lesion
         )
 
 

@@ -41,7 +41,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def _cases(arguments: argparse.Namespace, settings: Settings) -> tuple[list[Case], bool]:
     """The cases, and whether every input gave some."""
     companions = {role: Path(os.path.abspath(path)) for role in COMPANIONS if (path := getattr(arguments, role))}
-    for role in companions.keys() - {*ROLES, *settings.spec.companions}:
+    for role in companions.keys() - {*ROLES, "lesion", *settings.spec.companions}:
         raise UsageError(
             f"--{role} does not go with --method {settings.method}; it gives {COMPANIONS[role]} to another method"
         )

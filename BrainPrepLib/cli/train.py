@@ -8,6 +8,13 @@ from BrainPrepLib.cli.arguments import positive
 from BrainPrepLib.methods.registry import DEVICES, METHODS
 
 
+def _default_steps() -> str:
+    return "; ".join(
+        ", ".join([f"{name}: {method.steps}", *(f"its {part} {steps}" for part, steps in method.part_steps.items())])
+        for name, method in METHODS.items()
+    )
+
+
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("method", choices=METHODS)
     parser.add_argument(
@@ -20,7 +27,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     parser.add_argument("-o", "--output", type=Path, required=True, metavar="DIR", help="a run found here is resumed")
     parser.add_argument("--config", default="bundled", help="bundled (the default) or paper")
-    parser.add_argument("--steps", type=positive(int), help="default: as for the bundled weights")
+    parser.add_argument("--steps", type=positive(int), help=f"of each round. By default {_default_steps()}")
     parser.add_argument("--learning-rate", type=positive(float), default=1.5e-3)
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--validate-every", type=positive(int), default=500, metavar="STEPS")
@@ -32,21 +39,19 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="FILE",
         help="ernet: the stripped template; mouse: the mask of registered scans",
     )
-    parser.add_argument(
-        "--part", help="a later round of training, from --weights. npp: mask, field or edge; ernet: edge"
-    )
+    parser.add_argument("--part", help="one round alone, from --weights. npp: mask, field or edge; ernet: edge")
     parser.add_argument("--loss", help="mouse: dice (the default), bce or both")
 
 
 def main(arguments: argparse.Namespace) -> int:
-    from BrainPrepLib.training.loop import Run, train
+    from BrainPrepLib.training.loop import Run
+    from BrainPrepLib.training.rounds import train_in_rounds
 
     method = METHODS[arguments.method]
     run = Run(
         arguments.data[0],
         arguments.output,
         config=arguments.config,
-        steps=arguments.steps or method.steps,
         learning_rate=arguments.learning_rate,
         seed=abs(arguments.seed),
         validate_every=arguments.validate_every,
@@ -57,5 +62,6 @@ def main(arguments: argparse.Namespace) -> int:
         part=arguments.part,
         more_manifests=tuple(arguments.data[1:]),
     )
-    print(f"The best weights are in {train(pkgutil.resolve_name(method.recipe), run)}")
+    best = train_in_rounds(method, pkgutil.resolve_name(method.recipe), run, steps=arguments.steps)
+    print(f"The best weights are in {best}")
     return 0

@@ -32,16 +32,28 @@ def _some(data: Array) -> Array:
     return data.ravel(order="K")[::stride]
 
 
+def _evenly(data: Array) -> Array:
+    """About 100,000 values, and the same ones whichever way the array's axes are ordered or flipped."""
+    step = max(float(np.cbrt(data.size / 1e5)), 1.0)
+    halves = [np.arange(min(step / 2 - 0.5, n // 2), n / 2 + 0.01, step).astype(int) for n in data.shape]
+    return np.asarray(
+        data[np.ix_(*(np.union1d(half, n - 1 - half) for half, n in zip(halves, data.shape, strict=True)))]
+    ).ravel()
+
+
 def bright_end(data: Array) -> float:
     """A high intensity of the head that does not depend on the amount of background."""
-    values = _some(data)
+    return _bright_end(_some(data))
+
+
+def _bright_end(values: Array) -> float:
     head = values[values >= values.mean()]
     return max(float(np.percentile(head, 95)) if head.size else 0.0, 1e-30)
 
 
 def level(volume: Volume, spacing: ArrayLike) -> Levelled:
     """Average down to `spacing` mm and rescale, whatever the offset, units or stray extreme values."""
-    values = _some(volume.data).astype(float)
+    values = _evenly(volume.data).astype(float)
     floor = float(np.percentile(values, 2))
     above = values[values > floor]
     reach = float(np.percentile(above, 99) if above.size else max(float(volume.data.max()), floor + 1e-30)) - floor
@@ -51,7 +63,7 @@ def level(volume: Volume, spacing: ArrayLike) -> Levelled:
         volume = volume.with_data(volume.data.clip(floor, floor + 5 * reach))
     small = shrink(volume, spacing)
     data = ((small.data - offset) / reach).clip(0)
-    bright = bright_end(data)
+    bright = _bright_end(_evenly(data))
     return Levelled(small.with_data(data / bright), offset, reach * bright)
 
 

@@ -93,12 +93,19 @@ class AffineRefiner:
         return affine(scale, self._centre - scale * centre)
 
     def refine(
-        self, brain: Volume, mask: Array, world_to_template: Array, *, covered: Grid | None = None, quick: bool = False
+        self,
+        brain: Volume,
+        mask: Array,
+        world_to_template: Array,
+        *,
+        covered: Grid | None = None,
+        ignored: Array | None = None,
+        quick: bool = False,
     ) -> Alignment:
         """Improve `world_to_template`. `mask` (0..1) lies on the grid of `brain`.
 
-        What lies outside the grid `covered` was not scanned, and is ignored. If the steps run
-        away, the start is returned with a match of 0.
+        What lies outside the grid `covered` was not scanned, and is ignored; so is where the mask `ignored`, on
+        the grid of `brain`, is set. If the steps run away, the start is returned with a match of 0.
         """
         if not (brain.data[mask > 0.5] > 0).any():
             return Alignment(world_to_template, 0.0)
@@ -111,6 +118,8 @@ class AffineRefiner:
             for _ in range(_MAX_STEPS):
                 indices = transform_points(brain.grid.world_to_voxel @ template_to_world, level.points)
                 seen = _seen(level, covered, template_to_world)
+                if ignored is not None:
+                    seen = seen & ~ndimage.map_coordinates(ignored, indices.T, order=0)
                 if np.count_nonzero(seen & level.inside) < 50:
                     return Alignment(world_to_template, 0.0)
                 step, explained = self._step(level, values_at(indices).astype(float), seen)

@@ -10,7 +10,7 @@ import numpy as np
 
 from BrainPrepLib.errors import InputError
 from BrainPrepLib.imaging.geometry import Array, principal_scales
-from BrainPrepLib.imaging.volume import Volume
+from BrainPrepLib.imaging.volume import Patch, Volume
 
 MAX_VOXELS = 1024**3  # a whole head at 0.25 mm
 TAKEN_AS_EVEN = "Slices are missing or unevenly spaced, and were taken as even: sizes are wrong."
@@ -53,6 +53,8 @@ class Scan:
     """The same subject's anatomy, through which a functional scan is registered."""
     frame_seconds: float = 0.0
     """The time from one frame to the next, or 0 if it is not known."""
+    lesion: Patch | None = None
+    """Disease that the user has drawn: 0 and 1 on the grid of `volume`, and never empty."""
     modality: str = ""
     """As DICOM names it, if the file says."""
 

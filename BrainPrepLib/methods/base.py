@@ -13,7 +13,7 @@ import torch
 from BrainPrepLib.errors import InputError
 from BrainPrepLib.imaging.scan import Scan, check_is_image
 from BrainPrepLib.imaging.volume import Patch, Volume
-from BrainPrepLib.methods import doubts
+from BrainPrepLib.methods import doubts, lesions
 from BrainPrepLib.methods.compose import Finding, compose, judge
 from BrainPrepLib.methods.result import Result
 from BrainPrepLib.methods.settings import Settings
@@ -81,7 +81,7 @@ class Logic(ABC):
         with self._computing():
             finding = self._adjust(finding, settings)
             edited = finding if edited_mask is None else replace(finding, mask=_fitted(edited_mask, finding))
-            return compose(edited, settings)
+            return compose(lesions.kept_inside(edited, edited=edited_mask is not None), settings)
 
     def finish(self, finding: Finding, settings: Settings, edited_mask: Volume | None = None) -> Result:
         started = time.perf_counter()
@@ -89,6 +89,7 @@ class Logic(ABC):
             finding = self._adjust(finding, settings)
             if edited_mask is not None:
                 finding = doubts.after_edit(finding, _fitted(edited_mask, finding))
+            finding = lesions.kept_inside(finding, edited=edited_mask is not None)
             result = judge(compose(finding, settings), finding)
         return replace(
             result,

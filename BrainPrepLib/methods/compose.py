@@ -28,6 +28,8 @@ class Registration:
     """The true length of the template's unit."""
     deform: Callable[[Volume], Volume] | None = None
     """Resamples a scan onto the template's whole grid, for a registration that is more than its affine."""
+    world_to_mni: Array | None = None
+    """For naming places. A user's own template may lie any way."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,7 +58,7 @@ class Finding:
     signs: Mapping[str, Volume] = field(default_factory=dict)
     """Like `doubt`, for each of the measures that is the volume of one."""
     plain_mask: Patch | None = None
-    """The mask before a border was added to it. The flags' limits hold for this one."""
+    """The mask before a border or a drawn lesion was added to it. The flags' limits hold for this one."""
     measured: list[tuple[Patch, dict[str, float], Array | None]] = field(default_factory=list)
     """The last mask that was judged, with its `_mask_measures`. Copies share it, so the slider does not repeat them."""
 
@@ -76,6 +78,8 @@ def compose(finding: Finding, settings: Settings) -> Result:
     images = {"mask": mask, "brain": Patch(mask.grid, box, brain)}
     if "normalise" in settings.options:
         images["field"] = Patch(mask.grid, box, multiplier)
+    if scan.lesion is not None:
+        images["lesion"] = scan.lesion
     if finding.own_images is not None:
         images |= finding.own_images(mask)
     registration = finding.registration if settings.options.get("register", True) else None
@@ -150,7 +154,7 @@ def judge(result: Result, finding: Finding) -> Result:
         spot = focal.strongest(coarse)
         measures |= {"field_ratio": flags.field_ratio(coarse.data), focal.MEASURE: spot.percent}
         if spot.matters:
-            own_flags.append(spot.flag(None if registration is None else registration.world_to_template))
+            own_flags.append(spot.flag(None if registration is None else registration.world_to_mni))
     if registration is not None and measures["brain_ml"] > 0 and "registered" in result.images:
         unit = finding.millimetres / registration.millimetres
         before, after = result.images["brain"].part(), result.images["registered"].part()

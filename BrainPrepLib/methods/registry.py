@@ -2,6 +2,7 @@
 
 import math
 import os
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -93,13 +94,20 @@ class Method:
     """How it is trained, as `module:name`."""
     options: tuple[Option, ...]
     steps: int
-    """Of training, by default."""
+    """Of training's first round, by default."""
     template: Path | None = resources.TEMPLATE
     limits: Limits = field(default_factory=Limits)
     min_slices: int = 8
     complex_input: bool = False
     rodent: bool = False
     published: Published | None = None
+    part_steps: Mapping[str, int] = field(default_factory=dict, hash=False)
+    """The default steps for each part that can be trained by itself."""
+    rounds: tuple[str, ...] = ()
+    """The parts that a whole training goes through after its first round."""
+
+    def steps_of(self, part: str | None) -> int:
+        return self.part_steps.get(part or "", self.steps)
 
     @property
     def short_title(self) -> str:
@@ -162,7 +170,9 @@ _NPP = Method(
     "BrainPrepLib.methods.npp.logic:NPPLogic",
     "BrainPrepLib.training.npp:recipe_for",
     (LAMBDA, _BORDER, _STRIP, _NORMALISE, _REGISTER, _REFINE),
-    steps=14_000,
+    steps=22_000,
+    part_steps={"mask": 4600, "field": 9500, "edge": 15_500},
+    rounds=("field", "edge", "edge"),  # the first edge labels the scans that the second also learns from
     limits=Limits(distortion=1.5),
     published=Published(
         "https://huggingface.co/hexinzi/NeuralPreProcessing/resolve/main/npp_v1.pth",
@@ -183,6 +193,7 @@ _ERNET = Method(
         _REFINE,
     ),
     steps=2000,
+    part_steps={"edge": 3600},
     limits=Limits(uncertain=0.25, template_match=0.5),
 )
 
@@ -252,7 +263,7 @@ _KSTRIP = Method(
             for_reading=True,
         ),
     ),
-    steps=4000,
+    steps=14_000,
     template=None,
     limits=Limits(uncertain=0.2),
     min_slices=1,
@@ -278,7 +289,7 @@ _MOUSE = Method(
         ),
         _SPACING,
     ),
-    steps=12_000,
+    steps=15_700,
     template=None,
     limits=Limits(
         brain_ml=(0.2, 2.6),
@@ -287,6 +298,7 @@ _MOUSE = Method(
         cut=1.6,
         missing=math.inf,  # most protocols leave out the olfactory bulbs or the cerebellum
         off_template_ml=math.inf,
+        void_ml=math.inf,
         template_match=0.2,
         template_dice=0.75,
         scale=(0.55, 1.3),

@@ -24,7 +24,7 @@ class Stage:
 class Result:
     settings: Settings
     images: dict[str, Patch]
-    """By the name of their file: `mask` and `brain`, and those of `field`, `phase`, `registered` that apply."""
+    """By their files' names: `mask`, `brain`, and those of `field`, `phase`, `lesion`, `registered` that apply."""
     to_template: Array | None = None
     """4x4, scanner RAS mm to template RAS mm."""
     flags: tuple[str, ...] = ()

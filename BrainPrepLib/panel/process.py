@@ -23,6 +23,14 @@ class ProcessSection(Section):
         self.method = self.combo(titles, self._choose_method, _("What to do with it. The first suits any human head."))
         self.form.addRow(_("Method:"), self.method)
 
+        tip = _("Disease that you have drawn. It is kept inside the mask, and left out of the field and the alignment.")
+        self.lesion = self.companion(
+            "lesion", ["vtkMRMLSegmentationNode", "vtkMRMLLabelMapVolumeNode"], tip, self._hint
+        )
+        self.lesion_file = self.button(_("File…"), self._load_lesion, _("Take the lesion from a file"))
+        self.lesion_file.setSizePolicy(qt.QSizePolicy.Fixed, qt.QSizePolicy.Fixed)
+        self.form.addRow(_("Lesion:"), row(self.lesion, self.lesion_file))
+
         extras = {
             "phase": (_("Phase:"), _("The scan's phase image, if it has one")),
             "imaginary": (_("Imaginary:"), _("The imaginary part, if the volume is the real part")),
@@ -53,6 +61,16 @@ class ProcessSection(Section):
     def _load_sample(self) -> None:
         self.screen.choose(self.host.load_volume(resources.SAMPLE, "Colin27"))
 
+    def _load_lesion(self) -> None:
+        if (path := self.ask_file(_("Choose the lesion's mask"))) is not None:
+            self.host.install_requirements()
+            self.screen.add_lesion(path)
+            self._hint()
+
+    def _hint(self) -> None:
+        if self.desk.work.result is not None:
+            self.board.tell(_("The choice of lesion takes effect when you press Apply."))
+
     def warm_up(self) -> None:
         if self.host.requirements_met():
             self.desk.warm_up()
@@ -62,7 +80,7 @@ class ProcessSection(Section):
         discard = self.desk.work.has_edits and self.host.confirm(
             _("You have edited this mask. Replace your edits with the network's mask? No keeps and uses them.")
         )
-        self.desk.work.apply(keep_edits=not discard)
+        self.screen.apply(keep_edits=not discard)
         self.warm_up()
 
     def ask_and_save(self) -> None:
@@ -77,6 +95,7 @@ class ProcessSection(Section):
         for role, widget in self._extras.items():
             self.show_row(widget, role in settings.spec.companions)
         self.apply.setEnabled(self.desk.source is not None and not busy)
+        self.lesion_file.setEnabled(self.desk.source is not None)
         self.cancel.setEnabled(busy)
         self.save.setEnabled(self.desk.work.result is not None)
         self.show_progress()

@@ -41,7 +41,7 @@ class StatusStrip(Section):
 
     def _redo(self) -> None:
         self.host.install_requirements()
-        self._reviewer.redo() if self._reviewer.seen is not None else self.desk.work.apply()
+        self._reviewer.redo() if self._reviewer.seen is not None else self.screen.apply()
 
     def refresh(self) -> None:
         desk, reviewer, result = self.desk, self._reviewer, self.desk.work.result
@@ -51,7 +51,8 @@ class StatusStrip(Section):
         doing = _("loading…") if reviewer.loading else _("saving…") if saving else _("working…") if desk.busy else ""
         self.rating.setText(" · ".join(filter(None, [doing, self._rating() if item else ""])))
         predates = result is not None and focal.predates_check(result.measures)
-        self.redo.setEnabled(predates or (item is not None and not reviewer.loading and bool(item.problems)))
+        flagged = bool(item and item.problems) or bool(result and result.flags)
+        self.redo.setEnabled(predates or (item is not None and not reviewer.loading and flagged))
         self.undo.setEnabled(self.workspace.can_undo)
 
         option, value = desk.settings.spec.live_option, desk.settings.live_value

@@ -9,8 +9,8 @@ from BrainPrepLib.imaging.volume import Patch, Volume
 
 _CELLS = 45  # along the brain's longest side
 _HEADROOM = 1.15  # so that a bright lesion keeps its texture
-# Scans of one contrast differ by less in each of `Brightness.contrast`; T1, T2 and FLAIR differ by more in some.
-_ALIKE = (0.6, 0.2, 0.09)
+_ALIKE = (0.4, 0.18, 0.07)  # in each of `Brightness.contrast`; T2 is brighter than FLAIR at its bright end by 0.25
+_T1_DEPTH = 0.02  # white matter makes the depth brighter by 0.05 to 0.2 on T1, and darker on T2 and FLAIR
 
 
 @dataclass(frozen=True)
@@ -44,4 +44,5 @@ class Brightness:
         return cls(median, (low, low + _HEADROOM * max(float(highest) - low, 0.1)), tuple(ratios.tolist()))
 
     def same_contrast(self, other: "Brightness") -> bool:
-        return bool((np.abs(np.subtract(self.contrast, other.contrast)) < _ALIKE).all())
+        same_kind = (self.contrast[2] > _T1_DEPTH) == (other.contrast[2] > _T1_DEPTH)
+        return same_kind and bool((np.abs(np.subtract(self.contrast, other.contrast)) < _ALIKE).all())

@@ -13,8 +13,10 @@ from BrainPrepLib.quality.overlap import dice
 
 _NOTICEABLE_CUT = 0.06
 _FAINT_SCALP = 0.3  # diffusion with thick slices has 0.15 to 0.25, other EPI 0.35 up, and anatomical scans 0.55 up
+_BLACK = 0.1  # of the brain's median
 _SOFT_EDGE = 2.0  # on diffusion and BOLD good masks have up to 25 ml vague, and one that cut off a lobe's tip 41
-_SIGNS_OF_ERROR = ("uncertain", "fragments", "disputed_ml", "off_template_ml", "vague_ml")
+_THICK_MM = (3.0, 5.0)  # good masks have up to 13 ml vague in slices of 3 mm, and 27 in slices of 6
+_SIGNS_OF_ERROR = ("uncertain", "fragments", "disputed_ml", "off_template_ml", "vague_ml", "void_ml")
 
 
 @dataclass(frozen=True)
@@ -36,6 +38,8 @@ class Limits:
     """What that limit is multiplied by on diffusion and BOLD, for a mask that follows their distortion."""
     vague_ml: float = 16.0
     """Where the network is unsure in a thick layer. Good anatomical scans reach 13; see `_limit` for the others."""
+    void_ml: float = 10.0
+    """Where the mask's outer part holds no signal. Good scans have none, and BOLD with its dropout 2."""
     template_match: float = 0.38  # diffusion and BOLD scans reach 0.41 to 0.55, and anatomical ones 0.6 to 0.8
     template_dice: float = 0.925
     scale: tuple[float, float] = (0.85, 1.5)
@@ -58,6 +62,12 @@ class _Surroundings:
         self.signal = self.image - self.image.min()
         self.nearness = blur(self.inside, self.size / 20 / self.spacing)
         self.shell = ~self.inside & (self.nearness > 0.02) & (self.nearness < 0.2)
+
+    def void_ml(self) -> float:
+        """How much of the mask's outer part is thickly black. Fluid is dark only in thin sulci, or deep inside."""
+        black = self.inside & (self.signal < _BLACK * np.median(self.signal[self.inside]))
+        thick = blur(black, self.size / 35 / self.spacing) > 0.7
+        return np.count_nonzero(thick & (self.nearness < 0.99)) * float(self.spacing.prod()) / 1000
 
     def scalp(self) -> float:
         """Its bright end, over the brain's median."""
@@ -95,8 +105,10 @@ def measure_mask(scan: Volume, mask: Patch) -> dict[str, float]:
         "slice_zigzag": float(zigzag),
         "shading": _ratio(shading[inside]),
         "voxel_mm": float(np.cbrt(1000 * mask.grid.voxel_ml)),
+        "slice_mm": float(mask.grid.spacing.max()),
         "scalp": around.scalp(),
         "cut": float(on_faces / size**2),
+        "void_ml": around.void_ml(),
         "blank_inside": float(background[inside].mean()),
         "blank_around": float(background[shell].mean()) if shell.any() else 0.0,
     }
@@ -199,9 +211,10 @@ def coverage_notes(measures: Mapping[str, float], limits: Limits) -> list[str]:
 
 
 def _limit(name: str, measures: Mapping[str, float], limits: Limits) -> float:
-    """Diffusion and BOLD scans, known by large voxels or a faint scalp, have a vague edge even when it is right."""
+    """A right edge is vague too in thick slices, and on diffusion and BOLD: large voxels, or a faint scalp."""
     soft_edged = measures.get("voxel_mm", 0) > 2.3 or measures.get("scalp", 1) < _FAINT_SCALP
-    factors = {"vague_ml": _SOFT_EDGE, "off_template_ml": limits.distortion} if soft_edged else {}
+    thickness = float(np.interp(measures.get("slice_mm", 0), _THICK_MM, (1, _SOFT_EDGE)))
+    factors = {"vague_ml": _SOFT_EDGE, "off_template_ml": limits.distortion} if soft_edged else {"vague_ml": thickness}
     return float(getattr(limits, name)) * factors.get(name, 1)
 
 
@@ -232,6 +245,9 @@ def raise_flags(measures: Mapping[str, float], limits: Limits) -> list[str]:
         "Much of the brain is cut off by the edge of the field of view.": _much_is_missing(measures, limits),
         "The mask is probably wrong in places.": any(
             above(name, _limit(name, measures, limits)) for name in ("disputed_ml", "off_template_ml", "vague_ml")
+        ),
+        "There is a void at the brain's surface, as from metal; the mask there is a guess.": (
+            above("void_ml", limits.void_ml) and not above("blank_inside", 0.02)
         ),
         "Part of the brain holds no signal: slices may be missing or blanked.": above("blank_inside", 0.02),
         f"About {measures.get('erased_ml', 0):.0f} ml of brain is blank: defacing or cropping may have erased it.": (

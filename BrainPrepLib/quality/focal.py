@@ -7,12 +7,15 @@ from dataclasses import dataclass
 import numpy as np
 
 from BrainPrepLib.imaging.geometry import Array, transform_points
+from BrainPrepLib.imaging.morphology import largest_component
 from BrainPrepLib.imaging.resample import blur, resample, shrink
 from BrainPrepLib.imaging.volume import Patch, Volume
 
 MEASURE = "focal_change_percent"
 LIMIT_PERCENT = 12.0
 PREDATES = "This field predates the correction that keeps lesions, and may have faded one. Redo it to be sure."
+MASS_MEASURE = "lost_anatomy_ml"
+_MASS_LIKELY, _MASS_ML = 0.3, 40.0
 _SPACING_MM = 6.0
 _SPOT_MM = 5.0  # the Gaussian over which a change is averaged: a spot about 15 mm across
 _SMOOTH_DEGREE = 5  # of the polynomial that stands for all that a scanner's bias might be
@@ -29,12 +32,37 @@ class Spot:
     def matters(self) -> bool:
         return abs(self.percent) > LIMIT_PERCENT
 
-    def flag(self, world_to_template: Array | None) -> str:
+    def flag(self, world_to_mni: Array | None) -> str:
         where = "at RAS {:.0f}, {:.0f}, {:.0f} mm".format(*self.point.round() + 0.0)
-        if world_to_template is not None:
-            where = f"{_region(transform_points(world_to_template, self.point))}, {where}"
+        if world_to_mni is not None:
+            where = f"{_region(transform_points(world_to_mni, self.point))}, {where}"
         change = "darkens" if self.percent < 0 else "brightens"
         return f"The correction {change} one spot by {abs(self.percent):.0f} % ({where}); a lesion there may be faded."
+
+
+@dataclass(frozen=True)
+class Mass:
+    """The largest piece of brain that seems to have lost its anatomy. There, a faint lesion and a bias look alike."""
+
+    ml: float
+    centre: Array
+    """Scanner RAS mm."""
+
+    @classmethod
+    def of(cls, likely: Volume) -> "Mass":
+        piece = np.argwhere(largest_component(likely.data > _MASS_LIKELY))
+        centre = transform_points(likely.voxel_to_world, piece.mean(axis=0)) if len(piece) else likely.grid.centre
+        return cls(len(piece) * likely.grid.voxel_ml, centre)
+
+    @property
+    def matters(self) -> bool:
+        return self.ml > _MASS_ML
+
+    def flag(self, world_to_mni: Array) -> str:
+        return (
+            f"A large region ({_region(transform_points(world_to_mni, self.centre))}) has little normal anatomy, and "
+            "the correction may have faded a lesion there. Compare with the original, or give the lesion's mask."
+        )
 
 
 def _region(point: Array) -> str:

@@ -1,5 +1,6 @@
 """The whole brain as a sheet of the scan's own slices, with the mask's outline, the field or the Dice overlay."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -84,15 +85,17 @@ class Stack:
         return np.asarray(Image.fromarray(rows).transform((side, side), Image.Transform.EXTENT, extent, sampling))
 
 
-def marks(stack: Stack, side: int, outline: Volume | None, spot: Array | None) -> list[Image.Image]:
-    """For each slice, what does not change with λ, on a clear ground: the outline, the sides, its place, a spot."""
+def marks(
+    stack: Stack, side: int, outlines: Mapping[tuple[int, int, int], Volume], spot: Array | None
+) -> list[Image.Image]:
+    """For each slice, what does not change with λ, on a clear ground: outlines, the sides, its place, a spot."""
     font, made = ImageFont.load_default(max(min(side // 12, 14), 9)), []
     marked = None if spot is None else stack.pixel_of(spot, side)
     left, right = "AP" if stack.plane == "sagittal" else "RL"
     for index in stack.indices:
         pixels = np.zeros((side, side, 4), np.uint8)
-        if outline is not None:
-            pixels[pictures.rim(stack.cut(outline, index, side) > 0)] = (*pictures.OUTLINE, 255)
+        for colour, region in outlines.items():
+            pixels[pictures.rim(stack.cut(region, index, side) > 0)] = (*colour, 255)
         image = Image.fromarray(pixels)
         draw = ImageDraw.Draw(image)
         for place, text, anchor in (

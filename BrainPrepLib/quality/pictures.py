@@ -11,6 +11,7 @@ from BrainPrepLib.imaging.resample import resample
 from BrainPrepLib.imaging.volume import Grid, Volume, bounding_box
 
 OUTLINE = (240, 228, 66)
+LESION = (0, 220, 220)
 # Blue for a weak multiplier, through grey, to orange for a strong one.
 FIELD_COLOURS = ((33, 74, 160), (120, 175, 225), (225, 225, 225), (250, 175, 95), (185, 70, 5))
 FIELD_REACH = 0.5
@@ -149,11 +150,19 @@ def sheet(rows: Sequence[tuple[str, Sequence[Array]]]) -> Image.Image:
 
 
 def qa_picture(
-    scan: Volume, mask: Volume, field: Volume | None, registered: Volume | None, template: Volume | None
+    scan: Volume,
+    mask: Volume,
+    field: Volume | None,
+    registered: Volume | None,
+    template: Volume | None,
+    lesion: Volume | None = None,
 ) -> Image.Image:
     planes, window = planes_through(mask), display_range(scan.data)
     smooth_mask = mask.with_data(mask.data.astype(np.float32))
     tiles = [outlined(grey(cut(scan, p), window), cut(smooth_mask, p) > 0.5) for p in planes]
+    if lesion is not None:
+        for tile, grid in zip(tiles, planes, strict=True):
+            tile[rim(resample(lesion, grid, order=0).data[:, :, 0].T > 0)] = LESION
     rows = [("Mask on the scan", tiles)]
     if field is not None:
         title = f"What the correction changed: from -{FIELD_REACH:.0%} (blue) to +{FIELD_REACH:.0%} (orange)"

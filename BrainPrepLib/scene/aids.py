@@ -52,7 +52,7 @@ class ViewingAids:
             template = load_template(path).volume
             tissue = template.data > pictures.template_levels(template.data)[1]
             nodes.write_volume(node, Patch.of(template.with_data(tissue.view(np.uint8))))
-            display.style_edges(node)
+            display.style_outline(node, "edges", pictures.OUTLINE)
             node.SetAttribute(_CONTENT, str(path))
         return node
 

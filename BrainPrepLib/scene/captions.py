@@ -6,9 +6,9 @@ import numpy as np
 
 from BrainPrepLib.imaging.geometry import transform_points
 from BrainPrepLib.scene import nodes, slices
-from BrainPrepLib.scene.aids import EDGES
 from BrainPrepLib.scene.nodes import ROLE, Node
 from BrainPrepLib.scene.screen import Screen
+from BrainPrepLib.scene.views import OUTLINED
 
 SCAN, OTHER = "scan", "other"
 _SPOT_REACH_MM = 8.0
@@ -38,11 +38,13 @@ def caption(screen: Screen, view: Node) -> Caption:
     sides = ("LR", "PA", "IS")[axis][:: 1 if across[axis] > 0 else -1]
     if screen.node is None or not screen.draws(background):
         return Caption(OTHER, background.GetName(), sides=sides)
-    overlay = next((role for node in (label, foreground) if node and (role := node.GetAttribute(ROLE))), "")
+    overlays = [role for node in (foreground, label) if node and (role := node.GetAttribute(ROLE))]
     mask = None if screen.outputs is None else screen.outputs.get("mask")
-    outlined = overlay == EDGES or (mask is not None and bool(mask.GetDisplayVisibility()))
+    outlined = any(role in OUTLINED for role in overlays) or (mask is not None and bool(mask.GetDisplayVisibility()))
     role = background.GetAttribute(ROLE) or SCAN
-    return Caption(role, screen.node.GetName(), overlay, outlined, sides, _spot(screen, view, background))
+    return Caption(
+        role, screen.node.GetName(), next(iter(overlays), ""), outlined, sides, _spot(screen, view, background)
+    )
 
 
 def _spot(screen: Screen, view: Node, background: Node) -> tuple[float, float] | None:

@@ -86,10 +86,12 @@ def add_outline(node: Node, segment_id: str) -> None:
         node.GetSegmentation().AddEmptySegment(segment_id, segment_id, [value / 255 for value in pictures.OUTLINE])
 
 
-def style_edges(node: Node) -> None:
+def style_outline(node: Node, name: str, colour: Sequence[int]) -> None:
+    """For a label map of 0 and 1."""
     node.CreateDefaultDisplayNodes()
-    colours = {"none": (0, 0, 0, 0), "tissue": (*pictures.OUTLINE, 255)}
-    node.GetDisplayNode().SetAndObserveColorNodeID(_colour_table(node.GetScene(), "edges", colours).GetID())
+    node.GetDisplayNode().SetSliceIntersectionThickness(1 if name == "edges" else 2)
+    table = _colour_table(node.GetScene(), name, {"none": (0, 0, 0, 0), name: (*colour, 255)})
+    node.GetDisplayNode().SetAndObserveColorNodeID(table.GetID())
 
 
 def style_surface(node: Node, near_mm: float | None) -> None:

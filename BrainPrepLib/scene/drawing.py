@@ -5,6 +5,7 @@ from collections.abc import Mapping
 
 from BrainPrepLib.imaging.volume import Patch
 from BrainPrepLib.methods.result import Result
+from BrainPrepLib.scene import parameters
 from BrainPrepLib.scene.head import Head
 from BrainPrepLib.scene.outputs import Outputs
 from BrainPrepLib.worker.tasks import Scores
@@ -97,6 +98,8 @@ class Drawing:
         if not (outputs.mask_stamp() and same_mask(self._mask, mask)):
             outputs.write_mask(mask)
         outputs.note_mask(result)
+        if parameters.companion(outputs.source, "lesion") is None:  # so that the next Apply keeps it
+            parameters.set_companion(outputs.source, "lesion", outputs.get("lesion"))
         self._result, self._mask, self._preview, self._touched_at = result, mask, None, None
         self._summary, self._stamp = outputs.summary_text(), outputs.mask_stamp()
         self.head.use(result)

@@ -38,12 +38,13 @@ _CLASSES = {
     "registered": _VOLUME,
     "mask": "vtkMRMLSegmentationNode",
     TO_TEMPLATE: "vtkMRMLLinearTransformNode",
+    "lesion": "vtkMRMLLabelMapVolumeNode",
     "agreement": "vtkMRMLLabelMapVolumeNode",
     "metrics": "vtkMRMLTableNode",
     "surface": "vtkMRMLModelNode",
 }
-_IN_SCAN_SPACE = ("brain", "field", "phase", CORRECTED, ORIGINAL, "mask", "agreement", "surface")
-_IMAGES = ("brain", "field", "phase", "registered")
+_IN_SCAN_SPACE = ("brain", "field", "phase", CORRECTED, ORIGINAL, "mask", "lesion", "agreement", "surface")
+_IMAGES = ("brain", "field", "phase", "lesion", "registered")
 _SUMMED = ("flags", "notes", "measures", "edited", "margin_mm", "device", "seconds")
 
 
@@ -145,6 +146,10 @@ class Outputs:
                 continue
             node = self.make(role)
             is_new = node.GetDisplayNode() is None
+            if role == "lesion":
+                nodes.write_volume(node, patch)
+                display.style_outline(node, "lesion", pictures.LESION)
+                continue
             if role == "field":
                 display.set_window(node, pictures.field_range(patch.data))
             elif is_new or not keep_windows:

@@ -1,10 +1,13 @@
 """The scene as a picture of the workspace. Call `report` before an action, and `draw` after it."""
 
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 from BrainPrepLib.errors import InputError
+from BrainPrepLib.imaging.drawn import with_lesion
 from BrainPrepLib.imaging.geometry import Array, transform_points
+from BrainPrepLib.imaging.scan import Scan
 from BrainPrepLib.imaging.volume import Patch
 from BrainPrepLib.methods.settings import Settings
 from BrainPrepLib.scene import display, nodes, parameters, slices
@@ -13,7 +16,7 @@ from BrainPrepLib.scene.nodes import Node
 from BrainPrepLib.scene.outputs import CORRECTED, ORIGINAL, Outputs, add_scan_node, scans_in
 from BrainPrepLib.scene.references import References, kept_references
 from BrainPrepLib.scene.shelf import Shelf
-from BrainPrepLib.scene.sources import NodeSource
+from BrainPrepLib.scene.sources import NodeSource, chosen_lesion
 from BrainPrepLib.scene.views import WITH_HEAD, Views, belongs
 from BrainPrepLib.scene.windows import Windows
 from BrainPrepLib.workspace.desk import Desk
@@ -61,6 +64,24 @@ class Screen:
         node = add_scan_node(self.scene, file.name, Patch.filling(file.scan.volume))
         self._sources[node] = NodeSource(node, file)
         return node
+
+    def add_lesion(self, path: Path) -> None:
+        """Load a mask as a label map, and make it the open scan's lesion."""
+        from BrainPrepLib.formats.files import read_volume  # it needs nibabel, which the panel can open without
+
+        assert self.node is not None
+        lesion = with_lesion(Scan(nodes.node_volume(self.node)), read_volume(path)).lesion
+        if lesion is None:
+            raise InputError(f"{path}: this mask is empty; choose one that marks the lesion")
+        node = self.scene.AddNewNodeByClass("vtkMRMLLabelMapVolumeNode", self.scene.GenerateUniqueName(path.name))
+        nodes.write_volume(node, lesion)
+        node.CreateDefaultDisplayNodes()
+        parameters.set_companion(self.node, "lesion", node)
+        self._desk.board.note_change()
+
+    def apply(self, *, keep_edits: bool = True) -> None:
+        """Process the open scan, with the lesion that is chosen for it."""
+        self._desk.work.apply(keep_edits=keep_edits, lesion=None if self.node is None else chosen_lesion(self.node))
 
     def choose(self, node: Node | None, settings: Settings | None = None, *, show: bool = True) -> None:
         """Make a volume of the scene the open scan."""

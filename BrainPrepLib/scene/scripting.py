@@ -11,7 +11,7 @@ from BrainPrepLib.scene.drawing import Drawing
 from BrainPrepLib.scene.nodes import ROLE, Node
 from BrainPrepLib.scene.outputs import CORRECTED, ORIGINAL, Outputs, all_outputs
 from BrainPrepLib.scene.references import References, kept_references
-from BrainPrepLib.scene.sources import NodeSource
+from BrainPrepLib.scene.sources import NodeSource, chosen_lesion
 from BrainPrepLib.worker.client import Worker
 from BrainPrepLib.worker.slots import Kind
 from BrainPrepLib.workspace.desk import Desk
@@ -26,6 +26,7 @@ def process_node(
     template: str | Path | None = None,
     weights: str | Path | None = None,
     device: str = "auto",
+    lesion: Node | None = None,
 ) -> dict[str, Node]:
     """An edited mask is kept and used, as Apply does by default."""
     settings = Settings(
@@ -33,10 +34,12 @@ def process_node(
     )
     scene, outputs, desk = source.GetScene(), Outputs(source, method), Desk(Worker(python))
     try:
+        if lesion is not None:
+            parameters.set_companion(source, "lesion", lesion)
         desk.open(NodeSource(source), settings, kept_references(outputs))
         drawing = Drawing(desk.work, outputs, desk.board, read_from_nodes=True)
         drawing.report(at_once=True)
-        desk.work.apply(settings=settings)
+        desk.work.apply(settings=settings, lesion=chosen_lesion(source))
         desk.worker.wait(Kind.RESULT)
         drawing.draw(keep_windows=False)
         drawing.head.refresh()

@@ -7,9 +7,9 @@ from PIL.Image import Image
 from BrainPrepLib.imaging.volume import Volume, bounding_box
 from BrainPrepLib.quality import lightbox, pictures
 from BrainPrepLib.scene import display, nodes, slices
-from BrainPrepLib.scene.aids import EDGES
 from BrainPrepLib.scene.nodes import ROLE, Node
 from BrainPrepLib.scene.screen import Screen
+from BrainPrepLib.scene.views import OUTLINED
 
 PLANES = (None, *pictures.PLANES)
 """None is the one in which the scan was acquired."""
@@ -44,17 +44,17 @@ class Sheet:
             return foreground, None, label
         return background, foreground, label
 
-    def _outline(self) -> Node | None:
+    def _outlined(self) -> list[Node]:
         outputs, label = self._screen.outputs, self.layers()[2]
-        if self._screen.views.in_template:
-            return label if label is not None and label.GetAttribute(ROLE) == EDGES else None
-        mask = None if outputs is None else outputs.get("mask")
-        return mask if mask is not None and mask.GetDisplayVisibility() else None
+        mask = None if outputs is None or self._screen.views.in_template else outputs.get("mask")
+        return [label] * bool(label and label.GetAttribute(ROLE) in OUTLINED) + [mask] * bool(
+            mask and mask.GetDisplayVisibility()
+        )
 
     def _marks_key(self) -> object:
-        drawing, spot, outline = self._screen.drawing, self._screen.spot, self._outline()
-        mask = None if drawing is None else drawing.work.mask
-        return self.plane, mask, outline and outline.GetID(), None if spot is None else spot.tolist()
+        drawing, spot = self._screen.drawing, self._screen.spot
+        outlined = [(node.GetID(), nodes.content_stamp(node)) for node in self._outlined()]
+        return self.plane, drawing and drawing.work.mask, outlined, None if spot is None else spot.tolist()
 
     def key(self) -> object:
         """Changes when the tiles would; None if there is nothing to draw."""
@@ -81,20 +81,22 @@ class Sheet:
         if drawing.work.preview is not None and not self._screen.views.in_template:
             drawing.head.refresh(map(stack.box, stack.indices))
         if self._marks[0] != (key := (self._marks_key(), side, stack.indices, stack.grid.voxel_to_world.tolist())):
-            self._marks = key, lightbox.marks(stack, side, self._outlined(), self._screen.spot)
-        agreement = None if label is None or label is self._outline() else _volume(label)
+            self._marks = key, lightbox.marks(stack, side, self._outlines(), self._screen.spot)
+        agreement = None if label is None or label in self._outlined() else _volume(label)
         window, opacity = display.window_of(background), self._screen.views.opacity
         layers = lightbox.Layers(_volume(background), window, field and _volume(field), agreement, opacity)
         pixels = (tile.tobytes() for tile in lightbox.tiles(layers, stack, side, self._marks[1]))
         return [b"P6 %d %d 255\n" % (side, side) + each for each in pixels]
 
-    def _outlined(self) -> Volume | None:
-        outline, drawing, scan = self._outline(), self._screen.drawing, self._screen.node
-        if outline is None or drawing is None or drawing.work.mask is None:
-            return None
-        if outline.GetAttribute(ROLE) == EDGES:
-            return _volume(outline)
-        return drawing.work.mask.following(nodes.shown_grid(scan)).whole()
+    def _outlines(self) -> dict[tuple[int, int, int], Volume]:
+        drawing, found = self._screen.drawing, {}
+        assert drawing is not None and drawing.work.mask is not None
+        for node in self._outlined():
+            if (role := node.GetAttribute(ROLE)) in OUTLINED:
+                found[OUTLINED[role]] = _volume(node)
+            else:
+                found[pictures.OUTLINE] = drawing.work.mask.following(nodes.shown_grid(self._screen.node)).whole()
+        return found
 
     def go_to(self, tile: int) -> None:
         """Take the slice view of this plane to a tile, and leave the other two where they are."""

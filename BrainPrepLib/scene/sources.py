@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 from BrainPrepLib.errors import InputError
+from BrainPrepLib.imaging.drawn import with_lesion
 from BrainPrepLib.imaging.phase import with_imaginary, with_phase
 from BrainPrepLib.imaging.scan import Scan, check_is_image
 from BrainPrepLib.imaging.volume import Grid, Patch
@@ -10,7 +11,7 @@ from BrainPrepLib.methods.result import Result
 from BrainPrepLib.methods.settings import Settings
 from BrainPrepLib.scene import nodes, parameters
 from BrainPrepLib.scene.nodes import Node
-from BrainPrepLib.scene.outputs import Outputs
+from BrainPrepLib.scene.outputs import SEGMENT, Outputs
 from BrainPrepLib.study.cases import Case
 from BrainPrepLib.study.digests import voxel_digest
 from BrainPrepLib.worker.client import Worker
@@ -75,6 +76,21 @@ class NodeSource:
 
     def edited_mask(self, method: str) -> Patch | None:
         return Outputs(self.node, method).edited_mask()
+
+
+def chosen_lesion(scan: Node) -> Patch | None:
+    """The lesion that is chosen for a scan, on its grid. Of one of our own segmentations, the brain is left out."""
+    if (node := parameters.companion(scan, "lesion")) is None:
+        return None
+    volume = nodes.node_volume(scan)
+    if node.IsA("vtkMRMLSegmentationNode"):
+        ids = [each for each in nodes.segment_ids(node) if each != SEGMENT or not node.GetAttribute(nodes.ROLE)]
+        drawn = nodes.read_segments(node, volume.grid, ids).part()
+    else:
+        drawn = nodes.node_volume(node)
+    if (lesion := with_lesion(Scan(volume), drawn).lesion) is None:
+        raise InputError(f"{node.GetName()} marks no lesion in this scan; draw one, or choose None as the lesion")
+    return lesion
 
 
 def _stamp(node: Node) -> tuple[object, ...]:

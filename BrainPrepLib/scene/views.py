@@ -29,6 +29,8 @@ VIEWS = {
 }
 WITH_HEAD = ("mask", "agreement")
 """The views that draw the corrected head, or in its place the original."""
+OUTLINED = {EDGES: pictures.OUTLINE, "lesion": pictures.LESION}
+"""The label maps that are drawn as outlines, by their roles, and their colours."""
 _IN_TEMPLATE = ("registered", "template", "checkerboard")
 _FOLLOW_THE_FIELD = (CORRECTED, "brain", "field", "registered", "checkerboard")
 
@@ -129,17 +131,20 @@ class Views:
     def _layers(self, view: str, drawing: Drawing) -> _Layers:
         node, head, result = drawing.outputs.get(VIEWS[view]), drawing.head, drawing.work.result
         assert result is not None and node is not None
+        lesion = drawing.outputs.get("lesion")
         if view == "field":
             display.style_field(node)
             display.set_window(node, pictures.field_range(nodes.voxels(node)))
-            return _Layers(head.original(), foreground=node)
+            return _Layers(head.original(), foreground=node, label=lesion)
         if view == "before and after":
             return _Layers(head.original(), second_row=node)
         if view == "phase":
             return _Layers(node)
         if VIEWS[view] != "registered":
             background = head.original() if self.original else head.corrected()
-            return _Layers(background, outline=node) if view == "mask" else _Layers(background, label=node)
+            return (
+                _Layers(background, label=lesion, outline=node) if view == "mask" else _Layers(background, label=node)
+            )
         template = result.settings.template_path
         if template is None or not template.exists():
             return _Layers(node, in_template=True)
@@ -166,7 +171,7 @@ class Views:
                 composite.SetLabelVolumeID(label if self.overlay else None)
                 composite.SetForegroundOpacity(self.opacity)
                 composite.EndModify(was_modifying)
-            view.SetUseLabelOutline(layers.in_template and layers.label is not None)
+            view.SetUseLabelOutline(layers.label is not None and layers.label.GetAttribute(ROLE) in OUTLINED)
         self._show_only(layers.outline if self.overlay else None, source)
         self._hidden = None
 

@@ -97,6 +97,7 @@ def _outputs(name: _Name, case: Case, record: Record, frame_seconds: float) -> d
     native = "dwiref" if suffix == "dwi" and not _gradients(case) else suffix
     return {
         "mask.nii.gz": (f"desc-brain{kind}_mask.nii.gz", {"Type": "Brain"}),
+        "lesion.nii.gz": (f"desc-lesion{kind}_mask.nii.gz", {"Type": "Lesion"}),
         "brain.nii.gz": (f"desc-preproc{own}_{native}.nii.gz", image),
         "field.nii.gz": (f"desc-multiplier{kind}_biasfield.nii.gz", {}),
         "registered.nii.gz": (

@@ -15,6 +15,7 @@ from BrainPrepLib.formats.files import RAW_EXTENSIONS, read_scan, reading, split
 from BrainPrepLib.formats.kspace import read_kspace
 from BrainPrepLib.formats.search import Found, Remark, find_scans, scans_in_file
 from BrainPrepLib.formats.tables import Row, read_table
+from BrainPrepLib.imaging.drawn import with_lesion
 from BrainPrepLib.imaging.geometry import affine
 from BrainPrepLib.imaging.phase import with_imaginary, with_phase
 from BrainPrepLib.imaging.scan import Scan, make_scan
@@ -25,6 +26,7 @@ COMPANIONS = {
     "reference": "a mask or label map to score the mask against",
     "labels": "the scan's label map, for Dice by structure",
     "template_labels": "the template's label map, for Dice by structure",
+    "lesion": "a mask of disease, which is kept inside the brain, and left out of the field and the alignment",
     "phase": "the phase image",
     "imaginary": "the imaginary part, if the input is the real part",
     "structural": "the anatomical scan through which a functional one is registered",
@@ -110,6 +112,7 @@ def find_cases(inputs: Iterable[Path], *, raw: bool = False, remark: Remark = la
 def _from_row(row: Row) -> Case:
     paths = {role: row.path(role.replace("_", " ")) for role in COMPANIONS}
     paths["reference"] = paths["reference"] or row.path("reference mask") or row.path("mask")
+    paths["lesion"] = paths["lesion"] or row.path("lesion mask")
     lam = row.number("lambda")
     if lam is not None and not LAMBDA.limits[0] <= lam <= LAMBDA.limits[1]:
         raise row.error(f"lambda is {row.text('lambda')}; give a value from 0.001 to 10")
@@ -136,6 +139,10 @@ def load_scan(case: Case, settings: Settings, held: Mapping[str, Scan] | None = 
         raise InputError(f"{case.name} was a volume with no file; load it, and review the scene's volumes")
     scan = replace(parts["scan"], structural=parts.get("structural")).noted(*case.notes)
     with nullcontext() if case.path is None else reading(case.path):
+        if "lesion" in parts or "lesion" in files:
+            drawn = parts.get("lesion") or read_scan(case.companions["lesion"])
+            layers = drawn.volume if drawn.frames is None else drawn.volume.with_data(drawn.frames.max(axis=3))
+            scan = with_lesion(scan, layers)
         if "phase" in parts:
             return with_phase(scan, parts["phase"].volume, settings.options.get("phase_units", "auto"))
         return with_imaginary(scan, parts["imaginary"].volume) if "imaginary" in parts else scan

@@ -107,7 +107,7 @@ def _light_box(item: Item, out: Path) -> str:
     )
     stack, side, columns = lightbox.Stack(mask.grid, bounding_box(mask.data), None), 170, 6
     layers = lightbox.Layers(scan, pictures.display_range(scan.data))
-    tiles = lightbox.tiles(layers, stack, side, lightbox.marks(stack, side, mask, None))
+    tiles = lightbox.tiles(layers, stack, side, lightbox.marks(stack, side, {pictures.OUTLINE: mask}, None))
     picture = Image.new("RGB", (columns * side, -(-len(tiles) // columns) * side))
     for index, tile in enumerate(tiles):
         picture.paste(tile, (index % columns * side, index // columns * side))

@@ -33,7 +33,7 @@ from BrainPrepLib.study.records import PREVIOUS, Record, make_record, read_recor
 _PARTIAL = ".partial"
 _ABANDONED_AFTER_S = 3600
 _RENAME_PAUSES_S = (0.05, 0.1, 0.2, 0.4, 0.8, 1.6, 3.2)
-_IMAGES = ("mask", "brain", "field", "phase", "registered")
+_IMAGES = ("mask", "brain", "field", "phase", "lesion", "registered")
 
 
 def _writers(result: Result, scan: Scan) -> tuple[dict[str, Callable[[Path], object]], list[str]]:
@@ -49,7 +49,7 @@ def _writers(result: Result, scan: Scan) -> tuple[dict[str, Callable[[Path], obj
     def picture(path: Path) -> None:
         parts = {name: patch.part() for name, patch in result.images.items()}
         extras = (parts.get("field"), parts.get("registered"), result.template)
-        qa_picture(scan.volume, parts["mask"], *extras).save(path, compress_level=1)
+        qa_picture(scan.volume, parts["mask"], *extras, parts.get("lesion")).save(path, compress_level=1)
 
     writers: dict[str, Callable[[Path], object]] = {f"{name}.nii.gz": partial(image, name) for name in result.images}
     notes: list[str] = []
@@ -170,7 +170,7 @@ def read_result(folder: Path, record: Record, device: str = "auto") -> Result:
             scan = read_scan(folder / f"{name}.nii.gz")
             data = scan.volume.data if scan.frames is None else scan.frames
             patch = Patch.of(Volume(data, scan.volume.voxel_to_world))
-            images[name] = patch.with_data(patch.data.astype(np.uint8)) if name == "mask" else patch
+            images[name] = patch.with_data(patch.data.astype(np.uint8)) if name in ("mask", "lesion") else patch
     return Result(
         settings_of(record, folder.parent, device),
         images,

@@ -12,6 +12,10 @@ from BrainPrepLib.formats.search import find_images
 from BrainPrepLib.formats.tables import read_table
 
 
+class NothingToTrainError(InputError):
+    """The network has no such part, or the manifest no data for it."""
+
+
 @dataclass(frozen=True)
 class Entry:
     file: Path
@@ -48,7 +52,7 @@ def split(entries: Sequence[Entry], path: Path, wanted: str) -> tuple[list[Entry
     """Training and validation entries. `wanted` says, for the error, what the caller kept."""
     training, validation = ([entry for entry in entries if entry.split == name] for name in ("train", "val"))
     if not training:
-        raise InputError(f"{path}: there is nothing to train on; this method needs {wanted}")
+        raise NothingToTrainError(f"{path}: there is nothing to train on; this method needs {wanted}")
     if not validation:
         tqdm.write("No row has the split 'val', so the best weights are chosen on training scans.")
     return training, validation or training

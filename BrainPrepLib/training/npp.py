@@ -24,6 +24,7 @@ from BrainPrepLib.training import heads
 from BrainPrepLib.training.augment import jittered
 from BrainPrepLib.training.bias import field_example
 from BrainPrepLib.training.loop import Recipe, Run
+from BrainPrepLib.training.manifest import NothingToTrainError
 from BrainPrepLib.training.npp_edge import EdgeRecipe
 from BrainPrepLib.training.previews import preview
 from BrainPrepLib.training.synthesis import synthesise, synthesise_echo_planar
@@ -150,7 +151,7 @@ def _with_one_part_free(run: Run) -> CompactNetwork:
     weights = read_weights(run.start_from, NPPRecipe.method)
     source = build_network(NPPConfig(**weights.config))
     if isinstance(source, PaperNetwork):
-        raise InputError(f"{weights.path}: the paper's network has no separate field; train it without --part")
+        raise NothingToTrainError(f"{weights.path}: the paper's network has no separate field; train it without --part")
     weights.load_into(source)
     if isinstance(source, CompactNetwork):
         network = CompactNetwork(replace(source.config, finds_masses=source.config.finds_masses or run.part == "field"))

@@ -104,7 +104,7 @@ def show(inputs: Sequence[Path], settings: Settings, *, output: Path | None, scr
         return
     try:
         if not reviewing and not panel.desk.board.error:
-            panel.guard(panel.desk.work.apply)()
+            panel.guard(panel.screen.apply)()
         window.wait()
         screenshot.parent.mkdir(parents=True, exist_ok=True)
         if not window.grab().save(str(screenshot)):

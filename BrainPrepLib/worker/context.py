@@ -7,8 +7,9 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Generic, TypeVar
 
+from BrainPrepLib.imaging.drawn import with_lesion
 from BrainPrepLib.imaging.scan import Scan
-from BrainPrepLib.imaging.volume import Volume
+from BrainPrepLib.imaging.volume import Patch, Volume
 from BrainPrepLib.methods.settings import Settings
 from BrainPrepLib.methods.templates import file_stamp
 from BrainPrepLib.study import digests
@@ -29,13 +30,29 @@ class Subject:
 
     case: Case
     held: Path | None = None
+    lesion: Patch | None = None
+    own_lesion: bool = True
+    """If False, `lesion` stands in for any that the case names, even when it is None."""
+
+    def with_lesion(self, lesion: Patch | None) -> "Subject":
+        return replace(self, lesion=lesion, own_lesion=lesion is None and "lesion" not in self.case.companions)
+
+    @property
+    def key(self) -> object:
+        drawn = self.lesion and (self.lesion.box, digests.voxel_digest(self.lesion.data))
+        return self.held, self.case.key, digests.case_stamp(self.case), self.own_lesion, drawn
 
     def load(self, settings: Settings) -> Scan:
-        if self.held is None:
-            return load_scan(self.case, settings)
-        with self.held.open("rb") as file:
-            scan: Scan = pickle.load(file)
-        return scan
+        case = self.case
+        if self.held is not None:
+            with self.held.open("rb") as file:
+                scan: Scan = pickle.load(file)
+        elif self.own_lesion:
+            scan = load_scan(case, settings)
+        else:
+            files = {role: path for role, path in case.companions.items() if role != "lesion"}
+            scan = load_scan(replace(case, companions=files), settings)
+        return scan if self.lesion is None else with_lesion(scan, self.lesion.part())
 
 
 @dataclass(frozen=True)
@@ -69,7 +86,7 @@ class Context:
 
     def analysed(self, subject: Subject, settings: Settings) -> Analysed:
         case, shared = subject.case, [file_stamp(path) for path in (settings.weights_path, settings.template) if path]
-        key = repr((settings.without_live_value(), subject.held, case.key, digests.case_stamp(case), shared))
+        key = repr((settings.without_live_value(), subject.key, shared))
         if key not in self._analyses:
             while len(self._analyses) >= _ANALYSES_KEPT:
                 self._analyses.popitem(last=False)

@@ -24,6 +24,8 @@ from BrainPrepLib.worker.memory import narrowest
 from BrainPrepLib.worker.tasks import Process, portable
 
 _ATTEMPTS = 3
+_LESION = "lesion.nii.gz"
+_OTHER_LESION = "This result was not made with the lesion mask that its case names now. Redo it."
 _OTHER_GRID = "This result was made from part of the series, or from a misreading of it. Redo it."
 
 
@@ -158,14 +160,18 @@ class Open(Task[Opened]):
         if record is None:
             return _write(context, Process(self.subject, self.settings, self.edited), ledger, RUN, check)
         stored = records.settings_of(record, self.out, self.settings.device)
-        process = Process(self.subject, stored.with_chosen(state.review.chosen))
+        process = Process(self._with_stored_lesion(folder), stored.with_chosen(state.review.chosen))
+        named = case.companions.get("lesion")
+        other_lesion = named is not None and digests.content_digest(named) != record["sha256"].get("lesion")
         if on_disk.scan == identity.CHANGED:
             if (state.edited or state.review.withdrawn) and not self.redo:
                 raise InputError(
                     f"{case.label}: it has changed since it was rated or edited; put the old file back, or press Redo"
                 )
-            return _write(context, process, ledger, RUN, check)
-        if self.redo or on_disk.altered or process.settings != stored:
+            return _write(context, replace(process, subject=self.subject), ledger, RUN, check)
+        if other_lesion and (self.redo or not state.protected):
+            process = replace(process, subject=self.subject)
+        if self.redo or on_disk.altered or process.settings != stored or (other_lesion and not state.protected):
             if state.edited and (folder / identity.MASK).exists():
                 mask = read_volume(folder / identity.MASK)
                 mask = mask.with_data((mask.data > 0).astype("u1"))
@@ -177,7 +183,15 @@ class Open(Task[Opened]):
             raise StaleError(f"{case.name} changed while it was being read; try again.")
         metrics, comparison = score(result.images["mask"], result.to_template, case.companions)
         scan = replace(scan, volume=narrowest(scan.volume))
-        return Opened(scan, replace(result, metrics=metrics), comparison, Saved(state, stamp))
+        result = replace(result, metrics=metrics, flags=result.flags + (_OTHER_LESION,) * other_lesion)
+        return Opened(scan, result, comparison, Saved(state, stamp))
+
+    def _with_stored_lesion(self, folder: Path) -> Subject:
+        """A result keeps the lesion that it was made with, wherever that came from."""
+        record = records.read_record(folder)
+        if record is None or _LESION not in record["files"] or not (folder / _LESION).exists():
+            return self.subject
+        return self.subject.with_lesion(Patch.of(read_volume(folder / _LESION)))
 
 
 def _on_grid_of(scan: Scan, result: Result) -> Result:

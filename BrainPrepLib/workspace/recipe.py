@@ -20,11 +20,12 @@ class Recipe:
     """How often Apply had been pressed. Each press may meet other weights, so it makes another result."""
     as_stored: bool = False
     """The result was read and not computed, so computing it may give another."""
+    lesion: Patch | None = None
 
     @classmethod
     def of(cls, result: Result, *, applied: int = 0, as_stored: bool = False) -> "Recipe":
         mask = result.images["mask"] if result.edited else None
-        return cls(result.settings, mask, result.margin_mm, 0.0, applied, as_stored)
+        return cls(result.settings, mask, result.margin_mm, 0.0, applied, as_stored, result.images.get("lesion"))
 
     def at(self, live_value: float | None) -> "Recipe":
         return replace(self, settings=self.settings.with_live_value(live_value), as_stored=False)
@@ -37,7 +38,7 @@ class Recipe:
             (each.settings.without_live_value().on_device("auto"), each.margin_mm, each.grow_mm, each.applied)
             for each in (self, other)
         )
-        return mine == theirs and same_mask(self.mask, other.mask)
+        return mine == theirs and same_mask(self.mask, other.mask) and same_mask(self.lesion, other.lesion)
 
     def same_as(self, other: "Recipe") -> bool:
         mine, theirs = ((each.settings.live_value, each.as_stored) for each in (self, other))

@@ -112,6 +112,8 @@ class Work:
             raise InputError("Choose a volume first.")
         settings, mask = recipe.settings.on_device(self._settings.device), recipe.mask
         subject = self._source.subject(settings, self._worker)
+        if recipe.lesion is not None or self._made is not None:  # until then, the case's own counts
+            subject = subject.with_lesion(recipe.lesion and recipe.lesion.following(self._source.grid))
         mask = None if mask is None else mask.following(self._source.grid)
         return Process(subject, settings, mask, recipe.margin_mm, recipe.grow_mm)
 
@@ -127,10 +129,11 @@ class Work:
         self._settings = settings.with_live_value(self._settings.live_value) if keep else settings
         self._board.note_change()
 
-    def apply(self, *, keep_edits: bool = True, settings: Settings | None = None) -> None:
+    def apply(self, *, keep_edits: bool = True, settings: Settings | None = None, lesion: Patch | None = None) -> None:
+        """`lesion` is on the scan's grid."""
         self._settings = settings or self._settings
         last = self.recipe or Recipe(self._settings)
-        recipe = replace(last, settings=self._settings, applied=last.applied + 1, as_stored=False)
+        recipe = replace(last, settings=self._settings, applied=last.applied + 1, as_stored=False, lesion=lesion)
         self._send(_Request(recipe if keep_edits else recipe.with_mask(None), show=True))
         self._grown_from = None
 

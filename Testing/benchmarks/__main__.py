@@ -10,7 +10,20 @@ from pathlib import Path
 
 from benchmarks.common import ROOT, Bench
 
-PARTS = ("human", "classical", "robustness", "errors", "kstrip", "mouse", "field", "speed", "panel", "cohort")
+PARTS = (
+    "human",
+    "clinical",
+    "classical",
+    "robustness",
+    "errors",
+    "kstrip",
+    "mouse",
+    "field",
+    "tumours",
+    "speed",
+    "panel",
+    "cohort",
+)
 
 os.environ["QT_QPA_PLATFORM"] = "offscreen"
 parser = argparse.ArgumentParser("benchmarks", description=__doc__)

@@ -12,6 +12,7 @@ from scipy import ndimage
 
 from BrainPrepLib import resources
 from BrainPrepLib.formats.files import read_volume
+from BrainPrepLib.imaging.drawn import with_lesion
 from BrainPrepLib.imaging.labels import as_labels, brain_mask, numbering_of
 from BrainPrepLib.imaging.morphology import grow
 from BrainPrepLib.imaging.resample import resample
@@ -101,8 +102,9 @@ class Bench:
         return [Subject(entry) for entry in self.entries if entry.split == split and entry.file.parent.name == folder]
 
 
-def analyse(volume, method="npp", **options):
-    return shared_engine().analyse(make_scan(volume.data, volume.voxel_to_world), Settings(method, options))
+def analyse(volume, method="npp", lesion=None, **options):
+    scan = make_scan(volume.data, volume.voxel_to_world)
+    return shared_engine().analyse(scan if lesion is None else with_lesion(scan, lesion), Settings(method, options))
 
 
 def mask_of(volume, method="npp", **options):

@@ -4,9 +4,11 @@ import numpy as np
 import torch
 
 from benchmarks import spoiling
+from benchmarks.clinical import PLANES, in_slices
 from benchmarks.common import OUTPUT
 from BrainPrepLib.errors import InputError
 from BrainPrepLib.imaging.geometry import transform_points
+from BrainPrepLib.imaging.resample import resample
 from BrainPrepLib.imaging.scan import make_scan
 from BrainPrepLib.methods.npp.network import NPPConfig, build_network
 from BrainPrepLib.methods.settings import Settings
@@ -32,6 +34,12 @@ def tables(bench):
     yield "good", [["Good scans", "Flagged", "Which"], [len(good), len(flagged), ", ".join(flagged) or "none"]]
 
     trials = list(all_trials(bench))
+    yield "errors", counted(trials)
+    yield "thick-errors", counted(list(all_trials(bench, thick=True)))
+    yield "order", order([t[2] for t in trials if t[1] > ERROR_ML], list(good.values()))
+
+
+def counted(trials):
     rows = [
         ["", "Masks", f"Over {ERROR_ML:g} ml wrong", "Of those, flagged", "Of the others, flagged", "D finds the error"]
     ]
@@ -40,31 +48,36 @@ def tables(bench):
         wrong = ml > ERROR_ML
         counts = (len(ml), wrong.sum(), flags[wrong].sum(), flags[~wrong].sum(), found[wrong].sum())
         rows.append([name or "**All**", *map(int, counts)])
-    yield "errors", rows
-    yield "order", order([t[2] for t in trials if t[1] > ERROR_ML], list(good.values()))
+    return rows
 
 
-def all_trials(bench):
+def all_trials(bench, thick=False):
     """For each: its kind, the millilitres that are wrong, the result, and whether its doubtful place is at an error."""
     testing = bench.split == "test"
     weak = {"Pruned weights": pruned, "Briefly trained weights": brief} if testing else {"Noisy weights": noisy}
     hard = spoiling.HARD_UNSEEN if testing else spoiling.HARD_TUNED
     subjects, rng = bench.ixi[:SCANS], np.random.default_rng(0)
+    planes = {id(s): PLANES[number % 3] if thick else None for number, s in enumerate(subjects)}
     for name, make in weak.items():
         for weights in make(bench):
-            yield from ((name, *trial(s, s.scan, Settings(weights=weights))) for s in subjects)
+            yield from ((name, *trial(s, s.scan, Settings(weights=weights), planes[id(s)])) for s in subjects)
     for name, spoil in hard.items():
         for subject in subjects:
             try:
-                yield name, *trial(subject, spoil(subject, rng), Settings())
+                yield name, *trial(subject, spoil(subject, rng), Settings(), planes[id(subject)])
             except InputError:  # a refusal is no mask
                 continue
 
 
-def trial(subject, scan, settings):
+def trial(subject, scan, settings, plane):
+    """With a plane, the scan is first made into thick slices."""
+    scan = scan if plane is None else in_slices(scan, plane)
+    truth, distance = (
+        resample(subject.scan.with_data(data), scan.grid, order=0).data
+        for data in (subject.reference.data, subject.surface_mm)
+    )
     result = shared_engine().analyse(make_scan(scan.data, scan.voxel_to_world), settings).result()
-    truth, mask = subject.reference.data > 0, result.volume("mask").data > 0
-    wrong = (mask != truth) & (subject.surface_mm > TOLERANCE_MM)
+    wrong = ((result.volume("mask").data > 0) != (truth > 0)) & (distance > TOLERANCE_MM)
     found = False
     if wrong.any() and result.doubtful_point is not None:
         points = transform_points(scan.voxel_to_world, np.argwhere(wrong))

@@ -23,8 +23,8 @@ from BrainPrepLib.methods.npp.bias_fit import Cells, halved, robust_bias
 from BrainPrepLib.methods.npp.cosines import Cosines
 from BrainPrepLib.methods.registry import LAMBDA
 from BrainPrepLib.quality import focal, pictures
-from BrainPrepLib.scene.knots import Knot
 from BrainPrepLib.training.heads import tissue_log_bias
+from BrainPrepLib.workspace.knots import Knot
 from support import over_mirror
 
 LAMBDAS = (10.0, 1.0, 0.1, 0.01, 0.001)
@@ -44,7 +44,7 @@ def without_the_network():
     """The field is then the robust fit that the network starts from."""
     survey = fitted.FittedField.survey
 
-    def first_fit(self, image, brain, white_logits, cautious):
+    def first_fit(self, image, brain, white_logits, cautious, spared):
         found = survey(self, image, brain, white_logits)
         with full_precision(image.device):
             cells = Cells.of(found.log_image, white_logits.sigmoid() * found.valid)
@@ -60,7 +60,12 @@ def unlearnt(scan, mask):
         return ours(scan)
 
 
-TOOLS = {"N4 at its defaults": peers.n4, "**NPP**, λ = 0.1": ours, "NPP's fit without its network": unlearnt}
+TOOLS = {
+    "N4, SimpleITK's defaults": peers.n4,
+    "N4, Slicer's defaults": peers.slicer_n4,
+    "**NPP**, λ = 0.1": ours,
+    "NPP's fit without its network": unlearnt,
+}
 
 
 def local_contrast(subject, image):

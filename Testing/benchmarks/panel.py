@@ -13,6 +13,7 @@ from PySide6.QtTest import QTest
 from benchmarks.common import seconds
 from BrainPrepLib.study.worklist import Worklist
 from BrainPrepLib.viewer.window import Window
+from BrainPrepLib.worker.slots import Kind
 
 CASES, LONG_LIST = 30, 10_000
 
@@ -37,9 +38,7 @@ def slider(window):
         for value in range(start, start + 70, 7):
             moves.append(seconds(lambda value=value: live.setValue(value)))
             drawn.append(moves[-1] + seconds(window.repaint))
-        fields.append(
-            seconds(lambda: (live.setSliderDown(False), wait_until(lambda: not worker.has("scan:result field"))))
-        )
+        fields.append(seconds(lambda: (live.setSliderDown(False), wait_until(lambda: not worker.has(Kind.FIELD)))))
         releases.append(fields[-1] + seconds(lambda: wait_until(lambda: not panel.desk.busy)))
         window.wait()
     return [
@@ -53,7 +52,7 @@ def slider(window):
 def review(window):
     panel, times, memory = window.panel, [], {}
     for number in range(1, CASES + 1):
-        wait_until(lambda: not panel.desk.worker.has("open:"))
+        wait_until(lambda: not panel.desk.worker.has(Kind.OPEN))
         before = panel.reviewer.item
         times.append(seconds(lambda: (panel.worklist.next.click(), panel.light_box.draw(), window.repaint())))
         assert panel.reviewer.showing and panel.reviewer.item is not before
@@ -92,7 +91,7 @@ def long_list(window, folder, record):
             == window.panel.worklist.table.rowCount()
             == LONG_LIST
         )
-        window.panel.reviewer.close()
+        window.panel.guard(window.panel.reviewer.close)()
         window.wait()
         rows.append([f"Opening {LONG_LIST:,} cases from {title}, s", f"{elapsed:.2f}"])
     return rows
@@ -111,9 +110,7 @@ def tables(bench):
         application.processEvents()
         window.panel.guard(lambda: window.panel.worklist.open(study))()
         window.wait()
-        window.panel.result.views["field"].click()
         rows = [["", "Measured"], *slider(window)]
-        window.panel.result.views["mask"].click()
         rows += review(window)
         rows += long_list(window, Path(name) / "long", (study / "brainprep/case000/result.json").read_text())
         window.panel.desk.forget_unsaved()

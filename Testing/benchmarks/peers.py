@@ -78,16 +78,28 @@ def bet(volume):
         return extractor.compute_mask() > 0
 
 
-@_kept
-def n4(volume, mask):
-    """The multiplier, fitted at 4 mm with N4's default four levels of 50 iterations."""
+def _n4(volume, mask, factors, corrector):
     image, inside = (sitk.GetImageFromArray(data.T) for data in (volume.data, mask.astype(np.uint8)))
     for each in (image, inside):
         each.SetSpacing(volume.grid.spacing.tolist())
-    factors = np.maximum(np.rint(4 / volume.grid.spacing), 1).astype(int).tolist()
-    corrector = sitk.N4BiasFieldCorrectionImageFilter()
     corrector.Execute(sitk.Shrink(image, factors), sitk.Shrink(inside, factors))
     return np.exp(-sitk.GetArrayFromImage(corrector.GetLogBiasFieldAsImage(image)).T)
+
+
+@_kept
+def n4(volume, mask):
+    """The multiplier, fitted at 4 mm with SimpleITK's default four levels of 50 iterations."""
+    factors = np.maximum(np.rint(4 / volume.grid.spacing), 1).astype(int).tolist()
+    return _n4(volume, mask, factors, sitk.N4BiasFieldCorrectionImageFilter())
+
+
+@_kept
+def slicer_n4(volume, mask):
+    """With the settings that Slicer's N4 module starts with. Its field has a level less, and is stiffer."""
+    corrector = sitk.N4BiasFieldCorrectionImageFilter()
+    corrector.SetMaximumNumberOfIterations([50, 40, 30])
+    corrector.SetConvergenceThreshold(1e-4)
+    return _n4(volume, mask, [4] * 3, corrector)
 
 
 @_kept

@@ -9,9 +9,9 @@ from BrainPrepLib.imaging.geometry import transform_points
 from BrainPrepLib.imaging.morphology import grow
 from BrainPrepLib.panel.binding import qt
 from BrainPrepLib.quality import overlap, pictures
-from BrainPrepLib.scene import nodes, slices
+from BrainPrepLib.scene import nodes, parameters, slices
 from BrainPrepLib.study.worklist import Worklist
-from support import VOID, clinical, clinical_result, record, released, save, study, with_void
+from support import VOID, ball, clinical, clinical_result, record, released, save, study, with_void
 
 
 def tilt_of(user, view="Red"):
@@ -210,6 +210,30 @@ def test_a_mask_that_the_reader_has_mended_is_no_longer_in_doubt(user):
         point = user.result.doubtful_point
         assert ("probably wrong" in user.said) == still_wrong
         assert (point is not None and np.linalg.norm(point - doubted) < 5) == still_wrong
+
+
+def test_a_drawn_lesion_is_shown_kept_and_stays_with_a_reviewed_case(user, tmp_path, monkeypatch):
+    scan = clinical(3.0)
+    study(tmp_path, 2, scan)
+    lesion = ball(scan.data.shape, 20, transform_points(scan.grid.world_to_voxel, [62, -17, 12]), scan.grid.spacing)
+    path = save(scan.with_data(lesion), tmp_path.parent / f"{tmp_path.name}-lesion.nii")
+    user.open(tmp_path).show_case("case0")
+    monkeypatch.setattr(user.panel.process, "ask_file", lambda title: path)
+    user.click(user.panel.process.lesion_file)
+    user.apply()
+    assert (user.count(pictures.LESION) > 50, "would have cut" in user.said) == (True, True)
+    assert (abs(user.picture(user.host.light_box) - pictures.LESION).max(axis=2) < 40).sum() > 50
+
+    user.start_afresh()
+    user.open(tmp_path).show_case("case0")
+    user.press(".")
+    user.panel.correct.grow.setValue(-6)
+    user.wait()
+    user.apply()
+    assert read_volume(tmp_path / "brainprep/case0/mask.nii.gz").data[lesion > 0].all()
+    user.do(parameters.set_companion, user.screen.node, "lesion", None)
+    user.apply()
+    assert (user.count(pictures.LESION), (tmp_path / "brainprep/case0/lesion.nii.gz").exists()) == (0, False)
 
 
 def test_no_outline_runs_along_the_edge_of_a_view(user):

@@ -4,6 +4,8 @@ import pytest
 from BrainPrepLib.imaging.geometry import affine
 from BrainPrepLib.imaging.resample import blur
 from BrainPrepLib.imaging.volume import Volume
+from BrainPrepLib.quality import focal, ranking
+from BrainPrepLib.quality.flags import Limits, raise_flags
 from support import VOID, analyse, clean_result, head, with_void
 
 HEAD = head()
@@ -31,6 +33,25 @@ def test_a_wrong_mask_of_a_whole_head_is_flagged_and_its_place_is_found():
     assert abs(clean_result().measures["brain_ml"] - result.measures["brain_ml"]) > 10
     assert "probably wrong" in " ".join(result.flags)
     assert np.linalg.norm(result.doubtful_point - VOID) < 40
+
+
+def test_a_void_of_32_mm_gives_a_right_mask_or_a_flag():
+    result = analyse(with_void(HEAD, VOID, radius=32)).result()
+    moved = abs(clean_result().measures["brain_ml"] - result.measures["brain_ml"])
+    assert moved < 10 or "a void at the brain's surface" in " ".join(result.flags)
+    assert np.linalg.norm(result.doubtful_point - VOID) < 40
+
+
+def test_the_worst_flag_comes_first_and_hides_what_follows_from_it():
+    measures = {"brain_ml": 300, "missing": 0.5, "uncertain": 0.2, "template_match": 0.1, "vague_ml": 99}
+    raised = raise_flags(measures, Limits())
+    faded = focal.Spot(-20, np.zeros(3)).flag(None)
+    assert len(raised) == 5
+    assert [flag[:24] for flag in ranking.causes([*raised, faded])] == [
+        faded[:24],
+        "Much of the brain is cut",
+        "The mask is probably wro",
+    ]
 
 
 def test_repeated_slices_are_not_taken_for_motion():

@@ -1,5 +1,6 @@
 """A few steps of each recipe. These test the machinery; they train nothing useful."""
 
+import contextlib
 import json
 import os
 import subprocess
@@ -91,6 +92,36 @@ def test_trained_weights_can_be_used(tmp_path, manifest, method):
     assert (tmp_path / "validation-000002.png").exists()
     assert run("run", manifest.parent / "a.nii", "-o", tmp_path, "--method", method, "--weights", trained) == 0
     assert record(tmp_path / "a")["brain_ml"] == pytest.approx(clean_result().measures["brain_ml"], rel=0.12)
+
+
+@needs_data
+def test_one_command_trains_every_part_in_turn_and_can_be_run_again(tmp_path, manifest):
+    (tmp_path / "maps.csv").write_text(f"file,contrast\n{DATA / 'human/label_maps/training_seg_01.nii.gz'},labels\n")
+    command = ("train", "npp", "--data", manifest, "--data", tmp_path / "maps.csv", "-o", tmp_path, *STEPS)
+    assert run(*command, "--weights", METHODS["npp"].weights) == 0
+    trained = (tmp_path / "npp.safetensors").read_bytes()
+    assert sorted(path.parent.name.split("-")[0] for path in tmp_path.glob("*/npp.safetensors")) == [
+        "edge",
+        "edge",
+        "field",
+    ]
+    before, after = (
+        safetensors.torch.load_file(path) for path in (METHODS["npp"].weights, tmp_path / "npp.safetensors")
+    )
+    assert {"edge", "field", "encoder"} <= {
+        name.split(".")[0] for name in before if not torch.equal(before[name], after[name])
+    }
+    assert run(*command, "--weights", METHODS["npp"].weights) == 0
+    assert (tmp_path / "npp.safetensors").read_bytes() == trained
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_the_default_steps_are_those_of_the_help_and_the_card(capsys, method):
+    with contextlib.suppress(SystemExit):
+        run("train", "--help")
+    spec, card = METHODS[method], (ROOT / f"docs/models/{method}.md").read_text(encoding="utf-8")
+    assert f"{method}: {spec.steps}" in " ".join(capsys.readouterr().out.split())
+    assert [steps for steps in (spec.steps, *spec.part_steps.values()) if f"{steps:,}" not in card] == []
 
 
 @needs_data

@@ -7,7 +7,7 @@ from BrainPrepLib.imaging.geometry import Array
 from BrainPrepLib.imaging.intensity import bright_end
 from BrainPrepLib.imaging.refine import flattened
 from BrainPrepLib.imaging.scan import Scan
-from BrainPrepLib.methods import masks
+from BrainPrepLib.methods import lesions, masks
 from BrainPrepLib.methods.base import Logic, Progress
 from BrainPrepLib.methods.compose import Finding, Registration
 from BrainPrepLib.methods.ernet.frames import Frames, digest
@@ -64,7 +64,11 @@ class ERNetLogic(Logic):
         if settings.options["refine"]:
             inside = warp(cleaned.logits, small.grid).data > 0
             alignment = template.refiner.refine(
-                flattened(small, inside), inside, world_to_template, covered=scan.volume.grid
+                flattened(small, inside),
+                inside,
+                world_to_template,
+                covered=scan.volume.grid,
+                ignored=lesions.surroundings(scan, small.grid),
             )
             world_to_template = alignment.world_to_template
             measures = measures | {"template_match": alignment.match}

@@ -18,6 +18,7 @@ from BrainPrepLib.methods import masks
 from BrainPrepLib.methods.devices import fast_precision
 from BrainPrepLib.methods.npp import field
 from BrainPrepLib.methods.npp.backbone import Encoding
+from BrainPrepLib.methods.npp.bias_fit import halved
 from BrainPrepLib.methods.npp.levels import LevelsNetwork
 from BrainPrepLib.methods.npp.paper import PaperNetwork
 from BrainPrepLib.methods.registry import LAMBDA
@@ -31,6 +32,8 @@ _MARGIN_VOXELS = 3  # of the frame, around the brain; further out the field keep
 
 class Correction(Protocol):
     flags: tuple[str, ...]
+    mass: Volume | None
+    """The probability of lying in a large lesion that no one has drawn, if the network can tell."""
 
     def gain(self, lam: float) -> Volume:
         """The multiplier that brings white matter to 1 in the network's input, on any grid."""
@@ -46,16 +49,32 @@ def _extended(log_field: Array, brain: Volume) -> Array:
 
 
 class FittedCorrection:
-    """`image`, the mask `brain` and the logits `white` are on the network's frame; `scan` is on its own axes."""
+    """`image`, the mask `brain`, the logits `white` and the disease `spared` are on the network's frame.
+
+    `scan` is on its own axes.
+    """
 
     flags: tuple[str, ...] = ()
 
-    def __init__(self, network: field.FittedField, image: Tensor, brain: Volume, white: Tensor, scan: Volume) -> None:
+    def __init__(
+        self,
+        network: field.FittedField,
+        image: Tensor,
+        brain: Volume,
+        white: Tensor,
+        scan: Volume,
+        spared: Array | None,
+    ) -> None:
         self._network, self._device = network, image.device
         self._last: dict[float, Volume] = {}
         with fast_precision(image.device):
             inside = to_tensor(brain.data, image.device)[None, None]
-            self._survey = survey = network.survey(image, inside, white, cautious=True)
+            left_out = None if spared is None else to_tensor(spared, image.device)[None, None]
+            self._survey = survey = network.survey(image, inside, white, cautious=True, spared=left_out)
+        self.mass: Volume | None = None
+        if survey.mass_logits is not None:
+            likely = torch.sigmoid(survey.mass_logits) * halved(survey.fitted)
+            self.mass = Volume(to_array(likely)[0, 0], brain.grid.coarsened(2).voxel_to_world)
         mean, smooth = field.smooth_bands(survey.bias, survey.valid, brain.grid.coarsened(2).shape)
         self._whole_bias = mean + smooth.sum(dim=1, keepdim=True)
 
@@ -85,6 +104,8 @@ class FittedCorrection:
 class DecodedCorrection:
     """For the networks whose decoder gives the field itself."""
 
+    mass: Volume | None = None
+
     def __init__(
         self,
         network: LevelsNetwork | PaperNetwork,
@@ -98,6 +119,8 @@ class DecodedCorrection:
         self._default = self._decode(float(LAMBDA.default))
         logits = PaperNetwork.brain_logits(self._default) if encoding.tissue_logits is None else encoding.tissue_logits
         self.cleaned = masks.clean(Volume(to_array(logits[0, 0]), frame.voxel_to_world))
+        if self._strips:  # without a mask head there is no probability to be unsure in
+            del self.cleaned.measures["uncertain"]
 
     def _decode(self, lam: float) -> Tensor:
         log10_lambda = torch.full((1,), math.log10(lam), device=self._encoding.features[0].device)

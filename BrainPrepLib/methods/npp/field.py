@@ -33,6 +33,8 @@ class Survey:
     log_image: Tensor
     valid: Tensor
     """1 in the brain where there is signal, else 0."""
+    fitted: Tensor
+    """The same, without any disease that the user has drawn."""
     bias: Tensor
     """Coefficients of `Cosines`: the log brightness of healthy white matter, wherever it might be."""
     features: Tensor
@@ -116,13 +118,21 @@ class FittedField(nn.Module):
         self.hypernetwork = Hypernetwork(hyper_widths, 2 * widths[0] + BANDS)
         self.mass_head = zeroed(nn.Conv3d(widths[0], 1, 1)) if masses else None
 
-    def survey(self, image: Tensor, brain: Tensor, white_logits: Tensor, *, cautious: bool = False) -> Survey:
-        """`brain` is a mask of 0 and 1. Training leaves out the two guards that `cautious` adds for real scans."""
+    def survey(
+        self,
+        image: Tensor,
+        brain: Tensor,
+        white_logits: Tensor,
+        *,
+        cautious: bool = False,
+        spared: Tensor | None = None,
+    ) -> Survey:
+        """`brain` and `spared` are masks of 0 and 1. Training leaves out the two guards that `cautious` adds."""
         cosines = Cosines(image.device)
         with full_precision(image.device):
             log_image, valid = log_of(image), brain * (image > _DARK)
-            white = torch.sigmoid(white_logits) * valid
-            first = robust_bias(cosines, Cells.of(log_image, white))
+            white, fitted = torch.sigmoid(white_logits) * valid, valid if spared is None else valid * (1 - spared)
+            first = robust_bias(cosines, Cells.of(log_image, white * fitted))
             # This is all that the network sees of the image, and it is nearly the same whatever the bias was.
             anatomy = (log_image - cosines.volume(first, image.shape[2:])).clamp(-_MOST_LOG, _MOST_LOG) * valid
         features = self._features(anatomy, white, valid)
@@ -131,7 +141,7 @@ class FittedField(nn.Module):
         trust, offset, residual = self.cell_head(features).float().chunk(3, dim=1)
         with full_precision(image.device):
             # Fit again without disease, and without what makes a tract or a thin gyrus darker than the rest.
-            cells = Cells.of(log_image, torch.sigmoid(healthy_logits) * valid)
+            cells = Cells.of(log_image, torch.sigmoid(healthy_logits) * fitted)
             # Trust only moves weight about: less of it everywhere would stiffen the fit, and leave bias.
             weights = cells.weights * torch.sigmoid(trust)
             cells = Cells(cells.values - 0.1 * offset, weights * (cells.weights.sum() / (weights.sum() + 1e-6)))
@@ -139,9 +149,9 @@ class FittedField(nn.Module):
             # Where there is no white matter to fit, the network says what the rest of the brain suggests.
             share = halved(valid)
             residual = _on_both_sides(residual, share) if cautious else residual
-            bias = bias + cosines.fit(0.1 * residual, 30 * share, bias_spreads(cosines))
+            bias = bias + cosines.fit(0.1 * residual, 30 * halved(fitted), bias_spreads(cosines))
             bias = _above_noise(cosines, bias, share) if cautious else bias
-        return Survey(log_image, valid, bias, features, healthy_logits, white_logits, mass_logits)
+        return Survey(log_image, valid, fitted, bias, features, healthy_logits, white_logits, mass_logits)
 
     def _features(self, anatomy: Tensor, white: Tensor, valid: Tensor) -> Tensor:
         # The other hemisphere is the best guide to what is disease.
@@ -181,7 +191,7 @@ def log_field(survey: Survey, conditioning: Conditioning, canvas: Canvas) -> Ten
     smooth_shares, fine_shares = conditioning.shares[:, :2], conditioning.shares[:, 2:]
     removed = canvas.mean + (smooth_shares * canvas.smooth).sum(dim=1, keepdim=True)
     if fine_shares.requires_grad or fine_shares.any():
-        weights = canvas.from_frame(torch.sigmoid(conditioning.logits) ** 2 * survey.valid)
+        weights = canvas.from_frame(torch.sigmoid(conditioning.logits) ** 2 * survey.fitted)
         uneven = canvas.log_image - (canvas.mean + canvas.smooth.sum(dim=1, keepdim=True)).detach()
         removed = removed + (fine_shares * local_bands(uneven, weights, canvas.spacing)).sum(dim=1, keepdim=True)
     return -removed

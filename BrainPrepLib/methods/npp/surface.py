@@ -16,7 +16,7 @@ from BrainPrepLib.methods import masks
 from BrainPrepLib.methods.npp import edge
 from BrainPrepLib.methods.tensors import enlarge, to_array, to_tensor, upsample
 
-_AROUND_MM = 4.0  # around the coarse mask, which is seldom too narrow
+_AROUND_MM = 3.0  # around the coarse mask, which is seldom too narrow
 MARGIN_MM = 0.25
 """The network's surface still cuts a little tissue, so the mask is this much wider."""
 _MARGIN_BY_VOXEL_MM = {1.0: 0.25, 2.0: 1.0, 3.0: 1.3}  # what weights that are not told the voxel size were made for
@@ -76,16 +76,22 @@ def find_surface(
 
 
 def _grid_around(logits: Volume, scan: Grid) -> Grid:
-    """Voxels of 1 mm along the scan's axes. For a scan of 1 mm they are its own, and nothing is interpolated."""
+    """Voxels of 1 mm along the scan's axes. For a scan of 1 mm they are its own, and nothing is interpolated.
+
+    The network's blocks are counted from the scan's left, back and lower corner. Its answer shifts a little with where
+    they fall, so that must depend neither on the order of the voxels nor on the coarse mask's last digits.
+    """
     steps = 1 / scan.spacing
-    lattice = scan.voxel_to_world @ affine(np.where(np.abs(steps - 1) < 1e-3, 1, steps))
+    backwards = (scan.voxel_to_world[np.argsort(scan.upright_axes), range(3)] < 0) * 1
+    steps = np.where(np.abs(steps - 1) < 1e-3, 1, steps)
+    lattice = scan.voxel_to_world @ affine(steps, backwards * (np.array(scan.shape) - 1 + steps))
     inside = np.argwhere(logits.data > 0)
     inside = inside[:: 7 if len(inside) > 1e4 else 1]
     points = transform_points(np.linalg.inv(lattice) @ logits.voxel_to_world, inside)
     reach = _AROUND_MM + logits.grid.spacing.mean()
-    low, high = points.min(axis=0) - reach, points.max(axis=0) + reach
-    shape = np.ceil((high - low) / edge.BLOCK).astype(int) * edge.BLOCK
-    return Grid(tuple(shape.tolist()), lattice @ affine(offset=np.rint((low + high - shape + 1) / 2)))
+    low = np.floor((points.min(axis=0) - reach + 0.5) / edge.BLOCK).astype(int) * edge.BLOCK
+    high = np.ceil((points.max(axis=0) + reach + 0.5) / edge.BLOCK).astype(int) * edge.BLOCK
+    return Grid(tuple((high - low).tolist()), lattice @ affine(offset=low))
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,131 @@
+"""From a scan to a coarse brain, a field and a mask: one pipeline for each design of NPP's network."""
+
+from dataclasses import dataclass, field, replace
+from functools import partial
+
+import torch
+
+from BrainPrepLib.imaging.geometry import Array
+from BrainPrepLib.imaging.intensity import Levelled, level
+from BrainPrepLib.imaging.scan import Scan
+from BrainPrepLib.imaging.volume import Patch, Volume
+from BrainPrepLib.methods import lesions, masks
+from BrainPrepLib.methods.devices import fast_precision, full_precision
+from BrainPrepLib.methods.npp import authors
+from BrainPrepLib.methods.npp.backbone import Encoding
+from BrainPrepLib.methods.npp.compact import CompactNetwork
+from BrainPrepLib.methods.npp.corrections import Correction, DecodedCorrection, FittedCorrection
+from BrainPrepLib.methods.npp.levels import LevelsNetwork
+from BrainPrepLib.methods.npp.looks import Look, Looker
+from BrainPrepLib.methods.npp.network import Network
+from BrainPrepLib.methods.npp.paper import PaperNetwork
+from BrainPrepLib.methods.npp.spill import with_spilled_signal
+from BrainPrepLib.methods.npp.surface import find_surface
+from BrainPrepLib.methods.tensors import to_array
+
+WHITE_MATTER = 110.0
+_WORKING_MM = 2.0
+_OFFSET = "The background is far from zero, which a multiplier cannot undo; subtract it and run again."
+
+
+@dataclass(frozen=True)
+class Coarse:
+    """What the network finds on its own frame."""
+
+    look: Look
+    cleaned: masks.Cleaned
+    correction: Correction
+    levelled: Levelled | None = None
+
+    @property
+    def field_flags(self) -> tuple[str, ...]:
+        offset = self.levelled is not None and abs(self.levelled.offset) > 0.2 * self.levelled.scale
+        return (_OFFSET,) * offset + self.correction.flags
+
+
+@dataclass(frozen=True)
+class Outline:
+    mask: Patch
+    signs: dict[str, Volume] = field(default_factory=dict)
+    """Where it may be wrong, by the names of the measures that are their volumes."""
+    depth: Volume | None = None
+    """The edge network's answer, in millimetres from the surface."""
+
+
+def _find_brain(looker: Looker, scan: Scan) -> tuple[Look, Encoding, Levelled, Volume]:
+    """The last is the scan at 2 mm, in the network's units."""
+    levelled = level(scan.volume, _WORKING_MM)
+    look, encoding = looker.find_brain(levelled.volume)
+    small = levelled.volume.with_data(levelled.volume.data / look.scale)
+    return replace(look, scale=look.scale * levelled.scale), encoding, levelled, small
+
+
+class CompactPipeline:
+    """The bundled design: a mask head, a fitted field, and an edge network if it has been trained."""
+
+    def __init__(self, network: CompactNetwork, device: torch.device) -> None:
+        self._network, self._looker = network, Looker(network, device, fast_precision)
+
+    def coarse(self, scan: Scan) -> Coarse:
+        look, encoding, levelled, small = _find_brain(self._looker, scan)
+        assert encoding.tissue_logits is not None
+        cleaned = masks.clean(Volume(to_array(encoding.tissue_logits[0, 0]), look.frame.voxel_to_world))
+        brain, white = cleaned.logits.with_data(cleaned.logits.data > 0), encoding.tissue_logits[:, 1:]
+        spared = lesions.surroundings(scan, look.frame)
+        return Coarse(
+            look, cleaned, FittedCorrection(self._network.field, look.image, brain, white, small, spared), levelled
+        )
+
+    def outline(self, scan: Scan, coarse: Coarse, world_to_mni: Array) -> Outline:
+        logits, edge = coarse.cleaned.logits, self._network.edge
+        signs = {"vague_ml": masks.vague(logits)}
+        if edge is None or not (logits.data > 0).any():
+            return Outline(masks.mask_on(scan.volume.grid, logits), signs)
+        assert coarse.levelled is not None
+        surface = find_surface(edge, scan.volume, coarse.levelled, logits, world_to_mni)
+        mask = with_spilled_signal(surface.mask(scan.volume.grid), scan.volume)
+        return Outline(mask, signs | {"disputed_ml": surface.disputed()}, surface.depth)
+
+
+class PaperPipeline:
+    """The paper's design, whose decoder gives a field that also strips."""
+
+    def __init__(self, network: PaperNetwork | LevelsNetwork, device: torch.device) -> None:
+        self._network, self._device, self._looker = network, device, Looker(network, device, fast_precision)
+
+    def coarse(self, scan: Scan) -> Coarse:
+        look, encoding, levelled, _ = _find_brain(self._looker, scan)
+        correction = DecodedCorrection(self._network, encoding, look.frame, partial(fast_precision, self._device))
+        return Coarse(look, correction.cleaned, correction, levelled)
+
+    def outline(self, scan: Scan, coarse: Coarse, world_to_mni: Array) -> Outline:
+        return Outline(masks.mask_on(scan.volume.grid, coarse.cleaned.logits))
+
+
+class AuthorsPipeline(PaperPipeline):
+    """The authors' weights want their own input, lead to MNI305, and were not trained in reduced precision."""
+
+    def coarse(self, scan: Scan) -> Coarse:
+        looker, (image, scale) = Looker(self._network, self._device, full_precision), authors.condition(scan)
+        # Their field takes 8-bit values to white matter at 110, where ours takes the image to 1.
+        look = looker.encode(image, scale * WHITE_MATTER / 255, authors.FREESURFER_GRID.moved(authors.MNI305_TO_MNI152))
+        precision = partial(full_precision, self._device)
+        correction = DecodedCorrection(self._network, looker.segment(look), look.frame, precision)
+        return Coarse(look, correction.cleaned, correction)
+
+
+class LevelsPipeline(PaperPipeline):
+    """The compact design of release 0.2: a decoded field, and a mask head."""
+
+    def outline(self, scan: Scan, coarse: Coarse, world_to_mni: Array) -> Outline:
+        return replace(
+            super().outline(scan, coarse, world_to_mni), signs={"vague_ml": masks.vague(coarse.cleaned.logits)}
+        )
+
+
+def pipeline_for(network: Network, device: torch.device) -> CompactPipeline | PaperPipeline:
+    if isinstance(network, CompactNetwork):
+        return CompactPipeline(network, device)
+    if isinstance(network, LevelsNetwork):
+        return LevelsPipeline(network, device)
+    return (AuthorsPipeline if network.config.authors else PaperPipeline)(network, device)

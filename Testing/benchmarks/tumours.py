@@ -1,0 +1,76 @@
+"""How much of a large, faint lesion's contrast the field keeps, and whether a flag says when it is little."""
+
+import numpy as np
+from scipy import ndimage, optimize
+
+from benchmarks import peers
+from benchmarks.common import analyse
+from BrainPrepLib.imaging.resample import blur
+
+FACTORS = (0.8, 1.2, 0.85, 1.3)
+ENOUGH = 80
+
+
+def tumour(subject, seed):
+    """The share of each voxel in a lesion of 200 to 350 ml in one hemisphere, whose edge fades over 12 mm."""
+    rng, grid, inside = np.random.default_rng(seed), subject.scan.grid, subject.reference.data > 0
+    shift = [rng.choice([-1, 1]) * rng.uniform(36, 46), rng.uniform(-25, 20), rng.uniform(-8, 15)]
+    centre = ndimage.center_of_mass(inside) + grid.world_to_voxel[:3, :3] @ shift
+    distance = np.linalg.norm((np.moveaxis(np.indices(grid.shape), 0, 3) - centre) * grid.spacing, axis=3)
+    wanted = rng.uniform(200, 350) / grid.voxel_ml
+    radius = optimize.bisect(lambda mm: np.count_nonzero(distance[inside] < mm) - wanted, 20, 90, xtol=0.1)
+    return (np.clip(0.5 + (radius - distance) / 12, 0, 1) * inside).astype(np.float32)
+
+
+def painted(subject, share, factor, flattening):
+    """`flattening` is the share of the anatomy that gives way to its local mean."""
+    scan, inside = subject.scan, subject.reference.data > 0
+    sigmas = 6 / scan.grid.spacing
+    flat = blur(scan.data * inside, sigmas) / blur(inside, sigmas).clip(1e-3)
+    return scan.with_data((scan.data + flattening * share * (flat - scan.data)) * factor**share)
+
+
+def npp(scan, lesion=None):
+    """The field, and whether a flag says that it may have faded a lesion."""
+    result = analyse(scan, lesion=lesion, strip=False, register=False).result()
+    return result.volume("field").data, any("a lesion there" in flag for flag in result.flags)
+
+
+def kept(field, plain, share, inside, factor):
+    change = np.log(field / plain)
+    return 100 * (1 + (change[share > 0.5].mean() - np.median(change[inside & (share == 0)])) / np.log(factor))
+
+
+def trials(subject, number):
+    scan, mask = subject.scan, subject.reference.data
+    healthy, false_alarm = npp(scan)
+    yield "healthy", (np.nan, false_alarm)
+    for seed in (2 * number, 2 * number + 1):
+        share, factor = tumour(subject, seed), FACTORS[(seed + number // 2) % len(FACTORS)]
+        ill, drawn = painted(subject, share, factor, 0.7), scan.with_data((share > 0.5).astype(np.uint8))
+        given = npp(ill, drawn)
+        pairs = {
+            "**NPP**": (npp(ill), healthy),
+            "NPP with `--lesion`": (given, healthy),
+            "The same, against the healthy scan with that `--lesion`": (given, npp(scan, drawn)[0]),
+        }
+        if seed % 2 == number % 2:
+            pairs["NPP, if the lesion keeps all its anatomy"] = npp(painted(subject, share, factor, 0)), healthy
+            for name, n4 in {"N4, SimpleITK's defaults": peers.n4, "N4, Slicer's defaults": peers.slicer_n4}.items():
+                pairs[name] = (n4(ill, mask), False), n4(scan, mask)
+        for name, ((field, flagged), plain) in pairs.items():
+            yield name, (kept(field, plain, share, mask > 0, factor), flagged)
+
+
+def tables(bench):
+    found = {}
+    for number, subject in enumerate(bench.ixi):
+        for name, trial in trials(subject, number):
+            found.setdefault(name, []).append(trial)
+    alarms = np.array(found.pop("healthy"))[:, 1]
+    rows = [["", "Lesions", "Contrast kept, % (least)", f"Under {ENOUGH} %", "Of those, flagged", "Flagged in all"]]
+    for name, each in found.items():
+        share, flagged = np.transpose(each)
+        counts = (share < ENOUGH).sum(), flagged[share < ENOUGH].sum(), flagged.sum()
+        rows.append([name, len(share), f"{share.mean():.1f} ({share.min():.1f})", *map(int, counts)])
+    yield "tumours", [*rows, ["The scans with no lesion", 0, "", "", "", f"{alarms.sum():.0f} of {len(alarms)}"]]

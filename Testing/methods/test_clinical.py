@@ -1,0 +1,121 @@
+"""NPP on thick slices and large tumours, and every method with a lesion that the user has drawn."""
+
+import nibabel as nib
+import numpy as np
+import pytest
+from scipy import ndimage
+
+import brainprep
+from BrainPrepLib import resources
+from BrainPrepLib.formats.files import read_volume
+from BrainPrepLib.imaging.geometry import affine, transform_points
+from BrainPrepLib.imaging.resample import blur, shrink
+from BrainPrepLib.imaging.volume import Volume
+from BrainPrepLib.quality.overlap import dice
+from support import analyse, ball, clean_result, head, record, run, save
+
+HEAD = head()
+
+
+def around(centre, radius, volume=HEAD):
+    return ball(volume.data.shape, radius, transform_points(volume.grid.world_to_voxel, centre), volume.grid.spacing)
+
+
+def process(volume, lesion=None, **options):
+    images = [None if each is None else nib.Nifti1Image(each.data, each.voxel_to_world) for each in (volume, lesion)]
+    return brainprep.process(images[0], lesion=images[1], **options)
+
+
+def with_tumour(factor, side=-1):
+    """About 300 ml of one hemisphere, with little anatomy left and a gradual edge; and its share of each voxel."""
+    inside = clean_result().volume("mask").data
+    share = blur(around([42 * side, -22, 8], 45), 1.8) * inside
+    flat = blur(HEAD.data * inside, 3) / blur(inside, 3).clip(1e-3)
+    return HEAD.with_data((HEAD.data + 0.7 * share * (flat - HEAD.data)) * factor**share), share
+
+
+def contrast_kept(result, share, factor):
+    plain, field = clean_result().volume("field").data, result.field.get_fdata()
+    both = (plain > 0) & (field > 0)
+    change = np.log(field[both] / plain[both])
+    return 1 + (change[share[both] > 0.5].mean() - np.median(change[share[both] < 0.01])) / np.log(factor)
+
+
+@pytest.fixture(scope="module")
+def fine():
+    scan = read_volume(resources.SAMPLE)
+    return scan, analyse(scan, register=False).result().measures["brain_ml"]
+
+
+@pytest.mark.parametrize("axis", range(3))
+def test_thick_slices_of_flat_contrast_give_the_same_volume_and_no_flag(fine, axis):
+    scan, volume = fine
+    data = ndimage.uniform_filter1d(scan.data, 5, axis).take(range(0, scan.data.shape[axis], 6), axis)
+    to_fine = affine(np.where(np.arange(3) == axis, 6, 1))
+    thick = Volume(0.4 * data + 0.6 * np.sqrt(data.clip(0) * data.max()), scan.voxel_to_world @ to_fine)
+    result = analyse(thick, register=False).result()
+    assert (result.measures["brain_ml"], result.flags) == (pytest.approx(volume, rel=0.03), ())
+
+
+def test_the_mask_does_not_depend_on_how_the_scan_is_stored():
+    mask, ends = clean_result().volume("mask").data, np.array(HEAD.data.shape) - 1
+    backwards = Volume(37 * HEAD.data[::-1, ::-1, ::-1], HEAD.voxel_to_world @ affine(-1, ends))
+    assert dice(analyse(backwards).result().volume("mask").data[::-1, ::-1, ::-1], mask) >= 0.999
+
+
+@pytest.mark.parametrize(("factor", "side", "word"), [(0.82, -1, "left"), (1.25, 1, "right")])
+def test_a_large_faint_tumour_is_flagged_on_its_side_and_kept_if_it_is_drawn(factor, side, word):
+    scan, share = with_tumour(factor, side)
+    (flag,) = process(scan).flags
+    assert "may have faded a lesion" in flag and f"({word}," in flag
+    drawn = process(scan, scan.with_data((share > 0.5).astype(np.uint8)))
+    assert (contrast_kept(drawn, share, factor) >= 0.9, drawn.flags) == (True, [])
+
+
+def test_a_flag_names_the_patients_side_whatever_the_template(tmp_path):
+    elsewhere = shrink(read_volume(resources.TEMPLATE), 2).moved(affine(offset=[150, 0, 0]))
+    flags = process(with_tumour(0.5)[0], template=save(elsewhere, tmp_path / "template.nii"), lam=0.001).flags
+    placed = [flag for flag in flags if "a lesion there" in flag]
+    assert len(placed) == 2 and not any("(right," in flag for flag in placed)
+
+
+@pytest.mark.parametrize("method", ["npp", "ernet", "kstrip"])
+def test_a_drawn_lesion_stays_inside_the_mask_and_a_note_says_what_would_have_been_cut(method):
+    lesion = around([62, -20, 20], 16)
+    cut = 100 * np.mean(clean_result(method).volume("mask").data[lesion > 0] == 0)
+    result = process(HEAD, HEAD.with_data(lesion), method=method)
+    assert cut > 5 and result.mask.get_fdata()[lesion > 0].all()
+    said = next(note for note in result.notes if "would have cut" in note)
+    assert float(said.split("cut ")[1].split()[0]) == pytest.approx(cut, abs=3)
+
+
+def test_a_drawn_lesion_does_not_pull_the_alignment():
+    lesion = around([-22, -10, 10], 32)
+    shifted = HEAD.with_data(np.where(lesion, np.roll(HEAD.data, 4, axis=0), HEAD.data))
+    points = np.array([[0, -17, 5], [40, 0, 20], [-40, -40, 20]])
+    plain, drawn = (
+        abs(transform_points(each.to_template, points) - transform_points(clean_result().to_template, points)).mean()
+        for each in (process(shifted), process(shifted, HEAD.with_data(lesion)))
+    )
+    assert drawn < 0.6 * plain
+
+
+def test_a_lesion_comes_by_flag_or_column_on_any_grid_and_is_stored(tmp_path):
+    scan, fine = save(head(3.0), tmp_path / "scan.nii"), read_volume(resources.SAMPLE)
+    speck = np.zeros(fine.data.shape, np.uint8)
+    speck[3, 3, 3] = 7  # between the centres of the scan's voxels
+    save(fine.with_data(2 * around([30, 0, 20], 12, fine) + speck), tmp_path / "drawn.nii")
+    (tmp_path / "cases.csv").write_text("File;Lesion\nscan.nii;drawn.nii\n")
+    assert run("run", scan, "--lesion", tmp_path / "drawn.nii", "-o", tmp_path / "a") == 0
+    assert run("run", tmp_path / "cases.csv", "-o", tmp_path / "b") == 0
+    assert record(tmp_path / "a/scan")["file_sha256"] == record(tmp_path / "b/scan")["file_sha256"]
+    assert read_volume(tmp_path / "a/scan/lesion.nii.gz").data[1, 1, 1] == 1
+
+
+def test_a_lesion_that_cannot_be_this_scans_is_refused_or_flagged():
+    scan, lesion = head(4.0), around([0, 0, 0], 20, head(4.0))
+    for wrong, cause in ((scan, "not a mask"), (scan.with_data(lesion).moved(affine(offset=500)), "wholly outside")):
+        with pytest.raises(brainprep.BrainPrepError, match=cause):
+            process(scan, wrong)
+    assert "belongs to this scan" in " ".join(process(scan, scan.with_data(around([75, 75, -50], 20, scan))).flags)
+    assert "is empty" in " ".join(process(scan, scan.with_data(0 * lesion)).notes)
