@@ -26,6 +26,7 @@ def main():
         import pytest
 
         sys.stdout, sys.stderr = sys.__stdout__, sys.__stderr__
+        sys.stdout.reconfigure(line_buffering=True)
         chosen = shlex.split(os.environ.get("TESTS", ""))
         status = int(pytest.main([str(_TESTING / "panel"), "--capture=sys", "-p", "no:faulthandler", *chosen]))
     except Exception:

@@ -6,6 +6,7 @@ from typing import Any, Protocol
 
 from BrainPrepLib.quality.charts import Curves
 from BrainPrepLib.scene.nodes import Node
+from BrainPrepLib.scene.outputs import Outputs
 
 
 class NodeSelector(Protocol):
@@ -59,7 +60,7 @@ class Host(Protocol):
 
     def confirm(self, question: str) -> bool: ...
 
-    def offer_to_segment_editor(self, segmentation: Node | None, source: Node | None) -> None:
-        """Make this what Segment Editor opens with, unless the user has a segmentation of their own in it."""
+    def offer_to_segment_editor(self, outputs: Callable[[], Outputs | None]) -> None:
+        """Whenever the user opens Segment Editor, give it this mask, unless it has a segmentation of their own."""
 
     def open_segment_editor(self, segmentation: Node, source: Node) -> None: ...

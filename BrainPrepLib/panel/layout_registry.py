@@ -6,7 +6,7 @@ import slicer
 
 from BrainPrepLib.panel.binding import qt
 
-LIGHT_BOX = 7341  # any number that Slicer and other extensions do not use; earlier scenes hold this one
+LIGHT_BOX = 7341  # any number that Slicer and other extensions do not use; saved scenes hold this one
 _TAG = "brainprep-light-box"
 _SLICE = """<item><view class="vtkMRMLSliceNode" singletontag="{}">
 <property name="orientation" action="default">{}</property><property name="viewlabel" action="default">{}</property>
@@ -23,14 +23,13 @@ _DESCRIPTION = f"""<layout type="horizontal" split="true"><item splitSize="680">
 
 
 class Registered:
-    """The layout is the panel's alone: a scene is saved with the user's own, and one that has ours opens in theirs."""
+    """The layout is the panel's alone: a scene that was saved in it opens in the user's own."""
 
     def __init__(self) -> None:
         self.holder, self._factory = qt.QWidget(), slicer.qSlicerSingletonViewFactory()
         self.users = slicer.vtkMRMLLayoutNode.SlicerLayoutFourUpView
         """The layout to go back to."""
         self.wanted = False
-        self._hidden = False
         qt.QVBoxLayout(self.holder).setContentsMargins(0, 0, 0, 0)
         self._factory.setTagName(_TAG)
         self._factory.setWidget(self.holder)
@@ -38,27 +37,18 @@ class Registered:
         manager.registerViewFactory(self._factory)
         self._node = manager.layoutLogic().GetLayoutNode()
         self._node.AddLayoutDescription(LIGHT_BOX, _DESCRIPTION)
-        scene.AddObserver(scene.StartSaveEvent, lambda *_: self._hide())
-        scene.AddObserver(scene.EndSaveEvent, lambda *_: self._unhide())
+        scene.AddObserver(scene.StartImportEvent, lambda *_: self._note_users())
         scene.AddObserver(scene.EndImportEvent, lambda *_: self._leave())
         if self._node.GetViewArrangement() == LIGHT_BOX or not self._node.GetCurrentLayoutDescription():
             self._leave(always=True)  # an earlier release left this layout in Slicer's settings
 
+    def _note_users(self) -> None:
+        if self._node.GetViewArrangement() != LIGHT_BOX and not self.wanted:
+            self.users = self._node.GetViewArrangement()
+
     def _leave(self, *, always: bool = False) -> None:
         if always or (self._node.GetViewArrangement() == LIGHT_BOX and not self.wanted):
             self._node.SetViewArrangement(self.users)
-
-    def _hide(self) -> None:
-        self._hidden = self._node.GetViewArrangement() == LIGHT_BOX
-        if self._hidden:
-            self._node.DisableModifiedEventOn()  # so that the views stay as they are
-            self._node.SetViewArrangement(self.users)
-
-    def _unhide(self) -> None:
-        if self._hidden:
-            self._hidden = False
-            self._node.SetViewArrangement(LIGHT_BOX)
-            self._node.DisableModifiedEventOff()
 
 
 @functools.cache

@@ -75,6 +75,7 @@ class Panel:
             host.scene.AddObserver(events.NodeRemovedEvent, lambda *_event: self.desk.board.note_change()),
             host.scene.AddObserver(events.EndImportEvent, lambda *_event: self._arrivals.note_scene()),
         ]
+        host.offer_to_segment_editor(lambda: self.screen.outputs if self.desk.in_views else None)
         self._act(lambda: None)
 
     def _build(self, context: PanelContext) -> None:
@@ -215,8 +216,6 @@ class Panel:
         for shortcut in self.shortcuts.values():
             shortcut.setEnabled(False)
         self._act(self.screen.views.give_back)
-        outputs = self.screen.outputs if self.desk.in_views else None
-        self._host.offer_to_segment_editor(None if outputs is None else outputs.get("mask"), self.screen.node)
 
     def finish_saving(self) -> list[str]:
         """Wait for a reader's changes to be written. Returns what could not be."""

@@ -12,7 +12,7 @@ from BrainPrepLib.panel import requirements
 from BrainPrepLib.panel.slicer_layouts import SlicerLayouts
 from BrainPrepLib.panel.slicer_plot import SlicerPlot
 from BrainPrepLib.scene.nodes import ROLE, Node
-from BrainPrepLib.scene.outputs import SEGMENT
+from BrainPrepLib.scene.outputs import Outputs
 
 _EDITOR = "SegmentEditor"
 
@@ -47,6 +47,9 @@ class SlicerHost:
         self.python = scratch.python()
         self.layouts = SlicerLayouts()
         self.light_box = self.layouts.light_box
+        self._offered: Callable[[], Outputs | None] = lambda: None
+        if slicer.util.mainWindow() is not None:
+            slicer.util.moduleSelector().connect("moduleSelected(QString)", self._module_selected)
 
     def node_selector(self, classes: Sequence[str], on_change: Callable[[], None]) -> SlicerNodeSelector:
         return SlicerNodeSelector(classes, on_change)
@@ -81,21 +84,21 @@ class SlicerHost:
     def confirm(self, question: str) -> bool:
         return confirm(question)
 
-    def offer_to_segment_editor(self, segmentation: Node | None, source: Node | None) -> None:
-        if segmentation is None or source is None:
-            return
-        editor = self.scene.GetSingletonNode(_EDITOR, "vtkMRMLSegmentEditorNode")
-        if editor is None:
-            editor = slicer.vtkMRMLSegmentEditorNode()
-            editor.SetSingletonTag(_EDITOR)
-            editor = self.scene.AddNode(editor)
-        if editor.GetSegmentationNode() is None or editor.GetSegmentationNode().GetAttribute(ROLE):
-            editor.SetAndObserveSegmentationNode(segmentation)
-            editor.SetAndObserveSourceVolumeNode(source)
-            editor.SetSelectedSegmentID(SEGMENT)
+    def offer_to_segment_editor(self, outputs: Callable[[], Outputs | None]) -> None:
+        self._offered = outputs
+
+    def _module_selected(self, name: str) -> None:
+        if name == _EDITOR and (outputs := self._offered()) is not None and outputs.get("mask") is not None:
+            chosen = slicer.util.getModuleWidget(_EDITOR).editor.segmentationNode()
+            if chosen is None or chosen.GetAttribute(ROLE):
+                _edit(outputs.get("mask"), outputs.source)
 
     def open_segment_editor(self, segmentation: Node, source: Node) -> None:
-        slicer.util.selectModule("SegmentEditor")
-        editor = slicer.util.getModuleWidget("SegmentEditor").editor
-        editor.setSegmentationNode(segmentation)
-        editor.setSourceVolumeNode(source)
+        slicer.util.selectModule(_EDITOR)
+        _edit(segmentation, source)
+
+
+def _edit(segmentation: Node, source: Node) -> None:
+    editor = slicer.util.getModuleWidget(_EDITOR).editor
+    editor.setSegmentationNode(segmentation)
+    editor.setSourceVolumeNode(source)

@@ -7,6 +7,7 @@ from BrainPrepLib.panel.binding import qt
 from BrainPrepLib.panel.section import PanelContext, Section, line_height, plain_tip, row
 from BrainPrepLib.panel.words import _
 from BrainPrepLib.quality import ranking
+from BrainPrepLib.scene.sources import NodeSource
 from BrainPrepLib.study.reviews import RATINGS, REASONS
 from BrainPrepLib.study.worklist import Item, export
 from BrainPrepLib.workspace.review import FILTERS
@@ -108,7 +109,7 @@ class WorklistSection(Section):
     def open_scene(self, out: Path | None) -> None:
         if out is not None:
             self.host.install_requirements()
-            self.reviewer.open_volumes([self.screen.source_of(node) for node in self.screen.users_scans()], out)
+            self.reviewer.open_volumes([NodeSource(node) for node in self.screen.users_scans()], out)
             self.screen.views.light_box = True
 
     def _open_folder(self) -> None:
@@ -135,7 +136,7 @@ class WorklistSection(Section):
         self.reviewer.arrange(shown, worst_first=self.worst_first.isChecked())
 
     def _choose_row(self) -> None:
-        if self.table.selectionModel().hasSelection() and 0 <= self.table.currentRow() < len(self.reviewer.order):
+        if self.table.selectedItems() and 0 <= self.table.currentRow() < len(self.reviewer.order):
             self.reviewer.go_to(self.reviewer.order[self.table.currentRow()])
 
     def _cells(self, item: Item) -> tuple[str, ...]:
@@ -167,11 +168,7 @@ class WorklistSection(Section):
         position = reviewer.position
         if position is None or not (reviewer.seen or reviewer.loading):
             self.table.clearSelection()
-        elif (
-            item is not self._shown
-            or self.table.currentRow() != position
-            or not self.table.selectionModel().hasSelection()
-        ):
+        elif item is not self._shown or self.table.currentRow() != position or not self.table.selectedItems():
             self.table.selectRow(position)
         self._shown = item
         self._fill()
@@ -191,4 +188,4 @@ class WorklistSection(Section):
         self.comment.setEnabled(reviewer.seen is not None)
         for widget in (*self.ratings.values(), *self.reasons):
             widget.setEnabled(item is not None and not reviewer.loading)
-        self.clear.setEnabled(item is not None and not reviewer.loading and reviewer.name in item.review.ratings)
+        self.clear.setEnabled(item is not None and reviewer.seen is not None and reviewer.name in item.review.ratings)

@@ -98,10 +98,11 @@ def marks(
             pixels[pictures.rim(stack.cut(region, index, side) > 0)] = (*colour, 255)
         image = Image.fromarray(pixels)
         draw = ImageDraw.Draw(image)
+        draw.rectangle((0, 0, side, side), outline=(60, 60, 60))  # or one tile's L would seem to be the next one's
         for place, text, anchor in (
-            ((2, 1), left, "la"),
-            ((side - 5, 1), right, "ra"),
-            ((2, side), stack.place(index), "ld"),
+            ((3, 1), left, "la"),
+            ((side - 3, 1), right, "ra"),
+            ((3, side), stack.place(index), "ld"),
         ):
             draw.text(place, text, "white", font, anchor, stroke_width=1, stroke_fill="black")
         if marked is not None and marked[0] == index:

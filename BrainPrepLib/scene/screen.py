@@ -52,7 +52,7 @@ class Screen:
     def outputs(self) -> Outputs | None:
         return None if self._drawing is None else self._drawing.outputs
 
-    def source_of(self, node: Node) -> NodeSource:
+    def _source_of(self, node: Node) -> NodeSource:
         self._sources = {each: source for each, source in self._sources.items() if each.GetScene() is not None}
         return self._sources.setdefault(node, NodeSource(node))
 
@@ -101,7 +101,7 @@ class Screen:
             references = kept_references(Outputs(node, settings.method))
         except InputError:
             references = {}
-        desk.open(self.source_of(node), parameters.with_own_value(settings, node), references)
+        desk.open(self._source_of(node), parameters.with_own_value(settings, node), references)
 
     def take(self, node: Node) -> None:
         """Choose a scan that the user has loaded. If they have put it into the views, those stay where they are."""

@@ -253,7 +253,10 @@ class Views:
         if source is not None and all(node is source for node in backgrounds) and self._framed[1:2] == (False,):
             # Segment Editor has put the scan into views that lay in the template's planes.
             self._clear_overlays()
-            self._frame(source, source, None if drawing is None or drawing.work.mask is None else drawing.work.mask.box)
+            mask = None if drawing is None else drawing.work.mask
+            self._show_only(None if drawing is None else drawing.outputs.get("mask"), source)
+            self._frame(source, source, None if mask is None else mask.box)
+            self.current = "mask"
         if source is None:
             return not any(backgrounds) and not blended
         return all(node is not None and belongs(node, source) for node in (*backgrounds, *blended))

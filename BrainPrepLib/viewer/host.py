@@ -11,7 +11,7 @@ from BrainPrepLib.errors import BrainPrepError
 from BrainPrepLib.formats.files import read_volume
 from BrainPrepLib.imaging.volume import Patch
 from BrainPrepLib.scene.nodes import Node
-from BrainPrepLib.scene.outputs import add_scan_node
+from BrainPrepLib.scene.outputs import Outputs, add_scan_node
 from BrainPrepLib.scene.slices import ORIENTATIONS, TWIN
 from BrainPrepLib.scene.views import LIGHT_BOX, PAIRS, SLICES
 from BrainPrepLib.viewer import widgets
@@ -104,7 +104,7 @@ class ViewerHost:
             == buttons.Yes
         )
 
-    def offer_to_segment_editor(self, segmentation: Node | None, source: Node | None) -> None:
+    def offer_to_segment_editor(self, outputs: Callable[[], Outputs | None]) -> None:
         """There is none."""
 
     def open_segment_editor(self, segmentation: Node, source: Node) -> None:

@@ -311,7 +311,7 @@ def test_a_comparison_with_a_file_outlasts_the_scene(user, tmp_path, monkeypatch
 
 def test_a_scene_saved_during_a_review_by_the_last_release_opens_whole(user, tmp_path):
     with user.files_in(tmp_path):
-        assert user.scene.ReadFromMRB(str(released(tmp_path, "4612a6e") / "scene.mrb"), True)
+        assert user.scene.ReadFromMRB(str(released(tmp_path, "0.4") / "scene.mrb"), True)
     user.wait()
     assert (user.named, user.error, user.desk.work.has_edits) == ("case1", "", True)
     assert 0.8 < user.desk.scoring.metrics["dice"] < 0.99
@@ -320,7 +320,7 @@ def test_a_scene_saved_during_a_review_by_the_last_release_opens_whole(user, tmp
 
 
 def test_a_study_of_the_last_release_opens_as_it_was_left(user, tmp_path):
-    out = released(tmp_path, "4612a6e") / "study/brainprep"
+    out = released(tmp_path, "0.4") / "study/brainprep"
     user.open(out)
     assert dict(zip(user.column("Case"), user.column("Rating"), strict=True)) == {"case0": "accept", "case1": ""}
     for name, lam, edited in (("case0", 0.316, False), ("case1", 0.1, True)):

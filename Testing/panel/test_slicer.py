@@ -4,13 +4,20 @@ import numpy as np
 import pytest
 import slicer
 import vtk
+from scipy import ndimage
 from users import SlicerUser
 
+from BrainPrepLib import resources
+from BrainPrepLib.formats.files import read_volume
+from BrainPrepLib.imaging.geometry import affine
 from BrainPrepLib.imaging.morphology import grow
+from BrainPrepLib.imaging.resample import shrink
 from BrainPrepLib.imaging.volume import Patch
+from BrainPrepLib.methods.registry import METHODS
 from BrainPrepLib.panel.binding import qt
+from BrainPrepLib.quality import overlap, pictures
 from BrainPrepLib.scene import figures, nodes
-from support import clinical
+from support import clinical, save, study
 
 LAYOUTS = slicer.vtkMRMLLayoutNode
 
@@ -56,6 +63,64 @@ def test_a_stroke_in_segment_editor_reaches_the_outputs(user):
     assert (user.output("mask").GetDisplayVisibility(), user.desk.work.has_edits) == (True, True)
 
 
+def test_segment_editor_from_the_toolbar_opens_the_mask_and_paints_one_whole_slice(user):
+    user.add(clinical(3.0))
+    user.apply()
+    before = user.mask.whole().data
+    user.click(user.panel.result.views["edges"])
+    slicer.util.selectModule("SegmentEditor")
+    user.pause(0.3)
+    editor = slicer.util.getModuleWidget("SegmentEditor").editor
+    assert (editor.segmentationNode(), editor.sourceVolumeNode()) == (user.output("mask"), user.screen.node)
+    assert user.count(pictures.OUTLINE) > 100
+    editor.setActiveEffectByName("Erase")
+    view = slicer.app.layoutManager().sliceWidget("Red")
+    x, y = view.sliceView().width // 2, view.sliceView().height // 2
+    slicer.util.clickAndDrag(view, start=(x, y - 60), end=(x, y + 60), steps=20)
+    editor.setActiveEffect(None)
+    erased = before > user.mask.whole().data
+    assert (np.count_nonzero(erased.any(axis=(0, 1))), ndimage.label(erased)[1]) == (1, 1)
+
+
+def test_a_scene_saved_during_a_review_opens_in_the_users_layout(user, tmp_path):
+    manager, own = slicer.app.layoutManager(), LAYOUTS.SlicerLayoutConventionalView
+    manager.setLayout(own)
+    study(tmp_path / "study", 1, clinical(3.0))
+    user.open(tmp_path / "study")
+    assert slicer.util.saveScene(str(tmp_path / "scene.mrb"))
+    assert user.host.light_box.isVisible()
+    slicer.util.selectModule("")  # as Slicer does on quitting, before it notes the layout
+    assert manager.layout == own
+    user.start_afresh()
+    manager.setLayout(own)
+    slicer.util.loadScene(str(tmp_path / "scene.mrb"))
+    user.wait()
+    assert (manager.layout, user.caption(), user.count(pictures.OUTLINE) > 100) == (
+        own,
+        "Corrected, λ 0.1 · case0",
+        True,
+    )
+
+
+def test_the_3d_camera_follows_the_case(user):
+    for shift in (0, 400):
+        user.add(clinical(3.0).moved(affine(offset=[shift, 0, 0])), f"at {shift}")
+        user.apply()
+        user.until(lambda: user.output("surface") is not None)
+        picture = user.picture("3D 0")
+        middle = picture[len(picture) // 2, picture.shape[1] // 2]
+        assert middle[0] > middle[2] + 15  # the surface is warm, and the background blue
+
+
+def test_the_logic_takes_a_template_weights_and_a_device(user, tmp_path):
+    template = save(shrink(read_volume(resources.TEMPLATE), 4), tmp_path / "template.nii")
+    logic, scan = slicer.util.getModuleLogic("BrainPrep"), user.add(clinical(3.0))
+    outputs = logic.process(scan, template=str(template), weights=METHODS["npp"].weights, device="cpu", lam=1)
+    assert nodes.voxels(outputs["registered"]).shape == read_volume(template).data.shape
+    user.until(lambda: user.result is not None)
+    assert user.panel.live.box.property("text") == "1"
+
+
 def test_the_3d_view_shows_the_surface_coloured_by_distance(user):
     with_reference(user)
     user.until(
@@ -65,6 +130,10 @@ def test_the_3d_view_shows_the_surface_coloured_by_distance(user):
         user.output("surface"), user.output("surface").GetDisplayNode().GetActiveScalarName()
     )
     assert 4 < np.median(abs(distances)) < 9
+    picture, extra = user.picture("3D 0"), np.array(overlap.LEGEND[overlap.EXTRA][1])
+    middle = picture[len(picture) // 2, picture.shape[1] // 2]
+    assert middle @ extra / np.linalg.norm(middle) / np.linalg.norm(extra) > 0.99
+    assert (picture == overlap.LEGEND[overlap.MISSED][1]).all(axis=2).sum() > 50  # the legend
 
 
 def test_a_click_on_the_dice_plot_goes_to_that_slice(user):

@@ -47,6 +47,13 @@ def test_quitting_asks_until_a_single_scan_is_saved(second, tmp_path, monkeypatc
     assert record(tmp_path / "out/case0")["brain_ml"] > 1500
 
 
+def test_scans_that_were_opened_from_files_can_be_reviewed(user, tmp_path):
+    user.do(user.window.load, study(tmp_path, 2, clinical(4.0)))
+    user.do(user.panel.worklist.open_scene, tmp_path / "out")
+    user.wait()
+    assert (user.error, user.column("Status")) == ("", ["ok", "ok"])
+
+
 def test_a_click_moves_the_other_views_and_keys_step_through_slices(user, tmp_path):
     user.do(user.window.load, study(tmp_path, 1, clinical(3.0)))
     normal = clinical(3.0).voxel_to_world[:3, 2] / 6
