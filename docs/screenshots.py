@@ -49,7 +49,6 @@ def shoot_all(folder):
     user.start_afresh()
     user.host.make_room(user.panel.widget)
     user.add(biased, "Colin27 with added bias")
-    user.screen.views.forget()  # so that the views are centred on the brain
     user.apply()
     for name, view in (("field", "field"), ("panel", "before and after"), ("edges", "edges")):
         shoot(user, name, view)

@@ -40,7 +40,6 @@ class ResultSection(Section):
         }
         for index, button in enumerate(self.views.values()):
             button.setCheckable(True)
-            button.setStyleSheet(_ACTIVE)
             grid.addWidget(button, index // 4, index % 4)
         self.form.addRow(grid)
         self.light_box = self.check_box(_("Light-box (L)"), self.toggle_light_box, _("The whole brain, slice by slice"))
@@ -88,9 +87,11 @@ class ResultSection(Section):
         for name, button in self.views.items():
             button.setEnabled(name in available)
             button.setChecked(name == chosen and self.desk.in_views)
+            if bool(button.property("styleSheet")) != button.isChecked():
+                button.setStyleSheet(_ACTIVE * button.isChecked())
         self.light_box.setChecked(views.shows_light_box)
         self.original.setEnabled(drawing is not None and drawing.head.is_corrected)
-        self.original.setChecked(views.original and chosen in WITH_HEAD)
+        self.original.setChecked(chosen in WITH_HEAD and self.original.isEnabled() and not views.follows_field)
         self.reset_window.setEnabled(bool(available))
         self.overlay.setChecked(views.overlay)
         self.fade.setValue(round(100 * views.opacity))

@@ -30,6 +30,7 @@ class SlicerLayouts:
         self._asked = SLICES
         self._ours: int | None = None
         """The layout that we put in place of the user's, if we did."""
+        self._allow_narrow_views()
 
     def arrange(self, arrangement: str, insist: bool) -> None:
         if self._manager is None or (arrangement == self._asked and not insist):
@@ -44,9 +45,13 @@ class SlicerLayouts:
         self._ours = None if wanted == registered.users else wanted
         if wanted != current:
             self._manager.setLayout(wanted)
-            for name in self._manager.sliceViewNames():  # three of Slicer's view headers would widen a laptop's window
-                self._manager.sliceWidget(name).setMinimumWidth(_NARROWEST_VIEW)
+            self._allow_narrow_views()
             self._settle()
+
+    def _allow_narrow_views(self) -> None:
+        """Three of Slicer's view headers, beside the panel, would widen a laptop's window."""
+        for name in () if self._manager is None else self._manager.sliceViewNames():
+            self._manager.sliceWidget(name).setMinimumWidth(_NARROWEST_VIEW)
 
     @staticmethod
     def _settle() -> None:

@@ -20,7 +20,9 @@ class StatusStrip(Section):
         self.case, self.rating, self.messages = plain_label(), plain_label(), plain_label()
         for label in (self.case, self.rating):
             label.setWordWrap(False)
-            label.setStyleSheet("font-weight: bold")
+            font = qt.QFont()  # a style sheet would keep its colour when the theme changes
+            font.setBold(True)
+            label.setFont(font)
         self.case.setSizePolicy(qt.QSizePolicy.Ignored, qt.QSizePolicy.Fixed)
         self.redo = self.button(_("Redo"), self._redo, _("Make this result again with today's weights; edits are kept"))
         self.undo = self.button(

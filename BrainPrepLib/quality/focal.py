@@ -59,10 +59,8 @@ class Mass:
         return self.ml > _MASS_ML
 
     def flag(self, world_to_mni: Array) -> str:
-        return (
-            f"A large region ({_region(transform_points(world_to_mni, self.centre))}) has little normal anatomy, and "
-            "the correction may have faded a lesion there. Compare with the original, or give the lesion's mask."
-        )
+        where = _region(transform_points(world_to_mni, self.centre))
+        return f"A large region ({where}) has little normal anatomy; the correction may have faded a lesion there."
 
 
 def _region(point: Array) -> str:

@@ -14,6 +14,7 @@ _RANKS: dict[str, tuple[str, ...]] = {
     "may not be a head": (*_OF_THE_MASK, *_OF_THE_FIT, _VOLUME, _CUT, "looks like anatomy"),
     "looks like anatomy": (*_OF_THE_MASK, *_OF_THE_FIT, _VOLUME),
     "orientation": (),
+    "a void at": (),
     "a lesion there": (),
     _CUT: (_VOLUME, "was unsure", *_OF_THE_FIT),
     "holds no signal": ("was unsure", "several pieces", "do not line up", "matches the template poorly"),

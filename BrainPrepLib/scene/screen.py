@@ -223,7 +223,7 @@ class Screen:
         """Between the corrected head and the original. Other views give way to the mask's, on the original."""
         views = self.views
         if views.chosen(self._drawing) in WITH_HEAD:
-            views.original = not views.original
+            views.original = views.follows_field
         else:
             views.current, views.original = "mask", True
         self.show()
