@@ -298,7 +298,6 @@ _MOUSE = Method(
         cut=1.6,
         missing=math.inf,  # most protocols leave out the olfactory bulbs or the cerebellum
         off_template_ml=math.inf,
-        void_ml=math.inf,
         template_match=0.2,
         template_dice=0.75,
         scale=(0.55, 1.3),

@@ -63,12 +63,6 @@ class _Surroundings:
         self.nearness = blur(self.inside, self.size / 20 / self.spacing)
         self.shell = ~self.inside & (self.nearness > 0.02) & (self.nearness < 0.2)
 
-    def void_ml(self) -> float:
-        """How much of the mask's outer part is thickly black. Fluid is dark only in thin sulci, or deep inside."""
-        black = self.inside & (self.signal < _BLACK * np.median(self.signal[self.inside]))
-        thick = blur(black, self.size / 35 / self.spacing) > 0.7
-        return np.count_nonzero(thick & (self.nearness < 0.99)) * float(self.spacing.prod()) / 1000
-
     def scalp(self) -> float:
         """Its bright end, over the brain's median."""
         if not self.shell.any():
@@ -78,6 +72,14 @@ class _Surroundings:
 
 def has_faint_scalp(scan: Volume, mask: Patch) -> bool:
     return bool(mask.data.any()) and _Surroundings(scan, mask).scalp() < _FAINT_SCALP
+
+
+def void(scan: Volume, mask: Patch) -> Volume:
+    """Where a mask's outer part is thickly black. Fluid is dark only in sulci, or deep inside."""
+    around = _Surroundings(scan, mask)
+    black = around.inside & (around.signal < _BLACK * np.median(around.signal[around.inside]))
+    thick = blur(black, around.size / 35 / around.spacing) > 0.7
+    return mask.part().thinned(around.size / 40).with_data(thick & (around.nearness < 0.99))
 
 
 def measure_mask(scan: Volume, mask: Patch) -> dict[str, float]:
@@ -108,7 +110,6 @@ def measure_mask(scan: Volume, mask: Patch) -> dict[str, float]:
         "slice_mm": float(mask.grid.spacing.max()),
         "scalp": around.scalp(),
         "cut": float(on_faces / size**2),
-        "void_ml": around.void_ml(),
         "blank_inside": float(background[inside].mean()),
         "blank_around": float(background[shell].mean()) if shell.any() else 0.0,
     }

@@ -52,6 +52,8 @@ class Run:
     loss: str | None = None
     part: str | None = None
     """The one part of the network to train; the recipe takes the rest from `start_from`."""
+    follows_on: bool = False
+    """The user did not ask for this part, so it must not change the network's design."""
     more_manifests: tuple[Path, ...] = ()
 
     def entries(self) -> list[Entry]:

@@ -156,8 +156,8 @@ def _with_one_part_free(run: Run) -> CompactNetwork:
     if isinstance(source, CompactNetwork):
         network = CompactNetwork(replace(source.config, finds_masses=source.config.finds_masses or run.part == "field"))
         network.load_state_dict(source.state_dict(), strict=False)
-    elif run.part == "mask":
-        raise InputError(f"{weights.path}: these weights have an earlier design; train --part field first")
+    elif run.part == "mask" or run.follows_on:
+        raise NothingToTrainError(f"{weights.path}: these weights have an earlier design; train --part field first")
     else:
         names = ("field_widths", "level_sigmas", "fitted_field", "finds_masses")
         fitted = {name: getattr(CONFIGS["bundled"], name) for name in names}

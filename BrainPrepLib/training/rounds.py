@@ -35,7 +35,14 @@ def train_in_rounds(method: Method, make_recipe: Callable[[Run], Recipe], run: R
         try:
             weights = train(
                 make_recipe,
-                replace(run, folder=folder, part=part, start_from=weights, steps=steps or method.steps_of(part)),
+                replace(
+                    run,
+                    folder=folder,
+                    part=part,
+                    follows_on=True,
+                    start_from=weights,
+                    steps=steps or method.steps_of(part),
+                ),
             )
         except NothingToTrainError as error:
             tqdm.write(f"The {part} is left as it is: {error}")

@@ -74,9 +74,10 @@ def test_a_large_faint_tumour_is_flagged_on_its_side_and_kept_if_it_is_drawn(fac
 
 def test_a_flag_names_the_patients_side_whatever_the_template(tmp_path):
     elsewhere = shrink(read_volume(resources.TEMPLATE), 2).moved(affine(offset=[150, 0, 0]))
-    flags = process(with_tumour(0.5)[0], template=save(elsewhere, tmp_path / "template.nii"), lam=0.001).flags
-    placed = [flag for flag in flags if "a lesion there" in flag]
-    assert len(placed) == 2 and not any("(right," in flag for flag in placed)
+    template = save(elsewhere, tmp_path / "template.nii")
+    spot = HEAD.with_data(HEAD.data * (1 + 0.8 * around([-28, -12, 30], 13)))
+    for scan, lam, words in ((spot, 0.001, "one spot"), (with_tumour(0.82)[0], 0.1, "A large region")):
+        assert "(left," in next(flag for flag in process(scan, template=template, lam=lam).flags if words in flag)
 
 
 @pytest.mark.parametrize("method", ["npp", "ernet", "kstrip"])

@@ -39,7 +39,7 @@ def test_npp(name):
     example = npp_objective.Example(image, image, empty(3, 4), image, image)
     terms = npp_objective.losses(network, example)
     if config.fitted_field:
-        terms |= field_objective.losses(network, field_objective.FieldExample(*[image] * 4))
+        terms |= field_objective.losses(network, field_objective.FieldExample(*[image] * 4, mass=image))
     if config.edge_widths:
         terms["edge"] = sum(network.edge(empty(1, 1, 32, 32, 32), empty(1, 1, 16, 16, 16), empty(1, 3, 4, 4, 4))).sum()
     assert_trains_on_meta(network, terms)

@@ -75,7 +75,7 @@ def test_the_t1s_edge_follows_a_head_that_moved_before_the_next_sequence(tmp_pat
     first = head(2.0)
     motion = affine(Rotation.from_euler("xz", [4, -3], degrees=True).as_matrix(), [3, -4, 2])
     other = first.with_data(np.sqrt(first.data.clip(0))).moved(motion)
-    save(first, tmp_path / "t1.nii"), save(other, tmp_path / "flair.nii")
+    save(first, tmp_path / "t1.nii"), save(other, tmp_path / "flair.nii"), save(head(4.0), tmp_path / "alone.nii")
     rows = [
         "t1.nii,a,train,T1w",
         "flair.nii,a,train,FLAIR",
@@ -85,7 +85,10 @@ def test_the_t1s_edge_follows_a_head_that_moved_before_the_next_sequence(tmp_pat
         "nobodys.nii,,train,T2w",
     ]
     (tmp_path / "data.csv").write_text("\n".join(["file,subject,split,contrast", *rows]))
-    (still, _), (moved, _) = visit_heads(read_manifest(tmp_path / "data.csv"), Teacher(METHODS["npp"].weights))
+    (still, _), (moved, _), (_, voxel_mm) = visit_heads(
+        read_manifest(tmp_path / "data.csv"), Teacher(METHODS["npp"].weights)
+    )
+    np.testing.assert_allclose(voxel_mm, head(4.0).grid.spacing)  # a T1 by itself teaches thicker slices of itself
     truth = clean_result().volume("mask")
     target = Volume(moved.channels[0] > -MARGIN_MM, moved.voxel_to_world)
     assert mask_dice(target, truth.moved(motion)) > max(0.95, mask_dice(target, truth) + 0.02)

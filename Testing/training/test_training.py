@@ -29,7 +29,7 @@ from BrainPrepLib.training.heads import TISSUES, Heads
 from BrainPrepLib.training.loop import Run, train
 from BrainPrepLib.training.rodent_scanner import echo_planar_distortion
 from BrainPrepLib.training.synthesis import synthesise
-from support import DATA, ROOT, ball, clean_result, head, mask_dice, needs_data, record, run, save
+from support import DATA, ROOT, analyse, ball, clean_result, head, mask_dice, needs_data, record, run, save
 
 STEPS = ("--steps", 2, "--validate-every", 2)
 
@@ -148,7 +148,8 @@ def test_the_mask_trains_without_touching_the_field_or_the_edge(tmp_path, manife
 
 
 def test_ernets_outline_follows_the_head_and_not_the_template():
-    result, template = clean_result(), read_volume(resources.TEMPLATE)
+    # ERNet's outline lies about this much beyond the edge that NPP finds.
+    result, template = analyse(head(), border=0.75).result(), read_volume(resources.TEMPLATE)
     shifted = affine(offset=[3, 0, 0]) @ result.to_template
     outline = Outliner(template).outline(head(), shifted)
     truth, carried = result.volume("mask"), template.moved(np.linalg.inv(shifted))

@@ -82,7 +82,7 @@ from BrainPrepLib.worker.client import *
 from BrainPrepLib.worker.slots import Kind, Slot
 from BrainPrepLib.worker.tasks import *
 worker = Worker()
-worker.submit("", Score(None, None, {}), print, print, Priority.NOW)
+worker.submit(Slot(Kind.RESULT), Score(None, None, {}), print, print, Priority.NOW)
 worker.wait()
 print(worker.pid, worker.hold("a scan"), flush=True)
 os._exit(0)

@@ -22,6 +22,7 @@ from BrainPrepLib.methods.npp.paper import PaperNetwork
 from BrainPrepLib.methods.npp.spill import with_spilled_signal
 from BrainPrepLib.methods.npp.surface import find_surface
 from BrainPrepLib.methods.tensors import to_array
+from BrainPrepLib.quality.flags import void
 
 WHITE_MATTER = 110.0
 _WORKING_MM = 2.0
@@ -84,7 +85,8 @@ class CompactPipeline:
         assert coarse.levelled is not None
         surface = find_surface(edge, scan.volume, coarse.levelled, logits, world_to_mni)
         mask = with_spilled_signal(surface.mask(scan.volume.grid), scan.volume)
-        return Outline(mask, signs | {"disputed_ml": surface.disputed()}, surface.depth)
+        signs |= {"disputed_ml": surface.disputed()} | ({"void_ml": void(scan.volume, mask)} if mask.data.any() else {})
+        return Outline(mask, signs, surface.depth)
 
 
 class PaperPipeline:

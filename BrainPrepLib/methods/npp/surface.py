@@ -20,7 +20,7 @@ _AROUND_MM = 3.0  # around the coarse mask, which is seldom too narrow
 MARGIN_MM = 0.25
 """The network's surface still cuts a little tissue, so the mask is this much wider."""
 _MARGIN_BY_VOXEL_MM = {1.0: 0.25, 2.0: 1.0, 3.0: 1.3}  # what weights that are not told the voxel size were made for
-_USUALLY_WIDER_MM = (0.0, 1.6)  # the coarse mask, than the edge: least on diffusion and BOLD, and most on T1
+_USUALLY_WIDER_MM = (-0.5, 1.6)  # the coarse mask, than the edge: least on diffusion and BOLD, and most on T1
 _DISPUTE_MM = 2.0
 _BRIGHTEST = 6.0  # times the head's bright end
 
@@ -37,7 +37,7 @@ class Surface:
 
     depth: Volume
     rough_depth: Array
-    margin_mm: float
+    margin_mm: float = MARGIN_MM
 
     def mask(self, scan: Grid) -> Patch:
         depth = masks.clean(self.depth.with_data(self.depth.data + self.margin_mm)).logits
