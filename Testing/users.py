@@ -6,7 +6,6 @@ import time
 from contextlib import contextmanager, suppress
 
 import numpy as np
-import psutil
 import slicer
 import vtk
 from PIL import Image
@@ -76,6 +75,8 @@ class User:
 
     def kill_worker(self):
         """The worker itself, which under Slicer is the launcher's child."""
+        import psutil  # not at the top: the manual's pictures are taken with this class, in a Slicer without test tools
+
         if self.desk.worker.pid is not None:
             with suppress(psutil.NoSuchProcess):
                 process = psutil.Process(self.desk.worker.pid)
