@@ -135,9 +135,8 @@ class FittedField(nn.Module):
             first = robust_bias(cosines, Cells.of(log_image, white * fitted))
             # This is all that the network sees of the image, and it is nearly the same whatever the bias was.
             anatomy = (log_image - cosines.volume(first, image.shape[2:])).clamp(-_MOST_LOG, _MOST_LOG) * valid
-            if (
-                spared is not None
-            ):  # the other hemisphere stands in, or the lesion would sway the trust in all around it
+            if spared is not None:
+                # The other hemisphere stands in, or the lesion would sway the trust in all around it.
                 anatomy, white = (
                     torch.lerp(each, (each * fitted).flip(2) * valid, spared) for each in (anatomy, white)
                 )
