@@ -19,7 +19,7 @@ from BrainPrepLib.imaging.resample import spread
 from BrainPrepLib.imaging.volume import Patch
 from BrainPrepLib.methods.devices import full_precision
 from BrainPrepLib.methods.npp import field as fitted
-from BrainPrepLib.methods.npp.bias_fit import Cells, halved, robust_bias
+from BrainPrepLib.methods.npp.bias_fit import Cells, bias_spreads, halved, robust_bias
 from BrainPrepLib.methods.npp.cosines import Cosines
 from BrainPrepLib.methods.registry import LAMBDA
 from BrainPrepLib.quality import focal, pictures
@@ -49,7 +49,8 @@ def without_the_network():
         with full_precision(image.device):
             cells = Cells.of(found.log_image, white_logits.sigmoid() * found.valid)
             cosines = Cosines(image.device)
-            return replace(found, bias=fitted._above_noise(cosines, robust_bias(cosines, cells), halved(found.valid)))
+            bias = robust_bias(cosines, cells, bias_spreads(cosines))
+            return replace(found, bias=fitted._above_noise(cosines, bias, halved(found.valid)))
 
     with mock.patch.object(fitted.FittedField, "survey", first_fit):
         yield

@@ -4,7 +4,7 @@ import numpy as np
 from scipy import ndimage, optimize
 
 from benchmarks import peers
-from benchmarks.common import analyse
+from benchmarks.common import added_log_bias, analyse
 from BrainPrepLib.imaging.resample import blur
 
 FACTORS = (0.8, 1.2, 0.85, 1.3)
@@ -44,15 +44,16 @@ def kept(field, plain, share, inside, factor):
 def trials(subject, number):
     scan, mask = subject.scan, subject.reference.data
     healthy, false_alarm = npp(scan)
+    bias = np.exp(added_log_bias(scan.grid.shape, number))
+    biased = npp(scan.with_data(scan.data * bias))[0]
     yield "healthy", (np.nan, false_alarm)
     for seed in (2 * number, 2 * number + 1):
         share, factor = tumour(subject, seed), FACTORS[(seed + number // 2) % len(FACTORS)]
         ill, drawn = painted(subject, share, factor, 0.7), scan.with_data((share > 0.5).astype(np.uint8))
-        given = npp(ill, drawn)
         pairs = {
             "**NPP**": (npp(ill), healthy),
-            "NPP with `--lesion`": (given, healthy),
-            "The same, against the healthy scan with that `--lesion`": (given, npp(scan, drawn)[0]),
+            "NPP with `--lesion`": (npp(ill, drawn), healthy),
+            "The same, under a strong random bias": (npp(ill.with_data(ill.data * bias), drawn), biased),
         }
         if seed % 2 == number % 2:
             pairs["NPP, if the lesion keeps all its anatomy"] = npp(painted(subject, share, factor, 0)), healthy

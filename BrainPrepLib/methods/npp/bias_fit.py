@@ -17,6 +17,10 @@ _OUTLIER = 0.07  # a step that misses the fit by this much is not bias
 _PRECISION = 8000.0  # the weight of one step, against the spreads
 _KNEE = 5.2  # the frequency from which the spreads fall steeply
 _ROUNDS = 6
+# For continuing a bias across a drawn lesion. Chosen on the validation split, with and without a lopsided bias added.
+_LEAST_LOPSIDED = 0.1  # of the usual spreads
+_MISS_OF_A_MIRRORED_FIT = (0.015, 0.021)  # up to the first the bias is taken for symmetric, and from the second not
+_LARGE_HOLE = 0.2  # of the brain
 
 
 def halved(volume: Tensor) -> Tensor:
@@ -46,24 +50,40 @@ class Cells:
         return cls(halved(weights * log_image) / (share + 1e-6), share)
 
 
-def refit(cosines: Cosines, cells: Cells, earlier: Tensor, leniency: float = 1.0) -> Tensor:
+def refit(cosines: Cosines, cells: Cells, earlier: Tensor, spreads: Tensor, leniency: float = 1.0) -> Tensor:
     """One round of Tukey's reweighting, from the coefficients `earlier`. The constant is left as it was."""
     misses = steps_of((cells.values - cosines.volume(earlier, cells.values.shape[2:])).detach(), _REACH)
     weights = [
         _PRECISION * first * second * (1 - (miss / (leniency * _OUTLIER)) ** 2).clamp(min=0) ** 2
         for (first, second), miss in zip(ends_of(cells.weights, _REACH), misses, strict=True)
     ]
-    found = cosines.fit_steps(steps_of(cells.values, _REACH), weights, _REACH, bias_spreads(cosines))
+    found = cosines.fit_steps(steps_of(cells.values, _REACH), weights, _REACH, spreads)
     return torch.cat([earlier[:1], found[1:]])
 
 
-def robust_bias(cosines: Cosines, cells: Cells) -> Tensor:
+def robust_bias(cosines: Cosines, cells: Cells, spreads: Tensor) -> Tensor:
     """The coefficients of the log brightness of white matter, with nothing learnt."""
     bias = torch.zeros_like(cosines.frequencies)
     for number in range(_ROUNDS):  # lenient at first, when a steep bias is still to be told from an edge
-        bias = refit(cosines, cells, bias, leniency=max(3 * 0.6**number, 1))
+        bias = refit(cosines, cells, bias, spreads, leniency=max(3 * 0.6**number, 1))
     rest, weights = cells.values - cosines.volume(bias, cells.values.shape[2:]), cells.weights
     for _ in range(4):
         level = (rest * weights).sum() / (weights.sum() + 1e-9)
         weights = cells.weights / (1 + ((rest - level) / _OUTLIER) ** 2)
     return torch.cat([level[None], bias[1:]])
+
+
+def spreads_across(cosines: Cosines, cells: Cells, hole: float) -> tuple[Tensor, bool]:
+    """The spreads for a brain of which the share `hole` says nothing, and whether the bias there is a mere guess.
+
+    A head coil is symmetric, and most biases are too, but for a tilt. If the rest of this brain bears that out, the
+    other hemisphere tells the bias in the hole better than the hole's rim does.
+    """
+    usual = bias_spreads(cosines)
+    lopsided = cosines.is_odd_across & (cosines.frequencies > 1)
+    free, mirrored = (robust_bias(cosines, cells, usual * each**lopsided) for each in (1.0, _LEAST_LOPSIDED))
+    apart, weights = cosines.volume(free - mirrored, cells.values.shape[2:]), cells.weights / (cells.weights.sum() + 1e-6)
+    miss = float((((apart - (apart * weights).sum()) ** 2) * weights).sum().sqrt())
+    low, high = _MISS_OF_A_MIRRORED_FIT
+    trust, size = min(max((high - miss) / (high - low), 0), 1), min(hole / _LARGE_HOLE, 1)
+    return usual * (_LEAST_LOPSIDED ** (trust * size)) ** lopsided, trust < 0.5 < size

@@ -34,6 +34,8 @@ class Cosines:
         self._pairs = tuple(orders[:, None] * _ORDERS + orders for orders in self._orders)
         self.frequencies = torch.tensor(list(_TERMS.values()), device=device)
         """Of each term, in half waves across the shortest span."""
+        self.is_odd_across = self._orders[0] % 2 == 1
+        """Whether each term changes its sign when the first axis is mirrored."""
 
     def _axes(self, shape: Sequence[int]) -> list[Tensor]:
         """For each axis, (orders, size): the cosines at the voxels' centres."""
