@@ -10,6 +10,7 @@ from __future__ import annotations
 
 import os
 import sys
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -18,18 +19,23 @@ import nibabel as nib
 from BrainPrepLib import __version__, resources
 from BrainPrepLib.errors import BrainPrepError
 from BrainPrepLib.formats.memory import scan_of_image
+from BrainPrepLib.imaging.drawn import joined
 from BrainPrepLib.imaging.geometry import Array
 from BrainPrepLib.imaging.volume import Patch
 from BrainPrepLib.methods import result as _internal
 from BrainPrepLib.methods.settings import Settings
 from BrainPrepLib.quality import focal
 from BrainPrepLib.quality.conservation import mean_significance
-from BrainPrepLib.study import digests, records, store
+from BrainPrepLib.study import digests, failures, places, records, store
 from BrainPrepLib.study.batch import shared_engine
+from BrainPrepLib.study.bids import cases_folder
 from BrainPrepLib.study.cases import COMPANIONS, Case, load_scan
-from BrainPrepLib.study.ledger import Made, ProtectedError, leave_reviewed
+from BrainPrepLib.study.identity import mask_file
+from BrainPrepLib.study.items import Item, file_problem
+from BrainPrepLib.study.ledger import Made, ProtectedError
 from BrainPrepLib.study.scoring import ROLES, scored
-from BrainPrepLib.study.worklist import Worklist
+from BrainPrepLib.study.steps import Job
+from BrainPrepLib.study.worklist import Worklist, refresh_summary
 
 __all__ = ["SAMPLE", "BrainPrepError", "Result", "__version__", "load", "mean_significance", "process"]
 
@@ -154,21 +160,20 @@ def process(
         sha256 = {} if output is None else digests.fingerprint(case, settings)
     references: dict[str, Path | Patch] = {
         **files,
-        **{role: Patch.of(held[role].volume) for role in ROLES if role in held},
+        **{role: Patch.of(joined(held[role])) for role in ROLES if role in held},
     }
-    result = scored(shared_engine().analyse(loaded, settings).result(), references)
+    result = scored(shared_engine().analyse(loaded, settings).result(), references)[0]
     if output is None:
         return Result(result, None, loaded.frame_seconds)
-    worklist = Worklist(Path(output), [case])
-    item = worklist.items[0]
+    job = Job(Worklist(Path(output), [case]).items[0].case, settings, cases_folder(Path(output).absolute()), overwrite)
     try:
-        worklist.ledger.write(item.case, Made(loaded, result, sha256), check=None if overwrite else leave_reviewed)
+        job.store(Made(loaded, result, sha256))
     except ProtectedError as error:
-        raise BrainPrepError(f"{item.case.name}: {error}; pass overwrite=True to replace it") from None
-    item.error = ""
-    worklist.save_failures()
-    store.tidy(worklist.out)
-    return Result(result, worklist.out / item.case.name, loaded.frame_seconds)
+        raise BrainPrepError(f"{job.case.name}: {error}; pass overwrite=True to replace it") from None
+    failures.update(job.out, [job.case], {})
+    store.tidy(job.out)
+    refresh_summary(Path(output))
+    return Result(result, job.out / job.case.name, loaded.frame_seconds)
 
 
 def load(folder: _PathLike) -> Result:
@@ -196,7 +201,18 @@ def load(folder: _PathLike) -> Result:
     record = records.read_record(Path(folder))
     if record is None:
         raise BrainPrepError(f"{folder}: there is no result here; give a case's folder, which holds result.json")
-    return Result(store.read_result(Path(folder), record), Path(folder), record.get("frame_seconds", 0.0))
+    folder = Path(folder)
+    item, result = (
+        Item(places.case_from(folder.name, record.input, folder.parent), record),
+        store.read_result(folder, record),
+    )
+    item.look(folder.parent)
+    if item.on_disk is not None and item.on_disk.altered:
+        mask = {"mask": store.read_mask(mask_file(item.case, folder, record))}
+        measures = record.measures | item.figures
+        flags = (file_problem(item.on_disk)[1],)
+        result = replace(result, images=result.images | mask, flags=flags, measures=measures, metrics={})
+    return Result(result, folder, record.frame_seconds)
 
 
 if __name__ == "__main__":

@@ -104,9 +104,11 @@ def ascii_folder() -> Iterator[Path]:
 
 
 def stand_in(source: Path, target: Path) -> None:
-    """Make `source` readable at `target`, without copying if that can be helped."""
-    for link in (os.symlink, os.link):
-        with suppress(OSError):
-            link(source.resolve(), target)
-            return
-    shutil.copyfile(source, target)
+    """Make `source` readable at `target`, without copying if that can be helped.
+
+    Never by a hard link: it would be as read-only as a CD's files are, and Windows would refuse to remove it.
+    """
+    try:
+        os.symlink(source.resolve(), target)
+    except OSError:
+        shutil.copyfile(source, target)

@@ -5,6 +5,7 @@ import functools
 import importlib.util
 import json
 import shutil
+import subprocess
 import sys
 import types
 from pathlib import Path
@@ -26,6 +27,7 @@ from BrainPrepLib.imaging.volume import Grid
 from BrainPrepLib.methods.settings import Settings
 from BrainPrepLib.quality.overlap import dice
 from BrainPrepLib.study.batch import shared_engine
+from BrainPrepLib.study.worklist import Worklist
 
 ROOT = Path(__file__).parents[1]
 DATA = ROOT.parent / "shared" / "data"
@@ -90,6 +92,18 @@ def released(folder, version="0.2"):
 
 def run(*arguments):
     return main([str(argument) for argument in arguments])
+
+
+def rate(out, name, value="accept", reader="reader"):
+    worklist = Worklist(out)
+    (case,) = (item.case for item in worklist.items if item.case.name == name)
+    worklist.ledger.rate(case, reader, value, worklist.ledger.state(case).on_disk.identity)
+
+
+def bids_errors(out):
+    validator = shutil.which("bids-validator-deno", path=Path(sys.executable).parent)
+    done = subprocess.run([validator, out, "--json"], capture_output=True, text=True)
+    return [issue for issue in json.loads(done.stdout)["issues"]["issues"] if issue["severity"] == "error"]
 
 
 def record(folder):

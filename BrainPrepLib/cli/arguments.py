@@ -39,8 +39,10 @@ def add_settings(parser: argparse.ArgumentParser) -> None:
         if isinstance(option.default, bool):
             group.add_argument(option.flag, dest=name, action=argparse.BooleanOptionalAction, help=text)
         else:
+            flags = [*([f"--{option.alias.replace('_', '-')}"] if option.alias else []), option.flag]
+            choices = None if option.or_length else option.choices or None
             group.add_argument(
-                option.flag, dest=name, type=type(option.default), choices=option.choices or None, help=text
+                *flags, dest=name, type=type(option.default), choices=choices, help=text.replace("%", "%%")
             )
 
 

@@ -18,10 +18,11 @@ from BrainPrepLib.methods.registry import METHODS
 from BrainPrepLib.methods.settings import Settings
 from BrainPrepLib.study import batch, bids, store
 from BrainPrepLib.study.cases import COMPANIONS, Case, find_cases
+from BrainPrepLib.study.locks import locked
 from BrainPrepLib.study.records import read_record
 from BrainPrepLib.study.scoring import ROLES
 from BrainPrepLib.study.steps import PROTECTED, WRITTEN, Job
-from BrainPrepLib.study.worklist import Worklist, export, without_collecting
+from BrainPrepLib.study.worklist import SUMMARY, Worklist, summarise, without_collecting
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -51,7 +52,10 @@ def _cases(arguments: argparse.Namespace, settings: Settings) -> tuple[list[Case
     complete = True
     for path in arguments.inputs:
         try:
-            found |= {case.key: case for case in find_cases([path], raw=settings.spec.reads_arrays, remark=print)}
+            found |= {
+                case.key: case
+                for case in find_cases([path], raw=settings.spec.reads_arrays, remark=print, output=arguments.output)
+            }
         except InputError as error:
             print(describe(error), file=sys.stderr)
             complete = False
@@ -82,7 +86,7 @@ def _with_quick_start(ended: Iterator[Job]) -> Iterator[Job]:
 
 
 def main(arguments: argparse.Namespace) -> int:
-    settings, summary = settings_from(arguments), arguments.output / "summary.csv"
+    settings, summary = settings_from(arguments), arguments.output / SUMMARY
     if summary.resolve() in map(Path.resolve, arguments.inputs):
         raise UsageError(f"{summary} is an input, and would be overwritten; rename it")
     cases, complete = _cases(arguments, settings)
@@ -90,9 +94,12 @@ def main(arguments: argparse.Namespace) -> int:
         return 1
     _check_writable(arguments.output)
     if arguments.bids:
-        bids.start(arguments.output)
+        with locked(arguments.output):
+            bids.start(arguments.output)
     worklist = Worklist(arguments.output, cases)
-    items = {item.case.name: item for item in worklist.items}
+    for remark in worklist.remarks:
+        print(remark)
+    items = {item.case.key: item for item in worklist.items}
     jobs = (Job(item.case, item.case.settings(settings), worklist.out, arguments.overwrite) for item in worklist.items)
     if arguments.scheduler:
         ended = batch.run_on_cluster(jobs, arguments.scheduler)
@@ -101,16 +108,16 @@ def main(arguments: argparse.Namespace) -> int:
     outcomes: Counter[str] = Counter()
     # The bar goes to standard output, so that standard error holds failures alone.
     for job in tqdm(ended, total=len(items), unit="case", file=sys.stdout, disable=len(items) == 1):
-        item = items[job.case.name]
-        item.error = job.error
+        item = items[job.case.key]
+        item.case, item.error = job.case, job.error
         outcomes[job.outcome] += 1
         if job.error:
             tqdm.write(job.error, file=sys.stderr)
         elif job.outcome == WRITTEN and (record := read_record(worklist.out / job.case.name)):
-            tqdm.write(" ".join([f"{job.case.name}: {record['status']}.", *record["flags"], *record["notes"]]))
+            tqdm.write(" ".join([f"{job.case.name}: {record.status}.", *record.flags, *record.notes]))
     store.tidy(worklist.out)
     worklist.save_failures()
-    export(summary, worklist.as_on_disk())
+    summarise(arguments.output)
     hint = " (--overwrite redoes reviewed cases)" if outcomes[PROTECTED] else ""
     print(f"{', '.join(f'{count} {name}' for name, count in outcomes.items())}{hint}; see {arguments.output}")
     return 0 if complete and not any(item.error for item in items.values()) else 1

@@ -1,7 +1,9 @@
 """Running dcm2niix, which sorts and decodes every vendor's DICOM, and Philips's PAR/REC."""
 
+import errno
 import json
 import re
+import shutil
 import subprocess
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -12,12 +14,14 @@ import numpy as np
 
 from BrainPrepLib import scratch
 from BrainPrepLib.errors import InputError
+from BrainPrepLib.formats.dicom_codecs import decode
 from BrainPrepLib.formats.dicom_files import Source, lay_out
 from BrainPrepLib.formats.nifti import read_with_nibabel
 from BrainPrepLib.imaging.phase import with_imaginary, with_phase
 from BrainPrepLib.imaging.scan import Scan
 
 _PARTS = {"PHASE": "phase", "REAL": "real", "IMAGINARY": "imaginary"}
+_LEAST_FREE_BYTES = 1 << 16
 _COMPUTED = {"FIELDMAPHZ", "ADC", "FA", "TRACEW"}
 # No user's defaults, no cropping or turning, no comment, no compression, and names that hold no tag's text.
 _OPTIONS = ("-g", "i", "-x", "i", "-c", "", "-z", "n", "-f", "image")
@@ -83,6 +87,7 @@ def converted(sources: Sequence[Source], *, only_list: bool = False, merge: bool
             inputs /= "scan.PAR"
         else:
             lay_out(sources, inputs)
+            decode(inputs)
             if merge:
                 _make_one_study(inputs)
         # What it prints can quote tags, so it is searched and never shown.
@@ -93,6 +98,8 @@ def converted(sources: Sequence[Source], *, only_list: bool = False, merge: bool
             check=False,
             creationflags=getattr(subprocess, "CREATE_NO_WINDOW", 0),
         )
+        if shutil.disk_usage(folder).free < _LEAST_FREE_BYTES:
+            raise OSError(errno.ENOSPC, "No space left on device")
         text = (said.stdout + said.stderr).decode(errors="replace")
         uneven = "Interslice distance varies" in text
         # It cannot even out unsigned voxels, and then stops between making the image and its sidecar.

@@ -1,5 +1,6 @@
 """DICOM and PAR/REC scans. Only pixels and geometry are kept, so no identifier can reach an output."""
 
+import re
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -8,12 +9,12 @@ import numpy as np
 
 from BrainPrepLib.errors import InputError
 from BrainPrepLib.formats.dcm2niix import converted
-from BrainPrepLib.formats.dicom_files import Source, is_zip
+from BrainPrepLib.formats.dicom_files import Source, damaged_beside, is_zip
 from BrainPrepLib.formats.dicom_series import Series, find_series
-from BrainPrepLib.imaging.geometry import RAS_TO_LPS, Array, affine
+from BrainPrepLib.imaging.geometry import RAS_TO_LPS, Array, affine, transform_points
 from BrainPrepLib.imaging.phase import with_phase
 from BrainPrepLib.imaging.resample import along_axis
-from BrainPrepLib.imaging.scan import TAKEN_AS_EVEN, Scan, check_size
+from BrainPrepLib.imaging.scan import TAKEN_AS_EVEN, Scan, check_size, make_scan
 from BrainPrepLib.imaging.volume import Volume
 
 _SAME_PLACE_MM = 0.01
@@ -62,7 +63,9 @@ def read_dicom(path: Path, selection: Selection) -> Scan:
     scan = _read_series(series, selection.image)
     if series.phase is not None and scan.frames is None:
         scan = with_phase(scan, _read_series(series.phase, 0).volume)
-    return replace(scan, modality=series.first.modality)
+    if damaged := damaged_beside(series.sources):
+        scan = scan.flagged(f"{damaged} file(s) beside this series are empty or damaged, so slices may be missing.")
+    return replace(scan, modality=series.first.modality, file_count=len(series.headers))
 
 
 def par_rec_sources(path: Path) -> list[Source]:
@@ -76,24 +79,55 @@ def par_rec_sources(path: Path) -> list[Source]:
 
 def read_par_rec(path: Path, selection: Selection) -> Scan:
     with converted(par_rec_sources(path)) as found:
-        return found.read(selection.image, evened=True)
+        if len(found.scans) == 1:
+            return found.read(selection.image, evened=True)
+        with converted(par_rec_sources(path), only_list=True) as listed:
+            if len(listed.scans) == len(found.scans):
+                return found.read(selection.image, evened=True)
+            echo = listed.scans[min(selection.image, len(listed.scans) - 1)].echo
+        # Dynamics whose scales differ come out as a file each.
+        parts = [found.read(n, evened=True) for n, image in enumerate(found.scans) if image.echo == echo]
+    if not all(part.frames is None and part.volume.grid.matches(parts[0].volume.grid) for part in parts):
+        raise InputError("its images do not make one series; convert it to NIfTI, and choose one")
+    series = make_scan(np.stack([part.volume.data for part in parts], axis=3), parts[0].volume.voxel_to_world)
+    return replace(series, frame_seconds=_repetition_seconds(path))
+
+
+def _repetition_seconds(path: Path) -> float:
+    found = re.search(rb"Repetition time \[ms(?:ec)?\]\s*:\s*([\d.]+)", par_rec_sources(path)[0].path.read_bytes())
+    return float(found[1]) / 1000 if found else 0.0
 
 
 def _read_series(series: Series, image: int) -> Scan:
     first = series.first
     check_size((*first.shape, sum(header.frames for header in series.main)))
     with converted(series.sources, merge=len({header.study for header in series.headers}) > 1) as found:
-        scan = found.read(image, evened=not series.is_stack)
+        scan = found.read(image, evened=False)
+        stack = series if series.is_stack else _irregular_frames(series, scan)
+        if stack is None and found.is_evened:
+            scan = found.read(image, evened=True)
         others = len(found.scans) - 1 if first.frames == 1 else 0
         computed = sum(each.part == "computed" for each in found.images if each not in found.scans)
         uneven = _UNEVEN.format("") if found.is_evened else TAKEN_AS_EVEN
     if computed:
         scan = scan.noted(f"The series also holds {computed} computed map(s), which were passed over.")
-    if first.orientation is not None:
-        scan = _in_dicom_order(scan, np.reshape(first.orientation, (2, 3)))
-    if series.is_stack:
-        return _placed_by_headers(scan, series, split=bool(others))
+    if (orientation := (stack or series).first.orientation) is not None:
+        scan = _in_dicom_order(scan, np.reshape(orientation, (2, 3)))
+    if stack is not None:
+        return _placed_by_headers(scan, stack, split=bool(others))
     return scan.flagged(uneven) if found.uneven else scan
+
+
+def _irregular_frames(series: Series, scan: Scan) -> Series | None:
+    """An enhanced series as a stack, if its frames are not where dcm2niix has put them."""
+    if (stack := series.frame_by_frame()) is None:
+        return None
+    places = np.array([header.position for header in stack.main])
+    voxels = transform_points(scan.volume.grid.world_to_voxel @ RAS_TO_LPS, places)
+    # Each is a corner of its slice: on the lattice, at one place in the plane, and within the grid.
+    inside = ((voxels > -0.5) & (voxels < np.array(scan.volume.grid.shape) - 0.5)).all()
+    regular = inside and np.abs(voxels - np.rint(voxels)).max() < 0.1 and np.sort(np.ptp(voxels, axis=0))[1] < 0.1
+    return None if regular else stack
 
 
 def _changed(scan: Scan, change: Callable[[Array], Array], voxel_to_world: Array) -> Scan:

@@ -3,12 +3,13 @@
 import functools
 import gzip
 import hashlib
+import re
 import warnings
 import zipfile
 import zlib
 from collections.abc import Iterator, Sequence
-from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass
+from contextlib import ExitStack, contextmanager, suppress
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import IO, Any, cast
 
@@ -123,12 +124,7 @@ def headers_in(place: Path) -> list[Header]:
 @functools.lru_cache(maxsize=8)
 def _headers_in(place: Path, stamp: str) -> list[Header]:
     """Kept, since each of a folder's many series would otherwise read the headers of all."""
-    if is_zip(place):
-        with _archive(place) as archive:
-            names = [name for name in sorted(archive.namelist()) if not name.endswith("/")]
-        sources = [Source(place, name) for name in names if not Path(name).name.startswith(".")]
-    else:
-        sources = [Source(path) for path in sorted(place.iterdir()) if not path.name.startswith(".") and is_dicom(path)]
+    sources = [source for source in _files_in(place) if source.member or is_dicom(source.path)]
     found = []
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # they quote the values of tags
@@ -142,6 +138,65 @@ def _headers_in(place: Path, stamp: str) -> list[Header]:
             except Exception:  # a report, an index or a damaged file; a lost slice is noticed later
                 continue
     return found
+
+
+def damaged_beside(sources: Sequence[Source]) -> int:
+    """How many files that are named like these, in the same place, are empty or cut off before their pixels."""
+
+    def pattern(source: Source) -> tuple[Path, str]:
+        path = source.path / source.member
+        return path.parent, re.sub(r"\d+", "0", path.name)
+
+    patterns, count = set(map(pattern, sources)), 0
+    for place in {source.path if source.member else source.path.parent for source in sources}:
+        whole = {header.source for header in headers_in(place)}
+        others = [each for each in _files_in(place) if each not in whole and pattern(each) in patterns]
+        count += sum(not _is_other_dicom(file) for _, file in opened(others))
+    return count
+
+
+def _is_other_dicom(file: IO[bytes]) -> bool:
+    """A report, say, which has no pixels."""
+    import pydicom
+
+    with suppress(Exception), warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        return not re.search(
+            r"Image Storage$", pydicom.dcmread(file, specific_tags=[]).file_meta.MediaStorageSOPClassUID.name
+        )
+    return False
+
+
+def _files_in(place: Path) -> list[Source]:
+    if not is_zip(place):
+        return [Source(path) for path in sorted(place.iterdir()) if not path.name.startswith(".") and path.is_file()]
+    with _archive(place) as archive:
+        names = [name for name in sorted(archive.namelist()) if not name.endswith("/")]
+    return [Source(place, name) for name in names if not Path(name).name.startswith(".")]
+
+
+def frame_headers(header: Header) -> list[Header]:
+    """One for each frame of an enhanced file, with that frame's own place. None if the file does not give them."""
+    import pydicom
+
+    def given(frame: Any, group: str, name: str) -> tuple[float, ...]:
+        holder = frame if group in frame else tags.SharedFunctionalGroupsSequence[0]
+        return tuple(map(float, holder[group][0][name].value))
+
+    with suppress(AttributeError, LookupError, TypeError, ValueError), warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        (tags,) = [pydicom.dcmread(file, stop_before_pixels=True, force=True) for _, file in opened([header.source])]
+        return [
+            replace(
+                header,
+                frames=1,
+                position=given(frame, "PlanePositionSequence", "ImagePositionPatient"),
+                orientation=given(frame, "PlaneOrientationSequence", "ImageOrientationPatient"),
+                pixel_spacing=given(frame, "PixelMeasuresSequence", "PixelSpacing"),
+            )
+            for frame in tags.PerFrameFunctionalGroupsSequence
+        ]
+    return []
 
 
 def _digest(*values: object) -> str:

@@ -9,9 +9,10 @@ from pathlib import Path
 
 import numpy as np
 
-from BrainPrepLib.formats.dicom_files import Header, Source, headers_in
+from BrainPrepLib.formats.dicom_files import Header, Source, frame_headers, headers_in
 
 _MIN_SLICES = 4
+_MOST_FRAMES_PARSED = 4000  # a thousand take half a second
 _LOCALISER_SLICES = 15  # at most, in each of its planes
 _LOCALISER_NAME = re.compile(r"locali[sz]er|scout|survey|3.?pl(ane)?.?loc", re.IGNORECASE)
 
@@ -57,6 +58,11 @@ class Series:
         """Whether each file is one slice, and says where it lies."""
         placed = all(h.frames == 1 and h.position and h.orientation and h.pixel_spacing for h in self.main)
         return placed and not self._is_tiled
+
+    def frame_by_frame(self) -> "Series | None":
+        """An enhanced series as the stack of its first file's frames, if they lie in one plane."""
+        frames = frame_headers(self.first) if 1 < self.first.frames <= _MOST_FRAMES_PARSED else []
+        return Series(tuple(frames)) if frames and len(_by_plane(frames)) == 1 else None
 
     @property
     def _is_tiled(self) -> bool:

@@ -1,7 +1,10 @@
 """Reading any supported file, with one clear error for whatever is wrong with it."""
 
+import errno
+import os
+import tempfile
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from BrainPrepLib.errors import InputError
@@ -41,8 +44,12 @@ def split_extension(name: str) -> tuple[str, str]:
 def reading(path: Path) -> Iterator[None]:
     """Turn whatever a library raises for a bad file into an `InputError` that names the file."""
     try:
-        if not path.exists():
+        if not os.path.exists(path) and not _is_placeholder(path):
+            with suppress(FileNotFoundError, NotADirectoryError):
+                os.stat(path)  # a folder that may not be read says so
             raise InputError("no such file; check the path")
+        if _is_placeholder(path):
+            raise InputError("its content has not been fetched; run `datalad get`, `git annex get` or `git lfs pull`")
         yield
     except MemoryError:
         raise
@@ -55,7 +62,20 @@ def reading(path: Path) -> Iterator[None]:
     except ImportError as error:
         raise InputError(f"{path}: reading it needs the package {error.name}; install that") from error
     except Exception as error:  # each library has its own, and their text may quote patient data
-        raise InputError(f"{path}: truncated, corrupt, or not what its name says; copy or export it again") from error
+        cause = "truncated, corrupt, or not what its name says; copy or export it again"
+        if isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT):
+            cause = f"the temporary folder {tempfile.gettempdir()} is full; free some space, or set TMPDIR"
+        elif isinstance(error, OSError) and error.errno in (errno.EIO, errno.ESTALE, errno.ETIMEDOUT):
+            cause = f"its disk or network share failed ({os.strerror(error.errno).lower()}); try again"
+        raise InputError(f"{path}: {cause}") from error
+
+
+def _is_placeholder(path: Path) -> bool:
+    """What git-annex, and so DataLad, or Git LFS leaves in place of a file."""
+    if not os.path.exists(path):
+        return os.path.islink(path) and "annex/objects" in Path(os.readlink(path)).as_posix()
+    small = path.is_file() and path.stat().st_size < 1024
+    return small and path.read_bytes().startswith((b"/annex/objects/", b"version https://git-lfs"))
 
 
 def _holds_dicom(path: Path) -> bool:

@@ -12,11 +12,25 @@ import numpy as np
 from BrainPrepLib import scratch
 from BrainPrepLib.errors import InputError
 from BrainPrepLib.formats.nifti import nifti_image
-from BrainPrepLib.imaging.geometry import RAS_TO_LPS, Array
-from BrainPrepLib.imaging.scan import Scan, check_size, make_scan
+from BrainPrepLib.imaging.geometry import RAS_TO_LPS, Array, affine
+from BrainPrepLib.imaging.scan import NO_ORIENTATION, Scan, check_size, make_scan
 from BrainPrepLib.imaging.volume import Grid, Volume
 
 READERS = {".nrrd": "NrrdImageIO", ".nhdr": "NrrdImageIO", ".mha": "MetaImageIO", ".mhd": "MetaImageIO"}
+_MM_PER_UNIT = {
+    "": 1,
+    "mm": 1,
+    "millimet": 1,
+    "cm": 10,
+    "centimet": 10,
+    "m": 1000,
+    "met": 1000,
+    "nm": 1e-6,
+    "nanomet": 1e-6,
+}
+_MM_PER_UNIT |= dict.fromkeys(("um", "µm", "μm", "micron", "micromet"), 1e-3)
+_ANATOMICAL_SPACE = r"(?mi)^space: *(right-|left-|RAS|LAS|LPS)"
+_META_DIRECTIONS = r"(?m)^(TransformMatrix|Orientation|Rotation) *="
 
 
 def data_file(header: Path) -> list[Path]:
@@ -26,7 +40,48 @@ def data_file(header: Path) -> list[Path]:
     return [header.parent / named[1].decode(errors="replace")] if named else []
 
 
+def _header_text(path: Path) -> str:
+    with path.open("rb") as file:
+        return re.split(r"\r?\n\r?\n|ElementDataFile", file.read(1 << 20).decode(errors="replace"), maxsplit=1)[0]
+
+
 def read_with_itk(path: Path) -> Scan:
+    image, header = _image(path), _header_text(path)
+    scan = scan_of_itk_image(image, layered=image.HasMetaDataKey("Segment0_ID"))
+    scan = replace(scan, volume=scan.volume.moved(_to_millimetres(header)))
+    is_nrrd = READERS[path.suffix.lower()] == "NrrdImageIO"
+    return (
+        scan if re.search(_ANATOMICAL_SPACE if is_nrrd else _META_DIRECTIONS, header) else scan.flagged(NO_ORIENTATION)
+    )
+
+
+def _to_millimetres(header: str) -> Array:
+    """ITK takes no notice of a NRRD file's units."""
+    line = re.search(r"(?mi)^space ?units: *(.*)", header) or re.search(r"(?mi)^units: *(.*)", header)
+    units = re.findall(r'"([^"]*)"', line[1])[:3] if line else []
+    scales = [_MM_PER_UNIT.get(re.sub(r"(er|re)?s?$", "", unit.strip().lower())) for unit in units]
+    if None in scales:
+        raise InputError(f"its unit of length, {units[scales.index(None)]!r}, is not known; save it in millimetres")
+    return affine(np.array([*scales, 1, 1, 1][:3], float))
+
+
+def read_segments(path: Path) -> list[tuple[str, Volume]]:
+    """Each segment of a Slicer segmentation, with its name. None for any other image."""
+    import SimpleITK as sitk
+
+    if "Segment0_ID" not in (header := _header_text(path)):
+        return []
+    image = _image(path)
+    fields = {key: image.GetMetaData(key) for key in image.GetMetaDataKeys()}
+    layers = sitk.GetArrayFromImage(image).reshape(*image.GetSize()[::-1], -1).T
+    voxel_to_world, segments = _to_millimetres(header) @ _voxel_to_world(image), []
+    for n in range(sum(bool(re.fullmatch(r"Segment\d+_ID", key)) for key in fields)):
+        layer, value = int(fields.get(f"Segment{n}_Layer", n)), int(fields.get(f"Segment{n}_LabelValue", 1))
+        segments.append((fields.get(f"Segment{n}_Name", str(n)), Volume(layers[layer] == value, voxel_to_world)))
+    return segments
+
+
+def _image(path: Path) -> Any:
     try:
         return _read(path)
     except RuntimeError:
@@ -43,7 +98,7 @@ def read_with_itk(path: Path) -> Scan:
         return _read(header)
 
 
-def _read(path: Path) -> Scan:
+def _read(path: Path) -> Any:
     import SimpleITK as sitk  # a fifth of a second, which NIfTI users need not pay
 
     reader = sitk.ImageFileReader()
@@ -55,7 +110,7 @@ def _read(path: Path) -> Scan:
     is_segmentation = reader.HasMetaDataKey("Segment0_ID")
     if components in (3, 4) and reader.GetPixelID() == sitk.sitkVectorUInt8 and not is_segmentation:
         raise InputError("this is a colour (RGB) image; export the scan as grey values")
-    return scan_of_itk_image(reader.Execute(), layered=is_segmentation)
+    return reader.Execute()
 
 
 def scan_of_itk_image(image: Any, *, layered: bool = False) -> Scan:

@@ -1,6 +1,7 @@
 """The formats that nibabel reads, and writing NIfTI."""
 
 import gzip
+import itertools
 import logging
 import math
 import os
@@ -14,9 +15,10 @@ from typing import Any
 import numpy as np
 
 from BrainPrepLib.errors import InputError
+from BrainPrepLib.imaging.frames import Frames
 from BrainPrepLib.imaging.geometry import Array, affine
-from BrainPrepLib.imaging.scan import Scan, check_size, make_scan
-from BrainPrepLib.imaging.volume import Patch, Volume
+from BrainPrepLib.imaging.scan import NO_ORIENTATION, Scan, check_size, make_scan
+from BrainPrepLib.imaging.volume import Grid, Patch, Volume
 
 try:
     from isal import igzip as _gzip  # five times faster, where there is a wheel
@@ -112,7 +114,7 @@ def placed_by_nifti(data: Array, header: Any) -> Scan:
     if has_sform and has_qform and not np.allclose(_qform(header), stored, atol=0.05 / scale):
         scan = scan.noted("The header's qform and sform disagree; the sform was used, and outputs carry both.")
     if not has_sform and not has_qform:
-        scan = scan.flagged("The header gives no orientation, so left and right may be swapped.")
+        scan = scan.flagged(NO_ORIENTATION)
     return scan
 
 
@@ -144,17 +146,72 @@ def nifti_image(volume: Volume, geometry: Mapping[str, Any] | None = None, frame
 
 
 def write_nifti(
-    path: Path, volume: Volume | Patch, geometry: Mapping[str, Any] | None = None, frame_seconds: float = 0.0
+    path: Path, image: Volume | Patch | Frames, geometry: Mapping[str, Any] | None = None, frame_seconds: float = 0.0
 ) -> None:
-    """Write a `nifti_image` as `.nii.gz`, slice by slice, so that a patch is never made whole."""
-    patch = volume if isinstance(volume, Patch) else Patch.filling(volume)
-    outline = np.broadcast_to(np.zeros((), patch.data.dtype), patch.grid.shape + patch.data.shape[3:])
-    header = nifti_image(Volume(outline, patch.grid.voxel_to_world), geometry, frame_seconds).header
+    """Write a `nifti_image`, slice by slice, so that neither a patch nor a series is ever made whole."""
+    frames = (
+        image.each()
+        if isinstance(image, Frames)
+        else iter([Patch.filling(image) if isinstance(image, Volume) else image])
+    )
+    first, count = next(frames), (image.count,) if isinstance(image, Frames) else ()
+    outline = np.broadcast_to(np.zeros((), first.data.dtype), first.grid.shape + count)
+    header = nifti_image(Volume(outline, first.grid.voxel_to_world), geometry, frame_seconds).header
     header.set_slope_inter(1, 0)
     with path.open("wb") as file:
-        with _gzip.GzipFile(filename="", fileobj=file, mode="wb", compresslevel=1, mtime=0) as stream:
+        with ExitStack() as stack:
+            stream: Any = file
+            if path.suffix.lower() == ".gz":
+                stream = stack.enter_context(_gzip.GzipFile("", "wb", 1, file, mtime=0))
             header.write_to(stream)
-            for plane in patch.planes(header.get_data_dtype()):
-                stream.write(plane.T.data.cast("B"))
+            for frame in itertools.chain([first], frames):
+                for plane in frame.planes(header.get_data_dtype()):
+                    stream.write(plane.T.data.cast("B"))
         file.flush()
         os.fsync(file.fileno())
+
+
+def placed_header(path: Path) -> tuple[Scan, Grid, int]:
+    """Without reading the voxels: a stand-in with the header's geometry, the true grid, and the number of frames."""
+    import nibabel as nib
+
+    with _quietly():
+        image: Any = nib.load(path)
+        shape, count = tuple(image.shape[:3]), math.prod(image.shape[3:])
+        stand_in = placed_by_nifti(np.zeros((max(shape), 1, 1, min(count, 2)), np.uint8), image.header)
+    return stand_in, Grid((*shape, 1, 1)[:3], stand_in.volume.voxel_to_world), count
+
+
+def read_frames(path: Path) -> Frames:
+    """A NIfTI series of any length, which is read when its frames are asked for."""
+    import nibabel as nib
+
+    (_, grid, count), written = placed_header(path), path.stat().st_mtime_ns
+
+    def each() -> Iterator[Patch]:
+        if path.stat().st_mtime_ns != written:
+            raise InputError(f"{path}: it has changed since it was opened; open it again")
+        image: Any = nib.load(path, keep_file_open=True, mmap=False)
+        for number in range(count):
+            data = np.asarray(image.dataobj[..., number], np.float32).reshape(grid.shape)
+            yield Patch.filling(Volume(data, grid.voxel_to_world))
+
+    return Frames(grid, count, each)
+
+
+def is_whole(path: Path) -> bool:
+    """Whether a gzipped file can be unpacked to its end."""
+    try:
+        with _gzip.open(path, "rb") as stream:
+            while stream.read(_BLOCK):
+                pass
+            return bool(stream.tell())
+    except Exception:  # each implementation has its own
+        return False
+
+
+def standard_geometry(grid: Grid, code: int) -> dict[str, Any]:
+    """The header fields of a grid in millimetres, with NIfTI's code for its space in both forms."""
+    header = nifti_image(Volume(np.zeros((1, 1, 1), np.uint8), grid.voxel_to_world)).header
+    header["qform_code"] = header["sform_code"] = code
+    return {name: np.array(header[name]) for name in _GEOMETRY_FIELDS}

@@ -1,5 +1,6 @@
 """Finding the scans in a folder, a zip or a DICOMDIR."""
 
+import json
 import os
 import re
 from collections import defaultdict
@@ -18,10 +19,12 @@ from BrainPrepLib.formats.dicom_series import Series, find_series
 from BrainPrepLib.formats.files import IMAGE_EXTENSIONS, RAW_EXTENSIONS, reading, split_extension
 
 RESULT_FILE = "result.json"
-_PICTURE = "qa.png"
+_OF_A_RESULT = ("qa.png", "mask.nii.gz", "brain.nii.gz")
+DESCRIPTION = "dataset_description.json"
 Remark = Callable[[str], object]
 _MASK_NAME = re.compile(r"(^|[_.+-])(mask|brainmask|labels?|seg|dseg|aseg|probseg)$", re.IGNORECASE)
 _BIDS_SCANS = re.compile(r"_(T1w|T2w|FLAIR|PDw|T2starw|UNIT1|PDT2|inplaneT1|inplaneT2)$")
+_PUBLISHED = re.compile(r"sub-.*_desc-(preproc|brain|lesion|multiplier)[a-zA-Z0-9]*_\w+$|template-[0-9a-f]{12}$")
 _NEVER_DICOM = (".json", ".csv", ".tsv", ".txt", ".png", ".html", ".bval", ".bvec", ".tfm", ".sqlite")
 
 
@@ -37,30 +40,47 @@ class Found:
 
 
 def is_bids(folder: Path) -> bool:
-    return (folder / "dataset_description.json").is_file()
+    return os.path.isfile(folder / DESCRIPTION)
 
 
-def find_scans(source: Path, *, raw: bool = False, remark: Remark = lambda text: None) -> list[Found]:
+def is_our_data_set(folder: Path) -> bool:
+    """Whether BrainPrep writes BIDS derivatives here."""
+    with suppress(OSError, ValueError, LookupError, TypeError):
+        return bool(json.loads((folder / DESCRIPTION).read_bytes())["GeneratedBy"][0]["Name"] == "BrainPrep")
+    return False
+
+
+def find_scans(
+    source: Path, *, raw: bool = False, remark: Remark = lambda text: None, output: Path | None = None
+) -> list[Found]:
     """Every scan below a folder or a DICOMDIR, or in a zip, sorted. `remark` is told what was passed over.
 
     Masks (by their names), hidden files and BrainPrep's results are passed over in silence. Of a BIDS data
-    set, the subjects' anatomical scans are taken. `raw` adds k-space files.
+    set, the subjects' anatomical scans are taken. `raw` adds k-space files. `output` is where results will go.
     """
     root = source.parent if dicom.is_index(source) else source
     extensions = (*IMAGE_EXTENSIONS, *RAW_EXTENSIONS) if raw else IMAGE_EXTENSIONS
     places = [source] if is_zip(source) else []
-    found = [] if places else list(_walk(root, extensions, places, bids=is_bids(root)))
+    bids = is_bids(root) and not (output is not None and is_our_data_set(root) and output.resolve() == root.resolve())
+    found = [] if places else list(_walk(root, extensions, places, bids=bids))
     if dicom.is_index(source):
         found = []
     found += _dicom_scans(_series_in(places, remark, strict=is_zip(source)), remark)
-    if is_bids(root):
-        served = {each.path.relative_to(root).parts[0] for each in found}
-        for subject in sorted(path.name for path in root.glob("sub-*") if path.is_dir() and path.name not in served):
-            remark(f"{subject} has no anatomical scan, and was passed over; name its files to process them.")
+    if bids:
+        served = {folder for each in found for folder in each.path.parents}
+        for subject in sorted(filter(Path.is_dir, root.glob("sub-*"))):
+            for folder in sorted(filter(Path.is_dir, subject.glob("ses-*"))) or [subject]:
+                if folder not in served:
+                    remark(f"{folder.relative_to(root)} {_unserved(folder)}; name its files to process them.")
     if not found:
         wanted = "a zip of DICOM files" if is_zip(source) else "a folder of NIfTI, DICOM or similar files"
         raise InputError(f"{source}: no scans were found in it; choose {wanted}")
     return sorted(found, key=lambda each: each.path.parts[:-1])
+
+
+def _unserved(folder: Path) -> str:
+    kinds = sorted({split_extension(path.name)[0].rpartition("_")[2] for path in folder.glob("*/*.nii*")})
+    return f"has {'only ' + ', '.join(kinds) if kinds else 'no scan'}, and was passed over"
 
 
 def find_images(folder: Path) -> list[Path]:
@@ -133,16 +153,17 @@ def _dicom_scans(every: Sequence[Series], remark: Remark) -> Iterator[Found]:
 def _walk(root: Path, extensions: tuple[str, ...], places: list[Path], *, bids: bool) -> Iterator[Found]:
     """Image files and Bruker scans. Zips, and folders that hold DICOM files, are added to `places`."""
     visited, waiting = set(), [root]
+    ours: list[Path] = []
     while waiting:
         here = waiting.pop()
         try:
             status, (children, names) = os.stat(here), _contents(here)
         except OSError:
             continue
-        if (RESULT_FILE in names and _PICTURE in names) or (
-            status.st_ino and (status.st_dev, status.st_ino) in visited
-        ):
+        is_result = RESULT_FILE in names and any(name in names for name in _OF_A_RESULT)
+        if is_result or (status.st_ino and (status.st_dev, status.st_ino) in visited):
             continue
+        ours += [here] if DESCRIPTION in names and not bids and is_our_data_set(here) else []
         visited.add((status.st_dev, status.st_ino))
         if "acqp" in names and is_bruker_scan(here):
             yield Found(here)
@@ -157,6 +178,8 @@ def _walk(root: Path, extensions: tuple[str, ...], places: list[Path], *, bids: 
         for name in sorted(names):
             stem, extension = split_extension(name)
             if name.startswith(".") or _is_half_of_pair(stem.lower(), extension, lower):
+                continue
+            if ours and _PUBLISHED.match(stem) and any(map(here.is_relative_to, ours)):
                 continue
             if extension not in extensions or (extension == ".img" and is_dicom(here / name)):
                 others.append(name)
@@ -180,7 +203,7 @@ def _contents(folder: Path) -> tuple[list[str], list[str]]:
 
 
 def _is_result(folder: str) -> bool:
-    return os.access(f"{folder}/{RESULT_FILE}", os.F_OK) and os.access(f"{folder}/{_PICTURE}", os.F_OK)
+    return os.access(f"{folder}/{RESULT_FILE}", os.F_OK) and os.access(f"{folder}/{_OF_A_RESULT[0]}", os.F_OK)
 
 
 def _is_half_of_pair(stem: str, extension: str, names: set[str]) -> bool:

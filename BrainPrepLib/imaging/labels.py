@@ -79,11 +79,7 @@ def numbering_of(labels: Array) -> Numbering | None:
 
 
 def brain_mask(reference: Volume) -> Volume:
-    """The brain that a mask or label map describes.
-
-    A known atlas gives its tissue closed by a 5 mm ball with holes filled. A map of
-    probabilities gives what is above one half, anything else what is not zero.
-    """
+    """The brain of a mask or label map. A known atlas gives its tissue closed by a 5 mm ball, with holes filled."""
     labels = as_labels(reference).data
     if not labels.any():
         raise InputError("the reference mask is empty; choose another")

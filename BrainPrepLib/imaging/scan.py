@@ -10,10 +10,13 @@ import numpy as np
 
 from BrainPrepLib.errors import InputError
 from BrainPrepLib.imaging.geometry import Array, principal_scales
-from BrainPrepLib.imaging.volume import Patch, Volume
+from BrainPrepLib.imaging.volume import Grid, Patch, Volume
 
 MAX_VOXELS = 1024**3  # a whole head at 0.25 mm
 TAKEN_AS_EVEN = "Slices are missing or unevenly spaced, and were taken as even: sizes are wrong."
+NO_ORIENTATION = "The header gives no orientation, so left and right may be swapped."
+_WIDEST_MM = 2500
+_FEWEST_GREYS = 8
 _SAFE_EXPONENT = 30  # beyond it, a field of 110 / value would leave float32's range
 
 
@@ -57,6 +60,8 @@ class Scan:
     """Disease that the user has drawn: 0 and 1 on the grid of `volume`, and never empty."""
     modality: str = ""
     """As DICOM names it, if the file says."""
+    file_count: int = 0
+    """Of a DICOM series."""
 
     def flagged(self, *flags: str) -> "Scan":
         return replace(self, flags=self.flags + flags)
@@ -80,6 +85,14 @@ def check_affine(voxel_to_world: Array) -> None:
         if scales[-1] > 1e-5 * scales[0]:
             return
     raise InputError("the affine is singular or not finite, so the voxels have no size or direction; mend the header")
+
+
+def check_extent(grid: Grid, most_mm: float = _WIDEST_MM) -> None:
+    """Refuse a grid that would fill the memory once it is resampled."""
+    if (extent := float((grid.spacing * grid.shape).max())) > most_mm:
+        raise InputError(
+            f"its header makes it {extent:.0f} mm across, which no head is; mend the voxel size or its unit"
+        )
 
 
 def make_scan(data: Array, voxel_to_world: Array) -> Scan:
@@ -133,8 +146,13 @@ def check_is_image(scan: Scan, *, min_slices: int) -> None:
     if shortest < min_slices or middle < 8:
         extent = " x ".join(map(str, data.shape))
         raise InputError(f"the image is a single slice or a thin strip ({extent}); this method needs a 3D scan")
-    if _looks_like_labels(data):
+    if _looks_like_labels(data) or _has_few_values(data):
         raise InputError("the volume looks like a mask or label map, not a scan; choose the MRI that it belongs to")
+
+
+def _has_few_values(data: Array) -> bool:
+    """As a lesion's mask has, wherever in the volume it lies."""
+    return all(len(np.unique(part)) < _FEWEST_GREYS for part in (data[::5, ::5, ::2], data))
 
 
 def _looks_like_labels(data: Array) -> bool:

@@ -98,6 +98,13 @@ class Grid:
         shape = tuple(-(-n // factor) for n in self.shape)
         return Grid(shape, self.voxel_to_world @ affine(factor, (factor - 1) / 2))
 
+    def respaced(self, spacing: ArrayLike) -> "Grid":
+        """The same field of view, about the same centre, in voxels of this size."""
+        steps = np.asarray(spacing) / self.spacing
+        shape = np.maximum(np.ceil(np.array(self.shape) / steps - 1e-3), 1)
+        corner = (np.array(self.shape) - 1 - steps * (shape - 1)) / 2
+        return Grid(tuple(int(n) for n in shape), self.voxel_to_world @ affine(steps, corner))
+
     def box_around(self, other: "Grid") -> Box:
         """The smallest box of this grid that holds all of `other` that it can; never empty."""
         corners = list(itertools.product(*[(-0.5, n - 0.5) for n in other.shape]))
@@ -153,7 +160,7 @@ class Volume:
 class Patch:
     """An image on `grid` that is zero outside `box`. A brain fills a quarter of its scan.
 
-    `data` holds the box alone, with a fourth axis for the frames of a series.
+    `data` holds the box alone.
     """
 
     grid: Grid
@@ -162,7 +169,7 @@ class Patch:
 
     @classmethod
     def of(cls, volume: Volume) -> "Patch":
-        box = bounding_box(volume.data if volume.data.ndim == 3 else np.asarray(volume.data.any(axis=3)), 1)
+        box = bounding_box(volume.data, 1)
         return cls(volume.grid, box, np.array(volume.data[box], order="F"))
 
     @classmethod
@@ -182,25 +189,22 @@ class Patch:
         return Patch(grid, self.box, self.data) if grid.shape == self.grid.shape else self
 
     def part(self) -> Volume:
-        """The box as a 3D volume of its own; for a series, the mean frame."""
-        data = self.data if self.data.ndim == 3 else self.data.mean(axis=3)
-        return Volume(data, self.grid.cropped(self.box).voxel_to_world)
+        """The box as a volume of its own."""
+        return Volume(self.data, self.grid.cropped(self.box).voxel_to_world)
 
     def whole(self) -> Volume:
-        data = np.zeros(self.grid.shape + self.data.shape[3:], self.data.dtype, order="F")
+        data = np.zeros(self.grid.shape, self.data.dtype, order="F")
         data[self.box] = self.data
         return Volume(data, self.grid.voxel_to_world)
 
     def planes(self, kind: DTypeLike) -> Iterator[Array]:
-        """The slices of `whole` along its third axis, frame after frame. Each is overwritten by the next."""
+        """The slices of `whole` along its third axis. Each is overwritten by the next."""
         empty, plane = (np.zeros(self.grid.shape[:2], kind, order="F") for _ in range(2))
         held = range(*self.box[2].indices(self.grid.shape[2]))
-        for frame in np.ndindex(self.data.shape[:2:-1]):
-            data = self.data.T[frame].T
-            for k in range(self.grid.shape[2]):
-                if k in held:
-                    plane[self.box[:2]] = data[:, :, k - held.start]
-                yield plane if k in held else empty
+        for k in range(self.grid.shape[2]):
+            if k in held:
+                plane[self.box[:2]] = self.data[:, :, k - held.start]
+            yield plane if k in held else empty
 
 
 def bounding_box(data: Array, margin: ArrayLike = 0) -> Box:

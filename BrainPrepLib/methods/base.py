@@ -11,7 +11,7 @@ import numpy as np
 import torch
 
 from BrainPrepLib.errors import InputError
-from BrainPrepLib.imaging.scan import Scan, check_is_image
+from BrainPrepLib.imaging.scan import Scan, check_extent, check_is_image
 from BrainPrepLib.imaging.volume import Patch, Volume
 from BrainPrepLib.methods import doubts, lesions
 from BrainPrepLib.methods.compose import Finding, compose, judge
@@ -67,6 +67,7 @@ class Logic(ABC):
     def analyse(self, scan: Scan, settings: Settings, progress: Progress = no_progress) -> Finding:
         started = time.perf_counter()
         check_is_image(scan, min_slices=settings.spec.min_slices)
+        check_extent(scan.volume.grid)
         extent = float((scan.volume.grid.spacing * scan.volume.grid.shape).max())
         if not settings.spec.rodent and settings.weights is None and extent < _SMALLEST_HUMAN_MM:
             raise InputError(

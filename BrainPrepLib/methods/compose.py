@@ -7,16 +7,20 @@ from typing import Any
 
 import numpy as np
 
+from BrainPrepLib.errors import InputError
+from BrainPrepLib.imaging.frames import Frames
 from BrainPrepLib.imaging.geometry import Array, transform_points
-from BrainPrepLib.imaging.scan import Scan, is_ct
+from BrainPrepLib.imaging.scan import MAX_VOXELS, Scan, is_ct
 from BrainPrepLib.imaging.volume import Grid, Patch, Volume
 from BrainPrepLib.methods import masks
 from BrainPrepLib.methods.result import Result, Stage
 from BrainPrepLib.methods.settings import Settings
 from BrainPrepLib.methods.tensors import enlarge, warp
 from BrainPrepLib.quality import conservation, flags, focal, ranking
+from BrainPrepLib.quality.values import value_flags
 
 _CT = "This is a CT scan, and BrainPrep is made for MRI; do not rely on this result."
+_LONG_SERIES = 100
 
 
 @dataclass(frozen=True)
@@ -26,8 +30,8 @@ class Registration:
     world_to_template: Array
     millimetres: float = 1.0
     """The true length of the template's unit."""
-    deform: Callable[[Volume], Volume] | None = None
-    """Resamples a scan onto the template's whole grid, for a registration that is more than its affine."""
+    deform: Callable[[Volume, Grid], Volume] | None = None
+    """Resamples a scan onto a grid in the template's space, for a registration that is more than its affine."""
     world_to_mni: Array | None = None
     """For naming places. A user's own template may lie any way."""
 
@@ -45,6 +49,8 @@ class Finding:
     stages: tuple[Stage, ...] = ()
     own_images: Callable[[Patch], dict[str, Patch]] | None = None
     """Given the final mask, images that add to or replace the usual ones."""
+    own_window: Callable[[Patch], Array] | None = None
+    """Given the final mask, what the scan is multiplied by in its place."""
     own_files: Callable[[Patch], Mapping[str, Callable[[Path], None]]] | None = None
     millimetres: float = 1.0
     """The true length of the scan's unit, for voxel sizes that were scaled up."""
@@ -72,10 +78,14 @@ def compose(finding: Finding, settings: Settings) -> Result:
     else:
         multiplier = enlarge(finding.gain, mask.grid.cropped(box)).data
     if stripping:
-        multiplier *= mask.data
-
-    brain = scan.volume.data[box] * multiplier if scan.frames is None else scan.frames[box] * multiplier[..., None]
-    images = {"mask": mask, "brain": Patch(mask.grid, box, brain)}
+        multiplier *= mask.data if finding.own_window is None else finding.own_window(mask)
+    brain = Patch(mask.grid, box, scan.volume.data[box] * multiplier)
+    images, frames = {"mask": mask, "brain": brain}, {}
+    if (series := scan.frames) is not None:
+        count = series.shape[3]
+        frames["brain"] = Frames(
+            mask.grid, count, lambda: (brain.with_data(series[(*box, t)] * multiplier) for t in range(count))
+        )
     if "normalise" in settings.options:
         images["field"] = Patch(mask.grid, box, multiplier)
     if scan.lesion is not None:
@@ -84,31 +94,58 @@ def compose(finding: Finding, settings: Settings) -> Result:
         images |= finding.own_images(mask)
     registration = finding.registration if settings.options.get("register", True) else None
     if registration is not None:
-        images["registered"] = _register(images["brain"], mask if stripping else None, registration)
+        grid = _registered_grid(finding, registration, settings)
+        register = _registering(mask if stripping else None, registration, grid)
+        images["registered"] = register(brain)
+        frames |= {"registered": frames["brain"].mapped(register, grid)} if frames else {}
     return Result(
         settings,
         images,
         None if registration is None else registration.world_to_template,
         template=None if registration is None else registration.template,
+        frames=frames,
     )
 
 
-def _register(brain: Patch, mask: Patch | None, registration: Registration) -> Patch:
-    grid = registration.template.grid
-    source = brain.grid.cropped(brain.box)
+def _is_long(scan: Scan) -> bool:
+    return scan.frames is not None and scan.frames.shape[3] > _LONG_SERIES
+
+
+def _registered_grid(finding: Finding, registration: Registration, settings: Settings) -> Grid:
+    wanted, grid = settings.options.get("voxel_size", "auto"), registration.template.grid
+    if wanted == "template" or (wanted == "auto" and not _is_long(finding.scan)):
+        return grid
+    if wanted in ("auto", "own"):
+        own = finding.scan.volume.grid
+        along = own.moved(grid.world_to_voxel @ registration.world_to_template).upright_axes
+        mm = np.array([float(f"{size:.2g}") for size in own.spacing[list(along)] * finding.millimetres])
+        spacing = mm / registration.millimetres
+        grid = grid.respaced(np.maximum(spacing, grid.spacing) if wanted == "auto" else spacing)
+    else:
+        grid = grid.respaced(float(wanted) / registration.millimetres)
+    if np.prod(grid.shape, dtype=float) > MAX_VOXELS / 4:
+        raise InputError(f"voxels of {grid.spacing.min():.2g} mm would fill the memory; give a larger --voxel-size")
+    return grid
+
+
+def _grid_notes(result: Result, scan: Scan) -> list[str]:
+    if "registered" not in result.images or not _is_long(scan) or result.settings.options["voxel_size"] != "auto":
+        return []
+    sizes = " x ".join(f"{size:.2g}" for size in result.images["registered"].grid.spacing)
+    return [
+        f"The series has over {_LONG_SERIES} frames, so it is registered in voxels of {sizes} mm; see --voxel-size."
+    ]
+
+
+def _registering(mask: Patch | None, registration: Registration, grid: Grid) -> Callable[[Patch], Patch]:
     box = tuple(slice(0, n) for n in grid.shape)
-    if mask is not None and registration.deform is None:
+    if (deform := registration.deform) is not None:
+        return lambda brain: Patch.filling(deform(brain.part(), grid))
+    if mask is not None:
         box = _reach(mask, registration.world_to_template, grid)
-
-    def move(data: Array) -> Array:
-        volume = Volume(data, source.voxel_to_world)
-        if registration.deform is not None:
-            return registration.deform(volume).data
-        return warp(volume.moved(registration.world_to_template), grid.cropped(box)).data
-
-    if brain.data.ndim == 3:
-        return Patch(grid, box, move(brain.data))
-    return Patch(grid, box, np.stack([move(brain.data[..., t]) for t in range(brain.data.shape[3])], axis=3))
+    return lambda brain: Patch(
+        grid, box, warp(brain.part().moved(registration.world_to_template), grid.cropped(box)).data
+    )
 
 
 def _reach(mask: Patch, world_to_template: Array, template: Grid) -> tuple[slice, ...]:
@@ -167,14 +204,18 @@ def judge(result: Result, finding: Finding) -> Result:
         turned = flags.orientation_flag(measures, limits, scan.volume.voxel_to_world, registration.world_to_template)
         own_flags += [turned] if turned else []
     # All else that would be flagged in a CT follows from its being one.
-    found = (_CT,) if is_ct(scan) else (*finding.flags, *own_flags, *flags.raise_flags(measures, limits))
+    found = (
+        (_CT,)
+        if is_ct(scan)
+        else (*value_flags(scan, mask), *finding.flags, *own_flags, *flags.raise_flags(measures, limits))
+    )
     if finding.plain_mask is not None:
         measures["brain_ml"] = np.count_nonzero(mask.data) * mask.grid.voxel_ml * finding.millimetres**3
     return replace(
         result,
         measures={name: float(value) for name, value in measures.items() if np.isfinite(value)},
         flags=tuple(ranking.worst_first((*scan.flags, *found))),
-        notes=(*scan.notes, *finding.notes, *flags.coverage_notes(measures, limits)),
+        notes=(*scan.notes, *finding.notes, *flags.coverage_notes(measures, limits), *_grid_notes(result, scan)),
         doubtful_point=doubtful_point,
         stages=finding.stages,
         extra_files={} if finding.own_files is None else finding.own_files(mask),

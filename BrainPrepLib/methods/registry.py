@@ -3,6 +3,7 @@
 import math
 import os
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -39,6 +40,10 @@ class Option:
     """The switch without which it has no effect."""
     suggested: bool = False
     """The method can choose a value for a scan."""
+    alias: str = ""
+    """A plainer name for users, as a keyword and as a flag. `name` is what is stored."""
+    or_length: bool = False
+    """A length in mm may be given in place of one of `choices`. It is kept as text."""
 
     def caution_at(self, value: float) -> str:
         return self.caution if value < float(self.default) else ""
@@ -57,6 +62,11 @@ class Option:
 
     def check(self, value: object) -> Value:
         kind = type(self.default)
+        if self.or_length and value not in self.choices:
+            with suppress(ValueError):
+                if 0 < float(str(value)) <= self.limits[1]:
+                    return f"{float(str(value)):g}"
+            raise InputError(f"{self.label} is {value!r}; give a length in mm, or one of {', '.join(self.choices)}")
         if kind is float and isinstance(value, int | float) and not isinstance(value, bool):
             value = float(value)
         if not isinstance(value, Value) or type(value) is not kind:
@@ -163,13 +173,23 @@ _REGISTER = Option(
 _REFINE = Option(
     "refine", "--refine", "Refine the alignment", "improve the network's alignment by image matching", True
 )
+_VOXEL_SIZE = Option(
+    "voxel_size",
+    "--voxel-size",
+    "Registered voxel size",
+    "in mm, or own for the scan's; auto takes the template's, but the scan's for a series of over 100 frames",
+    "auto",
+    limits=(0, 20),
+    choices=("auto", "own", "template"),
+    or_length=True,
+)
 
 _NPP = Method(
     "npp",
     "NPP: strip, correct, register",
     "BrainPrepLib.methods.npp.logic:NPPLogic",
     "BrainPrepLib.training.npp:recipe_for",
-    (LAMBDA, _BORDER, _STRIP, _NORMALISE, _REGISTER, _REFINE),
+    (LAMBDA, _BORDER, _STRIP, _NORMALISE, _REGISTER, _REFINE, _VOXEL_SIZE),
     steps=22_000,
     part_steps={"mask": 4600, "field": 9500, "edge": 15_500},
     rounds=("field", "edge", "edge"),  # the first edge labels the scans that the second also learns from
@@ -189,8 +209,17 @@ _ERNET = Method(
     (
         Option("extraction_stages", "--extraction-stages", "Extraction stages", "passes that strip", 3, (0, 10)),
         Option("registration_stages", "--registration-stages", "Registration stages", "passes that align", 5, (0, 10)),
-        Option("margin", "--margin", "Margin, %", "widens the mask, in percent of the brain's size", 0.0, (0, 5)),
+        Option(
+            "margin",
+            "--margin",
+            "Border, %",
+            "widens the mask, in percent of the brain's size",
+            0.0,
+            (0, 5),
+            alias="border_percent",
+        ),
         _REFINE,
+        _VOXEL_SIZE,
     ),
     steps=2000,
     part_steps={"edge": 3600},
@@ -288,6 +317,7 @@ _MOUSE = Method(
             "nonlinear", "--nonlinear", "Non-linear registration", "add ANTs SyN to the affine; needs antspyx", False
         ),
         _SPACING,
+        _VOXEL_SIZE,
     ),
     steps=15_700,
     template=None,

@@ -6,8 +6,10 @@ from pathlib import Path
 
 import numpy as np
 
+from BrainPrepLib.imaging.frames import Frames
 from BrainPrepLib.imaging.geometry import Array, transform_points
 from BrainPrepLib.imaging.volume import Grid, Patch, Volume
+from BrainPrepLib.methods.outputs import BY_ROLE, Space
 from BrainPrepLib.methods.settings import Settings
 
 
@@ -24,7 +26,7 @@ class Stage:
 class Result:
     settings: Settings
     images: dict[str, Patch]
-    """By their files' names: `mask`, `brain`, and those of `field`, `phase`, `lesion`, `registered` that apply."""
+    """By their roles in `outputs`. Of a series, the mean frame."""
     to_template: Array | None = None
     """4x4, scanner RAS mm to template RAS mm."""
     flags: tuple[str, ...] = ()
@@ -39,13 +41,15 @@ class Result:
     template: Volume | None = None
     """The stripped template that `registered` was aligned with."""
     edited: bool = False
-    margin_mm: float = 0.0
+    grown_mm: float = 0.0
     """By how much a reader has grown the mask; negative if shrunk."""
     weights_sha256: str = ""
     device: str = ""
     seconds: float = 0.0
     doubtful_point: Array | None = None
     """Where the network's mask is most likely to be wrong, in scanner RAS mm."""
+    frames: Mapping[str, Frames] = field(default_factory=dict)
+    """For a series, those of `images` that have frames."""
 
     @property
     def status(self) -> str:
@@ -59,11 +63,16 @@ class Result:
         move, point = grid.voxel_to_world @ was.world_to_voxel, self.doubtful_point
         return replace(
             self,
-            images={role: each if role == "registered" else each.following(grid) for role, each in self.images.items()},
+            images={
+                role: each.following(grid) if BY_ROLE[role].space is Space.SCAN else each
+                for role, each in self.images.items()
+            },
             to_template=None if self.to_template is None else self.to_template @ np.linalg.inv(move),
             doubtful_point=None if point is None else transform_points(move, point),
         )
 
     def volume(self, name: str) -> Volume | None:
-        """An output on its whole grid, or None if the method did not make it."""
+        """An output on its whole grid, with all its frames; or None if the method did not make it."""
+        if name in self.frames:
+            return self.frames[name].whole()
         return self.images[name].whole() if name in self.images else None

@@ -26,9 +26,11 @@ class Settings:
         if self.device not in DEVICES:
             raise InputError(f"there is no device {self.device!r}; choose from {', '.join(DEVICES)}")
         known = {option.name: option for option in self.spec.options}
-        for name in self.options.keys() - known.keys():
+        aliases = {option.alias: name for name, option in known.items() if option.alias}
+        given = {aliases.get(name, name): value for name, value in self.options.items()}
+        for name in given.keys() - known.keys():
             raise InputError(f"the method {self.method} has no option {name!r}; it has {', '.join(known)}")
-        options = {name: option.check(self.options.get(name, option.default)) for name, option in known.items()}
+        options = {name: option.check(given.get(name, option.default)) for name, option in known.items()}
         object.__setattr__(self, "options", options)
         for name in ("template", "weights"):  # other processes, with other working folders, read these too
             if getattr(self, name) is not None:

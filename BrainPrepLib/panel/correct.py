@@ -20,11 +20,11 @@ class CorrectSection(Section):
         self.doubt = self.button(_("Go to doubt (D)"), self.screen.go_to_doubt, tip)
         self.form.addRow(row(self.doubt, self.edit, self.reset))
         tip = _("Move the mask's whole surface inwards or outwards")
-        self.grow = self.slider((-_TICKS, _TICKS), tip, self._show_margin, lambda: self.desk.work.grow(self._margin()))
+        self.grow = self.slider((-_TICKS, _TICKS), tip, self._show_growth, lambda: self.desk.work.grow(self._growth()))
         self.grow.setPageStep(1)
-        self.margin = qt.QLabel()
-        self.margin.setMinimumWidth(70)
-        self.form.addRow(_("Shrink / grow:"), row(self.grow, self.margin))
+        self.grown = qt.QLabel()
+        self.grown.setMinimumWidth(70)
+        self.form.addRow(_("Shrink / grow:"), row(self.grow, self.grown))
         hint = plain_label()
         hint.setText(_("Any change withdraws the case's ratings. Undo (U) takes a change back."))
         self.form.addRow(hint)
@@ -32,11 +32,11 @@ class CorrectSection(Section):
     def _step_mm(self) -> float:
         return 0.1 if self.desk.settings.spec.rodent else 0.5
 
-    def _margin(self) -> float:
+    def _growth(self) -> float:
         return float(self.grow.property("value") * self._step_mm())
 
-    def _show_margin(self) -> None:
-        self.margin.setText(f"{self._margin():+.1f} mm")
+    def _show_growth(self) -> None:
+        self.grown.setText(f"{self._growth():+.1f} mm")
 
     def _edit(self) -> None:
         if (outputs := self.screen.outputs) is not None:
@@ -53,5 +53,5 @@ class CorrectSection(Section):
         self.grow.setEnabled(has_mask)
         self.doubt.setEnabled(has_mask)
         if not self.grow.isSliderDown():
-            self.grow.setValue(0 if recipe is None else round((recipe.margin_mm + recipe.grow_mm) / self._step_mm()))
-        self._show_margin()
+            self.grow.setValue(0 if recipe is None else round((recipe.grown_mm + recipe.grow_mm) / self._step_mm()))
+        self._show_growth()

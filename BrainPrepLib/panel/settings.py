@@ -9,6 +9,8 @@ from BrainPrepLib.panel.binding import qt
 from BrainPrepLib.panel.section import PanelContext, Section, plain_label, row
 from BrainPrepLib.panel.words import _
 
+_LENGTHS = ("0.2", "0.5", "1", "2", "3")
+
 
 class SettingsSection(Section):
     def __init__(self, context: PanelContext) -> None:
@@ -37,7 +39,8 @@ class SettingsSection(Section):
     def _control(self, option: Option) -> Any:
         tip = _(option.help)
         if option.choices:
-            combo = self.combo(list(option.choices), lambda: self._set(option, combo.property("currentText")), tip)
+            choices = [*option.choices, *_LENGTHS * option.or_length]
+            combo = self.combo(choices, lambda: self._set(option, combo.property("currentText")), tip)
             return combo
         if isinstance(option.default, bool):
             box = self.check_box(_(option.label), lambda: self._set(option, box.isChecked()), tip)
@@ -75,7 +78,9 @@ class SettingsSection(Section):
             self.show_row(widget, option in settings.spec.options)
             value = settings.options.get(option.name, option.default)
             if option.choices:
-                widget.setCurrentIndex(option.choices.index(value))
+                if widget.findText(value) < 0:
+                    widget.addItem(value)
+                widget.setCurrentIndex(widget.findText(value))
             elif isinstance(option.default, bool):
                 widget.setChecked(value)
             elif widget.property("value") != value:  # setting it again would overwrite a number that is half typed

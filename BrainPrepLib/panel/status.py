@@ -7,6 +7,7 @@ from BrainPrepLib.panel.binding import qt
 from BrainPrepLib.panel.section import PanelContext, Section, line_height, plain_label, plain_tip, row, scrolling
 from BrainPrepLib.panel.words import _
 from BrainPrepLib.quality import focal, ranking
+from BrainPrepLib.study.identity import MISSING
 from BrainPrepLib.worker.slots import Kind
 
 _LINES = 3
@@ -28,14 +29,15 @@ class StatusStrip(Section):
         self.undo = self.button(
             _("Undo (U)"), self.workspace.undo, _("Take back the last change, or else the last rating")
         )
-        for widget in (self.rating, self.redo, self.undo):
+        self.locate = self.button(_("Locate…"), self._locate, _("Choose the folder that the scans have moved to"))
+        for widget in (self.rating, self.locate, self.redo, self.undo):
             widget.setSizePolicy(qt.QSizePolicy.Maximum, qt.QSizePolicy.Fixed)
         self.messages.setTextFormat(qt.Qt.RichText)
         self.messages.setAlignment(qt.Qt.AlignTop)
         area = scrolling(self.messages)
         area.setFixedHeight(_LINES * line_height() + 4)
         self.form.setContentsMargins(3, 0, 3, 0)
-        self.form.addRow(row(self.case, self.rating, self.redo, self.undo))
+        self.form.addRow(row(self.case, self.rating, self.locate, self.redo, self.undo))
         self.form.addRow(area)
         self.widget.setSizePolicy(qt.QSizePolicy.Preferred, qt.QSizePolicy.Fixed)
         self.lines: list[tuple[str, str]] = []
@@ -44,6 +46,10 @@ class StatusStrip(Section):
     def _redo(self) -> None:
         self.host.install_requirements()
         self._reviewer.redo() if self._reviewer.seen is not None else self.screen.apply()
+
+    def _locate(self) -> None:
+        if (folder := self.ask_folder(_("Choose the folder that the scans have moved to"))) is not None:
+            self._reviewer.locate(folder)
 
     def refresh(self) -> None:
         desk, reviewer, result = self.desk, self._reviewer, self.desk.work.result
@@ -55,6 +61,7 @@ class StatusStrip(Section):
         predates = result is not None and focal.predates_check(result.measures)
         flagged = bool(item and item.problems) or bool(result and result.flags)
         self.redo.setEnabled(predates or (item is not None and not reviewer.loading and flagged))
+        self.locate.setVisible(item is not None and item.scan == MISSING and item.case.path is not None)
         self.undo.setEnabled(self.workspace.can_undo)
 
         option, value = desk.settings.spec.live_option, desk.settings.live_value
@@ -96,7 +103,7 @@ class StatusStrip(Section):
         changing = self._reviewer.differs_from_disk or self._reviewer.saves.has(item)
         if reader in item.review.withdrawn or (changing and reader in item.review.ratings):
             return _("withdrawn")
-        return _(item.review.rating_by(reader) or "unrated")
+        return _(item.review.rating_by(reader) or ("suspended" if reader in item.review.suspended else "unrated"))
 
     def _withdrawals(self) -> list[str]:
         assert self._reviewer.item is not None

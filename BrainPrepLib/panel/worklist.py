@@ -8,8 +8,8 @@ from BrainPrepLib.panel.section import PanelContext, Section, line_height, plain
 from BrainPrepLib.panel.words import _
 from BrainPrepLib.quality import ranking
 from BrainPrepLib.scene.sources import NodeSource
+from BrainPrepLib.study.items import Item, export
 from BrainPrepLib.study.reviews import RATINGS, REASONS
-from BrainPrepLib.study.worklist import Item, export
 from BrainPrepLib.workspace.review import FILTERS
 
 _ROWS_FILLED = 60
@@ -143,6 +143,7 @@ class WorklistSection(Section):
         reader, review = self.reviewer.name, item.review
         dice, lam = ("" if value is None else f"{value:.3g}" for value in (item.dice, item.lam))
         own = review.rating_by(reader) or ("withdrawn" if reader in review.withdrawn else "")
+        own = own or "suspended" * (reader in review.suspended)
         own = _("saving…") if item.case.name in self.rater.waiting else _(own)
         others = [] if self.rater.blind else [_(r.value) for r in review.ratings.values() if r.reader != reader]
         return item.case.name, _(item.status), dice, lam, own, ", ".join(others)
@@ -151,6 +152,7 @@ class WorklistSection(Section):
         """Only the rows in sight get cells, so that ten thousand cases cost no more than ten."""
         first = max(self.table.rowAt(0), 0)
         for index, item in enumerate(self.reviewer.order[first : first + _ROWS_FILLED], first):
+            self.reviewer.glance_at(item)
             for column, text in enumerate(self._cells(item)):
                 if self.table.item(index, column) is None:
                     self.table.setItem(index, column, qt.QTableWidgetItem())

@@ -27,6 +27,9 @@ class Comparison:
     slice_heights: Array
     slice_dice: Array
     """Dice in each of the grid's most nearly axial slices that either mask reaches."""
+    note: str = ""
+    """How the reference was read, if there was a choice."""
+    flag: str = ""
 
 
 def _dice_of(shared: ArrayLike, total: ArrayLike) -> Array:

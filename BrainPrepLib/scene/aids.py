@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from BrainPrepLib.imaging.resample import resample
 from BrainPrepLib.imaging.volume import Patch, Volume
 from BrainPrepLib.methods.templates import load_template
 from BrainPrepLib.quality import pictures
@@ -67,8 +68,7 @@ class ViewingAids:
 
     def checkerboard(self, registered: Node, path: Path) -> Node:
         ours, template = nodes.node_volume(registered), load_template(path).volume
-        if not ours.grid.matches(template.grid):  # the user has moved it, or changed the template
-            return registered
+        ours = resample(ours, template.grid)
         side = max(template.data.shape) // _SQUARES + 1
         i, j, k = ((np.arange(n) // side % 2).astype(bool) for n in template.data.shape)
         odd = (k[:, None, None] ^ j[:, None] ^ i).T

@@ -9,6 +9,7 @@ import vtk
 from vtkmodules.util import numpy_support
 
 from BrainPrepLib.errors import InputError
+from BrainPrepLib.imaging.drawn import names_the_brain
 from BrainPrepLib.imaging.geometry import Array, affine
 from BrainPrepLib.imaging.resample import resample
 from BrainPrepLib.imaging.scan import Scan, make_scan
@@ -187,9 +188,11 @@ def read_segments(node: Node, grid: Grid, ids: list[str]) -> Patch:
 
 
 def read_labels(node: Node, grid: Grid) -> Patch:
-    """A label map or volume on its own grid; a segmentation's segments as one mask on `grid`."""
+    """A label map or volume on its own grid; of a segmentation, the brain or else all segments, on `grid`."""
     if node.IsA("vtkMRMLSegmentationNode"):
-        return read_segments(node, grid, segment_ids(node))
+        ids = segment_ids(node)
+        brains = [each for each in ids if names_the_brain(node.GetSegmentation().GetSegment(each).GetName())]
+        return read_segments(node, grid, brains or ids)
     return Patch.of(node_volume(node))
 
 

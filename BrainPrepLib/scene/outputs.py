@@ -10,6 +10,7 @@ import slicer
 from BrainPrepLib.errors import InputError
 from BrainPrepLib.imaging.geometry import transform_points
 from BrainPrepLib.imaging.volume import Patch, bounding_box
+from BrainPrepLib.methods.outputs import IMAGES, LABEL_MAP, OUTPUTS, SEGMENTATION, VOLUME, Space
 from BrainPrepLib.methods.registry import METHODS
 from BrainPrepLib.methods.result import Result
 from BrainPrepLib.methods.settings import Settings
@@ -28,24 +29,13 @@ _SUMMARY = "BrainPrep.Result"
 _NETWORK_MASK = "BrainPrep.NetworkMask"
 _USED_MASK = "BrainPrep.UsedMask"
 _PLACE = "BrainPrep.Place"
-_VOLUME = "vtkMRMLScalarVolumeNode"
-_CLASSES = {
-    "brain": _VOLUME,
-    "field": _VOLUME,
-    "phase": _VOLUME,
-    CORRECTED: _VOLUME,
-    ORIGINAL: _VOLUME,
-    "registered": _VOLUME,
-    "mask": "vtkMRMLSegmentationNode",
-    TO_TEMPLATE: "vtkMRMLLinearTransformNode",
-    "lesion": "vtkMRMLLabelMapVolumeNode",
-    "agreement": "vtkMRMLLabelMapVolumeNode",
-    "metrics": "vtkMRMLTableNode",
-    "surface": "vtkMRMLModelNode",
-}
-_IN_SCAN_SPACE = ("brain", "field", "phase", CORRECTED, ORIGINAL, "mask", "lesion", "agreement", "surface")
-_IMAGES = ("brain", "field", "phase", "lesion", "registered")
-_SUMMED = ("flags", "notes", "measures", "edited", "margin_mm", "device", "seconds")
+_FOR_THE_VIEWS = {CORRECTED: VOLUME, ORIGINAL: VOLUME, "agreement": LABEL_MAP, "surface": "vtkMRMLModelNode"}
+_CLASSES = (
+    {output.role: output.node for output in OUTPUTS if output.node} | _FOR_THE_VIEWS | {"metrics": "vtkMRMLTableNode"}
+)
+_IN_SCAN_SPACE = (*(output.role for output in OUTPUTS if output.node and output.space is Space.SCAN), *_FOR_THE_VIEWS)
+_IMAGES = tuple(output.role for output in IMAGES if output.node not in ("", SEGMENTATION))
+_SUMMED = ("flags", "notes", "measures", "edited", "device", "seconds")
 
 
 def _mask_digest(mask: Patch) -> str:
@@ -107,6 +97,7 @@ class Outputs:
             if not np.array_equal(slicer.util.arrayFromTransformMatrix(transform), matrix):
                 transform.SetMatrixTransformToParent(slicer.util.vtkMatrixFromArray(matrix))
         summary = {"format": FORMAT, "settings": result.settings.to_json(), **{n: getattr(result, n) for n in _SUMMED}}
+        summary["margin_mm"] = result.grown_mm
         if result.doubtful_point is not None:
             voxel = transform_points(result.images["mask"].grid.world_to_voxel, result.doubtful_point)
             summary["doubtful_voxel"] = voxel.tolist()
@@ -133,7 +124,7 @@ class Outputs:
             notes=tuple(stored["notes"]),
             measures=stored["measures"],
             edited=stored["edited"],
-            margin_mm=stored.get("margin_mm", 0.0),
+            grown_mm=stored.get("margin_mm", 0.0),
             device=stored["device"],
             seconds=stored["seconds"],
         )
@@ -287,7 +278,7 @@ class Outputs:
 
 
 def add_scan_node(scene: Any, name: str, patch: Patch) -> Node:
-    node = scene.AddNewNodeByClass(_VOLUME, name)
+    node = scene.AddNewNodeByClass(VOLUME, name)
     display.set_window(node, pictures.display_range(patch.data))
     nodes.write_volume(node, patch)
     return node
@@ -297,7 +288,7 @@ def scans_in(scene: Any, *, empty_too: bool = False) -> list[Node]:
     """The volumes that are not BrainPrep's own."""
     return [
         node
-        for node in nodes.of_class(scene, _VOLUME)
+        for node in nodes.of_class(scene, VOLUME)
         if (empty_too or node.GetImageData()) and not node.GetAttribute(ROLE)
     ]
 

@@ -67,10 +67,10 @@ class Screen:
 
     def add_lesion(self, path: Path) -> None:
         """Load a mask as a label map, and make it the open scan's lesion."""
-        from BrainPrepLib.formats.files import read_volume  # it needs nibabel, which the panel can open without
+        from BrainPrepLib.formats.masks import read_mask  # it needs nibabel, which the panel can open without
 
         assert self.node is not None
-        lesion = with_lesion(Scan(nodes.node_volume(self.node)), read_volume(path)).lesion
+        lesion = with_lesion(Scan(nodes.node_volume(self.node)), read_mask(path, of_brain=False)[0]).lesion
         if lesion is None:
             raise InputError(f"{path}: this mask is empty; choose one that marks the lesion")
         node = self.scene.AddNewNodeByClass("vtkMRMLLabelMapVolumeNode", self.scene.GenerateUniqueName(path.name))

@@ -1,153 +1,215 @@
-"""Results under BIDS names. The case folders stay the originals, in `sourcedata/brainprep`."""
+"""Results under BIDS names. The case folders stay the originals, and their files are linked in."""
 
 import json
 import os
 import re
 import shutil
 from contextlib import suppress
-from dataclasses import dataclass
 from pathlib import Path
 
 from BrainPrepLib import __version__
 from BrainPrepLib.errors import InputError
-from BrainPrepLib.formats.files import split_extension
+from BrainPrepLib.formats.nifti import write_nifti
+from BrainPrepLib.formats.search import DESCRIPTION, RESULT_FILE, is_our_data_set
+from BrainPrepLib.methods.outputs import MASK, OUTPUTS, Output, Space
+from BrainPrepLib.methods.templates import load_template
+from BrainPrepLib.study import reviews
+from BrainPrepLib.study.bids_names import Name, inherited
 from BrainPrepLib.study.cases import Case
+from BrainPrepLib.study.digests import file_digest
 from BrainPrepLib.study.records import Record
 
 _CASES = ("sourcedata", "brainprep")
-_DESCRIPTION = "dataset_description.json"
-_ANATOMICAL = ("T1w", "T2w", "FLAIR", "PDw", "T2starw", "UNIT1", "PDT2", "inplaneT1", "inplaneT2", "angio")
-_FOLDERS = dict.fromkeys(_ANATOMICAL, "anat") | {"bold": "func", "boldref": "func", "sbref": "func", "dwi": "dwi"}
-# The entities that a mask and an image of each kind may both have, in their order.
-_ENTITIES = {
-    "anat": ("sub", "ses", "task", "acq", "ce", "rec", "run", "echo", "part"),
-    "func": ("sub", "ses", "task", "acq", "ce", "rec", "dir", "run", "echo", "part"),
-    "dwi": ("sub", "ses", "acq", "rec", "dir", "run", "part"),
-}
-_OUTSIDE_THE_SPECIFICATION = ("*_biasfield.*", "*_xfm.*", "*_dwiref.*", "summary.csv", "report.html")
-_REQUIRED_FIELDS = ("EchoTime",)
+_MNI = "MNI152NLin2009aSym"
+_OUTSIDE_THE_SPECIFICATION = (
+    "*_biasfield.*",
+    "*_xfm.*",
+    "*_dwiref.*",
+    "*_desc-*.bval",
+    "*_desc-*.bvec",
+    "summary.csv",
+    "report.html",
+)
+_BESIDE_THE_CASES = ("reviews*", "failures.json", "visits.json")
+# What the specification asks of some kinds of image. Nothing here names a person.
+_REQUIRED_FIELDS = (
+    *("EchoTime", "FlipAngle", "InversionTime", "MagneticFieldStrength", "MTState", "NumberShots", "Units"),
+    *("RepetitionTimeExcitation", "RepetitionTimePreparation"),
+)
+_DIGEST = "SHA256"
+
+
+def _holds_cases(folder: Path) -> bool:
+    return (folder / reviews.FILE).exists() or any(folder.glob(f"[!.]*/{RESULT_FILE}"))
 
 
 def cases_folder(out: Path) -> Path:
-    """Where the case folders of an output folder are."""
+    """Where the case folders of an output folder are. Those of a study that began without BIDS stay at its top."""
     inner = out.joinpath(*_CASES)
-    return inner if inner.is_dir() else out
+    reviewed_on_top = (out / reviews.FILE).exists() and not (inner / reviews.FILE).exists()
+    return inner if inner.is_dir() and not reviewed_on_top else out
 
 
-def start(out: Path) -> Path:
-    """Make `out` a derivative data set. Returns its `cases_folder`."""
-    if (out / _DESCRIPTION).exists() and cases_folder(out) == out:
+def top_folder(cases: Path) -> Path:
+    """The output folder of a `cases_folder`."""
+    return cases.parents[1] if cases.parts[-2:] == _CASES else cases
+
+
+def _root(folder: Path) -> Path | None:
+    """The derivative data set that a case's folder is part of."""
+    top = top_folder(folder.parent)
+    return top if os.path.exists(f"{top}/{DESCRIPTION}") and (top != folder.parent or is_our_data_set(top)) else None
+
+
+def _ignore(root: Path, *patterns: str) -> None:
+    path = root / ".bidsignore"
+    listed = path.read_text(encoding="utf-8").splitlines() if path.exists() else []
+    if set(patterns) - set(listed):
+        path.write_text("".join(f"{line}\n" for line in dict.fromkeys([*listed, *patterns])), encoding="utf-8")
+
+
+def start(out: Path) -> None:
+    """Make `out` a derivative data set."""
+    if (out / DESCRIPTION).exists() and cases_folder(out) == out and not is_our_data_set(out):
         raise InputError(f"{out}: this is another BIDS data set; write to a new folder, such as derivatives/brainprep")
-    out.joinpath(*_CASES).mkdir(parents=True, exist_ok=True)
+    if cases_folder(out) == out and _holds_cases(out):
+        _ignore(out, *_BESIDE_THE_CASES, *(_pattern(path.parent) for path in out.glob(f"[!.]*/{RESULT_FILE}")))
+    else:
+        out.joinpath(*_CASES).mkdir(parents=True, exist_ok=True)
     description = {
         "Name": "BrainPrep",
         "BIDSVersion": "1.9.0",
         "DatasetType": "derivative",
         "GeneratedBy": [{"Name": "BrainPrep", "Version": __version__}],
     }
-    if not (out / _DESCRIPTION).exists():
-        (out / _DESCRIPTION).write_text(json.dumps(description, indent=1))
-    ignore = out / ".bidsignore"
-    listed = ignore.read_text().splitlines() if ignore.exists() else []
-    ignore.write_text("".join(f"{line}\n" for line in dict.fromkeys([*listed, *_OUTSIDE_THE_SPECIFICATION])))
-    return cases_folder(out)
+    if not (out / DESCRIPTION).exists():
+        (out / DESCRIPTION).write_text(json.dumps(description, indent=1))
+    _ignore(out, *_OUTSIDE_THE_SPECIFICATION)
 
 
-@dataclass(frozen=True)
-class _Name:
-    """An input's place in BIDS."""
-
-    entities: dict[str, str]
-    suffix: str
-    description: str = ""
-    """What its own `desc-`, `space-` and the like said, which each output's description takes in."""
-
-    @classmethod
-    def of(cls, case: Case) -> "_Name":
-        stem = "" if case.path is None else split_extension(case.path.name)[0]
-        if re.fullmatch(r"sub-[a-zA-Z0-9]+(_[a-z]+-[a-zA-Z0-9]+)*_[a-zA-Z0-9]+", stem) and stem == case.name:
-            *pairs, suffix = stem.split("_")
-            given = dict(pair.split("-") for pair in pairs)
-            kept = {key: given.pop(key) for key in _ENTITIES[_FOLDERS.get(suffix, "anat")] if key in given}
-            if suffix in _FOLDERS and ("task" in kept or _FOLDERS[suffix] != "func"):
-                rest = "".join(f"{'' if key == 'desc' else key.title()}{value.title()}" for key, value in given.items())
-                return cls(kept, suffix, rest)
-        # Other characters become their codes, so that distinct names stay distinct.
-        return cls({"sub": re.sub(r"[^a-zA-Z0-9]", lambda found: f"x{ord(found[0]):x}", case.name)}, "T1w")
-
-    def path(self, root: Path, ending: str) -> Path:
-        pairs = [f"{key}-{value}" for key, value in self.entities.items()]
-        levels = [pair for pair in pairs if pair.startswith(("sub-", "ses-"))]
-        return root.joinpath(*levels, _FOLDERS[self.suffix], "_".join([*pairs, ending]))
-
-
-def _outputs(name: _Name, case: Case, record: Record, frame_seconds: float) -> dict[str, tuple[str, dict[str, object]]]:
-    """For each of a result's files: the end of its BIDS name, and its sidecar."""
-    suffix, own = name.suffix, name.description
-    space = "template" if "template" in record["settings"]["paths"] else "MNI152NLin2009aSym"
-    kind = own + ("" if suffix == "T1w" else suffix)  # a visit's T1w and T2w would otherwise share their mask's name
-    image: dict[str, object] = {"SkullStripped": record["settings"]["options"].get("strip", True)}
-    if "task" in name.entities:
-        image |= {"TaskName": name.entities["task"]} | ({"RepetitionTime": frame_seconds} if frame_seconds else {})
-    image |= _inherited(case)
-    moved = image | (
-        {"SpatialReference": record["settings"]["paths"]["template"]["relative"]} if space == "template" else {}
-    )
-    # A diffusion series is only valid with its gradients, and these are not carried into another space.
-    native = "dwiref" if suffix == "dwi" and not _gradients(case) else suffix
-    return {
-        "mask.nii.gz": (f"desc-brain{kind}_mask.nii.gz", {"Type": "Brain"}),
-        "lesion.nii.gz": (f"desc-lesion{kind}_mask.nii.gz", {"Type": "Lesion"}),
-        "brain.nii.gz": (f"desc-preproc{own}_{native}.nii.gz", image),
-        "field.nii.gz": (f"desc-multiplier{kind}_biasfield.nii.gz", {}),
-        "registered.nii.gz": (
-            f"space-{space}_desc-preproc{own}_{'dwiref' if suffix == 'dwi' else suffix}.nii.gz",
-            moved,
-        ),
-        "to_template.tfm": (f"from-{suffix}{own}_to-{space}_mode-image_xfm.tfm", {}),
-    }
-
-
-def _beside(case: Case, extension: str) -> Path | None:
-    path = None if case.path is None else case.path.with_name(split_extension(case.path.name)[0] + extension)
-    return path if path is not None and path.is_file() else None
+def _pattern(folder: Path) -> str:
+    return "/" + re.sub(r"[][*?\\]", "?", folder.name)
 
 
 def _gradients(case: Case) -> list[Path]:
-    found = [_beside(case, extension) for extension in (".bval", ".bvec")]
-    return [path for path in found if path is not None] if all(found) else []
+    found = [[*inherited(case.path, extension)][-1:] for extension in (".bval", ".bvec")] if case.path else []
+    return [path for paths in found for path in paths] if all(found) else []
 
 
-def _inherited(case: Case) -> dict[str, object]:
-    """What the specification asks of some kinds of image, from the input's sidecar. Nothing in it names a person."""
+def _path(root: Path, case: Case, output: Output, template: str = _MNI) -> Path:
+    assert output.bids is not None
+    name, (description, suffix) = Name.of(case), output.bids
+    space = {Space.SCAN: "", Space.TEMPLATE: template}.get(output.space, str(output.space))
+    pairs, own = name.split(suffix or name.suffix)
+    if suffix == "xfm":
+        return name.path(root, pairs, f"from-{name.suffix}{own}_to-{space}_mode-image_xfm{Path(output.file).suffix}")
+    if suffix and name.suffix != "T1w":  # a visit's T1w and T2w would otherwise share their mask's name
+        own += name.suffix
+    # A diffusion series is only valid with its gradients, and these are not carried into another space.
+    if not suffix and name.suffix == "dwi" and (space or not _gradients(case)):
+        suffix = "dwiref"
+    return name.path(
+        root, pairs, f"space-{space}_" * bool(space) + f"desc-{description}{own}_{suffix or name.suffix}.nii.gz"
+    )
+
+
+def _sidecar(path: Path) -> Path:
+    return path.with_name(path.name.split(".")[0] + ".json")
+
+
+def _fields(path: Path) -> dict[str, object]:
     with suppress(OSError, ValueError, TypeError):
-        fields = json.loads((_beside(case, ".json") or Path()).read_bytes())
-        return {key: fields[key] for key in _REQUIRED_FIELDS if key in fields}
+        return dict(json.loads(path.read_bytes()))
     return {}
 
 
-def publish(folder: Path, case: Case, record: Record) -> None:
-    """If the case is part of a derivative data set, link its files in."""
-    if folder.parent.parts[-2:] != _CASES or not (folder.parents[2] / _DESCRIPTION).exists():
-        return
-    name = _Name.of(case)
-    for source, (ending, fields) in _outputs(name, case, record, record.get("frame_seconds", 0.0)).items():
-        path = name.path(folder.parents[2], ending)
-        path.parent.mkdir(parents=True, exist_ok=True)
-        sidecar = path.with_name(path.name.split(".")[0] + ".json")
-        if source not in record["files"]:
-            path.unlink(missing_ok=True)
-            sidecar.unlink(missing_ok=True)
-            continue
-        partial = path.with_name(f".{path.name}")
-        partial.unlink(missing_ok=True)
-        try:
-            os.link(folder / source, partial)
-        except OSError:
-            shutil.copyfile(folder / source, partial)
+def published_mask(folder: Path, case: Case) -> Path | None:
+    return None if (root := _root(folder)) is None else _path(root, case, MASK)
+
+
+def was_changed(published: Path, own: Path, *known: str) -> bool:
+    """Whether a file under a BIDS name is none that was put there. In a copied study it is no link any more."""
+    with suppress(OSError):
+        if not published.exists() or published.samefile(own):
+            return False
+    return file_digest(published) not in ("", *known, file_digest(own), _fields(_sidecar(published)).get(_DIGEST))
+
+
+def _template_reference(root: Path, folder: Path, record: Record) -> str:
+    """A copy of the user's template inside the data set, which then stands alone."""
+    path = root / _CASES[0] / f"template-{record.sha256['template'][:12]}.nii.gz"
+    if not path.exists() and (source := record.settings(folder.parent).template) is not None:
+        template, partial = load_template(source), path.with_name(f".{path.name}")
+        path.parent.mkdir(exist_ok=True)
+        write_nifti(partial, template.volume, template.nifti_geometry)
         os.replace(partial, path)
-        partial.unlink(missing_ok=True)  # renaming onto another link of the same file leaves both
-        if fields:
-            sidecar.write_text(json.dumps(fields))
-        for gradients in _gradients(case) if ending.endswith("_dwi.nii.gz") else ():
-            shutil.copyfile(gradients, sidecar.with_suffix(gradients.suffix))
+    return f"bids::{path.relative_to(root).as_posix()}"
+
+
+def _described(root: Path, folder: Path, case: Case, record: Record, output: Output) -> dict[str, object]:
+    """An output's sidecar."""
+    assert output.bids is not None
+    (description, suffix), name = output.bids, Name.of(case)
+    if suffix not in ("", "mask"):
+        return {}
+    fields: dict[str, object] = (
+        {"Type": description.title()} if suffix else {"SkullStripped": record.options.get("strip", True)}
+    )
+    if not suffix:
+        given = {
+            key: value
+            for path in (inherited(case.path, ".json") if case.path else ())
+            for key, value in _fields(path).items()
+        }
+        fields |= {key: given[key] for key in _REQUIRED_FIELDS if key in given}
+        if "task" in name.entities:
+            seconds = record.frame_seconds or given.get("RepetitionTime")
+            fields |= {"TaskName": name.entities["task"]} | ({"RepetitionTime": seconds} if seconds else {})
+    if output.space is not Space.SCAN and (output.space is not Space.TEMPLATE or "template" in record.paths):
+        fields["SpatialReference"] = _template_reference(root, folder, record)
+    return fields | {_DIGEST: record.files[output.file]}
+
+
+def publish(
+    folder: Path, case: Case, record: Record, before: Record | None = None, *, mask_taken: bool = False
+) -> None:
+    """If the case is part of a derivative data set, link its files in. Call it with the folder's lock.
+
+    A file that someone has changed goes to the case's folder, unless it is the mask and the result has taken that in.
+    """
+    if (root := _root(folder)) is None:
+        return
+    if root == folder.parent:
+        _ignore(root, _pattern(folder))
+    for output in (output for output in OUTPUTS if output.bids):
+        path, source = (
+            _path(root, case, output, "template" if "template" in record.paths else _MNI),
+            folder / output.file,
+        )
+        known = [each.files.get(output.file, "") for each in (record, before) if each is not None]
+        if not (mask_taken and output is MASK) and was_changed(path, source, *known):
+            kept = folder / f"old-{path.name}"
+            while kept.exists():
+                kept = kept.with_name(f"old-{kept.name}")
+            shutil.copyfile(path, kept)
+        if output.file not in record.files:
+            path.unlink(missing_ok=True)
+            _sidecar(path).unlink(missing_ok=True)
+            continue
+        _link(source, path)
+        if fields := _described(root, folder, case, record, output):
+            _sidecar(path).write_text(json.dumps(fields))
+        for gradients in _gradients(case) if path.name.endswith("_dwi.nii.gz") else ():
+            shutil.copyfile(gradients, _sidecar(path).with_suffix(gradients.suffix))
+
+
+def _link(source: Path, path: Path) -> None:
+    path.parent.mkdir(parents=True, exist_ok=True)
+    partial = path.with_name(f".{path.name}")
+    partial.unlink(missing_ok=True)
+    try:
+        os.link(source, partial)
+    except OSError:
+        shutil.copyfile(source, partial)
+    os.replace(partial, path)
+    partial.unlink(missing_ok=True)  # renaming onto another link of the same file leaves both

@@ -13,9 +13,10 @@ from BrainPrepLib.formats.dicom import Selection, is_index
 from BrainPrepLib.formats.dicom_files import is_dicom, is_zip
 from BrainPrepLib.formats.files import RAW_EXTENSIONS, read_scan, reading, split_extension
 from BrainPrepLib.formats.kspace import read_kspace
+from BrainPrepLib.formats.masks import read_mask
 from BrainPrepLib.formats.search import Found, Remark, find_scans, scans_in_file
 from BrainPrepLib.formats.tables import Row, read_table
-from BrainPrepLib.imaging.drawn import with_lesion
+from BrainPrepLib.imaging.drawn import joined, with_lesion
 from BrainPrepLib.imaging.geometry import affine
 from BrainPrepLib.imaging.phase import with_imaginary, with_phase
 from BrainPrepLib.imaging.scan import Scan, make_scan
@@ -49,6 +50,8 @@ class Case:
     selection: Selection = _WHOLE
     notes: tuple[str, ...] = ()
     """What was noticed when it was found."""
+    stored_as: str = field(default="", compare=False)
+    """The path by which its folder names it, if that is another."""
 
     @classmethod
     def of(cls, path: Path, **companions: Path) -> "Case":
@@ -91,7 +94,9 @@ def is_collection(path: Path) -> bool:
     return not is_bruker_scan(path) if path.is_dir() else _is_table(path) or is_zip(path) or is_index(path)
 
 
-def find_cases(inputs: Iterable[Path], *, raw: bool = False, remark: Remark = lambda text: None) -> list[Case]:
+def find_cases(
+    inputs: Iterable[Path], *, raw: bool = False, remark: Remark = lambda text: None, output: Path | None = None
+) -> list[Case]:
     """Expand collections. A scan given twice counts once. `remark` is told what was passed over."""
     cases: dict[str, Case] = {}
     for path in (Path(os.path.abspath(path)) for path in inputs):
@@ -100,7 +105,7 @@ def find_cases(inputs: Iterable[Path], *, raw: bool = False, remark: Remark = la
             if not found:
                 raise InputError(f"{path}: the table has no rows; list a scan under 'file'")
         elif is_collection(path):
-            found = [Case.found(each) for each in find_scans(path, raw=raw, remark=remark)]
+            found = [Case.found(each) for each in find_scans(path, raw=raw, remark=remark, output=output)]
             found = [_with_bids_phase(case) for case in found] if raw else found
         else:
             found = [Case.found(each) for each in scans_in_file(path)]
@@ -140,9 +145,12 @@ def load_scan(case: Case, settings: Settings, held: Mapping[str, Scan] | None = 
     scan = replace(parts["scan"], structural=parts.get("structural")).noted(*case.notes)
     with nullcontext() if case.path is None else reading(case.path):
         if "lesion" in parts or "lesion" in files:
-            drawn = parts.get("lesion") or read_scan(case.companions["lesion"])
-            layers = drawn.volume if drawn.frames is None else drawn.volume.with_data(drawn.frames.max(axis=3))
-            scan = with_lesion(scan, layers)
+            drawn, note = (
+                (joined(parts["lesion"]), "")
+                if "lesion" in parts
+                else read_mask(case.companions["lesion"], of_brain=False)
+            )
+            scan = with_lesion(scan.noted(note) if note else scan, drawn)
         if "phase" in parts:
             return with_phase(scan, parts["phase"].volume, settings.options.get("phase_units", "auto"))
         return with_imaginary(scan, parts["imaginary"].volume) if "imaginary" in parts else scan

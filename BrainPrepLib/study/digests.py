@@ -34,12 +34,16 @@ def voxel_digest(data: Array) -> str:
 
 
 def file_digest(path: Path) -> str:
-    """The SHA-256 of the file's bytes. Empty if the file is not there."""
+    """The SHA-256 of the file's bytes. Empty if the file cannot be read."""
     try:
         with path.open("rb") as file:
             return hashlib.file_digest(file, "sha256").hexdigest()
-    except FileNotFoundError:
+    except OSError:
         return ""
+
+
+def size_and_time(path: Path) -> list[int]:
+    return list(_statuses([str(path)])[0][:2])
 
 
 def content_digest(path: Path, selection: Selection | None = None) -> str:
@@ -103,7 +107,11 @@ def input_files(case: Case) -> list[str]:
         return [str(source.path) for source in sources_of(path)]
     folders = (path if path.is_dir() else path.parent, *case.selection.folders)
     return sorted(
-        entry.path for folder in folders if folder.is_dir() for entry in os.scandir(folder) if entry.is_file()
+        entry.path
+        for folder in folders
+        if folder.is_dir()
+        for entry in os.scandir(folder)
+        if entry.is_file() and not entry.name.startswith(".")
     )
 
 

@@ -8,15 +8,24 @@ from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
 from BrainPrepLib.errors import InputError
 from BrainPrepLib.formats.files import reading, sources_of, split_extension
 from BrainPrepLib.study.cases import Case, scan_key
-from BrainPrepLib.study.digests import input_digests
-from BrainPrepLib.study.records import candidates
+from BrainPrepLib.study.digests import input_digests, size_and_time
+from BrainPrepLib.study.places import Described, candidates, part_of
 
-_RESERVED = {"summary.csv", "report.html", "reviews.sqlite", "reviews.csv", "reviews.format1.sqlite", "failures.json"}
+_RESERVED = {
+    "summary.csv",
+    "report.html",
+    "reviews.sqlite",
+    "reviews.csv",
+    "reviews.format1.sqlite",
+    "failures.json",
+    "visits.json",
+    "sourcedata",
+    "dataset_description.json",
+}
 
 
 def _safe(name: str) -> str:
@@ -30,7 +39,7 @@ def _fold(name: str) -> str:
     return unicodedata.normalize("NFC", name).casefold()
 
 
-def assign_folders(cases: Sequence[Case], out: Path, claims: Mapping[str, dict[str, Any]]) -> list[Case]:
+def assign_folders(cases: Sequence[Case], out: Path, claims: Mapping[str, Described]) -> list[Case]:
     """Rename cases so that no two share a folder, and each keeps the one it had.
 
     `claims` gives, by folder, the input that has results or ratings there, as `describe_case`
@@ -43,39 +52,45 @@ def assign_folders(cases: Sequence[Case], out: Path, claims: Mapping[str, dict[s
         wanted = set(keys) - owners.keys()
         for name in (name for name in claims if name not in spoken_for):
             claim = claims[name]
-            key = claim.get("scene") or scan_key(candidates(claim, out)[rank], *_part(claim))
+            key = claim.get("scene") or scan_key(candidates(claim, out)[rank], *part_of(claim))
             if key in wanted:
                 owners.setdefault(key, name)
-    orphans = {}
+    matched: dict[str, str] = {}
     if len(owners) < len(cases):
-        owners |= _by_other_files([case for case in cases if case.key not in owners], claims, set(owners.values()), out)
-        orphans = _orphans(claims, set(owners.values()), out)
-    if all(owners.get(key) == case.name for case, key in zip(cases, keys, strict=True)):
+        matched = _by_other_files([case for case in cases if case.key not in owners], claims, set(owners.values()), out)
+        owners |= matched
+        if orphans := _orphans(claims, set(owners.values()), out):
+            matched |= moved_here([case for case in cases if case.key not in owners], orphans)
+            owners |= matched
+    if not matched and all(owners.get(key) == case.name for case, key in zip(cases, keys, strict=True)):
         return list(cases)
 
     present = os.listdir(out) if out.is_dir() else []
-    occupied = (name for name in present if name in claims or not (out / name).is_dir() or os.listdir(out / name))
+    occupied = (name for name in present if name in claims or not _is_empty_folder(out / name))
     taken = {_fold(name) for name in (*occupied, *claims, *_RESERVED)}
     counts = Counter(_fold(case.name) for case in cases)
     named = []
     for case, key in zip(cases, keys, strict=True):
-        name = owners.get(key) or _adopt(case, orphans) or _fresh(case, taken, shared=counts[_fold(case.name)] > 1)
+        name = owners.get(key) or _fresh(case, taken, shared=counts[_fold(case.name)] > 1)
         taken.add(_fold(name))
+        case = replace(case, stored_as=claims[name]["absolute"]) if key in matched else case
         named.append(case if name == case.name else replace(case, name=name))
     return named
 
 
-def _part(claim: Mapping[str, Any]) -> tuple[str, int]:
-    return claim.get("series", ""), claim.get("image", 0)
+def _is_empty_folder(path: Path) -> bool:
+    with suppress(OSError):
+        return not os.listdir(path)
+    return False
 
 
 def _by_other_files(
-    cases: Sequence[Case], claims: Mapping[str, dict[str, Any]], owned: set[str], out: Path
+    cases: Sequence[Case], claims: Mapping[str, Described], owned: set[str], out: Path
 ) -> dict[str, str]:
     """Folders that name a DICOM series by another of its files than its case does, by that case's key."""
     free: dict[Path, dict[Path, str]] = {}
     for name, claim in claims.items():
-        if name not in owned and "absolute" in claim and _part(claim) == ("", 0):
+        if name not in owned and "absolute" in claim and part_of(claim) == ("", 0):
             path = Path(next(filter(os.path.exists, candidates(claim, out)), claim["absolute"]))
             free.setdefault(path.parent, {})[path] = name
     owners = {}
@@ -90,24 +105,36 @@ def _by_other_files(
     return owners
 
 
-def _orphans(claims: Mapping[str, dict[str, Any]], owned: set[str], out: Path) -> dict[str, dict[str, str]]:
-    """Folders whose input is gone, by that input's file name and digest: it may have moved."""
-    orphans: dict[str, dict[str, str]] = {}
-    for name, claim in claims.items():
-        if name not in owned and "absolute" in claim and not any(map(os.path.exists, candidates(claim, out))):
-            orphans.setdefault(scan_key(Path(claim["relative"]).name, *_part(claim)), {})[claim.get("digest", "")] = (
-                name
-            )
-    return orphans
+def _orphans(claims: Mapping[str, Described], owned: set[str], out: Path) -> dict[str, Described]:
+    """The claims whose input is gone: it may have moved."""
+    return {
+        name: claim
+        for name, claim in claims.items()
+        if name not in owned
+        and claim.get("digest")
+        and "absolute" in claim
+        and not any(map(os.path.exists, candidates(claim, out)))
+    }
 
 
-def _adopt(case: Case, orphans: dict[str, dict[str, str]]) -> str | None:
-    alike = orphans.get(scan_key(case.path.name, case.selection.series, case.selection.image)) if case.path else None
-    with suppress(InputError):
-        for digest in input_digests(case) if alike else ():
-            if alike and digest in alike:
-                return alike.pop(digest)
-    return None
+def moved_here(cases: Sequence[Case], orphans: Mapping[str, Described]) -> dict[str, str]:
+    """The folders of the cases that are those scans by their content, by each case's key. A like name is preferred."""
+    waiting: dict[tuple[str, str, int], list[str]] = {}
+    for name, claim in orphans.items():
+        waiting.setdefault((claim["digest"], *part_of(claim)), []).append(name)
+    sizes, owners = {claim.get("bytes") for claim in orphans.values()}, {}
+    for case in cases:
+        if case.path is None or not (
+            None in sizes or size_and_time(case.path)[0] in sizes or not split_extension(case.path.name)[1]
+        ):
+            continue
+        with suppress(InputError):
+            for digest in input_digests(case) if any(waiting.values()) else ():
+                if names := waiting.get((digest, case.selection.series, case.selection.image)):
+                    shared = [len(set(Path(orphans[name]["absolute"]).parts) & set(case.path.parts)) for name in names]
+                    owners[case.key] = names.pop(shared.index(max(shared)))
+                    break
+    return owners
 
 
 def _fresh(case: Case, taken: set[str], *, shared: bool) -> str:

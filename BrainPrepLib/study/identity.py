@@ -1,18 +1,23 @@
-"""Which result a case's folder holds, judged by the files themselves and not by what is said of them."""
+"""Which result a case's folder holds, judged by the files themselves and not by what is said of them.
+
+What is missing, unreadable or cut short may be on its way back, so it is *away*. Only what is whole can have changed.
+"""
 
 import os
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 from BrainPrepLib.errors import InputError
+from BrainPrepLib.formats.files import sources_of
+from BrainPrepLib.formats.nifti import is_whole, placed_header
 from BrainPrepLib.formats.search import RESULT_FILE
-from BrainPrepLib.study import digests
-from BrainPrepLib.study.cases import Case
+from BrainPrepLib.methods.outputs import MASK, PICTURE
+from BrainPrepLib.study import bids, digests
+from BrainPrepLib.study.cases import Case, load_scan
 from BrainPrepLib.study.records import Record
 
 SAME, CHANGED, MISSING = "", "scan changed", "scan missing"
-MASK = "mask.nii.gz"
-_PICTURE = "qa.png"  # made from the others, and not what is rated
 
 
 @dataclass(frozen=True)
@@ -22,39 +27,95 @@ class OnDisk:
     scan: str = SAME
     """Whether the scan is still the one that the result was made from."""
     altered: tuple[str, ...] = ()
-    """The files that something else has changed or removed since they were written."""
+    """The files that are not as they were written."""
+    away: tuple[str, ...] = ()
+    """Those of them that are not whole."""
+
+    @property
+    def mask_edited(self) -> bool:
+        """By another program."""
+        return MASK.file in self.altered and MASK.file not in self.away
 
 
-def identity_of(record: Record, files: dict[str, str]) -> str:
-    """`files` are the digests of the result's files, by name."""
-    made_from = [record["sha256"].get(name) for name in ("input", "weights", "template")]
-    rated = sorted(item for item in files.items() if item[0] != _PICTURE)
-    return digests.text_digest(made_from, record["method"], sorted(record["settings"]["options"].items()), rated)
+def identity_of(record: Record, files: Mapping[str, str]) -> str:
+    """`files` are the digests of the result's files, by name. The picture is made from the others, and is not rated."""
+    made_from = [record.sha256.get(name) for name in ("input", "weights", "template")]
+    rated = sorted(item for item in files.items() if item[0] != PICTURE)
+    return digests.text_digest(made_from, record.method, sorted(record.options.items()), rated)
 
 
-def scan_state(case: Case, record: Record) -> str:
+def scan_state(case: Case, folder: Path, record: Record) -> str:
     if case.path is not None and not os.access(case.path, os.R_OK):
         return MISSING
-    if record.get("input_stamp") == digests.stamp(digests.input_files(case)):
-        return SAME
     try:
-        return SAME if record["sha256"]["input"] in digests.input_digests(case) else CHANGED
-    except InputError as error:
-        return MISSING if isinstance(error.__cause__, OSError) else CHANGED
+        if record.input_stamp == digests.stamp(digests.input_files(case)):
+            return SAME
+        if record.sha256["input"] in digests.input_digests(case):
+            return SAME
+        return CHANGED if _is_whole_scan(case, folder, record) else MISSING
+    except (InputError, OSError):
+        return MISSING
+
+
+def _is_whole_scan(case: Case, folder: Path, record: Record) -> bool:
+    """Raises if it cannot be read. Half a DICOM series can, so that is told by the number of its files."""
+    if case.path is None:
+        return True
+    scan, count = (
+        load_scan(replace(case, companions={}), record.settings(folder.parent)),
+        len(sources_of(case.path, case.selection)),
+    )
+    if record.input_count or count < 3:
+        return count >= record.input_count
+    gap = any("missing" in flag and flag not in record.flags for flag in scan.flags)
+    return not gap and scan.volume.grid.shape[2] >= placed_header(folder / MASK.file)[1].shape[2]
 
 
 def files_of(case: Case, folder: Path, record: Record | None) -> list[str]:
     """The paths of all the files that `inspect` reads."""
-    names = (RESULT_FILE, *(record["files"] if record else ()))
-    return [*digests.input_files(case), *(os.path.join(folder, name) for name in names)]
+    names = (RESULT_FILE, *(record.names if record else ()))
+    published = bids.published_mask(folder, case) if record else None
+    try:
+        inputs = digests.input_files(case)
+    except (InputError, OSError):
+        inputs = []
+    return [*inputs, *(os.path.join(folder, name) for name in names), *([str(published)] if published else [])]
 
 
-def inspect(case: Case, folder: Path, record: Record | None) -> OnDisk:
+def mask_file(case: Case, folder: Path, record: Record) -> Path:
+    """The case's mask; or the one under its BIDS name, if that alone has been corrected."""
+    own, published = folder / MASK.file, bids.published_mask(folder, case)
+    if published is not None and bids.was_changed(published, own, record.files[MASK.file]):
+        untouched = digests.file_digest(own) == record.files[MASK.file] or not record.files[MASK.file]
+        return published if untouched and is_whole(published) else own
+    return own
+
+
+def inspect(case: Case, folder: Path, record: Record | None, *, quickly: bool = False) -> OnDisk:
+    """`quickly` takes a file of the recorded size and time for unchanged. That will not do for a rating."""
     if record is None:  # a case that failed can be rejected, for as long as its files stay as they are
-        own = [case.path] if case.path is not None and case.path.is_file() else []
+        own = [case.path] if case.path is not None and os.path.isfile(case.path) else []
         found = digests.text_digest("no result", case.scene_key, *map(digests.file_digest, own))
-        return OnDisk(found, MISSING if case.path is not None and not case.path.exists() else SAME)
-    files = {name: digests.file_digest(folder / name) for name in record["files"] if name != _PICTURE}
-    written = record.get("file_sha256", files)
-    altered = tuple(name for name, digest in files.items() if not digest or digest != written.get(name))
-    return OnDisk(identity_of(record, files), scan_state(case, record), altered)
+        return OnDisk(found, MISSING if case.path is not None and not os.path.exists(case.path) else SAME)
+    paths = {name: folder / name for name in record.files if name != PICTURE} | {
+        MASK.file: mask_file(case, folder, record)
+    }
+
+    def digest(name: str) -> str:
+        trusted = name.startswith(".") or (
+            quickly and digests.size_and_time(paths[name]) == record.file_stamps.get(name)
+        )
+        return (trusted and record.files[name]) or digests.file_digest(paths[name])
+
+    def whole(name: str) -> bool:
+        least = record.file_stamps.get(name, [1])[0]
+        return is_whole(paths[name]) if name.endswith(".gz") else digests.size_and_time(paths[name])[0] >= least
+
+    files = {name: digest(name) for name in paths}
+    # Release 0.2 kept no digests, so there only a file that is not whole can be told.
+    changed = (
+        n for n in record.names if n in files and (files[n] != record.files[n] if record.files[n] else not whole(n))
+    )
+    altered = tuple(changed)
+    away = tuple(name for name in altered if not (files[name] and whole(name)))
+    return OnDisk(identity_of(record, files), scan_state(case, folder, record), altered, away)

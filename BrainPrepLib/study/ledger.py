@@ -1,26 +1,29 @@
 """The one place that says whether a rating counts, and who may replace a result.
 
 A rating names the identity of the result that its reader saw, and counts only while the files on disk are that result.
-Any change withdraws it, and that enters the history. Ratings are added and results are swapped in under one lock, the
-reviews' own, so neither can slip in between the other's check and its effect.
+Any change withdraws it, and that enters the history; while files are away it is only suspended. Ratings are added and
+results are swapped in under the folder's lock, so neither can slip in between the other's check and its effect.
 """
 
 import json
 import os
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import suppress
-from dataclasses import astuple, dataclass
+from dataclasses import astuple, dataclass, replace
 from pathlib import Path
 from typing import Any
 
 from BrainPrepLib.errors import BrainPrepError
+from BrainPrepLib.formats.search import RESULT_FILE
 from BrainPrepLib.imaging.scan import Scan
+from BrainPrepLib.methods.outputs import MASK
 from BrainPrepLib.methods.result import Result
 from BrainPrepLib.methods.settings import Settings
-from BrainPrepLib.study import bids, digests, identity, reviews, store
+from BrainPrepLib.study import bids, digests, identity, places, reviews, store
 from BrainPrepLib.study.cases import Case
 from BrainPrepLib.study.identity import OnDisk
-from BrainPrepLib.study.records import Record, describe_case, read_record, settings_of
+from BrainPrepLib.study.locks import locked
+from BrainPrepLib.study.records import Record, read_record
 from BrainPrepLib.study.reviews import Decision, Rating, Review, Reviews, Transaction
 
 RUN = "brainprep run"
@@ -33,6 +36,10 @@ class StaleError(BrainPrepError):
 
 class ConflictError(BrainPrepError):
     """The same reader has rated this case otherwise in another window."""
+
+
+class TakenError(BrainPrepError):
+    """Another run has given this case's folder to another scan."""
 
 
 class ProtectedError(BrainPrepError):
@@ -50,14 +57,19 @@ class State:
     @property
     def edited(self) -> bool:
         """Whether a reader has changed the mask, in BrainPrep or in another program."""
-        return self.record is not None and (self.record["edited"] or identity.MASK in self.on_disk.altered)
+        return self.record is not None and (self.record.edited or self.on_disk.mask_edited)
+
+    @property
+    def away(self) -> tuple[str, ...]:
+        """The files that are missing or cut short."""
+        return (RESULT_FILE,) if self.record is None and self.review.suspended else self.on_disk.away
 
     @property
     def protected(self) -> bool:
         """An accepted result stays protected when it is the scan that was replaced."""
         lapsed = (r for r in self.review.withdrawn.values() if r.result == self.on_disk.identity)
         wanted = self.review.protects or any(rating.value == reviews.ACCEPT for rating in lapsed)
-        return self.record is not None and (self.edited or wanted)
+        return (self.record is not None or bool(self.away)) and (self.edited or wanted)
 
 
 @dataclass(frozen=True)
@@ -88,17 +100,21 @@ class Ledger:
         """What the case's files are now. `checks` saves reading unchanged files, and is updated."""
         folder = self.out / case.name
         stamp = digests.settled_stamp(identity.files_of(case, folder, record))
+        stamp = stamp and f"whole {stamp}"  # earlier releases also kept what they found of files that were away
         if stamp and case.name in checks and checks[case.name][0] == stamp:
             found, scan, altered = json.loads(checks[case.name][1])
             return OnDisk(found, scan, tuple(altered))
         on_disk = identity.inspect(case, folder, record)
-        checks[case.name] = stamp, json.dumps(astuple(on_disk))
+        lasting = not on_disk.away and on_disk.scan != identity.MISSING
+        checks[case.name] = stamp * lasting, json.dumps(astuple(on_disk)[:3])
         return on_disk
 
     def _state(self, transaction: Transaction, case: Case, *, write: bool) -> State:
         """With what no longer counts withdrawn: in the file if `write`, else in the answer alone."""
         record, checks = read_record(self.out / case.name), transaction.checks(case.name)
-        state = State(record, self._on_disk(case, record, checks), transaction.review(case.name))
+        if record is not None and not places.describes(record.input, case, self.out):
+            raise TakenError(f"another run has put another scan into {self.out / case.name}; open the worklist again")
+        state = _judged(record, self._on_disk(case, record, checks), transaction.review(case.name))
         for what, value, result in self._due(state):
             state.review.add(Decision(0, what, value, _NOBODY, reviews.now(), result))
             if write:
@@ -110,8 +126,6 @@ class Ledger:
     def _due(self, state: State) -> list[tuple[str, str, str]]:
         """The rows that the state calls for, each a field, a value and the identity that it is about."""
         on_disk, due = state.on_disk, []
-        if state.record is None and on_disk.scan == identity.MISSING:
-            return []  # nothing is here to judge by, and the scan may come back
         for rated in dict.fromkeys(rating.result for rating in state.review.ratings.values()):
             if on_disk.scan == identity.CHANGED:
                 due.append((reviews.WITHDRAWN, "the scan was replaced", rated or ""))
@@ -125,13 +139,13 @@ class Ledger:
         return due
 
     def _is_as_chosen(self, state: State) -> bool:
-        stored = None if state.record is None else settings_of(state.record, self.out)
+        stored = None if state.record is None else state.record.settings(self.out)
         return stored is None or stored.with_chosen(state.review.chosen) == stored
 
     def state(self, case: Case) -> State:
         """As it is now. In a folder that cannot be written, what has lapsed is still left out."""
         if self.reviews.path.exists() and os.access(self.out, os.W_OK):
-            with suppress(BrainPrepError, OSError), self.reviews.open(write=True) as transaction:
+            with suppress(BrainPrepError, OSError), locked(self.out), self.reviews.open(write=True) as transaction:
                 return self._state(transaction, case, write=True)
         with self.reviews.open() as transaction:
             return self._state(transaction, case, write=False)
@@ -143,7 +157,8 @@ class Ledger:
         known = dict(checks)
         for case in (case for case in cases if case.name in found and found[case.name].ratings):
             record = records.get(case.name)
-            if self._due(State(record, self._on_disk(case, record, checks), found[case.name])):
+            state = _judged(record, self._on_disk(case, record, checks), found[case.name])
+            if self._due(state) or state.away:
                 found[case.name] = self.state(case).review  # again under the lock: a swap may have been under way
         if fresh := {name: check for name, check in checks.items() if check[0] and check != known.get(name)}:
             with suppress(BrainPrepError), self.reviews.open(write=True) as transaction:
@@ -153,16 +168,30 @@ class Ledger:
 
     def claim(self, case: Case, record: Record | None) -> dict[str, Any]:
         """What ties a folder's name to its scan, even when it holds no result."""
-        return describe_case(case, self.out) | ({"digest": record["sha256"]["input"]} if record else {})
+        return places.describe_case(case, self.out) | ({"digest": record.sha256["input"]} if record else {})
+
+    def relink(self, case: Case) -> Record | None:
+        """Have the folder of a scan that has moved name its new place. No rating depends on that."""
+        with (
+            locked(self.out),
+            suppress(BrainPrepError, OSError),
+        ):  # in a read-only folder, the link lasts while it is open
+            if (record := read_record(self.out / case.name)) is not None:
+                replace(record, input=places.describe_case(case, self.out)).write(self.out / case.name)
+            if self.reviews.path.exists():
+                with self.reviews.open(write=True) as transaction:
+                    if case.name in transaction.claims():
+                        transaction.claim(case.name, self.claim(case, record))
+        return read_record(self.out / case.name)
 
     def _decide(self, case: Case, seen: str, add: Callable[[Transaction, State], None]) -> Review:
         """Add rows, if the files are still the result `seen`."""
-        with self.reviews.open(write=True) as transaction:
+        with locked(self.out), self.reviews.open(write=True) as transaction:
             state = self._state(transaction, case, write=True)
             if state.on_disk.identity == seen and state.on_disk.scan != identity.CHANGED:
                 add(transaction, state)
                 transaction.claim(case.name, self.claim(case, state.record))
-                return transaction.review(case.name)
+                return _judged(state.record, state.on_disk, transaction.review(case.name)).review
         raise StaleError(f"{case.name} has changed on disk since it was shown; look at it again.")
 
     def rate(self, case: Case, reader: str, value: str, seen: str, *, replacing: Rating | str | None = "any") -> Review:
@@ -183,7 +212,7 @@ class Ledger:
 
         def add(transaction: Transaction, state: State) -> None:
             transaction.add(case.name, option, value, reader, seen)
-            if state.review.ratings and state.record and state.record["settings"]["options"].get(option) != value:
+            if state.review.ratings and state.record and state.record.options.get(option) != value:
                 transaction.add(case.name, reviews.WITHDRAWN, f"{reader} changed the result", reader, seen)
 
         return self._decide(case, seen, add)
@@ -194,13 +223,16 @@ class Ledger:
         with self.reviews.open(write=True) as transaction:
             transaction.add(case.name, what, value, reader, "")
             transaction.claim(case.name, self.claim(case, record))
-            return transaction.review(case.name)
+            return self._state(transaction, case, write=True).review
 
     def write(self, case: Case, made: Made, *, by: str = RUN, check: Callable[[State], None] | None = None) -> State:
         """Make `made` the case's result, unless `check` raises for what is there at that very moment."""
-        with store.staged(self.out, case, made.scan, made.result, made.sha256, made.input_stamp) as (staging, record):
-            new = OnDisk(identity.identity_of(record, record["file_sha256"]))
-            # Where nobody has ever reviewed there is nothing to lock, and no file is made for it.
+        with (
+            store.staged(self.out, case, made.scan, made.result, made.sha256, made.input_stamp) as (staging, record),
+            locked(self.out),
+        ):
+            new = OnDisk(identity.identity_of(record, record.files))
+            # Where nobody has ever reviewed no file is made for it.
             reviewed = self.reviews.path.exists()
             with self.reviews.open(write=reviewed) as transaction:
                 before = self._state(transaction, case, write=reviewed)
@@ -211,30 +243,39 @@ class Ledger:
                     _note_replacement(transaction, case, before, new, by)
                     _note_live_value(transaction, case, before, made.result.settings, by)
                 review = transaction.review(case.name)
-        bids.publish(self.out / case.name, case, record)
+            bids.publish(self.out / case.name, case, record, before.record, mask_taken=record.edited and by != RUN)
         return State(record, new, review)
+
+
+def _judged(record: Record | None, on_disk: OnDisk, review: Review) -> State:
+    """With the ratings suspended that cannot be judged for now."""
+    if record is None or on_disk.away:
+        review.suspend(on_disk.identity)
+    return State(record, on_disk, review)
 
 
 def _worth_keeping(before: State, record: Record, by: str) -> set[str]:
     """Files of the old result that hold someone's work, which the new one would not."""
     keep = set(before.on_disk.altered)
-    if before.record is not None and before.record["edited"] and before.on_disk.scan == identity.CHANGED:
-        keep.add(identity.MASK)
-    return keep - ({identity.MASK} if record["edited"] and by != RUN else set())
+    if before.record is not None and before.record.edited and before.on_disk.scan:
+        keep.add(MASK.file)
+    return keep - ({MASK.file} if record.edited and by != RUN else set())
 
 
 def _note_replacement(transaction: Transaction, case: Case, before: State, new: OnDisk, by: str) -> None:
     old = before.on_disk.identity
     if old != new.identity and before.record is not None:
         transaction.add(case.name, reviews.REPLACED, old, by, new.identity)
-    if old != new.identity and before.review.ratings:
-        transaction.add(case.name, reviews.WITHDRAWN, f"{by} changed the result", by, old)
+    for rated in {rating.result or "" for rating in (before.review.ratings | before.review.suspended).values()} - {
+        new.identity
+    }:
+        transaction.add(case.name, reviews.WITHDRAWN, f"{by} changed the result", by, rated)
 
 
 def _note_live_value(transaction: Transaction, case: Case, before: State, settings: Settings, by: str) -> None:
     """A reader's tuning is kept in step with the files, and a run's result has none."""
     option, chosen = settings.spec.live_option, before.review.chosen
-    stored = before.record["settings"]["options"] if before.record else settings.options
+    stored = before.record.options if before.record else settings.options
     tuned = {} if by == RUN or option is None else {option.name: settings.live_value}
     tuned = {name: value for name, value in tuned.items() if name in chosen or stored.get(name, value) != value}
     for name in chosen.keys() | tuned.keys():

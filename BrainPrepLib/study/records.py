@@ -4,83 +4,119 @@ import functools
 import json
 import os
 import platform
-import time
 from collections.abc import Iterator
 from contextlib import suppress
+from dataclasses import dataclass, field
 from importlib import metadata
 from pathlib import Path
 from typing import Any
 
 from BrainPrepLib import __version__
 from BrainPrepLib.errors import InputError
-from BrainPrepLib.formats.dicom import Selection
 from BrainPrepLib.formats.search import RESULT_FILE
-from BrainPrepLib.methods.registry import LAMBDA
+from BrainPrepLib.methods.registry import LAMBDA, Value
 from BrainPrepLib.methods.result import Result
 from BrainPrepLib.methods.settings import Settings
+from BrainPrepLib.study import places
 from BrainPrepLib.study.cases import Case
+from BrainPrepLib.study.locks import locked
 
 FORMAT = 1
-Record = dict[str, Any]
 PREVIOUS = ".previous"
+_AS_THEY_ARE = (
+    *("method", "status", "flags", "notes", "to_template", "doubtful_point", "metrics", "measures", "edited", "input"),
+    *("sha256", "weights_sha256", "versions", "device", "seconds", "input_stamp", "input_count", "file_stamps"),
+    "frame_seconds",
+)
 
 
-def where(path: Path, out: Path) -> dict[str, str]:
-    """A path both ways, so that it is found whether or not it moves together with the results."""
-    try:
-        relative = Path(os.path.relpath(path, out)).as_posix()
-    except ValueError:  # on another drive
-        relative = path.as_posix()
-    return {"relative": relative, "absolute": os.path.abspath(path)}
+@dataclass(frozen=True, slots=True, kw_only=True)
+class Record:
+    """docs/outputs.md describes the file. What has a default is missing in those of earlier releases."""
 
+    method: str
+    options: dict[str, Value]
+    paths: dict[str, dict[str, str]]
+    """Of a template and weights that are not the bundled ones."""
+    status: str
+    flags: list[str]
+    notes: list[str]
+    to_template: list[list[float]] | None
+    metrics: dict[str, float]
+    measures: dict[str, float]
+    edited: bool
+    input: places.Described
+    sha256: dict[str, str]
+    """Of what was read, by role."""
+    weights_sha256: str
+    files: dict[str, str]
+    """The digest of each that was written; empty if that is not known."""
+    versions: dict[str, str]
+    device: str
+    seconds: float
+    doubtful_point: list[float] | None = None
+    grown_mm: float = 0.0
+    input_stamp: str = ""
+    input_count: int = 0
+    """How many files the scan had."""
+    file_stamps: dict[str, list[int]] = field(default_factory=dict)
+    """Each file's size and time."""
+    frame_seconds: float = 0.0
 
-def candidates(stored: dict[str, str], out: Path) -> list[str]:
-    return [os.path.abspath(os.path.join(out, stored["relative"])), stored["absolute"]]
+    @classmethod
+    def from_json(cls, stored: dict[str, Any]) -> "Record":
+        return cls(
+            options=stored["settings"]["options"],
+            paths=stored["settings"]["paths"],
+            files=stored.get("file_sha256") or dict.fromkeys(stored["files"], ""),
+            grown_mm=stored.get("margin_mm", 0.0),
+            **{name: stored[name] for name in _AS_THEY_ARE if name in stored},
+        )
 
+    def to_json(self) -> dict[str, Any]:
+        stored = {
+            "format": FORMAT,
+            "lambda": self.lam,
+            "brain_ml": self.measures["brain_ml"],
+            **{name: getattr(self, name) for name in _AS_THEY_ARE},
+            "margin_mm": self.grown_mm,
+            "settings": {"method": self.method, "options": self.options, "paths": self.paths},
+            "files": list(self.files),
+            "file_sha256": self.files,
+        }
+        return {name: value for name, value in stored.items() if value or name != "frame_seconds"}
 
-def _found(stored: dict[str, str], out: Path) -> Path:
-    paths = candidates(stored, out)
-    return Path(next(filter(os.path.exists, paths), paths[0]))
+    def write(self, folder: Path) -> None:
+        """All or nothing."""
+        partial = folder / f".{RESULT_FILE}"
+        with partial.open("w", encoding="ascii") as file:
+            json.dump(self.to_json(), file, indent=1, allow_nan=False)
+            file.flush()
+            os.fsync(file.fileno())
+        os.replace(partial, folder / RESULT_FILE)
 
+    @property
+    def lam(self) -> float | None:
+        return float(self.options[LAMBDA.name]) if LAMBDA.name in self.options else None
 
-def describe_case(case: Case, out: Path) -> dict[str, Any]:
-    if case.path is None:
-        return {"scene": case.scene_key}
-    companions, selection = {role: where(path, out) for role, path in case.companions.items()}, case.selection
-    further = {
-        "folders": [where(p, out) for p in selection.folders],
-        "series": selection.series,
-        "image": selection.image,
-    }
-    return {
-        **where(case.path, out),
-        "companions": companions,
-        **{key: value for key, value in further.items() if value},
-    }
+    @property
+    def names(self) -> list[str]:
+        """Of the result's own files. Earlier releases also listed those that macOS puts beside them."""
+        return [name for name in self.files if not name.startswith(".")]
 
+    def settings(self, out: Path, device: str = "auto") -> Settings:
+        template, weights = (
+            places.found(self.paths[n], out) if n in self.paths else None for n in ("template", "weights")
+        )
+        return Settings(self.method, self.options, device, template, weights)
 
-def case_from(name: str, described: dict[str, Any], out: Path) -> Case:
-    if "scene" in described:
-        return Case(name, None, scene_key=described["scene"])
-    companions = {role: _found(path, out) for role, path in described["companions"].items()}
-    folders = tuple(_found(path, out) for path in described.get("folders", ()))
-    selection = Selection(folders, described.get("series", ""), described.get("image", 0))
-    return Case(name, _found(described, out), companions, selection=selection)
-
-
-def settings_of(record: Record, out: Path, device: str = "auto") -> Settings:
-    paths = {name: str(_found(stored, out)) for name, stored in record["settings"]["paths"].items()}
-    return Settings.from_json({**record["settings"], **paths, "device": device})
-
-
-def is_current(record: Record, digests: dict[str, str], settings: Settings, folder: Path) -> bool:
-    """Whether running again would give what the folder holds."""
-    return (
-        (record["sha256"], record["method"], record["settings"]["options"])
-        == (digests, settings.method, settings.options)
-        and record["versions"]["brainprep"] == __version__
-        and all((folder / name).exists() for name in record["files"])
-    )
+    def is_current(self, digests: dict[str, str], settings: Settings, folder: Path) -> bool:
+        """Whether running again would give what the folder holds."""
+        return (
+            (self.sha256, self.method, self.options) == (digests, settings.method, settings.options)
+            and self.versions["brainprep"] == __version__
+            and all((folder / name).exists() for name in self.names)
+        )
 
 
 @functools.cache
@@ -96,60 +132,51 @@ def make_record(result: Result, case: Case, digests: dict[str, str], out: Path, 
     """`digests` are of what was read, and `files` of what was written, by name."""
     settings = result.settings
     paths = {"template": settings.template, "weights": settings.weights}
-    return {
-        "format": FORMAT,
-        "method": settings.method,
-        "lambda": settings.options.get(LAMBDA.name),
-        "status": result.status,
-        "flags": list(result.flags),
-        "notes": list(result.notes),
-        "brain_ml": result.measures["brain_ml"],
-        "to_template": None if result.to_template is None else result.to_template.tolist(),
-        "doubtful_point": None if result.doubtful_point is None else result.doubtful_point.round(2).tolist(),
-        "metrics": result.metrics,
-        "measures": result.measures,
-        "edited": result.edited,
-        "margin_mm": result.margin_mm,
-        "settings": {
-            "method": settings.method,
-            "options": dict(settings.options),
-            "paths": {name: where(path, out) for name, path in paths.items() if path is not None},
-        },
-        "input": describe_case(case, out),
-        "sha256": digests,
-        "weights_sha256": result.weights_sha256,
-        "files": list(files),
-        "file_sha256": files,
-        "versions": _versions(),
-        "device": result.device,
-        "seconds": round(result.seconds, 3),
-    }
+    return Record(
+        method=settings.method,
+        options=dict(settings.options),
+        paths={name: places.where(path, out) for name, path in paths.items() if path is not None},
+        status=result.status,
+        flags=list(result.flags),
+        notes=list(result.notes),
+        to_template=None if result.to_template is None else result.to_template.tolist(),
+        doubtful_point=None if result.doubtful_point is None else result.doubtful_point.round(2).tolist(),
+        metrics=result.metrics,
+        measures=result.measures,
+        edited=result.edited,
+        grown_mm=result.grown_mm,
+        input=places.describe_case(case, out),
+        sha256=digests,
+        weights_sha256=result.weights_sha256,
+        files=files,
+        versions=_versions(),
+        device=result.device,
+        seconds=round(result.seconds, 3),
+    )
 
 
 def read_record(folder: Path | str) -> Record | None:
     """None if the folder holds no result of ours."""
     try:
         with open(f"{folder}/{RESULT_FILE}", "rb", buffering=0) as file:
-            record = json.loads(file.read())
-        version = int(record["format"])
+            stored = json.loads(file.read())
+        if (version := int(stored["format"])) > FORMAT:
+            raise InputError(f"{folder}: this result has format {version}; update BrainPrep to use it")
+        return Record.from_json(stored)
     except (OSError, ValueError, KeyError, TypeError):
         return None
-    if version > FORMAT:
-        raise InputError(f"{folder}: this result has format {version}; update BrainPrep to use it")
-    return record if {"sha256", "input", "settings", "files"} <= record.keys() else None
 
 
 def all_records(out: Path) -> Iterator[tuple[str, Record]]:
     """Each case's name and record. A result that a kill caught while it was being replaced is put back first."""
     if not out.is_dir():
         return
-    for aside in sorted((out / PREVIOUS).glob("*")):
-        with suppress(OSError):  # a read-only folder, or the writer was only slow
-            for _ in range(5):  # give a swap that is under way the moment that it needs
-                if not (out / aside.name).exists():
-                    time.sleep(0.02)
-            if not (out / aside.name).exists():
-                aside.rename(out / aside.name)
+    if any((out / PREVIOUS).glob("[!.]*")):
+        with locked(out):
+            for aside in sorted((out / PREVIOUS).glob("[!.]*")):
+                with suppress(OSError):  # a read-only folder
+                    if not (out / aside.name).exists():
+                        aside.rename(out / aside.name)
     for name in sorted(os.listdir(out)):
         if not name.startswith(".") and (record := read_record(f"{out}/{name}")) is not None:
             yield name, record

@@ -13,14 +13,19 @@ from PIL import Image
 from BrainPrepLib import resources
 from BrainPrepLib.errors import InputError
 from BrainPrepLib.formats.files import read_volume
+from BrainPrepLib.imaging.resample import resample
 from BrainPrepLib.imaging.volume import Volume, bounding_box
+from BrainPrepLib.methods.outputs import BRAIN, PICTURE, REGISTERED
 from BrainPrepLib.methods.templates import load_template
 from BrainPrepLib.quality import focal, lightbox, pictures, variance
+from BrainPrepLib.study import reviews as decisions
 from BrainPrepLib.study.agreement import agreements
 from BrainPrepLib.study.cases import load_scan
-from BrainPrepLib.study.records import settings_of
+from BrainPrepLib.study.identity import mask_file
+from BrainPrepLib.study.items import Item
 from BrainPrepLib.study.reviews import DISPUTED
-from BrainPrepLib.study.worklist import Item, Worklist
+from BrainPrepLib.study.store import read_image
+from BrainPrepLib.study.worklist import Worklist, summarise
 
 _COLUMNS = {
     "case": "Case",
@@ -43,7 +48,7 @@ def write_report(out: Path) -> Path:
     worklist = Worklist(out)
     if not worklist.items:
         raise InputError(f"{out}: there are no results here; give the output folder of `brainprep run`")
-    items = sorted(worklist.as_on_disk(), key=lambda item: item.badness)
+    items = sorted(summarise(out), key=lambda item: item.badness)
     head, tail = (resources.ROOT / "UI" / "report.html").read_text(encoding="utf-8").split("<!-- content -->")
     counts = dict.fromkeys(("ok", "check", "failed"), 0) | Counter(item.status for item in items)
     path, partial = out / "report.html", out / ".report.html.part"
@@ -51,7 +56,9 @@ def write_report(out: Path) -> Path:
         with partial.open("w", encoding="utf-8", errors="replace") as file:
             file.write(head)
             file.write(f"<p>{len(items)} cases: {', '.join(f'{n} {name}' for name, n in counts.items())}. ")
-            file.write("Worst first; click a heading to sort, a picture to enlarge it.</p>")
+            file.write(
+                f"As they were at {decisions.now()}. Worst first; click a heading to sort, a picture to enlarge it.</p>"
+            )
             file.writelines(_ratings_section(items))
             file.writelines(_variance_section(worklist))
             file.write("<h2>Cases</h2>")
@@ -82,28 +89,31 @@ def _row(item: Item, out: Path) -> str:
     values, shown = item.row(), ""
     if item.record:
         try:
-            with Image.open(out / item.case.name / "qa.png") as picture:
-                shown = _embedded(picture, f"Slices of {item.case.name}")
+            if not (item.on_disk and item.on_disk.altered):  # or it is a picture of other files
+                with Image.open(out / item.case.name / PICTURE) as picture:
+                    shown = _embedded(picture, f"Slices of {item.case.name}")
             shown += _light_box(item, out)
-            if settings_of(item.record, out).spec.rodent and item.record["to_template"]:
+            if item.record.settings(out).spec.rodent and item.record.to_template:
                 shown += _embedded(_contours(*_registered(item, out)), "The template's contours, slice by slice")
         except (OSError, InputError):
             shown += "A picture or image of this case is missing or damaged."
         shown = (f"<p><b>{escape(focal.PREDATES)}</b></p>" if item.predates else "") + shown
-        figures = {**item.record["metrics"], **item.record["measures"]}
-        lines = [*item.record["notes"], *(f"{name}: {value:.4g}" for name, value in figures.items())]
+        lines = [*item.record.notes, *(f"{name}: {value:.4g}" for name, value in item.figures.items())]
         shown += f"<details><summary>All figures</summary>{'<br>'.join(map(escape, lines))}</details>"
     cells = "".join(_cell(values.get(name)) for name in _COLUMNS)
-    return f'<tr class="{"failed" if item.scan else escape(item.status)}">{cells}<td>{shown}</td></tr>\n'
+    return f'<tr class="{item.status if item.status in ("ok", "check") else "failed"}">{cells}<td>{shown}</td></tr>\n'
 
 
 def _light_box(item: Item, out: Path) -> str:
     """The outline on the scan; on the stripped brain, if the scan is not at hand."""
     assert item.record is not None
-    folder, mask = out / item.case.name, read_volume(out / item.case.name / "mask.nii.gz")
+    folder = out / item.case.name
+    mask = read_volume(mask_file(item.case, folder, item.record))
     at_hand = item.case.path is not None and not item.scan
     scan = (
-        load_scan(item.case, settings_of(item.record, out)).volume if at_hand else read_volume(folder / "brain.nii.gz")
+        load_scan(item.case, item.record.settings(out)).volume
+        if at_hand
+        else read_image(folder / BRAIN.file)[0].whole()
     )
     stack, side, columns = lightbox.Stack(mask.grid, bounding_box(mask.data), None), 170, 6
     layers = lightbox.Layers(scan, pictures.display_range(scan.data))
@@ -141,9 +151,10 @@ def _ratings_section(items: Sequence[Item]) -> Iterator[str]:
 
 def _registered(item: Item, out: Path) -> tuple[Volume, Volume]:
     assert item.record is not None
-    template = settings_of(item.record, out).template_path
+    template = item.record.settings(out).template_path
     assert template is not None
-    return read_volume(out / item.case.name / "registered.nii.gz"), load_template(template).volume
+    standard = load_template(template).volume
+    return resample(read_image(out / item.case.name / REGISTERED.file)[0].part(), standard.grid), standard
 
 
 def _contours(registered: Volume, template: Volume) -> Image.Image:
@@ -165,7 +176,7 @@ def _variance_section(worklist: Worklist) -> Iterator[str]:
     visits = []
     for item in worklist.items:
         subject, visit = (re.findall(rf"{key}-([a-zA-Z0-9]+)", item.case.label) for key in ("sub", "ses"))
-        if subject and visit and item.record and item.record["to_template"]:
+        if subject and visit and item.record and item.record.to_template:
             visits.append((item, subject[-1], visit[-1]))
     if not visits:
         return

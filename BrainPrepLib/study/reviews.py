@@ -61,13 +61,15 @@ class Rating:
 
 @dataclass
 class Review:
-    """Where one case's decisions leave it. The first four are by reader."""
+    """Where one case's decisions leave it. All but the last are by reader."""
 
     ratings: dict[str, Rating] = field(default_factory=dict)
     withdrawn: dict[str, Rating] = field(default_factory=dict)
     """Ratings that lapsed, until their reader rates again."""
     comments: dict[str, str] = field(default_factory=dict)
     reasons: dict[str, tuple[str, ...]] = field(default_factory=dict)
+    suspended: dict[str, Rating] = field(default_factory=dict)
+    """Ratings whose files are away. They count again when those are back."""
     chosen: dict[str, float] = field(default_factory=dict)
     """The live option as a reader last left it, which the files may not have yet."""
 
@@ -88,8 +90,13 @@ class Review:
     @property
     def protects(self) -> bool:
         """Whether a run must leave the result alone: someone wants it kept, or has tuned it."""
-        values = {rating.value for rating in self.ratings.values()}
+        values = {rating.value for rating in (self.ratings | self.suspended).values()}
         return bool(values - {REJECT} or (self.chosen and not values))
+
+    def suspend(self, identity: str) -> None:
+        """Set aside the ratings of any other result than this."""
+        self.suspended = {who: rating for who, rating in self.ratings.items() if rating.result != identity}
+        self.ratings = {who: rating for who, rating in self.ratings.items() if who not in self.suspended}
 
     def add(self, decision: Decision) -> None:
         number, name, value, reader, time, result = decision

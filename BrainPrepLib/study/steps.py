@@ -1,23 +1,27 @@
 """The three steps of one case in a batch: read, compute, write. A failure in any ends that case alone."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, TypeVar
 
 from BrainPrepLib.errors import InputError, describe
 from BrainPrepLib.imaging.scan import Scan
 from BrainPrepLib.methods.result import Result
 from BrainPrepLib.methods.settings import Settings
-from BrainPrepLib.study import bids, digests, identity, records
+from BrainPrepLib.study import bids, digests, identity
 from BrainPrepLib.study.cases import Case, load_scan
-from BrainPrepLib.study.ledger import Ledger, Made, ProtectedError, leave_reviewed
+from BrainPrepLib.study.ledger import Ledger, Made, ProtectedError, TakenError, leave_reviewed
+from BrainPrepLib.study.locks import locked
+from BrainPrepLib.study.records import read_record
 from BrainPrepLib.study.scoring import scored
+from BrainPrepLib.study.worklist import Worklist
 
 if TYPE_CHECKING:
     from BrainPrepLib.methods.engine import Engine
 
+T = TypeVar("T")
 WRITTEN, UP_TO_DATE, PROTECTED, FAILED = "written", "up to date", "kept as reviewed", "failed"
 
 
@@ -61,14 +65,32 @@ class Job:
         return self
 
     def _reason_to_leave(self) -> str:
-        state, folder = Ledger(self.out).state(self.case), self.out / self.case.name
+        state, folder = self._in_own_folder(lambda: Ledger(self.out).state(self.case)), self.out / self.case.name
         intact = not (state.edited or state.on_disk.altered)
-        if state.record and intact and records.is_current(state.record, self._digests, self.settings, folder):
-            bids.publish(folder, self.case, state.record)
+        if state.record and intact and state.record.is_current(self._digests, self.settings, folder):
+            with locked(self.out):
+                if read_record(folder) == state.record:
+                    bids.publish(folder, self.case, state.record)
             return UP_TO_DATE
         if state.protected and state.on_disk.scan == identity.CHANGED:
             raise InputError("it has changed since a reviewer worked on its result; use --overwrite")
+        if state.protected and state.away:
+            raise InputError(f"its reviewed result lacks {', '.join(state.away)}; put that back, or use --overwrite")
+        if state.protected and state.record and not state.on_disk.altered:  # it may have no BIDS names yet
+            with locked(self.out):
+                bids.publish(folder, self.case, read_record(folder) or state.record)
         return PROTECTED if state.protected else ""
+
+    def _in_own_folder(self, work: Callable[[], T]) -> T:
+        """Runs that start together choose their folders before either has written. The later one takes another."""
+        while True:
+            try:
+                return work()
+            except TakenError:
+                renamed = Worklist(self.out, [self.case]).items[0].case
+                if renamed.name == self.case.name:
+                    raise
+                self.case = renamed
 
     def compute(self, engine: "Engine") -> "Job":
         if self._scan is not None:
@@ -76,11 +98,14 @@ class Job:
                 self._result = engine.analyse(self._scan, self.settings).result()
         return self
 
+    def store(self, made: Made) -> None:
+        check = None if self.overwrite else leave_reviewed
+        self._in_own_folder(lambda: Ledger(self.out).write(self.case, made, check=check))
+
     def write(self) -> "Job":
         if self._scan is not None and self._result is not None:
             with self._contained():
-                made = Made(self._scan, scored(self._result, self.case.companions), self._digests, self._stamp)
-                Ledger(self.out).write(self.case, made, check=None if self.overwrite else leave_reviewed)
+                self.store(Made(self._scan, scored(self._result, self.case.companions)[0], self._digests, self._stamp))
                 self.outcome = WRITTEN
         self._scan = self._result = None
         return self

@@ -1,6 +1,6 @@
 """A case's folder: written all or nothing, and read back."""
 
-import json
+import errno
 import os
 import shutil
 import time
@@ -16,49 +16,53 @@ import numpy as np
 
 from BrainPrepLib import scratch
 from BrainPrepLib.errors import BrainPrepError, InputError
-from BrainPrepLib.formats.files import read_scan
+from BrainPrepLib.formats.files import read_volume, reading
 from BrainPrepLib.formats.itk import transform_text, world_to_itk_world
-from BrainPrepLib.formats.nifti import write_nifti
+from BrainPrepLib.formats.nifti import placed_header, read_frames, write_nifti
 from BrainPrepLib.formats.search import RESULT_FILE
+from BrainPrepLib.imaging.frames import Frames
 from BrainPrepLib.imaging.geometry import Array
 from BrainPrepLib.imaging.scan import Scan
-from BrainPrepLib.imaging.volume import Patch, Volume
+from BrainPrepLib.imaging.volume import Patch
+from BrainPrepLib.methods.outputs import IMAGES, PICTURE, REGISTERED, TO_TEMPLATE, Output, Space
 from BrainPrepLib.methods.result import Result
 from BrainPrepLib.methods.templates import load_template
 from BrainPrepLib.quality.pictures import qa_picture
 from BrainPrepLib.study.cases import Case
-from BrainPrepLib.study.digests import file_digest
-from BrainPrepLib.study.records import PREVIOUS, Record, make_record, read_record, settings_of
+from BrainPrepLib.study.digests import file_digest, size_and_time
+from BrainPrepLib.study.locks import locked
+from BrainPrepLib.study.records import PREVIOUS, Record, make_record, read_record
 
 _PARTIAL = ".partial"
 _ABANDONED_AFTER_S = 3600
 _RENAME_PAUSES_S = (0.05, 0.1, 0.2, 0.4, 0.8, 1.6, 3.2)
-_IMAGES = ("mask", "brain", "field", "phase", "lesion", "registered")
 
 
 def _writers(result: Result, scan: Scan) -> tuple[dict[str, Callable[[Path], object]], list[str]]:
     """For each file, the function that writes it; and notes on the files."""
-    template_path = result.settings.template_path
-    template = load_template(template_path) if template_path and "registered" in result.images else None
-    template_geometry = template.nifti_geometry if template else {}
+    template_path, registered = result.settings.template_path, result.images.get(REGISTERED.role)
+    geometries = {Space.SCAN: scan.nifti_geometry}
+    if template_path is not None and registered is not None:
+        geometries[Space.TEMPLATE] = load_template(template_path).geometry_of(registered.grid)
 
-    def image(name: str, path: Path) -> None:
-        geometry = template_geometry if template and name == "registered" else scan.nifti_geometry
-        write_nifti(path, result.images[name], geometry, scan.frame_seconds)
+    def image(output: Output, path: Path) -> None:
+        whole = result.frames.get(output.role) or result.images[output.role]
+        write_nifti(path, whole, geometries[output.space], scan.frame_seconds)
 
     def picture(path: Path) -> None:
         parts = {name: patch.part() for name, patch in result.images.items()}
         extras = (parts.get("field"), parts.get("registered"), result.template)
         qa_picture(scan.volume, parts["mask"], *extras, parts.get("lesion")).save(path, compress_level=1)
 
-    writers: dict[str, Callable[[Path], object]] = {f"{name}.nii.gz": partial(image, name) for name in result.images}
+    writers: dict[str, Callable[[Path], object]] = {
+        o.file: partial(image, o) for o in IMAGES if o.role in result.images
+    }
     notes: list[str] = []
-    if result.to_template is not None:
-        ends = [(scan.volume.grid, scan.nifti_geometry)]
-        ends += [(result.images["registered"].grid, template_geometry)] if "registered" in result.images else []
+    if result.to_template is not None and registered is not None:
+        ends = [(scan.volume.grid, scan.nifti_geometry), (registered.grid, geometries[Space.TEMPLATE])]
         text, notes = _transform_file(result.to_template, [world_to_itk_world(*end) for end in ends])
-        writers["to_template.tfm"] = lambda path: path.write_text(text, encoding="ascii")
-    return {"qa.png": picture, **result.extra_files, **writers}, notes  # the slowest first
+        writers[TO_TEMPLATE.file] = lambda path: path.write_text(text, encoding="ascii")
+    return {PICTURE: picture, **result.extra_files, **writers}, notes  # the slowest first
 
 
 def _transform_file(to_template: Array, to_itk: list[Array | None]) -> tuple[str, list[str]]:
@@ -80,7 +84,7 @@ def staged(
 ) -> Iterator[tuple[Path, Record]]:
     """A hidden folder that holds the whole result, safely on disk, for `swap_in`. What is left of it is removed."""
     folder, previous = out / case.name, read_record(out / case.name)
-    ours = {RESULT_FILE, *(previous["files"] if previous else ())}
+    ours = {RESULT_FILE, *(previous.files if previous else ())}
     for source in filter(None, (case.path, *case.companions.values(), result.settings.template)):
         if source.name in ours and source.resolve().parent == folder.resolve():
             raise InputError(
@@ -89,22 +93,33 @@ def staged(
     staging = out / _PARTIAL / uuid.uuid4().hex
     try:
         with scratch.sweeping(staging):
-            staging.mkdir(parents=True)
+            out.mkdir(parents=True, exist_ok=True)
+            with locked(out):  # or another run's `tidy` could take the parent away
+                staging.mkdir(parents=True)
             writers, notes = _writers(result, scan)
             with ThreadPoolExecutor(2) as pool:
                 for job in [pool.submit(write, staging / name) for name, write in writers.items()]:
                     job.result()
-                names = sorted(os.listdir(staging))
+                names = sorted(name for name in os.listdir(staging) if not name.startswith("."))  # macOS adds those
                 files = dict(zip(names, pool.map(_flushed_digest, (staging / name for name in names)), strict=True))
             result = replace(result, notes=tuple(dict.fromkeys((*result.notes, *notes))))
-            record = make_record(result, case, digests, out, files) | {"input_stamp": input_stamp}
-            record |= {"frame_seconds": round(scan.frame_seconds, 6)} if scan.frame_seconds else {}
-            (staging / RESULT_FILE).write_text(json.dumps(record, indent=1, allow_nan=False), encoding="ascii")
-            _flushed_digest(staging / RESULT_FILE)
+            record = replace(
+                make_record(result, case, digests, out, files),
+                input_stamp=input_stamp,
+                input_count=scan.file_count,
+                file_stamps={name: size_and_time(staging / name) for name in names},
+                frame_seconds=round(scan.frame_seconds, 6),
+            )
+            record.write(staging)
             yield staging, record
     except OSError as error:
         cause = (error.strerror or "the write failed").lower()
-        raise BrainPrepError(f"cannot write to {out} ({cause}); free some space, or choose another folder") from error
+        remedy = (
+            "free some space"
+            if error.errno in (errno.ENOSPC, errno.EDQUOT)
+            else "check its permissions, close what has it open"
+        )
+        raise BrainPrepError(f"cannot write to {out} ({cause}); {remedy}, or choose another folder") from error
 
 
 def _flushed_digest(path: Path) -> str:
@@ -115,9 +130,9 @@ def _flushed_digest(path: Path) -> str:
 
 def swap_in(staging: Path, folder: Path, previous: Record | None, *, keep: set[str]) -> None:
     """Files that a user put in the folder stay, and so do those named in `keep`, with `old-` before their names."""
-    ours = {RESULT_FILE, *(previous["files"] if previous else ())} - keep
+    ours = {RESULT_FILE, *(previous.files if previous else ())} - keep
     for item in sorted(folder.iterdir(), key=lambda item: item.name in keep) if folder.is_dir() else ():
-        if item.name not in ours:
+        if item.name not in ours and not item.name.startswith("._"):
             target = staging / item.name
             while os.path.lexists(target):
                 target = target.with_name(f"old-{target.name}")
@@ -134,8 +149,8 @@ def swap_in(staging: Path, folder: Path, previous: Record | None, *, keep: set[s
     _rename(folder, aside)
     try:
         _rename(staging, folder)
-    except OSError:
-        with suppress(OSError):
+    except (OSError, BrainPrepError):
+        with suppress(OSError, BrainPrepError):
             _rename(aside, folder)
         raise
     shutil.rmtree(aside, ignore_errors=True)
@@ -148,7 +163,12 @@ def _rename(source: Path, target: Path) -> None:
             source.rename(target)
             return
         time.sleep(pause)
-    source.rename(target)
+    try:
+        source.rename(target)
+    except PermissionError as error:
+        raise BrainPrepError(
+            f"cannot replace {source}: another program has a file of it open, or it is read-only; close that program"
+        ) from error
 
 
 def tidy(out: Path) -> None:
@@ -157,32 +177,46 @@ def tidy(out: Path) -> None:
         with suppress(OSError):
             if time.time() - staging.stat().st_mtime > _ABANDONED_AFTER_S:  # a younger one may be another run's
                 shutil.rmtree(staging)
-    for name in (_PARTIAL, PREVIOUS):
-        with suppress(OSError):
-            (out / name).rmdir()
+    with locked(out):
+        for name in (_PARTIAL, PREVIOUS):
+            with suppress(OSError):
+                (out / name).rmdir()
+
+
+def read_mask(path: Path) -> Patch:
+    mask = read_volume(path)
+    return Patch.of(mask.with_data((mask.data > 0).view(np.uint8)))
+
+
+def read_image(path: Path) -> tuple[Patch, Frames | None]:
+    """Of a series, its mean frame and its frames."""
+    with reading(path):
+        if placed_header(path)[2] > 1:
+            frames = read_frames(path)
+            return frames.mean(), frames
+    return Patch.of(read_volume(path)), None
 
 
 def read_result(folder: Path, record: Record, device: str = "auto") -> Result:
     """A stored result as it was written, whatever the weights are now."""
-    images = {}
-    for name in _IMAGES:
-        if f"{name}.nii.gz" in record["files"]:
-            scan = read_scan(folder / f"{name}.nii.gz")
-            data = scan.volume.data if scan.frames is None else scan.frames
-            patch = Patch.of(Volume(data, scan.volume.voxel_to_world))
-            images[name] = patch.with_data(patch.data.astype(np.uint8)) if name in ("mask", "lesion") else patch
+    stored = {
+        output.role: (read_mask(folder / output.file), None) if output.is_mask else read_image(folder / output.file)
+        for output in IMAGES
+        if output.file in record.files
+    }
     return Result(
-        settings_of(record, folder.parent, device),
-        images,
-        None if record["to_template"] is None else np.array(record["to_template"]),
-        flags=tuple(record["flags"]),
-        notes=tuple(record["notes"]),
-        measures=record["measures"],
-        metrics=record["metrics"],
-        edited=record["edited"],
-        margin_mm=record.get("margin_mm", 0.0),
-        weights_sha256=record["weights_sha256"],
-        device=record["device"],
-        seconds=record["seconds"],
-        doubtful_point=None if record.get("doubtful_point") is None else np.array(record["doubtful_point"]),
+        record.settings(folder.parent, device),
+        {role: image for role, (image, _) in stored.items()},
+        None if record.to_template is None else np.array(record.to_template),
+        flags=tuple(record.flags),
+        notes=tuple(record.notes),
+        measures=record.measures,
+        metrics=record.metrics,
+        edited=record.edited,
+        grown_mm=record.grown_mm,
+        weights_sha256=record.weights_sha256,
+        device=record.device,
+        seconds=record.seconds,
+        doubtful_point=None if record.doubtful_point is None else np.array(record.doubtful_point),
+        frames={role: frames for role, (_, frames) in stored.items() if frames is not None},
     )

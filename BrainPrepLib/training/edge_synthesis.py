@@ -25,10 +25,10 @@ from BrainPrepLib.training.surface_lesions import add_surface_lesion
 from BrainPrepLib.training.synthesis import Contrast, Phantom
 
 _PATCH = 72
-_MARGIN_MM = 26
+_AROUND_MM = 26
 _COARSEST_MM = 1.5
 _ECHO_PLANAR_SHARE = 0.2
-_ECHO_PLANAR_MARGIN_MM = 0.5  # distortion and ringing carry the brain's signal a little beyond its edge
+_ECHO_PLANAR_BORDER_MM = 0.5  # distortion and ringing carry the brain's signal a little beyond its edge
 _SURFACE_LESION_SHARE = 0.25
 _SHOWN_MM = 4.0  # about the width of a blurred edge
 _NAMES = ("air", *TISSUES)
@@ -68,7 +68,7 @@ def fine_head(entry: Entry, refiner: AffineRefiner) -> Head:
     """Its channels are the depth and `_worth`, then the tissue's place in `_NAMES`, or white matter and the scan."""
     labels = as_labels(read_volume(entry.reference or entry.file))
     mask = brain_mask(labels).data > 0
-    box = bounding_box(mask, np.ceil(_MARGIN_MM / labels.grid.spacing))
+    box = bounding_box(mask, np.ceil(_AROUND_MM / labels.grid.spacing))
     labels, mask = labels.cropped(box), mask[box]
     depth = depth_in(labels.with_data(mask))
     worth = _worth(labels, depth)
@@ -120,7 +120,7 @@ def edge_patch(head: Head, rng: Generator, *, plain: bool = False, own_mm: Array
         worth = bent.move(worth)
         bright = np.maximum(bent.move(bright), (depth + 0.5).clip(0, 1)) * bent.gain
         guess = (moved := bent.move(guess)) + rng.uniform(0, 0.8) * (guess - moved).clip(-7, 4)
-        depth = depth + _ECHO_PLANAR_MARGIN_MM
+        depth = depth + _ECHO_PLANAR_BORDER_MM
     slicing = random_slicing(_PATCH, rng, echo_planar=echo, own_mm=own_mm)
     bright = slicing.apply(bright)
     shown = np.where(bright > 0.05, _SHOWN_MM * (bright.clip(max=1) - 0.45), -np.inf)

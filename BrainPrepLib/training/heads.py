@@ -24,9 +24,9 @@ from BrainPrepLib.training.manifest import Entry, split
 
 _SPACING = 2.0
 _CACHE_FORMAT = 5
-# A label map's outline is the very edge of the tissue painted from it, so any error there cuts brain. This much room
+# A label map's outline is the very edge of the tissue painted from it, so any error there cuts brain. This border
 # keeps the loss near 0.5 % on such heads, and is less than the labels of real scans leave beyond the image's edge.
-_LABEL_MAP_MARGIN_MM = 0.45
+_LABEL_MAP_BORDER_MM = 0.45
 
 # The tissues that synthesis paints, by their labels in SynthSeg's whole-head maps.
 TISSUES = {
@@ -163,7 +163,7 @@ def _from_label_map(path: Path, refiner: AffineRefiner) -> Head:
     labels = labels.cropped(bounding_box(labels.data, 2))
     voxel_mm = float(labels.grid.spacing.mean())
     distance = ndimage.distance_transform_edt(brain_mask(labels).data == 0, labels.grid.spacing)
-    mask = shrink(labels.with_data(np.clip(1 + (_LABEL_MAP_MARGIN_MM - distance) / voxel_mm, 0, 1)), _SPACING)
+    mask = shrink(labels.with_data(np.clip(1 + (_LABEL_MAP_BORDER_MM - distance) / voxel_mm, 0, 1)), _SPACING)
     in_gap = np.isin(labels.data, TISSUES["outer csf"]) & (distance > 0)
     layer = np.rint(distance).clip(1, GAP_LAYERS)
     shares = {name: _share(labels, np.isin(labels.data, values) & ~in_gap) for name, values in TISSUES.items()}

@@ -82,7 +82,7 @@ class Context:
         self.progress = progress
         self._analyses: OrderedDict[str, Analysed] = OrderedDict()
         self.written: dict[str, str] = {}
-        """For each visit to a case, the identity of the result that it last wrote."""
+        """For each stay of a case on screen, the identity of the result that it last wrote."""
 
     def analysed(self, subject: Subject, settings: Settings) -> Analysed:
         case, shared = subject.case, [file_stamp(path) for path in (settings.weights_path, settings.template) if path]

@@ -15,6 +15,8 @@ class Kind(Enum):
     DOWNLOAD = auto()
     OPEN = auto()
     SAVE = auto()
+    SUMMARY = auto()
+    LOCATE = auto()
     WARM_UP = auto()
 
 

@@ -1,5 +1,6 @@
 """The worker's tasks that read and write a case's folder."""
 
+import os
 import re
 import time
 from collections.abc import Callable
@@ -7,24 +8,23 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 
 from BrainPrepLib.errors import InputError
-from BrainPrepLib.formats.files import read_volume
 from BrainPrepLib.formats.nifti import write_nifti
 from BrainPrepLib.imaging.resample import resample
 from BrainPrepLib.imaging.scan import Scan
 from BrainPrepLib.imaging.volume import Patch
+from BrainPrepLib.methods.outputs import BY_ROLE, LESION, MASK, Space
 from BrainPrepLib.methods.result import Result
 from BrainPrepLib.methods.settings import Settings
 from BrainPrepLib.quality.overlap import Comparison
 from BrainPrepLib.study import digests, identity, records, store
 from BrainPrepLib.study.ledger import RUN, Ledger, Made, StaleError, State
-from BrainPrepLib.study.scoring import score
-from BrainPrepLib.study.worklist import Worklist
+from BrainPrepLib.study.scoring import scored
+from BrainPrepLib.study.worklist import Worklist, locate, refresh_summary, summarise
 from BrainPrepLib.worker.context import Context, Subject, Task
 from BrainPrepLib.worker.memory import narrowest
 from BrainPrepLib.worker.tasks import Process, portable
 
 _ATTEMPTS = 3
-_LESION = "lesion.nii.gz"
 _OTHER_LESION = "This result was not made with the lesion mask that its case names now. Redo it."
 _OTHER_GRID = "This result was made from part of the series, or from a misreading of it. Redo it."
 
@@ -45,19 +45,20 @@ class Opened:
     result: Result
     comparison: Comparison | None
     saved: Saved
+    written: bool = False
 
 
 def _write(context: Context, process: Process, ledger: Ledger, by: str, check: Callable[[State, Made], None]) -> Opened:
     """Only the case's own references are scored: those chosen in the panel are for looking."""
     case, result = process.subject.case, process.whole_result(context)
     analysed = context.analysed(process.subject, process.settings)
-    metrics, comparison = score(result.images["mask"], result.to_template, case.companions)
-    made = Made(analysed.analysis.finding.scan, replace(result, metrics=metrics), analysed.sha256, analysed.input_stamp)
+    result, comparison = scored(result, case.companions)
+    made = Made(analysed.analysis.finding.scan, result, analysed.sha256, analysed.input_stamp)
     state = ledger.write(case, made, by=by, check=lambda before: check(before, made))
     assert state.record is not None
-    shown = replace(made.result, notes=tuple(state.record["notes"]))
+    shown = replace(made.result, notes=tuple(state.record.notes))
     scan = replace(made.scan, volume=analysed.narrow)
-    return Opened(scan, shown, comparison, Saved(state, ledger.stamp(case, state.record)))
+    return Opened(scan, shown, comparison, Saved(state, ledger.stamp(case, state.record)), written=True)
 
 
 @dataclass(frozen=True)
@@ -69,14 +70,14 @@ class Save(Task[Saved]):
     reader: str
     seen: str
     """The identity of that result."""
-    visit: str
+    stay: str
     """The same for all saves while a case stays on screen, so that each may follow the last."""
 
     def run(self, context: Context) -> Saved:
         ledger, case = Ledger(self.out), self.process.subject.case
 
         def check(before: State, made: Made) -> None:
-            expected = before.on_disk.identity in (self.seen, context.written.get(self.visit))
+            expected = before.on_disk.identity in (self.seen, context.written.get(self.stay))
             same_scan = made.sha256["input"] == digests.input_digest(case) and not before.on_disk.scan
             if not (expected and same_scan):
                 raise StaleError(f"{case.name} was changed elsewhere, so your change was not saved over that.")
@@ -85,7 +86,7 @@ class Save(Task[Saved]):
             saved = _write(context, self.process, ledger, self.reader, check).saved
         except (StaleError, InputError) as error:
             return Saved(ledger.state(case), "", f"{error}{self._set_aside(context)}")
-        context.written[self.visit] = saved.state.on_disk.identity
+        context.written[self.stay] = saved.state.on_disk.identity
         return saved
 
     def _set_aside(self, context: Context) -> str:
@@ -119,7 +120,31 @@ class SaveAs(Task[Path]):
         written = _write(context, process, worklist.ledger, RUN, check).saved.state
         context.written[str(worklist.out / case.name)] = written.on_disk.identity
         store.tidy(worklist.out)
+        refresh_summary(self.out)
         return worklist.out / case.name
+
+
+@dataclass(frozen=True)
+class Summarise(Task[float]):
+    """Gives the seconds that it took."""
+
+    out: Path
+
+    def run(self, context: Context) -> float:
+        started = time.monotonic()
+        if os.access(self.out, os.W_OK):
+            summarise(self.out)
+        return time.monotonic() - started
+
+
+@dataclass(frozen=True)
+class Locate(Task[int]):
+    out: Path
+    folder: Path
+    raw: bool
+
+    def run(self, context: Context) -> int:
+        return locate(self.out, self.folder, raw=self.raw)
 
 
 @dataclass(frozen=True)
@@ -157,13 +182,20 @@ class Open(Task[Opened]):
             if before.on_disk.identity != on_disk.identity:
                 raise StaleError(f"{case.name} is being written by something else; try again.")
 
+        if state.protected and state.away and not self.redo:
+            raise InputError(f"{case.name}: its result lacks {', '.join(state.away)}; put that back, or press Redo")
         if record is None:
             return _write(context, Process(self.subject, self.settings, self.edited), ledger, RUN, check)
-        stored = records.settings_of(record, self.out, self.settings.device)
+        stored = record.settings(self.out, self.settings.device)
         process = Process(self._with_stored_lesion(folder), stored.with_chosen(state.review.chosen))
         named = case.companions.get("lesion")
-        other_lesion = named is not None and digests.content_digest(named) != record["sha256"].get("lesion")
-        if on_disk.scan == identity.CHANGED:
+        other_lesion = named is not None and digests.content_digest(named) != record.sha256.get("lesion")
+        if on_disk.scan == identity.MISSING and not self.redo:
+            if case.path is not None and not os.path.lexists(case.path):
+                raise InputError(f"{case.label}: it is no longer there; press Locate, and choose where it is now")
+            self.subject.load(stored)  # which names the cause, if it can
+            raise InputError(f"{case.label}: some of its files are missing; put them back, or press Redo")
+        if on_disk.scan:
             if (state.edited or state.review.withdrawn) and not self.redo:
                 raise InputError(
                     f"{case.label}: it has changed since it was rated or edited; put the old file back, or press Redo"
@@ -172,26 +204,25 @@ class Open(Task[Opened]):
         if other_lesion and (self.redo or not state.protected):
             process = replace(process, subject=self.subject)
         if self.redo or on_disk.altered or process.settings != stored or (other_lesion and not state.protected):
-            if state.edited and (folder / identity.MASK).exists():
-                mask = read_volume(folder / identity.MASK)
-                mask = mask.with_data((mask.data > 0).astype("u1"))
-                process = replace(process, edited=Patch.of(mask), margin_mm=record.get("margin_mm", 0.0))
+            if state.edited and MASK.file not in on_disk.away:
+                mask = store.read_mask(identity.mask_file(case, folder, record))
+                process = replace(process, edited=mask, grown_mm=record.grown_mm)
             return _write(context, process, ledger, self.reader, check)
         scan = self.subject.load(stored)
         result = _on_grid_of(scan, store.read_result(folder, record, self.settings.device))
         if ledger.stamp(case, record) != stamp:
             raise StaleError(f"{case.name} changed while it was being read; try again.")
-        metrics, comparison = score(result.images["mask"], result.to_template, case.companions)
+        result, comparison = scored(result, case.companions)
         scan = replace(scan, volume=narrowest(scan.volume))
-        result = replace(result, metrics=metrics, flags=result.flags + (_OTHER_LESION,) * other_lesion)
+        result = replace(result, flags=result.flags + (_OTHER_LESION,) * other_lesion)
         return Opened(scan, result, comparison, Saved(state, stamp))
 
     def _with_stored_lesion(self, folder: Path) -> Subject:
         """A result keeps the lesion that it was made with, wherever that came from."""
         record = records.read_record(folder)
-        if record is None or _LESION not in record["files"] or not (folder / _LESION).exists():
+        if record is None or LESION.file not in record.files or not (folder / LESION.file).exists():
             return self.subject
-        return self.subject.with_lesion(Patch.of(read_volume(folder / _LESION)))
+        return self.subject.with_lesion(store.read_mask(folder / LESION.file))
 
 
 def _on_grid_of(scan: Scan, result: Result) -> Result:
@@ -200,7 +231,7 @@ def _on_grid_of(scan: Scan, result: Result) -> Result:
     if stored.matches(grid):
         return result
     images = {
-        role: patch if role == "registered" else Patch.of(resample(patch.part(), grid, order=0))
+        role: patch if BY_ROLE[role].space is not Space.SCAN else Patch.of(resample(patch.part(), grid, order=0))
         for role, patch in result.images.items()
     }
     reordered = sorted(stored.shape) == sorted(grid.shape) and abs(stored.centre - grid.centre).max() < 0.1

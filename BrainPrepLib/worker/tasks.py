@@ -19,7 +19,7 @@ Scores = tuple[dict[str, float], Comparison | None]
 
 
 def portable(result: Result) -> Result:
-    return replace(result, extra_files={}, template=None)
+    return replace(result, extra_files={}, template=None, frames={})
 
 
 @dataclass(frozen=True)
@@ -52,7 +52,7 @@ class Process(Task[Result]):
     settings: Settings
     edited: Patch | None = None
     """The mask to use in place of the network's."""
-    margin_mm: float = 0.0
+    grown_mm: float = 0.0
     """By how much that mask has been grown already."""
     grow_mm: float = 0.0
     """By how much more to grow it."""
@@ -66,7 +66,7 @@ class Process(Task[Result]):
             before = analysis.preview(value).images["mask"].whole() if mask is None else mask
             mask = offset(before, self.grow_mm / analysis.finding.millimetres)
         context.progress(0.9, "Making the images")
-        return replace(analysis.result(value, mask), margin_mm=round(self.margin_mm + self.grow_mm, 3))
+        return replace(analysis.result(value, mask), grown_mm=round(self.grown_mm + self.grow_mm, 3))
 
     def run(self, context: Context) -> Result:
         return portable(self.whole_result(context))

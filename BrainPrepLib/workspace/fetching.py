@@ -7,7 +7,8 @@ from functools import partial
 from BrainPrepLib.errors import BrainPrepError, InputError, describe
 from BrainPrepLib.methods.settings import Settings
 from BrainPrepLib.study.cases import Case
-from BrainPrepLib.study.worklist import Item, Worklist
+from BrainPrepLib.study.items import Item
+from BrainPrepLib.study.worklist import Worklist
 from BrainPrepLib.worker.client import Priority
 from BrainPrepLib.worker.context import Subject
 from BrainPrepLib.worker.slots import Kind, Slot

@@ -4,9 +4,9 @@ from collections.abc import Callable, Mapping
 from functools import partial
 
 from BrainPrepLib.errors import BrainPrepError, InputError, describe
+from BrainPrepLib.study.items import Item
 from BrainPrepLib.study.ledger import ConflictError, Ledger, StaleError
 from BrainPrepLib.study.reviews import ACCEPT, RATING, REASONS
-from BrainPrepLib.study.worklist import Item
 from BrainPrepLib.workspace.desk import Desk
 from BrainPrepLib.workspace.review import Reviewer
 

@@ -12,7 +12,7 @@ class Recipe:
     settings: Settings
     mask: Patch | None = None
     """The reader's; None for the network's."""
-    margin_mm: float = 0.0
+    grown_mm: float = 0.0
     """By how much that mask has been grown already."""
     grow_mm: float = 0.0
     """By how much more to grow it."""
@@ -25,17 +25,17 @@ class Recipe:
     @classmethod
     def of(cls, result: Result, *, applied: int = 0, as_stored: bool = False) -> "Recipe":
         mask = result.images["mask"] if result.edited else None
-        return cls(result.settings, mask, result.margin_mm, 0.0, applied, as_stored, result.images.get("lesion"))
+        return cls(result.settings, mask, result.grown_mm, 0.0, applied, as_stored, result.images.get("lesion"))
 
     def at(self, live_value: float | None) -> "Recipe":
         return replace(self, settings=self.settings.with_live_value(live_value), as_stored=False)
 
-    def with_mask(self, mask: Patch | None, margin_mm: float = 0.0, grow_mm: float = 0.0) -> "Recipe":
-        return replace(self, mask=mask, margin_mm=margin_mm, grow_mm=grow_mm, as_stored=False)
+    def with_mask(self, mask: Patch | None, grown_mm: float = 0.0, grow_mm: float = 0.0) -> "Recipe":
+        return replace(self, mask=mask, grown_mm=grown_mm, grow_mm=grow_mm, as_stored=False)
 
     def same_but_for_live_value(self, other: "Recipe") -> bool:
         mine, theirs = (
-            (each.settings.without_live_value().on_device("auto"), each.margin_mm, each.grow_mm, each.applied)
+            (each.settings.without_live_value().on_device("auto"), each.grown_mm, each.grow_mm, each.applied)
             for each in (self, other)
         )
         return mine == theirs and same_mask(self.mask, other.mask) and same_mask(self.lesion, other.lesion)

@@ -11,16 +11,19 @@ from pathlib import Path
 from BrainPrepLib.errors import BrainPrepError, InputError
 from BrainPrepLib.imaging.volume import Patch
 from BrainPrepLib.methods.settings import Settings
+from BrainPrepLib.study.items import Item
 from BrainPrepLib.study.ledger import StaleError
-from BrainPrepLib.study.worklist import Item, Worklist
+from BrainPrepLib.study.worklist import Worklist
 from BrainPrepLib.worker import memory
-from BrainPrepLib.worker.slots import Kind
-from BrainPrepLib.worker.stored import Opened, Save, Saved
+from BrainPrepLib.worker.client import Priority
+from BrainPrepLib.worker.slots import Kind, Slot
+from BrainPrepLib.worker.stored import Locate, Opened, Save, Saved
 from BrainPrepLib.workspace.desk import Desk
 from BrainPrepLib.workspace.fetching import Fetcher
 from BrainPrepLib.workspace.recipe import Recipe, same_mask
 from BrainPrepLib.workspace.saves import Saves
 from BrainPrepLib.workspace.source import Source
+from BrainPrepLib.workspace.summary import Summary
 
 FILTERS: dict[str, Callable[[Item, str], bool]] = {
     "all": lambda item, reader: True,
@@ -58,6 +61,7 @@ class Reviewer:
             self._name = getpass.getuser()
         self._worklist: Worklist | None = None
         self._fetcher: Fetcher | None = None
+        self._summary: Summary | None = None
         self._order: list[Item] = []
         self._item: Item | None = None
         self._stay: _Stay | None = None
@@ -146,15 +150,40 @@ class Reviewer:
         self.close()
         self._worklist, self._settings, self._warning = worklist, settings, " ".join(worklist.remarks)
         self._fetcher = Fetcher(self._desk, worklist, settings, held, self._arrived, self._failed)
+        self._summary = Summary(self._desk.worker, worklist.out, self._board.tell)
         self._sort()
         self.go_to(worklist.resume_at(self._name, self._order))
 
     def close(self) -> None:
         if self.seen is not None:
             self._leave()
-        self._desk.worker.drop(Kind.OPEN)
-        self._worklist = self._fetcher = self._item = self._stay = None
+        self._desk.worker.drop(Kind.OPEN, Kind.LOCATE)
+        self.flush_summary()
+        self._worklist = self._summary = self._fetcher = self._item = self._stay = None
         self._order, self._loading = [], False
+
+    def flush_summary(self) -> None:
+        if self._summary is not None:
+            self._summary.flush(saves_waiting=self._saves.has())
+
+    def locate(self, folder: Path) -> None:
+        """Look in a folder for scans that have moved, and go on with the study as it is then."""
+        worklist = self._worklist
+        assert worklist is not None
+
+        def located(count: int) -> None:
+            if count:
+                self._start(Worklist(worklist.out), {})
+            self.warn(f"{count} moved scan(s) were found in {folder}, by their content.")
+
+        task = Locate(worklist.out, folder, self._desk.settings.spec.reads_arrays)
+        self._desk.worker.submit(Slot(Kind.LOCATE), task, located, self._board.fail, Priority.NOW)
+        self._board.tell(f"Looking in {folder}…")
+
+    def glance_at(self, item: Item) -> None:
+        """Hold a case's files against its record when its row first comes into sight, if that needs no reading."""
+        if self._worklist is not None and item.on_disk is None and item.record is not None:
+            item.glance(self._worklist.out)
 
     def arrange(self, shown: str, *, worst_first: bool) -> None:
         """The order then stays put, so that Next does not jump about as results come in."""
@@ -219,6 +248,8 @@ class Reviewer:
 
     def _arrived(self, item: Item, opened: Opened) -> bool:
         """True if it was put on screen."""
+        if self._summary is not None and opened.written:
+            self._summary.note_result()
         if wanted := item is self._item and self.loading:
             self._show(item, opened)
         return wanted
@@ -248,6 +279,8 @@ class Reviewer:
     def poll(self) -> None:
         """Notice when something else changes the case on screen."""
         self._saves.retry()
+        if self._summary is not None:
+            self._summary.poll()
         item, stay, worklist = self._item, self._stay, self._worklist
         if not (item and stay and worklist and self.seen) or time.monotonic() - self._watched_at < _WATCH_S:
             return
@@ -321,7 +354,9 @@ class Reviewer:
         item.take(saved.state)
         if self._fetcher is not None:
             self._fetcher.forget(item)
-        stay = self._stay if self._stay is not None and self._stay.token == task.visit else None
+        if self._summary is not None:
+            self._summary.note_result()
+        stay = self._stay if self._stay is not None and self._stay.token == task.stay else None
         if saved.refusal:
             if stay is not None and self.seen is not None:
                 self.go_to(item)

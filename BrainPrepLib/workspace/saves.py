@@ -5,7 +5,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import partial
 
-from BrainPrepLib.study.worklist import Item
+from BrainPrepLib.study.items import Item
 from BrainPrepLib.worker.client import Priority, Worker
 from BrainPrepLib.worker.slots import Kind, Slot
 from BrainPrepLib.worker.stored import Save, Saved

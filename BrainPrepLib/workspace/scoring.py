@@ -85,6 +85,8 @@ class Scoring:
 
     def _arrived(self, scores: Scores) -> None:
         self._scores, self._answered, show, self._show = scores, True, self._show, False
+        if scores[1] is not None and (said := f"{scores[1].flag} {scores[1].note}".strip()):
+            self._board.tell(said)
         self._board.ask_to_show() if show else self._board.note_change()
 
     def _failed(self, message: str) -> None:

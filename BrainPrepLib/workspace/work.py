@@ -47,7 +47,7 @@ class Work:
         self._preview: Mapping[str, Patch] | None = None
         self._earlier: list[Recipe] = []
         self._grown_from: tuple[Patch | None, float] | None = None
-        """The mask and margin before the margin slider first moved; each of its values is reached from there."""
+        """The mask and its growth before that slider first moved; each of its values is reached from there."""
         self._knots = Knots()
         self._wants_knots = False
 
@@ -115,7 +115,7 @@ class Work:
         if recipe.lesion is not None or self._made is not None:  # until then, the case's own counts
             subject = subject.with_lesion(recipe.lesion and recipe.lesion.following(self._source.grid))
         mask = None if mask is None else mask.following(self._source.grid)
-        return Process(subject, settings, mask, recipe.margin_mm, recipe.grow_mm)
+        return Process(subject, settings, mask, recipe.grown_mm, recipe.grow_mm)
 
     def take_up(self, result: Result, *, prepare: bool) -> None:
         """Start from a result that was read. `prepare` gets the slider ready, which runs the network."""
@@ -166,7 +166,7 @@ class Work:
         shown, wanted, request = self._shown, self.recipe, self._request
         if shown is None or wanted is None or same_mask(mask, self.mask):
             return
-        edit = (None, 0.0) if is_networks else (mask, shown.margin_mm)
+        edit = (None, 0.0) if is_networks else (mask, shown.grown_mm)
         self._painted, self._grown_from = (mask, shown.with_mask(*edit)), None
         self._worker.drop(Kind.RESULT, Kind.FIELD)
         self._request = None
@@ -174,10 +174,10 @@ class Work:
         self._send(_Request(wanted.with_mask(*edit), show=request is not None and request.show))
 
     def grow(self, mm: float) -> None:
-        """Make `mm` the margin by which the mask is grown in all; a negative one shrinks it."""
+        """Have the mask grown by `mm` in all; a negative distance shrinks it."""
         if (recipe := self.recipe) is not None:
-            mask, margin = self._grown_from = self._grown_from or (recipe.mask, recipe.margin_mm)
-            self._send(_Request(recipe.with_mask(mask, margin, round(mm - margin, 3))))
+            mask, grown = self._grown_from = self._grown_from or (recipe.mask, recipe.grown_mm)
+            self._send(_Request(recipe.with_mask(mask, grown, round(mm - grown, 3))))
 
     def reset_mask(self) -> None:
         """Go back to the network's mask. Undo brings the edits back."""

@@ -37,4 +37,5 @@ class Workspace:
         """Wait for the reader's changes to be written. `reviewer.saves.failures` then says what could not be."""
         self.reviewer.save_pending()
         self.reviewer.saves.retry(now=True)
-        self.desk.worker.wait(Kind.SAVE)
+        self.reviewer.flush_summary()
+        self.desk.worker.wait(Kind.SAVE, Kind.SUMMARY)

@@ -3,6 +3,7 @@ import shutil
 import tempfile
 import zipfile
 
+import imagecodecs
 import numpy as np
 import pydicom
 import pytest
@@ -18,7 +19,8 @@ from BrainPrepLib.imaging.geometry import RAS_TO_LPS, transform_points
 from BrainPrepLib.imaging.resample import resample
 from BrainPrepLib.methods.settings import Settings
 from BrainPrepLib.study.cases import find_cases, load_scan
-from support import DATA, clean_result, head, mask_dice, needs_data, record, run
+from BrainPrepLib.study.worklist import Worklist
+from support import DATA, clean_result, head, mask_dice, needs_data, rate, record, run
 
 VOLUME = head(3.0).with_data(np.rint(head(3.0).data * 4))
 IDENTIFIER = "IDENTIFIER0451"
@@ -187,3 +189,76 @@ def test_a_real_head_on_its_side_has_the_same_brain(tmp_path):
     both = (supine.data > 0) & (on_side.data > 0)
     assert both.sum() > 0.9 * np.count_nonzero(on_side.data)
     assert np.corrcoef(supine.data[both], on_side.data[both])[0, 1] > 0.5
+
+
+def enhanced(path, kept, shear=0.0):
+    dataset, (_, orientation, spacing) = image(VOLUME.data.T[kept], 1), geometry(0)
+    dataset.SOPClassUID = uid.EnhancedMRImageStorage
+    dataset.SharedFunctionalGroupsSequence = [
+        item(PlaneOrientationSequence=[item(**orientation)], PixelMeasuresSequence=[item(**spacing)])
+    ]
+    places = [np.add(geometry(k)[0]["ImagePositionPatient"], [0, shear * k, 0]).round(4).tolist() for k in kept]
+    dataset.PerFrameFunctionalGroupsSequence = [
+        item(PlanePositionSequence=[item(ImagePositionPatient=p)]) for p in places
+    ]
+    dataset.save_as(path, enforce_file_format=True)
+    return read_scan(path)
+
+
+@pytest.mark.parametrize("step", [1, -1])
+def test_enhanced_frames_lie_where_their_headers_say(tmp_path, step):
+    every = list(range(VOLUME.data.shape[2]))[::step]
+    kept = [k for k in every if k not in (20, 21, 22)]
+    gapped = enhanced(tmp_path / "a", kept)
+    assert (gapped.volume.grid.matches(VOLUME.grid), "missing" in gapped.flags[0]) == (True, True)
+    np.testing.assert_allclose(gapped.volume.data[..., kept], VOLUME.data[..., kept], atol=0.1)
+    sheared = enhanced(tmp_path / "a", every, shear=0.5).volume
+    np.testing.assert_array_equal(sheared.data, VOLUME.data)
+    np.testing.assert_allclose(sheared.voxel_to_world[:3, 2] - VOLUME.voxel_to_world[:3, 2], [0, -0.5, 0], atol=1e-3)
+
+
+def test_deflated_files(tmp_path):
+    def deflate(dataset, k):
+        dataset.file_meta.TransferSyntaxUID = uid.DeflatedExplicitVRLittleEndian
+
+    assert_same(read_scan(write_series(tmp_path, change=deflate)))
+
+
+@pytest.mark.parametrize("syntax", [uid.HTJ2KLossless, uid.JPEGExtended12Bit])
+def test_compressions_that_dcm2niix_lacks(tmp_path, syntax):
+    def compress(dataset, k):
+        pixels = dataset.pixel_array
+        twelve_bits = syntax == uid.JPEGExtended12Bit
+        packed = (
+            imagecodecs.jpeg8_encode(pixels, level=100, bitspersample=12)
+            if twelve_bits
+            else imagecodecs.htj2k_encode(pixels, reversible=True)
+        )
+        dataset.PixelData, dataset.file_meta.TransferSyntaxUID = pydicom.encaps.encapsulate([bytes(packed)]), syntax
+        dataset["PixelData"].VR, dataset.RescaleSlope, dataset.RescaleIntercept = "OB", 2, 0
+        dataset.BitsStored, dataset.HighBit = (12, 11) if twelve_bits else (16, 15)
+
+    scan = read_scan(write_series(tmp_path, change=compress))
+    np.testing.assert_allclose(scan.volume.data, 2 * VOLUME.data, atol=6 * (syntax == uid.JPEGExtended12Bit))
+    assert scan.volume.grid.matches(VOLUME.grid)
+
+
+@pytest.mark.parametrize("left", [0, 300])
+def test_empty_files_at_the_end_of_a_series_are_flagged(tmp_path, left):
+    (tmp_path / "notes.txt").touch()
+    assert read_scan(write_series(tmp_path)).flags == ()
+    for path in tmp_path.glob("s*"):
+        if pydicom.dcmread(path).InstanceNumber > VOLUME.data.shape[2] - 3:
+            path.write_bytes(path.read_bytes()[:left])
+    assert "3 file(s)" in read_scan(tmp_path).flags[0]
+
+
+def test_half_a_copy_of_a_series_withdraws_no_rating(tmp_path):
+    folder, out = write_series(tmp_path / "scan"), tmp_path / "out"
+    assert run("run", folder, "-o", out, "--no-register") == 0
+    rate(out, "scan")
+    last = max(folder.iterdir())
+    last.rename(tmp_path / "away")
+    assert Worklist(out).as_on_disk()[0].status == "scan missing"
+    (tmp_path / "away").rename(last)
+    assert Worklist(out).as_on_disk()[0].review.rating == "accept"

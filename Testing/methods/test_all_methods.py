@@ -62,7 +62,7 @@ def test_the_mask_ignores_an_oblique_sheared_grid_and_hot_voxels(method):
     oblique.data[3:6, 3, 3] = 1e12, -1e12, 1e9
     mask = analyse(oblique, method).result().volume("mask")
     straight = head(1.0)
-    if method == "npp":  # its room goes by the voxels' size
+    if method == "npp":  # its edge network is told the voxels' size
         straight = resample(straight, Grid.centred((150, 170, 150), 1.5, head().grid.centre))
     assert mask_dice(mask, analyse(straight, method).result().volume("mask")) >= 0.99
 

@@ -140,7 +140,7 @@ def test_edits_are_saved_and_outlast_reopening_and_reruns(user, out):
 
     assert run("run", out.parent / "case0.nii", "-o", out, "--lambda", 1) == 0
     user.open(out).show_case("case0")
-    assert user.panel.correct.margin.property("text") == "-4.0 mm"
+    assert user.panel.correct.grown.property("text") == "-4.0 mm"
     user.press(".")
     user.wait()
     user.panel.process.method.setCurrentIndex(1)
@@ -250,3 +250,25 @@ def test_a_choice_of_the_cpu_reaches_stored_cases_and_previews(user, out, monkey
     monkeypatch.setattr(user.desk.worker, "submit", noted)
     user.open(out)
     assert set(devices) == {(Kind.OPEN, "cpu"), (Kind.KNOT, "cpu")}
+
+
+def test_the_summary_follows_the_review_and_moved_scans_are_located(user, out, monkeypatch):
+    user.press(".")
+    user.rate("a")
+    user.until(lambda: [rows(out / "summary.csv")[0][name] for name in ("rating", "lambda")] == ["accept", "0.316"])
+    moved = out.parent / "moved on"
+    moved.mkdir()
+    for scan in out.parent.glob("*.nii"):
+        scan.rename(moved / scan.name)
+    user.start_afresh()
+    user.open(out)
+    assert (set(user.column("Status")), "press Locate" in user.said) == ({"scan missing"}, True)
+    monkeypatch.setattr(user.panel.status, "ask_folder", lambda title: moved)
+    user.click(user.panel.status.locate)
+    user.wait()
+    assert (user.reviewer.showing, user.panel.status.locate.isVisible(), stored(out)) == (
+        True,
+        False,
+        ["accept", "", ""],
+    )
+    assert user.pixels().mean() > 20

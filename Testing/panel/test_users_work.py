@@ -70,7 +70,7 @@ def test_a_margin_below_a_voxel_works_and_undo_and_reset_go_back(user):
         user.wait()
         sizes.append(user.mask.data.sum())
     assert 1.01 * sizes[0] < sizes[1] < 1.1 * sizes[0]
-    assert (sizes[2:], user.panel.correct.margin.property("text")) == (sizes[:2], "+1.0 mm")
+    assert (sizes[2:], user.panel.correct.grown.property("text")) == (sizes[:2], "+1.0 mm")
 
 
 def test_painting_and_entering_the_module_leave_the_views_alone(user):

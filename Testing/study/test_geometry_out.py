@@ -1,9 +1,5 @@
 """What is written can be used elsewhere, and a wrong geometry is never passed in silence."""
 
-import json
-import shutil
-import subprocess
-import sys
 import tempfile
 from pathlib import Path
 
@@ -21,7 +17,7 @@ from BrainPrepLib.formats.itk import world_to_itk_world
 from BrainPrepLib.formats.nifti import write_nifti
 from BrainPrepLib.imaging.geometry import RAS_TO_LPS, affine, transform_points
 from BrainPrepLib.study import store
-from support import analyse, clean_result, head, record, run, save
+from support import analyse, bids_errors, clean_result, head, record, run, save
 
 
 @given(
@@ -98,9 +94,7 @@ def test_bids_output_passes_the_validator_and_keeps_the_repetition_time(tmp_path
     assert list((tmp_path / "out/sub-05/dwi").glob("*.nii.gz"))
     (registered,) = (tmp_path / "out/sub-06/func").glob("*space-*_bold.nii.gz")
     assert nib.load(registered).header.get_zooms()[3] == 2.5
-    validator = shutil.which("bids-validator-deno", path=Path(sys.executable).parent)
-    done = subprocess.run([validator, tmp_path / "out", "--json"], capture_output=True, text=True)
-    assert [issue for issue in json.loads(done.stdout)["issues"]["issues"] if issue["severity"] == "error"] == []
+    assert bids_errors(tmp_path / "out") == []
 
 
 def test_images_in_memory_give_what_their_file_gives(tmp_path):

@@ -13,14 +13,15 @@ from unittest import mock
 import pytest
 from hypothesis import settings
 from hypothesis import strategies as st
-from hypothesis.stateful import RuleBasedStateMachine, invariant, rule
+from hypothesis.stateful import RuleBasedStateMachine, invariant, precondition, rule
 
 from BrainPrepLib.errors import BrainPrepError
 from BrainPrepLib.imaging.morphology import grow
-from BrainPrepLib.study import digests, ledger, store
+from BrainPrepLib.study import bids, digests, ledger, store
 from BrainPrepLib.study.cases import Case
 from BrainPrepLib.study.ledger import Ledger, Made, ProtectedError, StaleError, leave_reviewed
-from BrainPrepLib.study.worklist import Worklist
+from BrainPrepLib.study.steps import Job
+from BrainPrepLib.study.worklist import Worklist, locate, summarise
 from support import analyse, head, run, save
 
 READERS = st.sampled_from(["first", "second"])  # each has a window of their own
@@ -50,7 +51,7 @@ class Study(RuleBasedStateMachine):
         self.folder = Path(tempfile.mkdtemp())
         self.scan, self.out = 0, self.folder / "out"
         self.case = Worklist(self.out, [Case.of(save(SCANS[0], self.folder / "scan.nii"))]).items[0].case
-        self.rated, self.seen, self.count = {}, {}, 0
+        self.rated, self.seen, self.count, self.others = {}, {}, 0, 0
         self.write(0.1, False)
         for reader in ("first", "second"):
             self.look(reader)
@@ -112,6 +113,41 @@ class Study(RuleBasedStateMachine):
     def change_the_mask_elsewhere(self):
         save(SCANS[0].with_data((SCANS[0].data > 50).astype("u1")), self.out / "scan/mask.nii.gz")
 
+    @rule(name=st.sampled_from(["", "result.json", "mask.nii.gz", "brain.nii.gz", None]), half=st.booleans())
+    def be_away_for_a_while(self, name, half):
+        path, away = self.case.path if name is None else self.out / "scan" / name, self.folder / "away"
+        path.rename(away)
+        if half and away.is_file():
+            path.write_bytes(away.read_bytes()[:60])
+        summarise(self.out)
+        Ledger(self.out).state(self.case)
+        away.replace(path)
+
+    @precondition(lambda self: not Ledger(self.out).state(self.case).on_disk.scan)
+    @rule()
+    def move_the_scan(self):
+        moved = self.case.path.rename(Path(tempfile.mkdtemp(dir=self.folder)) / "moved.nii")
+        assert locate(self.out, moved.parent) == 1
+        self.case = next(item.case for item in Worklist(self.out).items if item.case.name == "scan")
+        assert self.case.path == moved
+
+    @rule()
+    def add_bids(self):
+        bids.start(self.out)
+
+    @rule()
+    def run_beside_on_a_scan_of_the_same_name(self):
+        """It chose its folder before ours was written."""
+        other = Case.of(save(SCANS[1], Path(tempfile.mkdtemp(dir=self.folder)) / "scan.nii"))
+        job, before, result = (
+            Job(other, result_of(1, 0.1, False).settings, self.out),
+            self.files(),
+            result_of(1, 0.1, False),
+        )
+        job.store(Made(analysed(1).finding.scan, result, digests.fingerprint(other, result.settings)))
+        self.others += 1
+        assert self.files() == before
+
     @rule(reader=READERS, at=st.sampled_from(["before", "between the renames", "after"]))
     def kill(self, reader, at):
         rename, calls = store._rename, []
@@ -142,14 +178,15 @@ class Study(RuleBasedStateMachine):
     def only_ratings_of_these_files_count_and_none_is_lost(self):
         self.rated = {reader: rated for reader, rated in self.rated.items() if rated[1] == self.files()}
         expected = {reader: value for reader, (value, _) in self.rated.items() if value}
-        (item,) = Worklist(self.out).as_on_disk()
+        item, *others = Worklist(self.out).as_on_disk()
+        assert [(other.record is not None, other.review.ratings) for other in others] == [(True, {})] * self.others
         assert {reader: rating.value for reader, rating in item.review.ratings.items()} == expected
         with Ledger(self.out).reviews.open() as transaction:
             assert sum(decision.field == "rating" for _, decision in transaction.history()) == self.count
 
 
 TestStudy = Study.TestCase
-TestStudy.settings = settings(max_examples=20, stateful_step_count=14)
+TestStudy.settings = settings(max_examples=20, stateful_step_count=18)
 
 
 def test_a_case_accepted_while_a_run_works_on_it_is_left_alone(tmp_path, monkeypatch):

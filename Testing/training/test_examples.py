@@ -11,7 +11,7 @@ from BrainPrepLib.imaging.labels import FREESURFER, as_labels, brain_mask
 from BrainPrepLib.imaging.refine import AffineRefiner
 from BrainPrepLib.imaging.resample import resample
 from BrainPrepLib.imaging.volume import Grid, Volume
-from BrainPrepLib.methods.npp.surface import MARGIN_MM
+from BrainPrepLib.methods.npp.surface import BORDER_MM
 from BrainPrepLib.methods.registry import METHODS
 from BrainPrepLib.training import echo_planar, synthesis
 from BrainPrepLib.training.edge_synthesis import fine_head
@@ -90,7 +90,7 @@ def test_the_t1s_edge_follows_a_head_that_moved_before_the_next_sequence(tmp_pat
     )
     np.testing.assert_allclose(voxel_mm, head(4.0).grid.spacing)  # a T1 by itself teaches thicker slices of itself
     truth = clean_result().volume("mask")
-    target = Volume(moved.channels[0] > -MARGIN_MM, moved.voxel_to_world)
+    target = Volume(moved.channels[0] > -BORDER_MM, moved.voxel_to_world)
     assert mask_dice(target, truth.moved(motion)) > max(0.95, mask_dice(target, truth) + 0.02)
     corners = np.array([[50, 60, 0], [-50, -80, 40]])
     apart = transform_points(moved.world_to_template @ motion - still.world_to_template, corners)

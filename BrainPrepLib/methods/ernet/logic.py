@@ -73,8 +73,8 @@ class ERNetLogic(Logic):
             world_to_template = alignment.world_to_template
             measures = measures | {"template_match": alignment.match}
             stages.append(Stage("Refined", brain.moved(world_to_template), True))
-        margin_mm = settings.options["margin"] / 100 * frames.brain_mm
-        mask = masks.mask_on(scan.volume.grid, masks.widened(cleaned.logits, margin_mm))
+        border_mm = settings.options["margin"] / 100 * frames.brain_mm
+        mask = masks.mask_on(scan.volume.grid, masks.widened(cleaned.logits, border_mm))
         return Finding(
             scan,
             mask,

@@ -10,6 +10,7 @@ from scipy import ndimage
 
 from BrainPrepLib.formats.nifti import write_nifti
 from BrainPrepLib.imaging.fourier import to_kspace
+from BrainPrepLib.imaging.frames import Frames
 from BrainPrepLib.imaging.geometry import Array
 from BrainPrepLib.imaging.intensity import bright_end, level
 from BrainPrepLib.imaging.resample import blur, gaussian_matrix, shrink
@@ -134,6 +135,7 @@ class KStripLogic(Logic):
             flags=() if scan.oriented else (_GUESSED,),
             notes=notes,
             own_images=partial(_images, scan, own),
+            own_window=None if own is None else lambda mask: np.abs(own.within(mask)),
             own_files=partial(_files, scan, own, axis),
             partial=by_slice,
             state=state,
@@ -183,10 +185,9 @@ def _coherence(small: Volume, magnitude: Volume, frame: Grid) -> float:
 
 def _images(scan: Scan, own: _Window | None, mask: Patch) -> dict[str, Patch]:
     if own is not None:
-        stripped = _complex(scan)[mask.box] * own.within(mask)
-        parts = {"brain": np.abs(stripped), "phase": np.angle(stripped) * mask.data}
-        return {name: mask.with_data(np.asfortranarray(data, np.float32)) for name, data in parts.items()}
-    phase = np.float32(0) if scan.phase is None else scan.phase[mask.box]
+        phase = np.angle(_complex(scan)[mask.box] * own.within(mask))
+    else:
+        phase = np.zeros(1) if scan.phase is None else scan.phase[mask.box]
     return {"phase": mask.with_data(np.asfortranarray(phase * mask.data, np.float32))}
 
 
@@ -195,8 +196,16 @@ def _files(scan: Scan, own: _Window | None, axis: int, mask: Patch) -> dict[str,
         window = (mask if own is None else mask.with_data(own.within(mask))).whole().data
         if scan.raw is not None:
             scan.raw.write(path, scan.raw.coils * window[..., None])
+            return
+
+        def transformed(image: Array) -> Patch:
+            kspace = to_kspace(image * window, tuple(n for n in range(3) if n != axis))
+            return Patch.filling(scan.volume.with_data(kspace.astype(np.complex64, copy=False)))
+
+        if (series := scan.frames) is None:
+            write_nifti(path, transformed(_complex(scan)), scan.nifti_geometry)
         else:
-            kspace = to_kspace(_complex(scan) * window, tuple(n for n in range(3) if n != axis))
-            write_nifti(path, scan.volume.with_data(kspace.astype(np.complex64, copy=False)), scan.nifti_geometry)
+            each = Frames(mask.grid, series.shape[3], lambda: map(transformed, np.moveaxis(series, 3, 0)))
+            write_nifti(path, each, scan.nifti_geometry, scan.frame_seconds)
 
     return {"kspace" + (".nii.gz" if scan.raw is None else scan.raw.extension): write}

@@ -10,7 +10,7 @@ from BrainPrepLib.errors import InputError
 from BrainPrepLib.imaging.geometry import Array
 from BrainPrepLib.imaging.intensity import level
 from BrainPrepLib.imaging.resample import along_axis, shrink
-from BrainPrepLib.imaging.scan import Scan, check_is_image
+from BrainPrepLib.imaging.scan import Scan, check_extent, check_is_image
 from BrainPrepLib.imaging.volume import Grid, Volume
 from BrainPrepLib.methods import masks
 from BrainPrepLib.methods.base import Logic, Progress
@@ -34,6 +34,7 @@ from BrainPrepLib.methods.weights import Weights
 
 _PROBE_SLICES = 7
 _PIXELS_PER_BATCH = 1 << 18
+_WIDEST_MM = 1500  # a whole rat, with voxels ten times too large
 _LARGEST_MOUSE_ML = 0.75
 _SMALLEST_RAT_SECTION_MM2 = 75  # a mouse's largest coronal section is about 47, a rat's 120
 
@@ -126,6 +127,7 @@ class MouseMaskLogic(Logic):
 
     def _mask(self, volume: Volume, given_axis: str, *, oriented: bool = True) -> _Masked:
         unit = true_unit(volume.grid)
+        check_extent(volume.grid, _WIDEST_MM)
         small = level(volume, 0.8 * PIXEL_MM / unit).volume
         image = small.with_data(normalise(small.data))
         axes = [n for n in range(3) if given_axis in ("auto", str(n))]

@@ -74,13 +74,15 @@ class Deformation:
             along_axes = ants.image_read(str(next(Path(folder).glob("[0-9]Warp.nii.gz")))).numpy()
         self.displacement: Array = along_axes / self._grid.spacing @ template.voxel_to_world[:3, :3].T
 
-    def apply(self, world_to_template: Array, volume: Volume) -> Volume:
-        """The volume on the template's grid, resampled once through the affine and the warp together."""
-        points = transform_points(self._grid.voxel_to_world, np.moveaxis(np.indices(self._grid.shape), 0, -1))
+    def apply(self, world_to_template: Array, volume: Volume, grid: Grid) -> Volume:
+        """The volume on a grid in the template's space, resampled once through the affine and the warp together."""
+        points = transform_points(grid.voxel_to_world, np.moveaxis(np.indices(grid.shape), 0, -1))
+        parts = (Volume(part, self._grid.voxel_to_world) for part in np.moveaxis(self.displacement, 3, 0))
+        points += np.stack([resample(part, grid).data for part in parts], axis=3)
         to_voxel = volume.grid.world_to_voxel @ np.linalg.inv(world_to_template)
-        indices = np.moveaxis(transform_points(to_voxel, points + self.displacement), -1, 0)
+        indices = np.moveaxis(transform_points(to_voxel, points), -1, 0)
         data = ndimage.map_coordinates(volume.data, indices, order=1, mode="grid-constant")
-        return Volume(data, self._grid.voxel_to_world)
+        return Volume(data, grid.voxel_to_world)
 
     def write(self, path: Path) -> None:
         """Write the warp as a displacement field that ITK and ANTs can read."""

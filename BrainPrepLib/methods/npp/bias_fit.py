@@ -82,7 +82,10 @@ def spreads_across(cosines: Cosines, cells: Cells, hole: float) -> tuple[Tensor,
     usual = bias_spreads(cosines)
     lopsided = cosines.is_odd_across & (cosines.frequencies > 1)
     free, mirrored = (robust_bias(cosines, cells, usual * each**lopsided) for each in (1.0, _LEAST_LOPSIDED))
-    apart, weights = cosines.volume(free - mirrored, cells.values.shape[2:]), cells.weights / (cells.weights.sum() + 1e-6)
+    apart, weights = (
+        cosines.volume(free - mirrored, cells.values.shape[2:]),
+        cells.weights / (cells.weights.sum() + 1e-6),
+    )
     miss = float((((apart - (apart * weights).sum()) ** 2) * weights).sum().sqrt())
     low, high = _MISS_OF_A_MIRRORED_FIT
     trust, size = min(max((high - miss) / (high - low), 0), 1), min(hole / _LARGE_HOLE, 1)

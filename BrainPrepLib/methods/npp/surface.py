@@ -17,18 +17,18 @@ from BrainPrepLib.methods.npp import edge
 from BrainPrepLib.methods.tensors import enlarge, to_array, to_tensor, upsample
 
 _AROUND_MM = 3.0  # around the coarse mask, which is seldom too narrow
-MARGIN_MM = 0.25
+BORDER_MM = 0.25
 """The network's surface still cuts a little tissue, so the mask is this much wider."""
-_MARGIN_BY_VOXEL_MM = {1.0: 0.25, 2.0: 1.0, 3.0: 1.3}  # what weights that are not told the voxel size were made for
+_BORDER_BY_VOXEL_MM = {1.0: 0.25, 2.0: 1.0, 3.0: 1.3}  # what weights that are not told the voxel size were made for
 _USUALLY_WIDER_MM = (-0.5, 1.6)  # the coarse mask, than the edge: least on diffusion and BOLD, and most on T1
 _DISPUTE_MM = 2.0
 _BRIGHTEST = 6.0  # times the head's bright end
 
 
-def _margin_mm(network: edge.EdgeNetwork, scan: Grid) -> float:
+def _border_mm(network: edge.EdgeNetwork, scan: Grid) -> float:
     if network.voxels is not None:
-        return MARGIN_MM
-    return float(np.interp(scan.spacing.mean(), list(_MARGIN_BY_VOXEL_MM), list(_MARGIN_BY_VOXEL_MM.values())))
+        return BORDER_MM
+    return float(np.interp(scan.spacing.mean(), list(_BORDER_BY_VOXEL_MM), list(_BORDER_BY_VOXEL_MM.values())))
 
 
 @dataclass(frozen=True)
@@ -37,10 +37,10 @@ class Surface:
 
     depth: Volume
     rough_depth: Array
-    margin_mm: float = MARGIN_MM
+    border_mm: float = BORDER_MM
 
     def mask(self, scan: Grid) -> Patch:
-        depth = masks.clean(self.depth.with_data(self.depth.data + self.margin_mm)).logits
+        depth = masks.clean(self.depth.with_data(self.depth.data + self.border_mm)).logits
         box = scan.box_around(depth.grid.cropped(bounding_box(depth.data > 0)))
         return Patch(scan, box, (enlarge(depth, scan.cropped(box)).data > 0).view(np.uint8))
 
@@ -72,7 +72,7 @@ def find_surface(
     places = torch.cat([turn.apply(each, device) for each in edge.places_of(grid, world_to_template)], dim=1)
     voxel_mm = to_tensor(scan.grid.spacing[list(turn.order)], device)[None]
     depth = turn.undo(network(seen, turn.apply(rough, device), places, voxel_mm)[0])
-    return Surface(Volume(depth, cells.voxel_to_world), rough, _margin_mm(network, scan.grid))
+    return Surface(Volume(depth, cells.voxel_to_world), rough, _border_mm(network, scan.grid))
 
 
 def _grid_around(logits: Volume, scan: Grid) -> Grid:

@@ -1,0 +1,60 @@
+"""Every output, described once. The store, the scene, BIDS, `apply` and the Python interface read this table."""
+
+from dataclasses import dataclass
+from enum import StrEnum
+
+
+class Space(StrEnum):
+    SCAN = "scan"
+    ANCHOR = "anchor"
+    """The grid of the series that the others of its visit are aligned with."""
+    RIGID = "rigid"
+    """Upright on the template's grid, at true size."""
+    TEMPLATE = "template"
+
+
+NEAREST, LINEAR = 0, 1
+VOLUME, LABEL_MAP = "vtkMRMLScalarVolumeNode", "vtkMRMLLabelMapVolumeNode"
+SEGMENTATION, TRANSFORM = "vtkMRMLSegmentationNode", "vtkMRMLLinearTransformNode"
+
+
+@dataclass(frozen=True)
+class Output:
+    role: str
+    file: str
+    space: Space
+    """That of an image's grid; or the one that a transform leads to."""
+    order: int | None
+    """Of an image's interpolation. None for a transform."""
+    node: str = ""
+    """Its class in the scene, if it is put there."""
+    bids: tuple[str, str] | None = None
+    """Its `desc` and its suffix. An empty suffix is the scan's own."""
+    carried_from: str = ""
+    """The role of the image that is taken to `space` to make it, as it is written."""
+
+    @property
+    def is_mask(self) -> bool:
+        return self.order == NEAREST and self.node != VOLUME
+
+
+MASK = Output("mask", "mask.nii.gz", Space.SCAN, NEAREST, SEGMENTATION, ("brain", "mask"))
+BRAIN = Output("brain", "brain.nii.gz", Space.SCAN, LINEAR, VOLUME, ("preproc", ""))
+LESION = Output("lesion", "lesion.nii.gz", Space.SCAN, NEAREST, LABEL_MAP, ("lesion", "mask"))
+REGISTERED = Output("registered", "registered.nii.gz", Space.TEMPLATE, LINEAR, VOLUME, ("preproc", ""))
+TO_TEMPLATE = Output("to template", "to_template.tfm", Space.TEMPLATE, None, TRANSFORM, ("", "xfm"))
+
+OUTPUTS = (
+    MASK,
+    BRAIN,
+    Output("field", "field.nii.gz", Space.SCAN, LINEAR, VOLUME, ("multiplier", "biasfield")),
+    Output("phase", "phase.nii.gz", Space.SCAN, NEAREST, VOLUME),
+    LESION,
+    REGISTERED,
+    TO_TEMPLATE,
+)
+
+BY_ROLE = {output.role: output for output in OUTPUTS}
+IMAGES = tuple(output for output in OUTPUTS if output.order is not None and not output.carried_from)
+"""Those that a `Result` holds."""
+PICTURE = "qa.png"
