@@ -10,23 +10,27 @@ from __future__ import annotations
 
 import os
 import sys
+import weakref
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import nibabel as nib
 
-from BrainPrepLib import __version__, resources
+from BrainPrepLib import __version__, resources, scratch
 from BrainPrepLib.errors import BrainPrepError
 from BrainPrepLib.formats.memory import scan_of_image
 from BrainPrepLib.imaging.drawn import joined
+from BrainPrepLib.imaging.frames import Frames
 from BrainPrepLib.imaging.geometry import Array
 from BrainPrepLib.imaging.volume import Patch
 from BrainPrepLib.methods import result as _internal
+from BrainPrepLib.methods.outputs import BY_ROLE
 from BrainPrepLib.methods.settings import Settings
 from BrainPrepLib.quality import focal
 from BrainPrepLib.quality.conservation import mean_significance
-from BrainPrepLib.study import digests, failures, places, records, store
+from BrainPrepLib.study import digests, failures, places, records, spaces, store
 from BrainPrepLib.study.batch import shared_engine
 from BrainPrepLib.study.bids import cases_folder
 from BrainPrepLib.study.cases import COMPANIONS, Case, load_scan
@@ -35,9 +39,20 @@ from BrainPrepLib.study.items import Item, file_problem
 from BrainPrepLib.study.ledger import Made, ProtectedError
 from BrainPrepLib.study.scoring import ROLES, scored
 from BrainPrepLib.study.steps import Job
+from BrainPrepLib.study.visits import given
 from BrainPrepLib.study.worklist import Worklist, refresh_summary
 
-__all__ = ["SAMPLE", "BrainPrepError", "Result", "__version__", "load", "mean_significance", "process"]
+__all__ = [
+    "SAMPLE",
+    "BrainPrepError",
+    "Result",
+    "__version__",
+    "apply",
+    "load",
+    "mean_significance",
+    "process",
+    "process_visit",
+]
 
 SAMPLE = resources.SAMPLE
 """The path of the Colin27 head."""
@@ -50,12 +65,14 @@ class Result:
 
     Attributes
     ----------
-    mask, brain, field, phase : nibabel.Nifti1Image or None
+    mask, brain, field, phase, lesion : nibabel.Nifti1Image or None
         On the scan's own grid; None where the method makes none.
-    registered : nibabel.Nifti1Image or None
-        The brain on the template's grid.
-    to_template : (4, 4) array or None
-        From the scanner's RAS mm to the template's.
+    registered, registered_mask, registered_lesion : nibabel.Nifti1Image or None
+        The brain, its mask and its lesion on the template's grid.
+    aligned, rigid : nibabel.Nifti1Image or None
+        In a visit: the brain on the anchor's grid; and upright on the template's grid, at true size.
+    to_template, to_anchor : (4, 4) array or None
+        From the scanner's RAS mm to the template's, and in a visit to the anchor's.
     status : {"ok", "check"}
     flags, notes : list of str
         The sentences that make the status "check", and remarks that do not.
@@ -69,6 +86,9 @@ class Result:
     def __init__(self, result: _internal.Result, folder: Path | None, frame_seconds: float = 0.0) -> None:
         self._result, self._frame_seconds = result, frame_seconds
         self.folder: Path | None = folder
+        self._files = folder
+        self._temporary: _Temporary | None = None
+        self.to_anchor: Array | None = None if result.link is None else result.link.to_anchor
         self.status: str = result.status
         self.flags: list[str] = list(result.flags)
         self.notes: list[str] = [*result.notes, *[focal.PREDATES] * focal.predates_check(result.measures)]
@@ -77,20 +97,43 @@ class Result:
         self.to_template: Array | None = result.to_template
 
     def _image(self, name: str) -> nib.Nifti1Image | None:
-        volume = self._result.volume(name)
-        if volume is None:
-            return None
-        image = nib.Nifti1Image(volume.data, volume.voxel_to_world)
-        if volume.data.ndim == 4 and self._frame_seconds:
-            image.header["pixdim"][4] = self._frame_seconds
-            image.header.set_xyzt_units("mm", "sec")
-        return image
+        output = BY_ROLE[name]
+        image = self._result.output(output)
+        if image is None and output.carried_from and self._files is not None and (self._files / output.file).exists():
+            image = (
+                store.read_mask(self._files / output.file)
+                if output.is_mask
+                else store.read_image(self._files / output.file)[0]
+            )
+        return None if image is None else _as_nifti(image, self._frame_seconds)
 
     mask = property(lambda self: self._image("mask"))
     brain = property(lambda self: self._image("brain"))
     field = property(lambda self: self._image("field"))
     phase = property(lambda self: self._image("phase"))
+    lesion = property(lambda self: self._image("lesion"))
     registered = property(lambda self: self._image("registered"))
+    registered_mask = property(lambda self: self._image("registered mask"))
+    registered_lesion = property(lambda self: self._image("registered lesion"))
+    aligned = property(lambda self: self._image("aligned"))
+    rigid = property(lambda self: self._image("rigid"))
+
+
+def _as_nifti(image: Patch | Frames, frame_seconds: float) -> nib.Nifti1Image:
+    volume = image.whole()
+    nifti = nib.Nifti1Image(volume.data, volume.voxel_to_world)
+    if volume.data.ndim == 4 and frame_seconds:
+        nifti.header["pixdim"][4] = frame_seconds
+        nifti.header.set_xyzt_units("mm", "sec")
+    return nifti
+
+
+class _Temporary:
+    """A folder that lasts as long as any result that is read from it."""
+
+    def __init__(self) -> None:
+        self.path = scratch.make_folder()
+        weakref.finalize(self, scratch.remove_folder, self.path)
 
 
 def process(
@@ -143,9 +186,9 @@ def process(
     >>> result.status, result.mask.shape
     ('ok', (181, 217, 181))
     """
-    given = {role: value for role in COMPANIONS if (value := options.pop(role, None)) is not None}
-    files = {role: Path(value).absolute() for role, value in given.items() if isinstance(value, str | os.PathLike)}
-    held = {role: scan_of_image(value) for role, value in given.items() if role not in files}
+    companions = {role: value for role in COMPANIONS if (value := options.pop(role, None)) is not None}
+    files = {role: Path(value).absolute() for role, value in companions.items() if isinstance(value, str | os.PathLike)}
+    held = {role: scan_of_image(value) for role, value in companions.items() if role not in files}
     settings = Settings(
         method, options, device, *(None if path is None else Path(path) for path in (template, weights))
     )
@@ -153,8 +196,7 @@ def process(
         case, own = Case.of(Path(scan), **files), None
     else:
         own = scan_of_image(scan)
-        placed = digests.text_digest(digests.voxel_digest(own.volume.data), own.volume.voxel_to_world.tolist())
-        case = Case(name, None, files, scene_key=placed)
+        case = Case(name, None, files, scene_key=given.memory_key(own))
     with digests.unchanged(case):
         loaded = load_scan(case, settings, held if own is None else held | {"scan": own})
         sha256 = {} if output is None else digests.fingerprint(case, settings)
@@ -174,6 +216,122 @@ def process(
     store.tidy(job.out)
     refresh_summary(Path(output))
     return Result(result, job.out / job.case.name, loaded.frame_seconds)
+
+
+def process_visit(
+    scans: Sequence[_PathLike] | Mapping[str, Any],
+    *,
+    output: _PathLike | None = None,
+    anchor: str | None = None,
+    lesions: Mapping[str, Any] | None = None,
+    patient: str = "",
+    visit: str = "",
+    method: str = "npp",
+    device: str = "auto",
+    template: _PathLike | None = None,
+    weights: _PathLike | None = None,
+    overwrite: bool = False,
+    **options: Any,
+) -> dict[str, Result]:
+    """Process the series of one visit: each is aligned with the anchor, and takes its mask.
+
+    Parameters
+    ----------
+    scans : list, or dict by name
+        Each is what `process` takes. In a list, a file goes by its name without extensions.
+    output : path, optional
+        If given, the series' folders are written there, and one that is up to date is not made again.
+    anchor : str, optional
+        The name of the series that the others are aligned with. By default, the one with the best detail and coverage.
+    lesions : dict, optional
+        Masks of disease, by the name of the series that each was drawn on. They reach all series.
+    patient, visit : str, optional
+        Labels for the tables. A later visit of the same `patient` in the same `output` is aligned with the first.
+    method, device, template, weights, overwrite, **options
+        As for `process`.
+
+    Returns
+    -------
+    dict of Result
+        By name, the anchor's first.
+
+    Raises
+    ------
+    BrainPrepError
+        For bad input. In `output`, the series that could be processed are kept.
+
+    Examples
+    --------
+    >>> results = brainprep.process_visit(["T1.nii.gz", "FLAIR.nii.gz"], output="out")  # doctest: +SKIP
+    >>> results["FLAIR"].aligned.to_filename("FLAIR_on_T1.nii.gz")  # doctest: +SKIP
+    """
+    if given.is_path(scans) or (visit and not patient):
+        raise BrainPrepError(
+            "give a list of scans, and a `patient` with a `visit`; `brainprep run --visits` takes folders"
+        )
+    if not isinstance(scans, Mapping):
+        names = [Case.of(Path(scan)).name if given.is_path(scan) else "image" for scan in scans]
+        numbered = (name if names.count(name) == 1 else f"{name}_{n}" for n, name in enumerate(names, 1))
+        scans = dict(zip(numbered, scans, strict=True))
+    settings = Settings(
+        method, options, device, *(None if path is None else Path(path) for path in (template, weights))
+    )
+    temporary = _Temporary() if output is None else None
+    out = temporary.path if temporary else Path(output or "")
+    folders = given.process(
+        scans, lesions or {}, settings, out, labels=(patient, visit), anchor=anchor, overwrite=overwrite
+    )
+    results = {name: load(folder) for name, folder in folders.items()}
+    for result in results.values() if temporary else ():
+        result.folder, result._temporary = None, temporary  # noqa: SLF001
+    return results
+
+
+def apply(
+    case: _PathLike | Result,
+    image: _PathLike | Any,
+    *,
+    to: str | None = None,
+    from_: str | None = None,
+    interpolation: str = "auto",
+) -> nib.Nifti1Image:
+    """Carry an image, a label map or a series between a case's scan and another space, with one interpolation.
+
+    Parameters
+    ----------
+    case : path or Result
+        A case's folder, or a result.
+    image : path, nibabel image or SimpleITK image
+    to, from_ : {"template", "rigid", "anchor"}
+        Give one: the space that the image goes to from the scan, or that it comes from to the scan.
+    interpolation : {"auto", "nearest", "linear"}
+        "auto" takes the nearest voxel for masks and labels, and else interpolates linearly.
+
+    Returns
+    -------
+    nibabel.Nifti1Image
+
+    Raises
+    ------
+    BrainPrepError
+        If the case has no such space, or the image lies outside it.
+
+    Examples
+    --------
+    >>> on_scan = brainprep.apply("out/FLAIR", "atlas.nii.gz", from_="template")  # doctest: +SKIP
+    """
+    if (to is None) == (from_ is None):
+        raise BrainPrepError("give either `to` or `from_`")
+    stored = case._files if isinstance(case, Result) else Path(case)  # noqa: SLF001
+    source = case._result if isinstance(case, Result) and stored is None else stored  # noqa: SLF001
+    assert source is not None
+    carrier = spaces.carrier_of(source, to or from_ or "", back=to is None)
+    if given.is_path(image):
+        moving, seconds = spaces.read_any(Path(image))
+    else:
+        scan = scan_of_image(image)
+        moving, seconds = spaces.frames_of(scan), scan.frame_seconds
+    return _as_nifti(spaces.carried(moving, carrier, interpolation), seconds)
 
 
 def load(folder: _PathLike) -> Result:

@@ -139,7 +139,7 @@ class User:
         self.wait()
 
     def column(self, heading):
-        table, column = self.panel.worklist.table, self.panel.worklist._headings.index(heading)
+        table, column = self.panel.worklist.table, self.panel.worklist.cases.headings.index(heading)
         return [table.item(row, column).text() for row in range(table.property("rowCount"))]
 
     def stroke(self, share=0.25):

@@ -6,7 +6,7 @@ import sys
 from collections.abc import Sequence
 
 from BrainPrepLib import __version__
-from BrainPrepLib.cli import report, run, train, view
+from BrainPrepLib.cli import apply, report, run, train, view
 from BrainPrepLib.cli.arguments import UsageError
 from BrainPrepLib.errors import BrainPrepError, describe
 
@@ -14,6 +14,7 @@ _COMMANDS = {
     "run": (run, "process scans and write the results"),
     "view": (view, "open the panel in a window of its own"),
     "report": (report, "write OUT/report.html"),
+    "apply": (apply, "carry an image between a case's scan, its anchor and the template"),
     "train": (train, "train a method's weights"),
 }
 

@@ -18,10 +18,11 @@ from BrainPrepLib.methods.registry import METHODS
 from BrainPrepLib.methods.settings import Settings
 from BrainPrepLib.study import batch, bids, store
 from BrainPrepLib.study.cases import COMPANIONS, Case, find_cases
+from BrainPrepLib.study.items import Item
 from BrainPrepLib.study.locks import locked
 from BrainPrepLib.study.records import read_record
 from BrainPrepLib.study.scoring import ROLES
-from BrainPrepLib.study.steps import PROTECTED, WRITTEN, Job
+from BrainPrepLib.study.steps import FAILED, PROTECTED, WRITTEN, Job, jobs_for
 from BrainPrepLib.study.worklist import SUMMARY, Worklist, summarise, without_collecting
 
 
@@ -34,6 +35,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         parser.add_argument(
             "--" + role.replace("_", "-"), type=Path, metavar="FILE", help=f"{users}: {text}" if users else text
         )
+    parser.add_argument("--visits", action="store_true", help="group the scans by DICOM study, BIDS session or folder")
     parser.add_argument("--overwrite", action="store_true", help="redo every case, even reviewed ones")
     parser.add_argument("--bids", action="store_true", help="write BIDS derivatives")
     parser.add_argument("--scheduler", metavar="ADDRESS", help="run on this Dask cluster")
@@ -54,7 +56,13 @@ def _cases(arguments: argparse.Namespace, settings: Settings) -> tuple[list[Case
         try:
             found |= {
                 case.key: case
-                for case in find_cases([path], raw=settings.spec.reads_arrays, remark=print, output=arguments.output)
+                for case in find_cases(
+                    [path],
+                    raw=settings.spec.reads_arrays,
+                    remark=print,
+                    output=arguments.output,
+                    functional=arguments.visits,
+                )
             }
         except InputError as error:
             print(describe(error), file=sys.stderr)
@@ -96,11 +104,11 @@ def main(arguments: argparse.Namespace) -> int:
     if arguments.bids:
         with locked(arguments.output):
             bids.start(arguments.output)
-    worklist = Worklist(arguments.output, cases)
+    worklist = Worklist(arguments.output, cases, visits=arguments.visits)
     for remark in worklist.remarks:
         print(remark)
     items = {item.case.key: item for item in worklist.items}
-    jobs = (Job(item.case, item.case.settings(settings), worklist.out, arguments.overwrite) for item in worklist.items)
+    jobs = jobs_for(worklist, settings, overwrite=arguments.overwrite)
     if arguments.scheduler:
         ended = batch.run_on_cluster(jobs, arguments.scheduler)
     else:
@@ -108,7 +116,9 @@ def main(arguments: argparse.Namespace) -> int:
     outcomes: Counter[str] = Counter()
     # The bar goes to standard output, so that standard error holds failures alone.
     for job in tqdm(ended, total=len(items), unit="case", file=sys.stdout, disable=len(items) == 1):
-        item = items[job.case.key]
+        if job.only_in_step and job.outcome not in (WRITTEN, FAILED):
+            continue
+        item = items.setdefault(job.case.key, worklist.by_name.get(job.case.name) or Item(job.case))
         item.case, item.error = job.case, job.error
         outcomes[job.outcome] += 1
         if job.error:

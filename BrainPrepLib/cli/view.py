@@ -15,6 +15,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     parser.add_argument("-o", "--output", type=Path, metavar="OUT", help="where a review keeps its results")
     parser.add_argument("--screenshot", type=Path, metavar="FILE.png", help="process, save the window, and exit")
+    parser.add_argument(
+        "--visits", action=argparse.BooleanOptionalAction, help="group the scans; default: if their files tell how"
+    )
     add_settings(parser)
 
 
@@ -32,5 +35,5 @@ def main(arguments: argparse.Namespace) -> int:
         raise BrainPrepError(
             f"the viewer cannot start ({error}); install BrainPrep with the extra [viewer], and Qt's system libraries"
         ) from error
-    show(arguments.inputs, settings, output=arguments.output, screenshot=arguments.screenshot)
+    show(arguments.inputs, settings, output=arguments.output, screenshot=arguments.screenshot, visits=arguments.visits)
     return 0

@@ -9,7 +9,7 @@ import numpy as np
 
 from BrainPrepLib.errors import InputError
 from BrainPrepLib.formats.dcm2niix import converted
-from BrainPrepLib.formats.dicom_files import Source, damaged_beside, is_zip
+from BrainPrepLib.formats.dicom_files import Header, Source, damaged_beside, header_of, is_zip
 from BrainPrepLib.formats.dicom_series import Series, find_series
 from BrainPrepLib.imaging.geometry import RAS_TO_LPS, Array, affine, transform_points
 from BrainPrepLib.imaging.phase import with_phase
@@ -53,6 +53,11 @@ def series_at(path: Path, selection: Selection) -> Series:
         numbers = ", ".join(str(series.first.number) for series in scans)
         raise InputError(f"it holds several series ({numbers}); give one file of the one you want, or use `run`")
     return scans[0]
+
+
+def header_at(path: Path, selection: Selection) -> Header:
+    """Of one of the scan's files, without looking at the others if that can be helped."""
+    return series_at(path, selection).first if is_index(path) or path.is_dir() or is_zip(path) else header_of(path)
 
 
 def read_dicom(path: Path, selection: Selection) -> Scan:

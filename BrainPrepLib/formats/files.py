@@ -78,7 +78,7 @@ def _is_placeholder(path: Path) -> bool:
     return small and path.read_bytes().startswith((b"/annex/objects/", b"version https://git-lfs"))
 
 
-def _holds_dicom(path: Path) -> bool:
+def holds_dicom(path: Path) -> bool:
     return path.is_dir() or is_zip(path) or (split_extension(path.name)[1] in ("", ".img") and is_dicom(path))
 
 
@@ -88,7 +88,7 @@ def read_scan(path: Path, selection: Selection | None = None) -> Scan:
     with reading(path):
         if is_bruker_scan(path):
             return read_bruker(path)
-        if _holds_dicom(path):
+        if holds_dicom(path):
             return dicom.read_dicom(path, selection or Selection())
         if extension == ".par":
             return dicom.read_par_rec(path, selection or Selection())
@@ -109,7 +109,7 @@ def sources_of(path: Path, selection: Selection | None = None) -> list[Source]:
     """Every file that reading `path` depends on."""
     if is_bruker_scan(path):
         return [Source(file) for file in sorted(path.glob("pdata/*/2dseq")) + sorted(path.glob("pdata/*/visu_pars"))]
-    if _holds_dicom(path):
+    if holds_dicom(path):
         series = series_at(path, selection or Selection())
         return series.sources + (series.phase.sources if series.phase else [])
     stem, extension = split_extension(path.name)

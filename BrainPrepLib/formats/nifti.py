@@ -210,6 +210,11 @@ def is_whole(path: Path) -> bool:
         return False
 
 
+def aligned(geometry: Mapping[str, Any]) -> dict[str, Any]:
+    """The same header, without its claim to be in a standard space."""
+    return {name: np.minimum(value, 2) if name.endswith("form_code") else value for name, value in geometry.items()}
+
+
 def standard_geometry(grid: Grid, code: int) -> dict[str, Any]:
     """The header fields of a grid in millimetres, with NIfTI's code for its space in both forms."""
     header = nifti_image(Volume(np.zeros((1, 1, 1), np.uint8), grid.voxel_to_world)).header

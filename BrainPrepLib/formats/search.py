@@ -24,6 +24,7 @@ DESCRIPTION = "dataset_description.json"
 Remark = Callable[[str], object]
 _MASK_NAME = re.compile(r"(^|[_.+-])(mask|brainmask|labels?|seg|dseg|aseg|probseg)$", re.IGNORECASE)
 _BIDS_SCANS = re.compile(r"_(T1w|T2w|FLAIR|PDw|T2starw|UNIT1|PDT2|inplaneT1|inplaneT2)$")
+_BIDS_SERIES = re.compile(_BIDS_SCANS.pattern.replace("(", "(dwi|bold|cbv|"))
 _PUBLISHED = re.compile(r"sub-.*_desc-(preproc|brain|lesion|multiplier)[a-zA-Z0-9]*_\w+$|template-[0-9a-f]{12}$")
 _NEVER_DICOM = (".json", ".csv", ".tsv", ".txt", ".png", ".html", ".bval", ".bvec", ".tfm", ".sqlite")
 
@@ -51,18 +52,28 @@ def is_our_data_set(folder: Path) -> bool:
 
 
 def find_scans(
-    source: Path, *, raw: bool = False, remark: Remark = lambda text: None, output: Path | None = None
+    source: Path,
+    *,
+    raw: bool = False,
+    remark: Remark = lambda text: None,
+    output: Path | None = None,
+    functional: bool = False,
 ) -> list[Found]:
     """Every scan below a folder or a DICOMDIR, or in a zip, sorted. `remark` is told what was passed over.
 
     Masks (by their names), hidden files and BrainPrep's results are passed over in silence. Of a BIDS data
-    set, the subjects' anatomical scans are taken. `raw` adds k-space files. `output` is where results will go.
+    set, the subjects' anatomical scans are taken, and with `functional` their diffusion and functional ones too.
+    `raw` adds k-space files. `output` is where results will go.
     """
     root = source.parent if dicom.is_index(source) else source
     extensions = (*IMAGE_EXTENSIONS, *RAW_EXTENSIONS) if raw else IMAGE_EXTENSIONS
     places = [source] if is_zip(source) else []
     bids = is_bids(root) and not (output is not None and is_our_data_set(root) and output.resolve() == root.resolve())
-    found = [] if places else list(_walk(root, extensions, places, bids=bids))
+    found = (
+        []
+        if places
+        else list(_walk(root, extensions, places, bids=(_BIDS_SERIES if functional else _BIDS_SCANS) if bids else None))
+    )
     if dicom.is_index(source):
         found = []
     found += _dicom_scans(_series_in(places, remark, strict=is_zip(source)), remark)
@@ -150,7 +161,9 @@ def _dicom_scans(every: Sequence[Series], remark: Remark) -> Iterator[Found]:
         yield from _scans_of(series, found)
 
 
-def _walk(root: Path, extensions: tuple[str, ...], places: list[Path], *, bids: bool) -> Iterator[Found]:
+def _walk(
+    root: Path, extensions: tuple[str, ...], places: list[Path], *, bids: re.Pattern[str] | None
+) -> Iterator[Found]:
     """Image files and Bruker scans. Zips, and folders that hold DICOM files, are added to `places`."""
     visited, waiting = set(), [root]
     ours: list[Path] = []
@@ -183,7 +196,7 @@ def _walk(root: Path, extensions: tuple[str, ...], places: list[Path], *, bids: 
                 continue
             if extension not in extensions or (extension == ".img" and is_dicom(here / name)):
                 others.append(name)
-            elif (_BIDS_SCANS.search(stem) and "_part-phase" not in stem) if bids else not _MASK_NAME.search(stem):
+            elif (bids.search(stem) and "_part-phase" not in stem) if bids else not _MASK_NAME.search(stem):
                 yield from scans_in_file(here / name) if extension == ".par" else [Found(here / name)]
         if others and not bids:
             places += [here / name for name in others if is_zip(here / name)]

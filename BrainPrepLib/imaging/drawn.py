@@ -11,7 +11,7 @@ from BrainPrepLib.imaging.resample import resample
 from BrainPrepLib.imaging.scan import Scan
 from BrainPrepLib.imaging.volume import Grid, Patch, Volume
 
-_MOST_LABELS = 64
+_FEW_LABELS, _MOST_LABELS = 16, 64
 _EMPTY = "The lesion mask is empty, so it changes nothing."
 _BRAIN_NAMES = ("brain", "brainmask", "wholebrain")
 
@@ -49,6 +49,11 @@ def _is_flat(data: Array) -> bool:
     """Whether neighbours are mostly equal, as in a label map."""
     filled = data[1:] != 0
     return bool(np.count_nonzero((data[1:] == data[:-1]) & filled) >= 0.4 * np.count_nonzero(filled))
+
+
+def is_label_map(data: Array) -> bool:
+    values = data[data != 0]
+    return bool(np.array_equal(values, np.rint(values)) and (_is_flat(data) or len(np.unique(values)) <= _FEW_LABELS))
 
 
 def joined(scan: Scan) -> Volume:

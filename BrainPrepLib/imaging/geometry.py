@@ -35,6 +35,18 @@ def nearest_similarity(matrix: Array, centre: ArrayLike) -> Array:
     return affine(linear, transform_points(matrix, centre) - linear @ np.asarray(centre))
 
 
+def nearest_rigid(matrix: Array, centre: ArrayLike, scale: float = 1.0) -> Array:
+    """`nearest_similarity`, with the scale given."""
+    linear = nearest_similarity(matrix, centre)[:3, :3]
+    linear = linear * scale / np.linalg.norm(linear[:, 0])
+    return affine(linear, transform_points(matrix, centre) - linear @ np.asarray(centre))
+
+
+def rigid_part(to_template: Array, template_centre: Array, unit: float) -> Array:
+    """Upright and at true size. It is the same for all scans whose affines differ by a rigid move."""
+    return nearest_rigid(to_template, transform_points(np.linalg.inv(to_template), template_centre), unit)
+
+
 def principal_scales(matrix: Array) -> Array:
     """The affine's stretch along its three principal directions, largest first."""
     return np.linalg.svd(matrix[:3, :3], compute_uv=False)

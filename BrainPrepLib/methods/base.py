@@ -5,6 +5,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
+from functools import partial
 from typing import ClassVar
 
 import numpy as np
@@ -19,6 +20,8 @@ from BrainPrepLib.methods.result import Result
 from BrainPrepLib.methods.settings import Settings
 from BrainPrepLib.methods.tensors import resampling_on
 from BrainPrepLib.methods.threads import one_blas_thread
+from BrainPrepLib.methods.ties import Ties
+from BrainPrepLib.methods.tying import analyse_tied
 from BrainPrepLib.methods.weights import Weights, read_weights
 
 Progress = Callable[[float, str], None]
@@ -60,11 +63,17 @@ class Logic(ABC):
         """The finding for the live option's value in `settings`, without running the main network again."""
         return finding
 
+    def _adjusted(self, finding: Finding, settings: Settings) -> Finding:
+        finding = self._adjust(finding, settings)
+        return finding if finding.visit is None else finding.visit.shared(finding)
+
     def suggest(self, finding: Finding, settings: Settings) -> float:
         """A good value of the live option for this scan."""
         raise InputError(f"the method {self.method} has nothing to suggest")
 
-    def analyse(self, scan: Scan, settings: Settings, progress: Progress = no_progress) -> Finding:
+    def analyse(
+        self, scan: Scan, settings: Settings, progress: Progress = no_progress, ties: Ties | None = None
+    ) -> Finding:
         started = time.perf_counter()
         check_is_image(scan, min_slices=settings.spec.min_slices)
         check_extent(scan.volume.grid)
@@ -75,19 +84,26 @@ class Logic(ABC):
                 "for a mouse or rat use the method mouse, or else mend the voxel size"
             )
         with self._computing():
-            return replace(self._analyse(scan, settings, progress), seconds=time.perf_counter() - started)
+            analyse = partial(self._analyse, settings=settings, progress=progress)
+            if ties is None:
+                finding = analyse(scan)
+            else:
+                finding = analyse_tied(
+                    analyse, lambda own: self._adjust(own, settings.without_live_value()).mask, scan, settings, ties
+                )
+        return replace(finding, seconds=time.perf_counter() - started)
 
     def preview(self, finding: Finding, settings: Settings, edited_mask: Volume | None = None) -> Result:
         """The images alone, without measures or flags."""
         with self._computing():
-            finding = self._adjust(finding, settings)
+            finding = self._adjusted(finding, settings)
             edited = finding if edited_mask is None else replace(finding, mask=_fitted(edited_mask, finding))
             return compose(lesions.kept_inside(edited, edited=edited_mask is not None), settings)
 
     def finish(self, finding: Finding, settings: Settings, edited_mask: Volume | None = None) -> Result:
         started = time.perf_counter()
         with self._computing():
-            finding = self._adjust(finding, settings)
+            finding = self._adjusted(finding, settings)
             if edited_mask is not None:
                 finding = doubts.after_edit(finding, _fitted(edited_mask, finding))
             finding = lesions.kept_inside(finding, edited=edited_mask is not None)

@@ -8,14 +8,19 @@ from typing import Any
 import numpy as np
 
 from BrainPrepLib.errors import InputError
+from BrainPrepLib.formats.nifti import aligned
+from BrainPrepLib.imaging.carry import Carrier
 from BrainPrepLib.imaging.frames import Frames
-from BrainPrepLib.imaging.geometry import Array, transform_points
+from BrainPrepLib.imaging.geometry import Array, rigid_part, transform_points
 from BrainPrepLib.imaging.scan import MAX_VOXELS, Scan, is_ct
 from BrainPrepLib.imaging.volume import Grid, Patch, Volume
 from BrainPrepLib.methods import masks
+from BrainPrepLib.methods.outputs import Space
 from BrainPrepLib.methods.result import Result, Stage
 from BrainPrepLib.methods.settings import Settings
+from BrainPrepLib.methods.templates import load_template
 from BrainPrepLib.methods.tensors import enlarge, warp
+from BrainPrepLib.methods.ties import Link
 from BrainPrepLib.quality import conservation, flags, focal, ranking
 from BrainPrepLib.quality.values import value_flags
 
@@ -34,6 +39,15 @@ class Registration:
     """Resamples a scan onto a grid in the template's space, for a registration that is more than its affine."""
     world_to_mni: Array | None = None
     """For naming places. A user's own template may lie any way."""
+
+
+@dataclass(frozen=True, eq=False)
+class InVisit:
+    link: Link
+    images: Mapping[str, Patch]
+    to_anchor: Carrier | None = None
+    shared: Callable[["Finding"], "Finding"] = lambda finding: finding
+    """Gives a finding the anchor's mask."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,6 +79,7 @@ class Finding:
     """Like `doubt`, for each of the measures that is the volume of one."""
     plain_mask: Patch | None = None
     """The mask before a border or a drawn lesion was added to it. The flags' limits hold for this one."""
+    visit: InVisit | None = None
     measured: list[tuple[Patch, dict[str, float], Array | None]] = field(default_factory=list)
     """The last mask that was judged, with its `_mask_measures`. Copies share it, so the slider does not repeat them."""
 
@@ -93,17 +108,29 @@ def compose(finding: Finding, settings: Settings) -> Result:
     if finding.own_images is not None:
         images |= finding.own_images(mask)
     registration = finding.registration if settings.options.get("register", True) else None
+    carriers: dict[Space, Carrier] = {}
+    if (visit := finding.visit) is not None:
+        images |= visit.images
+        carriers |= {} if visit.to_anchor is None else {Space.ANCHOR: visit.to_anchor}
     if registration is not None:
         grid = _registered_grid(finding, registration, settings)
         register = _registering(mask if stripping else None, registration, grid)
         images["registered"] = register(brain)
         frames |= {"registered": frames["brain"].mapped(register, grid)} if frames else {}
+        to_template, unit = registration.world_to_template, finding.millimetres / registration.millimetres
+        assert settings.template_path is not None
+        geometry = load_template(settings.template_path).geometry_of(grid)
+        carriers[Space.TEMPLATE] = Carrier(grid, to_template, geometry, warp, registration.deform)
+        if visit is not None:
+            carriers[Space.RIGID] = Carrier(grid, rigid_part(to_template, grid.centre, unit), aligned(geometry), warp)
     return Result(
         settings,
         images,
         None if registration is None else registration.world_to_template,
         template=None if registration is None else registration.template,
         frames=frames,
+        carriers=carriers,
+        link=None if visit is None else visit.link,
     )
 
 

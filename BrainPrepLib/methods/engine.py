@@ -13,9 +13,11 @@ from BrainPrepLib.imaging.volume import Volume
 from BrainPrepLib.methods.base import Logic, Progress, no_progress
 from BrainPrepLib.methods.compose import Finding
 from BrainPrepLib.methods.devices import fallback_notice, is_device_failure, working_device
+from BrainPrepLib.methods.outputs import DRAWN_LESION
 from BrainPrepLib.methods.result import Result
 from BrainPrepLib.methods.settings import Settings
 from BrainPrepLib.methods.templates import file_stamp
+from BrainPrepLib.methods.ties import Ties
 
 T = TypeVar("T")
 
@@ -28,6 +30,7 @@ class Analysis:
     settings: Settings
     logic: Logic
     finding: Finding
+    ties: Ties | None = None
 
     def result(self, live_value: float | None = None, edited_mask: Volume | None = None) -> Result:
         settings = self.settings.with_live_value(live_value)
@@ -47,7 +50,9 @@ class Analysis:
             if not is_device_failure(self.logic.device, error):
                 raise
             notice = fallback_notice(self.logic.device.type, error)
-        fallen = self.engine.analyse_on_cpu(self.finding.scan, self.settings, no_progress, notice)
+        scan, visit = self.finding.scan, self.finding.visit
+        scan = scan if visit is None else replace(scan, lesion=visit.images.get(DRAWN_LESION.role))
+        fallen = self.engine.analyse_on_cpu(scan, self.settings, no_progress, notice, self.ties)
         self.logic, self.finding = fallen.logic, fallen.finding
         return work()
 
@@ -62,23 +67,27 @@ class Engine:
             self._loaded[key] = stamp, pkgutil.resolve_name(settings.spec.logic)(settings, device)
         return self._loaded[key][1]
 
-    def analyse(self, scan: Scan, settings: Settings, progress: Progress = no_progress) -> Analysis:
+    def analyse(
+        self, scan: Scan, settings: Settings, progress: Progress = no_progress, ties: Ties | None = None
+    ) -> Analysis:
         device, notice = working_device(settings.device)
         if not notice:
             try:
                 progress(0.1, f"Loading the network on the {device.type.upper()}")
                 logic = self.logic(settings, device)
-                return Analysis(self, settings, logic, logic.analyse(scan, settings, progress))
+                return Analysis(self, settings, logic, logic.analyse(scan, settings, progress, ties), ties)
             except Exception as error:
                 if not is_device_failure(device, error):
                     raise
                 notice = fallback_notice(device.type, error)
-        return self.analyse_on_cpu(scan, settings, progress, notice)
+        return self.analyse_on_cpu(scan, settings, progress, notice, ties)
 
-    def analyse_on_cpu(self, scan: Scan, settings: Settings, progress: Progress, notice: str) -> Analysis:
+    def analyse_on_cpu(
+        self, scan: Scan, settings: Settings, progress: Progress, notice: str, ties: Ties | None
+    ) -> Analysis:
         self._loaded = {key: value for key, value in self._loaded.items() if key[1] == "cpu"}
         with suppress(RuntimeError):  # after some failures, every call to CUDA fails
             torch.cuda.empty_cache()
         logic = self.logic(settings, torch.device("cpu"))
-        finding = logic.analyse(scan, settings, progress)
-        return Analysis(self, settings, logic, replace(finding, notes=(*finding.notes, notice)))
+        finding = logic.analyse(scan, settings, progress, ties)
+        return Analysis(self, settings, logic, replace(finding, notes=(*finding.notes, notice)), ties)

@@ -43,6 +43,9 @@ BRAIN = Output("brain", "brain.nii.gz", Space.SCAN, LINEAR, VOLUME, ("preproc", 
 LESION = Output("lesion", "lesion.nii.gz", Space.SCAN, NEAREST, LABEL_MAP, ("lesion", "mask"))
 REGISTERED = Output("registered", "registered.nii.gz", Space.TEMPLATE, LINEAR, VOLUME, ("preproc", ""))
 TO_TEMPLATE = Output("to template", "to_template.tfm", Space.TEMPLATE, None, TRANSFORM, ("", "xfm"))
+ALIGNED = Output("aligned", "aligned.nii.gz", Space.ANCHOR, LINEAR, bids=("preproc", ""), carried_from="brain")
+ANCHOR_MASK = Output("anchor mask", "anchor_mask.nii.gz", Space.SCAN, NEAREST)
+DRAWN_LESION = Output("drawn lesion", "drawn_lesion.nii.gz", Space.SCAN, NEAREST)
 
 OUTPUTS = (
     MASK,
@@ -51,7 +54,30 @@ OUTPUTS = (
     Output("phase", "phase.nii.gz", Space.SCAN, NEAREST, VOLUME),
     LESION,
     REGISTERED,
+    Output(
+        "registered mask",
+        "registered_mask.nii.gz",
+        Space.TEMPLATE,
+        NEAREST,
+        bids=("brain", "mask"),
+        carried_from="mask",
+    ),
+    Output(
+        "registered lesion",
+        "registered_lesion.nii.gz",
+        Space.TEMPLATE,
+        NEAREST,
+        bids=("lesion", "mask"),
+        carried_from="lesion",
+    ),
     TO_TEMPLATE,
+    Output("to template for FSL", "to_template.mat", Space.TEMPLATE, None),
+    Output("to template for FreeSurfer", "to_template.lta", Space.TEMPLATE, None),
+    ALIGNED,
+    Output("to anchor", "to_anchor.tfm", Space.ANCHOR, None, bids=("", "xfm")),
+    Output("rigid", "rigid.nii.gz", Space.RIGID, LINEAR, bids=("preproc", ""), carried_from="brain"),
+    ANCHOR_MASK,
+    DRAWN_LESION,
 )
 
 BY_ROLE = {output.role: output for output in OUTPUTS}

@@ -6,11 +6,13 @@ from pathlib import Path
 
 import numpy as np
 
+from BrainPrepLib.imaging.carry import Carrier
 from BrainPrepLib.imaging.frames import Frames
 from BrainPrepLib.imaging.geometry import Array, transform_points
 from BrainPrepLib.imaging.volume import Grid, Patch, Volume
-from BrainPrepLib.methods.outputs import BY_ROLE, Space
+from BrainPrepLib.methods.outputs import BY_ROLE, Output, Space
 from BrainPrepLib.methods.settings import Settings
+from BrainPrepLib.methods.ties import Link
 
 
 @dataclass(frozen=True)
@@ -50,6 +52,9 @@ class Result:
     """Where the network's mask is most likely to be wrong, in scanner RAS mm."""
     frames: Mapping[str, Frames] = field(default_factory=dict)
     """For a series, those of `images` that have frames."""
+    carriers: Mapping[Space, Carrier] = field(default_factory=dict)
+    """The way into each space that it has outputs in."""
+    link: Link | None = None
 
     @property
     def status(self) -> str:
@@ -71,8 +76,19 @@ class Result:
             doubtful_point=None if point is None else transform_points(move, point),
         )
 
+    def output(self, output: Output) -> Patch | Frames | None:
+        """None if it does not apply. A series is carried to a further space by its mean, which `apply` does not do."""
+        if not output.carried_from:
+            return self.frames.get(output.role) or self.images.get(output.role)
+        source, carrier = self.images.get(output.carried_from), self.carriers.get(output.space)
+        return None if source is None or carrier is None or output.order is None else carrier(source, output.order)
+
+    def has(self, output: Output) -> bool:
+        if output.order is None or output.carried_from:
+            return output.space in self.carriers and output.carried_from in ("", *self.images)
+        return output.role in self.images
+
     def volume(self, name: str) -> Volume | None:
         """An output on its whole grid, with all its frames; or None if the method did not make it."""
-        if name in self.frames:
-            return self.frames[name].whole()
-        return self.images[name].whole() if name in self.images else None
+        image = self.output(BY_ROLE[name])
+        return None if image is None else image.whole()

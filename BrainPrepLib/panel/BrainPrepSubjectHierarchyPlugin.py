@@ -1,4 +1,4 @@
-"""The entry "Process with BrainPrep" in a volume's context menu in Slicer's Data module."""
+"""The entries "Process with BrainPrep" for a volume, and "Review with BrainPrep" for a study, in the Data module."""
 
 from typing import Any
 
@@ -18,6 +18,22 @@ class BrainPrepSubjectHierarchyPlugin(AbstractScriptedSubjectHierarchyPlugin):
         super().__init__(plugin)
         self.action = qt.QAction(_("Process with BrainPrep"), plugin)
         self.action.triggered.connect(lambda *_checked: self._process())
+        self.review = qt.QAction(_("Review with BrainPrep…"), plugin)
+        self.review.triggered.connect(lambda *_checked: self._review())
+
+    @staticmethod
+    def _series(item: int) -> list[Any]:
+        """The scans of a study or a patient."""
+        tree = slicer.mrmlScene.GetSubjectHierarchyNode()
+        level = tree.GetItemLevel(item) if item else ""
+        scans = scans_in(slicer.mrmlScene) if level in ("Study", "Patient") else []
+        return [scan for scan in scans if tree.GetItemAncestorAtLevel(tree.GetItemByDataNode(scan), level) == item]
+
+    def _review(self) -> None:
+        scans = self._series(slicer.qSlicerSubjectHierarchyPluginHandler.instance().currentItem())
+        slicer.util.selectModule("BrainPrep")
+        panel = slicer.util.getModuleWidget("BrainPrep").panel
+        panel.guard(lambda: panel.review_volumes(scans))()
 
     @staticmethod
     def _scan(item: int) -> Any:
@@ -25,10 +41,11 @@ class BrainPrepSubjectHierarchyPlugin(AbstractScriptedSubjectHierarchyPlugin):
         return node if node in scans_in(slicer.mrmlScene) else None
 
     def itemContextMenuActions(self) -> list[Any]:
-        return [self.action]
+        return [self.action, self.review]
 
     def showContextMenuActionsForItem(self, item: int) -> None:
         self.action.setVisible(self._scan(item) is not None)
+        self.review.setVisible(bool(self._series(item)))
 
     def _process(self) -> None:
         scan = self._scan(slicer.qSlicerSubjectHierarchyPluginHandler.instance().currentItem())

@@ -8,19 +8,23 @@ from BrainPrepLib.panel.section import PanelContext
 from BrainPrepLib.panel.words import _
 from BrainPrepLib.quality.lightbox import SPOT_COLOUR
 from BrainPrepLib.scene.captions import OTHER, SCAN, Caption, caption
-from BrainPrepLib.scene.outputs import CORRECTED, ORIGINAL
+from BrainPrepLib.scene.outputs import CHANGE, CORRECTED, EARLIER, ORIGINAL
+from BrainPrepLib.workspace.series import Series
 
 _TEXT = "color: white; background: rgba(0, 0, 0, 160); border: 0"
 _AS_SCANNED = "color: black; background: #f7e98e; border: 0"
+_OPEN = "color: white; background: #1565c0; border: 0"
 _RING = 44  # pixels
 
 
 def title(shown: Caption, context: PanelContext) -> tuple[str, str]:
     """A picture's heading, and its style. The original stands out, so that a flicker is never in doubt."""
     work, drawing = context.workspace.desk.work, context.screen.drawing
+    if shown.series is not None:
+        return _series_title(shown, shown.series, context)
     recipe, option = work.recipe, work.settings.spec.live_option
     corrected = drawing is not None and drawing.head.is_corrected
-    how = ""
+    how, earlier = "", work.earlier_visit
     if corrected and recipe is not None and option is not None and work.result is not None:
         value = work.result.settings.live_value if work.preview is None else recipe.settings.live_value
         how = _("corrected, {option} {value}").format(option=option.label, value=f"{value:g}")
@@ -31,13 +35,26 @@ def title(shown: Caption, context: PanelContext) -> tuple[str, str]:
         "template": [_("on the template")],
         "checkerboard": [_("checkerboard")],
         "phase": [_("phase")],
+        EARLIER: [_("earlier visit"), "" if earlier is None or earlier.lam is None else f"λ {earlier.lam:g}"],
         "stage": [_("a stage")],
         OTHER: [_("not the chosen scan")],
     }.get(shown.role, [_("original")] * corrected)
     own = [_("your window (W resets)")] * (context.screen.windows.is_readers and shown.role not in (SCAN, OTHER))
-    text = " · ".join(filter(None, [", ".join(filter(None, words)), shown.name, *own]))
+    if shown.overlay == CHANGE and earlier is not None:
+        words = [_("change since {visit}").format(visit=earlier.visit)]
+    name = earlier.name if shown.role == EARLIER and earlier is not None else shown.name
+    text = " · ".join(filter(None, [", ".join(filter(None, words)), name, *own]))
     stands_out = shown.role == OTHER or (corrected and shown.role in (ORIGINAL, SCAN))
     return text[:1].upper() + text[1:] if any(words) else text, _AS_SCANNED if stands_out else _TEXT
+
+
+def _series_title(shown: Caption, series: Series, context: PanelContext) -> tuple[str, str]:
+    """The open series is the one that the slider and the three views are about."""
+    alone = series.source is not None and not series.is_anchor and series.to_anchor is None
+    state = _("failed") if series.failed else _("working…") if not shown.sides else _("NOT ALIGNED") if alone else ""
+    parts = [series.name, _("anchor") * series.is_anchor, _("original") * (shown.role == ORIGINAL), state]
+    is_open = series.source is not None and series.source is context.workspace.desk.source
+    return " · ".join(filter(None, parts)), _AS_SCANNED if alone or series.failed else _OPEN if is_open else _TEXT
 
 
 def overlay_label(parent: Any, style: str = _TEXT) -> Any:
@@ -50,7 +67,10 @@ def overlay_label(parent: Any, style: str = _TEXT) -> Any:
 
 def put(label: Any, text: str, widest: int, place: tuple[float, float]) -> None:
     """`place` is where it lies in its parent: 0 is left or top, 1 is right or bottom."""
-    label.setText(text)
+    plain = label.property("textFormat") == qt.Qt.PlainText
+    label.setText(
+        qt.QFontMetrics(label.property("font")).elidedText(text, qt.Qt.ElideMiddle, widest) if plain else text
+    )
     label.adjustSize()
     label.resize(min(label.property("width"), widest), label.property("height"))
     room = [label.parentWidget().property(side) - label.property(side) - 4 for side in ("width", "height")]
@@ -108,7 +128,9 @@ class Captions:
                 self.overlays[name] = _Overlay(widget)
             view = screen.scene.GetSingletonNode(name, "vtkMRMLSliceNode")
             shown = self._in_3d() if view is None else caption(screen, view)
-            if screen.node is None or not (entered or shown.role not in (SCAN, OTHER) or shown.outlined):
+            if (screen.node is None and shown.series is None) or not (
+                entered or shown.role not in (SCAN, OTHER) or shown.outlined
+            ):
                 shown = Caption()
             self.overlays[name].draw(shown, title(shown, self._context) if shown.role else ("", _TEXT))
 

@@ -3,6 +3,7 @@
 from pathlib import Path
 
 from BrainPrepLib.panel.binding import qt
+from BrainPrepLib.panel.carry import CarrySection
 from BrainPrepLib.panel.section import PanelContext, Section, plain_label, row
 from BrainPrepLib.panel.words import _
 from BrainPrepLib.scene import parameters, slices
@@ -28,6 +29,8 @@ class CompareSection(Section):
         self.form.addRow(self.worst)
         self.metrics = plain_label()
         self.form.addRow(self.metrics)
+        self.carry = CarrySection(context)
+        self.form.addRow(self.carry.widget)
         self._titles = {
             "dice": _("Dice"),
             "sensitivity": _("Sensitivity"),
@@ -63,6 +66,7 @@ class CompareSection(Section):
 
     def refresh(self) -> None:
         super().refresh()
+        self.carry.refresh()
         scoring, metrics = self.desk.scoring, self.desk.scoring.metrics
         file = None if self.chosen_companion("reference") else scoring.own_references.get("reference")
         self.in_use.setText("" if file is None else file.name if isinstance(file, Path) else _("as the scene kept it"))

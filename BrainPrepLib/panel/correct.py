@@ -43,6 +43,8 @@ class CorrectSection(Section):
             self.screen.views.overlay = True
             self.screen.views.current = "mask"
             self.screen.show()
+            if self.desk.visit:
+                self.screen.views.face(outputs.source)
             self.host.open_segment_editor(outputs.get("mask"), outputs.source)
 
     def refresh(self) -> None:

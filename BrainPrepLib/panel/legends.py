@@ -1,13 +1,16 @@
 """What the colours mean, as a row of swatches."""
 
 from BrainPrepLib.panel.words import _
-from BrainPrepLib.quality import overlap, pictures
+from BrainPrepLib.quality import change, overlap, pictures
 
 
 def legend(overlay: str) -> str:
     """Rich text for the role of an overlay; empty if its colours need no explaining."""
-    if overlay == "field":
-        reach, colours = round(100 * pictures.FIELD_REACH), pictures.FIELD_COLOURS
+    if overlay in ("field", "change"):
+        reach, colours = (
+            round(100 * (pictures.FIELD_REACH if overlay == "field" else change.REACH)),
+            pictures.FIELD_COLOURS,
+        )
         steps = (round(reach * (2 * n / (len(colours) - 1) - 1)) for n in range(len(colours)))
         return _swatches([(f"{step:+d}&nbsp;%" if step else "0", c) for step, c in zip(steps, colours, strict=True)])
     if overlay == "agreement":

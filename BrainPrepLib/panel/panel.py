@@ -28,6 +28,7 @@ from BrainPrepLib.scene.arrivals import Arrivals
 from BrainPrepLib.scene.nodes import Node
 from BrainPrepLib.scene.screen import Screen
 from BrainPrepLib.scene.surface import Surface
+from BrainPrepLib.scene.views import SERIES
 from BrainPrepLib.study.reviews import REASONS
 from BrainPrepLib.worker.client import Worker
 from BrainPrepLib.workspace.workspace import Workspace
@@ -53,6 +54,9 @@ class Panel:
             "P": partial(self.reviewer.step, -1),
             **{key: partial(self.rater.rate, rating) for rating, key in RATING_KEYS.items()},
             **{str(index + 1): partial(self._toggle_reason, index) for index in range(len(REASONS))},
+            "S": self.reviewer.step_series,
+            "V": partial(self.screen.show_view, SERIES),
+            "Shift+X": self.rater.reject_series,
             "U": self.workspace.undo,
             ".": partial(self.live.step, 1),
             ",": partial(self.live.step, -1),
@@ -183,7 +187,7 @@ class Panel:
         elapsed, self._ticked_at = time.monotonic() - self._ticked_at, time.monotonic()
         # A result that comes must not be drawn over a stroke that the workspace has not heard of.
         self._act(self.workspace.poll, at_once=self.desk.work.changing)
-        for draw in (self.process.show_progress, self.light_box.draw, self.charts.draw):
+        for draw in (self.process.show_progress, self.screen.draw_beside, self.light_box.draw, self.charts.draw):
             self._attempt(draw)
         if self._host.shows_3d():
             self._attempt(self._surface.update)
@@ -195,6 +199,9 @@ class Panel:
         self.screen.choose(scan)
         self.screen.draw()
         self.process.run()
+
+    def review_volumes(self, scans: list[Node]) -> None:
+        self.worklist.open_scene(self.worklist.ask_output(), scans)
 
     def _scene_closes(self) -> None:
         for step in (self.screen.report, self.reviewer.close, partial(self.desk.open, None), self.screen.forget):

@@ -7,7 +7,7 @@ from BrainPrepLib.panel.lightbox import LightBox
 from BrainPrepLib.panel.section import PanelContext, Section, row
 from BrainPrepLib.panel.words import _
 from BrainPrepLib.scene.sheet import PLANES
-from BrainPrepLib.scene.views import WITH_HEAD
+from BrainPrepLib.scene.views import SERIES, WITH_HEAD
 
 # A dark theme hardly shows which button is down.
 _ACTIVE = "QPushButton:checked { background: #1565c0; color: white; border: 1px solid #90caf9; border-radius: 3px }"
@@ -23,6 +23,9 @@ def _view_words() -> dict[str, tuple[str, str]]:
         "registered": (_("On template"), _("The aligned brain over the template")),
         "checkerboard": (_("Checkerboard"), _("The aligned brain and the template in turns")),
         "edges": (_("Edges"), _("The template's edges on the aligned brain")),
+        SERIES: (_("All series (V)"), _("The visit's series side by side, with one crosshair")),
+        "earlier and now": (_("Earlier / now"), _("The same series at the earlier visit, above this one")),
+        "change": (_("Change"), _("This scan less the earlier visit's, in percent of the brain's median")),
     }
 
 
@@ -41,6 +44,9 @@ class ResultSection(Section):
         for index, button in enumerate(self.views.values()):
             button.setCheckable(True)
             grid.addWidget(button, index // 4, index % 4)
+        tip = _("Put the visit's next series in this one's place")
+        self.next_series = self.button(_("Next series (S)"), self.workspace.reviewer.step_series, tip)
+        grid.addWidget(self.next_series, 2, 3)
         self.form.addRow(grid)
         self.light_box = self.check_box(_("Light-box (L)"), self.toggle_light_box, _("The whole brain, slice by slice"))
         planes = [_("As scanned"), _("Axial"), _("Coronal"), _("Sagittal")]
@@ -68,7 +74,7 @@ class ResultSection(Section):
     def toggle_light_box(self) -> None:
         views = self.screen.views
         views.light_box = not views.shows_light_box
-        if views.light_box and views.current == "before and after":
+        if views.light_box and views.current in ("before and after", "earlier and now", SERIES):
             views.current = "mask"
         self.screen.show(insist=True)
 
@@ -89,6 +95,10 @@ class ResultSection(Section):
             button.setChecked(name == chosen and self.desk.in_views)
             if bool(button.property("styleSheet")) != button.isChecked():
                 button.setStyleSheet(_ACTIVE * button.isChecked())
+        worklist = self.workspace.reviewer.worklist
+        for widget in (*list(self.views.values())[-3:], self.next_series):
+            widget.setVisible(worklist is not None and bool(worklist.visits))
+        self.next_series.setEnabled(bool(self.desk.visit))
         self.light_box.setChecked(views.shows_light_box)
         self.original.setEnabled(drawing is not None and drawing.head.is_corrected)
         self.original.setChecked(chosen in WITH_HEAD and self.original.isEnabled() and not views.follows_field)

@@ -7,7 +7,7 @@ import slicer
 from BrainPrepLib.panel import layout_registry
 from BrainPrepLib.panel.binding import qt
 from BrainPrepLib.scene import nodes
-from BrainPrepLib.scene.views import LIGHT_BOX, PAIRS, SLICES
+from BrainPrepLib.scene.views import LIGHT_BOX, PAIRS, SERIES, SLICES
 
 _NARROWEST_VIEW = 200  # pixels
 
@@ -27,7 +27,7 @@ class SlicerLayouts:
     def __init__(self) -> None:
         self._manager = slicer.app.layoutManager()  # None without a main window
         self.light_box = qt.QFrame() if self._manager is None else _light_box_space()
-        self._asked = SLICES
+        self._asked, self._crosshair_is_ours = SLICES, False
         self._ours: int | None = None
         """The layout that we put in place of the user's, if we did."""
         self._allow_narrow_views()
@@ -37,16 +37,28 @@ class SlicerLayouts:
             return
         registered = layout_registry.register()
         self._asked, current = arrangement, self._manager.property("layout")
-        if current not in (self._ours, layout_registry.LIGHT_BOX):
+        if current not in (self._ours, *layout_registry.OURS):
             registered.users = current
-        registered.wanted = arrangement == LIGHT_BOX
         layouts = {PAIRS: slicer.vtkMRMLLayoutNode.SlicerLayoutThreeOverThreeView, LIGHT_BOX: layout_registry.LIGHT_BOX}
+        layouts |= {f"{SERIES} {count}": number for count, number in layout_registry.SERIES.items()}
         wanted = layouts.get(arrangement, registered.users)
+        registered.wanted = wanted in layout_registry.OURS
+        self._show_crosshair(arrangement.startswith(SERIES))
         self._ours = None if wanted == registered.users else wanted
         if wanted != current:
             self._manager.setLayout(wanted)
             self._allow_narrow_views()
             self._settle()
+
+    def _show_crosshair(self, shown: bool) -> None:
+        """It marks one place in all the series. One that the user had turned on is left alone."""
+        crosshair = slicer.mrmlScene.GetFirstNodeByClass("vtkMRMLCrosshairNode")
+        if shown and crosshair.GetCrosshairMode() == crosshair.NoCrosshair:
+            crosshair.SetCrosshairMode(crosshair.ShowSmallBasic)
+            self._crosshair_is_ours = True
+        elif not shown and self._crosshair_is_ours:
+            crosshair.SetCrosshairMode(crosshair.NoCrosshair)
+            self._crosshair_is_ours = False
 
     def _allow_narrow_views(self) -> None:
         """Three of Slicer's view headers, beside the panel, would widen a laptop's window."""

@@ -72,6 +72,7 @@ class StatusStrip(Section):
         flags = [
             self.board.notice,
             *checks,
+            *(self._other_series() if item else ()),
             *(self._withdrawals() if item else ()),
             _(focal.PREDATES) * predates,
             caution,
@@ -86,6 +87,11 @@ class StatusStrip(Section):
         self.messages.setToolTip(
             page + plain_tip(" ".join([_("These follow from the above:"), *following]) * bool(following))
         )
+
+    def _other_series(self) -> list[str]:
+        """One key rates them all, so their flags are shown too."""
+        others = (each for each in self._reviewer.series if each is not self._reviewer.item)
+        return [f"{each.case.name}: {_(flag)}" for each in others for flag in ranking.causes(each.problems)]
 
     def _mismatch(self) -> str:
         """What the pictures do not show of the reader's work."""

@@ -11,6 +11,7 @@ _VOLUME, _CUT = "outside the usual", "is cut off by"
 _RANKS: dict[str, tuple[str, ...]] = {
     "No brain was found": (),
     "is a CT scan": (),
+    "so it stands alone": (),
     "have overflowed": (*_OF_THE_MASK, *_OF_THE_FIT, "holds no signal", "a void at", "far from zero", "do not line up"),
     "is saturated": (),
     "may not be a head": (*_OF_THE_MASK, *_OF_THE_FIT, _VOLUME, _CUT, "looks like anatomy"),

@@ -9,6 +9,7 @@ from BrainPrepLib.scene import nodes, slices
 from BrainPrepLib.scene.nodes import ROLE, Node
 from BrainPrepLib.scene.screen import Screen
 from BrainPrepLib.scene.views import OUTLINED
+from BrainPrepLib.workspace.series import Series
 
 SCAN, OTHER = "scan", "other"
 _SPOT_REACH_MM = 8.0
@@ -27,15 +28,20 @@ class Caption:
     """The letters for the view's left and right edges."""
     spot: tuple[float, float] | None = None
     """The marked place, if it is in or near this slice: shares of the view's width and height, from the top left."""
+    series: Series | None = None
+    """In a view of a visit's series, which that is."""
 
 
 def caption(screen: Screen, view: Node) -> Caption:
     background, foreground, label = slices.layers_of(view)
+    series = next((series for each, series in screen.series_views() if each is view), None)
     if background is None:
-        return Caption()
+        return Caption() if series is None else Caption(SCAN, series.name, series=series)
     across = slices.slice_to_world(view)[:3, 0]
     axis = int(np.abs(across).argmax())
     sides = ("LR", "PA", "IS")[axis][:: 1 if across[axis] > 0 else -1]
+    if series is not None and not screen.draws(background):
+        return Caption(background.GetAttribute(ROLE) or SCAN, series.name, outlined=True, sides=sides, series=series)
     if screen.node is None or not screen.draws(background):
         return Caption(OTHER, background.GetName(), sides=sides)
     overlays = [role for node in (foreground, label) if node and (role := node.GetAttribute(ROLE))]
@@ -43,7 +49,7 @@ def caption(screen: Screen, view: Node) -> Caption:
     outlined = any(role in OUTLINED for role in overlays) or (mask is not None and bool(mask.GetDisplayVisibility()))
     role = background.GetAttribute(ROLE) or SCAN
     return Caption(
-        role, screen.node.GetName(), next(iter(overlays), ""), outlined, sides, _spot(screen, view, background)
+        role, screen.node.GetName(), next(iter(overlays), ""), outlined, sides, _spot(screen, view, background), series
     )
 
 

@@ -33,6 +33,10 @@ class Drawing:
         self._touched_at = 0.0 if self._result is not None else None
         self.head = Head(outputs, self._result)
 
+    def take_over(self, work: Work) -> None:
+        """Draw another work on the same scan. If its result is the one that the nodes hold, nothing is written."""
+        self.work = work
+
     @property
     def is_current(self) -> bool:
         """Whether the nodes hold the work's result, and the user has deleted neither its mask nor its brain."""

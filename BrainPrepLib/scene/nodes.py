@@ -18,7 +18,7 @@ from BrainPrepLib.imaging.volume import Grid, Patch, Volume
 Node = Any
 LABELMAP, SURFACE = "Binary labelmap", "Closed surface"
 ROLE = "BrainPrep.Role"
-TO_TEMPLATE = "to template"
+TO_TEMPLATE, TO_ANCHOR = "to template", "to anchor"
 
 
 def of_class(scene: Any, kind: str) -> list[Node]:
@@ -36,11 +36,11 @@ def _matrix(getter: Any) -> Array:
 def local_to_world(node: Node, *, as_shown: bool = False) -> Array:
     """The node's parent transforms as one affine.
 
-    One of our own transforms to the template only changes where a scan is shown, not where it was scanned. So that
-    one and all above it are left out, unless `as_shown`.
+    One of our own transforms to the template or the anchor changes where a scan is shown, not where it was scanned. So
+    that one and all above it are left out, unless `as_shown`.
     """
     matrix, parent = np.eye(4), node.GetParentTransformNode()
-    while parent is not None and (as_shown or parent.GetAttribute(ROLE) != TO_TEMPLATE):
+    while parent is not None and (as_shown or parent.GetAttribute(ROLE) not in (TO_TEMPLATE, TO_ANCHOR)):
         if not parent.IsLinear():
             raise InputError(
                 f"{node.GetName()} is under a non-linear transform, as a DICOM series with uneven slices is; "

@@ -23,13 +23,21 @@ FORMAT = 1
 SEGMENT = "Brain"
 CORRECTED, ORIGINAL = "corrected", "original"
 """The roles of the whole head as the views show it."""
+EARLIER, CHANGE = "earlier", "change"
 _METHOD = "BrainPrep.Method"
 _INPUT = "BrainPrep.Input"
 _SUMMARY = "BrainPrep.Result"
 _NETWORK_MASK = "BrainPrep.NetworkMask"
 _USED_MASK = "BrainPrep.UsedMask"
 _PLACE = "BrainPrep.Place"
-_FOR_THE_VIEWS = {CORRECTED: VOLUME, ORIGINAL: VOLUME, "agreement": LABEL_MAP, "surface": "vtkMRMLModelNode"}
+_FOR_THE_VIEWS = {
+    CORRECTED: VOLUME,
+    ORIGINAL: VOLUME,
+    EARLIER: VOLUME,
+    CHANGE: VOLUME,
+    "agreement": LABEL_MAP,
+    "surface": "vtkMRMLModelNode",
+}
 _CLASSES = (
     {output.role: output.node for output in OUTPUTS if output.node} | _FOR_THE_VIEWS | {"metrics": "vtkMRMLTableNode"}
 )

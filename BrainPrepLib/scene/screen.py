@@ -13,13 +13,15 @@ from BrainPrepLib.methods.settings import Settings
 from BrainPrepLib.scene import display, nodes, parameters, slices
 from BrainPrepLib.scene.drawing import Drawing
 from BrainPrepLib.scene.nodes import Node
-from BrainPrepLib.scene.outputs import CORRECTED, ORIGINAL, Outputs, add_scan_node, scans_in
+from BrainPrepLib.scene.outputs import CHANGE, CORRECTED, ORIGINAL, Outputs, add_scan_node, scans_in
 from BrainPrepLib.scene.references import References, kept_references
 from BrainPrepLib.scene.shelf import Shelf
 from BrainPrepLib.scene.sources import NodeSource, chosen_lesion
 from BrainPrepLib.scene.views import WITH_HEAD, Views, belongs
+from BrainPrepLib.scene.visit import Beside, Drawn, side_by_side
 from BrainPrepLib.scene.windows import Windows
 from BrainPrepLib.workspace.desk import Desk
+from BrainPrepLib.workspace.series import Series
 from BrainPrepLib.workspace.source import FileSource
 
 
@@ -29,9 +31,8 @@ class Screen:
         self.views, self.windows = Views(scene, arrange), Windows()
         self._sources: dict[Node, NodeSource] = {}
         self._opening = desk.opening
-        self._shelf = Shelf(scene, None, under_review=False)
+        self._drawn, self._beside = self._nothing(), Beside(scene, desk, self.windows)
         self._references = References(desk)
-        self._drawings: dict[str, Drawing] = {}
         self._drawing: Drawing | None = None
         self._written: tuple[Node | None, Settings] | None = None
         self._stamp: object = None
@@ -42,7 +43,7 @@ class Screen:
     @property
     def node(self) -> Node | None:
         """The open scan's."""
-        return self._shelf.node
+        return self._drawn.shelf.node
 
     @property
     def drawing(self) -> Drawing | None:
@@ -58,7 +59,8 @@ class Screen:
 
     def users_scans(self) -> list[Node]:
         """The scene's volumes, without one that a review has brought."""
-        return [node for node in scans_in(self.scene) if node is not self.node or not self._shelf.borrowed]
+        brought = [*self._beside.nodes, *[self.node] * self._drawn.shelf.borrowed]
+        return [node for node in scans_in(self.scene) if node not in brought]
 
     def add_file(self, file: FileSource) -> Node:
         node = add_scan_node(self.scene, file.name, Patch.filling(file.scan.volume))
@@ -138,6 +140,7 @@ class Screen:
         if self._closed:
             self._closed = False
             self.views.rearrange()
+        self.views.visit = tuple(series.name for series in desk.visit)
         if self._opening != desk.opening:
             self._bind()
         if self._written != (self.node, desk.settings):
@@ -148,6 +151,7 @@ class Screen:
             self._draw_work(self.node)
         if desk.board.take_wish_to_show() or (showed_head and not self._shows_head() and self._is_blank()):
             self.show()
+        self._draw_series()
         self._watch()
 
     def draws(self, volume: Node | None) -> bool:
@@ -162,21 +166,53 @@ class Screen:
         return any(slices.layers_of(view)[0] is None for view in self.views.in_sight())
 
     def _bind(self) -> None:
-        desk, shelf, drawings = self._desk, self._shelf, self._drawings.values()
-        self._opening, self._drawings, self._drawing, self._marked = desk.opening, {}, None, None
-        self._shelf, self._references = Shelf(self.scene, None, under_review=False), References(desk)
+        desk, left = self._desk, self._drawn
+        self._opening, self._drawing, self._marked = desk.opening, None, None
+        self._drawn, self._references = self._nothing(), References(desk)
         self.windows.let_go()
         self.views.original = False
-        shelf.clear(drawings, desk.source)
-        self._shelf = Shelf(self.scene, desk.source, under_review=desk.under_review)
+        self._drawn = self._beside.swap(left)
+
+    def _nothing(self) -> Drawn:
+        return Drawn(None, Shelf(self.scene, None, under_review=False), {})
+
+    def series_views(self) -> list[tuple[Node, Series]]:
+        """Those in sight, each with the series that belongs in it."""
+        name = "" if self._desk.source is None else self._desk.source.name
+        return list(zip(self.views.series_in_sight(), side_by_side(self._desk.visit, name), strict=False))
+
+    def _draw_series(self) -> None:
+        """Each series into its own view; the open one as the three views have it."""
+        shown = []
+        for view, series in self.series_views():
+            is_open = series.source is not None and series.source is self._desk.source
+            picture = (
+                slices.layers_of(self.views.in_sight()[0])[0]
+                if is_open
+                else self._beside.picture(series, original=self.views.original)
+            )
+            if slices.layers_of(view) != (picture, None, None) and (composite := slices.composite_of(view)) is not None:
+                composite.SetBackgroundVolumeID(None if picture is None else picture.GetID())
+                composite.SetForegroundVolumeID(None)
+                composite.SetLabelVolumeID(None)
+            shown += [series.name] * (
+                picture is not None and not is_open and not self.views.original and slices.layers_of(view)[0] is picture
+            )
+        self._desk.note_series_in_views(shown)
+
+    def draw_beside(self) -> None:
+        """For a timer: bring one more of the visit's series into the scene."""
+        if self._opening == self._desk.opening and not self._desk.work.changing:
+            self._beside.draw_one()
 
     def _draw_work(self, node: Node) -> None:
         desk, work, method = self._desk, self._desk.work, self._desk.settings.method
-        if method not in self._drawings:
+        if method not in (drawings := self._drawn.drawings):
             outputs = Outputs(node, method)
-            self._drawings[method] = Drawing(work, outputs, desk.board, read_from_nodes=not desk.under_review)
-        drawing, switched = self._drawings[method], self._drawings[method] is not self._drawing
+            drawings[method] = Drawing(work, outputs, desk.board, read_from_nodes=not desk.under_review)
+        drawing, switched = drawings[method], drawings[method] is not self._drawing
         self._drawing = drawing
+        drawing.take_over(work)
         if switched:
             self.windows.let_go()
             drawing.report(at_once=True)
@@ -189,8 +225,8 @@ class Screen:
             drawing.head.refresh(slices.cut_box(view, nodes.shown_grid(head)) for view in self.views.in_sight())
         drawing.draw_scores(desk.scoring.scores)
         self._references.draw(node)
-        if (field := drawing.outputs.get("field")) is not None:
-            display.hold_window(field)
+        for fixed in filter(None, map(drawing.outputs.get, ("field", CHANGE))):
+            display.hold_window(fixed)
 
     def _watch(self) -> None:
         if self._opening == self._desk.opening:
@@ -282,8 +318,9 @@ class Screen:
 
     def forget(self) -> None:
         """The scene is closing, with all its nodes."""
-        self._opening, self._shelf = self._desk.opening, Shelf(self.scene, None, under_review=False)
-        self._sources, self._drawings, self._drawing, self._marked = {}, {}, None, None
+        self._opening, self._drawn = self._desk.opening, self._nothing()
+        self._sources, self._drawing, self._marked = {}, None, None
+        self._beside.forget()
         self._written = self._stamp = None
         self.views.forget()
         self.windows.forget()

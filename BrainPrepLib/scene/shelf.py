@@ -18,6 +18,8 @@ class Shelf:
 
     def __init__(self, scene: Any, source: Source | None, *, under_review: bool) -> None:
         self.node: Node | None = None
+        self.place: Node | None = None
+        """The transform that lays a borrowed scan on its anchor."""
         self.borrowed = source is not None and not isinstance(source, NodeSource)
         if isinstance(source, NodeSource):
             self.node = source.node
@@ -41,5 +43,5 @@ class Shelf:
         for outputs in (Outputs(node, method) for method in METHODS):
             if (mask := outputs.get("mask")) is not None and set(nodes.segment_ids(mask)) - {SEGMENT}:
                 outputs.set_mask_aside()
-        for each in (*all_outputs(node.GetScene(), node), *[node] * self.borrowed):
+        for each in (*all_outputs(node.GetScene(), node), *[node] * self.borrowed, *filter(None, [self.place])):
             nodes.remove(each)

@@ -1,5 +1,6 @@
 """Where the slice views lie: in a scan's own planes, on its own slices, and in step with their twins."""
 
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,13 @@ from BrainPrepLib.scene.nodes import Node
 ORIENTATIONS = {"Red": "Axial", "Yellow": "Sagittal", "Green": "Coronal"}
 TWIN = "+"
 """What Slicer's three-over-three layout adds to the names of its second row."""
+_PAIRS = tuple((name, name + TWIN) for name in ORIENTATIONS)
+MOST_SERIES = 6
+SERIES_VIEWS = tuple(f"Series{number + 1}" for number in range(MOST_SERIES))
+
+
+def series_nodes(scene: Any, count: int = MOST_SERIES) -> list[Node]:
+    return [node for name in SERIES_VIEWS[:count] if (node := scene.GetSingletonNode(name, "vtkMRMLSliceNode"))]
 
 
 def slice_nodes(scene: Any) -> list[Node]:
@@ -125,38 +133,43 @@ def _zoom(view: Node, width: float) -> None:
 
 
 class Twins:
-    """Makes each view of the second row follow the one above it, and the reverse."""
+    """Makes views follow each other: those of the second row the ones above, or a visit's series one of the three."""
 
     def __init__(self, scene: Any) -> None:
         self._scene = scene
         self._links: list[tuple[Node, int]] = []
+        self._sizes: dict[Node, object] = {}
         self._following = False
 
-    def link(self) -> None:
+    def link(self, groups: Iterable[Sequence[str]] = _PAIRS) -> None:
+        """The first of each group leads to begin with."""
         self.unlink()
-        for name in ORIENTATIONS:
-            pair = [self._scene.GetSingletonNode(name + row, "vtkMRMLSliceNode") for row in ("", TWIN)]
-            if None not in pair:
-                self._follow(*pair)
-                for leader, follower in (pair, pair[::-1]):
-                    tag = leader.AddObserver(
-                        vtk.vtkCommand.ModifiedEvent, lambda *_, a=leader, b=follower: self._follow(a, b)
-                    )
-                    self._links.append((leader, tag))
+        for names in groups:
+            views = [self._scene.GetSingletonNode(name, "vtkMRMLSliceNode") for name in names]
+            if None not in views:
+                self._follow(views[0], views)
+                for view in views:
+                    tag = view.AddObserver(vtk.vtkCommand.ModifiedEvent, lambda *_, a=view, b=views: self._follow(a, b))
+                    self._links.append((view, tag))
 
     def unlink(self) -> None:
         for node, tag in self._links:
             node.RemoveObserver(tag)
-        self._links = []
+        self._links, self._sizes = [], {}
 
-    def _follow(self, leader: Node, follower: Node) -> None:
+    def _follow(self, leader: Node, views: Sequence[Node]) -> None:
         if self._following:
             return
         self._following = True
         try:
-            follower.GetSliceToRAS().DeepCopy(leader.GetSliceToRAS())
-            follower.SetXYZOrigin(*leader.GetXYZOrigin())
-            _zoom(follower, min(leader.GetFieldOfView()[:2]))
-            follower.UpdateMatrices()
+            # A view that was only resized takes the others' zoom, and does not give them its own.
+            if self._sizes.get(leader, leader.GetDimensions()) != leader.GetDimensions():
+                _zoom(leader, min(next(view for view in views if view is not leader).GetFieldOfView()[:2]))
+            for follower in (view for view in views if view is not leader):
+                follower.GetSliceToRAS().DeepCopy(leader.GetSliceToRAS())
+                follower.SetXYZOrigin(*leader.GetXYZOrigin())
+                _zoom(follower, min(leader.GetFieldOfView()[:2]))
+                follower.UpdateMatrices()
+            self._sizes |= {view: view.GetDimensions() for view in views}
         finally:
             self._following = False

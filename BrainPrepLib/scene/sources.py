@@ -14,8 +14,8 @@ from BrainPrepLib.scene.nodes import Node
 from BrainPrepLib.scene.outputs import SEGMENT, Outputs
 from BrainPrepLib.study.cases import Case
 from BrainPrepLib.study.digests import voxel_digest
+from BrainPrepLib.study.subject import Subject
 from BrainPrepLib.worker.client import Worker
-from BrainPrepLib.worker.context import Subject
 from BrainPrepLib.workspace.source import FileSource
 
 
@@ -40,7 +40,13 @@ class NodeSource:
 
     def case(self) -> Case:
         """It is known again later by its voxels."""
-        return Case(self.name, None, scene_key=voxel_digest(nodes.voxels(self.node)))
+        return Case(
+            self.name,
+            None,
+            scene_key=voxel_digest(nodes.voxels(self.node)),
+            grid=nodes.shown_grid(self.node),
+            told=_study_of(self.node),
+        )
 
     def subject(self, settings: Settings, worker: Worker) -> Subject:
         if self._file:
@@ -76,6 +82,16 @@ class NodeSource:
 
     def edited_mask(self, method: str) -> Patch | None:
         return Outputs(self.node, method).edited_mask()
+
+
+def _study_of(node: Node) -> tuple[str, str, str] | None:
+    """Its patient and its study in the Data module's tree, and the study's time."""
+    tree = node.GetScene().GetSubjectHierarchyNode()
+    item = tree.GetItemByDataNode(node)
+    if not (study := item and tree.GetItemAncestorAtLevel(item, "Study")):
+        return None
+    when = "".join(tree.GetItemAttribute(study, f"DICOM.Study{part}") for part in ("Date", "Time"))
+    return str(tree.GetItemAncestorAtLevel(item, "Patient") or study), str(study), when
 
 
 def chosen_lesion(scan: Node) -> Patch | None:

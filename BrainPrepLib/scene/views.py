@@ -4,17 +4,21 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+
 from BrainPrepLib.imaging.volume import Box, bounding_box
 from BrainPrepLib.methods.result import Stage
-from BrainPrepLib.quality import pictures
+from BrainPrepLib.quality import change, pictures
 from BrainPrepLib.scene import display, nodes, parameters, slices
 from BrainPrepLib.scene.aids import EDGES, ViewingAids
 from BrainPrepLib.scene.drawing import Drawing
 from BrainPrepLib.scene.nodes import ROLE, Node
-from BrainPrepLib.scene.outputs import CORRECTED, ORIGINAL, scan_of
+from BrainPrepLib.scene.outputs import CHANGE, CORRECTED, EARLIER, ORIGINAL, scan_of
 
 SLICES, PAIRS, LIGHT_BOX = "slices", "pairs", "light-box"
 """How a host can arrange its views: three slices; those over their twins; or the light-box beside them."""
+SERIES = "series"
+"""A view, and with a number after it an arrangement: so many views of one plane, above the three."""
 
 # The output that each view needs.
 VIEWS = {
@@ -26,13 +30,16 @@ VIEWS = {
     "registered": "registered",
     "checkerboard": "registered",
     "edges": "registered",
+    SERIES: "mask",
+    "earlier and now": "brain",
+    CHANGE: "brain",
 }
-WITH_HEAD = ("mask", "agreement")
+WITH_HEAD = ("mask", "agreement", SERIES)
 """The views that draw the corrected head, or in its place the original."""
 OUTLINED = {EDGES: pictures.OUTLINE, "lesion": pictures.LESION}
 """The label maps that are drawn as outlines, by their roles, and their colours."""
 _IN_TEMPLATE = ("registered", "template", "checkerboard")
-_FOLLOW_THE_FIELD = (CORRECTED, "brain", "field", "registered", "checkerboard")
+_FOLLOW_THE_FIELD = (CORRECTED, "brain", "field", "registered", "checkerboard", CHANGE)
 
 
 @dataclass(frozen=True)
@@ -43,6 +50,7 @@ class _Layers:
     outline: Node | None = None
     second_row: Node | None = None
     in_template: bool = False
+    series: int = 0
 
 
 class Views:
@@ -57,6 +65,8 @@ class Views:
         self.original = False
         """Whether the scan as it came stands in for the corrected head."""
         self.opacity = 0.7
+        self.visit: tuple[str, ...] = ()
+        """The names of the open scan's visit. Within it, the views keep their place from one series to the next."""
         self._arrangement, self._first = SLICES, "Red"
         self._given_back = False
         self._framed: tuple[object, ...] = ()
@@ -65,11 +75,14 @@ class Views:
         self._hidden: list[Node] | None = None
         """While the views show another volume, what was hidden so as not to lie on it."""
 
-    @staticmethod
-    def available(drawing: Drawing | None) -> list[str]:
+    def available(self, drawing: Drawing | None) -> list[str]:
         if drawing is None or drawing.work.result is None:
             return []
-        return [name for name, role in VIEWS.items() if drawing.outputs.get(role) is not None]
+        has_earlier = drawing.work.earlier_visit is not None
+        offered = {SERIES: bool(self.visit), "earlier and now": has_earlier, CHANGE: has_earlier}
+        return [
+            name for name, role in VIEWS.items() if drawing.outputs.get(role) is not None and offered.get(name, True)
+        ]
 
     def chosen(self, drawing: Drawing | None) -> str:
         """The current view, or the first that these outputs allow. The choice itself stays for the next case."""
@@ -79,6 +92,10 @@ class Views:
     @property
     def shows_light_box(self) -> bool:
         return self._arrangement == LIGHT_BOX
+
+    def series_in_sight(self) -> list[Node]:
+        shown = self._arrangement.startswith(SERIES) and not self._given_back
+        return slices.series_nodes(self._scene, int(self._arrangement.split()[1])) if shown else []
 
     def in_sight(self) -> list[Node]:
         views = slices.slice_nodes(self._scene)
@@ -100,12 +117,12 @@ class Views:
     def show(self, source: Node | None, drawing: Drawing | None, *, insist: bool = False) -> None:
         view = self.chosen(drawing)
         if drawing is None or not view:
-            self._apply(_Layers(source), source, insist)
+            self._apply(_Layers(source, series=len(self.visit) * (self.current == SERIES)), source, insist)
             self._frame(source, source, None)
             return
         layers, mask = self._layers(view, drawing), drawing.work.mask
         self._apply(layers, source, insist)
-        if view not in WITH_HEAD:  # it would cost memory, and time at each change of λ
+        if view not in WITH_HEAD and not self.visit:  # it would cost memory, and time at each change of λ
             drawing.outputs.discard(CORRECTED)
         if layers.in_template:
             self._frame(source, layers.background, None)
@@ -117,6 +134,8 @@ class Views:
         """The outputs have changed: make again what is on show and made from them, and leave the views alone."""
         if "checkerboard" in self._roles_shown() and drawing.outputs.get("registered"):
             self._layers("checkerboard", drawing)
+        if self._roles_shown() & {EARLIER, CHANGE} and self.chosen(drawing) in ("earlier and now", CHANGE):
+            self._layers(self.chosen(drawing), drawing)
 
     def show_stage(self, drawing: Drawing, stage: Stage) -> None:
         source, node = drawing.outputs.source, self._aids.volume("stage", stage.image, (0, 1.2))
@@ -138,13 +157,16 @@ class Views:
             return _Layers(head.original(), foreground=node, label=lesion)
         if view == "before and after":
             return _Layers(head.original(), second_row=node)
+        if view in ("earlier and now", CHANGE):
+            made = _compared(drawing, as_change=view == CHANGE)
+            return _Layers(node, foreground=made) if view == CHANGE else _Layers(made, second_row=node)
         if view == "phase":
             return _Layers(node)
         if VIEWS[view] != "registered":
             background = head.original() if self.original else head.corrected()
-            return (
-                _Layers(background, label=lesion, outline=node) if view == "mask" else _Layers(background, label=node)
-            )
+            if view == "agreement":
+                return _Layers(background, label=node)
+            return _Layers(background, label=lesion, outline=node, series=len(self.visit) * (view == SERIES))
         template = result.settings.template_path
         if template is None or not template.exists():
             return _Layers(node, in_template=True)
@@ -157,7 +179,9 @@ class Views:
     def _apply(self, layers: _Layers, source: Node | None, insist: bool = False) -> None:
         self._twins.unlink()
         self._arrangement = PAIRS if layers.second_row is not None else LIGHT_BOX if self.light_box else SLICES
-        if nodes.has_voxels(source):
+        if layers.series:
+            self._arrangement = f"{SERIES} {min(layers.series, slices.MOST_SERIES)}"
+        if nodes.has_voxels(source) and not self._stays(not layers.in_template):
             self._first = "Red" if layers.in_template else slices.acquired_view(nodes.shown_grid(source))
         self.rearrange(insist=insist)
         for view in slices.slice_nodes(self._scene):
@@ -184,11 +208,25 @@ class Views:
         for node in self._ours("vtkMRMLModelNode"):
             node.SetDisplayVisibility(source is not None and scan_of(node) is source)
 
+    def _stays(self, on_scan: bool) -> bool:
+        return bool(self.visit) and self._framed[:2] == (self.visit, on_scan)
+
+    def face(self, source: Node) -> None:
+        """Turn to this scan's own planes, which within a visit are another series', and stay in place."""
+        place = slices.meeting_point(self._scene)
+        slices.turn_to(self._scene, nodes.shown_grid(source))
+        slices.slide_to(self._scene, place)
+
     def _frame(self, source: Node | None, subject: Node | None, box: Box | None) -> None:
         """Once for each scan and space, so that the user's place is kept. `box` holds the brain, in `subject`."""
-        if source is not None and subject is not None and nodes.has_voxels(subject):
+        if (
+            source is not None
+            and subject is not None
+            and nodes.has_voxels(subject)
+            and not self._stays(subject is source)
+        ):
             grid = nodes.shown_grid(subject)
-            planes = source.GetID(), subject is source, grid.own_directions().round(3).tolist()
+            planes = self.visit or source.GetID(), subject is source, grid.own_directions().round(3).tolist()
             placed = self._placed == source.GetID() and planes == self._framed[:3]
             if not placed and (*planes, box is None) != self._framed:
                 fits = box is not None and all(span.stop <= n for span, n in zip(box, grid.shape, strict=True))
@@ -198,6 +236,8 @@ class Views:
             self._framed = (*planes, box is None)
         if self._arrangement == PAIRS:
             self._twins.link()
+        elif series := self.series_in_sight():
+            self._twins.link([[self._first, *(view.GetLayoutName() for view in series)]])
 
     def adopt(self, source: Node) -> None:
         """The user has put this scan into the views. Turn them to its planes, and leave them where they are."""
@@ -219,9 +259,9 @@ class Views:
         """A scene has been loaded, with views of its own."""
         self.forget()
         saved = parameters.view(self._scene)
-        self.current = saved if saved in VIEWS else self._guess()
+        self.current = saved if saved in VIEWS and saved != SERIES else self._guess()
         self.original = self.current in WITH_HEAD and ORIGINAL in self._roles_shown()
-        if self.current == "before and after":
+        if self.current in ("before and after", "earlier and now"):
             self._arrangement = PAIRS
             self._twins.link()
         self.rearrange()
@@ -290,6 +330,21 @@ class Views:
         self._twins.unlink()
         self._framed, self._placed, self._hidden, self._arrangement = (), "", None, SLICES
         self.light_box = self.original = False
+
+
+def _compared(drawing: Drawing, *, as_change: bool) -> Node:
+    """The earlier visit's brain; or 1 plus the change since then, which leaves 0 for where nothing is drawn."""
+    earlier, result = drawing.work.earlier_visit, drawing.work.result
+    assert earlier is not None and result is not None
+    now, node = result.images["brain"], drawing.outputs.make(CHANGE if as_change else EARLIER)
+    image = change.matched(earlier.brain, now)
+    if as_change:
+        both = (image.data != 0) & (now.data != 0)
+        image = now.with_data(np.maximum(1 + change.difference(image, now).data, 1e-3) * both)
+        display.set_window(node, (1 - change.REACH, 1 + change.REACH))
+        display.style_field(node)
+    nodes.write_volume(node, image)
+    return node
 
 
 def belongs(node: Node, source: Node | None) -> bool:

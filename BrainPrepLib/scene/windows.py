@@ -1,12 +1,14 @@
 """The grey window of the open scan. It is one for all its images, in multiples of each one's own brightness."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from BrainPrepLib.methods.result import Result
 from BrainPrepLib.quality.brightness import Brightness
 from BrainPrepLib.scene import display, nodes
 from BrainPrepLib.scene.nodes import Node
-from BrainPrepLib.scene.outputs import CORRECTED, ORIGINAL, Outputs
+from BrainPrepLib.scene.outputs import CORRECTED, EARLIER, ORIGINAL, Outputs
 
 Window = tuple[float, float]
 _DRIFT = 0.2  # λ changes the brain's median by less, and the window should not jump when the slider is let go
@@ -15,8 +17,8 @@ _DRIFT = 0.2  # λ changes the brain's median by less, and the window should not
 class Windows:
     """Only a window that the reader has set goes on to later scans, and only to those of its contrast."""
 
-    def __init__(self) -> None:
-        self._carried: list[tuple[Brightness, Window]] = []
+    def __init__(self, carried: Sequence[tuple[Brightness, Window]] = ()) -> None:
+        self._carried = list(carried)
         self._outputs: Outputs | None = None
         self._brain: Brightness | None = None
         self._own: Window | None = None
@@ -43,6 +45,11 @@ class Windows:
         self._scan_median = Brightness.of(scan, mask).median * self._brain.median / now.median
         self.apply()
 
+    def dress(self, outputs: Outputs, result: Result | None) -> None:
+        """Give another scan's images the window that they would have if it were open."""
+        if result is not None:
+            Windows(self._carried).take_up(outputs, result)
+
     def let_go(self) -> None:
         self._outputs, self._brain, self._own = None, None, None
 
@@ -50,7 +57,7 @@ class Windows:
         outputs, brain = self._outputs, self._brain
         if outputs is None or brain is None:
             return []
-        units = dict.fromkeys((CORRECTED, "brain", "registered"), brain.median) | {ORIGINAL: self._scan_median}
+        units = dict.fromkeys((CORRECTED, EARLIER, "brain", "registered"), brain.median) | {ORIGINAL: self._scan_median}
         return [(node, unit) for role, unit in units.items() if (node := outputs.get(role)) is not None]
 
     def apply(self) -> None:

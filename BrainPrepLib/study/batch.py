@@ -8,7 +8,7 @@ from itertools import islice
 from typing import TYPE_CHECKING
 
 from BrainPrepLib.errors import BrainPrepError
-from BrainPrepLib.study.steps import Job
+from BrainPrepLib.study.steps import Job, PatientJob
 
 if TYPE_CHECKING:
     from BrainPrepLib.methods.engine import Engine
@@ -24,35 +24,36 @@ def shared_engine() -> "Engine":
     return Engine()
 
 
-def run_here(jobs: Iterable[Job]) -> Iterator[Job]:
+def run_here(jobs: Iterable[Job | PatientJob]) -> Iterator[Job]:
     """Yield each job when it has ended. While one is computed, the next is read and the last written."""
     waiting = iter(jobs)
     with ThreadPoolExecutor(1) as reader, ThreadPoolExecutor(1) as writer:
 
-        def read_next() -> Future[Job] | None:
+        def read_next() -> Future[Job | PatientJob] | None:
             job = next(waiting, None)
             return None if job is None else reader.submit(job.read)
 
-        reading, writing = read_next(), None
+        reading = read_next()
+        writing: Future[Job | PatientJob] | None = None
         while reading is not None:
             job, reading = reading.result(), read_next()
             if not job.outcome:
                 job.compute(shared_engine())
             if writing is not None:
-                yield writing.result()
+                yield from writing.result().jobs
             writing = writer.submit(job.write)
         if writing is not None:
-            yield writing.result()
+            yield from writing.result().jobs
 
 
-def _run_whole(job: Job) -> Job:
+def _run_whole(job: Job | PatientJob) -> Job | PatientJob:
     if not job.read().outcome:
         with _ONE_AT_A_TIME:  # torch already uses all of a worker's cores
             job.compute(shared_engine())
     return job.write()
 
 
-def run_on_cluster(jobs: Iterable[Job], address: str) -> Iterator[Job]:
+def run_on_cluster(jobs: Iterable[Job | PatientJob], address: str) -> Iterator[Job]:
     """Workers must see the same files at the same paths. Dask gives a dead worker's cases to the others."""
     try:
         from distributed import Client, as_completed
@@ -80,4 +81,4 @@ def run_on_cluster(jobs: Iterable[Job], address: str) -> Iterator[Job]:
                 job.fail(f"the cluster could not run it ({type(error).__name__}); see the workers' logs and memory")
             future.release()
             send(1)
-            yield job
+            yield from job.jobs

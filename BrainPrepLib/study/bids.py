@@ -11,7 +11,7 @@ from BrainPrepLib import __version__
 from BrainPrepLib.errors import InputError
 from BrainPrepLib.formats.nifti import write_nifti
 from BrainPrepLib.formats.search import DESCRIPTION, RESULT_FILE, is_our_data_set
-from BrainPrepLib.methods.outputs import MASK, OUTPUTS, Output, Space
+from BrainPrepLib.methods.outputs import BRAIN, MASK, OUTPUTS, Output, Space
 from BrainPrepLib.methods.templates import load_template
 from BrainPrepLib.study import reviews
 from BrainPrepLib.study.bids_names import Name, inherited
@@ -25,6 +25,7 @@ _OUTSIDE_THE_SPECIFICATION = (
     "*_biasfield.*",
     "*_xfm.*",
     "*_dwiref.*",
+    "*_boldref.*",
     "*_desc-*.bval",
     "*_desc-*.bvec",
     "summary.csv",
@@ -105,6 +106,8 @@ def _path(root: Path, case: Case, output: Output, template: str = _MNI) -> Path:
         return name.path(root, pairs, f"from-{name.suffix}{own}_to-{space}_mode-image_xfm{Path(output.file).suffix}")
     if suffix and name.suffix != "T1w":  # a visit's T1w and T2w would otherwise share their mask's name
         own += name.suffix
+    if output.carried_from and name.folder == "func" and not suffix:
+        suffix = "boldref"  # it is the mean frame
     # A diffusion series is only valid with its gradients, and these are not carried into another space.
     if not suffix and name.suffix == "dwi" and (space or not _gradients(case)):
         suffix = "dwiref"
@@ -138,7 +141,7 @@ def was_changed(published: Path, own: Path, *known: str) -> bool:
 def _template_reference(root: Path, folder: Path, record: Record) -> str:
     """A copy of the user's template inside the data set, which then stands alone."""
     path = root / _CASES[0] / f"template-{record.sha256['template'][:12]}.nii.gz"
-    if not path.exists() and (source := record.settings(folder.parent).template) is not None:
+    if not path.exists() and (source := record.settings(folder.parent).template_path) is not None:
         template, partial = load_template(source), path.with_name(f".{path.name}")
         path.parent.mkdir(exist_ok=True)
         write_nifti(partial, template.volume, template.nifti_geometry)
@@ -165,7 +168,10 @@ def _described(root: Path, folder: Path, case: Case, record: Record, output: Out
         if "task" in name.entities:
             seconds = record.frame_seconds or given.get("RepetitionTime")
             fields |= {"TaskName": name.entities["task"]} | ({"RepetitionTime": seconds} if seconds else {})
-    if output.space is not Space.SCAN and (output.space is not Space.TEMPLATE or "template" in record.paths):
+    if output.space is Space.ANCHOR and record.link is not None:
+        anchor = folder if record.link.is_anchor else folder.parent / record.link.rests_on
+        fields["SpatialReference"] = f"bids::{(anchor / BRAIN.file).relative_to(root).as_posix()}"
+    elif output.space is Space.RIGID or (output.space is Space.TEMPLATE and "template" in record.paths):
         fields["SpatialReference"] = _template_reference(root, folder, record)
     return fields | {_DIGEST: record.files[output.file]}
 

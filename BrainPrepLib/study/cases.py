@@ -20,6 +20,7 @@ from BrainPrepLib.imaging.drawn import joined, with_lesion
 from BrainPrepLib.imaging.geometry import affine
 from BrainPrepLib.imaging.phase import with_imaginary, with_phase
 from BrainPrepLib.imaging.scan import Scan, make_scan
+from BrainPrepLib.imaging.volume import Grid
 from BrainPrepLib.methods.registry import LAMBDA
 from BrainPrepLib.methods.settings import Settings
 
@@ -52,6 +53,12 @@ class Case:
     """What was noticed when it was found."""
     stored_as: str = field(default="", compare=False)
     """The path by which its folder names it, if that is another."""
+    patient: str = ""
+    visit: str = ""
+    """These two are labels that the user has given."""
+    grid: Grid | None = field(default=None, compare=False)
+    told: tuple[str, str, str] | None = None
+    """Of a volume with no file, these stand in for its header: keys for its patient and its study, and their time."""
 
     @classmethod
     def of(cls, path: Path, **companions: Path) -> "Case":
@@ -95,7 +102,12 @@ def is_collection(path: Path) -> bool:
 
 
 def find_cases(
-    inputs: Iterable[Path], *, raw: bool = False, remark: Remark = lambda text: None, output: Path | None = None
+    inputs: Iterable[Path],
+    *,
+    raw: bool = False,
+    remark: Remark = lambda text: None,
+    output: Path | None = None,
+    functional: bool = False,
 ) -> list[Case]:
     """Expand collections. A scan given twice counts once. `remark` is told what was passed over."""
     cases: dict[str, Case] = {}
@@ -105,7 +117,10 @@ def find_cases(
             if not found:
                 raise InputError(f"{path}: the table has no rows; list a scan under 'file'")
         elif is_collection(path):
-            found = [Case.found(each) for each in find_scans(path, raw=raw, remark=remark, output=output)]
+            found = [
+                Case.found(each)
+                for each in find_scans(path, raw=raw, remark=remark, output=output, functional=functional)
+            ]
             found = [_with_bids_phase(case) for case in found] if raw else found
         else:
             found = [Case.found(each) for each in scans_in_file(path)]
@@ -121,7 +136,8 @@ def _from_row(row: Row) -> Case:
     lam = row.number("lambda")
     if lam is not None and not LAMBDA.limits[0] <= lam <= LAMBDA.limits[1]:
         raise row.error(f"lambda is {row.text('lambda')}; give a value from 0.001 to 10")
-    return replace(Case.of(row.file, **{role: path for role, path in paths.items() if path is not None}), lam=lam)
+    case = Case.of(row.file, **{role: path for role, path in paths.items() if path is not None})
+    return replace(case, lam=lam, patient=row.text("patient"), visit=row.text("visit"))
 
 
 def _with_bids_phase(case: Case) -> Case:

@@ -21,7 +21,9 @@ from BrainPrepLib.study.digests import size_and_time
 from BrainPrepLib.study.identity import OnDisk
 from BrainPrepLib.study.ledger import State
 from BrainPrepLib.study.records import Record
-from BrainPrepLib.study.reviews import Review
+from BrainPrepLib.study.reviews import Review, visit_rating
+from BrainPrepLib.study.visits.book import Visit
+from BrainPrepLib.study.visits.resting import OUT_OF_DATE
 
 COLUMNS = (
     *("case", "status", "flags", "dice", "lambda", "rating", "comment", "reviewer", "time"),
@@ -62,6 +64,9 @@ class Item:
     error: str = ""
     on_disk: OnDisk | None = None
     """As it was when the files were last looked at."""
+    visit: Visit | None = None
+    behind: bool = False
+    """Whether its visit has changed since it was made."""
     _remeasured: dict[str, float] = field(default_factory=dict)
 
     def take(self, state: State) -> None:
@@ -96,6 +101,8 @@ class Item:
             return file_problem(self.on_disk)
         if self.error:
             return "failed", self.error
+        if self.behind:
+            return "out of date", OUT_OF_DATE
         return ("files missing", "Its result is missing.") if self.review.suspended else ("", "")
 
     @property
@@ -150,8 +157,21 @@ class Item:
         lapsed = [f"{r.value} by {r.reader}: {r.withdrawn_because}" for r in review.withdrawn.values()]
         lapsed += [f"{r.value} by {r.reader}: suspended until its files are back" for r in review.suspended.values()]
         return {
-            **({"edited": self.edited, "method": record.method, "seconds": record.seconds} if record else {}),
+            **(
+                {
+                    "edited": self.edited or bool(record.link and record.link.shares_mask and record.link.mask_edited),
+                    "method": record.method,
+                    "seconds": record.seconds,
+                }
+                if record
+                else {}
+            ),
             **self.figures,
+            **(
+                {"patient": visit.patient, "visit": visit.label, "anchor": visit.anchor}
+                if (visit := self.visit)
+                else {}
+            ),
             "case": self.case.name,
             "status": self.status,
             "flags": " ".join(self.problems),
@@ -172,4 +192,11 @@ def export(path: Path, items: Iterable[Item]) -> None:
     metrics = dict.fromkeys(name for item in items if item.record for name in item.record.metrics)
     readers = sorted({reader for item in items for reader in item.review.ratings})
     each = [f"rating by {reader}" for reader in readers] if len(readers) > 1 else []
-    write_table(path, [*COLUMNS, *(n for n in metrics if n not in COLUMNS), *each], (item.row() for item in items))
+    grouped = ["patient", "visit", "anchor", "visit_rating"] if any(item.visit for item in items) else []
+    ratings = {item.case.name: item.review.rating for item in items}
+
+    def row(item: Item) -> dict[str, object]:
+        series = item.visit.series if item.visit else ()
+        return item.row() | {"visit_rating": visit_rating(ratings.get(name, "") for name in series)}
+
+    write_table(path, [*COLUMNS, *(n for n in metrics if n not in COLUMNS), *each, *grouped], map(row, items))

@@ -25,9 +25,10 @@ from BrainPrepLib.study.identity import OnDisk
 from BrainPrepLib.study.locks import locked
 from BrainPrepLib.study.records import Record, read_record
 from BrainPrepLib.study.reviews import Decision, Rating, Review, Reviews, Transaction
+from BrainPrepLib.study.visits.book import visits_of
 
 RUN = "brainprep run"
-_NOBODY = "BrainPrep"
+NOBODY = "BrainPrep"
 
 
 class StaleError(BrainPrepError):
@@ -116,12 +117,25 @@ class Ledger:
             raise TakenError(f"another run has put another scan into {self.out / case.name}; open the worklist again")
         state = _judged(record, self._on_disk(case, record, checks), transaction.review(case.name))
         for what, value, result in self._due(state):
-            state.review.add(Decision(0, what, value, _NOBODY, reviews.now(), result))
+            state.review.add(Decision(0, what, value, NOBODY, reviews.now(), result))
             if write:
-                transaction.add(case.name, what, value, _NOBODY, result)
+                transaction.add(case.name, what, value, NOBODY, result)
+                if what == reviews.WITHDRAWN:
+                    self._withdraw_visit(transaction, case.name, state.review, NOBODY)
         if write and state.review.ratings:
             transaction.checked(case.name, *checks[case.name])
         return state
+
+    def _withdraw_visit(self, transaction: Transaction, name: str, lapsed: Review, by: str) -> None:
+        """A visit is rated as a whole, so its other series' ratings go too, except a rejection of one alone."""
+        visit = visits_of(self.out).get(name)
+        rejected = all(rating.value == reviews.REJECT for rating in (lapsed.withdrawn | lapsed.ratings).values())
+        for other in (other for other in (visit.series if visit else ()) if other != name):
+            review = transaction.review(other)
+            for rated in {
+                r.result or "" for r in review.ratings.values() if rejected or review.rating != reviews.REJECT
+            }:
+                transaction.add(other, reviews.WITHDRAWN, f"{name}, of the same visit, changed", by, rated)
 
     def _due(self, state: State) -> list[tuple[str, str, str]]:
         """The rows that the state calls for, each a field, a value and the identity that it is about."""
@@ -160,6 +174,10 @@ class Ledger:
             state = _judged(record, self._on_disk(case, record, checks), found[case.name])
             if self._due(state) or state.away:
                 found[case.name] = self.state(case).review  # again under the lock: a swap may have been under way
+                for other in visit.series if (visit := visits_of(self.out).get(case.name)) else ():
+                    if other != case.name and other in found and found[other].ratings:
+                        with self.reviews.open() as transaction:
+                            found[other] = transaction.review(other)
         if fresh := {name: check for name, check in checks.items() if check[0] and check != known.get(name)}:
             with suppress(BrainPrepError), self.reviews.open(write=True) as transaction:
                 for name, check in fresh.items():
@@ -188,22 +206,37 @@ class Ledger:
         """Add rows, if the files are still the result `seen`."""
         with locked(self.out), self.reviews.open(write=True) as transaction:
             state = self._state(transaction, case, write=True)
-            if state.on_disk.identity == seen and state.on_disk.scan != identity.CHANGED:
-                add(transaction, state)
-                transaction.claim(case.name, self.claim(case, state.record))
-                return _judged(state.record, state.on_disk, transaction.review(case.name)).review
-        raise StaleError(f"{case.name} has changed on disk since it was shown; look at it again.")
+            _check_seen(case, state, seen)
+            add(transaction, state)
+            transaction.claim(case.name, self.claim(case, state.record))
+            return _judged(state.record, state.on_disk, transaction.review(case.name)).review
 
-    def rate(self, case: Case, reader: str, value: str, seen: str, *, replacing: Rating | str | None = "any") -> Review:
-        """`value` of "" clears the reader's rating. `replacing` is their rating as this window knew it."""
+    def rate(
+        self,
+        case: Case,
+        reader: str,
+        value: str,
+        seen: str,
+        *,
+        replacing: Rating | str | None = "any",
+        others: Sequence[tuple[Case, str]] = (),
+    ) -> Review:
+        """`value` of "" clears the reader's rating. `replacing` is their rating as this window knew it.
 
-        def add(transaction: Transaction, state: State) -> None:
-            if value == reviews.ACCEPT and (state.record is None or state.on_disk.altered):
-                raise StaleError(f"{case.name} has no whole result on disk, so it cannot be accepted.")
-            own = state.review.ratings.get(reader)
+        `others` are the further series of its visit, each with the identity that was seen. All are rated, or none.
+        """
+
+        def add(transaction: Transaction, own_state: State) -> None:
+            own = own_state.review.ratings.get(reader)
             if replacing != "any" and own is not None and own != replacing and own.value != value:
                 raise ConflictError(f"In another window, {reader} has rated this case “{own.value}”.")
-            transaction.add(case.name, reviews.RATING, value or None, reader, seen)
+            for each, result in ((case, seen), *others):
+                state = own_state if each is case else self._state(transaction, each, write=True)
+                _check_seen(each, state, result)
+                if value == reviews.ACCEPT and (state.record is None or state.on_disk.altered):
+                    raise StaleError(f"{each.name} has no whole result on disk, so it cannot be accepted.")
+                transaction.add(each.name, reviews.RATING, value or None, reader, result)
+                transaction.claim(each.name, self.claim(each, state.record))
 
         return self._decide(case, seen, add)
 
@@ -214,6 +247,7 @@ class Ledger:
             transaction.add(case.name, option, value, reader, seen)
             if state.review.ratings and state.record and state.record.options.get(option) != value:
                 transaction.add(case.name, reviews.WITHDRAWN, f"{reader} changed the result", reader, seen)
+                self._withdraw_visit(transaction, case.name, state.review, reader)
 
         return self._decide(case, seen, add)
 
@@ -241,10 +275,17 @@ class Ledger:
                 store.swap_in(staging, self.out / case.name, before.record, keep=_worth_keeping(before, record, by))
                 if reviewed:
                     _note_replacement(transaction, case, before, new, by)
+                    if before.review.ratings and before.on_disk.identity != new.identity:
+                        self._withdraw_visit(transaction, case.name, before.review, by)
                     _note_live_value(transaction, case, before, made.result.settings, by)
                 review = transaction.review(case.name)
             bids.publish(self.out / case.name, case, record, before.record, mask_taken=record.edited and by != RUN)
         return State(record, new, review)
+
+
+def _check_seen(case: Case, state: State, seen: str) -> None:
+    if state.on_disk.identity != seen or state.on_disk.scan == identity.CHANGED:
+        raise StaleError(f"{case.name} has changed on disk since it was shown; look at it again.")
 
 
 def _judged(record: Record | None, on_disk: OnDisk, review: Review) -> State:

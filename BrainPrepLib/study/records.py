@@ -6,7 +6,7 @@ import os
 import platform
 from collections.abc import Iterator
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import asdict, dataclass, field
 from importlib import metadata
 from pathlib import Path
 from typing import Any
@@ -17,6 +17,7 @@ from BrainPrepLib.formats.search import RESULT_FILE
 from BrainPrepLib.methods.registry import LAMBDA, Value
 from BrainPrepLib.methods.result import Result
 from BrainPrepLib.methods.settings import Settings
+from BrainPrepLib.methods.ties import Link
 from BrainPrepLib.study import places
 from BrainPrepLib.study.cases import Case
 from BrainPrepLib.study.locks import locked
@@ -62,6 +63,7 @@ class Record:
     file_stamps: dict[str, list[int]] = field(default_factory=dict)
     """Each file's size and time."""
     frame_seconds: float = 0.0
+    link: Link | None = None
 
     @classmethod
     def from_json(cls, stored: dict[str, Any]) -> "Record":
@@ -70,6 +72,7 @@ class Record:
             paths=stored["settings"]["paths"],
             files=stored.get("file_sha256") or dict.fromkeys(stored["files"], ""),
             grown_mm=stored.get("margin_mm", 0.0),
+            link=Link(**stored["visit"]) if "visit" in stored else None,
             **{name: stored[name] for name in _AS_THEY_ARE if name in stored},
         )
 
@@ -83,8 +86,9 @@ class Record:
             "settings": {"method": self.method, "options": self.options, "paths": self.paths},
             "files": list(self.files),
             "file_sha256": self.files,
+            "visit": self.link and asdict(self.link),
         }
-        return {name: value for name, value in stored.items() if value or name != "frame_seconds"}
+        return {name: value for name, value in stored.items() if value or name not in ("frame_seconds", "visit")}
 
     def write(self, folder: Path) -> None:
         """All or nothing."""
@@ -152,6 +156,7 @@ def make_record(result: Result, case: Case, digests: dict[str, str], out: Path, 
         versions=_versions(),
         device=result.device,
         seconds=round(result.seconds, 3),
+        link=result.link,
     )
 
 

@@ -4,7 +4,7 @@ import base64
 import io
 import re
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from html import escape
 from pathlib import Path
 
@@ -27,6 +27,7 @@ from BrainPrepLib.study.reviews import DISPUTED
 from BrainPrepLib.study.store import read_image
 from BrainPrepLib.study.worklist import Worklist, summarise
 
+_OF_VISITS = {"patient": "Patient", "visit": "Visit"}
 _COLUMNS = {
     "case": "Case",
     "status": "Status",
@@ -62,9 +63,10 @@ def write_report(out: Path) -> Path:
             file.writelines(_ratings_section(items))
             file.writelines(_variance_section(worklist))
             file.write("<h2>Cases</h2>")
-            headings = "".join(f"<th><button>{title}</button></th>" for title in _COLUMNS.values())
+            columns = (_OF_VISITS if worklist.visits else {}) | _COLUMNS
+            headings = "".join(f"<th><button>{title}</button></th>" for title in columns.values())
             file.write(f'<table id="cases"><thead><tr>{headings}<th>Picture</th></tr></thead><tbody>')
-            file.writelines(_row(item, worklist.out) for item in items)
+            file.writelines(_row(item, worklist.out, columns) for item in items)
             file.write(f"</tbody></table>{tail}")
         partial.replace(path)
     finally:
@@ -85,7 +87,7 @@ def _embedded(picture: Image.Image, description: str) -> str:
     return f'<img loading="lazy" alt="{escape(description)}" src="data:image/jpeg;base64,{data}">'
 
 
-def _row(item: Item, out: Path) -> str:
+def _row(item: Item, out: Path, columns: Iterable[str]) -> str:
     values, shown = item.row(), ""
     if item.record:
         try:
@@ -100,7 +102,7 @@ def _row(item: Item, out: Path) -> str:
         shown = (f"<p><b>{escape(focal.PREDATES)}</b></p>" if item.predates else "") + shown
         lines = [*item.record.notes, *(f"{name}: {value:.4g}" for name, value in item.figures.items())]
         shown += f"<details><summary>All figures</summary>{'<br>'.join(map(escape, lines))}</details>"
-    cells = "".join(_cell(values.get(name)) for name in _COLUMNS)
+    cells = "".join(_cell(values.get(name)) for name in columns)
     return f'<tr class="{item.status if item.status in ("ok", "check") else "failed"}">{cells}<td>{shown}</td></tr>\n'
 
 

@@ -6,7 +6,7 @@ This module stores and replays the rows. `ledger` holds the rules for when one m
 import json
 import sqlite3
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import closing, contextmanager
 from dataclasses import dataclass, field, replace
 from datetime import UTC, datetime
@@ -90,8 +90,11 @@ class Review:
     @property
     def protects(self) -> bool:
         """Whether a run must leave the result alone: someone wants it kept, or has tuned it."""
-        values = {rating.value for rating in (self.ratings | self.suspended).values()}
-        return bool(values - {REJECT} or (self.chosen and not values))
+        return self.wants_it_kept or bool(self.chosen and not (self.ratings or self.suspended))
+
+    @property
+    def wants_it_kept(self) -> bool:
+        return any(rating.value != REJECT for rating in (self.ratings | self.suspended).values())
 
     def suspend(self, identity: str) -> None:
         """Set aside the ratings of any other result than this."""
@@ -121,6 +124,13 @@ class Review:
             self.chosen.pop(name, None)
         elif name != REPLACED:
             self.chosen[name] = value
+
+
+def visit_rating(values: Iterable[str]) -> str:
+    """From those of its series. A series that was rejected by itself does not count against the others."""
+    given = set(values)
+    standing = given - {REJECT} or given
+    return "" if "" in given or not given else DISPUTED if len(standing) > 1 else standing.pop()
 
 
 def now() -> str:

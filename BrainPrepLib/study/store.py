@@ -20,13 +20,13 @@ from BrainPrepLib.formats.files import read_volume, reading
 from BrainPrepLib.formats.itk import transform_text, world_to_itk_world
 from BrainPrepLib.formats.nifti import placed_header, read_frames, write_nifti
 from BrainPrepLib.formats.search import RESULT_FILE
+from BrainPrepLib.formats.transforms import fsl_text, lta_text
+from BrainPrepLib.imaging.carry import Carrier
 from BrainPrepLib.imaging.frames import Frames
-from BrainPrepLib.imaging.geometry import Array
 from BrainPrepLib.imaging.scan import Scan
 from BrainPrepLib.imaging.volume import Patch
-from BrainPrepLib.methods.outputs import IMAGES, PICTURE, REGISTERED, TO_TEMPLATE, Output, Space
+from BrainPrepLib.methods.outputs import IMAGES, OUTPUTS, PICTURE, Output, Space
 from BrainPrepLib.methods.result import Result
-from BrainPrepLib.methods.templates import load_template
 from BrainPrepLib.quality.pictures import qa_picture
 from BrainPrepLib.study.cases import Case
 from BrainPrepLib.study.digests import file_digest, size_and_time
@@ -40,42 +40,45 @@ _RENAME_PAUSES_S = (0.05, 0.1, 0.2, 0.4, 0.8, 1.6, 3.2)
 
 def _writers(result: Result, scan: Scan) -> tuple[dict[str, Callable[[Path], object]], list[str]]:
     """For each file, the function that writes it; and notes on the files."""
-    template_path, registered = result.settings.template_path, result.images.get(REGISTERED.role)
-    geometries = {Space.SCAN: scan.nifti_geometry}
-    if template_path is not None and registered is not None:
-        geometries[Space.TEMPLATE] = load_template(template_path).geometry_of(registered.grid)
 
     def image(output: Output, path: Path) -> None:
-        whole = result.frames.get(output.role) or result.images[output.role]
-        write_nifti(path, whole, geometries[output.space], scan.frame_seconds)
+        data = result.output(output)
+        assert data is not None
+        geometry = scan.nifti_geometry if output.space is Space.SCAN else result.carriers[output.space].geometry
+        write_nifti(path, data, geometry, scan.frame_seconds)
 
     def picture(path: Path) -> None:
         parts = {name: patch.part() for name, patch in result.images.items()}
         extras = (parts.get("field"), parts.get("registered"), result.template)
         qa_picture(scan.volume, parts["mask"], *extras, parts.get("lesion")).save(path, compress_level=1)
 
-    writers: dict[str, Callable[[Path], object]] = {
-        o.file: partial(image, o) for o in IMAGES if o.role in result.images
-    }
+    writers: dict[str, Callable[[Path], object]] = {PICTURE: picture, **result.extra_files}  # the slowest first
     notes: list[str] = []
-    if result.to_template is not None and registered is not None:
-        ends = [(scan.volume.grid, scan.nifti_geometry), (registered.grid, geometries[Space.TEMPLATE])]
-        text, notes = _transform_file(result.to_template, [world_to_itk_world(*end) for end in ends])
-        writers[TO_TEMPLATE.file] = lambda path: path.write_text(text, encoding="ascii")
-    return {PICTURE: picture, **result.extra_files, **writers}, notes  # the slowest first
+    for output in filter(result.has, OUTPUTS):
+        if output.order is not None:
+            writers[output.file] = partial(image, output)
+        else:
+            text, said = _transform_text(output.file, scan, result.carriers[output.space])
+            writers[output.file] = partial(Path.write_text, data=text, encoding="ascii")
+            notes += said
+    return writers, notes
 
 
-def _transform_file(to_template: Array, to_itk: list[Array | None]) -> tuple[str, list[str]]:
-    """The transform between the scan and the template as ITK places them, which `to_itk` gives for each."""
-    scan, template = (np.eye(4) if matrix is None else matrix for matrix in (*to_itk, None)[:2])
+def _transform_text(name: str, scan: Scan, carrier: Carrier) -> tuple[str, list[str]]:
+    """With notes. ITK's is between the two grids as ITK places them."""
+    if (write := {".mat": fsl_text, ".lta": lta_text}.get(Path(name).suffix)) is not None:
+        return write(carrier.world_to_target, scan.volume.grid, carrier.grid), []
+    to_itk = [
+        world_to_itk_world(scan.volume.grid, scan.nifti_geometry),
+        world_to_itk_world(carrier.grid, carrier.geometry),
+    ]
+    source, target = (np.eye(4) if matrix is None else matrix for matrix in to_itk)
     notes = []
     if any(matrix is None for matrix in to_itk):
-        notes.append("ITK cannot hold this sheared or irregular grid, so to_template.tfm cannot be replayed there.")
-    elif not (np.allclose(scan, np.eye(4), atol=1e-3) and np.allclose(template, np.eye(4), atol=1e-3)):
-        notes.append(
-            "ITK places this grid differently; to_template.tfm allows for that, and so differs from to_template."
-        )
-    return transform_text(template @ to_template @ np.linalg.inv(scan)), notes
+        notes.append(f"ITK cannot hold this sheared or irregular grid, so {name} cannot be replayed there.")
+    elif not (np.allclose(source, np.eye(4), atol=1e-3) and np.allclose(target, np.eye(4), atol=1e-3)):
+        notes.append(f"ITK places this grid differently; {name} allows for that, and so differs from {RESULT_FILE}.")
+    return transform_text(target @ carrier.world_to_target @ np.linalg.inv(source)), notes
 
 
 @contextmanager
@@ -219,4 +222,5 @@ def read_result(folder: Path, record: Record, device: str = "auto") -> Result:
         seconds=record.seconds,
         doubtful_point=None if record.doubtful_point is None else np.array(record.doubtful_point),
         frames={role: frames for role, (_, frames) in stored.items() if frames is not None},
+        link=record.link,
     )

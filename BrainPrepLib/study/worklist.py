@@ -3,7 +3,7 @@
 import gc
 import os
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager, nullcontext, suppress
 from dataclasses import replace
 from pathlib import Path
 
@@ -19,6 +19,7 @@ from BrainPrepLib.study.ledger import Ledger
 from BrainPrepLib.study.locks import locked
 from BrainPrepLib.study.records import all_records, read_record
 from BrainPrepLib.study.reviews import FILE
+from BrainPrepLib.study.visits import book, grouping, resting
 
 SUMMARY = "summary.csv"
 
@@ -36,9 +37,12 @@ def without_collecting() -> Iterator[None]:
 
 
 class Worklist:
-    """The cases under review, with their results. If `cases` is None, all that the output folder knows of."""
+    """The cases under review, with their results. If `cases` is None, all that the output folder knows of.
 
-    def __init__(self, out: Path, cases: Sequence[Case] | None = None) -> None:
+    Cases that a table has labelled are put into visits, and with `visits` all are. They stay so.
+    """
+
+    def __init__(self, out: Path, cases: Sequence[Case] | None = None, *, visits: bool = False) -> None:
         self.out = bids.cases_folder(Path(os.path.abspath(out)))
         self.ledger = Ledger(self.out)
         self.remarks: list[str] = []
@@ -47,45 +51,92 @@ class Worklist:
             self.remarks.append(
                 f"{top} holds an earlier review too; the manual's page on upgrading says how to open it."
             )
+        groups = visits or any(case.patient or case.visit for case in cases or ())
+        if groups:
+            self.out.mkdir(parents=True, exist_ok=True)
+        with locked(self.out) if groups else nullcontext():  # a visit names its series' folders before they are there
+            every, asked = self._find(cases)
+            records = {item.case.name: item.record for item in every}
+            if groups or any(item.case.stored_as for item in every):
+                wanted = [item.case for item in (every if cases is None else every[:asked])]
+                with locked(self.out), suppress(*(() if groups else (OSError,))):
+                    grouping.group(self.out, wanted, by_files=visits, records=records.get)
+        self.items = every if cases is None else every[:asked]
+        self.others = every[len(self.items) :]
+        """Cases that the output folder knows of, and that were not asked for: their scans may be gone."""
+        self.reload_visits()
+        self.reload_reviews()
+
+    def _find(self, cases: Sequence[Case] | None) -> tuple[list[Item], int]:
+        """Those that were asked for come first; and how many they are."""
         records, failed = dict(all_records(self.out)), failures.read(self.out)
         with self.ledger.reviews.open() as transaction:
-            claims = {name: failure.input for name, failure in failed.items()} | transaction.claims()
+            claims = {
+                **grouping.claims(self.out),
+                **{name: f.input for name, f in failed.items()},
+                **transaction.claims(),
+            }
         claims |= {name: {**record.input, "digest": record.sha256["input"]} for name, record in records.items()}
         named = [] if cases is None else assign_folders(cases, self.out, claims)
         for case in named:
             if case.stored_as and not os.path.exists(case.stored_as):
                 was = places.case_from(case.name, claims[case.name], self.out)
+                if failed.pop(case.name, None) is not None:
+                    with suppress(OSError):
+                        failures.update(self.out, [case], {})
                 if (record := self.ledger.relink(_with_companions_of(was, case))) is not None:
                     records[case.name] = record
         known = [
             places.case_from(name, claims[name], self.out) for name in sorted(claims.keys() - {c.name for c in named})
         ]
-        every = [
-            Item(
-                case,
-                records.get(case.name),
-                error=failed[case.name].error if case.name in failed and not case.stored_as else "",
-            )
-            for case in named + known
-        ]
-        self.items = every if cases is None else every[: len(named)]
-        self.others = every[len(self.items) :]
-        """Cases that the output folder knows of, and that were not asked for: their scans may be gone."""
-        self.reload_reviews()
+        errors = {name: failure.error for name, failure in failed.items()}
+        return [Item(case, records.get(case.name), error=errors.get(case.name, "")) for case in named + known], len(
+            named
+        )
 
     @classmethod
     @without_collecting()
-    def open(cls, source: Path, out: Path | None = None, *, raw: bool = False) -> "Worklist":
-        """Scans, a table, or the output of a run. Results go to `out`, or else near the source."""
+    def open(
+        cls, source: Path, out: Path | None = None, *, raw: bool = False, visits: bool | None = False
+    ) -> "Worklist":
+        """Scans, a table, or the output of a run. Results go to `out`, or else near the source.
+
+        If `visits` is None, a study stays as it is, and a new one is put into visits if its files tell them.
+        """
         if is_output(source):
-            return cls(source)
+            return cls(source, visits=bool(visits))
         if not source.exists():
             raise InputError(f"{source}: no such file or folder; check the path")
         remarks: list[str] = []
         out = out or default_output(source)
-        worklist = cls(out, find_cases([source], raw=raw, remark=remarks.append, output=out))
+        grouped = bool(book.read_entries(bids.cases_folder(out)))
+        is_new = not is_output(out)
+        functional = visits or (visits is None and (grouped or is_new))
+        cases = find_cases([source], raw=raw, remark=remarks.append, output=out, functional=functional)
+        if visits is None:
+            labelled = any(case.patient or case.visit for case in cases)
+            visits = not labelled and (grouped or (is_new and grouping.files_tell_visits(cases)))
+        worklist = cls(out, cases, visits=visits)
         worklist.remarks += remarks
         return worklist
+
+    def reload_visits(self) -> None:
+        self.visits = book.visits_of(self.out)
+        self.by_name = {item.case.name: item for item in self.items + self.others}
+        for name, item in self.by_name.items():
+            item.visit = self.visits.get(name)
+            self.check_step(item)
+
+    def check_step(self, item: Item) -> None:
+        if item.record is not None and (item.visit or item.record.link):
+            wanted = resting.wanted_link(
+                item.visit, item.case.name, lambda name: self.by_name[name].record if name in self.by_name else None
+            )
+            item.behind = not resting.rests_as_wanted(item.record.link, wanted)
+
+    def series_of(self, item: Item) -> list[Item]:
+        """Those of its visit, the anchor first; or itself alone."""
+        return [self.by_name[name] for name in item.visit.series if name in self.by_name] if item.visit else [item]
 
     def reload_reviews(self) -> None:
         items = self.items + self.others
@@ -167,7 +218,7 @@ def is_output(folder: Path) -> bool:
     folder = bids.cases_folder(folder)
     if not folder.is_dir():
         return False
-    if any((folder / name).exists() for name in (FILE, failures.FILE)):
+    if any((folder / name).exists() for name in (FILE, failures.FILE, book.FILE)):
         return True
     with os.scandir(folder) as entries:
         return any(os.access(f"{entry.path}/{RESULT_FILE}", os.F_OK) and read_record(entry.path) for entry in entries)

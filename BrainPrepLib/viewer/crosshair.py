@@ -34,14 +34,14 @@ class Crosshair:
             None, (layer.GetVolumeNode() for layer in (logic.GetBackgroundLayer(), logic.GetForegroundLayer()))
         ):
             volume = nodes.node_volume(node)
-            voxel = np.rint(transform_points(volume.grid.world_to_voxel, point)).astype(int)
+            voxel = np.rint(transform_points(nodes.shown_grid(node).world_to_voxel, point)).astype(int)
             if ((voxel >= 0) & (voxel < volume.grid.shape)).all():
                 parts.append(_reading(node, float(volume.data[tuple(voxel)])))
         self.on_hover(" · ".join(filter(None, parts)))
 
 
 def _reading(node: Any, value: float) -> str:
-    if node.GetAttribute(nodes.ROLE) != "field":
+    if node.GetAttribute(nodes.ROLE) not in ("field", "change"):
         return f"value {value:.4g}"
     # The field's window is centred on its mean.
     return f"changed by {value / node.GetDisplayNode().GetLevel() - 1:+.0%}" if value else ""

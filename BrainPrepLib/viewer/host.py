@@ -12,7 +12,7 @@ from BrainPrepLib.formats.files import read_volume
 from BrainPrepLib.imaging.volume import Patch
 from BrainPrepLib.scene.nodes import Node
 from BrainPrepLib.scene.outputs import Outputs, add_scan_node
-from BrainPrepLib.scene.slices import ORIENTATIONS, TWIN
+from BrainPrepLib.scene.slices import ORIENTATIONS, SERIES_VIEWS, TWIN
 from BrainPrepLib.scene.views import LIGHT_BOX, PAIRS, SLICES
 from BrainPrepLib.viewer import widgets
 from BrainPrepLib.viewer.core import Core
@@ -29,6 +29,16 @@ _GRIDS: dict[str, tuple[dict[str, tuple[int, ...]], tuple[int, ...], tuple[int, 
     ),
     LIGHT_BOX: ({LIGHT_BOX: (0, 0, 3, 1), "Red": (0, 1), "Yellow": (1, 1), "Green": (2, 1)}, (7, 3, 0), (1, 1, 1)),
 }
+
+
+def _series_grid(count: int) -> tuple[dict[str, tuple[int, ...]], tuple[int, ...], tuple[int, ...]]:
+    """Six columns, so that two or three views fill a row."""
+    across = count if count <= 3 else -(-count // 2)
+    places = {
+        name: (n // across, n % across * 6 // across, 1, 6 // across) for n, name in enumerate(SERIES_VIEWS[:count])
+    }
+    places |= {name: (2, 2 * n, 1, 2) for n, name in enumerate(ORIENTATIONS)}
+    return dict(places), (1,) * 6, (2, 0, 1) if count <= 3 else (4, 4, 3)
 
 
 class ViewerHost:
@@ -62,7 +72,10 @@ class ViewerHost:
         if (arrangement, first) == self._arrangement:
             return
         self._arrangement = arrangement, first
-        places, columns, rows = _GRIDS[arrangement]
+        places, columns, rows = _GRIDS.get(arrangement) or _series_grid(int(arrangement.split()[1]))
+        self.views |= {
+            name: SliceView(self.core, name, self.crosshair) for name in places.keys() - {*self.views, LIGHT_BOX}
+        }
         if arrangement == SLICES:
             places = places | {"Red": places[first], first: places["Red"]}
         for name, widget in {**self.views, LIGHT_BOX: self.light_box}.items():
@@ -71,7 +84,7 @@ class ViewerHost:
                 self._grid.addWidget(widget, *places[name])
             widget.setParent(self.widget) if widget.parent() is None else None
             widget.setVisible(name in places)
-        for index, (across, down) in enumerate(zip(columns, rows, strict=True)):
+        for index, (across, down) in enumerate(zip((*columns, 0, 0, 0), (*rows, 0, 0, 0), strict=False)):
             self._grid.setColumnStretch(index, across)
             self._grid.setRowStretch(index, down)
         self._grid.activate()

@@ -22,7 +22,7 @@ class SliceRenderer:
         self.logic.SetMRMLApplicationLogic(core.application)
         self.logic.SetMRMLScene(core.scene)
         self.node = self.logic.AddSliceNode(name)
-        self.node.SetOrientation(ORIENTATIONS[name.removesuffix(TWIN)])
+        self.node.SetOrientation(ORIENTATIONS.get(name.removesuffix(TWIN), "Axial"))
         if core.application.GetSliceLogics() is None:
             core.application.SetSliceLogics(vtk.vtkCollection())
         core.application.GetSliceLogics().AddItem(self.logic)

@@ -87,16 +87,23 @@ def _is_study(path: Path) -> bool:
     return is_collection(path) and not (is_flat and len(find_series([path])) == 1)
 
 
-def show(inputs: Sequence[Path], settings: Settings, *, output: Path | None, screenshot: Path | None) -> None:
+def show(
+    inputs: Sequence[Path],
+    settings: Settings,
+    *,
+    output: Path | None,
+    screenshot: Path | None,
+    visits: bool | None = None,
+) -> None:
     application = QtWidgets.QApplication.instance() or QtWidgets.QApplication(["brainprep"])
     window = Window()
     panel = window.panel
     window.show()
     application.processEvents()
     panel.guard(partial(panel.desk.configure, settings))()
-    reviewing = len(inputs) == 1 and (output is not None or _is_study(inputs[0]))
+    reviewing = len(inputs) == 1 and (output is not None or visits or _is_study(inputs[0]))
     if reviewing:
-        panel.guard(partial(panel.worklist.open, inputs[0], output))()
+        panel.guard(partial(panel.worklist.open, inputs[0], output, visits))()
     else:
         panel.guard(partial(window.load, inputs or ([resources.SAMPLE] if screenshot else [])))()
     if screenshot is None:

@@ -1,58 +1,23 @@
 """What a task is, and what the worker keeps from one to the next."""
 
-import pickle
 from collections import OrderedDict
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from pathlib import Path
 from typing import TYPE_CHECKING, Generic, TypeVar
 
-from BrainPrepLib.imaging.drawn import with_lesion
-from BrainPrepLib.imaging.scan import Scan
-from BrainPrepLib.imaging.volume import Patch, Volume
+from BrainPrepLib.imaging.volume import Volume
 from BrainPrepLib.methods.settings import Settings
 from BrainPrepLib.methods.templates import file_stamp
 from BrainPrepLib.study import digests
 from BrainPrepLib.study.batch import shared_engine
-from BrainPrepLib.study.cases import Case, load_scan
+from BrainPrepLib.study.subject import Subject
 from BrainPrepLib.worker import memory
 
 if TYPE_CHECKING:
     from BrainPrepLib.methods.engine import Analysis
 
 T = TypeVar("T")
-_ANALYSES_KEPT = 3  # the case on screen, and two ahead
-
-
-@dataclass(frozen=True)
-class Subject:
-    """A scan: in the case's files, or handed over with `Worker.hold`."""
-
-    case: Case
-    held: Path | None = None
-    lesion: Patch | None = None
-    own_lesion: bool = True
-    """If False, `lesion` stands in for any that the case names, even when it is None."""
-
-    def with_lesion(self, lesion: Patch | None) -> "Subject":
-        return replace(self, lesion=lesion, own_lesion=lesion is None and "lesion" not in self.case.companions)
-
-    @property
-    def key(self) -> object:
-        drawn = self.lesion and (self.lesion.box, digests.voxel_digest(self.lesion.data))
-        return self.held, self.case.key, digests.case_stamp(self.case), self.own_lesion, drawn
-
-    def load(self, settings: Settings) -> Scan:
-        case = self.case
-        if self.held is not None:
-            with self.held.open("rb") as file:
-                scan: Scan = pickle.load(file)
-        elif self.own_lesion:
-            scan = load_scan(case, settings)
-        else:
-            files = {role: path for role, path in case.companions.items() if role != "lesion"}
-            scan = load_scan(replace(case, companions=files), settings)
-        return scan if self.lesion is None else with_lesion(scan, self.lesion.part())
+_ANALYSES_KEPT = 3  # the case on screen and two ahead, or a visit
 
 
 @dataclass(frozen=True)
@@ -94,7 +59,7 @@ class Context:
             with digests.unchanged(case):
                 stamp = digests.settled_stamp(digests.input_files(case))
                 scan, sha256 = subject.load(settings), digests.fingerprint(case, settings)
-            analysis = shared_engine().analyse(scan, settings, self.progress)
+            analysis = shared_engine().analyse(scan, settings, self.progress, subject.ties)
             self._analyses[key] = Analysed(analysis, sha256, stamp, memory.narrowest(analysis.finding.scan.volume))
         self._analyses.move_to_end(key)
         self._analyses[key].wake()

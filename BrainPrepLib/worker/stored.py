@@ -1,4 +1,4 @@
-"""The worker's tasks that read and write a case's folder."""
+"""The worker's tasks that write into a study's folder."""
 
 import os
 import re
@@ -7,26 +7,27 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from pathlib import Path
 
+import numpy as np
+
 from BrainPrepLib.errors import InputError
 from BrainPrepLib.formats.nifti import write_nifti
-from BrainPrepLib.imaging.resample import resample
+from BrainPrepLib.imaging.carry import mask_from, with_change
 from BrainPrepLib.imaging.scan import Scan
 from BrainPrepLib.imaging.volume import Patch
-from BrainPrepLib.methods.outputs import BY_ROLE, LESION, MASK, Space
+from BrainPrepLib.methods.outputs import ANCHOR_MASK, MASK
 from BrainPrepLib.methods.result import Result
-from BrainPrepLib.methods.settings import Settings
+from BrainPrepLib.methods.ties import Ties
 from BrainPrepLib.quality.overlap import Comparison
-from BrainPrepLib.study import digests, identity, records, store
+from BrainPrepLib.study import digests, store
 from BrainPrepLib.study.ledger import RUN, Ledger, Made, StaleError, State
+from BrainPrepLib.study.records import Record
 from BrainPrepLib.study.scoring import scored
+from BrainPrepLib.study.subject import Subject
+from BrainPrepLib.study.visits.earlier import Earlier
+from BrainPrepLib.study.visits.resting import ties_for
 from BrainPrepLib.study.worklist import Worklist, locate, refresh_summary, summarise
-from BrainPrepLib.worker.context import Context, Subject, Task
-from BrainPrepLib.worker.memory import narrowest
-from BrainPrepLib.worker.tasks import Process, portable
-
-_ATTEMPTS = 3
-_OTHER_LESION = "This result was not made with the lesion mask that its case names now. Redo it."
-_OTHER_GRID = "This result was made from part of the series, or from a misreading of it. Redo it."
+from BrainPrepLib.worker.context import Context, Task
+from BrainPrepLib.worker.tasks import Process
 
 
 @dataclass(frozen=True)
@@ -46,11 +47,20 @@ class Opened:
     comparison: Comparison | None
     saved: Saved
     written: bool = False
+    ties: Ties | None = None
+    earlier: Earlier | None = None
 
 
-def _write(context: Context, process: Process, ledger: Ledger, by: str, check: Callable[[State, Made], None]) -> Opened:
+def write(
+    context: Context,
+    process: Process,
+    ledger: Ledger,
+    by: str,
+    check: Callable[[State, Made], None],
+    result: Result | None = None,
+) -> Opened:
     """Only the case's own references are scored: those chosen in the panel are for looking."""
-    case, result = process.subject.case, process.whole_result(context)
+    case, result = process.subject.case, result or process.whole_result(context)
     analysed = context.analysed(process.subject, process.settings)
     result, comparison = scored(result, case.companions)
     made = Made(analysed.analysis.finding.scan, result, analysed.sha256, analysed.input_stamp)
@@ -72,6 +82,9 @@ class Save(Task[Saved]):
     """The identity of that result."""
     stay: str
     """The same for all saves while a case stays on screen, so that each may follow the last."""
+    anchor: Subject | None = None
+    first_mask: Patch | None = None
+    """The mask as the case was opened. For a series of a visit, what differs from it goes to the anchor too."""
 
     def run(self, context: Context) -> Saved:
         ledger, case = Ledger(self.out), self.process.subject.case
@@ -83,11 +96,45 @@ class Save(Task[Saved]):
                 raise StaleError(f"{case.name} was changed elsewhere, so your change was not saved over that.")
 
         try:
-            saved = _write(context, self.process, ledger, self.reader, check).saved
+            result = self._shared(context, ledger, self.process.whole_result(context))
+            saved = write(context, self.process, ledger, self.reader, check, result).saved
         except (StaleError, InputError) as error:
             return Saved(ledger.state(case), "", f"{error}{self._set_aside(context)}")
         context.written[self.stay] = saved.state.on_disk.identity
         return saved
+
+    def _shared(self, context: Context, ledger: Ledger, result: Result) -> Result:
+        """Give the reader's edit to the anchor, from which the other series take it."""
+        case, ties, link = self.process.subject.case, self.process.subject.ties, result.link
+        if not (ties and ties.base and link and link.shares_mask and link.to_base and self.anchor and self.first_mask):
+            return result
+        was, to_anchor, folder = ties.base.mask, np.array(link.to_base), self.out / self.anchor.case.name
+        mask = with_change(was, self.first_mask, result.images["mask"], to_anchor) if result.edited else was
+        own, state, changed = ledger.state(case), ledger.state(self.anchor.case), not mask.same_as(was)
+        now = None if state.record is None or state.on_disk.altered else state.record.files[MASK.file]
+        from_here = own.record is not None and own.record.link is not None and now == own.record.link.mask_identity
+        if not changed and (now == link.mask_identity or not from_here):
+            return result
+        expected = own.on_disk.identity in (self.seen, context.written.get(self.stay))
+        if state.record is None or state.on_disk.scan or not expected or not (from_here or now == link.mask_identity):
+            raise StaleError(f"The visit of {case.name} was changed elsewhere, so your change was not saved over that.")
+
+        def check(before: State, made: Made) -> None:
+            if before.on_disk.identity != state.on_disk.identity:
+                raise StaleError(f"{folder.name} is being written by something else, so your change was not saved.")
+
+        record: Record | None = state.record
+        if not store.read_mask(folder / MASK.file).same_as(mask):
+            digest = state.record.sha256["input"]
+            anchor = replace(self.anchor, ties=ties_for(self.out, folder.name, lambda: digest))
+            settings = state.record.settings(self.out, self.process.settings.device).with_chosen(state.review.chosen)
+            edit = mask if changed or link.mask_edited else None
+            process = Process(anchor.with_stored_lesion(folder, state.record), settings, edit, state.record.grown_mm)
+            record = write(context, process, ledger, self.reader, check).saved.state.record
+        assert record is not None
+        carried = mask_from(store.read_mask(folder / MASK.file), np.linalg.inv(to_anchor), result.images["mask"].grid)
+        link = replace(link, mask_identity=record.files[MASK.file], mask_edited=record.edited)
+        return replace(result, images=result.images | {ANCHOR_MASK.role: carried}, link=link)
 
     def _set_aside(self, context: Context) -> str:
         """Keep an edited mask that could not be saved, as a file of the user's in the case's folder."""
@@ -117,7 +164,7 @@ class SaveAs(Task[Path]):
                 raise InputError(f"{worklist.out / case.name} holds a reviewer's work; choose another folder")
 
         process = replace(self.process, subject=replace(subject, case=case))
-        written = _write(context, process, worklist.ledger, RUN, check).saved.state
+        written = write(context, process, worklist.ledger, RUN, check).saved.state
         context.written[str(worklist.out / case.name)] = written.on_disk.identity
         store.tidy(worklist.out)
         refresh_summary(self.out)
@@ -145,94 +192,3 @@ class Locate(Task[int]):
 
     def run(self, context: Context) -> int:
         return locate(self.out, self.folder, raw=self.raw)
-
-
-@dataclass(frozen=True)
-class Open(Task[Opened]):
-    """A case's stored result. It is made first if there is none, or if the files lag behind a reader's work."""
-
-    subject: Subject
-    settings: Settings
-    """For a case that has no result yet. Its device is used for all."""
-    out: Path
-    reader: str
-    redo: bool = False
-    """Make it again with today's weights. An edited mask is kept."""
-    edited: Patch | None = None
-    """The mask for a case that has no result yet."""
-
-    def run(self, context: Context) -> Opened:
-        for attempt in range(1, _ATTEMPTS + 1):
-            try:
-                opened = self._open(context, Ledger(self.out))
-                break
-            except StaleError:  # a run or another window wrote it meanwhile
-                if attempt == _ATTEMPTS:
-                    raise
-        scan = replace(opened.scan, frames=None, raw=None, structural=None)
-        return replace(opened, scan=scan, result=portable(opened.result))
-
-    def _open(self, context: Context, ledger: Ledger) -> Opened:
-        case, folder = self.subject.case, self.out / self.subject.case.name
-        stamp = ledger.stamp(case, records.read_record(folder))
-        state = ledger.state(case)
-        record, on_disk = state.record, state.on_disk
-
-        def check(before: State, made: Made) -> None:
-            if before.on_disk.identity != on_disk.identity:
-                raise StaleError(f"{case.name} is being written by something else; try again.")
-
-        if state.protected and state.away and not self.redo:
-            raise InputError(f"{case.name}: its result lacks {', '.join(state.away)}; put that back, or press Redo")
-        if record is None:
-            return _write(context, Process(self.subject, self.settings, self.edited), ledger, RUN, check)
-        stored = record.settings(self.out, self.settings.device)
-        process = Process(self._with_stored_lesion(folder), stored.with_chosen(state.review.chosen))
-        named = case.companions.get("lesion")
-        other_lesion = named is not None and digests.content_digest(named) != record.sha256.get("lesion")
-        if on_disk.scan == identity.MISSING and not self.redo:
-            if case.path is not None and not os.path.lexists(case.path):
-                raise InputError(f"{case.label}: it is no longer there; press Locate, and choose where it is now")
-            self.subject.load(stored)  # which names the cause, if it can
-            raise InputError(f"{case.label}: some of its files are missing; put them back, or press Redo")
-        if on_disk.scan:
-            if (state.edited or state.review.withdrawn) and not self.redo:
-                raise InputError(
-                    f"{case.label}: it has changed since it was rated or edited; put the old file back, or press Redo"
-                )
-            return _write(context, replace(process, subject=self.subject), ledger, RUN, check)
-        if other_lesion and (self.redo or not state.protected):
-            process = replace(process, subject=self.subject)
-        if self.redo or on_disk.altered or process.settings != stored or (other_lesion and not state.protected):
-            if state.edited and MASK.file not in on_disk.away:
-                mask = store.read_mask(identity.mask_file(case, folder, record))
-                process = replace(process, edited=mask, grown_mm=record.grown_mm)
-            return _write(context, process, ledger, self.reader, check)
-        scan = self.subject.load(stored)
-        result = _on_grid_of(scan, store.read_result(folder, record, self.settings.device))
-        if ledger.stamp(case, record) != stamp:
-            raise StaleError(f"{case.name} changed while it was being read; try again.")
-        result, comparison = scored(result, case.companions)
-        scan = replace(scan, volume=narrowest(scan.volume))
-        result = replace(result, flags=result.flags + (_OTHER_LESION,) * other_lesion)
-        return Opened(scan, result, comparison, Saved(state, stamp))
-
-    def _with_stored_lesion(self, folder: Path) -> Subject:
-        """A result keeps the lesion that it was made with, wherever that came from."""
-        record = records.read_record(folder)
-        if record is None or LESION.file not in record.files or not (folder / LESION.file).exists():
-            return self.subject
-        return self.subject.with_lesion(store.read_mask(folder / LESION.file))
-
-
-def _on_grid_of(scan: Scan, result: Result) -> Result:
-    """An earlier release may have read the same files into other voxels."""
-    grid, stored = scan.volume.grid, result.images["mask"].grid
-    if stored.matches(grid):
-        return result
-    images = {
-        role: patch if BY_ROLE[role].space is not Space.SCAN else Patch.of(resample(patch.part(), grid, order=0))
-        for role, patch in result.images.items()
-    }
-    reordered = sorted(stored.shape) == sorted(grid.shape) and abs(stored.centre - grid.centre).max() < 0.1
-    return replace(result, images=images, flags=result.flags + (() if reordered else (_OTHER_GRID,)))

@@ -13,13 +13,14 @@ from BrainPrepLib.methods.settings import Settings
 from BrainPrepLib.quality.overlap import Comparison
 from BrainPrepLib.study.batch import shared_engine
 from BrainPrepLib.study.scoring import References, score
-from BrainPrepLib.worker.context import Context, Subject, Task
+from BrainPrepLib.study.subject import Subject
+from BrainPrepLib.worker.context import Context, Task
 
 Scores = tuple[dict[str, float], Comparison | None]
 
 
 def portable(result: Result) -> Result:
-    return replace(result, extra_files={}, template=None, frames={})
+    return replace(result, extra_files={}, template=None, frames={}, carriers={})
 
 
 @dataclass(frozen=True)

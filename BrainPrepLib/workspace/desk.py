@@ -1,6 +1,6 @@
 """The open scan: which it is, the method that is on show, and each method's work on it."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 
@@ -16,6 +16,7 @@ from BrainPrepLib.worker.tasks import Download, WarmUp
 from BrainPrepLib.workspace.board import Board
 from BrainPrepLib.workspace.recipe import Recipe
 from BrainPrepLib.workspace.scoring import Scoring
+from BrainPrepLib.workspace.series import Series
 from BrainPrepLib.workspace.source import Source
 from BrainPrepLib.workspace.work import AWAITED, Work
 
@@ -33,6 +34,8 @@ class Desk:
         """What Save… wrote of the open scan."""
         self._left_unsaved: set[Source] = set()
         self._automatic_device = ""
+        self._visit: Sequence[Series] = ()
+        self._series_in_views: Collection[str] = ()
         self._before_leaving: list[Callable[[], None]] = []
 
     @property
@@ -76,6 +79,23 @@ class Desk:
         return self._in_views
 
     @property
+    def visit(self) -> Sequence[Series]:
+        """All series of the visit under review, the open one among them. Empty for a scan by itself."""
+        return self._visit
+
+    @property
+    def series_in_views(self) -> Collection[str]:
+        """The names of the other series whose stored results are on screen beside the open one."""
+        return self._series_in_views
+
+    def note_visit(self, visit: Sequence[Series]) -> None:
+        self._visit, self._series_in_views = visit, ()
+        self._board.note_change()
+
+    def note_series_in_views(self, names: Collection[str]) -> None:
+        self._series_in_views = names
+
+    @property
     def busy(self) -> bool:
         return self._worker.has(*AWAITED)
 
@@ -117,6 +137,7 @@ class Desk:
         references = {role: path for role, path in files.items() if role in ROLES}
         self._begin(source, result.settings.on_device(self.settings.device), references)
         self._under_review = True
+        self._work.join(opened.ties, opened.earlier)
         self._work.take_up(result, prepare=True)
         self._scoring.take_up(result, (result.metrics, opened.comparison))
         self._board.ask_to_show()
@@ -154,7 +175,8 @@ class Desk:
         self._board.wipe()
         self._board.ask_to_show()
         if (paused := self._paused.pop(settings.method, None)) is None:
-            self._work = Work(self._source, settings, self._worker, self._board)
+            ties, self._work = self._work.ties, Work(self._source, settings, self._worker, self._board)
+            self._work.join(ties, None)
             self._recover()
         else:
             self._work = paused

@@ -1,18 +1,21 @@
-"""Getting a worklist's cases from the worker: the one that is wanted now, and the next ones ahead of need."""
+"""Getting a worklist's cases from the worker: the one that is wanted now, and others ahead of need."""
 
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
+from dataclasses import dataclass
 from functools import partial
 
 from BrainPrepLib.errors import BrainPrepError, InputError, describe
 from BrainPrepLib.methods.settings import Settings
 from BrainPrepLib.study.cases import Case
 from BrainPrepLib.study.items import Item
+from BrainPrepLib.study.subject import Subject
+from BrainPrepLib.study.visits import resting
 from BrainPrepLib.study.worklist import Worklist
 from BrainPrepLib.worker.client import Priority
-from BrainPrepLib.worker.context import Subject
+from BrainPrepLib.worker.opening import Open
 from BrainPrepLib.worker.slots import Kind, Slot
-from BrainPrepLib.worker.stored import Open, Opened
+from BrainPrepLib.worker.stored import Opened
 from BrainPrepLib.workspace.desk import Desk
 from BrainPrepLib.workspace.source import FileSource, Source
 
@@ -21,8 +24,14 @@ def _slot(item: Item) -> Slot:
     return Slot(Kind.OPEN, item.case.name)
 
 
+@dataclass(frozen=True, eq=False)
+class Fetched:
+    opened: Opened
+    source: Source
+
+
 class Fetcher:
-    """`held` are the cases that the host holds, by their keys. `on_arrived` says whether it has used the case."""
+    """`held` are the cases that the host holds, by their keys."""
 
     def __init__(
         self,
@@ -30,47 +39,72 @@ class Fetcher:
         worklist: Worklist,
         settings: Settings,
         held: Mapping[str, Source],
-        on_arrived: Callable[[Item, Opened], bool],
+        on_arrived: Callable[[Item, Fetched], None],
         on_failed: Callable[[Item, str], None],
     ) -> None:
         self._desk, self._worker, self._worklist, self._settings = desk, desk.worker, worklist, settings
         self._held, self._on_arrived, self._on_failed = held, on_arrived, on_failed
-        self._prepared: dict[str, Opened] = {}
-
-    def source(self, case: Case, opened: Opened) -> Source:
-        return self._held.get(case.key) or FileSource(case, opened.scan)
+        self._prepared: dict[str, Fetched] = {}
 
     def check_unchanged(self, case: Case) -> None:
         if case.key in self._held and self._held[case.key].case().key != case.key:
             raise InputError(f"{case.name} has changed since this review began; open the scene's volumes again.")
 
-    def take(self, item: Item) -> Opened | None:
-        """The case, if it was prepared and nothing has changed it since."""
-        opened, ledger = self._prepared.pop(item.case.name, None), self._worklist.ledger
-        if opened is None or opened.saved.stamp != ledger.stamp(item.case, opened.saved.state.record):
+    def subject(self, case: Case) -> Subject:
+        self.check_unchanged(case)
+        source = self._held.get(case.key)
+        return Subject(case, None if source is None else source.subject(self._settings, self._worker).held)
+
+    def prepared(self, item: Item) -> Fetched | None:
+        return self._prepared.get(item.case.name)
+
+    def fresh(self, item: Item) -> Fetched | None:
+        """The case, if it was prepared and nothing has changed it, or what it rests on, since."""
+        fetched, ledger = self.prepared(item), self._worklist.ledger
+        if fetched is None:
             return None
+        saved, ties = fetched.opened.saved, fetched.opened.ties
         with ledger.reviews.open() as transaction:
-            item.review = transaction.review(item.case.name)
-        return opened if item.review.chosen == opened.saved.state.review.chosen else None
+            review = transaction.review(item.case.name)
+        wanted = resting.wanted_link(item.visit, item.case.name, resting.records_in(self._worklist.out))
+        unchanged = (
+            saved.stamp == ledger.stamp(item.case, saved.state.record) and review.chosen == saved.state.review.chosen
+        )
+        if not unchanged or (ties and ties.link.key) != (wanted and wanted.key):
+            self.forget(item)
+            return None
+        item.review = review
+        return fetched
 
     def forget(self, item: Item) -> None:
         self._prepared.pop(item.case.name, None)
 
+    def _needed_first(self, item: Item) -> list[Item]:
+        """What it rests on and is compared with, where that has no result yet."""
+        if (visit := item.visit) is None:
+            return []
+        earlier = () if visit.earlier is None else (visit.first.anchor, *visit.earlier.series)
+        items = (self._worklist.by_name[name] for name in (*earlier, visit.anchor) if name != item.case.name)
+        return [each for each in items if each.record is None or (each.behind and not each.review.wants_it_kept)]
+
     def keep(self, current: Item | None, ahead: Sequence[Item], reader: str, *, urgent: bool) -> None:
         """Fetch these cases, and let go of all others."""
         self._prepared = {i.case.name: self._prepared[i.case.name] for i in ahead if i.case.name in self._prepared}
-        wanted = [*filter(None, [current]), *ahead]
-        for item in wanted:
-            if not (item.case.name in self._prepared or item.error or self._worker.has(_slot(item))):
-                self.fetch(item, reader, urgent=urgent and item is current)
-        self._worker.keep_waiting(Kind.OPEN, {_slot(item) for item in wanted})
+        wanted: dict[Slot, tuple[Item, bool]] = {}
+        for item in (*filter(None, [current]), *ahead):
+            for each in (*self._needed_first(item), item):
+                wanted.setdefault(_slot(each), (each, urgent and item is current))
+        for slot, (item, now) in wanted.items():
+            if not (item.case.name in self._prepared or item.error or self._worker.has(slot)):
+                self.fetch(item, reader, urgent=now)
+        self._worker.keep_waiting(Kind.OPEN, set(wanted))
 
     def fetch(self, item: Item, reader: str, *, urgent: bool, redo: bool = False) -> None:
         case, source = item.case, self._held.get(item.case.key)
         settings = case.settings(self._settings.on_device(self._desk.settings.device))
+        self.forget(item)
         try:
-            self.check_unchanged(case)
-            subject = Subject(case, None if source is None else source.subject(settings, self._worker).held)
+            subject = self.subject(case)
             edited = None if source is None or item.record else source.edited_mask(settings.method)
         except BrainPrepError as error:
             self._failed(item, describe(error))
@@ -85,8 +119,11 @@ class Fetcher:
     def _arrived(self, item: Item, opened: Opened) -> None:
         item.take(opened.saved.state)
         self._note_failures()
-        if not self._on_arrived(item, opened):
-            self._prepared[item.case.name] = opened
+        held = self._held.get(item.case.key)
+        # A series of a visit is drawn where its anchor lies, so it gets a node of its own, and the user's stays put.
+        source = held if held is not None and opened.ties is None else FileSource(item.case, opened.scan, held)
+        self._prepared[item.case.name] = fetched = Fetched(opened, source)
+        self._on_arrived(item, fetched)
 
     def _failed(self, item: Item, message: str) -> None:
         item.error = message

@@ -1,12 +1,12 @@
 """A reader's ratings, reasons and comments. A rating is taken only for what has been on screen long enough to see."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 
 from BrainPrepLib.errors import BrainPrepError, InputError, describe
 from BrainPrepLib.study.items import Item
 from BrainPrepLib.study.ledger import ConflictError, Ledger, StaleError
-from BrainPrepLib.study.reviews import ACCEPT, RATING, REASONS
+from BrainPrepLib.study.reviews import ACCEPT, RATING, REASONS, REJECT
 from BrainPrepLib.workspace.desk import Desk
 from BrainPrepLib.workspace.review import Reviewer
 
@@ -22,8 +22,10 @@ class Rater:
         self._waiting: dict[str, str] = {}
         self._looking_at: tuple[str, object] | None = None
         self._looked_s = 0.0
-        self._done: list[tuple[Item, str]] = []
-        """For Undo: each case that was rated, with the rating that it had before."""
+        self._series_looked_s: dict[tuple[str, str], float] = {}
+        """For how long each result of the visit has been on screen, by its name and identity."""
+        self._done: list[list[tuple[Item, str]]] = []
+        """For Undo: the cases that each key rated, with the ratings that they had before."""
 
     @property
     def blind(self) -> bool:
@@ -48,16 +50,73 @@ class Rater:
         shown = self._on_screen() if visible else None
         self._looked_s = self._looked_s + min(seconds, _LONGEST_TICK_S) if shown and shown == self._looking_at else 0.0
         self._looking_at = shown
+        looked, visit = self._series_looked_s, self._desk.visit
+        in_views = [
+            each.name
+            for each in visit
+            if each.source is self._desk.source and shown and not self._reviewer.differs_from_disk
+        ]
+        in_views += self._desk.series_in_views if visible else ()
+        self._series_looked_s = {
+            (each.name, each.identity): looked.get((each.name, each.identity), 0.0)
+            + min(seconds, _LONGEST_TICK_S) * (each.name in in_views)
+            for each in visit
+        }
         self._waiting = {name: value for name, value in self._waiting.items() if self._reviewer.saves.has()}
 
     @property
     def has_looked(self) -> bool:
         return self._looked_s >= LOOK_S and self._looking_at == self._on_screen()
 
+    @property
+    def unseen(self) -> list[str]:
+        """The visit's other series that have yet to be looked at."""
+        return [item.case.name for item in self._others() if self._seen_identity(item) is None]
+
+    def _is_rejected_alone(self, item: Item) -> bool:
+        values = [each.review.rating_by(self._reviewer.name) for each in (item, *self._reviewer.series)]
+        return values[0] == REJECT and set(values) != {REJECT}
+
+    def _others(self) -> list[Item]:
+        return [
+            each
+            for each in self._reviewer.series
+            if each is not self._reviewer.item and not self._is_rejected_alone(each)
+        ]
+
+    def _seen_identity(self, item: Item) -> str | None:
+        looked = self._series_looked_s.items()
+        return next(
+            (identity for (name, identity), s in looked if name == item.case.name and identity and s >= LOOK_S), None
+        )
+
+    def reject_series(self) -> None:
+        """Reject the current series alone, and go on to the visit's next."""
+        if (item := self._reviewer.item) is not None and self._has_been_seen(item) and self._rated(item, REJECT, ()):
+            self._reviewer.step_series()
+
+    def _rated(self, item: Item, rating: str, others: Sequence[tuple[Item, str]]) -> bool:
+        before = [(each, each.review.rating_by(self._reviewer.name)) for each in (item, *(each for each, _ in others))]
+        if recorded := self._record(item, rating, others):
+            self._done.append(before)
+            self._looked_s = 0.0
+        return recorded
+
+    def _visit_was_seen(self, item: Item, rating: str) -> bool:
+        if rating != REJECT and self._is_rejected_alone(item):
+            raise InputError("This series is rejected. Rate the visit from another series, or press Clear first.")
+        if failed := [each.case.name for each in self._others() if each.error]:
+            raise InputError(f"{failed[0]} has no result; click it and reject that series, and then rate the visit.")
+        if self.unseen:
+            self._board.tell(
+                f"Not rated: you have not seen {', '.join(self.unseen)}. V shows all series, and S the next."
+            )
+        return not self.unseen
+
     def rate(self, rating: str) -> None:
-        """Rate the current case, and go on to the next."""
+        """Rate the current case, or all of its visit, and go on to the next."""
         reviewer, item = self._reviewer, self._reviewer.item
-        if item is None or not self._has_been_seen(item):
+        if item is None or not self._has_been_seen(item) or not self._visit_was_seen(item, rating):
             return
         if rating == ACCEPT and not reviewer.showing:
             raise InputError("This case has no result, so it cannot be accepted; reject it, or mend its file.")
@@ -69,10 +128,7 @@ class Rater:
                 )
             if not reviewer.adopt_method():
                 return
-        before = item.review.rating_by(reviewer.name)
-        if self._record(item, rating):
-            self._done.append((item, before))
-            self._looked_s = 0.0
+        if self._rated(item, rating, [(each, self._seen_identity(each) or "") for each in self._others()]):
             reviewer.step(1)
 
     def _has_been_seen(self, item: Item) -> bool:
@@ -91,18 +147,19 @@ class Rater:
         return False
 
     def clear(self) -> None:
-        item = self._reviewer.item
-        if item is not None and (before := item.review.rating_by(self._reviewer.name)) and self._record(item, ""):
-            self._done.append((item, before))
+        item, worklist, reader = self._reviewer.item, self._reviewer.worklist, self._reviewer.name
+        if item is not None and worklist is not None and item.review.rating_by(reader):
+            others = [] if self._is_rejected_alone(item) else [i for i in self._others() if i.review.rating_by(reader)]
+            self._rated(item, "", [(each, worklist.ledger.state(each.case).on_disk.identity) for each in others])
 
-    def _record(self, item: Item, rating: str) -> bool:
+    def _record(self, item: Item, rating: str, others: Sequence[tuple[Item, str]]) -> bool:
         """Now if the files are what is on screen, and else when they are. False if it was refused."""
         reviewer, seen, worklist = self._reviewer, self._reviewer.seen, self._reviewer.worklist
         if seen is None or worklist is None:
             return False
         reviewer.save_pending()
         reviewer.warn("")
-        write = partial(self._write, worklist.ledger, item, reviewer.name, rating)
+        write = partial(self._write, worklist.ledger, item, reviewer.name, rating, others)
         if not reviewer.saves.has(item):
             return write(seen[1])
         self._waiting[item.case.name] = rating
@@ -117,18 +174,23 @@ class Rater:
         except BrainPrepError as error:
             self._reviewer.warn(f"The rating of {item.case.name} was not recorded: {describe(error)}")
 
-    def _write(self, ledger: Ledger, item: Item, reader: str, rating: str, identity: str) -> bool:
+    def _write(
+        self, ledger: Ledger, item: Item, reader: str, rating: str, others: Sequence[tuple[Item, str]], identity: str
+    ) -> bool:
         reviewer = self._reviewer
+        rate = partial(
+            ledger.rate, item.case, reader, rating, identity, others=[(each.case, seen) for each, seen in others]
+        )
         try:
             try:
-                item.review = ledger.rate(
-                    item.case, reader, rating, identity, replacing=item.review.ratings.get(reader)
-                )
+                item.review = rate(replacing=item.review.ratings.get(reader))
             except ConflictError as conflict:
                 if not self._confirm(f"{conflict} Replace that with this rating? Both stay in the history."):
                     item.take(ledger.state(item.case))
                     return False
-                item.review = ledger.rate(item.case, reader, rating, identity)
+                item.review = rate()
+            for each, _ in others:
+                each.take(ledger.state(each.case))
         except StaleError as error:
             item.take(ledger.state(item.case))
             reviewer.warn(f"Not rated: {error}")
@@ -142,22 +204,30 @@ class Rater:
     @property
     def can_undo(self) -> bool:
         worklist = self._reviewer.worklist
-        return bool(self._done) and worklist is not None and any(item is self._done[-1][0] for item in worklist.items)
+        return (
+            bool(self._done)
+            and worklist is not None
+            and any(item is self._done[-1][0][0] for item in worklist.by_name.values())
+        )
 
     def undo(self) -> None:
         """Take back the last rating, and go to its case."""
         reviewer, worklist = self._reviewer, self._reviewer.worklist
         if not self.can_undo or worklist is None:
             return
-        (item, before), reader = self._done.pop(), reviewer.name
+        rated, reader = self._done.pop(), reviewer.name
+        item = rated[0][0]
 
         def restore() -> None:
-            # The earlier rating comes back only if it was of these very files.
-            with worklist.ledger.reviews.open() as transaction:
-                own = [d for _, d in transaction.history(item.case.name) if d.field == RATING and d.reviewer == reader]
-            identity = worklist.ledger.state(item.case).on_disk.identity
-            same = len(own) > 1 and own[-2].result in (identity, None) and own[-1].result == identity
-            item.review = worklist.ledger.rate(item.case, reader, before if same else "", identity)
+            for each, before in rated:
+                # The earlier rating comes back only if it was of these very files.
+                with worklist.ledger.reviews.open() as transaction:
+                    own = [
+                        d for _, d in transaction.history(each.case.name) if d.field == RATING and d.reviewer == reader
+                    ]
+                identity = worklist.ledger.state(each.case).on_disk.identity
+                same = len(own) > 1 and own[-2].result in (identity, None) and own[-1].result == identity
+                each.review = worklist.ledger.rate(each.case, reader, before if same else "", identity)
 
         if reviewer.saves.has(item):
             reviewer.saves.after(item, lambda saved: self._guarded(item, restore))

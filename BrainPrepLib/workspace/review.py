@@ -6,6 +6,7 @@ import uuid
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
+from functools import partial
 from pathlib import Path
 
 from BrainPrepLib.errors import BrainPrepError, InputError
@@ -13,23 +14,21 @@ from BrainPrepLib.imaging.volume import Patch
 from BrainPrepLib.methods.settings import Settings
 from BrainPrepLib.study.items import Item
 from BrainPrepLib.study.ledger import StaleError
+from BrainPrepLib.study.visits import grouping, resting
 from BrainPrepLib.study.worklist import Worklist
 from BrainPrepLib.worker import memory
 from BrainPrepLib.worker.client import Priority
 from BrainPrepLib.worker.slots import Kind, Slot
-from BrainPrepLib.worker.stored import Locate, Opened, Save, Saved
+from BrainPrepLib.worker.stored import Locate, Save, Saved
 from BrainPrepLib.workspace.desk import Desk
-from BrainPrepLib.workspace.fetching import Fetcher
+from BrainPrepLib.workspace.fetching import Fetched, Fetcher
+from BrainPrepLib.workspace.listing import Listing
 from BrainPrepLib.workspace.recipe import Recipe, same_mask
 from BrainPrepLib.workspace.saves import Saves
+from BrainPrepLib.workspace.siblings import Siblings
 from BrainPrepLib.workspace.source import Source
 from BrainPrepLib.workspace.summary import Summary
 
-FILTERS: dict[str, Callable[[Item, str], bool]] = {
-    "all": lambda item, reader: True,
-    "unrated": lambda item, reader: not item.review.rating_by(reader),
-    "flagged": lambda item, reader: bool(item.problems),
-}
 _AHEAD = 2
 _WATCH_S = 1.0
 
@@ -41,7 +40,7 @@ class _Stay:
     identity: str
     """Of the files that were shown, or that were last written from here."""
     stamp: str
-    source: Source | None = None
+    fetched: Fetched | None = None
     stored: Recipe | None = None
     """What the files hold, or will once the saves that are waiting have ended."""
     chosen: float | None = None
@@ -49,6 +48,10 @@ class _Stay:
     offered: Patch | None = None
     """Another method's edited mask, which the reader did not want stored."""
     token: str = field(default_factory=lambda: uuid.uuid4().hex)
+
+    @property
+    def source(self) -> Source | None:
+        return None if self.fetched is None else self.fetched.source
 
 
 class Reviewer:
@@ -62,7 +65,8 @@ class Reviewer:
         self._worklist: Worklist | None = None
         self._fetcher: Fetcher | None = None
         self._summary: Summary | None = None
-        self._order: list[Item] = []
+        self._listing, self._siblings = Listing(), Siblings(desk)
+        self._reopen: Callable[[bool], None] | None = None
         self._item: Item | None = None
         self._stay: _Stay | None = None
         self._loading = False
@@ -83,8 +87,13 @@ class Reviewer:
         return self._worklist
 
     @property
-    def order(self) -> Sequence[Item]:
-        return self._order
+    def listing(self) -> Listing:
+        return self._listing
+
+    @property
+    def series(self) -> Sequence[Item]:
+        """Those of the current case's visit, the anchor first; or that case alone."""
+        return [] if self._worklist is None or self._item is None else self._worklist.series_of(self._item)
 
     @property
     def item(self) -> Item | None:
@@ -93,7 +102,7 @@ class Reviewer:
 
     @property
     def position(self) -> int | None:
-        return next((index for index, item in enumerate(self._order) if item is self._item), None)
+        return self._listing.position(self._item)
 
     @property
     def saves(self) -> Saves:
@@ -133,15 +142,47 @@ class Reviewer:
         self._warning = warning
         self._board.note_change()
 
-    def open(self, source: Path, out: Path | None = None) -> None:
-        self._start(Worklist.open(source, out, raw=self._desk.settings.spec.reads_arrays), {})
+    def open(self, source: Path, out: Path | None = None, visits: bool | None = None) -> None:
+        self._start(Worklist.open(source, out, raw=self._desk.settings.spec.reads_arrays, visits=visits), {})
+        self._reopen = partial(self.open, source, out)
 
-    def open_volumes(self, sources: Sequence[Source], out: Path) -> None:
+    def open_volumes(self, sources: Sequence[Source], out: Path, visits: bool | None = None) -> None:
         """Review scans that the host holds."""
         if not sources:
             raise InputError("The scene has no volumes; load some first.")
         found = {case.key: (case, source) for source in sources for case in [source.case()]}
-        self._start(Worklist(out, [case for case, _ in found.values()]), {key: s for key, (_, s) in found.items()})
+        cases = [case for case, _ in found.values()]
+        visits = grouping.files_tell_visits(cases) if visits is None else visits
+        self._start(Worklist(out, cases, visits=visits), {key: source for key, (_, source) in found.items()})
+        self._reopen = partial(self.open_volumes, sources, out)
+
+    def group(self, visits: bool) -> None:
+        """Put the worklist's cases into visits, or take them out. Edits are kept, and accepted results left alone."""
+        worklist, reopen = self._worklist, self._reopen
+        question = "Take this study out of its visits? Each series that is not accepted is then made again by itself."
+        if worklist is not None and reopen is not None and (visits or self._confirm(question)):
+            self.close()
+            self._desk.worker.wait(Kind.SAVE)
+            if not visits:
+                grouping.ungroup(worklist.out)
+            reopen(visits)
+        self._board.note_change()
+
+    def make_anchor(self) -> None:
+        """Have the current series be the one that the others are aligned with."""
+        worklist, item = self._worklist, self._item
+        rated = any(each.review.ratings for each in self.series)
+        if (
+            worklist is None
+            or item is None
+            or (rated and not self._confirm("Another anchor withdraws this visit's ratings. Go on?"))
+        ):
+            return
+        self._leave()
+        grouping.choose_anchor(worklist.out, item.case.name)
+        worklist.reload_visits()
+        self._sort()
+        self.go_to(item, redo=True)
 
     def _start(self, worklist: Worklist, held: dict[str, Source]) -> None:
         worklist.out.mkdir(parents=True, exist_ok=True)
@@ -152,7 +193,7 @@ class Reviewer:
         self._fetcher = Fetcher(self._desk, worklist, settings, held, self._arrived, self._failed)
         self._summary = Summary(self._desk.worker, worklist.out, self._board.tell)
         self._sort()
-        self.go_to(worklist.resume_at(self._name, self._order))
+        self.go_to(worklist.resume_at(self._name, self._listing.items))
 
     def close(self) -> None:
         if self.seen is not None:
@@ -160,7 +201,8 @@ class Reviewer:
         self._desk.worker.drop(Kind.OPEN, Kind.LOCATE)
         self.flush_summary()
         self._worklist = self._summary = self._fetcher = self._item = self._stay = None
-        self._order, self._loading = [], False
+        self._listing, self._loading = Listing(), False
+        self._siblings.follow([])
 
     def flush_summary(self) -> None:
         if self._summary is not None:
@@ -186,7 +228,6 @@ class Reviewer:
             item.glance(self._worklist.out)
 
     def arrange(self, shown: str, *, worst_first: bool) -> None:
-        """The order then stays put, so that Next does not jump about as results come in."""
         self._filter, self._worst_first = shown, worst_first
         if self._worklist is not None:
             self._worklist.reload_reviews()
@@ -195,30 +236,34 @@ class Reviewer:
             self._board.note_change()
 
     def _sort(self) -> None:
-        assert self._worklist is not None
-        self._order = [item for item in self._worklist.items if FILTERS[self._filter](item, self._name)]
-        if self._worst_first:
-            self._order.sort(key=lambda item: item.badness)
+        self._listing = Listing(self._worklist, self._filter, self._name, worst_first=self._worst_first)
 
     def step(self, by: int) -> None:
+        """To another case, or another visit's anchor."""
         index = 0 if self.position is None else self.position + by
-        if 0 <= index < len(self._order):
-            self.go_to(self._order[index])
+        if 0 <= index < len(self._listing.groups):
+            self.go_to(self._listing.groups[index][0])
+
+    def step_series(self, by: int = 1) -> None:
+        if len(series := self.series) > 1:
+            self.go_to(series[([each is self._item for each in series].index(True) + by) % len(series)])
 
     def go_to(self, item: Item | None, *, redo: bool = False) -> None:
         worklist, fetcher = self._worklist, self._fetcher
         if worklist is None or fetcher is None or item is None:
             return
-        self._leave()
+        same_visit = item.visit is not None and self._item is not None and item.visit is self._item.visit
+        self._leave(trim=not same_visit)
         self._item, self._loading, item.error = item, True, ""
-        opened = fetcher.take(item)
+        fetched = fetcher.fresh(item)
         if redo:
-            fetcher.fetch(item, self._name, urgent=not self._saves.has(item), redo=True)
-        elif opened is not None:
-            self._show(item, opened)
+            fetcher.fetch(item, self._name, urgent=not self._is_saving(), redo=True)
+        elif fetched is not None:
+            self._show(item, fetched)
         self._prepare()
-        with suppress(BrainPrepError):  # a folder that cannot be written can still be looked through
-            worklist.remember_place(self._name, item)
+        if not same_visit:
+            with suppress(BrainPrepError):  # a folder that cannot be written can still be looked through
+                worklist.remember_place(self._name, item)
 
     def redo(self) -> None:
         """Make the current case again with today's weights."""
@@ -230,6 +275,8 @@ class Reviewer:
 
     def reload(self, warning: str) -> None:
         """Show the current case as it is on disk. An edit of the reader's that is lost by this is first set aside."""
+        if self._fetcher is not None and self._item is not None:
+            self._fetcher.forget(self._item)
         self.go_to(self._item)
         self._warning = warning
 
@@ -238,21 +285,51 @@ class Reviewer:
         if self._fetcher is not None and self._item is not None:
             self._fetcher.check_unchanged(self._item.case)
 
+    def _is_saving(self) -> bool:
+        return any(map(self._saves.has, self.series))
+
     def _prepare(self) -> None:
         if self._fetcher is not None and self._item is not None:
-            after = 0 if self.position is None else self.position + 1
-            current = self._item if self._loading else None
-            # Behind its own pending save, or it would read the files from before that.
-            urgent = not self._saves.has(self._item)
-            self._fetcher.keep(current, self._order[after : after + _AHEAD], self._name, urgent=urgent)
+            beside = [
+                each
+                for each in self.series
+                if each is not self._item or (len(self.series) > 1 and self._fetcher.prepared(each))
+            ]
+            ahead = [*beside, *self._listing.after(self._item, _AHEAD)]
+            # Behind the visit's pending saves, or it would read the files from before those.
+            self._fetcher.keep(self._item if self._loading else None, ahead, self._name, urgent=not self._is_saving())
+        self._show_visit()
 
-    def _arrived(self, item: Item, opened: Opened) -> bool:
-        """True if it was put on screen."""
-        if self._summary is not None and opened.written:
+    def _show_visit(self) -> None:
+        fetcher, stay = self._fetcher, self._stay
+        if fetcher is None or len(self.series) < 2 or not (self.loading or self.seen):
+            self._siblings.follow([])
+        else:
+            self._siblings.follow(
+                [(i, stay.fetched if stay and i is self._item else fetcher.prepared(i)) for i in self.series]
+            )
+
+    def _arrived(self, item: Item, fetched: Fetched) -> None:
+        if self._summary is not None and fetched.opened.written:
             self._summary.note_result()
-        if wanted := item is self._item and self.loading:
-            self._show(item, opened)
-        return wanted
+        if item is self._item and self.loading:
+            self._show(item, fetched)
+        if item.visit is not None:
+            self._follow_visit(item)
+        self._prepare()
+
+    def _follow_visit(self, changed: Item) -> None:
+        """A change of one series may have withdrawn the others' ratings, and left their results behind."""
+        worklist, fetcher = self._worklist, self._fetcher
+        if worklist is None or fetcher is None:
+            return
+        with worklist.ledger.reviews.open() as transaction:
+            for each in worklist.series_of(changed):
+                worklist.check_step(each)
+                if each is not changed and not each.review.suspended:
+                    each.review = transaction.review(each.case.name)
+        for each in worklist.series_of(changed):
+            fetcher.fresh(each)
 
     def _failed(self, item: Item, message: str) -> None:
         if self._worklist is not None:
@@ -262,19 +339,20 @@ class Reviewer:
                 self._stay = _Stay(state.on_disk.identity, self._worklist.ledger.stamp(item.case, state.record))
                 self._loading = False
                 self._board.fail(message)
+            self._show_visit()
 
-    def _show(self, item: Item, opened: Opened) -> None:
-        assert self._fetcher is not None
-        source, saved = self._fetcher.source(item.case, opened), opened.saved
-        self._desk.open_case(source, opened)
-        stored, chosen = self._desk.work.recipe, opened.result.settings.live_value
-        self._stay, self._loading = _Stay(saved.state.on_disk.identity, saved.stamp, source, stored, chosen), False
+    def _show(self, item: Item, fetched: Fetched) -> None:
+        saved = fetched.opened.saved
+        self._desk.open_case(fetched.source, fetched.opened)
+        stored, chosen = self._desk.work.recipe, fetched.opened.result.settings.live_value
+        self._stay, self._loading = _Stay(saved.state.on_disk.identity, saved.stamp, fetched, stored, chosen), False
 
-    def _leave(self) -> None:
+    def _leave(self, *, trim: bool = True) -> None:
         self._desk.open(None)
         self._stay = None
         self._board.ask_to_show()
-        memory.give_back()
+        if trim:
+            memory.give_back()
 
     def poll(self) -> None:
         """Notice when something else changes the case on screen."""
@@ -285,6 +363,22 @@ class Reviewer:
         if not (item and stay and worklist and self.seen) or time.monotonic() - self._watched_at < _WATCH_S:
             return
         self._watched_at = time.monotonic()
+        if item.visit is not None and not self._is_saving():
+            self._follow_visit(item)
+            self._prepare()
+            idle = (
+                self.showing
+                and self._desk.work.at_rest
+                and not self.differs_from_disk
+                and not item.review.wants_it_kept
+            )
+            if (
+                idle
+                and item.record is not None
+                and not resting.is_in_step(worklist.out, item.case.name, item.record.link)
+            ):
+                self.reload(self._warning)
+                return
         if self._saves.has(item) or (stamp := worklist.ledger.stamp(item.case, item.record)) == stay.stamp:
             return
         state, stay.stamp = worklist.ledger.state(item.case), stamp
@@ -297,6 +391,7 @@ class Reviewer:
         """Send to the disk whatever it lacks of the reader's work."""
         if self._desk.source is not None and self.seen is None:  # the reader has turned to another volume
             self._stay, self._loading = None, False
+            self._show_visit()
         item, stay, work, recipe = self._item, self._stay, self._desk.work, self._desk.work.recipe
         if not (self.showing and item and stay and stay.stored and recipe):
             return
@@ -319,6 +414,7 @@ class Reviewer:
             item.review = self._worklist.ledger.choose(item.case, self._name, option.name, value, stay.identity)
         except StaleError as error:
             self.reload(str(error))
+        self._follow_visit(item)
         self._board.note_change()
 
     def shows_stored_method(self) -> bool:
@@ -344,10 +440,17 @@ class Reviewer:
 
     def _save(self, recipe: Recipe) -> None:
         item, stay = self._item, self._stay
-        assert self._worklist is not None and item is not None and stay is not None
-        task = Save(self._desk.work.task(recipe), self._worklist.out, self._name, stay.identity, stay.token)
+        assert self._worklist and self._fetcher and item and stay and stay.fetched and stay.stored
+        anchor = None if self.series[0] is item else self._fetcher.subject(self.series[0].case)
+        first_mask = None if anchor is None else stay.fetched.opened.result.images["mask"]
+        task = Save(
+            self._desk.work.task(recipe), self._worklist.out, self._name, stay.identity, stay.token, anchor, first_mask
+        )
+        for each in [item] if recipe.same_but_for_live_value(stay.stored) else self.series:
+            self._fetcher.forget(each)
         stay.stored, stay.chosen = recipe, recipe.settings.live_value
         self._saves.submit(item, task)
+        self._show_visit()
         self.warn("")
 
     def _saved(self, item: Item, task: Save, saved: Saved) -> None:
@@ -363,6 +466,9 @@ class Reviewer:
             self._warning = saved.refusal
         elif stay is not None:
             stay.identity, stay.stamp = saved.state.on_disk.identity, saved.stamp
+        if item.visit is not None:
+            self._follow_visit(item)
+            self._prepare()
         self._board.note_change()
 
     def _save_failed(self, item: Item, had_rating: bool) -> None:

@@ -8,8 +8,8 @@ from BrainPrepLib.imaging.volume import Grid, Patch
 from BrainPrepLib.methods.result import Result
 from BrainPrepLib.methods.settings import Settings
 from BrainPrepLib.study.cases import Case
+from BrainPrepLib.study.subject import Subject
 from BrainPrepLib.worker.client import Worker
-from BrainPrepLib.worker.context import Subject
 
 
 class Source(Protocol):
@@ -47,6 +47,8 @@ class FileSource:
 
     stored: Case
     scan: Scan
+    held: Source | None = None
+    """The host's own volume that this is a copy of, if it has no file."""
 
     @property
     def name(self) -> str:
@@ -60,10 +62,11 @@ class FileSource:
         return self.stored
 
     def subject(self, settings: Settings, worker: Worker) -> Subject:
-        return Subject(self.stored)
+        return Subject(self.stored, None if self.held is None else self.held.subject(settings, worker).held)
 
     def release(self, worker: Worker) -> None:
-        """Nothing was handed over."""
+        if self.held is not None:
+            self.held.release(worker)
 
     def result(self, method: str) -> None:
         """A study's results come through the worker."""

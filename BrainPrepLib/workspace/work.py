@@ -8,6 +8,8 @@ from BrainPrepLib.errors import InputError
 from BrainPrepLib.imaging.volume import Patch
 from BrainPrepLib.methods.result import Result
 from BrainPrepLib.methods.settings import Settings
+from BrainPrepLib.methods.ties import Ties
+from BrainPrepLib.study.visits.earlier import Earlier
 from BrainPrepLib.worker.client import Priority, Worker
 from BrainPrepLib.worker.slots import Kind, Slot
 from BrainPrepLib.worker.tasks import Preview, Process, Suggest
@@ -50,6 +52,8 @@ class Work:
         """The mask and its growth before that slider first moved; each of its values is reached from there."""
         self._knots = Knots()
         self._wants_knots = False
+        self._ties: Ties | None = None
+        self._earlier_visit: Earlier | None = None
 
     @property
     def settings(self) -> Settings:
@@ -70,6 +74,18 @@ class Work:
     def preview(self) -> Mapping[str, Patch] | None:
         """The field, and perhaps the registered brain, while the slider is between two exact results."""
         return self._preview
+
+    @property
+    def ties(self) -> Ties | None:
+        """Its visit as it was when the case was opened, so that Undo comes back to just that."""
+        return self._ties
+
+    @property
+    def earlier_visit(self) -> Earlier | None:
+        return self._earlier_visit
+
+    def join(self, ties: Ties | None, earlier: Earlier | None) -> None:
+        self._ties, self._earlier_visit = ties, earlier
 
     @property
     def knots(self) -> Knots:
@@ -111,7 +127,7 @@ class Work:
         if self._source is None:
             raise InputError("Choose a volume first.")
         settings, mask = recipe.settings.on_device(self._settings.device), recipe.mask
-        subject = self._source.subject(settings, self._worker)
+        subject = replace(self._source.subject(settings, self._worker), ties=self._ties)
         if recipe.lesion is not None or self._made is not None:  # until then, the case's own counts
             subject = subject.with_lesion(recipe.lesion and recipe.lesion.following(self._source.grid))
         mask = None if mask is None else mask.following(self._source.grid)

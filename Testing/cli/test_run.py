@@ -18,10 +18,11 @@ from BrainPrepLib.study import store
 from support import ROOT, clean_result, head, record, rows, run, save, study
 
 FILES = {"mask.nii.gz", "brain.nii.gz", "field.nii.gz", "registered.nii.gz", "to_template.tfm", "qa.png", "result.json"}
+FILES |= {"registered_mask.nii.gz", "to_template.mat", "to_template.lta"}
 
 
 def stamps(out):
-    return {path.parent.name: path.stat().st_ino for path in out.glob("*/result.json")}
+    return {path.parent.name: path.stat().st_ino for path in out.glob("*/mask.nii.gz")}
 
 
 def test_the_files_of_a_case(tmp_path):

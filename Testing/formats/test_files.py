@@ -11,6 +11,7 @@ from scipy import io
 from BrainPrepLib.errors import InputError
 from BrainPrepLib.formats.files import read_scan
 from BrainPrepLib.formats.nifti import nifti_image, write_nifti
+from BrainPrepLib.imaging.frames import Frames
 from BrainPrepLib.imaging.geometry import affine
 from BrainPrepLib.imaging.scan import check_is_image, make_scan
 from BrainPrepLib.imaging.volume import Grid, Patch
@@ -174,7 +175,12 @@ def test_what_is_not_a_scan_is_told_so(data, cause):
 @pytest.mark.parametrize("frames", [(), (3,)])
 def test_a_patch_is_written_byte_for_byte_as_nibabel_writes_the_whole(tmp_path, kind, frames):
     data = np.random.default_rng(0).uniform(1, 200, (4, 3, 5, *frames)).astype(kind)
-    patch = Patch(Grid.centred((7, 8, 9), 1.5, 0.0), (slice(1, 5), slice(5, 8), slice(2, 7)), data)
+    grid, box = Grid.centred((7, 8, 9), 1.5, 0.0), (slice(1, 5), slice(5, 8), slice(2, 7))
+    patch = (
+        Frames(grid, 3, lambda: (Patch(grid, box, data[..., t]) for t in range(3)))
+        if frames
+        else Patch(grid, box, data)
+    )
     write_nifti(tmp_path / "patch.nii.gz", patch, frame_seconds=2.0)
     expected = nifti_image(patch.whole(), frame_seconds=2.0).to_bytes()
     assert gzip.decompress((tmp_path / "patch.nii.gz").read_bytes()) == expected

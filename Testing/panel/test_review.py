@@ -243,7 +243,8 @@ def test_a_choice_of_the_cpu_reaches_stored_cases_and_previews(user, out, monkey
     devices, submit = [], user.desk.worker.submit
 
     def noted(slot, task, *rest):
-        devices.append((slot.kind, task.settings.device))
+        if slot.kind != Kind.SUMMARY:
+            devices.append((slot.kind, task.settings.device))
         submit(slot, task, *rest)
 
     user.panel.settings.device.setCurrentIndex(DEVICES.index("cpu"))

@@ -8,8 +8,9 @@ import psutil
 
 from BrainPrepLib.methods.settings import Settings
 from BrainPrepLib.study.cases import Case
+from BrainPrepLib.study.subject import Subject
 from BrainPrepLib.worker.client import Priority, Worker
-from BrainPrepLib.worker.context import Context, Subject
+from BrainPrepLib.worker.context import Context
 from BrainPrepLib.worker.slots import Kind, Slot
 from BrainPrepLib.worker.tasks import Process, Score, WarmUp
 from support import ROOT, gone, head, save

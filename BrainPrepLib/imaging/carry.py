@@ -1,0 +1,69 @@
+"""Taking an image from one space to another, with one interpolation."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from scipy import ndimage
+
+from BrainPrepLib.imaging.geometry import Array
+from BrainPrepLib.imaging.resample import resample
+from BrainPrepLib.imaging.volume import Grid, Patch, Volume
+
+
+@dataclass(frozen=True, eq=False)
+class Carrier:
+    grid: Grid
+    world_to_target: Array
+    geometry: Mapping[str, Any] = field(default_factory=dict)
+    """The header fields of a file on `grid`."""
+    linear: Callable[[Volume, Grid], Volume] = resample
+    """A quicker way to interpolate, where there is one."""
+    deform: Callable[[Volume, Grid], Volume] | None = None
+    """In place of the affine, for a registration that is more than that."""
+
+    def __call__(self, image: Patch, order: int) -> Patch:
+        """Order 0 keeps the values and their type."""
+        part = image.part()
+        if self.deform is not None:
+            moved = self.deform(part, self.grid)
+            return Patch.of(moved.with_data((moved.data >= 0.5).view(np.uint8)) if order == 0 else moved)
+        part = part.moved(self.world_to_target)
+        target = self.grid.cropped(box := self.grid.box_around(part.grid))
+        return Patch(
+            self.grid, box, (self.linear(part, target) if order == 1 else resample(part, target, order=order)).data
+        )
+
+
+def share_of(mask: Patch, to_target: Array, grid: Grid) -> Patch:
+    """A mask interpolated onto another grid, from 0 to 1. It does not fade towards the end of its field of view."""
+    part = Patch.of(mask.whole()).part().moved(to_target)
+    target = grid.cropped(box := grid.box_around(part.grid))
+    share = ndimage.affine_transform(
+        part.data,
+        part.grid.world_to_voxel @ target.voxel_to_world,
+        0,
+        target.shape,
+        np.float32,
+        order=1,
+        mode="nearest",
+    )
+    return Patch(grid, box, share * part.grid.covers(target))
+
+
+def mask_from(mask: Patch, to_target: Array, grid: Grid) -> Patch:
+    """A mask on another grid, with a smooth surface."""
+    share = share_of(mask, to_target, grid)
+    return share.with_data(np.asfortranarray(share.data >= 0.5).view(np.uint8))
+
+
+def with_change(mask: Patch, before: Patch, after: Patch, to_mask: Array) -> Patch:
+    """`mask` made like `after` wherever that differs from `before`. Those two lie on another grid."""
+    changed = before.whole().with_data((before.whole().data != after.whole().data).view(np.uint8))
+    if not changed.data.any():
+        return mask
+    whole, near = mask.whole(), share_of(Patch.of(changed), to_mask, mask.grid)
+    # A little beyond the change too, or slivers would be left where the two surfaces did not quite agree.
+    np.copyto(whole.data[near.box], mask_from(after, to_mask, mask.grid).whole().data[near.box], where=near.data > 0.01)
+    return Patch.of(whole)

@@ -1,0 +1,69 @@
+"""What a series takes from the others of its patient. `tying.py` applies it; this needs no torch."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from BrainPrepLib.imaging.geometry import Array
+from BrainPrepLib.imaging.volume import Patch, Volume
+
+
+@dataclass(frozen=True)
+class Link:
+    """How a result rests on another: a series on its anchor, or an anchor on that of the patient's first visit."""
+
+    is_anchor: bool
+    rests_on: str = ""
+    """That case's name. The first visit's anchor rests on none."""
+    identity: str = ""
+    """A digest of what was taken from the other series, but for the mask. The result is redone when it changes."""
+    mask_identity: str = ""
+    """The digest of the anchor's mask; the same holds."""
+    mask_edited: bool = False
+    """Whether a reader has changed that mask."""
+    scans: str = ""
+    """A digest of the two scans, for as long as which `to_base` holds."""
+    to_base: list[list[float]] | None = None
+    """Rigid, from this scan's RAS mm to the other's. None if it could not be aligned, and stands alone."""
+    shares_mask: bool = False
+
+    @property
+    def key(self) -> tuple[object, ...]:
+        """Equal for links that rest on the same."""
+        return self.is_anchor, self.rests_on, self.identity, self.mask_identity
+
+    @property
+    def matrix(self) -> Array | None:
+        return None if self.to_base is None else np.array(self.to_base)
+
+    @property
+    def to_anchor(self) -> Array | None:
+        return np.eye(4) if self.is_anchor else self.matrix
+
+
+@dataclass(frozen=True, eq=False)
+class Base:
+    """The result that another rests on."""
+
+    brain: Callable[[], Volume]
+    """It is read only if the two have yet to be aligned."""
+    mask: Patch
+    geometry: Mapping[str, Any]
+    to_template: Array | None
+    template: Path | None
+
+
+@dataclass(frozen=True, eq=False)
+class Ties:
+    link: Link
+    """With `to_base` only if an earlier result has found it."""
+    base: Base | None = None
+    lesions: tuple[Volume, ...] = ()
+    """Those that were drawn on the visit's other series, in the anchor's world."""
+    borrowed: Patch | None = None
+    """The part of the stored result's lesion that came from them."""
+    own_outline: bool = False
+    """Its name or header says diffusion or BOLD, whose distortion no rigid move undoes."""

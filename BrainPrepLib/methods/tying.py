@@ -1,0 +1,116 @@
+"""Making a finding part of a visit: aligned with its anchor, with the anchor's mask and every series' lesion."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from BrainPrepLib.imaging.carry import Carrier, mask_from
+from BrainPrepLib.imaging.drawn import touched
+from BrainPrepLib.imaging.geometry import Array, nearest_rigid
+from BrainPrepLib.imaging.refine import moments
+from BrainPrepLib.imaging.rigid import SAME_HEAD, align_rigidly
+from BrainPrepLib.imaging.scan import Scan
+from BrainPrepLib.imaging.volume import Patch, Volume
+from BrainPrepLib.methods.compose import Finding, InVisit
+from BrainPrepLib.methods.doubts import strength
+from BrainPrepLib.methods.outputs import ANCHOR_MASK, DRAWN_LESION
+from BrainPrepLib.methods.settings import Settings
+from BrainPrepLib.methods.tensors import warp
+from BrainPrepLib.methods.ties import Base, Ties
+from BrainPrepLib.quality.flags import has_faint_scalp
+
+_OTHER_HEAD = "This is not the same head as {name}, or cannot be aligned with it, so it stands alone."
+_NO_BASE = "{name} has no result to align this with, so it stands alone; mend that, or choose another anchor."
+_OWN_REGISTRATION = "It is registered by itself, since {name} was not registered in the same way."
+_OF_THE_NETWORKS_MASK = ("uncertain", "fragments")
+
+
+def analyse_tied(
+    analyse: Callable[[Scan], Finding], mask_of: Callable[[Finding], Patch], scan: Scan, settings: Settings, ties: Ties
+) -> Finding:
+    link, base = ties.link, ties.base
+    finding, likeness = analyse(_with_lesions(scan, ties, link.to_anchor)), {}
+    if base is not None and link.to_base is None and (mask := mask_of(finding)).data.any():
+        fit = align_rigidly(scan.volume, mask, base.brain(), base.mask, _starts(finding, mask, base, settings))
+        likeness = {"likeness": fit.likeness}
+        link = replace(link, to_base=fit.moving_to_fixed.tolist() if fit.likeness >= SAME_HEAD else None)
+        if ties.lesions and link.to_base is not None and not link.is_anchor:
+            finding = analyse(_with_lesions(scan, ties, link.to_anchor))
+    finding = replace(finding, measures=finding.measures | likeness)
+    visit = InVisit(link, {} if scan.lesion is None else {DRAWN_LESION.role: scan.lesion})
+    if link.is_anchor:
+        visit = replace(visit, to_anchor=Carrier(scan.volume.grid, np.eye(4), scan.nifti_geometry))
+    if not link.rests_on:
+        return replace(finding, visit=visit)
+    if base is None or (to_base := link.matrix) is None:
+        flag = (_NO_BASE if base is None else _OTHER_HEAD).format(name=link.rests_on)
+        return replace(finding, visit=visit, flags=(flag, *finding.flags))
+    finding = _chained(finding, base, to_base, settings, link.rests_on)
+    if link.is_anchor:
+        return replace(finding, visit=visit)
+    visit = replace(visit, to_anchor=Carrier(base.mask.grid, to_base, base.geometry, warp))
+    if ties.own_outline or scan.frames is not None or has_faint_scalp(scan.volume, mask_of(finding)):
+        return replace(
+            finding,
+            visit=visit,
+            notes=(*finding.notes, f"It is aligned with {link.rests_on}, and keeps its own outline."),
+        )
+    shared = _SharedMask(mask_from(base.mask, np.linalg.inv(to_base), scan.volume.grid), base, to_base)
+    note = f"It is aligned with {link.rests_on}, and takes its {'edited ' * link.mask_edited}mask."
+    images = {**visit.images, ANCHOR_MASK.role: shared.mask}
+    visit = replace(visit, link=replace(link, shares_mask=True), images=images, shared=shared.given_to)
+    return replace(finding, visit=visit, notes=(*finding.notes, note))
+
+
+def _starts(finding: Finding, mask: Patch, base: Base, settings: Settings) -> list[Array]:
+    """By way of the template, which holds however far the head has moved."""
+    if finding.registration is None or base.to_template is None or base.template != settings.template_path:
+        return []
+    through = np.linalg.inv(base.to_template) @ finding.registration.world_to_template
+    return [nearest_rigid(through, moments(mask.part())[0])]
+
+
+def _with_lesions(scan: Scan, ties: Ties, to_anchor: Array | None) -> Scan:
+    if to_anchor is None or not ties.lesions:
+        return scan
+    grid = scan.volume.grid
+    parts = [touched(lesion.moved(np.linalg.inv(to_anchor)), grid).data for lesion in ties.lesions]
+    union = np.maximum.reduce(parts if scan.lesion is None else [*parts, scan.lesion.whole().data])
+    return replace(scan, lesion=Patch.of(Volume(union, grid.voxel_to_world))) if union.any() else scan
+
+
+def _chained(finding: Finding, base: Base, to_base: Array, settings: Settings, name: str) -> Finding:
+    registration = finding.registration
+    if registration is None or not settings.options.get("register", True):
+        return finding
+    if base.to_template is None or base.template != settings.template_path or registration.deform is not None:
+        return replace(finding, notes=(*finding.notes, _OWN_REGISTRATION.format(name=name)))
+    return replace(finding, registration=replace(registration, world_to_template=base.to_template @ to_base))
+
+
+@dataclass(frozen=True, eq=False)
+class _SharedMask:
+    mask: Patch
+    """The anchor's, on this scan's grid."""
+    base: Base
+    to_base: Array
+    _last: list[tuple[Patch, Finding]] = field(default_factory=list)
+
+    def given_to(self, finding: Finding) -> Finding:
+        """The anchor's mask wherever the anchor was scanned, and the finding's own, with its doubts, beyond."""
+        if not (self._last and self._last[0][0] is finding.mask):
+            self._last[:] = [(finding.mask, self._joined(finding))]
+        joined = self._last[0][1]
+        measures = {name: value for name, value in finding.measures.items() if name not in _OF_THE_NETWORKS_MASK}
+        measures |= {name: strength(sign) for name, sign in joined.signs.items()}
+        return replace(finding, mask=joined.mask, signs=joined.signs, doubt=joined.doubt, measures=measures)
+
+    def _joined(self, finding: Finding) -> Finding:
+        def beyond(volume: Volume) -> Volume:
+            return volume.with_data(volume.data * ~self.base.mask.grid.covers(volume.grid.moved(self.to_base)))
+
+        whole = self.mask.whole()
+        whole.data[finding.mask.box] |= beyond(finding.mask.part()).data
+        signs = {name: beyond(sign) for name, sign in finding.signs.items()}
+        return replace(finding, mask=Patch.of(whole), signs=signs, doubt=finding.doubt and beyond(finding.doubt))

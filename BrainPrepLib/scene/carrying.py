@@ -1,0 +1,46 @@
+"""Carrying a node between the open scan, its anchor, the rigid space and the template."""
+
+import numpy as np
+
+from BrainPrepLib.errors import InputError
+from BrainPrepLib.imaging.carry import Carrier
+from BrainPrepLib.imaging.volume import Grid, Patch, Volume
+from BrainPrepLib.methods.outputs import LABEL_MAP, SEGMENTATION, VOLUME, Space
+from BrainPrepLib.quality import pictures
+from BrainPrepLib.scene import display, nodes
+from BrainPrepLib.scene.nodes import Node
+from BrainPrepLib.study import spaces
+from BrainPrepLib.workspace.work import Work
+
+
+def _volume(node: Node, grid: Grid) -> Volume:
+    """A segmentation's segments are numbered from 1."""
+    if not node.IsA(SEGMENTATION):
+        return nodes.node_volume(node)
+    labels = np.zeros(grid.shape, np.int16, order="F")
+    for number, segment in enumerate(nodes.segment_ids(node), 1):
+        labels[nodes.read_segments(node, grid, [segment]).whole().data > 0] = number
+    return Volume(labels, grid.voxel_to_world)
+
+
+def carry_node(node: Node, scan: Node, work: Work, space: Space, *, back: bool) -> Node:
+    """Gives a new node, which is the user's."""
+    if work.result is None:
+        raise InputError("There is no result yet; press Apply.")
+    grid = nodes.node_volume(scan).grid
+    anchor = None if work.ties is None or work.ties.base is None else work.ties.base.mask.grid
+    there = spaces.into_from_result(work.result.following(grid), space, anchor)
+    carrier = Carrier(grid, np.linalg.inv(there.world_to_target)) if back else there
+    labels, scene = node.IsA(SEGMENTATION) or node.IsA(LABEL_MAP), node.GetScene()
+    moved = spaces.carried(
+        Patch.filling(_volume(node, there.grid if back else grid)), carrier, "nearest" if labels else "auto"
+    )
+    assert isinstance(moved, Patch)
+    name = f"{node.GetName()} on {scan.GetName()}" if back else f"{node.GetName()} in {space} space"
+    made = scene.AddNewNodeByClass(LABEL_MAP if labels else VOLUME, scene.GenerateUniqueName(name))
+    nodes.write_volume(made, moved)
+    made.CreateDefaultDisplayNodes() if labels else display.set_window(made, pictures.display_range(moved.data))
+    if back:
+        made.SetAndObserveTransformNodeID(scan.GetTransformNodeID())
+        nodes.write_volume(made, moved)
+    return made

@@ -1,0 +1,123 @@
+"""The nodes of a visit's other series. They stay in the scene, so that a step to one of them only changes the views."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import slicer
+
+from BrainPrepLib.methods.outputs import TRANSFORM
+from BrainPrepLib.scene import nodes, slices
+from BrainPrepLib.scene.drawing import Drawing
+from BrainPrepLib.scene.nodes import ROLE, TO_ANCHOR, Node
+from BrainPrepLib.scene.outputs import Outputs
+from BrainPrepLib.scene.shelf import Shelf
+from BrainPrepLib.scene.windows import Windows
+from BrainPrepLib.workspace.desk import Desk
+from BrainPrepLib.workspace.series import Series
+from BrainPrepLib.workspace.source import Source
+
+
+@dataclass
+class Drawn:
+    source: Source | None
+    shelf: Shelf
+    drawings: dict[str, Drawing]
+    """By method."""
+
+    def clear(self, next_source: Source | None = None) -> None:
+        self.shelf.clear(self.drawings.values(), next_source)
+
+
+class Beside:
+    def __init__(self, scene: Any, desk: Desk, windows: Windows) -> None:
+        self._scene, self._desk, self._windows = scene, desk, windows
+        self._drawn: dict[int, Drawn] = {}
+
+    def _series_of(self, source: Source | None) -> Series | None:
+        return next((each for each in self._desk.visit if source is not None and each.source is source), None)
+
+    @property
+    def nodes(self) -> list[Node]:
+        return [drawn.shelf.node for drawn in self._drawn.values()]
+
+    def swap(self, left: Drawn) -> Drawn:
+        """Put away what was open, and give the nodes of what is open now."""
+        source = self._desk.source
+        if self._series_of(left.source) is not None:
+            self._drawn[id(left.source)] = left
+        else:
+            left.clear(source)
+        kept = self._drawn.pop(id(source), None)
+        self._drop_outdated()
+        if kept is not None and kept.shelf.node is not None and kept.shelf.node.GetScene() is not None:
+            return kept
+        return self._shelve(source, under_review=self._desk.under_review)
+
+    def _shelve(self, source: Source | None, *, under_review: bool) -> Drawn:
+        shelf, series = Shelf(self._scene, source, under_review=under_review), self._series_of(source)
+        if (
+            shelf.borrowed
+            and shelf.node is not None
+            and series is not None
+            and not series.is_anchor
+            and series.to_anchor is not None
+        ):
+            shelf.place = self._scene.AddNewNodeByClass(TRANSFORM, f"{series.name} to anchor")
+            shelf.place.SetAttribute(ROLE, TO_ANCHOR)
+            shelf.place.SetMatrixTransformToParent(slicer.util.vtkMatrixFromArray(series.to_anchor))
+            shelf.node.SetAndObserveTransformNodeID(shelf.place.GetID())
+        return Drawn(source, shelf, {})
+
+    def _drop_outdated(self) -> None:
+        for key in [key for key, drawn in self._drawn.items() if self._series_of(drawn.source) is None]:
+            self._drawn.pop(key).clear()
+
+    def draw_one(self) -> None:
+        """One at a time, so that the window answers in between."""
+        self._drop_outdated()
+        for series in self._desk.visit:
+            if (
+                series.work is not None
+                and series.source is not self._desk.source
+                and id(series.source) not in self._drawn
+            ):
+                drawn = self._drawn[id(series.source)] = self._shelve(series.source, under_review=True)
+                outputs = Outputs(drawn.shelf.node, series.work.settings.method)
+                drawing = drawn.drawings[outputs.method] = Drawing(
+                    series.work, outputs, self._desk.board, read_from_nodes=False
+                )
+                drawing.draw()
+                outputs.make("mask").SetDisplayVisibility(False)
+                drawing.head.corrected()
+                self._windows.dress(drawing.outputs, series.work.result)
+                return
+
+    def drawing(self, series: Series) -> Drawing | None:
+        """Of its stored result."""
+        drawn = self._drawn.get(id(series.source))
+        drawing = None if drawn is None or series.work is None else drawn.drawings.get(series.work.settings.method)
+        if drawing is not None and series.work is not None and drawing.work is not series.work:
+            drawing.take_over(series.work)
+            drawing.draw()
+        return (
+            drawing if drawing is not None and drawing.is_current and nodes.has_voxels(drawing.outputs.source) else None
+        )
+
+    def picture(self, series: Series, *, original: bool) -> Node | None:
+        if (drawing := self.drawing(series)) is None:
+            return None
+        node = drawing.head.original() if original else drawing.head.corrected()
+        if node.GetDisplayNode() is None:
+            self._windows.dress(drawing.outputs, drawing.work.result)
+        return node
+
+    def forget(self) -> None:
+        self._drawn = {}
+
+
+def side_by_side(visit: Sequence[Series], open_name: str) -> Sequence[Series]:
+    """All of them; or, of more than there are views, the page that has the open one."""
+    place = next((number for number, series in enumerate(visit) if series.name == open_name), 0)
+    start = min(place // slices.MOST_SERIES * slices.MOST_SERIES, max(len(visit) - slices.MOST_SERIES, 0))
+    return visit[start : start + slices.MOST_SERIES]

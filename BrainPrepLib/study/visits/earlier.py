@@ -1,0 +1,60 @@
+"""The same series at the patient's visit before, brought onto this one's grid."""
+
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from BrainPrepLib.errors import InputError
+from BrainPrepLib.imaging.carry import Carrier
+from BrainPrepLib.imaging.geometry import Array
+from BrainPrepLib.imaging.volume import Patch
+from BrainPrepLib.methods.outputs import BRAIN
+from BrainPrepLib.quality import change
+from BrainPrepLib.study.records import read_record
+from BrainPrepLib.study.store import read_image
+from BrainPrepLib.study.visits.book import Visit, visits_of
+from BrainPrepLib.study.visits.resting import is_in_step
+
+
+@dataclass(frozen=True, eq=False)
+class Earlier:
+    name: str
+    visit: str
+    brain: Patch
+    lam: float | None
+
+
+def _to_first(out: Path, visit: Visit, name: str) -> Array | None:
+    """From a series' world to that of the patient's first anchor. None if the chain is broken."""
+    if not (base := visit.base_of(name)):
+        return np.eye(4)
+    record = read_record(out / name)
+    if record is None or record.link is None or record.link.rests_on != base or (step := record.link.matrix) is None:
+        return None
+    rest = (
+        _to_first(out, visit if base == visit.anchor else visit.first, base)
+        if is_in_step(out, name, record.link)
+        else None
+    )
+    return None if rest is None else rest @ step
+
+
+def earlier_of(out: Path, name: str, brain: Patch) -> Earlier | None:
+    """Of the latest visit that has one, the series of the likest contrast."""
+    visit = visits_of(out).get(name)
+    if visit is None or visit.earlier is None or (ours := _to_first(out, visit, name)) is None:
+        return None
+    while (visit := visit.earlier) is not None:
+        found = []
+        for other in visit.series:
+            with suppress(InputError):
+                if (theirs := _to_first(out, visit, other)) is not None and (record := read_record(out / other)):
+                    image, move = read_image(out / other / BRAIN.file)[0], np.linalg.inv(ours) @ theirs
+                    found.append(
+                        (change.likeness(brain.part(), image.part().moved(move)), other, image, move, record.lam)
+                    )
+        if found and (best := max(found, key=lambda each: each[0]))[0] >= change.SAME_CONTRAST:
+            return Earlier(best[1], visit.label, change.without_rim(Carrier(brain.grid, best[3]), best[2]), best[4])
+    return None

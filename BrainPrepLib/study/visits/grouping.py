@@ -1,0 +1,143 @@
+"""Putting cases into visits. A case that is in one stays there, unless a table says otherwise."""
+
+import itertools
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+
+from BrainPrepLib.errors import InputError
+from BrainPrepLib.study import places
+from BrainPrepLib.study.cases import Case
+from BrainPrepLib.study.locks import locked
+from BrainPrepLib.study.visits import book
+from BrainPrepLib.study.visits.anchors import look_at
+from BrainPrepLib.study.visits.book import Entry
+from BrainPrepLib.study.visits.resting import Records
+from BrainPrepLib.study.visits.telling import Told, in_order_of_time, labelled, tell
+
+
+def _told_of(entry: Entry, out: Path, at_hand: Mapping[str, Case]) -> Told:
+    if entry.given:
+        return labelled(entry.patient, entry.visit)
+    if entry.anchor in at_hand and at_hand[entry.anchor].path is None:
+        return tell(at_hand[entry.anchor])
+    case = places.case_from(entry.anchor, entry.series[entry.anchor], out)
+    return (
+        tell(case)
+        if case.path is not None and case.path.exists()
+        else Told(f"\0{entry.patient}", entry.visit, entry.patient, entry.visit)
+    )
+
+
+def group(out: Path, cases: Sequence[Case], *, by_files: bool, records: Records) -> None:
+    """Call it with the folder's lock."""
+    entries = book.read_entries(out)
+    holder = {name: entry for entry in entries for name in entry.series}
+    for case in (case for case in cases if case.stored_as and case.name in holder):
+        holder[case.name].series[case.name] = places.describe_case(case, out)
+
+    def is_due(case: Case) -> bool:
+        if not (case.patient or case.visit):
+            return by_files and case.name not in holder
+        entry, told = holder.get(case.name), labelled(case.patient, case.visit)
+        return entry is None or (entry.patient, entry.visit) != (told.patient, told.visit)
+
+    if due := list(filter(is_due, cases)):
+        for case in (case for case in due if case.name in holder):
+            del holder[case.name].series[case.name]
+        entries = [entry for entry in entries if entry.series]
+        for entry in (entry for entry in entries if entry.anchor not in entry.series):
+            entry.anchor = next(iter(entry.series))
+        entries = _with_cases(out, entries, due, records, {case.name: case for case in cases})
+    if entries and (due or any(case.stored_as for case in cases)):
+        book.write_entries(out, entries)
+
+
+def _with_cases(
+    out: Path, entries: list[Entry], due: Sequence[Case], records: Records, at_hand: Mapping[str, Case]
+) -> list[Entry]:
+    known = [(_told_of(entry, out, at_hand), entry) for entry in entries]
+    by_key = {(told.patient_key, told.visit_key): entry for told, entry in known}
+    patients = {told.patient_key: entry.patient for told, entry in known}
+    labels, added = {entry.patient for entry in entries}, dict[int, tuple[Entry, list[Case]]]()
+    for case in due:
+        told, given = tell(case), bool(case.patient or case.visit)
+        if told.patient_key not in patients:
+            numbered = (
+                (f"{told.patient}-{n}" for n in itertools.count(2))
+                if told.patient
+                else (f"patient-{n}" for n in itertools.count(len(labels) + 1))
+            )
+            patients[told.patient_key] = (
+                told.patient
+                if given
+                else next(n for n in itertools.chain([told.patient], numbered) if n and n not in labels)
+            )
+            labels.add(patients[told.patient_key])
+        if (key := (told.patient_key, told.visit_key)) not in by_key:
+            by_key[key] = Entry(patients[told.patient_key], told.visit, "", {}, [], given)
+            known.append((told, by_key[key]))
+        added.setdefault(id(by_key[key]), (by_key[key], []))[1].append(case)
+    for entry, cases in added.values():
+        _add(out, entry, cases, records)
+    return _ordered(known)
+
+
+def _add(out: Path, entry: Entry, cases: Sequence[Case], records: Records) -> None:
+    """An anchor that has a result stays. Else an edited series is preferred, so that its edit reaches the others."""
+    settled = bool(entry.anchor) and records(entry.anchor) is not None and entry.anchor not in entry.own_outline
+    rivals = [
+        *cases,
+        *([places.case_from(entry.anchor, entry.series[entry.anchor], out)] if entry.anchor and not settled else []),
+    ]
+    entry.series |= {case.name: places.describe_case(case, out) for case in cases}
+    looks = {case.name: look_at(case) for case in rivals if case.path is not None or case.grid is not None}
+    entry.own_outline = sorted({*entry.own_outline, *(name for name, look in looks.items() if not look.structural)})
+    if not settled:
+        entry.anchor = max(
+            looks,
+            key=lambda name: (
+                looks[name].structural,
+                bool((record := records(name)) and record.edited),
+                looks[name].merit,
+            ),
+            default=cases[0].name,
+        )
+
+
+def _ordered(known: Sequence[tuple[Told, Entry]]) -> list[Entry]:
+    patients: dict[str, list[tuple[Told, Entry]]] = {}
+    for told, entry in known:
+        patients.setdefault(entry.patient, []).append((told, entry))
+    entries = []
+    for visits in patients.values():
+        for number, place in enumerate(in_order_of_time([told for told, _ in visits]), 1):
+            told, entry = visits[place]
+            entry.visit = told.visit or f"visit-{number}"
+            entries.append(entry)
+    return entries
+
+
+def ungroup(out: Path) -> None:
+    """The file stays, empty, to say that visits are not wanted here."""
+    with locked(out):
+        book.write_entries(out, [])
+
+
+def choose_anchor(out: Path, name: str) -> None:
+    with locked(out):
+        entries = book.read_entries(out)
+        entry = next((entry for entry in entries if name in entry.series), None)
+        if entry is None:
+            raise InputError(f"{name} is in no visit, so it cannot be an anchor")
+        entry.anchor = name
+        book.write_entries(out, entries)
+
+
+def files_tell_visits(cases: Sequence[Case], sample: int = 50) -> bool:
+    """Whether the first of these say to which visit they belong, by more than their folders."""
+    return any(not tell(case).by_folder for case in cases[:sample])
+
+
+def claims(out: Path) -> Mapping[str, places.Described]:
+    """A series keeps the folder that it was given here, even before it has a result."""
+    return {name: described for entry in book.read_entries(out) for name, described in entry.series.items()}

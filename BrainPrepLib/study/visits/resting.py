@@ -1,0 +1,117 @@
+"""What each series rests on, read from the study's folder; and whether its result still does."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+
+from BrainPrepLib.errors import InputError
+from BrainPrepLib.formats.files import reading
+from BrainPrepLib.formats.nifti import placed_header
+from BrainPrepLib.imaging.volume import Patch, Volume
+from BrainPrepLib.methods.outputs import BRAIN, DRAWN_LESION, LESION, MASK
+from BrainPrepLib.methods.ties import Base, Link, Ties
+from BrainPrepLib.study import digests
+from BrainPrepLib.study.records import Record, read_record
+from BrainPrepLib.study.store import read_image, read_mask
+from BrainPrepLib.study.visits.book import Visit, visits_of
+
+Records = Callable[[str], Record | None]
+OUT_OF_DATE = "Its visit has changed since it was made, so it does not share that visit's mask or alignment. Redo it."
+
+
+def records_in(out: Path) -> Records:
+    return lambda name: read_record(out / name)
+
+
+def _drawn(visit: Visit, name: str, records: Records) -> list[tuple[str, str, str, list[list[float]] | None]]:
+    """For each other series with a lesion of its own: its name, that file and its digest, and the way to the anchor."""
+    found = []
+    for other in (other for other in visit.series if other != name):
+        if (record := records(other)) is not None:
+            link, file = record.link, (LESION if record.link is None else DRAWN_LESION).file
+            aligned = link is not None and link.rests_on == visit.anchor and link.to_base is not None
+            if file in record.files and (other == visit.anchor or aligned):
+                found.append(
+                    (other, file, record.files[file], None if other == visit.anchor or link is None else link.to_base)
+                )
+    return found
+
+
+def wanted_link(visit: Visit | None, name: str, records: Records) -> Link | None:
+    """What a result made now would rest on. None for a case that has nothing to do with any other."""
+    if visit is None or (len(visit.series) == 1 and visit.earlier is None):
+        return None
+    rests_on, is_anchor = visit.base_of(name), name == visit.anchor
+    base = records(rests_on) if rests_on else None
+    taken = [(digest, way) for _, _, digest, way in _drawn(visit, name, records)]
+    identity = (
+        digests.text_digest(base and (base.sha256["input"], base.to_template), taken) if rests_on or taken else ""
+    )
+    if base is None or is_anchor:
+        return Link(is_anchor, rests_on, identity)
+    return Link(is_anchor, rests_on, identity, base.files[MASK.file], base.edited)
+
+
+def rests_as_wanted(stored: Link | None, wanted: Link | None) -> bool:
+    """A result that is in no visit will do for an anchor that takes nothing from others, and the reverse."""
+    stored, wanted = stored or Link(True), wanted or Link(True)
+    same_mask = stored.mask_identity == wanted.mask_identity or not stored.shares_mask
+    return same_mask and (stored.is_anchor, stored.rests_on, stored.identity) == (
+        wanted.is_anchor,
+        wanted.rests_on,
+        wanted.identity,
+    )
+
+
+def is_in_step(out: Path, name: str, link: Link | None) -> bool:
+    return rests_as_wanted(link, wanted_link(visits_of(out).get(name), name, records_in(out)))
+
+
+def ties_for(out: Path, name: str, input_digest: Callable[[], str]) -> Ties | None:
+    visit, stored = visits_of(out).get(name), read_record(out / name)
+    known = {each: read_record(out / each) for each in (*visit.series, visit.first.anchor)} if visit else {}
+    if visit is None or (link := wanted_link(visit, name, known.get)) is None:
+        return None
+    try:
+        lesions = []
+        for other, file, _, way in _drawn(visit, name, known.get):
+            lesion = read_mask(out / other / file).part()
+            lesions.append(lesion if way is None else lesion.moved(np.array(way)))
+        ties = Ties(link, None, tuple(lesions), _borrowed(out / name, stored), name in visit.own_outline)
+        if (base := known.get(link.rests_on)) is None:
+            return ties
+        scans = digests.text_digest(input_digest(), base.sha256["input"])
+        found = (
+            stored.link.to_base
+            if stored is not None and stored.link is not None and stored.link.scans == scans
+            else None
+        )
+        return replace(ties, link=replace(link, scans=scans, to_base=found), base=_base(out / link.rests_on, base))
+    except InputError as error:
+        raise InputError(f"{name} rests on the other results of its visit: {error}") from error
+
+
+def _base(folder: Path, record: Record) -> Base | None:
+    mask = read_mask(folder / MASK.file)
+    if not mask.data.any():
+        return None
+    with reading(folder / MASK.file):
+        geometry = placed_header(folder / MASK.file)[0].nifti_geometry
+    to_template = None if record.to_template is None else np.array(record.to_template)
+    return Base(partial(_brain, folder), mask, geometry, to_template, record.settings(folder.parent).template_path)
+
+
+def _brain(folder: Path) -> Volume:
+    return read_image(folder / BRAIN.file)[0].whole()
+
+
+def _borrowed(folder: Path, record: Record | None) -> Patch | None:
+    if record is None or record.link is None or LESION.file not in record.files or not (folder / LESION.file).exists():
+        return None
+    whole = read_mask(folder / LESION.file).whole()
+    if DRAWN_LESION.file in record.files:
+        whole.data[read_mask(folder / DRAWN_LESION.file).whole().data > 0] = 0
+    return Patch.of(whole) if whole.data.any() else None

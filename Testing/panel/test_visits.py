@@ -1,0 +1,194 @@
+"""Reviewing a patient's visits."""
+
+import shutil
+
+import numpy as np
+import pytest
+
+from BrainPrepLib.formats.files import read_volume
+from BrainPrepLib.imaging.geometry import transform_points
+from BrainPrepLib.quality import pictures
+from BrainPrepLib.scene import nodes, slices
+from BrainPrepLib.study.worklist import Worklist
+from support import head, record, run
+from visits import LATER, MOTIONS, SPOT, series, write_visit
+
+FIRST = ("visit1_T1", "visit1_FLAIR", "T2")
+
+
+@pytest.fixture(scope="module")
+def processed(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("visits") / "first"
+    write_visit(folder / "anna/visit1")
+    write_visit(folder / "anna/visit2", ("T1", "FLAIR"), later=True)
+    assert run("run", folder, "-o", folder / "brainprep", "--visits", "--voxel-size", 3) == 0
+    return folder.rename(folder.with_name("moved"))
+
+
+@pytest.fixture
+def out(user, processed, tmp_path):
+    shutil.copytree(processed, tmp_path, dirs_exist_ok=True)
+    user.panel.worklist.worst_first.setChecked(False)
+    user.open(tmp_path)
+    settle(user)
+    yield tmp_path / "brainprep"
+    user.panel.worklist.worst_first.setChecked(True)
+
+
+def settle(user):
+    user.wait()
+    user.until(lambda: len(user.desk.series_in_views) == len(user.desk.visit) - 1)
+
+
+def go_to(user, name):
+    user.do(user.reviewer.go_to, user.reviewer.worklist.by_name[name])
+    user.wait()
+
+
+def ratings(out):
+    return {item.case.name: item.review.rating for item in Worklist(out).as_on_disk() if item.review.rating}
+
+
+def likeness(user, view, contrast, moved=None):
+    """Of what a view draws and that series, lying as the sample does."""
+    truth = series(contrast).moved(np.linalg.inv(MOTIONS[contrast] if moved is None else moved))
+    drawn, inside = user.pixels(view)[..., 2], user.under(head(), view) > 30
+    return np.corrcoef(drawn[inside], user.under(truth, view)[inside])[0, 1]
+
+
+def test_all_series_are_side_by_side_aligned_and_in_step(user, out):
+    assert [text.strip() for text in user.column("Case")[:4]] == ["anna, visit1", "visit1_T1 (anchor)", *FIRST[1:]]
+    user.scroll("Series2")
+    for view, contrast in zip(slices.SERIES_VIEWS, ("T1", "FLAIR", "T2"), strict=False):
+        assert (likeness(user, view, contrast) > 0.85, contrast in user.caption(view)) == (True, True)
+        assert user.view(view).GetSliceOffset() == pytest.approx(user.view("Red").GetSliceOffset())
+        assert user.count(pictures.OUTLINE, view) > 100
+    assert likeness(user, "Series3", "T2", np.eye(4)) < 0.5  # as it would lie if it were not aligned
+
+
+def test_one_key_steps_through_the_series_in_place(user, out):
+    user.scroll("Red")
+    place, count = slices.pixel_to_world(user.view()), user.scene.GetNumberOfNodes()
+    for name in (*FIRST[1:], FIRST[0]):
+        user.press("s")
+        assert (user.named, name in user.caption()) == (name, True)
+        assert likeness(user, "Red", name.rpartition("_")[2]) > 0.85
+        np.testing.assert_allclose(slices.pixel_to_world(user.view()), place, atol=1e-4)
+    assert user.scene.GetNumberOfNodes() <= count + 2
+    user.do(user.reviewer.close)
+    user.pause(0.2)
+    assert not nodes.of_class(user.scene, "vtkMRMLScalarVolumeNode") + nodes.of_class(
+        user.scene, "vtkMRMLLinearTransformNode"
+    )
+
+
+def test_one_key_rates_a_visit_whose_series_were_all_seen(user, out):
+    user.do(user.screen.show_view, "mask")
+    user.press("n")
+    user.wait()
+    user.rate("a")
+    assert ("you have not seen visit2_FLAIR" in user.said, ratings(out)) == (True, {})
+    user.press("p")
+    user.press("v")
+    go_to(user, "T2")
+    user.until(lambda: user.panel.rater.has_looked)
+    user.click(user.panel.worklist.reject_series)
+    user.until(lambda: user.named == FIRST[0] and not user.panel.rater.unseen)
+    user.rate("a")
+    assert ratings(out) == {"visit1_T1": "accept", "visit1_FLAIR": "accept", "T2": "reject"}
+    assert (user.column("Rating")[0], user.named) == ("accept", "visit2_T1")
+    user.press("u")
+    assert ratings(out) == {"T2": "reject"}
+    user.until(lambda: not user.panel.rater.unseen)
+    user.rate("a")
+    go_to(user, "visit1_FLAIR")
+    user.press(".")
+    user.wait()
+    assert (ratings(out), user.column("Rating")[:2]) == ({"T2": "reject"}, ["", "withdrawn"])
+
+
+@pytest.mark.parametrize("edited", ["visit1_T1", "T2"])
+def test_an_edit_of_any_series_reaches_all_and_can_be_undone(user, out, edited):
+    def volumes():
+        return np.array([record(out / name)["brain_ml"] for name in FIRST])
+
+    go_to(user, edited)
+    before, anchors = volumes(), (out / "visit1_T1/mask.nii.gz").read_bytes()
+    user.erase_top()
+    settle(user)
+    lost = before - volumes()
+    assert (lost.min() > 100, np.ptp(lost) < 0.05 * lost.mean()) == (True, True)
+    np.testing.assert_array_equal(read_volume(out / edited / "mask.nii.gz").data, user.mask.whole().data)
+    user.press("u")
+    settle(user)
+    np.testing.assert_allclose(volumes(), before, atol=0.01)
+    assert (out / "visit1_T1/mask.nii.gz").read_bytes() == anchors
+
+
+def test_edits_of_two_series_add_up_and_outlast_another_anchor(user, out):
+    before = record(out / "T2")["brain_ml"]
+    go_to(user, "T2")
+    user.erase_top()
+    go_to(user, "visit1_T1")
+    once = record(out / "T2")["brain_ml"]
+    user.do(user.desk.work.grow, -3.0)
+    settle(user)
+    twice = record(out / "T2")["brain_ml"]
+    assert before - 100 > once > twice + 100
+    go_to(user, "visit1_FLAIR")
+    user.click(user.panel.worklist.make_anchor)
+    settle(user)
+    assert [record(out / name)["visit"]["rests_on"] for name in FIRST] == ["visit1_FLAIR", "", "visit1_FLAIR"]
+    assert [record(out / name)["brain_ml"] for name in FIRST] == pytest.approx([twice] * 3, rel=0.02)
+
+
+def test_change_shows_a_new_lesion_and_little_else(user, out):
+    go_to(user, "visit2_FLAIR")
+    user.click(user.panel.result.views["change"])
+    user.do(slices.centre_on, user.scene, transform_points(LATER, SPOT))
+    pixels = user.pixels()
+    warm, (rows, columns) = pixels[..., 0] - pixels[..., 2] > 60, np.array(pixels.shape[:2]) // 2
+    near = np.hypot(*(np.indices(warm.shape) - [[[rows]], [[columns]]])) < 0.06 * min(warm.shape)
+    assert (warm[rows, columns], warm[~near].mean() < 0.01, "Change since visit1" in user.caption()) == (
+        True,
+        True,
+        True,
+    )
+    user.click(user.panel.result.views["earlier and now"])
+    earlier, now = (user.pixels(view) for view in ("Red", "Red+"))
+    assert ("visit1_FLAIR" in user.caption(), "visit2_FLAIR" in user.caption("Red+")) == (True, True)
+    centres = [each[each.shape[0] // 2, each.shape[1] // 2, 2] for each in (earlier, now)]
+    assert (centres[1] > 1.3 * centres[0], earlier.mean()) == (True, pytest.approx(now.mean(), rel=0.1))
+
+
+def test_visits_are_offered_and_a_study_of_the_scene_is_one(user, tmp_path):
+    write_visit(tmp_path / "in/anna", ("T1", "T2"))
+    user.open(tmp_path / "in")
+    assert (user.panel.worklist.visits.isChecked(), len(user.column("Case"))) == (False, 2)
+    user.click(user.panel.worklist.visits)
+    settle(user)
+    assert record(tmp_path / "in/brainprep/T2")["visit"]["shares_mask"]
+
+    user.start_afresh()
+    tree = user.scene.GetSubjectHierarchyNode()
+    study = tree.CreateStudyItem(tree.CreateSubjectItem(tree.GetSceneItemID(), "IDENTIFIER"), "IDENTIFIER")
+    scans = [user.add(series(name), name) for name in ("T2", "T1")]
+    for scan in scans:
+        tree.SetItemParent(tree.GetItemByDataNode(scan) or tree.CreateItem(study, scan), study)
+    user.do(user.panel.worklist.open_scene, tmp_path / "out")
+    settle(user)
+    assert (user.column("Case")[0], likeness(user, "Series2", "T2") > 0.85) == ("patient-1, visit-1", True)
+    assert (scans[0].GetTransformNodeID(), "IDENTIFIER" in (tmp_path / "out/visits.json").read_text()) == (None, False)
+
+
+def test_a_node_is_carried_to_the_anchor(user, out):
+    go_to(user, "T2")
+    carry = user.panel.compare.carry
+    user.choose(carry.node, user.output("mask"))
+    carry.way.setCurrentIndex(2)
+    user.click(carry.carry)
+    (made,) = (
+        node for node in nodes.of_class(user.scene, "vtkMRMLLabelMapVolumeNode") if "anchor space" in node.GetName()
+    )
+    ours, anchors = nodes.voxels(made) > 0, read_volume(out / "visit1_T1/mask.nii.gz").data > 0
+    assert 2 * (ours & anchors).sum() / (ours.sum() + anchors.sum()) > 0.975
