@@ -48,7 +48,9 @@ def analyse_tied(
         return replace(finding, visit=visit, flags=(flag, *finding.flags))
     finding = _chained(finding, base, to_base, settings, link.rests_on)
     if link.is_anchor:
-        return replace(finding, visit=visit)
+        return replace(
+            finding, visit=visit, notes=(*finding.notes, f"It is aligned with {link.rests_on}, of the first visit.")
+        )
     visit = replace(visit, to_anchor=Carrier(base.mask.grid, to_base, base.geometry, warp))
     if ties.own_outline or scan.frames is not None or has_faint_scalp(scan.volume, mask_of(finding)):
         return replace(

@@ -3,6 +3,7 @@
 import numpy as np
 
 from BrainPrepLib.imaging.carry import Carrier
+from BrainPrepLib.imaging.geometry import Array
 from BrainPrepLib.imaging.resample import resample, shrink
 from BrainPrepLib.imaging.volume import Patch, Volume
 
@@ -23,22 +24,24 @@ def likeness(now: Volume, earlier: Volume) -> float:
     return float(np.nan_to_num(np.corrcoef(ours.data[both], resample(theirs, ours.grid).data[both])[0, 1]))
 
 
-def without_rim(carry: Carrier, brain: Patch) -> Patch:
-    """A stripped brain on another grid. Its edge is not dimmed by the zeros around it, which would look like change."""
-    moved, share = carry(brain, 1), carry(brain.with_data((brain.data != 0).astype(np.float32)), 1).data
-    return moved.with_data(np.where(share >= 0.5, moved.data / np.maximum(share, 0.5), 0))
+def without_rim(carry: Carrier, brain: Patch, mask: Patch) -> tuple[Patch, Patch]:
+    """A brain and its mask on another grid. The zeros around it do not dim its edge, which would look like change."""
+    stripped = mask.with_data(brain.whole().data[mask.box] * mask.data)
+    moved, share = carry(stripped, 1), carry(mask.with_data(mask.data.astype(np.float32)), 1).data
+    inside = (share >= 0.5).view(np.uint8)
+    return moved.with_data(moved.data / np.maximum(share, 0.5) * inside), moved.with_data(inside)
 
 
 def matched(earlier: Patch, now: Patch) -> Patch:
-    """`earlier` in the box of `now`, and as bright by the median of their ratio, which no lesion moves."""
-    before = earlier.whole().data[now.box]
-    a, b = before[::2, ::2], now.data[::2, ::2]
+    """`earlier` as bright as `now`, by the median of their ratio, which no lesion moves."""
+    a, b = earlier.whole().data[now.box][::2, ::2], now.data[::2, ::2]
     both = (a > 0) & (b > 0)
-    return now.with_data(before * np.float32(np.median(b[both] / a[both]) if both.any() else 1))
+    return earlier.with_data(earlier.data * np.float32(np.median(b[both] / a[both]) if both.any() else 1))
 
 
-def difference(earlier: Patch, now: Patch) -> Patch:
-    """Now less earlier, over the brain's median, where both have brain. `earlier` is `matched` already."""
-    both = (earlier.data != 0) & (now.data != 0)
-    level = float(np.median(now.data[both][::7])) if both.any() else 1.0
-    return now.with_data((now.data - earlier.data) * both / np.float32(level or 1))
+def difference(earlier: Patch, earlier_mask: Patch, now: Patch, mask: Patch) -> tuple[Patch, Array]:
+    """Now less earlier, over the brain's median; and where both masks hold, outside which it says nothing."""
+    before, after = (image.whole().data[mask.box] for image in (matched(earlier, now), now))
+    both = (mask.data > 0) & (earlier_mask.whole().data[mask.box] > 0)
+    level = float(np.median(after[both][::7])) if both.any() else 1.0
+    return mask.with_data((after - before) * both / np.float32(level or 1)), both

@@ -182,23 +182,7 @@ class Screen:
         return list(zip(self.views.series_in_sight(), side_by_side(self._desk.visit, name), strict=False))
 
     def _draw_series(self) -> None:
-        """Each series into its own view; the open one as the three views have it."""
-        shown = []
-        for view, series in self.series_views():
-            is_open = series.source is not None and series.source is self._desk.source
-            picture = (
-                slices.layers_of(self.views.in_sight()[0])[0]
-                if is_open
-                else self._beside.picture(series, original=self.views.original)
-            )
-            if slices.layers_of(view) != (picture, None, None) and (composite := slices.composite_of(view)) is not None:
-                composite.SetBackgroundVolumeID(None if picture is None else picture.GetID())
-                composite.SetForegroundVolumeID(None)
-                composite.SetLabelVolumeID(None)
-            shown += [series.name] * (
-                picture is not None and not is_open and not self.views.original and slices.layers_of(view)[0] is picture
-            )
-        self._desk.note_series_in_views(shown)
+        self._desk.note_series_in_views(self._beside.lay_out(self.series_views(), self.views, self._drawing))
 
     def draw_beside(self) -> None:
         """For a timer: bring one more of the visit's series into the scene."""

@@ -339,8 +339,8 @@ def _compared(drawing: Drawing, *, as_change: bool) -> Node:
     now, node = result.images["brain"], drawing.outputs.make(CHANGE if as_change else EARLIER)
     image = change.matched(earlier.brain, now)
     if as_change:
-        both = (image.data != 0) & (now.data != 0)
-        image = now.with_data(np.maximum(1 + change.difference(image, now).data, 1e-3) * both)
+        difference, both = change.difference(earlier.brain, earlier.mask, now, result.images["mask"])
+        image = difference.with_data(np.maximum(1 + difference.data, 1e-3) * both)
         display.set_window(node, (1 - change.REACH, 1 + change.REACH))
         display.style_field(node)
     nodes.write_volume(node, image)

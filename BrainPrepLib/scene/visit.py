@@ -12,6 +12,7 @@ from BrainPrepLib.scene.drawing import Drawing
 from BrainPrepLib.scene.nodes import ROLE, TO_ANCHOR, Node
 from BrainPrepLib.scene.outputs import Outputs
 from BrainPrepLib.scene.shelf import Shelf
+from BrainPrepLib.scene.views import Views
 from BrainPrepLib.scene.windows import Windows
 from BrainPrepLib.workspace.desk import Desk
 from BrainPrepLib.workspace.series import Series
@@ -33,6 +34,8 @@ class Beside:
     def __init__(self, scene: Any, desk: Desk, windows: Windows) -> None:
         self._scene, self._desk, self._windows = scene, desk, windows
         self._drawn: dict[int, Drawn] = {}
+        self._outlined: dict[Node, list[Node]] = {}
+        """The masks that are drawn in some views only."""
 
     def _series_of(self, source: Source | None) -> Series | None:
         return next((each for each in self._desk.visit if source is not None and each.source is source), None)
@@ -104,8 +107,43 @@ class Beside:
             drawing if drawing is not None and drawing.is_current and nodes.has_voxels(drawing.outputs.source) else None
         )
 
-    def picture(self, series: Series, *, original: bool) -> Node | None:
-        if (drawing := self.drawing(series)) is None:
+    def lay_out(self, places: Sequence[tuple[Node, Series]], views: Views, open_drawing: Drawing | None) -> list[str]:
+        """Each series into its view, under its own outline. Gives the names of the others that can be judged there."""
+        shown, outlined = [], dict[Node, list[Node]]()
+        for view, series in places:
+            is_open = series.source is not None and series.source is self._desk.source
+            drawing = open_drawing if is_open else self.drawing(series)
+            picture = (
+                slices.layers_of(views.in_sight()[0])[0] if is_open else self._picture(drawing, original=views.original)
+            )
+            lesion = drawing.outputs.get("lesion") if drawing is not None and views.overlay else None
+            if (
+                slices.layers_of(view) != (picture, None, lesion)
+                and (composite := slices.composite_of(view)) is not None
+            ):
+                composite.SetBackgroundVolumeID(picture and picture.GetID())
+                composite.SetForegroundVolumeID(None)
+                composite.SetLabelVolumeID(lesion and lesion.GetID())
+                view.SetUseLabelOutline(True)
+            if drawing is not None and (mask := drawing.outputs.get("mask")) is not None:
+                outlined[mask] = [view, *views.in_sight() * is_open]
+            shown += [series.name] * (not is_open and picture is not None and slices.layers_of(view)[0] is picture)
+        self._outline(outlined, None if open_drawing is None else open_drawing.outputs.get("mask"), views.overlay)
+        return shown
+
+    def _outline(self, outlined: dict[Node, list[Node]], open_mask: Node | None, visible: bool) -> None:
+        for mask in {**self._outlined, **outlined}:
+            if mask.GetScene() is not None and (shown := mask.GetDisplayNode()) is not None:
+                if outlined.get(mask) != self._outlined.get(mask):
+                    shown.RemoveAllViewNodeIDs()
+                    for view in outlined.get(mask, ()):
+                        shown.AddViewNodeID(view.GetID())
+                if mask is not open_mask:
+                    shown.SetVisibility(visible and mask in outlined)
+        self._outlined = outlined
+
+    def _picture(self, drawing: Drawing | None, *, original: bool) -> Node | None:
+        if drawing is None:
             return None
         node = drawing.head.original() if original else drawing.head.corrected()
         if node.GetDisplayNode() is None:
@@ -113,7 +151,7 @@ class Beside:
         return node
 
     def forget(self) -> None:
-        self._drawn = {}
+        self._drawn, self._outlined = {}, {}
 
 
 def side_by_side(visit: Sequence[Series], open_name: str) -> Sequence[Series]:

@@ -1,6 +1,7 @@
 """Opening a worklist's case. Its result is made first if there is none, or if the files lag behind."""
 
 import os
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -49,7 +50,8 @@ class Open(Task[Opened]):
                     raise
         scan, earlier = replace(opened.scan, frames=None, raw=None, structural=None), None
         if opened.ties is not None:
-            earlier = earlier_of(self.out, self.subject.case.name, opened.result.images["brain"])
+            with suppress(InputError):  # the earlier visit's own row says what is wrong with its files
+                earlier = earlier_of(self.out, self.subject.case.name, opened.result.images["brain"])
         return replace(opened, scan=scan, result=portable(opened.result), earlier=earlier)
 
     def _tied(self, state: State) -> Subject:

@@ -20,6 +20,7 @@ PARTS = (
     "mouse",
     "field",
     "tumours",
+    "visits",
     "speed",
     "panel",
     "cohort",

@@ -10,7 +10,7 @@ from BrainPrepLib.imaging.geometry import transform_points
 from BrainPrepLib.quality import pictures
 from BrainPrepLib.scene import nodes, slices
 from BrainPrepLib.study.worklist import Worklist
-from support import head, record, run
+from support import head, record, run, save
 from visits import LATER, MOTIONS, SPOT, series, write_visit
 
 FIRST = ("visit1_T1", "visit1_FLAIR", "T2")
@@ -59,15 +59,33 @@ def likeness(user, view, contrast, moved=None):
 def test_all_series_are_side_by_side_aligned_and_in_step(user, out):
     assert [text.strip() for text in user.column("Case")[:4]] == ["anna, visit1", "visit1_T1 (anchor)", *FIRST[1:]]
     user.scroll("Series2")
+    assert min(user.count(pictures.OUTLINE, view) for view in slices.SERIES_VIEWS[:3]) > 100
+    user.press("o")
     for view, contrast in zip(slices.SERIES_VIEWS, ("T1", "FLAIR", "T2"), strict=False):
         assert (likeness(user, view, contrast) > 0.85, contrast in user.caption(view)) == (True, True)
         assert user.view(view).GetSliceOffset() == pytest.approx(user.view("Red").GetSliceOffset())
-        assert user.count(pictures.OUTLINE, view) > 100
     assert likeness(user, "Series3", "T2", np.eye(4)) < 0.5  # as it would lie if it were not aligned
+
+
+def test_each_view_has_its_own_series_outline(user, tmp_path):
+    write_visit(tmp_path, ("T1",))
+    save(series("T2").cropped(np.s_[:45, :, :]), tmp_path / "dwi.nii")
+    user.do(user.panel.worklist.open, tmp_path, None, True)
+    settle(user)
+    ends = [
+        np.argwhere((abs(user.pixels(view) - pictures.OUTLINE) < 12).all(axis=2))[:, 1].min()
+        for view in slices.SERIES_VIEWS[:2]
+    ]
+    assert (
+        ends[1] > ends[0] + 0.1 * user.pixels("Series1").shape[1]
+    )  # the patient's right, which it lacks, is on the left
+    user.click(user.panel.result.views["mask"])
+    assert user.output("mask").GetDisplayNode().GetNumberOfViewNodeIDs() == 0
 
 
 def test_one_key_steps_through_the_series_in_place(user, out):
     user.scroll("Red")
+    user.press("o")
     place, count = slices.pixel_to_world(user.view()), user.scene.GetNumberOfNodes()
     for name in (*FIRST[1:], FIRST[0]):
         user.press("s")
@@ -77,9 +95,9 @@ def test_one_key_steps_through_the_series_in_place(user, out):
     assert user.scene.GetNumberOfNodes() <= count + 2
     user.do(user.reviewer.close)
     user.pause(0.2)
-    assert not nodes.of_class(user.scene, "vtkMRMLScalarVolumeNode") + nodes.of_class(
-        user.scene, "vtkMRMLLinearTransformNode"
-    )
+    transforms = nodes.of_class(user.scene, "vtkMRMLLinearTransformNode")
+    assert not nodes.of_class(user.scene, "vtkMRMLScalarVolumeNode")
+    assert not [node for node in transforms if node.GetAttribute(nodes.ROLE)]
 
 
 def test_one_key_rates_a_visit_whose_series_were_all_seen(user, out):
@@ -99,6 +117,7 @@ def test_one_key_rates_a_visit_whose_series_were_all_seen(user, out):
     assert (user.column("Rating")[0], user.named) == ("accept", "visit2_T1")
     user.press("u")
     assert ratings(out) == {"T2": "reject"}
+    settle(user)
     user.until(lambda: not user.panel.rater.unseen)
     user.rate("a")
     go_to(user, "visit1_FLAIR")

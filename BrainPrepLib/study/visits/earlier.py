@@ -10,10 +10,10 @@ from BrainPrepLib.errors import InputError
 from BrainPrepLib.imaging.carry import Carrier
 from BrainPrepLib.imaging.geometry import Array
 from BrainPrepLib.imaging.volume import Patch
-from BrainPrepLib.methods.outputs import BRAIN
+from BrainPrepLib.methods.outputs import BRAIN, MASK
 from BrainPrepLib.quality import change
 from BrainPrepLib.study.records import read_record
-from BrainPrepLib.study.store import read_image
+from BrainPrepLib.study.store import read_image, read_mask
 from BrainPrepLib.study.visits.book import Visit, visits_of
 from BrainPrepLib.study.visits.resting import is_in_step
 
@@ -23,6 +23,7 @@ class Earlier:
     name: str
     visit: str
     brain: Patch
+    mask: Patch
     lam: float | None
 
 
@@ -56,5 +57,7 @@ def earlier_of(out: Path, name: str, brain: Patch) -> Earlier | None:
                         (change.likeness(brain.part(), image.part().moved(move)), other, image, move, record.lam)
                     )
         if found and (best := max(found, key=lambda each: each[0]))[0] >= change.SAME_CONTRAST:
-            return Earlier(best[1], visit.label, change.without_rim(Carrier(brain.grid, best[3]), best[2]), best[4])
+            _, other, image, move, lam = best
+            carried = change.without_rim(Carrier(brain.grid, move), image, read_mask(out / other / MASK.file))
+            return Earlier(other, visit.label, *carried, lam)
     return None
