@@ -16,9 +16,11 @@ sys.path += [str(DOCS.parent), str(DOCS.parent / "Testing")]
 from users import SlicerUser  # noqa: E402
 
 import brainprep  # noqa: E402
+import visits  # noqa: E402
 from BrainPrepLib.formats.files import read_volume  # noqa: E402
 from BrainPrepLib.formats.nifti import write_nifti  # noqa: E402
-from BrainPrepLib.imaging.geometry import affine  # noqa: E402
+from BrainPrepLib.imaging.geometry import affine, transform_points  # noqa: E402
+from BrainPrepLib.scene import slices  # noqa: E402
 
 
 def shoot(user, name, view):
@@ -41,6 +43,31 @@ def make_study(folder, colin, biased):
     return folder / "cases.csv"
 
 
+def make_visits(folder, colin):
+    """Colin27's grey values mapped to other contrasts, in tilted slices. The later FLAIR has a painted lesion."""
+    sizes = {"T1": (1, 1, 1), "T2": (1, 1, 4), "FLAIR": (1, 1, 3)}
+    for visit, moved in (("visit1", np.eye(4)), ("visit2", visits.LATER)):
+        (folder / "Colin" / visit).mkdir(parents=True)
+        for name, spacing in sizes.items():
+            spot = (visit, name) == ("visit2", "FLAIR")
+            scan = visits.scanned(name, moved @ visits.MOTIONS[name], spacing=spacing, anatomy=colin, spot=spot)
+            write_nifti(folder / "Colin" / visit / f"{name}.nii.gz", scan)
+    return folder
+
+
+def shoot_visits(user, folder):
+    user.start_afresh()
+    user.do(user.panel.worklist.open, folder, None, True)
+    user.wait()
+    user.do(user.reviewer.go_to, user.reviewer.worklist.by_name["visit1_T1"])
+    shoot(user, "visit", "series")
+    user.do(user.reviewer.go_to, user.reviewer.worklist.by_name["visit2_FLAIR"])
+    user.wait()
+    user.screen.views.light_box = False
+    user.do(slices.slide_to, user.scene, transform_points(visits.LATER, visits.SPOT))
+    shoot(user, "change", "change")
+
+
 def shoot_all(folder):
     colin = read_volume(brainprep.SAMPLE)
     i, j, k = np.ogrid[-1:1:181j, -1:1:217j, -1:1:181j]
@@ -61,6 +88,7 @@ def shoot_all(folder):
     user.press("l")
     user.panel.show_page(user.panel.charts)
     shoot(user, "dice", "agreement")
+    shoot_visits(user, make_visits(folder / "patients", colin))
     user.close()
 
 

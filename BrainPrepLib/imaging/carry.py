@@ -9,7 +9,7 @@ from scipy import ndimage
 
 from BrainPrepLib.imaging.geometry import Array
 from BrainPrepLib.imaging.resample import resample
-from BrainPrepLib.imaging.volume import Grid, Patch, Volume
+from BrainPrepLib.imaging.volume import Box, Grid, Patch, Volume
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,6 +22,8 @@ class Carrier:
     """A quicker way to interpolate, where there is one."""
     deform: Callable[[Volume, Grid], Volume] | None = None
     """In place of the affine, for a registration that is more than that."""
+    box: Box | None = None
+    """Of `grid`, if it is known that all lands there."""
 
     def __call__(self, image: Patch, order: int) -> Patch:
         """Order 0 keeps the values and their type."""
@@ -30,7 +32,7 @@ class Carrier:
             moved = self.deform(part, self.grid)
             return Patch.of(moved.with_data((moved.data >= 0.5).view(np.uint8)) if order == 0 else moved)
         part = part.moved(self.world_to_target)
-        target = self.grid.cropped(box := self.grid.box_around(part.grid))
+        target = self.grid.cropped(box := self.box or self.grid.box_around(part.grid))
         return Patch(
             self.grid, box, (self.linear(part, target) if order == 1 else resample(part, target, order=order)).data
         )

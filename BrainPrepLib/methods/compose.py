@@ -120,7 +120,9 @@ def compose(finding: Finding, settings: Settings) -> Result:
         to_template, unit = registration.world_to_template, finding.millimetres / registration.millimetres
         assert settings.template_path is not None
         geometry = load_template(settings.template_path).geometry_of(grid)
-        carriers[Space.TEMPLATE] = Carrier(grid, to_template, geometry, warp, registration.deform)
+        carriers[Space.TEMPLATE] = Carrier(
+            grid, to_template, geometry, warp, registration.deform, images["registered"].box
+        )
         if visit is not None:
             carriers[Space.RIGID] = Carrier(grid, rigid_part(to_template, grid.centre, unit), aligned(geometry), warp)
     return Result(

@@ -35,7 +35,7 @@ class Output:
 
     @property
     def is_mask(self) -> bool:
-        return self.order == NEAREST and self.node != VOLUME
+        return self.role.endswith(("mask", "lesion"))
 
 
 MASK = Output("mask", "mask.nii.gz", Space.SCAN, NEAREST, SEGMENTATION, ("brain", "mask"))
@@ -58,7 +58,7 @@ OUTPUTS = (
         "registered mask",
         "registered_mask.nii.gz",
         Space.TEMPLATE,
-        NEAREST,
+        LINEAR,
         bids=("brain", "mask"),
         carried_from="mask",
     ),

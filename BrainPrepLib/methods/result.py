@@ -81,7 +81,10 @@ class Result:
         if not output.carried_from:
             return self.frames.get(output.role) or self.images.get(output.role)
         source, carrier = self.images.get(output.carried_from), self.carriers.get(output.space)
-        return None if source is None or carrier is None or output.order is None else carrier(source, output.order)
+        if source is None or carrier is None or output.order is None:
+            return None
+        moved = carrier(source, output.order)
+        return moved.with_data((moved.data >= 0.5).view(np.uint8)) if output.is_mask else moved
 
     def has(self, output: Output) -> bool:
         if output.order is None or output.carried_from:

@@ -4,16 +4,19 @@ import numpy as np
 
 from BrainPrepLib.imaging.carry import Carrier
 from BrainPrepLib.imaging.geometry import Array
-from BrainPrepLib.imaging.resample import resample, shrink
+from BrainPrepLib.imaging.resample import blur, resample, shrink
 from BrainPrepLib.imaging.volume import Patch, Volume
 
 REACH = 0.5
 """The end of the colour scale, as a share of the brain's median."""
 SAME_CONTRAST = 0.8
+_SMOOTHING = (
+    0.009  # of the brain's size, or 1 mm: a difference has the noise of both scans, and shows every slight shift
+)
 
 
 def likeness(now: Volume, earlier: Volume) -> float:
-    """Their correlation inside both brains, at a thirtieth of the brain's length."""
+    """Their correlation inside both brains, at a sixtieth of the brain's length."""
     size = float((now.grid.spacing * now.grid.shape).max()) / 60
     (ours, inside), (theirs, within) = (
         [shrink(each, size) for each in (v, v.with_data(v.data != 0))] for v in (now, earlier)
@@ -44,4 +47,7 @@ def difference(earlier: Patch, earlier_mask: Patch, now: Patch, mask: Patch) -> 
     before, after = (image.whole().data[mask.box] for image in (matched(earlier, now), now))
     both = (mask.data > 0) & (earlier_mask.whole().data[mask.box] > 0)
     level = float(np.median(after[both][::7])) if both.any() else 1.0
-    return mask.with_data((after - before) * both / np.float32(level or 1)), both
+    part = mask.part().grid
+    sigmas = _SMOOTHING * float(np.cbrt(np.count_nonzero(mask.data) * part.voxel_ml * 1000)) / part.spacing
+    smooth = blur((after - before) * both, sigmas) / np.maximum(blur(both, sigmas), 1e-3)
+    return mask.with_data(smooth * both / np.float32(level or 1)), both

@@ -136,6 +136,15 @@ def write_volume(node: Node, patch: Patch, *, only_box: bool = False) -> None:
     node.EndModify(was_modifying)
 
 
+def show_volume(node: Node, volume: Volume) -> None:
+    """Like `write_volume`, but the node has the very array, and costs no memory of its own."""
+    image = vtk.vtkImageData()
+    image.SetDimensions(volume.grid.shape)
+    image.GetPointData().SetScalars(numpy_support.numpy_to_vtk(np.require(volume.data, None, ["F", "W"]).ravel("F")))
+    node.SetIJKToRASMatrix(_place(node, volume.grid))
+    node.SetAndObserveImageData(image)
+
+
 def overwrite(node: Node, patch: Patch, times: Node | None = None) -> None:
     """Write the patch's box in place, multiplied by the volume `times` if that is given."""
     target, values = voxels(node)[patch.box], patch.part().data

@@ -285,10 +285,10 @@ class Outputs:
         table.GetTable().Modified()
 
 
-def add_scan_node(scene: Any, name: str, patch: Patch) -> Node:
+def add_scan_node(scene: Any, name: str, patch: Patch, *, shared: bool = False) -> Node:
     node = scene.AddNewNodeByClass(VOLUME, name)
     display.set_window(node, pictures.display_range(patch.data))
-    nodes.write_volume(node, patch)
+    nodes.show_volume(node, patch.part()) if shared else nodes.write_volume(node, patch)
     return node
 
 

@@ -185,9 +185,10 @@ class Screen:
         self._desk.note_series_in_views(self._beside.lay_out(self.series_views(), self.views, self._drawing))
 
     def draw_beside(self) -> None:
-        """For a timer: bring one more of the visit's series into the scene."""
+        """For a timer: bring the visit's other series into the scene, once the open one is on screen."""
         if self._opening == self._desk.opening and not self._desk.work.changing:
-            self._beside.draw_one()
+            self._beside.draw()
+            self._draw_series()
 
     def _draw_work(self, node: Node) -> None:
         desk, work, method = self._desk, self._desk.work, self._desk.settings.method

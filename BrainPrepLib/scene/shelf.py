@@ -24,7 +24,7 @@ class Shelf:
         if isinstance(source, NodeSource):
             self.node = source.node
         elif source is not None and source.scan is not None:
-            self.node = add_scan_node(scene, source.name, Patch.filling(source.scan.volume))
+            self.node = add_scan_node(scene, source.name, Patch.filling(source.scan.volume), shared=True)
         self._keeps_outputs = self.node is None or not under_review or bool(all_outputs(scene, self.node))
 
     def clear(self, drawings: Iterable[Drawing], next_source: Source | None) -> None:

@@ -76,8 +76,7 @@ class Beside:
         for key in [key for key, drawn in self._drawn.items() if self._series_of(drawn.source) is None]:
             self._drawn.pop(key).clear()
 
-    def draw_one(self) -> None:
-        """One at a time, so that the window answers in between."""
+    def draw(self) -> None:
         self._drop_outdated()
         for series in self._desk.visit:
             if (
@@ -94,7 +93,6 @@ class Beside:
                 outputs.make("mask").SetDisplayVisibility(False)
                 drawing.head.corrected()
                 self._windows.dress(drawing.outputs, series.work.result)
-                return
 
     def drawing(self, series: Series) -> Drawing | None:
         """Of its stored result."""

@@ -15,7 +15,8 @@ from BrainPrepLib.methods.settings import Settings
 from BrainPrepLib.methods.weights import read_weights, save_weights
 from BrainPrepLib.study.batch import shared_engine
 from BrainPrepLib.study.cases import Case, load_scan
-from BrainPrepLib.study.worklist import Item
+from BrainPrepLib.study.items import Item
+from BrainPrepLib.study.records import make_record
 from BrainPrepLib.training.loop import Run, train
 from BrainPrepLib.training.npp import recipe_for
 
@@ -92,8 +93,8 @@ def order(wrong, good):
     """Lists of all the good scans and one wrong mask for every twenty, drawn 200 times."""
 
     def badness(result):
-        record = {"method": "npp", "measures": result.measures, "metrics": {}, "flags": result.flags}
-        return Item(None, record).badness
+        case = Case("", None)
+        return Item(case, make_record(result, case, {}, OUTPUT, {})).badness
 
     rng, count, early = np.random.default_rng(0), max(round(len(good) / 20), 1), []
     for _ in range(200):

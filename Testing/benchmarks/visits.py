@@ -188,7 +188,7 @@ def whole_process(bench, folder, costs):
 
 
 def review(bench, folder):
-    """Four series a visit: the patient's three, and a T1 of 1 mm made from one of them."""
+    """Four series a visit: the patient's three, and a T1 of 1 mm and 16 bits made from one of them."""
     from PySide6 import QtWidgets
 
     from BrainPrepLib.viewer.window import Window
@@ -199,7 +199,8 @@ def review(bench, folder):
         for contrast in CONTRASTS:
             shutil.copy(path_of(bench, study, contrast), visit / f"{contrast}.nii.gz")
         scan = read_volume(visit / "T1W.nii.gz")
-        as_nifti(resample(scan, Grid.centred((256,) * 3, 1, scan.grid.centre))).to_filename(visit / "fine.nii.gz")
+        fine = resample(scan, Grid.centred((256,) * 3, 1, scan.grid.centre))
+        as_nifti(fine.with_data(fine.data.astype("i2"))).to_filename(visit / "fine.nii.gz")
     application = QtWidgets.QApplication.instance() or QtWidgets.QApplication([])
     window = Window()
     window.show()
