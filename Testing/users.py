@@ -95,6 +95,15 @@ class User:
         for key in f"{text}\r":
             self.press(key)
 
+    def drag(self, widget, *places):
+        """With the left button, through these pixels of a view or a tile."""
+        self.pause(0.06)
+        target = next((child for child in widget.findChildren(qt.QWidget) if child.inherits("QOpenGLWidget")), widget)
+        kinds = [qt.QEvent.MouseButtonPress, *[qt.QEvent.MouseMove] * (len(places) - 1), qt.QEvent.MouseButtonRelease]
+        for kind, place in zip(kinds, (*places, places[-1]), strict=True):
+            point, left = qt.QPointF(*map(float, place)), qt.Qt.LeftButton
+            qt.QApplication.sendEvent(target, qt.QMouseEvent(kind, point, point, left, left, qt.Qt.NoModifier))
+
     def load(self, volume, name="loaded"):
         """As Slicer's Add Data does: the volume fills the views."""
         node = add_scan_node(self.scene, name, Patch.filling(volume))

@@ -6,7 +6,7 @@ import sys
 from collections.abc import Sequence
 
 from BrainPrepLib import __version__
-from BrainPrepLib.cli import apply, report, run, train, view
+from BrainPrepLib.cli import apply, export, merge, report, run, train, view
 from BrainPrepLib.cli.arguments import UsageError
 from BrainPrepLib.errors import BrainPrepError, describe
 
@@ -15,6 +15,8 @@ _COMMANDS = {
     "view": (view, "open the panel in a window of its own"),
     "report": (report, "write OUT/report.html"),
     "apply": (apply, "carry an image between a case's scan, its anchor and the template"),
+    "export": (export, "write a study that stands alone"),
+    "merge": (merge, "take a colleague's ratings back from their copy"),
     "train": (train, "train a method's weights"),
 }
 

@@ -4,8 +4,11 @@ import argparse
 import pkgutil
 from pathlib import Path
 
-from BrainPrepLib.cli.arguments import positive
+from BrainPrepLib.cli.arguments import UsageError, positive
 from BrainPrepLib.methods.registry import DEVICES, METHODS
+from BrainPrepLib.methods.settings import Settings
+from BrainPrepLib.study.learning import learn
+from BrainPrepLib.study.worklist import is_output
 
 
 def _default_steps() -> str:
@@ -23,7 +26,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         required=True,
         action="append",
         metavar="MANIFEST",
-        help="a CSV; for ernet also a folder. May be repeated",
+        help="a CSV, or for ernet a folder; may be repeated. Or a reviewed study, to tune weights on its masks",
     )
     parser.add_argument("-o", "--output", type=Path, required=True, metavar="DIR", help="a run found here is resumed")
     parser.add_argument("--config", default="bundled", help="bundled (the default) or paper")
@@ -43,7 +46,17 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--loss", help="mouse: dice (the default), bce or both")
 
 
+def _learn_from_review(arguments: argparse.Namespace) -> int:
+    if len(arguments.data) > 1 or arguments.part:
+        raise UsageError("a reviewed study is learnt from by itself, without --part or other --data")
+    settings = Settings(arguments.method, device=arguments.device, weights=arguments.weights)
+    print(learn(arguments.data[0], settings, arguments.output, steps=arguments.steps))
+    return 0
+
+
 def main(arguments: argparse.Namespace) -> int:
+    if METHODS[arguments.method].tuning and is_output(arguments.data[0]):
+        return _learn_from_review(arguments)
     from BrainPrepLib.training.loop import Run
     from BrainPrepLib.training.rounds import train_in_rounds
 

@@ -189,6 +189,12 @@ class Patch:
     def with_data(self, data: Array) -> "Patch":
         return Patch(self.grid, self.box, data)
 
+    def painted(self, region: "Patch", value: bool) -> "Patch":
+        """A mask with a region on the same grid set or cleared."""
+        whole = self.whole()
+        whole.data[region.box][region.data > 0] = value
+        return Patch.of(whole)
+
     def following(self, grid: Grid) -> "Patch":
         """The same voxels where their scan, whose grid that now is, has been moved. Itself if the scan is another."""
         return Patch(grid, self.box, self.data) if grid.shape == self.grid.shape else self

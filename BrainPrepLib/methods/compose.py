@@ -22,6 +22,7 @@ from BrainPrepLib.methods.templates import load_template
 from BrainPrepLib.methods.tensors import enlarge, warp
 from BrainPrepLib.methods.ties import Link
 from BrainPrepLib.quality import conservation, flags, focal, ranking
+from BrainPrepLib.quality.tissue import image_quality
 from BrainPrepLib.quality.values import value_flags
 
 _CT = "This is a CT scan, and BrainPrep is made for MRI; do not rely on this result."
@@ -215,6 +216,7 @@ def judge(result: Result, finding: Finding) -> Result:
     scan, mask, registration = finding.scan, finding.mask, finding.registration
     of_mask, doubtful_point = _mask_measures(finding)
     measures, own_flags = finding.measures | of_mask, []
+    measures |= image_quality(result.images["brain"], mask)
     if finding.gain is not None:
         coarse = focal.sampled(finding.gain, mask)
         spot = focal.strongest(coarse)

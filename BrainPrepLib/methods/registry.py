@@ -115,6 +115,9 @@ class Method:
     """The default steps for each part that can be trained by itself."""
     rounds: tuple[str, ...] = ()
     """The parts that a whole training goes through after its first round."""
+    tuning: str = ""
+    """How it learns from a review, as `module:name`."""
+    tuning_steps: int = 0
 
     def steps_of(self, part: str | None) -> int:
         return self.part_steps.get(part or "", self.steps)
@@ -193,6 +196,8 @@ _NPP = Method(
     steps=22_000,
     part_steps={"mask": 4600, "field": 9500, "edge": 15_500},
     rounds=("field", "edge", "edge"),  # the first edge labels the scans that the second also learns from
+    tuning="BrainPrepLib.training.tuning:NPPTuning",
+    tuning_steps=1200,
     limits=Limits(distortion=1.5),
     published=Published(
         "https://huggingface.co/hexinzi/NeuralPreProcessing/resolve/main/npp_v1.pth",
@@ -320,6 +325,8 @@ _MOUSE = Method(
         _VOXEL_SIZE,
     ),
     steps=15_700,
+    tuning="BrainPrepLib.training.tuning:MouseTuning",
+    tuning_steps=800,
     template=None,
     limits=Limits(
         brain_ml=(0.2, 2.6),

@@ -121,6 +121,6 @@ class LiveSection(Section):
         if option is not None and value is not None and not self.slide.isSliderDown():
             self.slide.setValue(round(TICKS * math.log(value / option.limits[0], option.limits[1] / option.limits[0])))
         for widget in (self.slide, self.box):
-            widget.setEnabled(option is not None)
+            widget.setEnabled(option is not None and not self.desk.work.read_only)
         self.reset.setEnabled(option is not None and value != option.default)
         self.suggest.setEnabled(option is not None and option.suggested and result is not None)

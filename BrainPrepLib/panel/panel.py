@@ -13,10 +13,11 @@ from BrainPrepLib.panel.binding import qt
 from BrainPrepLib.panel.captions import Captions
 from BrainPrepLib.panel.charts import ChartsSection
 from BrainPrepLib.panel.compare import CompareSection
-from BrainPrepLib.panel.correct import CorrectSection
+from BrainPrepLib.panel.correct import TOOL_KEYS, CorrectSection
 from BrainPrepLib.panel.host import Host
 from BrainPrepLib.panel.lightbox import LightBox
 from BrainPrepLib.panel.live import LiveSection
+from BrainPrepLib.panel.pen import Pen
 from BrainPrepLib.panel.process import ProcessSection
 from BrainPrepLib.panel.result import ResultSection
 from BrainPrepLib.panel.section import Action, PanelContext, Section, scrolling
@@ -25,6 +26,7 @@ from BrainPrepLib.panel.status import StatusStrip
 from BrainPrepLib.panel.words import _
 from BrainPrepLib.panel.worklist import RATING_KEYS, WorklistSection
 from BrainPrepLib.scene.arrivals import Arrivals
+from BrainPrepLib.scene.gestures import Gestures
 from BrainPrepLib.scene.nodes import Node
 from BrainPrepLib.scene.screen import Screen
 from BrainPrepLib.scene.surface import Surface
@@ -43,10 +45,11 @@ class Panel:
         self.desk, self.reviewer, self.rater = self.workspace.desk, self.workspace.reviewer, self.workspace.rater
         self.screen = Screen(host.scene, self.desk, host.arrange)
         self._surface, self._arrivals = Surface(self.screen, self.desk), Arrivals(self.screen)
-        self._refreshing = self._acting = self._entered = False
+        self._refreshing = self._acting = self._entered = self._had_chore = False
         self._ticked_at = time.monotonic()
         self._worklist_shown: object = None
-        self._build(PanelContext(host, self.workspace, self.screen, self.guard))
+        self.gestures = Gestures(self.screen, self.desk)
+        self._build(PanelContext(host, self.workspace, self.screen, self.gestures, self.guard))
 
         # Segment Editor's keys are live only while ours are not. T flickers in Slicer's own views too.
         keys: dict[str, Action] = {
@@ -57,6 +60,10 @@ class Panel:
             "S": self.reviewer.step_series,
             "V": partial(self.screen.show_view, SERIES),
             "Shift+X": self.rater.reject_series,
+            **{key: partial(self.gestures.choose, tool) for tool, key in TOOL_KEYS.items()},
+            "[": partial(self.gestures.resize, -1),
+            "]": partial(self.gestures.resize, 1),
+            "Escape": partial(self.gestures.choose, ""),
             "U": self.workspace.undo,
             ".": partial(self.live.step, 1),
             ",": partial(self.live.step, -1),
@@ -84,6 +91,7 @@ class Panel:
 
     def _build(self, context: PanelContext) -> None:
         self.light_box, self.captions = LightBox(context), Captions(context)
+        self.pen = Pen(context, self.light_box)
         self.status = StatusStrip(context)
         self.process = ProcessSection(context)
         self.worklist = WorklistSection(context)
@@ -167,6 +175,7 @@ class Panel:
     def _refresh(self) -> None:
         """An action may change many things; the widgets follow once, when it is over."""
         self.captions.draw(entered=self._entered)
+        self.pen.follow()
         if not self.desk.board.take_change():
             return
         self._refreshing = True
@@ -176,7 +185,9 @@ class Panel:
             if self.reviewer.worklist not in (None, self._worklist_shown):
                 self.show_page(self.worklist)
                 self._host.make_room(self.widget)
-            self._worklist_shown = self.reviewer.worklist
+            if self.workspace.chores.progress is not None and not self._had_chore:
+                self.show_page(self.worklist)
+            self._worklist_shown, self._had_chore = self.reviewer.worklist, self.workspace.chores.progress is not None
             self.light_box.draw()
         finally:
             self._refreshing = False
@@ -187,7 +198,13 @@ class Panel:
         elapsed, self._ticked_at = time.monotonic() - self._ticked_at, time.monotonic()
         # A result that comes must not be drawn over a stroke that the workspace has not heard of.
         self._act(self.workspace.poll, at_once=self.desk.work.changing)
-        for draw in (self.process.show_progress, self.screen.draw_beside, self.light_box.draw, self.charts.draw):
+        for draw in (
+            self.process.show_progress,
+            self.worklist.show_progress,
+            self.screen.draw_beside,
+            self.light_box.draw,
+            self.charts.draw,
+        ):
             self._attempt(draw)
         if self._host.shows_3d():
             self._attempt(self._surface.update)
@@ -220,6 +237,7 @@ class Panel:
     def exit(self) -> None:
         """The timer goes on, so that edits made in Segment Editor reach the outputs."""
         self._entered = False
+        self._act(partial(self.gestures.choose, ""))
         for shortcut in self.shortcuts.values():
             shortcut.setEnabled(False)
         self._act(self.screen.views.give_back)
@@ -233,6 +251,7 @@ class Panel:
         """Returns once all that a reviewer decided is on disk, or they have been told that it is not."""
         self.exit()
         self._timer.stop()
+        self.workspace.chores.cancel()
         self._act(self.reviewer.close)
         while (failures := self.finish_saving()) and self._host.confirm(
             _("{failures} Try again? No gives up these changes.").format(failures=" ".join(failures))

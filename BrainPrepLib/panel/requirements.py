@@ -25,7 +25,7 @@ _PACKAGES = {
     "safetensors": "safetensors>=0.4",
     "h5py": "h5py>=3.8",
     "dcm2niix": "dcm2niix>=1.0.20250506",
-    "bidsschematools": "bidsschematools>=1.0",
+    "bidsschematools": "bidsschematools>=2.0",
     "threadpoolctl": "threadpoolctl>=3.1",
 }
 _CONSTRAINT = "PIP_CONSTRAINT"

@@ -10,6 +10,7 @@ from BrainPrepLib.panel.binding import qt
 from BrainPrepLib.panel.events import EventWatcher, pass_on
 from BrainPrepLib.panel.host import Host, NodeSelector
 from BrainPrepLib.scene import parameters
+from BrainPrepLib.scene.gestures import Gestures
 from BrainPrepLib.scene.nodes import Node
 from BrainPrepLib.scene.screen import Screen
 from BrainPrepLib.workspace.workspace import Workspace
@@ -24,6 +25,7 @@ class PanelContext:
     host: Host
     workspace: Workspace
     screen: Screen
+    gestures: Gestures
     guard: Callable[[Action], Callable[..., None]]
     """Makes a slot of an action: it is deaf while widgets are being refreshed, and shows its failure."""
 

@@ -18,7 +18,7 @@ _EDITOR = "SegmentEditor"
 
 
 def confirm(question: str) -> bool:
-    return bool(slicer.util.confirmYesNoDisplay(f"<p>{escape(question)}</p>", "BrainPrep"))
+    return bool(slicer.util.confirmYesNoDisplay(f"<p>{escape(question).replace(chr(10), '<br>')}</p>", "BrainPrep"))
 
 
 class SlicerNodeSelector:

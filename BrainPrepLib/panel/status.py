@@ -7,6 +7,7 @@ from BrainPrepLib.panel.binding import qt
 from BrainPrepLib.panel.section import PanelContext, Section, line_height, plain_label, plain_tip, row, scrolling
 from BrainPrepLib.panel.words import _
 from BrainPrepLib.quality import focal, ranking
+from BrainPrepLib.scene.gestures import PULL
 from BrainPrepLib.study.identity import MISSING
 from BrainPrepLib.worker.slots import Kind
 
@@ -17,6 +18,7 @@ _ERROR, _FLAG = "background: #b34700; color: white", "background: #f7e98e; color
 class StatusStrip(Section):
     def __init__(self, context: PanelContext) -> None:
         super().__init__(context)
+        self._gestures = context.gestures
         self._reviewer, self._rater = self.workspace.reviewer, self.workspace.rater
         self.case, self.rating, self.messages = plain_label(), plain_label(), plain_label()
         for label in (self.case, self.rating):
@@ -71,6 +73,8 @@ class StatusStrip(Section):
         checks = [_("Check: {flag}").format(flag=_(flag)) for flag in ranking.causes(raised)]
         flags = [
             self.board.notice,
+            self._tool(),
+            _(desk.work.read_only),
             *checks,
             *(self._other_series() if item else ()),
             *(self._withdrawals() if item else ()),
@@ -87,6 +91,13 @@ class StatusStrip(Section):
         self.messages.setToolTip(
             page + plain_tip(" ".join([_("These follow from the above:"), *following]) * bool(following))
         )
+
+    def _tool(self) -> str:
+        tool, size = self._gestures.tool, f"{self._gestures.diameter_mm:.2g}"
+        if tool == PULL:
+            return _("Pull: click where the edge should be. Esc puts the tool down.")
+        text = _("{tool}, {size} mm: [ and ] change the size. Esc puts the tool down.")
+        return text.format(tool=_(tool).capitalize(), size=size) if tool else ""
 
     def _other_series(self) -> list[str]:
         """One key rates them all, so their flags are shown too."""

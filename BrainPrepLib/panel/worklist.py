@@ -10,6 +10,7 @@ from BrainPrepLib.panel.words import _
 from BrainPrepLib.scene.nodes import Node
 from BrainPrepLib.scene.sources import NodeSource
 from BrainPrepLib.scene.views import SERIES
+from BrainPrepLib.study.handing import FACES
 from BrainPrepLib.study.items import export
 from BrainPrepLib.study.reviews import RATINGS, REASONS
 from BrainPrepLib.workspace.listing import FILTERS
@@ -25,7 +26,14 @@ class WorklistSection(Section):
         self.cases = CaseTable(context)
         self.table = self.cases.widget
         self.form.addRow(self.table)
+        self.progress = qt.QProgressBar()
+        self.cancel = self.button(
+            _("Cancel"), self.workspace.chores.cancel, _("Stop at once; nothing is left half done")
+        )
+        self._chore = row(self.progress, self.cancel)
+        self.form.addRow(self._chore)
         self._add_rating()
+        self.show_progress()
 
     def _add_opening(self) -> None:
         self._menu = qt.QMenu(self.widget)
@@ -44,7 +52,19 @@ class WorklistSection(Section):
         self.worst_first.setChecked(True)
         self.worst_first.blockSignals(False)
         self.blind = self.check_box(_("Blind"), self._set_blind, _("Hide the other readers' ratings and comments"))
-        self.export = self.button(_("Export…"), self._export, _("Save the table with all ratings as CSV"))
+        self._export_menu = qt.QMenu(self.widget)
+        self.actions = {}
+        for name, title, chore in (
+            ("table", _("The table of ratings…"), self._export_table),
+            ("study", _("The whole study…"), partial(self._export_study, False)),
+            ("accepted", _("The accepted cases…"), partial(self._export_study, True)),
+            ("merge", _("Merge a colleague's ratings back…"), self._merge),
+        ):
+            self.actions[name] = self._export_menu.addAction(title)
+            self.actions[name].triggered.connect(self.guard(chore))
+        self.export = self.control(qt.QPushButton(_("Export")), _("Hand the ratings or the study on"))
+        self.export.setMenu(self._export_menu)
+        self.export.setFocusPolicy(qt.Qt.NoFocus)
         tip = _("Take the series of one study, session or folder together: aligned, with one mask and one rating")
         self.visits = self.check_box(_("Visits"), self._group, tip)
         self.form.addRow(row(self.open_button, self.visits, self.filter, self.worst_first, self.blind, self.export))
@@ -120,7 +140,23 @@ class WorklistSection(Section):
     def ask_output(self) -> Path | None:
         return self.ask_folder(_("Choose where results and ratings are kept"))
 
-    def _export(self) -> None:
+    def _export_study(self, accepted: bool) -> None:
+        if (folder := self.ask_folder(_("Choose an empty folder for the copy"))) is not None:
+            with_scans = self.host.confirm(_("Copy the scans too? {warning}").format(warning=_(FACES)))
+            self.workspace.chores.export(folder, accepted=accepted, with_scans=with_scans)
+
+    def _merge(self) -> None:
+        if (folder := self.ask_folder(_("Choose the copy that your colleague has reviewed"))) is not None:
+            self.workspace.chores.merge(folder)
+
+    def show_progress(self) -> None:
+        progress = self.workspace.chores.progress
+        self._chore.setVisible(progress is not None)
+        if progress is not None:
+            self.progress.setValue(round(100 * progress[0]))
+            self.progress.setFormat(_(progress[1] or "Working"))
+
+    def _export_table(self) -> None:
         worklist = self.reviewer.worklist
         if worklist is not None and (path := self.ask_new_file(_("Export the ratings"), worklist.out / "reviews.csv")):
             self.workspace.finish_saving()

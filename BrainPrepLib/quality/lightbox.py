@@ -71,6 +71,12 @@ class Stack:
         shift = ((voxel - self._middle) * self._signs * self.grid.spacing[self._axes])[:2] / self._width_mm
         return min(self.indices, key=lambda index: abs(index - voxel[2])), side * (0.5 + shift)
 
+    def point_in(self, index: int, across: float, down: float) -> Array:
+        """The world point at these shares of a picture's width and height."""
+        voxel, shift = np.empty(3), (np.array([across, down]) - 0.5) * self._width_mm
+        voxel[self._axes] = *(self._middle[:2] + shift * self._signs[:2] / self.grid.spacing[self._axes[:2]]), index
+        return transform_points(self.grid.voxel_to_world, voxel)
+
     def cut(self, volume: Volume, index: int, side: int, sampling: _Sampling = _Sampling.NEAREST) -> Array:
         """One slice of a volume on any grid, as (side, side) rows and columns."""
         box = self.box(index)

@@ -27,6 +27,7 @@ class Drawing:
         self._preview: Mapping[str, Patch] | None = None
         self._unread = False
         """The segmentation was changed, and could not be read."""
+        self._applied = 0
         self._scores: Scores | None = None
         self._summary, self._stamp = outputs.summary_text(), outputs.mask_stamp()
         # The segmentation may have been painted while another scan was open.
@@ -75,6 +76,15 @@ class Drawing:
         if new := result is not self._tried:
             self._tried = result  # if it cannot be drawn, that is said once
             self._write(result, keep_windows)
+        if (
+            (mask := self.work.mask) is not None
+            and self._result is result
+            and mask is not self._mask
+            and not self.touched
+        ):
+            if not same_mask(mask, self._mask):  # a gesture's mask is shown ahead of its images
+                self.outputs.write_mask(mask)
+            self._mask, self._stamp = mask, self.outputs.mask_stamp()
         if preview is not self._preview:
             self._preview = preview
             if preview is None:
@@ -102,7 +112,16 @@ class Drawing:
         if not (outputs.mask_stamp() and same_mask(self._mask, mask)):
             outputs.write_mask(mask)
         outputs.note_mask(result)
-        if parameters.companion(outputs.source, "lesion") is None:  # so that the next Apply keeps it
+        protected = (
+            self._result is not None and self.work.recipe is not None and self.work.recipe.applied == self._applied
+        )
+        protected = (
+            protected
+            and self._result is not None
+            and not same_mask(self._result.images.get("lesion"), result.images.get("lesion"))
+        )
+        self._applied = 0 if self.work.recipe is None else self.work.recipe.applied
+        if protected or parameters.companion(outputs.source, "lesion") is None:  # so that the next Apply keeps it
             parameters.set_companion(outputs.source, "lesion", outputs.get("lesion"))
         self._result, self._mask, self._preview, self._touched_at = result, mask, None, None
         self._summary, self._stamp = outputs.summary_text(), outputs.mask_stamp()

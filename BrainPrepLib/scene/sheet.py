@@ -4,6 +4,7 @@ import math
 
 from PIL.Image import Image
 
+from BrainPrepLib.imaging.geometry import Array
 from BrainPrepLib.imaging.volume import Volume, bounding_box
 from BrainPrepLib.quality import lightbox, pictures
 from BrainPrepLib.scene import display, nodes, slices
@@ -97,6 +98,10 @@ class Sheet:
             else:
                 found[pictures.OUTLINE] = drawing.work.mask.following(nodes.shown_grid(self._screen.node)).whole()
         return found
+
+    def point_in(self, tile: int, across: float, down: float) -> Array:
+        assert self._stack is not None
+        return self._stack.point_in(self._stack.indices[tile], across, down)
 
     def go_to(self, tile: int) -> None:
         """Take the slice view of this plane to a tile, and leave the other two where they are."""

@@ -95,7 +95,7 @@ class Item:
 
     @property
     def _problem(self) -> tuple[str, str]:
-        if self.scan:
+        if self.scan and not (self.scan == identity.MISSING and self.record and self.record.input.get("left_out")):
             return self.scan, self.error or _SCAN_PROBLEMS[self.scan]
         if self.on_disk is not None and self.on_disk.altered:
             return file_problem(self.on_disk)
@@ -111,7 +111,8 @@ class Item:
 
     @property
     def problems(self) -> list[str]:
-        return [problem] if (problem := self._problem[1]) else self.record.flags if self.record else []
+        own = self.record.flags if self.record and self._problem[0] in ("", identity.MISSING, "out of date") else []
+        return [*filter(None, self._problem[1:]), *own]
 
     @property
     def edited(self) -> bool:

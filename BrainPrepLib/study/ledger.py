@@ -70,7 +70,9 @@ class State:
         """An accepted result stays protected when it is the scan that was replaced."""
         lapsed = (r for r in self.review.withdrawn.values() if r.result == self.on_disk.identity)
         wanted = self.review.protects or any(rating.value == reviews.ACCEPT for rating in lapsed)
-        return (self.record is not None or bool(self.away)) and (self.edited or wanted)
+        return (self.record is not None or bool(self.away)) and (
+            self.edited or wanted or bool(self.record and self.record.lesion_drawn)
+        )
 
 
 @dataclass(frozen=True)
@@ -262,7 +264,10 @@ class Ledger:
     def write(self, case: Case, made: Made, *, by: str = RUN, check: Callable[[State], None] | None = None) -> State:
         """Make `made` the case's result, unless `check` raises for what is there at that very moment."""
         with (
-            store.staged(self.out, case, made.scan, made.result, made.sha256, made.input_stamp) as (staging, record),
+            store.staged(self.out, case, made.scan, made.result, made.sha256, made.input_stamp, by != RUN) as (
+                staging,
+                record,
+            ),
             locked(self.out),
         ):
             new = OnDisk(identity.identity_of(record, record.files))

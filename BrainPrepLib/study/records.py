@@ -14,6 +14,7 @@ from typing import Any
 from BrainPrepLib import __version__
 from BrainPrepLib.errors import InputError
 from BrainPrepLib.formats.search import RESULT_FILE
+from BrainPrepLib.methods.outputs import DRAWN_LESION, LESION
 from BrainPrepLib.methods.registry import LAMBDA, Value
 from BrainPrepLib.methods.result import Result
 from BrainPrepLib.methods.settings import Settings
@@ -28,6 +29,7 @@ _AS_THEY_ARE = (
     *("method", "status", "flags", "notes", "to_template", "doubtful_point", "metrics", "measures", "edited", "input"),
     *("sha256", "weights_sha256", "versions", "device", "seconds", "input_stamp", "input_count", "file_stamps"),
     "frame_seconds",
+    "lesion_drawn",
 )
 
 
@@ -63,6 +65,8 @@ class Record:
     file_stamps: dict[str, list[int]] = field(default_factory=dict)
     """Each file's size and time."""
     frame_seconds: float = 0.0
+    lesion_drawn: bool = False
+    """A reader has changed the lesion."""
     link: Link | None = None
 
     @classmethod
@@ -88,7 +92,11 @@ class Record:
             "file_sha256": self.files,
             "visit": self.link and asdict(self.link),
         }
-        return {name: value for name, value in stored.items() if value or name not in ("frame_seconds", "visit")}
+        return {
+            name: value
+            for name, value in stored.items()
+            if value or name not in ("frame_seconds", "lesion_drawn", "visit")
+        }
 
     def write(self, folder: Path) -> None:
         """All or nothing."""
@@ -107,6 +115,11 @@ class Record:
     def names(self) -> list[str]:
         """Of the result's own files. Earlier releases also listed those that macOS puts beside them."""
         return [name for name in self.files if not name.startswith(".")]
+
+    @property
+    def own_lesion(self) -> str | None:
+        """The digest of the lesion that was given or drawn for this very scan."""
+        return self.files.get((LESION if self.link is None else DRAWN_LESION).file)
 
     def settings(self, out: Path, device: str = "auto") -> Settings:
         template, weights = (

@@ -4,7 +4,8 @@ import base64
 import io
 import re
 from collections import Counter
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from html import escape
 from pathlib import Path
 
@@ -15,23 +16,28 @@ from BrainPrepLib.errors import InputError
 from BrainPrepLib.formats.files import read_volume
 from BrainPrepLib.imaging.resample import resample
 from BrainPrepLib.imaging.volume import Volume, bounding_box
-from BrainPrepLib.methods.outputs import BRAIN, PICTURE, REGISTERED
+from BrainPrepLib.methods.outputs import BRAIN, MASK, PICTURE, REGISTERED
 from BrainPrepLib.methods.templates import load_template
 from BrainPrepLib.quality import focal, lightbox, pictures, variance
+from BrainPrepLib.quality.tissue import image_quality
+from BrainPrepLib.study import cohort
 from BrainPrepLib.study import reviews as decisions
 from BrainPrepLib.study.agreement import agreements
 from BrainPrepLib.study.cases import load_scan
 from BrainPrepLib.study.identity import mask_file
 from BrainPrepLib.study.items import Item
 from BrainPrepLib.study.reviews import DISPUTED
-from BrainPrepLib.study.store import read_image
+from BrainPrepLib.study.store import read_image, read_mask
 from BrainPrepLib.study.worklist import Worklist, summarise
 
-_OF_VISITS = {"patient": "Patient", "visit": "Visit"}
+_MOST_LIGHT_BOXES = 100
 _COLUMNS = {
+    "patient": "Patient",
+    "visit": "Visit",
     "case": "Case",
     "status": "Status",
     "flags": "Flags",
+    "mask": "Mask",
     "dice": "Dice",
     "hausdorff95_mm": "HD95 mm",
     "brain_ml": "Brain ml",
@@ -52,21 +58,33 @@ def write_report(out: Path) -> Path:
     items = sorted(summarise(out), key=lambda item: item.badness)
     head, tail = (resources.ROOT / "UI" / "report.html").read_text(encoding="utf-8").split("<!-- content -->")
     counts = dict.fromkeys(("ok", "check", "failed"), 0) | Counter(item.status for item in items)
+    rows = [item.row() | {"mask": _how_edited(item)} for item in items]
+    columns = {name: title for name, title in _COLUMNS.items() if any(row.get(name) for row in rows)}
     path, partial = out / "report.html", out / ".report.html.part"
     try:
         with partial.open("w", encoding="utf-8", errors="replace") as file:
             file.write(head)
-            file.write(f"<p>{len(items)} cases: {', '.join(f'{n} {name}' for name, n in counts.items())}. ")
+            file.write(f"<p>{len(items)} cases: {', '.join(f'{n} {name}' for name, n in counts.items())}; ")
             file.write(
-                f"As they were at {decisions.now()}. Worst first; click a heading to sort, a picture to enlarge it.</p>"
+                f"{sum(bool(row['mask']) for row in rows)} with an edited mask. As they were at {decisions.now()}.</p>"
             )
+            figures = {
+                (n, i.case.name): (i.record.method, _figures(i, worklist.out)) for n, i in enumerate(items) if i.record
+            }
+            file.writelines(cohort.section(figures))
             file.writelines(_ratings_section(items))
             file.writelines(_variance_section(worklist))
-            file.write("<h2>Cases</h2>")
-            columns = (_OF_VISITS if worklist.visits else {}) | _COLUMNS
-            headings = "".join(f"<th><button>{title}</button></th>" for title in columns.values())
-            file.write(f'<table id="cases"><thead><tr>{headings}<th>Picture</th></tr></thead><tbody>')
-            file.writelines(_row(item, worklist.out, columns) for item in items)
+            file.write("<h2>Cases</h2><p>Worst first. Click a heading to sort, and a picture to enlarge it.")
+            file.write(f" The worst {_MOST_LIGHT_BOXES} are shown slice by slice." * (len(items) > _MOST_LIGHT_BOXES))
+            headings = "".join(f'<th class="{name}"><button>{title}</button></th>' for name, title in columns.items())
+            file.write(
+                f'</p><table id="cases"><thead><tr>{headings}<th class="picture">Picture</th></tr></thead><tbody>'
+            )
+            for number, (item, row) in enumerate(zip(items, rows, strict=True)):
+                cells = "".join(_cell(row.get(name), name) for name in columns)
+                kind = item.status if item.status in ("ok", "check") else "failed"
+                shown = _pictures(item, worklist.out, whole=number < _MOST_LIGHT_BOXES)
+                file.write(f'<tr class="{kind}" id="case{number}">{cells}<td>{shown}</td></tr>\n')
             file.write(f"</tbody></table>{tail}")
         partial.replace(path)
     finally:
@@ -74,36 +92,60 @@ def write_report(out: Path) -> Path:
     return path
 
 
-def _cell(value: object) -> str:
+def _how_edited(item: Item) -> str:
+    record = item.record
+    if record is None or not item.row()["edited"]:
+        return ""
+    return (
+        f"edited, {record.grown_mm:+g} mm"
+        if record.grown_mm
+        else "edited"
+        if item.edited
+        else "edited on another series"
+    )
+
+
+def _figures(item: Item, out: Path) -> dict[str, float]:
+    """Results of earlier releases lack the measures of the image, which their files still give."""
+    figures, folder = item.figures, out / item.case.name
+    if "grey_white" not in figures and item.on_disk is not None and not item.on_disk.altered:
+        with suppress(InputError):
+            return figures | image_quality(read_image(folder / BRAIN.file)[0], read_mask(folder / MASK.file))
+    return figures
+
+
+def _cell(value: object, column: str = "") -> str:
     if isinstance(value, float):
         return f'<td class="number" data-value="{value}">{value:.4g}</td>'
-    return f"<td>{escape(str(value or ''))}</td>"
+    return f"<td{' class=status' * (column == 'status')}>{escape(str(value or ''))}</td>"
 
 
 def _embedded(picture: Image.Image, description: str) -> str:
     buffer = io.BytesIO()
     picture.convert("RGB").save(buffer, "JPEG", quality=80)
     data = base64.b64encode(buffer.getvalue()).decode()
-    return f'<img loading="lazy" alt="{escape(description)}" src="data:image/jpeg;base64,{data}">'
+    size = (
+        f'width="{picture.width}" height="{picture.height}"'  # so that a link lands on its row before they are decoded
+    )
+    return f'<img loading="lazy" {size} alt="{escape(description)}" src="data:image/jpeg;base64,{data}">'
 
 
-def _row(item: Item, out: Path, columns: Iterable[str]) -> str:
-    values, shown = item.row(), ""
-    if item.record:
-        try:
-            if not (item.on_disk and item.on_disk.altered):  # or it is a picture of other files
-                with Image.open(out / item.case.name / PICTURE) as picture:
-                    shown = _embedded(picture, f"Slices of {item.case.name}")
-            shown += _light_box(item, out)
-            if item.record.settings(out).spec.rodent and item.record.to_template:
-                shown += _embedded(_contours(*_registered(item, out)), "The template's contours, slice by slice")
-        except (OSError, InputError):
-            shown += "A picture or image of this case is missing or damaged."
-        shown = (f"<p><b>{escape(focal.PREDATES)}</b></p>" if item.predates else "") + shown
-        lines = [*item.record.notes, *(f"{name}: {value:.4g}" for name, value in item.figures.items())]
-        shown += f"<details><summary>All figures</summary>{'<br>'.join(map(escape, lines))}</details>"
-    cells = "".join(_cell(values.get(name)) for name in columns)
-    return f'<tr class="{item.status if item.status in ("ok", "check") else "failed"}">{cells}<td>{shown}</td></tr>\n'
+def _pictures(item: Item, out: Path, *, whole: bool) -> str:
+    if item.record is None:
+        return ""
+    shown = f"<p><b>{escape(focal.PREDATES)}</b></p>" * item.predates
+    altered = bool(item.on_disk and item.on_disk.altered)
+    try:
+        if not altered:  # or it is a picture of other files
+            with Image.open(out / item.case.name / PICTURE) as picture:
+                shown += _embedded(picture if whole else picture.reduce(2), f"Slices of {item.case.name}")
+        shown += _light_box(item, out) if whole or altered else ""
+        if item.record.settings(out).spec.rodent and item.record.to_template:
+            shown += _embedded(_contours(*_registered(item, out)), "The template's contours, slice by slice")
+    except (OSError, InputError):
+        shown += "A picture or image of this case is missing or damaged."
+    lines = [*item.record.notes, *(f"{name}: {value:.4g}" for name, value in item.figures.items())]
+    return f"{shown}<details><summary>All figures</summary>{'<br>'.join(map(escape, lines))}</details>"
 
 
 def _light_box(item: Item, out: Path) -> str:

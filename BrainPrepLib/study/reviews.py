@@ -162,6 +162,14 @@ class Transaction:
     def add(self, name: str, what: str, value: object, reader: str, result: str) -> None:
         self._rows("INSERT INTO decisions VALUES (NULL, ?, ?, ?, ?, ?, ?)", name, what, value, reader, now(), result)
 
+    def repeat(self, name: str, decision: Decision) -> None:
+        """A decision from another file, with its own reader and time."""
+        self._rows("INSERT INTO decisions VALUES (NULL, ?, ?, ?, ?, ?, ?)", name, *decision[1:])
+
+    def readers(self) -> set[str]:
+        """Those who have opened this very folder."""
+        return {row[0] for row in self._rows("SELECT reviewer FROM places")}
+
     def claims(self) -> dict[str, dict[str, Any]]:
         """The input of each case that has decisions, by its name."""
         return {name: json.loads(text) for name, text in self._rows("SELECT name, input FROM cases")}

@@ -83,7 +83,13 @@ def _transform_text(name: str, scan: Scan, carrier: Carrier) -> tuple[str, list[
 
 @contextmanager
 def staged(
-    out: Path, case: Case, scan: Scan, result: Result, digests: dict[str, str], input_stamp: str
+    out: Path,
+    case: Case,
+    scan: Scan,
+    result: Result,
+    digests: dict[str, str],
+    input_stamp: str,
+    by_reader: bool = False,
 ) -> Iterator[tuple[Path, Record]]:
     """A hidden folder that holds the whole result, safely on disk, for `swap_in`. What is left of it is removed."""
     folder, previous = out / case.name, read_record(out / case.name)
@@ -113,6 +119,12 @@ def staged(
                 file_stamps={name: size_and_time(staging / name) for name in names},
                 frame_seconds=round(scan.frame_seconds, 6),
             )
+            if by_reader and previous is not None and record.own_lesion:
+                named = digests.get("lesion") != previous.sha256.get("lesion")
+                record = replace(
+                    record,
+                    lesion_drawn=not named and (previous.lesion_drawn or record.own_lesion != previous.own_lesion),
+                )
             record.write(staging)
             yield staging, record
     except OSError as error:

@@ -109,7 +109,7 @@ class ViewerHost:
 
     def confirm(self, question: str) -> bool:
         buttons = QtWidgets.QMessageBox.StandardButton
-        text = f"<p>{escape(question)}</p>"
+        text = f"<p>{escape(question).replace(chr(10), '<br>')}</p>"
         return bool(
             QtWidgets.QMessageBox.question(
                 self.widget.window(), "BrainPrep", text, buttons.Yes | buttons.No, buttons.No

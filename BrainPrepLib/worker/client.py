@@ -58,6 +58,9 @@ class Worker:
         """The interpreter's own; in Slicer the process that we start is only its launcher."""
         self.progress = (0.0, "")
 
+    def another(self) -> "Worker":
+        return Worker(self._python)
+
     def hold(self, scan: object) -> Path:
         """Hand a scan over once, for many tasks to name."""
         path = self._folder / f"held-{next(self._numbers)}"

@@ -5,6 +5,8 @@ from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
 
+import numpy as np
+
 from BrainPrepLib.errors import InputError
 from BrainPrepLib.imaging.resample import resample
 from BrainPrepLib.imaging.scan import Scan
@@ -14,6 +16,7 @@ from BrainPrepLib.methods.result import Result
 from BrainPrepLib.methods.settings import Settings
 from BrainPrepLib.study import digests, identity, records, store
 from BrainPrepLib.study.ledger import NOBODY, RUN, Ledger, Made, StaleError, State
+from BrainPrepLib.study.records import Record
 from BrainPrepLib.study.scoring import scored
 from BrainPrepLib.study.subject import Subject, edited_mask
 from BrainPrepLib.study.visits import resting
@@ -24,6 +27,10 @@ from BrainPrepLib.worker.stored import Opened, Saved, write
 from BrainPrepLib.worker.tasks import Process, portable
 
 _ATTEMPTS = 3
+_NO_SCAN = (
+    "The scan is not here, so only the stored brain is shown, and not what the mask left out. "
+    "You can rate it, but not change it. If the scan has moved, press Locate."
+)
 _OTHER_LESION = "This result was not made with the lesion mask that its case names now. Redo it."
 _OTHER_GRID = "This result was made from part of the series, or from a misreading of it. Redo it."
 
@@ -75,10 +82,24 @@ class Open(Task[Opened]):
                 f"{case.label}: it has changed since it was rated or edited; put the old file back, or press Redo"
             )
 
+    def _without_scan(self, state: State, record: Record, stamp: str) -> Opened:
+        """On the stored brain, with the correction taken out again so that it can be shown."""
+        case, folder = self.subject.case, self.out / self.subject.case.name
+        result = store.read_result(folder, record, self.settings.device)
+        mask = store.read_mask(identity.mask_file(case, folder, record))
+        result = replace(result, images=result.images | {"mask": mask})
+        brain, field = result.images["brain"].whole(), result.volume("field")
+        if field is not None:
+            np.divide(brain.data, field.data, out=brain.data, where=field.data > 0)
+        return Opened(Scan(brain), result, None, Saved(state, stamp), ties=self._tied(state).ties, read_only=_NO_SCAN)
+
     def _open(self, context: Context, ledger: Ledger) -> Opened:
         case, folder = self.subject.case, self.out / self.subject.case.name
         stamp = ledger.stamp(case, records.read_record(folder))
         state = ledger.state(case)
+        at_hand = self.subject.held is not None or (case.path is not None and os.path.lexists(case.path))
+        if state.record is not None and not at_hand and not state.away:
+            return self._without_scan(state, state.record, stamp)
         if not self.redo:
             self._refuse_what_needs_the_reader(state)
         record, on_disk, subject = state.record, state.on_disk, self._tied(state)
@@ -95,6 +116,8 @@ class Open(Task[Opened]):
             return make(Process(subject, self.settings, self.edited), RUN)
         stored = record.settings(self.out, self.settings.device)
         settings = stored.with_chosen(state.review.chosen)
+        if self.redo and self.settings.weights is not None and self.settings.method == stored.method:
+            settings = replace(settings, weights=self.settings.weights)
         if on_disk.scan:
             return make(Process(subject, settings), RUN)
         named = case.companions.get("lesion")

@@ -17,6 +17,7 @@ class Kind(Enum):
     SAVE = auto()
     SUMMARY = auto()
     LOCATE = auto()
+    CHORE = auto()
     WARM_UP = auto()
 
 

@@ -1,6 +1,5 @@
 """The worker's tasks that write into a study's folder."""
 
-import os
 import re
 import time
 from collections.abc import Callable
@@ -25,7 +24,7 @@ from BrainPrepLib.study.scoring import scored
 from BrainPrepLib.study.subject import Subject
 from BrainPrepLib.study.visits.earlier import Earlier
 from BrainPrepLib.study.visits.resting import ties_for
-from BrainPrepLib.study.worklist import Worklist, locate, refresh_summary, summarise
+from BrainPrepLib.study.worklist import Worklist, refresh_summary
 from BrainPrepLib.worker.context import Context, Task
 from BrainPrepLib.worker.tasks import Process
 
@@ -49,6 +48,7 @@ class Opened:
     written: bool = False
     ties: Ties | None = None
     earlier: Earlier | None = None
+    read_only: str = ""
 
 
 def write(
@@ -169,26 +169,3 @@ class SaveAs(Task[Path]):
         store.tidy(worklist.out)
         refresh_summary(self.out)
         return worklist.out / case.name
-
-
-@dataclass(frozen=True)
-class Summarise(Task[float]):
-    """Gives the seconds that it took."""
-
-    out: Path
-
-    def run(self, context: Context) -> float:
-        started = time.monotonic()
-        if os.access(self.out, os.W_OK):
-            summarise(self.out)
-        return time.monotonic() - started
-
-
-@dataclass(frozen=True)
-class Locate(Task[int]):
-    out: Path
-    folder: Path
-    raw: bool
-
-    def run(self, context: Context) -> int:
-        return locate(self.out, self.folder, raw=self.raw)

@@ -137,7 +137,7 @@ class Desk:
         references = {role: path for role, path in files.items() if role in ROLES}
         self._begin(source, result.settings.on_device(self.settings.device), references)
         self._under_review = True
-        self._work.join(opened.ties, opened.earlier)
+        self._work.join(opened.ties, opened.earlier, opened.read_only)
         self._work.take_up(result, prepare=True)
         self._scoring.take_up(result, (result.metrics, opened.comparison))
         self._board.ask_to_show()
@@ -175,8 +175,8 @@ class Desk:
         self._board.wipe()
         self._board.ask_to_show()
         if (paused := self._paused.pop(settings.method, None)) is None:
-            ties, self._work = self._work.ties, Work(self._source, settings, self._worker, self._board)
-            self._work.join(ties, None)
+            left, self._work = self._work, Work(self._source, settings, self._worker, self._board)
+            self._work.join(left.ties, None, left.read_only)
             self._recover()
         else:
             self._work = paused

@@ -46,6 +46,9 @@ class Fetcher:
         self._held, self._on_arrived, self._on_failed = held, on_arrived, on_failed
         self._prepared: dict[str, Fetched] = {}
 
+    def use(self, settings: Settings) -> None:
+        self._settings = settings
+
     def check_unchanged(self, case: Case) -> None:
         if case.key in self._held and self._held[case.key].case().key != case.key:
             raise InputError(f"{case.name} has changed since this review began; open the scene's volumes again.")

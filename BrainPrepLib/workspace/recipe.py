@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 
+from BrainPrepLib.imaging.geometry import Array
 from BrainPrepLib.imaging.volume import Patch
 from BrainPrepLib.methods.result import Result
 from BrainPrepLib.methods.settings import Settings
@@ -21,6 +22,8 @@ class Recipe:
     as_stored: bool = False
     """The result was read and not computed, so computing it may give another."""
     lesion: Patch | None = None
+    held: tuple[Array, ...] = ()
+    """The points that the reader has pulled the outline to. They are not stored."""
 
     @classmethod
     def of(cls, result: Result, *, applied: int = 0, as_stored: bool = False) -> "Recipe":

@@ -5,7 +5,7 @@ import time
 import uuid
 from collections.abc import Callable, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
 
@@ -19,7 +19,8 @@ from BrainPrepLib.study.worklist import Worklist
 from BrainPrepLib.worker import memory
 from BrainPrepLib.worker.client import Priority
 from BrainPrepLib.worker.slots import Kind, Slot
-from BrainPrepLib.worker.stored import Locate, Save, Saved
+from BrainPrepLib.worker.stored import Save, Saved
+from BrainPrepLib.worker.studies import Locate
 from BrainPrepLib.workspace.desk import Desk
 from BrainPrepLib.workspace.fetching import Fetched, Fetcher
 from BrainPrepLib.workspace.listing import Listing
@@ -203,6 +204,17 @@ class Reviewer:
         self._worklist = self._summary = self._fetcher = self._item = self._stay = None
         self._listing, self._loading = Listing(), False
         self._siblings.follow([])
+
+    @property
+    def settings(self) -> Settings:
+        """For cases that have no result yet."""
+        return self._settings
+
+    def use_weights(self, method: str, weights: Path) -> None:
+        base = self._settings if self._settings.method == method else Settings(method)
+        self._settings = replace(base, weights=weights)
+        if self._fetcher is not None:
+            self._fetcher.use(self._settings)
 
     def flush_summary(self) -> None:
         if self._summary is not None:

@@ -8,7 +8,7 @@ from pathlib import Path
 from BrainPrepLib.study import digests, reviews
 from BrainPrepLib.worker.client import Priority, Worker
 from BrainPrepLib.worker.slots import Kind, Slot
-from BrainPrepLib.worker.stored import Summarise
+from BrainPrepLib.worker.studies import Summarise
 
 _LEAST_PAUSE_S = 2.0
 _PAUSE_OVER_COST = 30

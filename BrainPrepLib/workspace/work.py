@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from functools import partial
 
 from BrainPrepLib.errors import InputError
+from BrainPrepLib.imaging.geometry import Array
 from BrainPrepLib.imaging.volume import Patch
 from BrainPrepLib.methods.result import Result
 from BrainPrepLib.methods.settings import Settings
@@ -18,7 +19,7 @@ from BrainPrepLib.workspace.knots import Knots
 from BrainPrepLib.workspace.recipe import Recipe, same_mask
 from BrainPrepLib.workspace.source import Source
 
-_UNDO_STEPS = 20
+_UNDO_STEPS = 40
 AWAITED = (Kind.RESULT, Kind.FIELD, Kind.SUGGESTION, Kind.DOWNLOAD)
 """The tasks that the user waits for, and can cancel."""
 
@@ -52,6 +53,7 @@ class Work:
         """The mask and its growth before that slider first moved; each of its values is reached from there."""
         self._knots = Knots()
         self._wants_knots = False
+        self._read_only = ""
         self._ties: Ties | None = None
         self._earlier_visit: Earlier | None = None
 
@@ -84,8 +86,8 @@ class Work:
     def earlier_visit(self) -> Earlier | None:
         return self._earlier_visit
 
-    def join(self, ties: Ties | None, earlier: Earlier | None) -> None:
-        self._ties, self._earlier_visit = ties, earlier
+    def join(self, ties: Ties | None, earlier: Earlier | None, read_only: str = "") -> None:
+        self._ties, self._earlier_visit, self._read_only = ties, earlier, read_only
 
     @property
     def knots(self) -> Knots:
@@ -120,12 +122,22 @@ class Work:
         return self._shown is not None and self._shown.mask is not None
 
     @property
+    def held_points(self) -> tuple[Array, ...]:
+        return () if self._shown is None else self._shown.held
+
+    @property
+    def read_only(self) -> str:
+        """Why the result can only be looked at; empty if it can be changed."""
+        return self._read_only
+
+    @property
     def can_undo(self) -> bool:
         return self._made is not None and (bool(self._earlier) or not self.at_rest)
 
     def task(self, recipe: Recipe) -> Process:
         if self._source is None:
             raise InputError("Choose a volume first.")
+        self._check_changeable()
         settings, mask = recipe.settings.on_device(self._settings.device), recipe.mask
         subject = replace(self._source.subject(settings, self._worker), ties=self._ties)
         if recipe.lesion is not None or self._made is not None:  # until then, the case's own counts
@@ -135,7 +147,11 @@ class Work:
 
     def take_up(self, result: Result, *, prepare: bool) -> None:
         """Start from a result that was read. `prepare` gets the slider ready, which runs the network."""
-        self._result, self._made, self._wants_knots = result, Recipe.of(result, as_stored=True), prepare
+        self._result, self._made, self._wants_knots = (
+            result,
+            Recipe.of(result, as_stored=True),
+            prepare and not self._read_only,
+        )
         self._settings = self._settings.with_live_value(result.settings.live_value)
         self._fetch_knots()
 
@@ -177,17 +193,36 @@ class Work:
         self._worker.submit(Slot(Kind.SUGGESTION), suggestion, self.release, self._board.fail, Priority.NOW)
         self._board.note_change()
 
-    def paint(self, mask: Patch, *, is_networks: bool = False) -> None:
-        """The reader has made the mask on screen into this one. It wins over any that is on its way."""
-        shown, wanted, request = self._shown, self.recipe, self._request
-        if shown is None or wanted is None or same_mask(mask, self.mask):
+    def paint(self, mask: Patch, *, is_networks: bool = False, held: Array | None = None) -> None:
+        """The reader has made the mask into this one. It is on screen at once, and wins over any that is on its way."""
+        shown, wanted, request, on_screen = self._shown, self.recipe, self._request, self.mask
+        if shown is None or wanted is None or same_mask(mask, on_screen):
             return
+        self._check_changeable()
+        if request is not None and request.steps_left is not None:
+            del self._earlier[request.steps_left + 1 :]
+        last = self._earlier[-1] if self._earlier else None
         edit = (None, 0.0) if is_networks else (mask, shown.grown_mm)
-        self._painted, self._grown_from = (mask, shown.with_mask(*edit)), None
+        points = shown.held + (() if held is None else (held,))
+        if last is not None and last.same_as(replace(shown.with_mask(*edit), as_stored=last.as_stored)):
+            points = self._earlier.pop().held  # Segment Editor's own Undo takes a step of this history back
+        else:
+            self._earlier = [*self._earlier, shown][-_UNDO_STEPS:]
+        self._painted, self._grown_from = (mask, replace(shown.with_mask(*edit), held=points)), None
         self._worker.drop(Kind.RESULT, Kind.FIELD)
         self._request = None
         self._drop_knots()
-        self._send(_Request(wanted.with_mask(*edit), show=request is not None and request.show))
+        self._send(_Request(replace(wanted.with_mask(*edit), held=points), show=request is not None and request.show))
+
+    def protect(self, region: Patch) -> None:
+        """Add to the lesion, and fit the field again without it."""
+        if (recipe := self.recipe) is not None and region.data.any():
+            lesion = region if recipe.lesion is None else recipe.lesion.painted(region, True)
+            self._send(_Request(replace(recipe, lesion=lesion, as_stored=False), show=True))
+
+    def _check_changeable(self) -> None:
+        if self._read_only:
+            raise InputError(self._read_only)
 
     def grow(self, mm: float) -> None:
         """Have the mask grown by `mm` in all; a negative distance shrinks it."""
@@ -203,15 +238,13 @@ class Work:
 
     def undo(self) -> None:
         """Take back the last change, whether its result has come or not."""
-        request, shown, made = self._request, self._shown, self._made
-        if shown is None or made is None:
+        request, shown = self._request, self._shown
+        if shown is None:
             return
         left = len(self._earlier) if request is None or request.steps_left is None else request.steps_left
         if request is not None and request.steps_left is None and not request.recipe.same_as(shown):
             self.give_up()
             self.settle()
-        elif self._painted is not None and (request is None or request.steps_left is None):
-            self._go_back(made, left)
         elif left:
             self._go_back(self._earlier[left - 1], left - 1)
 
@@ -276,15 +309,18 @@ class Work:
             self._board.fail(message)
 
     def _arrived(self, request: _Request, result: Result) -> None:
-        made = Recipe.of(result, applied=request.recipe.applied)
+        made = replace(
+            Recipe.of(result, applied=request.recipe.applied), held=request.recipe.held if result.edited else ()
+        )
         if self._made is None or not made.same_but_for_live_value(self._made):
             self._drop_knots()
         if request.steps_left is not None:
             del self._earlier[request.steps_left :]
         else:
-            steps = (self._made, None if self._painted is None else self._painted[1])
-            new = [step for step in steps if step and not replace(step, applied=made.applied).at(None).same_as(made)]
-            self._earlier = [*self._earlier, *new][-_UNDO_STEPS:]
+            # What came before a painted mask is in the history already. A lesion may have widened that mask since.
+            step, same = self._shown, made if self._painted is None else request.recipe
+            if step is not None and not replace(step, applied=same.applied).at(None).same_as(same):
+                self._earlier = [*self._earlier, step][-_UNDO_STEPS:]
         if self._request is request:
             self._request = None
         self._result, self._made, self._painted, self._preview, self._wants_knots = result, made, None, None, True

@@ -4,6 +4,7 @@ from collections.abc import Callable
 
 from BrainPrepLib.worker.client import Worker
 from BrainPrepLib.worker.slots import Kind
+from BrainPrepLib.workspace.chores import Chores
 from BrainPrepLib.workspace.desk import Desk
 from BrainPrepLib.workspace.rating import Rater
 from BrainPrepLib.workspace.review import Reviewer
@@ -16,6 +17,7 @@ class Workspace:
         self.desk = Desk(worker)
         self.reviewer = Reviewer(self.desk, confirm)
         self.rater = Rater(self.desk, self.reviewer, confirm)
+        self.chores = Chores(self.desk, self.reviewer, confirm)
 
     @property
     def can_undo(self) -> bool:
@@ -28,6 +30,7 @@ class Workspace:
     def poll(self) -> None:
         self.desk.worker.poll()
         self.reviewer.poll()
+        self.chores.poll()
 
     def follow(self) -> None:
         self.desk.follow()

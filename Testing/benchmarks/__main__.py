@@ -21,6 +21,8 @@ PARTS = (
     "field",
     "tumours",
     "visits",
+    "gestures",
+    "learning",
     "speed",
     "panel",
     "cohort",

@@ -38,7 +38,7 @@ def stored(out):
 
 def export(user, monkeypatch):
     monkeypatch.setattr(user.panel.worklist, "ask_new_file", lambda title, suggestion: suggestion)
-    user.click(user.panel.worklist.export)
+    user.panel.worklist.actions["table"].trigger()
     return rows(user.reviewer.worklist.out / "reviews.csv")
 
 

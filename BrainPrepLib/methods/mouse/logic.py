@@ -5,6 +5,8 @@ from functools import partial
 
 import numpy as np
 from scipy import ndimage, special
+from torch import Tensor
+from torch.nn import functional
 
 from BrainPrepLib.errors import InputError
 from BrainPrepLib.imaging.geometry import Array
@@ -84,23 +86,36 @@ class MouseMaskLogic(Logic):
         centred = Grid.centred(counts, steps * np.sign(directions[nearest[order], order]), (shape - 1) / 2)
         return warp(image, centred.moved(image.voxel_to_world[:, [*order, 3]]), padding="border")
 
-    def _predict(self, stack: Volume, scale: float, chosen: Array) -> Array:
-        """Logits (2, h, w, chosen slices)."""
+    def _inputs(self, stack: Volume, scale: float, chosen: Array) -> Array:
+        """(chosen slices, each with its neighbours, h, w)."""
         reach, count = self.network.config.neighbours, stack.data.shape[2]
         positions = chosen[:, None] + np.arange(-reach, reach + 1) * CONTEXT_MM / (stack.grid.spacing[2] * scale)
         weights = np.clip(1 - np.abs(positions.reshape(-1, 1) - np.arange(count)), 0, 1)
-        inputs = along_axis(np.moveaxis(stack.data, 2, 0), weights, 0).reshape(len(chosen), -1, *stack.data.shape[:2])
+        return along_axis(np.moveaxis(stack.data, 2, 0), weights, 0).reshape(len(chosen), -1, *stack.data.shape[:2])
+
+    def logits_of(self, inputs: Tensor) -> Tensor:
         # Training slices were never smaller than this, and had zeros where the scan ended.
-        height, width = stack.data.shape[:2]
+        height, width = inputs.shape[2:]
         top, left = (max(self.network.config.crop - n, 0) // 2 for n in (height, width))
-        inputs = np.pad(inputs, [(0, 0), (0, 0), (top, top), (left, left)])
-        batch = max(_PIXELS_PER_BATCH // inputs[0, 0].size, 1)
+        return self.network(functional.pad(inputs, (left, left, top, top)))[
+            :, :, top : top + height, left : left + width
+        ]
+
+    def slice_inputs(self, scan: Scan, settings: Settings) -> tuple[Array, Grid]:
+        """What the network is given for a scan's coronal slices, and their grid."""
+        masked = self._mask(scan.volume, settings.options["coronal_axis"], oriented=scan.oriented)
+        stack = masked.brain.image
+        return self._inputs(stack, PIXEL_MM / stack.grid.spacing[0], np.arange(stack.data.shape[2])), stack.grid
+
+    def _predict(self, stack: Volume, scale: float, chosen: Array) -> Array:
+        """Logits (2, h, w, chosen slices)."""
+        inputs = self._inputs(stack, scale, chosen)
+        batch = max(_PIXELS_PER_BATCH // max(inputs[0, 0].size, self.network.config.crop**2), 1)
         with fast_precision(self.device):
             outputs = [
-                self.network(to_tensor(inputs[n : n + batch], self.device)) for n in range(0, len(inputs), batch)
+                self.logits_of(to_tensor(inputs[n : n + batch], self.device)) for n in range(0, len(inputs), batch)
             ]
-        logits = np.concatenate([to_array(output) for output in outputs])
-        return np.moveaxis(logits[:, :, top : top + height, left : left + width], 0, 3)
+        return np.moveaxis(np.concatenate([to_array(output) for output in outputs]), 0, 3)
 
     def _probe(self, image: Volume, axis: int, unit: float, size: float) -> _Probe:
         stack = self._slices(image, axis, unit * size)

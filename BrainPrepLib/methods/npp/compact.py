@@ -9,6 +9,7 @@ from BrainPrepLib.methods.npp.backbone import Backbone, Encoding, as_tokens
 from BrainPrepLib.methods.npp.config import NPPConfig
 from BrainPrepLib.methods.npp.edge import EdgeNetwork
 from BrainPrepLib.methods.npp.field import FittedField
+from BrainPrepLib.methods.npp.habit import Habit
 from BrainPrepLib.methods.npp.layers import Decoder, cell_centres
 
 _DARK = 0.02  # added before a logarithm; the image's bright end is near 1
@@ -54,3 +55,4 @@ class CompactNetwork(CompactBackbone):
         self.edge: EdgeNetwork | None = None
         if config.edge_widths:
             self.edge = EdgeNetwork(config.edge_widths, knows_voxels=config.edge_knows_voxels).requires_grad_(False)
+        self.habit = Habit().requires_grad_(False) if config.has_habit else None

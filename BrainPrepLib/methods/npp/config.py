@@ -29,6 +29,8 @@ class NPPConfig:
     """The `EdgeNetwork` is told the scan's voxel size along each axis."""
     finds_masses: bool = False
     """The `FittedField` also says where a large part of the brain has lost its anatomy."""
+    has_habit: bool = False
+    """The weights were tuned on a review, and have a `Habit`."""
 
 
 CONFIGS = {

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from BrainPrepLib import resources
+from BrainPrepLib.errors import InputError
 from BrainPrepLib.imaging.geometry import Array
 from BrainPrepLib.imaging.scan import Scan, make_scan
 from BrainPrepLib.imaging.volume import Volume
@@ -15,6 +16,7 @@ from BrainPrepLib.methods.npp import authors
 from BrainPrepLib.methods.npp.corrections import Correction
 from BrainPrepLib.methods.npp.network import Network, NPPConfig, build_network
 from BrainPrepLib.methods.npp.pipelines import WHITE_MATTER, Coarse, pipeline_for
+from BrainPrepLib.methods.npp.surface import EdgeInputs
 from BrainPrepLib.methods.registry import LAMBDA
 from BrainPrepLib.methods.settings import Settings
 from BrainPrepLib.methods.templates import Template, load_template
@@ -102,6 +104,15 @@ class NPPLogic(Logic):
         state: _State = finding.state
         assert state.depth is not None and finding.registration is not None
         return masks.clean(state.depth).logits, finding.registration.world_to_template
+
+    def edge_inputs(self, scan: Scan, settings: Settings) -> tuple[EdgeInputs, Array]:
+        """What the edge network is given for a scan, and the depth that it finds."""
+        coarse = self._pipeline.coarse(scan)
+        to_mni = self._register(scan, coarse, settings)[0].world_to_mni
+        assert to_mni is not None
+        if (depth := self._pipeline.outline(scan, coarse, to_mni).depth) is None:
+            raise InputError("no brain was found in one of the scans; reject that case")
+        return coarse.edge_inputs(scan, to_mni), depth.data
 
     def _template(self, settings: Settings) -> tuple[Template, Array]:
         """The stripped template, and the affine to it from MNI space, in which the network thinks."""

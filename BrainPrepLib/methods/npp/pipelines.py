@@ -20,7 +20,7 @@ from BrainPrepLib.methods.npp.looks import Look, Looker
 from BrainPrepLib.methods.npp.network import Network
 from BrainPrepLib.methods.npp.paper import PaperNetwork
 from BrainPrepLib.methods.npp.spill import with_spilled_signal
-from BrainPrepLib.methods.npp.surface import find_surface
+from BrainPrepLib.methods.npp.surface import EdgeInputs, edge_inputs, find_surface
 from BrainPrepLib.methods.tensors import to_array
 from BrainPrepLib.quality.flags import void
 
@@ -37,6 +37,10 @@ class Coarse:
     cleaned: masks.Cleaned
     correction: Correction
     levelled: Levelled | None = None
+
+    def edge_inputs(self, scan: Scan, world_to_mni: Array) -> EdgeInputs:
+        assert self.levelled is not None
+        return edge_inputs(scan.volume, self.levelled, self.cleaned.logits, world_to_mni, self.look.image.device)
 
     @property
     def field_flags(self) -> tuple[str, ...]:
@@ -82,8 +86,7 @@ class CompactPipeline:
         signs = {"vague_ml": masks.vague(logits)}
         if edge is None or not (logits.data > 0).any():
             return Outline(masks.mask_on(scan.volume.grid, logits), signs)
-        assert coarse.levelled is not None
-        surface = find_surface(edge, scan.volume, coarse.levelled, logits, world_to_mni)
+        surface = find_surface(edge, self._network.habit, coarse.edge_inputs(scan, world_to_mni), scan.volume.grid)
         mask = with_spilled_signal(surface.mask(scan.volume.grid), scan.volume)
         signs |= {"disputed_ml": surface.disputed()} | ({"void_ml": void(scan.volume, mask)} if mask.data.any() else {})
         return Outline(mask, signs, surface.depth)

@@ -14,6 +14,7 @@ from BrainPrepLib.imaging.resample import shrink
 from BrainPrepLib.imaging.volume import Grid, Patch, Volume, bounding_box
 from BrainPrepLib.methods import masks
 from BrainPrepLib.methods.npp import edge
+from BrainPrepLib.methods.npp.habit import Habit
 from BrainPrepLib.methods.tensors import enlarge, to_array, to_tensor, upsample
 
 _AROUND_MM = 3.0  # around the coarse mask, which is seldom too narrow
@@ -53,26 +54,43 @@ class Surface:
         return self.depth.with_data(between * (np.abs(wider - usual) - _DISPUTE_MM).clip(0, 1))
 
 
-def find_surface(
-    network: edge.EdgeNetwork, scan: Volume, levelled: Levelled, logits: Volume, world_to_template: Array
-) -> Surface:
+@dataclass(frozen=True, eq=False)
+class EdgeInputs:
+    """As `EdgeNetwork.forward` takes them, once `turn` has stood `grid` upright."""
+
+    grid: Grid
+    turn: "Turn"
+    seen: Tensor
+    rough: Tensor
+    places: Tensor
+    voxel_mm: Tensor
+
+
+def find_surface(network: edge.EdgeNetwork, habit: Habit | None, given: EdgeInputs, scan: Grid) -> Surface:
+    answers = network(given.seen, given.rough, given.places, given.voxel_mm)[0], given.rough
+    wanted = 0 if habit is None else habit(given.places)  # added to both, so that it is not taken for a dispute
+    depth, rough = (given.turn.undo(each + wanted) for each in answers)
+    return Surface(Volume(depth, given.grid.coarsened(2).voxel_to_world), rough, _border_mm(network, scan))
+
+
+def edge_inputs(
+    scan: Volume, levelled: Levelled, logits: Volume, world_to_template: Array, device: torch.device
+) -> EdgeInputs:
     """`logits` are the coarse mask's, and must be positive somewhere."""
     grid = _grid_around(logits, scan.grid)
     # Around the centres of its voxels, so that a scan of 1 mm is cut to just this grid.
     ends = transform_points(scan.grid.world_to_voxel @ grid.voxel_to_world, [[0, 0, 0], np.array(grid.shape) - 1])
     low, high = np.clip([np.floor(ends[0] + 0.01), np.ceil(ends[1] - 0.01)], 0, np.array(scan.grid.shape) - 1)
     part = scan.cropped(tuple(slice(int(a), int(b) + 1) for a, b in zip(low, high, strict=True)))
-    image, turn = enlarge(shrink(part, 1.0), grid).data, _Turn.upright(world_to_template @ grid.voxel_to_world)
+    image, turn = enlarge(shrink(part, 1.0), grid).data, Turn.upright(world_to_template @ grid.voxel_to_world)
     cells = grid.coarsened(2)
     # Shifted, so that what lies beyond the coarse mask's frame counts as outside.
     rough = edge.rough_depth(special.expit(3 * logits.data), logits.grid.spacing) + edge.REACH_MM
     rough = upsample(logits.with_data(rough), cells, 3.0).data - edge.REACH_MM
-    device = next(network.parameters()).device
     seen = turn.apply(image, device).sub_(levelled.offset).div_(levelled.scale).clamp_(0, _BRIGHTEST)
     places = torch.cat([turn.apply(each, device) for each in edge.places_of(grid, world_to_template)], dim=1)
     voxel_mm = to_tensor(scan.grid.spacing[list(turn.order)], device)[None]
-    depth = turn.undo(network(seen, turn.apply(rough, device), places, voxel_mm)[0])
-    return Surface(Volume(depth, cells.voxel_to_world), rough, _border_mm(network, scan.grid))
+    return EdgeInputs(grid, turn, seen, turn.apply(rough, device), places, voxel_mm)
 
 
 def _grid_around(logits: Volume, scan: Grid) -> Grid:
@@ -95,14 +113,14 @@ def _grid_around(logits: Volume, scan: Grid) -> Grid:
 
 
 @dataclass(frozen=True)
-class _Turn:
+class Turn:
     """The swaps and flips after which an array's axes run most nearly right, anterior and superior."""
 
     order: tuple[int, ...]
     flipped: tuple[int, ...]
 
     @classmethod
-    def upright(cls, voxel_to_template: Array) -> "_Turn":
+    def upright(cls, voxel_to_template: Array) -> "Turn":
         order = max(itertools.permutations(range(3)), key=lambda axes: np.abs(voxel_to_template[range(3), axes]).sum())
         return cls(order, tuple(np.flatnonzero(voxel_to_template[range(3), order] < 0).tolist()))
 

@@ -1,0 +1,123 @@
+"""Tuning weights on the masks that a study's readers have accepted or corrected."""
+
+import pkgutil
+import shutil
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+
+from BrainPrepLib import scratch
+from BrainPrepLib.errors import InputError
+from BrainPrepLib.imaging.resample import resample
+from BrainPrepLib.imaging.scan import Scan
+from BrainPrepLib.imaging.volume import Volume
+from BrainPrepLib.methods.settings import Settings
+from BrainPrepLib.study import identity, store
+from BrainPrepLib.study.batch import shared_engine
+from BrainPrepLib.study.items import Item
+from BrainPrepLib.study.reviews import ACCEPT
+from BrainPrepLib.study.subject import Subject
+from BrainPrepLib.study.worklist import Worklist
+
+_FEWEST, _MOST, _MOST_HELD_BACK = 4, 40, 8
+_LEAST_GAIN = 0.05
+
+
+@dataclass(frozen=True)
+class Verdict:
+    learnt_from: int
+    errors: dict[str, tuple[float, float]]
+    """For each case that was held back: the ml by which the mask differs from the reader's, before and after."""
+    weights: Path | None
+    """None unless they are better."""
+
+    def __str__(self) -> str:
+        lines = [f"Learnt from {self.learnt_from} masks. The error on the cases that were held back, before and after:"]
+        lines += [f"{name}: {before:.3g} ml, then {after:.3g} ml." for name, (before, after) in self.errors.items()]
+        return "\n".join(
+            [
+                *lines,
+                f"The new weights are in {self.weights}."
+                if self.weights
+                else "The new weights are no better, and were not kept.",
+            ]
+        )
+
+
+def _teaches(item: Item, method: str) -> bool:
+    """A corrected mask counts unless someone has rejected it, or wants it edited further."""
+    record, ratings = item.record, {rating.value for rating in item.review.ratings.values()}
+    usable = record is not None and record.method == method and item.case.path is not None and not item.scan
+    return usable and not (item.on_disk and item.on_disk.away) and ratings <= {ACCEPT} and bool(ratings or item.edited)
+
+
+def _split(items: Sequence[Item]) -> tuple[list[Item], list[Item]]:
+    """A fifth of the patients are held back, and at least two; of the corrected ones, if there are enough."""
+    patients: dict[str, list[Item]] = {}
+    for item in sorted(items, key=lambda item: (not item.edited, item.record and item.record.sha256["input"])):
+        patients.setdefault(item.visit.patient if item.visit else item.case.name, []).append(item)
+    if len(patients) < _FEWEST:
+        raise InputError(
+            f"learning needs {_FEWEST} patients with a scan and an accepted or corrected mask, not {len(patients)}"
+        )
+    groups = list(patients.values())[:_MOST]
+    held = groups[1::2][: min(max(len(groups) // 5, 2), _MOST_HELD_BACK)]
+    return [item for group in groups if not any(group is each for each in held) for item in group][:_MOST], [
+        group[0] for group in held
+    ]
+
+
+def learn(
+    out: Path,
+    settings: Settings,
+    folder: Path,
+    *,
+    steps: int | None = None,
+    progress: Callable[[float, str], None] = lambda share, text: None,
+) -> Verdict:
+    """Starts from the weights of `settings`. Nothing in the study is changed, and no earlier weights are replaced."""
+    if not settings.spec.tuning:
+        raise InputError(f"the method {settings.method} cannot learn from a review; npp and mouse can")
+    worklist = Worklist(out)
+    teaching, held = _split([item for item in worklist.looked_at() if _teaches(item, settings.method)])
+
+    def example(item: Item) -> tuple[Scan, Volume, Settings]:
+        assert item.record is not None
+        stored, place = item.record.settings(worklist.out), worklist.out / item.case.name
+        scan = Subject(item.case).with_stored_lesion(place, item.record).load(stored)
+        mask = resample(
+            store.read_mask(identity.mask_file(item.case, place, item.record)).whole(), scan.volume.grid, order=0
+        )
+        # Without any border, which the masks themselves now teach.
+        return (
+            scan,
+            mask,
+            replace(settings, options={n: v for n, v in stored.options.items() if n in ("coronal_axis", "spacing")}),
+        )
+
+    def examples() -> Iterator[tuple[Scan, Volume]]:
+        for number, item in enumerate(teaching):
+            progress(0.1 * number / len(teaching), "Reading the masks")
+            yield example(item)[:2]
+
+    def error(item: Item, weights: Path | None) -> float:
+        scan, mask, own = example(item)
+        analysis = shared_engine().analyse(scan, replace(own, weights=weights))
+        found = analysis.preview(None).images["mask"].whole().data
+        return float(np.count_nonzero(found != mask.data) * mask.grid.voxel_ml * analysis.finding.millimetres**3)
+
+    from BrainPrepLib.training.tuning import tune  # torch takes seconds to import
+
+    folder.mkdir(parents=True, exist_ok=True)
+    with scratch.folder() as run:
+        recipe, steps = pkgutil.resolve_name(settings.spec.tuning), steps or settings.spec.tuning_steps
+        made = tune(recipe, examples, settings, run, steps, lambda done: progress(0.1 + 0.85 * done, "Learning"))
+        progress(0.95, "Checking on the cases that were held back")
+        before, after = ([error(item, weights) for item in held] for weights in (settings.weights, made))
+        errors, path = dict(zip((item.case.name for item in held), zip(before, after, strict=True), strict=True)), None
+        if sum(after) < (1 - _LEAST_GAIN) * sum(before):
+            names = (folder / f"{settings.method}{f'-{n}' * (n > 1)}.safetensors" for n in range(1, 1 << 30))
+            path = Path(shutil.copyfile(made, next(name for name in names if not name.exists())))
+    return Verdict(len(teaching), errors, path)

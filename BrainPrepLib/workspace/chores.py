@@ -1,0 +1,81 @@
+"""Long tasks on the study under review: handing it on, merging ratings back, and learning from it."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from pathlib import Path
+from typing import TypeVar
+
+from BrainPrepLib.errors import InputError
+from BrainPrepLib.study.learning import Verdict
+from BrainPrepLib.worker.client import Priority, Worker
+from BrainPrepLib.worker.context import Task
+from BrainPrepLib.worker.slots import Kind, Slot
+from BrainPrepLib.worker.studies import Export, Learn, Merge
+from BrainPrepLib.workspace.desk import Desk
+from BrainPrepLib.workspace.review import Reviewer
+
+T = TypeVar("T")
+
+
+class Chores:
+    """They have a worker of their own, so that the review goes on beside them, and Cancel stops nothing else."""
+
+    def __init__(self, desk: Desk, reviewer: Reviewer, confirm: Callable[[str], bool]) -> None:
+        self._desk, self._reviewer, self._confirm = desk, reviewer, confirm
+        self._worker: Worker | None = None
+
+    @property
+    def progress(self) -> tuple[float, str] | None:
+        """None if nothing is under way."""
+        return None if self._worker is None else self._worker.progress
+
+    def _out(self) -> Path:
+        """The study, once all that the reader has done is in it."""
+        if self._reviewer.worklist is None or self._worker is not None:
+            raise InputError("Open a study first, and wait for what is under way.")
+        self._reviewer.save_pending()
+        self._desk.worker.wait(Kind.SAVE)
+        return self._reviewer.worklist.out
+
+    def _start(self, task: Task[T], done: Callable[[T], None]) -> None:
+        self._worker = self._desk.worker.another()
+        self._worker.submit(Slot(Kind.CHORE), task, done, self._reviewer.warn, Priority.NOW)
+        self._desk.board.note_change()
+
+    def export(self, target: Path, *, accepted: bool, with_scans: bool) -> None:
+        self._start(Export(self._out(), target, accepted, with_scans), self._desk.board.tell)
+
+    def merge(self, other: Path) -> None:
+        def merged(said: str) -> None:
+            if self._reviewer.worklist is not None:
+                self._reviewer.worklist.reload_reviews()
+            self._desk.board.tell(said)
+
+        self._start(Merge(self._out(), other), merged)
+
+    def learn(self) -> None:
+        settings = self._reviewer.settings.on_device(self._desk.settings.device)
+        if self._reviewer.showing:
+            settings = replace(
+                self._desk.settings, weights=settings.weights if settings.method == self._desk.settings.method else None
+            )
+
+        def learnt(verdict: Verdict) -> None:
+            question = "Use them for the cases that have no result yet, and for Redo? No result is made again unasked."
+            if verdict.weights is not None and self._confirm(f"{verdict}\n{question}"):
+                self._reviewer.use_weights(settings.method, verdict.weights)
+            self._desk.board.tell(str(verdict))
+
+        self._start(Learn(self._out(), settings), learnt)
+
+    def poll(self) -> None:
+        if (worker := self._worker) is not None:
+            worker.poll()
+            if not worker.has():
+                self.cancel()
+
+    def cancel(self) -> None:
+        worker, self._worker = self._worker, None
+        if worker is not None:
+            worker.close()
+            self._desk.board.note_change()

@@ -1,0 +1,63 @@
+"""Pulling a surface through a point."""
+
+import numpy as np
+import pytest
+from scipy import ndimage
+from scipy.spatial.transform import Rotation
+
+from BrainPrepLib.imaging.geometry import affine, transform_points
+from BrainPrepLib.imaging.pull import pull, stroke
+from BrainPrepLib.imaging.volume import Grid, Patch, Volume
+
+
+def points_of(grid):
+    return transform_points(grid.voxel_to_world, np.moveaxis(np.indices(grid.shape), 0, -1))
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_a_bulge_or_a_dent_goes_with_one_pull_and_nothing_else_moves(seed):
+    rng, scale = np.random.default_rng(seed), (1, 0.08)[seed // 4]  # the last are of a mouse's size
+    grid = Grid.centred((90, 90, 60), scale * np.array([2, 2, 3]), 0).moved(
+        affine(Rotation.random(None, rng).as_matrix())
+    )
+    points, way = points_of(grid) / scale, Rotation.random(None, rng).apply([0, 0, 1])
+    radius, bump = (
+        np.linalg.norm(points, axis=-1),
+        np.exp(
+            -0.5 * (np.linalg.norm(points / np.linalg.norm(points, axis=-1, keepdims=True) - way, axis=-1) / 0.17) ** 2
+        ),
+    )
+    truth, wrong = radius < 70, radius < 70 + (11, -11)[seed % 2] * bump
+    image = Volume(ndimage.gaussian_filter(truth.astype("f4"), 0.5), grid.voxel_to_world)
+    pulled = pull(Patch.of(image.with_data(wrong.astype("u1"))), image, scale * 70 * way).whole().data > 0
+    far = np.abs(radius - 70) > 2
+    assert np.count_nonzero((pulled != truth) & far) < 0.05 * np.count_nonzero((wrong != truth) & far)
+    assert np.linalg.norm(points[pulled != wrong] - 70 * way, axis=1).max() < 30
+
+
+def test_an_earlier_point_holds_and_the_surface_settles_on_the_edge():
+    grid = Grid.centred((110,) * 3, 1.5, 0)
+    radius = np.linalg.norm(points_of(grid), axis=-1)
+    image, first, second = (
+        Volume((radius < 70).astype("f4"), grid.voxel_to_world),
+        np.array([0, 0, 62.0]),
+        np.array([0, 14, 68.6]),
+    )
+    once = pull(Patch.of(image.with_data(image.data.astype("u1"))), image, first)
+
+    def height(mask, way):
+        along = np.arange(50, 80, 0.25)
+        voxels = transform_points(grid.world_to_voxel, along[:, None] * way / np.linalg.norm(way))
+        return along[ndimage.map_coordinates(mask.whole().data.astype(float), voxels.T, order=1) >= 0.5].max()
+
+    twice = pull(once, image, second, [first])
+    assert [height(once, first), height(twice, first), height(twice, second)] == pytest.approx([62, 62, 70], abs=1.2)
+    assert height(pull(once, image, second), first) > 64
+
+
+def test_a_stroke_is_round_and_marks_a_thick_slice():
+    fine, thick = Grid.centred((60,) * 3, 1, 0), Grid.centred((60, 60, 10), (1, 1, 6), 0)
+    assert stroke(fine, np.array([[-10.0, 0, 0], [10, 0, 0]]), 5).data.sum() == pytest.approx(
+        np.pi * 25 * (20 + 20 / 3), rel=0.06
+    )
+    assert stroke(thick, np.array([[0.0, 0, 0.4]]), 2).data.any(axis=(0, 1)).sum() == 1

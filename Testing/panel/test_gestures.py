@@ -1,0 +1,141 @@
+"""Correcting a mask in place, and handing the study on."""
+
+import shutil
+
+import numpy as np
+import pytest
+
+from BrainPrepLib.imaging.geometry import transform_points
+from BrainPrepLib.quality import pictures
+from BrainPrepLib.scene import slices
+from BrainPrepLib.study.worklist import Worklist
+from support import clinical, record, run, study
+
+
+@pytest.fixture(scope="module")
+def processed(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("gestures") / "first"
+    study(folder, 4, clinical(2.5, 5.0))
+    assert run("run", folder, "-o", folder / "brainprep", "--no-register") == 0
+    return folder.rename(folder.with_name("moved"))
+
+
+@pytest.fixture
+def out(user, processed, tmp_path):
+    shutil.copytree(processed, tmp_path / "site")
+    user.open(tmp_path / "site").show_case("case0")
+    yield tmp_path / "site/brainprep"
+    user.do(user.panel.gestures.choose, "")
+
+
+def left_edge(pixels, row):
+    return int(np.flatnonzero((abs(pixels[row] - pictures.OUTLINE) < 12).all(axis=1))[0])
+
+
+@pytest.mark.parametrize("where", ["view", "light-box"])
+def test_the_outline_goes_where_it_is_dragged(user, out, where):
+    user.press("l") if where == "view" else None
+    widget = user.host.view_widgets()["Red"] if where == "view" else user.panel.light_box.tiles[17]
+    before = user.picture(widget)
+    row, step = len(before) // 2, before.shape[1] // 22
+    edge = left_edge(before, row)
+    user.press("g")
+    user.drag(widget, (edge, row), (edge + step, row))
+    assert user.desk.work.mask.same_as(user.mask) and not user.desk.work.at_rest  # drawn ahead of its result
+    assert left_edge(user.picture(widget), row) == pytest.approx(edge + step, abs=0.4 * step)
+    user.wait()
+    assert record(out / "case0")["edited"]
+
+
+def test_one_history_for_gestures_lambda_and_segment_editor(user, out):
+    user.press("l")
+    widget, states = user.host.view_widgets()["Red"], []
+    height, width, _ = user.picture(widget).shape
+
+    def state():
+        return int(user.mask.data.sum()), user.desk.settings.live_value, "lesion" in user.result.images
+
+    for key, place in (("j", 0.5), ("", 0.4), (".", 0), ("h", 0.5), ("k", 0.6)):
+        states.append(state())
+        user.press(key) if key else None
+        user.drag(widget, (place * width, 0.4 * height), (place * width, 0.6 * height)) if place else None
+        user.wait() if key != "j" else None  # the second stroke comes before the first one's result
+    assert (
+        user.count(pictures.LESION) > 50,
+        record(out / "case0")["lesion_drawn"],
+        states[2][0] < states[1][0] < states[0][0],
+    ) == (True, True, True)
+    painted = user.mask
+    user.erase_top()
+    user.screen.outputs.write_mask(painted)  # as Segment Editor's own Undo does
+    user.pause(0.6)
+    user.wait()
+    for expected in reversed(states):
+        user.press("u")
+        user.wait()
+        assert state() == expected
+    assert not user.desk.work.can_undo
+
+
+def test_a_protected_lesion_is_left_out_of_the_field_and_outlives_a_run(user, out):
+    before, field = record(out / "case0")["file_sha256"], user.voxels("field")
+    user.press("k")
+    for _ in range(3):
+        user.press("]")
+    widget = user.host.view_widgets()["Red"]
+    height, width, _ = user.picture(widget).shape
+    user.drag(widget, (0.4 * width, 0.45 * height), (0.4 * width, 0.55 * height))
+    user.wait()
+    voxel = transform_points(
+        user.mask.grid.world_to_voxel @ slices.pixel_to_world(user.view()), [0.4 * width, 0.5 * height, 0]
+    )
+    assert (user.voxels("lesion")[tuple(np.rint(voxel).astype(int))], np.array_equal(field, user.voxels("field"))) == (
+        1,
+        False,
+    )
+    for _ in range(3):
+        user.press("[")
+    assert run("run", out.parent / "case0.nii", "-o", out, "--lambda", 1) == 0
+    assert record(out / "case0")["file_sha256"].keys() - before.keys() == {"lesion.nii.gz"}
+
+
+def test_a_colleague_rates_without_the_scans_and_the_rating_comes_back(user, out, tmp_path, monkeypatch):
+    def chore(name):
+        user.panel.worklist.actions[name].trigger()
+        user.until(lambda: user.panel.workspace.chores.progress is None)
+
+    monkeypatch.setattr(user.panel.worklist, "ask_folder", lambda title: tmp_path / "copy")
+    chore("study")
+    assert "faces" in user.questions[0]
+    user.do(user.reviewer.close)
+    user.do(user.panel.rater.rename, "colleague")
+    user.open(tmp_path / "copy").show_case("case1")
+    assert ("scan is not here" in user.said, user.pixels().mean() > 20, user.count(pictures.OUTLINE) > 100) == (
+        True,
+        True,
+        True,
+    )
+    user.press(".")
+    user.stroke()
+    user.pause(0.6)
+    assert (user.desk.settings.live_value, user.mask.same_as(user.result.images["mask"])) == (0.1, True)
+    user.rate("a")
+    user.do(user.panel.rater.rename, "reader")
+    user.open(out)
+    chore("merge")
+    assert (Worklist(out).items[1].review.rating_by("colleague"), "accept" in user.column("Others")) == ("accept", True)
+
+
+def test_learning_shows_progress_and_can_be_cancelled(user, out):
+    worklist = Worklist(out)
+    for item in worklist.items:
+        worklist.ledger.rate(item.case, "reader", "accept", worklist.ledger.state(item.case).on_disk.identity)
+    user.click(user.panel.correct.learn)
+    user.until(lambda: user.panel.worklist.progress.isVisible() and user.panel.worklist.progress.property("value") > 0)
+    user.click(user.panel.worklist.cancel)
+    user.pause(0.2)
+    assert (user.panel.worklist.progress.isVisible(), list(out.rglob("*.safetensors")), user.reviewer.showing) == (
+        False,
+        [],
+        True,
+    )
