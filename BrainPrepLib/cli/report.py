@@ -3,13 +3,31 @@
 import argparse
 from pathlib import Path
 
+from BrainPrepLib.cli.arguments import UsageError
+
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("output", type=Path, metavar="OUT", help="the output folder of a run or a review")
+    parser.add_argument("other", type=Path, nargs="?", metavar="OTHER", help="another workflow's, to compare it with")
+    parser.add_argument(
+        "--statistics",
+        type=Path,
+        action="append",
+        metavar="CSV",
+        help="statistic maps, in the columns file, statistic, kind (p, z or t) and dof; one table for each folder",
+    )
 
 
 def main(arguments: argparse.Namespace) -> int:
     from BrainPrepLib.study.report import write_report
+    from BrainPrepLib.study.workflows import write_comparison
 
-    print(write_report(arguments.output))
+    count = 1 if arguments.other is None else 2
+    tables = arguments.statistics or [None] * count
+    if len(tables) != count:
+        raise UsageError("give --statistics once for each folder, in the same order")
+    if arguments.other is None:
+        print(write_report(arguments.output, tables[0]))
+    else:
+        print(write_comparison(arguments.output, arguments.other, tables))
     return 0

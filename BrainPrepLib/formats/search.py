@@ -3,7 +3,7 @@
 import json
 import os
 import re
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
@@ -25,7 +25,9 @@ Remark = Callable[[str], object]
 _MASK_NAME = re.compile(r"(^|[_.+-])(mask|brainmask|labels?|seg|dseg|aseg|probseg)$", re.IGNORECASE)
 _BIDS_SCANS = re.compile(r"_(T1w|T2w|FLAIR|PDw|T2starw|UNIT1|PDT2|inplaneT1|inplaneT2)$")
 _BIDS_SERIES = re.compile(_BIDS_SCANS.pattern.replace("(", "(dwi|bold|cbv|"))
-_PUBLISHED = re.compile(r"sub-.*_desc-(preproc|brain|lesion|multiplier)[a-zA-Z0-9]*_\w+$|template-[0-9a-f]{12}$")
+_PUBLISHED = re.compile(
+    r"sub-.*_desc-(preproc|brain|lesion|multiplier|warp|carried)[a-zA-Z0-9]*_\w+$|template-[0-9a-f]{12}$"
+)
 _NEVER_DICOM = (".json", ".csv", ".tsv", ".txt", ".png", ".html", ".bval", ".bvec", ".tfm", ".sqlite")
 
 
@@ -83,10 +85,20 @@ def find_scans(
             for folder in sorted(filter(Path.is_dir, subject.glob("ses-*"))) or [subject]:
                 if folder not in served:
                     remark(f"{folder.relative_to(root)} {_unserved(folder)}; name its files to process them.")
+        if not functional and (runs := _runs_in(served)):
+            counts = ", ".join(f"{count} {kind}" for kind, count in sorted(runs.items()))
+            remark(f"Passed over: {counts}. To process them with their sessions' anatomy, use visits (--visits).")
     if not found:
         wanted = "a zip of DICOM files" if is_zip(source) else "a folder of NIfTI, DICOM or similar files"
         raise InputError(f"{source}: no scans were found in it; choose {wanted}")
     return sorted(found, key=lambda each: each.path.parts[:-1])
+
+
+def _runs_in(sessions: set[Path]) -> Counter[str]:
+    """The diffusion and functional scans in these folders, by their kinds."""
+    own = (folder for folder in sessions if folder.name.startswith(("sub-", "ses-")))
+    names = (path.name for folder in own for kind in ("func", "dwi") for path in folder.glob(f"{kind}/[!.]*.nii*"))
+    return Counter(found[1] for name in names if (found := _BIDS_SERIES.search(split_extension(name)[0])))
 
 
 def _unserved(folder: Path) -> str:

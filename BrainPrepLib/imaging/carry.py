@@ -1,7 +1,8 @@
 """Taking an image from one space to another, with one interpolation."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ from scipy import ndimage
 from BrainPrepLib.imaging.geometry import Array
 from BrainPrepLib.imaging.resample import resample
 from BrainPrepLib.imaging.volume import Box, Grid, Patch, Volume
+from BrainPrepLib.imaging.warp import Shifts, Warp, sampled
 
 
 @dataclass(frozen=True, eq=False)
@@ -20,22 +22,35 @@ class Carrier:
     """The header fields of a file on `grid`."""
     linear: Callable[[Volume, Grid], Volume] = resample
     """A quicker way to interpolate, where there is one."""
-    deform: Callable[[Volume, Grid], Volume] | None = None
-    """In place of the affine, for a registration that is more than that."""
+    shifts: Shifts | None = None
+    """In the target's space: from each of its points to where that comes from, once the affine has been applied."""
     box: Box | None = None
     """Of `grid`, if it is known that all lands there."""
 
+    @cached_property
+    def _shifts_on_grid(self) -> Shifts | None:
+        return self.shifts and self.shifts.on(self.grid if self.box is None else self.grid.cropped(self.box))
+
+    def onto(self, grid: Grid) -> "Carrier":
+        """Another grid in the same space."""
+        return replace(self, grid=grid, geometry={}, box=None)
+
     def __call__(self, image: Patch, order: int) -> Patch:
         """Order 0 keeps the values and their type."""
-        part = image.part()
-        if self.deform is not None:
-            moved = self.deform(part, self.grid)
-            return Patch.of(moved.with_data((moved.data >= 0.5).view(np.uint8)) if order == 0 else moved)
-        part = part.moved(self.world_to_target)
+        part = image.part().moved(self.world_to_target)
+        if (shifts := self._shifts_on_grid) is not None:
+            moved = Volume(sampled(part, shifts, order), shifts.grid.voxel_to_world)
+            return Patch.filling(moved) if self.box is None else Patch(self.grid, self.box, moved.data)
         target = self.grid.cropped(box := self.box or self.grid.box_around(part.grid))
         return Patch(
             self.grid, box, (self.linear(part, target) if order == 1 else resample(part, target, order=order)).data
         )
+
+
+def back_to_scan(grid: Grid, world_to_target: Array, warp: Warp | None) -> Carrier:
+    """From a space onto the scan's own `grid`. `warp` lies in that space."""
+    back = np.linalg.inv(world_to_target)
+    return Carrier(grid, back, shifts=None if warp is None else warp.to_template.moved(back))
 
 
 def share_of(mask: Patch, to_target: Array, grid: Grid) -> Patch:

@@ -7,6 +7,7 @@ from BrainPrepLib.imaging.resample import along_axis, blur
 from BrainPrepLib.imaging.volume import Box, Patch
 
 _CELL_MM = 6.0
+_SMALLEST_HUMAN_MM = 50  # a smaller brain is treated as if it were of a human's size
 _WIDTHS_MM = (40.0, 15.0, 5.0)
 
 
@@ -15,7 +16,9 @@ class CarriedField:
 
     def __init__(self, field: Patch) -> None:
         self.field = field
-        self._steps = np.maximum(np.rint(_CELL_MM / field.grid.spacing), 1).astype(int)
+        length = float((field.grid.spacing * field.data.shape).max())
+        spacing = field.grid.spacing * (1 if length > _SMALLEST_HUMAN_MM else 170 / length)
+        self._steps = np.maximum(np.rint(_CELL_MM / spacing), 1).astype(int)
         cells = np.zeros(-(-np.array(field.grid.shape) // self._steps), np.float32, order="F")
         spans = list(zip(field.box, self._steps, strict=True))
         known = field.data[tuple(slice(-span.start % step, None, step) for span, step in spans)]
@@ -25,7 +28,7 @@ class CarriedField:
         logs = np.log(cells, where=cells > 0, out=np.zeros_like(cells))
         mean = logs.sum() / max(float(weights.sum()), 1.0)
         for mm in _WIDTHS_MM:  # where little is known nearby, each local mean gives way to the wider one
-            sigmas = mm / (self._steps * field.grid.spacing)
+            sigmas = mm / (self._steps * spacing)
             mean = (blur(logs, sigmas) + 0.02 * mean) / (blur(weights, sigmas) + 0.02)
         self._cells = np.asfortranarray(np.exp(mean))
 

@@ -14,8 +14,9 @@ import torch
 from BrainPrepLib.errors import InputError
 from BrainPrepLib.imaging.scan import Scan, check_extent, check_is_image
 from BrainPrepLib.imaging.volume import Patch, Volume
-from BrainPrepLib.methods import doubts, lesions
+from BrainPrepLib.methods import doubts, lesions, warping
 from BrainPrepLib.methods.compose import Finding, compose, judge
+from BrainPrepLib.methods.outputs import NETWORK_MASK
 from BrainPrepLib.methods.result import Result
 from BrainPrepLib.methods.settings import Settings
 from BrainPrepLib.methods.tensors import resampling_on
@@ -85,12 +86,14 @@ class Logic(ABC):
             )
         with self._computing():
             analyse = partial(self._analyse, settings=settings, progress=progress)
+            plain = settings.without_live_value()
             if ties is None:
                 finding = analyse(scan)
             else:
-                finding = analyse_tied(
-                    analyse, lambda own: self._adjust(own, settings.without_live_value()).mask, scan, settings, ties
-                )
+                finding = analyse_tied(analyse, lambda own: self._adjust(own, plain).mask, scan, settings, ties)
+            if warping.is_due(finding, settings):
+                progress(0.87, "Finding the warp")
+                finding = warping.with_warp(finding, finding.plain_mask or finding.mask, settings, self.device)
         return replace(finding, seconds=time.perf_counter() - started)
 
     def preview(self, finding: Finding, settings: Settings, edited_mask: Volume | None = None) -> Result:
@@ -104,12 +107,15 @@ class Logic(ABC):
         started = time.perf_counter()
         with self._computing():
             finding = self._adjusted(finding, settings)
+            # A rodent's functional runs keep their own outline, and take only what a reader changes in this one.
+            unedited = {NETWORK_MASK.role: finding.mask} if edited_mask is not None and settings.spec.rodent else {}
             if edited_mask is not None:
                 finding = doubts.after_edit(finding, _fitted(edited_mask, finding))
             finding = lesions.kept_inside(finding, edited=edited_mask is not None)
             result = judge(compose(finding, settings), finding)
         return replace(
             result,
+            images=result.images | unedited,
             edited=edited_mask is not None,
             weights_sha256=self.weights_sha256,
             device=self.device.type,

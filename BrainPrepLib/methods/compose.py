@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -11,11 +12,13 @@ from BrainPrepLib.errors import InputError
 from BrainPrepLib.formats.nifti import aligned
 from BrainPrepLib.imaging.carry import Carrier
 from BrainPrepLib.imaging.frames import Frames
-from BrainPrepLib.imaging.geometry import Array, rigid_part, transform_points
+from BrainPrepLib.imaging.geometry import Array, affine, rigid_part, transform_points
+from BrainPrepLib.imaging.resample import resample
 from BrainPrepLib.imaging.scan import MAX_VOXELS, Scan, is_ct
 from BrainPrepLib.imaging.volume import Grid, Patch, Volume
+from BrainPrepLib.imaging.warp import Warp
 from BrainPrepLib.methods import masks
-from BrainPrepLib.methods.outputs import Space
+from BrainPrepLib.methods.outputs import LINEAR, Space
 from BrainPrepLib.methods.result import Result, Stage
 from BrainPrepLib.methods.settings import Settings
 from BrainPrepLib.methods.templates import load_template
@@ -27,6 +30,7 @@ from BrainPrepLib.quality.values import value_flags
 
 _CT = "This is a CT scan, and BrainPrep is made for MRI; do not rely on this result."
 _LONG_SERIES = 100
+_MOUSE_TO_HUMAN = 14.0
 
 
 @dataclass(frozen=True)
@@ -36,8 +40,9 @@ class Registration:
     world_to_template: Array
     millimetres: float = 1.0
     """The true length of the template's unit."""
-    deform: Callable[[Volume, Grid], Volume] | None = None
-    """Resamples a scan onto a grid in the template's space, for a registration that is more than its affine."""
+    warp: Warp | None = None
+    anatomy: tuple[Volume, Grid] | None = None
+    """If the warp is to be found from another scan: its brain and its field of view, in this scan's world."""
     world_to_mni: Array | None = None
     """For naming places. A user's own template may lie any way."""
 
@@ -102,7 +107,7 @@ def compose(finding: Finding, settings: Settings) -> Result:
         frames["brain"] = Frames(
             mask.grid, count, lambda: (brain.with_data(series[(*box, t)] * multiplier) for t in range(count))
         )
-    if "normalise" in settings.options:
+    if settings.has_field:
         images["field"] = Patch(mask.grid, box, multiplier)
     if scan.lesion is not None:
         images["lesion"] = scan.lesion
@@ -115,15 +120,15 @@ def compose(finding: Finding, settings: Settings) -> Result:
         carriers |= {} if visit.to_anchor is None else {Space.ANCHOR: visit.to_anchor}
     if registration is not None:
         grid = _registered_grid(finding, registration, settings)
-        register = _registering(mask if stripping else None, registration, grid)
-        images["registered"] = register(brain)
-        frames |= {"registered": frames["brain"].mapped(register, grid)} if frames else {}
         to_template, unit = registration.world_to_template, finding.millimetres / registration.millimetres
         assert settings.template_path is not None
-        geometry = load_template(settings.template_path).geometry_of(grid)
-        carriers[Space.TEMPLATE] = Carrier(
-            grid, to_template, geometry, warp, registration.deform, images["registered"].box
+        geometry, bend = load_template(settings.template_path).geometry_of(grid), registration.warp
+        reach = _reach(mask, registration, grid) if stripping else tuple(slice(0, n) for n in grid.shape)
+        carrier = carriers[Space.TEMPLATE] = Carrier(
+            grid, to_template, geometry, warp, None if bend is None else bend.to_scan, reach
         )
+        images["registered"] = carrier(brain, LINEAR)
+        frames |= {"registered": frames["brain"].mapped(partial(carrier, order=LINEAR), grid)} if frames else {}
         if visit is not None:
             carriers[Space.RIGID] = Carrier(grid, rigid_part(to_template, grid.centre, unit), aligned(geometry), warp)
     return Result(
@@ -134,6 +139,7 @@ def compose(finding: Finding, settings: Settings) -> Result:
         frames=frames,
         carriers=carriers,
         link=None if visit is None else visit.link,
+        warp=None if registration is None else registration.warp,
     )
 
 
@@ -167,29 +173,20 @@ def _grid_notes(result: Result, scan: Scan) -> list[str]:
     ]
 
 
-def _registering(mask: Patch | None, registration: Registration, grid: Grid) -> Callable[[Patch], Patch]:
-    box = tuple(slice(0, n) for n in grid.shape)
-    if (deform := registration.deform) is not None:
-        return lambda brain: Patch.filling(deform(brain.part(), grid))
-    if mask is not None:
-        box = _reach(mask, registration.world_to_template, grid)
-    return lambda brain: Patch(
-        grid, box, warp(brain.part().moved(registration.world_to_template), grid.cropped(box)).data
-    )
-
-
-def _reach(mask: Patch, world_to_template: Array, template: Grid) -> tuple[slice, ...]:
+def _reach(mask: Patch, registration: Registration, template: Grid) -> tuple[slice, ...]:
     """The box of the template that the mask can touch; tighter than its own box, turned."""
     step = 4
     blocks = np.pad(mask.data, [(0, -n % step) for n in mask.data.shape])
     for axis in (2, 1, 0):
         blocks = np.maximum.reduce([np.moveaxis(blocks, axis, 0)[n::step] for n in range(step)])
         blocks = np.moveaxis(blocks, 0, axis)
-    coarse = mask.part().grid.coarsened(step).moved(world_to_template)
+    coarse = mask.part().grid.coarsened(step).moved(registration.world_to_template)
     if not blocks.any():
         return template.box_around(coarse)
     points = transform_points(coarse.voxel_to_world, np.argwhere(blocks))
     margin = 0.65 * np.abs(coarse.voxel_to_world[:3, :3]).sum(axis=1)
+    if registration.warp is not None:
+        points, margin = registration.warp.to_template.applied_to(points), 2.5 * margin
     low, high = points.min(axis=0) - margin, points.max(axis=0) + margin
     return template.box_around(Grid.centred((1, 1, 1), high - low, (low + high) / 2))
 
@@ -211,6 +208,13 @@ def _mask_measures(finding: Finding) -> tuple[dict[str, float], Array | None]:
     return finding.measured[0][1:]
 
 
+def _jacobian(bend: Warp, template: Volume, grid: Grid) -> Patch:
+    """Inside the template's brain: the volume that a voxel has in the scan, over what the affine alone gives it."""
+    brain = Patch.of(template.with_data((template.data > 0).view(np.uint8))).part()
+    part = grid.cropped(box := grid.box_around(brain.grid))
+    return Patch(grid, box, enlarge(bend.to_scan.jacobian(), part).data * resample(brain, part, order=0).data)
+
+
 def judge(result: Result, finding: Finding) -> Result:
     """Add the measures, flags and whatever else a preview does without."""
     scan, mask, registration = finding.scan, finding.mask, finding.registration
@@ -218,8 +222,11 @@ def judge(result: Result, finding: Finding) -> Result:
     measures, own_flags = finding.measures | of_mask, []
     measures |= image_quality(result.images["brain"], mask)
     if finding.gain is not None:
-        coarse = focal.sampled(finding.gain, mask)
+        # What counts as a spot is set for a human brain.
+        size = _MOUSE_TO_HUMAN * finding.millimetres if result.settings.spec.rodent else 1.0
+        coarse = focal.sampled(finding.gain.moved(affine(size)), mask.following(mask.grid.moved(affine(size))))
         spot = focal.strongest(coarse)
+        spot = replace(spot, point=spot.point / size)
         measures |= {"field_ratio": flags.field_ratio(coarse.data), focal.MEASURE: spot.percent}
         if spot.matters:
             own_flags.append(spot.flag(None if registration is None else registration.world_to_mni))
@@ -228,6 +235,13 @@ def judge(result: Result, finding: Finding) -> Result:
         before, after = result.images["brain"].part(), result.images["registered"].part()
         measures["vcf"] = conservation.volume_conservation(before, after) / unit**3
         measures["scf"] = conservation.smoothness_conservation(before, after) / unit
+    if registration is not None and result.warp is not None:
+        jacobian = _jacobian(result.warp, registration.template, result.images["registered"].grid)
+        result, values = (
+            replace(result, images=result.images | {"jacobian": jacobian}),
+            jacobian.data[jacobian.data != 0],
+        )
+        measures |= {"jacobian_least": values.min(initial=1), "jacobian_most": values.max(initial=1)}
     limits = result.settings.spec.limits
     if finding.partial:
         limits = replace(limits, brain_ml=(0, limits.brain_ml[1]), cut=np.inf, missing=np.inf)

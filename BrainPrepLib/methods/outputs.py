@@ -16,6 +16,7 @@ class Space(StrEnum):
 NEAREST, LINEAR = 0, 1
 VOLUME, LABEL_MAP = "vtkMRMLScalarVolumeNode", "vtkMRMLLabelMapVolumeNode"
 SEGMENTATION, TRANSFORM = "vtkMRMLSegmentationNode", "vtkMRMLLinearTransformNode"
+GRID_TRANSFORM = "vtkMRMLGridTransformNode"
 
 
 @dataclass(frozen=True)
@@ -40,17 +41,23 @@ class Output:
 
 MASK = Output("mask", "mask.nii.gz", Space.SCAN, NEAREST, SEGMENTATION, ("brain", "mask"))
 BRAIN = Output("brain", "brain.nii.gz", Space.SCAN, LINEAR, VOLUME, ("preproc", ""))
+FIELD = Output("field", "field.nii.gz", Space.SCAN, LINEAR, VOLUME, ("multiplier", "biasfield"))
 LESION = Output("lesion", "lesion.nii.gz", Space.SCAN, NEAREST, LABEL_MAP, ("lesion", "mask"))
 REGISTERED = Output("registered", "registered.nii.gz", Space.TEMPLATE, LINEAR, VOLUME, ("preproc", ""))
 TO_TEMPLATE = Output("to template", "to_template.tfm", Space.TEMPLATE, None, TRANSFORM, ("", "xfm"))
 ALIGNED = Output("aligned", "aligned.nii.gz", Space.ANCHOR, LINEAR, bids=("preproc", ""), carried_from="brain")
 ANCHOR_MASK = Output("anchor mask", "anchor_mask.nii.gz", Space.SCAN, NEAREST)
 DRAWN_LESION = Output("drawn lesion", "drawn_lesion.nii.gz", Space.SCAN, NEAREST)
+NETWORK_MASK = Output("network mask", "network_mask.nii.gz", Space.SCAN, NEAREST)
+WARP = Output("warp", "warp.nii.gz", Space.TEMPLATE, None, GRID_TRANSFORM, ("warp", "xfm"))
+INVERSE_WARP = Output("inverse warp", "inverse_warp.nii.gz", Space.TEMPLATE, None, GRID_TRANSFORM, ("inverse", "xfm"))
+JACOBIAN = Output("jacobian", "jacobian.nii.gz", Space.TEMPLATE, LINEAR, VOLUME)
+ATLAS = Output("atlas", "atlas.nii.gz", Space.SCAN, NEAREST, bids=("carried", "dseg"))
 
 OUTPUTS = (
     MASK,
     BRAIN,
-    Output("field", "field.nii.gz", Space.SCAN, LINEAR, VOLUME, ("multiplier", "biasfield")),
+    FIELD,
     Output("phase", "phase.nii.gz", Space.SCAN, NEAREST, VOLUME),
     LESION,
     REGISTERED,
@@ -78,6 +85,11 @@ OUTPUTS = (
     Output("rigid", "rigid.nii.gz", Space.RIGID, LINEAR, bids=("preproc", ""), carried_from="brain"),
     ANCHOR_MASK,
     DRAWN_LESION,
+    NETWORK_MASK,
+    WARP,
+    INVERSE_WARP,
+    JACOBIAN,
+    ATLAS,
 )
 
 BY_ROLE = {output.role: output for output in OUTPUTS}

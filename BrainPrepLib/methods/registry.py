@@ -4,7 +4,7 @@ import math
 import os
 from collections.abc import Mapping
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 from BrainPrepLib import resources
@@ -44,6 +44,8 @@ class Option:
     """A plainer name for users, as a keyword and as a flag. `name` is what is stored."""
     or_length: bool = False
     """A length in mm may be given in place of one of `choices`. It is kept as text."""
+    on_in_panel: bool = False
+    """A switch that is off by default, so that earlier calls give what they gave, but that the panel turns on."""
 
     def caution_at(self, value: float) -> str:
         return self.caution if value < float(self.default) else ""
@@ -80,12 +82,14 @@ class Option:
 
 @dataclass(frozen=True)
 class Published:
-    """The weights of a paper's own authors, which can be downloaded."""
+    """A file that can be downloaded: the weights of a paper's own authors, or a template."""
 
     url: str
     megabytes: int
     fetch: str
-    """The function that gets them, as `module:name`."""
+    """The function that gets it, as `module:name`."""
+    name: str = ""
+    """What a user may give in place of its path."""
 
     @property
     def path(self) -> Path:
@@ -111,13 +115,13 @@ class Method:
     complex_input: bool = False
     rodent: bool = False
     published: Published | None = None
+    offered_template: Published | None = None
     part_steps: Mapping[str, int] = field(default_factory=dict, hash=False)
     """The default steps for each part that can be trained by itself."""
     rounds: tuple[str, ...] = ()
     """The parts that a whole training goes through after its first round."""
-    tuning: str = ""
-    """How it learns from a review, as `module:name`."""
-    tuning_steps: int = 0
+    tuning: tuple[tuple[str, int], ...] = ()
+    """How it learns from a review: each round as `module:name`, with its steps."""
 
     def steps_of(self, part: str | None) -> int:
         return self.part_steps.get(part or "", self.steps)
@@ -139,6 +143,10 @@ class Method:
     def reads_arrays(self) -> bool:
         """Whether it takes bare arrays, which have no header."""
         return _SPACING in self.options
+
+    @property
+    def panel_options(self) -> dict[str, Value]:
+        return {option.name: True for option in self.options if option.on_in_panel}
 
     @property
     def live_option(self) -> Option | None:
@@ -176,6 +184,9 @@ _REGISTER = Option(
 _REFINE = Option(
     "refine", "--refine", "Refine the alignment", "improve the network's alignment by image matching", True
 )
+_NONLINEAR = Option(
+    "nonlinear", "--nonlinear", "Non-linear registration", "add a warp to the affine", False, needs="register"
+)
 _VOXEL_SIZE = Option(
     "voxel_size",
     "--voxel-size",
@@ -192,12 +203,11 @@ _NPP = Method(
     "NPP: strip, correct, register",
     "BrainPrepLib.methods.npp.logic:NPPLogic",
     "BrainPrepLib.training.npp:recipe_for",
-    (LAMBDA, _BORDER, _STRIP, _NORMALISE, _REGISTER, _REFINE, _VOXEL_SIZE),
+    (LAMBDA, _BORDER, _STRIP, _NORMALISE, _REGISTER, _REFINE, _NONLINEAR, _VOXEL_SIZE),
     steps=22_000,
     part_steps={"mask": 4600, "field": 9500, "edge": 15_500},
     rounds=("field", "edge", "edge"),  # the first edge labels the scans that the second also learns from
-    tuning="BrainPrepLib.training.tuning:NPPTuning",
-    tuning_steps=1200,
+    tuning=(("BrainPrepLib.training.tuning:HabitTuning", 2000), ("BrainPrepLib.training.tuning:EdgeTuning", 700)),
     limits=Limits(distortion=1.5),
     published=Published(
         "https://huggingface.co/hexinzi/NeuralPreProcessing/resolve/main/npp_v1.pth",
@@ -224,6 +234,7 @@ _ERNET = Method(
             alias="border_percent",
         ),
         _REFINE,
+        _NONLINEAR,
         _VOXEL_SIZE,
     ),
     steps=2000,
@@ -304,9 +315,17 @@ _KSTRIP = Method(
     complex_input=True,
 )
 
+N162 = Published(
+    "https://raw.githubusercontent.com/bioimagesuiteweb/bisweb/0325420389c7cf8e7e844b8633ca0ed0a1b17ff9"
+    "/web/images/Symmetric_N162_0.10.nii.gz",
+    2,
+    "BrainPrepLib.methods.mouse.n162:fetch",
+    "n162",
+)
+
 _MOUSE = Method(
     "mouse",
-    "Mouse: mask and register",
+    "Mouse: mask, correct, register",
     "BrainPrepLib.methods.mouse.logic:MouseMaskLogic",
     "BrainPrepLib.training.mouse:MouseRecipe",
     (
@@ -318,16 +337,16 @@ _MOUSE = Method(
             "auto",
             choices=("auto", "0", "1", "2"),
         ),
-        Option(
-            "nonlinear", "--nonlinear", "Non-linear registration", "add ANTs SyN to the affine; needs antspyx", False
-        ),
+        replace(LAMBDA, ends=("Flat tissue", "No correction"), suggested=False),
+        replace(_NORMALISE, help="remove the coil's fall-off; the brain becomes 110", default=False, on_in_panel=True),
+        _NONLINEAR,
         _SPACING,
         _VOXEL_SIZE,
     ),
     steps=15_700,
-    tuning="BrainPrepLib.training.tuning:MouseTuning",
-    tuning_steps=800,
+    tuning=(("BrainPrepLib.training.tuning:MouseTuning", 800),),
     template=None,
+    offered_template=N162,
     limits=Limits(
         brain_ml=(0.2, 2.6),
         uncertain=0.25,

@@ -10,7 +10,8 @@ from BrainPrepLib.imaging.carry import Carrier
 from BrainPrepLib.imaging.frames import Frames
 from BrainPrepLib.imaging.geometry import Array, transform_points
 from BrainPrepLib.imaging.volume import Grid, Patch, Volume
-from BrainPrepLib.methods.outputs import BY_ROLE, Output, Space
+from BrainPrepLib.imaging.warp import Warp
+from BrainPrepLib.methods.outputs import BY_ROLE, GRID_TRANSFORM, Output, Space
 from BrainPrepLib.methods.settings import Settings
 from BrainPrepLib.methods.ties import Link
 
@@ -55,6 +56,7 @@ class Result:
     carriers: Mapping[Space, Carrier] = field(default_factory=dict)
     """The way into each space that it has outputs in."""
     link: Link | None = None
+    warp: Warp | None = None
 
     @property
     def status(self) -> str:
@@ -87,6 +89,8 @@ class Result:
         return moved.with_data((moved.data >= 0.5).view(np.uint8)) if output.is_mask else moved
 
     def has(self, output: Output) -> bool:
+        if output.node == GRID_TRANSFORM:
+            return self.warp is not None
         if output.order is None or output.carried_from:
             return output.space in self.carriers and output.carried_from in ("", *self.images)
         return output.role in self.images

@@ -7,7 +7,12 @@ from pathlib import Path
 from typing import Any
 
 from BrainPrepLib.errors import InputError
-from BrainPrepLib.methods.registry import DEVICES, METHODS, Method, Value
+from BrainPrepLib.methods.mouse import n162
+from BrainPrepLib.methods.registry import DEVICES, METHODS, N162, Method, Value
+
+
+def names_n162(template: Path | None) -> bool:
+    return template is not None and str(template).lower() == N162.name and not os.path.isfile(template)
 
 
 @dataclass(frozen=True)
@@ -32,6 +37,8 @@ class Settings:
             raise InputError(f"the method {self.method} has no option {name!r}; it has {', '.join(known)}")
         options = {name: option.check(given.get(name, option.default)) for name, option in known.items()}
         object.__setattr__(self, "options", options)
+        if names_n162(self.template):
+            object.__setattr__(self, "template", n162.at_hand())
         for name in ("template", "weights"):  # other processes, with other working folders, read these too
             if getattr(self, name) is not None:
                 object.__setattr__(self, name, Path(os.path.abspath(getattr(self, name))))
@@ -47,6 +54,16 @@ class Settings:
     @property
     def weights_path(self) -> Path:
         return self.weights or self.spec.weights
+
+    @property
+    def is_nonlinear(self) -> bool:
+        return bool(self.options.get("nonlinear") and self.options.get("register", True))
+
+    @property
+    def has_field(self) -> bool:
+        """A method that corrects by default writes its field even when that is switched off."""
+        switch = next((option for option in self.spec.options if option.name == "normalise"), None)
+        return switch is not None and bool(switch.default or self.options[switch.name])
 
     @property
     def live_value(self) -> float | None:

@@ -9,6 +9,7 @@ import numpy as np
 
 from BrainPrepLib.imaging.geometry import Array
 from BrainPrepLib.imaging.volume import Patch, Volume
+from BrainPrepLib.imaging.warp import Warp
 
 
 @dataclass(frozen=True)
@@ -29,11 +30,17 @@ class Link:
     to_base: list[list[float]] | None = None
     """Rigid, from this scan's RAS mm to the other's. None if it could not be aligned, and stands alone."""
     shares_mask: bool = False
+    takes_edits: bool = False
+    """It keeps its own outline, but for what a reader changes in the anchor's."""
 
     @property
     def key(self) -> tuple[object, ...]:
         """Equal for links that rest on the same."""
         return self.is_anchor, self.rests_on, self.identity, self.mask_identity
+
+    @property
+    def has_anchors_edit(self) -> bool:
+        return self.mask_edited and (self.shares_mask or self.takes_edits)
 
     @property
     def matrix(self) -> Array | None:
@@ -54,6 +61,9 @@ class Base:
     geometry: Mapping[str, Any]
     to_template: Array | None
     template: Path | None
+    warp: Callable[[], Warp] | None = None
+    unedited: Patch | None = None
+    """The network's mask, if a reader has changed it and it was kept."""
 
 
 @dataclass(frozen=True, eq=False)

@@ -8,7 +8,9 @@ import numpy as np
 from BrainPrepLib.imaging.carry import Carrier, mask_from
 from BrainPrepLib.imaging.drawn import touched
 from BrainPrepLib.imaging.geometry import Array, nearest_rigid
+from BrainPrepLib.imaging.morphology import grow
 from BrainPrepLib.imaging.refine import moments
+from BrainPrepLib.imaging.resample import resample
 from BrainPrepLib.imaging.rigid import SAME_HEAD, align_rigidly
 from BrainPrepLib.imaging.scan import Scan
 from BrainPrepLib.imaging.volume import Patch, Volume
@@ -19,10 +21,14 @@ from BrainPrepLib.methods.settings import Settings
 from BrainPrepLib.methods.tensors import warp
 from BrainPrepLib.methods.ties import Base, Ties
 from BrainPrepLib.quality.flags import has_faint_scalp
+from BrainPrepLib.quality.overlap import dice
 
 _OTHER_HEAD = "This is not the same head as {name}, or cannot be aligned with it, so it stands alone."
 _NO_BASE = "{name} has no result to align this with, so it stands alone; mend that, or choose another anchor."
 _OWN_REGISTRATION = "It is registered by itself, since {name} was not registered in the same way."
+_EDIT_UNKNOWN = "The edit of {name} has not reached this series; press Redo there."
+_LEAST_OVERLAP = 0.7
+_DISTORTION = 0.12  # of the brain's size: how far a run's outline may lie beyond the anatomy's
 _OF_THE_NETWORKS_MASK = ("uncertain", "fragments")
 
 
@@ -34,7 +40,8 @@ def analyse_tied(
     if base is not None and link.to_base is None and (mask := mask_of(finding)).data.any():
         fit = align_rigidly(scan.volume, mask, base.brain(), base.mask, _starts(finding, mask, base, settings))
         likeness = {"likeness": fit.likeness}
-        link = replace(link, to_base=fit.moving_to_fixed.tolist() if fit.likeness >= SAME_HEAD else None)
+        fits = _lies_within(mask, base.mask, fit.moving_to_fixed) if settings.spec.rodent else fit.likeness >= SAME_HEAD
+        link = replace(link, to_base=fit.moving_to_fixed.tolist() if fits else None)
         if ties.lesions and link.to_base is not None and not link.is_anchor:
             finding = analyse(_with_lesions(scan, ties, link.to_anchor))
     finding = replace(finding, measures=finding.measures | likeness)
@@ -53,16 +60,40 @@ def analyse_tied(
         )
     visit = replace(visit, to_anchor=Carrier(base.mask.grid, to_base, base.geometry, warp))
     if ties.own_outline or scan.frames is not None or has_faint_scalp(scan.volume, mask_of(finding)):
-        return replace(
-            finding,
-            visit=visit,
-            notes=(*finding.notes, f"It is aligned with {link.rests_on}, and keeps its own outline."),
-        )
+        note = f"It is aligned with {link.rests_on}, and keeps its own outline."
+        finding = replace(finding, visit=visit, notes=(*finding.notes, note))
+        return _with_anchors_edits(finding, base, to_base) if settings.spec.rodent else finding
     shared = _SharedMask(mask_from(base.mask, np.linalg.inv(to_base), scan.volume.grid), base, to_base)
     note = f"It is aligned with {link.rests_on}, and takes its {'edited ' * link.mask_edited}mask."
     images = {**visit.images, ANCHOR_MASK.role: shared.mask}
     visit = replace(visit, link=replace(link, shares_mask=True), images=images, shared=shared.given_to)
     return replace(finding, visit=visit, notes=(*finding.notes, note))
+
+
+def _lies_within(mask: Patch, other: Patch, to_other: Array) -> bool:
+    """Inbred animals are too alike to be told apart by their anatomy, so only a failed alignment is caught."""
+    ours = mask.part().moved(to_other)
+    theirs = resample(other.part(), ours.grid, order=0).data > 0
+    scanned = (ours.data > 0) & other.grid.covers(ours.grid)
+    enough = np.count_nonzero(scanned) > 0.3 * np.count_nonzero(ours.data)
+    return bool(enough and dice(scanned, theirs) > _LEAST_OVERLAP)
+
+
+def _with_anchors_edits(finding: Finding, base: Base, to_base: Array) -> Finding:
+    assert finding.visit is not None
+    link = replace(finding.visit.link, takes_edits=True)
+    finding = replace(finding, visit=replace(finding.visit, link=link))
+    if base.unedited is None:
+        return replace(finding, flags=finding.flags + (_EDIT_UNKNOWN.format(name=link.rests_on),) * link.mask_edited)
+    own, back = finding.mask.whole(), np.linalg.inv(to_base)
+    before, after = (mask_from(each, back, own.grid).whole().data for each in (base.unedited, base.mask))
+    np.copyto(own.data, after, where=before != after)
+    # What lay beyond a part that was erased would be left as an island, or as a shell.
+    erased = own.with_data((before > after).view(np.uint8))
+    reach = grow(erased, _DISTORTION * moments(base.mask.part())[1]).data > 0
+    own.data[reach & (before == 0) & (after == 0)] = 0
+    note = f"What a reader changed in the mask of {link.rests_on} is changed here too."
+    return replace(finding, mask=Patch.of(own), plain_mask=finding.mask, notes=(*finding.notes, note))
 
 
 def _starts(finding: Finding, mask: Patch, base: Base, settings: Settings) -> list[Array]:
@@ -86,9 +117,14 @@ def _chained(finding: Finding, base: Base, to_base: Array, settings: Settings, n
     registration = finding.registration
     if registration is None or not settings.options.get("register", True):
         return finding
-    if base.to_template is None or base.template != settings.template_path or registration.deform is not None:
+    same = base.template == settings.template_path and (base.warp is not None or not settings.is_nonlinear)
+    if base.to_template is None or not same:
         return replace(finding, notes=(*finding.notes, _OWN_REGISTRATION.format(name=name)))
-    return replace(finding, registration=replace(registration, world_to_template=base.to_template @ to_base))
+    bend = base.warp() if base.warp is not None and settings.is_nonlinear else None
+    chained = replace(registration, world_to_template=base.to_template @ to_base, warp=bend, anatomy=None)
+    # A rodent's run is too distorted to match the template by itself, and it no longer has to.
+    measures = {name: v for name, v in finding.measures.items() if name != "template_match" or not settings.spec.rodent}
+    return replace(finding, registration=chained, measures=measures)
 
 
 @dataclass(frozen=True, eq=False)

@@ -42,6 +42,10 @@ def title(shown: Caption, context: PanelContext) -> tuple[str, str]:
     own = [_("your window (W resets)")] * (context.screen.windows.is_readers and shown.role not in (SCAN, OTHER))
     if shown.overlay == CHANGE and earlier is not None:
         words = [_("change since {visit}").format(visit=earlier.visit)]
+    words = {
+        "jacobian": [_("size in the scan, against the template")],
+        "atlas": [_("atlas, carried and not segmented")],
+    }.get(shown.overlay, words)
     name = earlier.name if shown.role == EARLIER and earlier is not None else shown.name
     text = " · ".join(filter(None, [", ".join(filter(None, words)), name, *own]))
     stands_out = shown.role == OTHER or (corrected and shown.role in (ORIGINAL, SCAN))

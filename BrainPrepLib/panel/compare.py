@@ -8,6 +8,7 @@ from BrainPrepLib.panel.section import PanelContext, Section, plain_label, row
 from BrainPrepLib.panel.words import _
 from BrainPrepLib.scene import parameters, slices
 
+_MOST_LISTED = 24
 _LABELS = ["vtkMRMLLabelMapVolumeNode", "vtkMRMLScalarVolumeNode"]
 
 
@@ -22,9 +23,9 @@ class CompareSection(Section):
         for button in (self.file, self.from_scene):
             button.setSizePolicy(qt.QSizePolicy.Fixed, qt.QSizePolicy.Fixed)
         self.form.addRow(_("Reference:"), row(self.reference, self.in_use, self.from_scene, self.file))
-        tip = _("Give both label maps for Dice by structure, after registration")
+        tip = _("Give both label maps for Dice by structure, or the template's alone to carry it onto the scan")
         self.form.addRow(_("Scan's labels:"), self.companion("labels", _LABELS, tip))
-        self.form.addRow(_("Template's labels:"), self.companion("template_labels", _LABELS, tip))
+        self.form.addRow(_("Template's labels:"), self.companion("template_labels", _LABELS, tip, self._carry))
         self.worst = self.button(_("Go to worst"), self._go_to_worst, _("Centre the views on the largest disagreement"))
         self.form.addRow(self.worst)
         self.metrics = plain_label()
@@ -44,6 +45,10 @@ class CompareSection(Section):
 
     def _score(self) -> None:
         self.screen.views.current = "agreement"
+        self.desk.scoring.show_when_known()
+
+    def _carry(self) -> None:
+        self.screen.views.current = "atlas"
         self.desk.scoring.show_when_known()
 
     def _choose_file(self) -> None:
@@ -78,4 +83,8 @@ class CompareSection(Section):
         shown = {title: metrics[name] for name, title in self._titles.items() if name in metrics}
         shown |= {name[6:]: value for name, value in metrics.items() if name.startswith("dice: ")}
         parts = [f"{title} {value:.3f}".replace(" ", "\N{NO-BREAK SPACE}") for title, value in shown.items()]
+        volumes = {} if scoring.scores is None else scoring.scores.volumes
+        listed = [f"{label}:\N{NO-BREAK SPACE}{ml:.3g}" for label, ml in list(volumes.items())[:_MOST_LISTED]]
+        if volumes:
+            parts += [_("Carried labels, ml (all are in the table node)"), *listed]
         self.metrics.setText(" · ".join(parts))

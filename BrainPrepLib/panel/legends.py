@@ -6,9 +6,9 @@ from BrainPrepLib.quality import change, overlap, pictures
 
 def legend(overlay: str) -> str:
     """Rich text for the role of an overlay; empty if its colours need no explaining."""
-    if overlay in ("field", "change"):
+    if overlay in ("field", "change", "jacobian"):
         reach, colours = (
-            round(100 * (pictures.FIELD_REACH if overlay == "field" else change.REACH)),
+            round(100 * (change.REACH if overlay == "change" else pictures.FIELD_REACH)),
             pictures.FIELD_COLOURS,
         )
         steps = (round(reach * (2 * n / (len(colours) - 1) - 1)) for n in range(len(colours)))

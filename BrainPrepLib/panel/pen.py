@@ -121,8 +121,9 @@ class Pen:
 
 
 def _pixel(event: Any) -> tuple[int, int]:
-    point = event.position() if hasattr(event, "position") else event.pos()  # Qt 6, or Qt 5
-    return int(point.x()), int(point.y())
+    if hasattr(event, "position"):  # Qt 6
+        return int(event.position().x()), int(event.position().y())
+    return event.pos().x(), event.pos().y()
 
 
 def _point(view: Callable[[], Node], across: float, down: float) -> Array:

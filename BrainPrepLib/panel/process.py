@@ -55,7 +55,7 @@ class ProcessSection(Section):
 
     def _choose_method(self) -> None:
         name = list(METHODS)[self.method.property("currentIndex")]
-        self.desk.configure(Settings(name, device=self.desk.settings.device))
+        self.desk.configure(Settings(name, METHODS[name].panel_options, device=self.desk.settings.device))
         self.warm_up()
 
     def _load_sample(self) -> None:

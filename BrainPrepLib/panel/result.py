@@ -26,6 +26,11 @@ def _view_words() -> dict[str, tuple[str, str]]:
         SERIES: (_("All series (V)"), _("The visit's series side by side, with one crosshair")),
         "earlier and now": (_("Earlier / now"), _("The same series at the earlier visit, above this one")),
         "change": (_("Change"), _("This scan less the earlier visit's, in percent of the brain's median")),
+        "jacobian": (
+            _("Jacobian"),
+            _("How much larger each part is in the scan than in the template, beyond the affine"),
+        ),
+        "atlas": (_("Atlas"), _("The template's labels, carried onto the scan")),
     }
 
 
@@ -43,7 +48,7 @@ class ResultSection(Section):
         }
         for index, button in enumerate(self.views.values()):
             button.setCheckable(True)
-            grid.addWidget(button, index // 4, index % 4)
+            grid.addWidget(button, *divmod(index + (index > 10), 4))  # the next series' button comes between
         tip = _("Put the visit's next series in this one's place")
         self.next_series = self.button(_("Next series (S)"), self.workspace.reviewer.step_series, tip)
         grid.addWidget(self.next_series, 2, 3)
@@ -96,7 +101,9 @@ class ResultSection(Section):
             if bool(button.property("styleSheet")) != button.isChecked():
                 button.setStyleSheet(_ACTIVE * button.isChecked())
         worklist = self.workspace.reviewer.worklist
-        for widget in (*list(self.views.values())[-3:], self.next_series):
+        for name in ("jacobian", "atlas"):
+            self.views[name].setVisible(name in available)
+        for widget in (*(self.views[name] for name in (SERIES, "earlier and now", "change")), self.next_series):
             widget.setVisible(worklist is not None and bool(worklist.visits))
         self.next_series.setEnabled(bool(self.desk.visit))
         self.light_box.setChecked(views.shows_light_box)

@@ -4,7 +4,7 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
-from BrainPrepLib.methods.registry import DEVICES, METHODS, Option
+from BrainPrepLib.methods.registry import DEVICES, METHODS, Option, Published
 from BrainPrepLib.panel.binding import qt
 from BrainPrepLib.panel.section import PanelContext, Section, plain_label, row
 from BrainPrepLib.panel.words import _
@@ -31,7 +31,8 @@ class SettingsSection(Section):
         tips = {"template": _("The brain to align with"), "weights": _("A network of your own training")}
         self.files = {name: self.button("", partial(self._choose_file, name), tip) for name, tip in tips.items()}
         self.published = self.button(_("Authors' weights…"), self._use_published, _("Those of the paper's authors"))
-        self.form.addRow(row(*self.files.values(), self.published))
+        self.offered = self.button(_("Use N162…"), self._use_offered_template, _("Yale's mouse template"))
+        self.form.addRow(row(self.files["template"], self.offered, self.files["weights"], self.published))
         hint = plain_label()
         hint.setText(_("Changes here take effect when you press Apply, on the Scan page."))
         self.form.addRow(hint)
@@ -63,12 +64,18 @@ class SettingsSection(Section):
         self.desk.configure(replace(self.desk.settings, **change))
 
     def _use_published(self) -> None:
-        published = self.desk.settings.spec.published
-        assert published is not None
         question = _("Download the authors' weights (about {size} MB) from {url}? No data of yours is sent.")
+        self._fetch(self.desk.settings.spec.published, question)
+
+    def _use_offered_template(self) -> None:
+        question = _("Download Yale's N162 template (about {size} MB) from {url}? No data of yours is sent.")
+        self._fetch(self.desk.settings.spec.offered_template, question)
+
+    def _fetch(self, published: Published | None, question: str) -> None:
+        assert published is not None
         if published.path.exists() or self.host.confirm(question.format(size=published.megabytes, url=published.url)):
             self.host.install_requirements()
-            self.desk.use_published_weights(published)
+            self.desk.use_published(published)
 
     def refresh(self) -> None:
         settings, found = self.desk.settings, self.desk.automatic_device
@@ -91,4 +98,5 @@ class SettingsSection(Section):
             path = getattr(settings, name)
             button.setText(titles[name].format(name=path.name[:24].replace("&", "&&") if path else defaults[name]))
         self.files["template"].setVisible(not settings.spec.complex_input)
+        self.offered.setVisible(settings.spec.offered_template is not None)
         self.published.setVisible(settings.spec.published is not None)

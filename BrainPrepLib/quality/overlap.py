@@ -7,10 +7,12 @@ from numpy.typing import ArrayLike
 from scipy import ndimage
 from scipy.spatial import KDTree
 
+from BrainPrepLib.imaging.carry import Carrier
 from BrainPrepLib.imaging.geometry import Array, transform_points
 from BrainPrepLib.imaging.labels import as_labels, numbering_of
 from BrainPrepLib.imaging.resample import resample
 from BrainPrepLib.imaging.volume import Patch, Volume
+from BrainPrepLib.imaging.warp import Warp
 
 AGREED, MISSED, EXTRA = 1, 2, 3
 # From the Okabe-Ito palette, which stays distinct under the common colour blindnesses.
@@ -97,7 +99,10 @@ def structures(labels: Volume) -> dict[str, Array]:
     return {name: np.isin(values, members) for name, members in numbering.structures.items()}
 
 
-def structure_dice(labels: Volume, world_to_template: Array, template_labels: Volume) -> dict[str, float]:
+def structure_dice(
+    labels: Volume, world_to_template: Array, template_labels: Volume, warp: Warp | None = None
+) -> dict[str, float]:
     """Dice of each structure that both label maps have, after carrying the subject's to the template."""
-    ours = structures(resample(labels.moved(world_to_template), template_labels.grid, order=0))
+    carrier = Carrier(template_labels.grid, world_to_template, shifts=None if warp is None else warp.to_scan)
+    ours = structures(carrier(Patch.of(labels), 0).whole())
     return {name: dice(ours[name], theirs) for name, theirs in structures(template_labels).items() if name in ours}

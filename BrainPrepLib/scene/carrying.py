@@ -3,7 +3,6 @@
 import numpy as np
 
 from BrainPrepLib.errors import InputError
-from BrainPrepLib.imaging.carry import Carrier
 from BrainPrepLib.imaging.volume import Grid, Patch, Volume
 from BrainPrepLib.methods.outputs import LABEL_MAP, SEGMENTATION, VOLUME, Space
 from BrainPrepLib.quality import pictures
@@ -29,8 +28,9 @@ def carry_node(node: Node, scan: Node, work: Work, space: Space, *, back: bool) 
         raise InputError("There is no result yet; press Apply.")
     grid = nodes.node_volume(scan).grid
     anchor = None if work.ties is None or work.ties.base is None else work.ties.base.mask.grid
-    there = spaces.into_from_result(work.result.following(grid), space, anchor)
-    carrier = Carrier(grid, np.linalg.inv(there.world_to_target)) if back else there
+    result = work.result.following(grid)
+    there = spaces.carrier_of_result(result, space, back=False, anchor=anchor)
+    carrier = spaces.carrier_of_result(result, space, back=True) if back else there
     labels, scene = node.IsA(SEGMENTATION) or node.IsA(LABEL_MAP), node.GetScene()
     moved = spaces.carried(
         Patch.filling(_volume(node, there.grid if back else grid)), carrier, "nearest" if labels else "auto"

@@ -1,5 +1,6 @@
 """How BrainPrep's nodes look."""
 
+import colorsys
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -11,6 +12,7 @@ from BrainPrepLib.scene.nodes import Node
 
 _DEFAULT_WINDOW = "BrainPrep.Window"
 _TAG = "BrainPrep.Colours"
+_MOST_COLOURS = 20_000
 
 
 def _colour_table(scene: Any, name: str, colours: Mapping[str, Sequence[float]]) -> Node:
@@ -74,6 +76,16 @@ def style_agreement(node: Node) -> None:
     for code, (name, colour) in overlap.LEGEND.items():
         colours[name] = (*colour, 90 if code == overlap.AGREED else 255)  # the errors are what one looks for
     node.GetDisplayNode().SetAndObserveColorNodeID(_colour_table(node.GetScene(), "agreement", colours).GetID())
+
+
+def style_atlas(node: Node) -> None:
+    """A colour for each label that it has, whatever their numbers."""
+    node.CreateDefaultDisplayNodes()
+    count = min(int(nodes.voxels(node).max(initial=0)), _MOST_COLOURS) + 1
+    hues = (colorsys.hsv_to_rgb(label * 0.618 % 1, 0.55 + 0.15 * (label % 4), 255) for label in range(1, count))
+    colours = {"none": (0, 0, 0, 0)} | {str(label): (*colour, 255) for label, colour in enumerate(hues, 1)}
+    node.GetDisplayNode().SetSliceIntersectionThickness(1)
+    node.GetDisplayNode().SetAndObserveColorNodeID(_colour_table(node.GetScene(), f"atlas {count}", colours).GetID())
 
 
 def add_outline(node: Node, segment_id: str) -> None:

@@ -8,7 +8,7 @@ from BrainPrepLib.methods.result import Result
 from BrainPrepLib.scene import parameters
 from BrainPrepLib.scene.head import Head
 from BrainPrepLib.scene.outputs import Outputs
-from BrainPrepLib.worker.tasks import Scores
+from BrainPrepLib.study.scoring import Scores
 from BrainPrepLib.workspace.board import Board
 from BrainPrepLib.workspace.recipe import same_mask
 from BrainPrepLib.workspace.work import Work
@@ -130,4 +130,4 @@ class Drawing:
     def draw_scores(self, scores: Scores | None) -> None:
         if scores is not None and scores is not self._scores and self._result is not None:
             self._scores = scores
-            self.outputs.write_scores(scores[0], None if scores[1] is None else scores[1].overlay)
+            self.outputs.write_scores(scores)

@@ -10,14 +10,26 @@ import slicer
 from BrainPrepLib.errors import InputError
 from BrainPrepLib.imaging.geometry import transform_points
 from BrainPrepLib.imaging.volume import Patch, bounding_box
-from BrainPrepLib.methods.outputs import IMAGES, LABEL_MAP, OUTPUTS, SEGMENTATION, VOLUME, Space
+from BrainPrepLib.imaging.warp import Warp
+from BrainPrepLib.methods.outputs import (
+    ATLAS,
+    IMAGES,
+    INVERSE_WARP,
+    LABEL_MAP,
+    OUTPUTS,
+    SEGMENTATION,
+    VOLUME,
+    WARP,
+    Space,
+)
 from BrainPrepLib.methods.registry import METHODS
 from BrainPrepLib.methods.result import Result
 from BrainPrepLib.methods.settings import Settings
 from BrainPrepLib.quality import pictures
-from BrainPrepLib.scene import display, nodes
+from BrainPrepLib.scene import display, nodes, warps
 from BrainPrepLib.scene.nodes import ROLE, TO_TEMPLATE, Node
 from BrainPrepLib.study.digests import voxel_digest
+from BrainPrepLib.study.scoring import Scores
 
 FORMAT = 1
 SEGMENT = "Brain"
@@ -36,6 +48,7 @@ _FOR_THE_VIEWS = {
     EARLIER: VOLUME,
     CHANGE: VOLUME,
     "agreement": LABEL_MAP,
+    ATLAS.role: LABEL_MAP,
     "surface": "vtkMRMLModelNode",
 }
 _CLASSES = (
@@ -104,6 +117,7 @@ class Outputs:
             transform, matrix = self.make(TO_TEMPLATE), result.to_template
             if not np.array_equal(slicer.util.arrayFromTransformMatrix(transform), matrix):
                 transform.SetMatrixTransformToParent(slicer.util.vtkMatrixFromArray(matrix))
+        self._write_warp(result.warp)
         summary = {"format": FORMAT, "settings": result.settings.to_json(), **{n: getattr(result, n) for n in _SUMMED}}
         summary["margin_mm"] = result.grown_mm
         if result.doubtful_point is not None:
@@ -111,6 +125,20 @@ class Outputs:
             summary["doubtful_voxel"] = voxel.tolist()
         self.make("brain").SetAttribute(_SUMMARY, json.dumps(summary))
         self._note_place()
+
+    def _write_warp(self, warp: Warp | None) -> None:
+        """The affine is put under the warp, so that what a user puts under the affine goes all the way."""
+        if warp is None:
+            self.discard(WARP.role)
+            self.discard(INVERSE_WARP.role)
+            return
+        warps.write_shifts(self.make(WARP.role), warp.to_scan)
+        warps.write_shifts(self.make(INVERSE_WARP.role), warp.to_template)
+        self.make(TO_TEMPLATE).SetAndObserveTransformNodeID(self.make(WARP.role).GetID())
+
+    def _read_warp(self) -> Warp | None:
+        there, back = (warps.read_shifts(self.get(output.role)) for output in (WARP, INVERSE_WARP))
+        return None if there is None or back is None else Warp(there, back)
 
     def read(self) -> Result | None:
         """The result that was written, if its brain is still there."""
@@ -135,6 +163,7 @@ class Outputs:
             grown_mm=stored.get("margin_mm", 0.0),
             device=stored["device"],
             seconds=stored["seconds"],
+            warp=self._read_warp(),
         )
 
     def write_images(self, result: Result, *, over: Result | None, keep_windows: bool) -> None:
@@ -151,6 +180,8 @@ class Outputs:
                 continue
             if role == "field":
                 display.set_window(node, pictures.field_range(patch.data))
+            elif role == "jacobian":
+                display.set_window(node, (1 - pictures.FIELD_REACH, 1 + pictures.FIELD_REACH))
             elif is_new or not keep_windows:
                 display.set_window(
                     node, (-np.pi, np.pi) if role == "phase" else pictures.display_range(patch.part().data)
@@ -158,7 +189,7 @@ class Outputs:
             nodes.write_volume(
                 node, patch, only_box=over is not None and role in over.images and over.images[role].box == patch.box
             )
-            if is_new and role == "field":
+            if is_new and role in ("field", "jacobian"):
                 display.style_field(node)
 
     def _note_place(self) -> None:
@@ -264,19 +295,25 @@ class Outputs:
             node.SetDisplayVisibility(False)
         return node
 
-    def write_scores(self, metrics: Mapping[str, float], overlay: Patch | None) -> None:
-        if overlay is None:
-            self.discard("agreement")
-        else:
-            node = self.make("agreement")
-            nodes.write_volume(node, overlay.following(nodes.node_volume(self.source).grid))
-            display.style_agreement(node)
+    def write_scores(self, scores: Scores) -> None:
+        overlay = None if scores.comparison is None else scores.comparison.overlay
+        for role, labels in (("agreement", overlay), (ATLAS.role, scores.atlas)):
+            if labels is None:
+                self.discard(role)
+                continue
+            node = self.make(role)
+            nodes.write_volume(node, labels.following(nodes.node_volume(self.source).grid))
+            display.style_agreement(node) if labels is overlay else display.style_atlas(node)
+        metrics = scores.metrics | {f"label {n}, ml (carried, not segmented)": ml for n, ml in scores.volumes.items()}
         if not metrics:
             self.discard("metrics")
             return
         table = self.make("metrics")
         table.RemoveAllColumns()
-        for name, cells in (("Metric", list(metrics)), ("Value", [f"{value:.4f}" for value in metrics.values()])):
+        for name, cells in (
+            ("Metric", list(metrics)),
+            ("Value", [f"{value:.4f}" if value >= 0.1 else f"{value:.4g}" for value in metrics.values()]),
+        ):
             column = table.AddColumn()
             column.SetName(name)
             column.SetNumberOfValues(len(cells))

@@ -33,8 +33,10 @@ VIEWS = {
     SERIES: "mask",
     "earlier and now": "brain",
     CHANGE: "brain",
+    "jacobian": "jacobian",
+    "atlas": "atlas",
 }
-WITH_HEAD = ("mask", "agreement", SERIES)
+WITH_HEAD = ("mask", "agreement", "atlas", SERIES)
 """The views that draw the corrected head, or in its place the original."""
 OUTLINED = {EDGES: pictures.OUTLINE, "lesion": pictures.LESION}
 """The label maps that are drawn as outlines, by their roles, and their colours."""
@@ -162,9 +164,11 @@ class Views:
             return _Layers(node, foreground=made) if view == CHANGE else _Layers(made, second_row=node)
         if view == "phase":
             return _Layers(node)
+        if view == "jacobian":
+            return _Layers(drawing.outputs.get("registered"), foreground=node, in_template=True)
         if VIEWS[view] != "registered":
             background = head.original() if self.original else head.corrected()
-            if view == "agreement":
+            if view in ("agreement", "atlas"):
                 return _Layers(background, label=node)
             return _Layers(background, label=lesion, outline=node, series=len(self.visit) * (view == SERIES))
         template = result.settings.template_path
@@ -195,7 +199,9 @@ class Views:
                 composite.SetLabelVolumeID(label if self.overlay else None)
                 composite.SetForegroundOpacity(self.opacity)
                 composite.EndModify(was_modifying)
-            view.SetUseLabelOutline(layers.label is not None and layers.label.GetAttribute(ROLE) in OUTLINED)
+            view.SetUseLabelOutline(
+                layers.label is not None and layers.label.GetAttribute(ROLE) in (*OUTLINED, "atlas")
+            )
         self._show_only(layers.outline if self.overlay else None, source)
         self._hidden = None
 

@@ -11,7 +11,7 @@ from BrainPrepLib import __version__
 from BrainPrepLib.errors import InputError
 from BrainPrepLib.formats.nifti import write_nifti
 from BrainPrepLib.formats.search import DESCRIPTION, RESULT_FILE, is_our_data_set
-from BrainPrepLib.methods.outputs import BRAIN, MASK, OUTPUTS, Output, Space
+from BrainPrepLib.methods.outputs import BRAIN, INVERSE_WARP, MASK, OUTPUTS, Output, Space
 from BrainPrepLib.methods.templates import load_template
 from BrainPrepLib.study import reviews
 from BrainPrepLib.study.bids_names import Name, inherited
@@ -30,6 +30,8 @@ _OUTSIDE_THE_SPECIFICATION = (
     "*_desc-*.bvec",
     "summary.csv",
     "report.html",
+    "comparison.html",
+    "*_desc-carried*_dseg.*",
 )
 _BESIDE_THE_CASES = ("reviews*", "failures.json", "visits.json")
 # What the specification asks of some kinds of image. Nothing here names a person.
@@ -103,11 +105,13 @@ def _path(root: Path, case: Case, output: Output, template: str = _MNI) -> Path:
     space = {Space.SCAN: "", Space.TEMPLATE: template}.get(output.space, str(output.space))
     pairs, own = name.split(suffix or name.suffix)
     if suffix == "xfm":
-        return name.path(root, pairs, f"from-{name.suffix}{own}_to-{space}_mode-image_xfm{Path(output.file).suffix}")
+        ends = [f"{name.suffix}{own}", space][:: -1 if output is INVERSE_WARP else 1]
+        ending = "desc-warp_xfm.nii.gz" if description else f"xfm{Path(output.file).suffix}"
+        return name.path(root, pairs, f"from-{ends[0]}_to-{ends[1]}_mode-image_{ending}")
     if suffix and name.suffix != "T1w":  # a visit's T1w and T2w would otherwise share their mask's name
         own += name.suffix
     if output.carried_from and name.folder == "func" and not suffix:
-        suffix = "boldref"  # it is the mean frame
+        suffix, own = "boldref", own + name.suffix * (name.suffix != "bold")  # it is the mean frame
     # A diffusion series is only valid with its gradients, and these are not carried into another space.
     if not suffix and name.suffix == "dwi" and (space or not _gradients(case)):
         suffix = "dwiref"

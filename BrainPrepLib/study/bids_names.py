@@ -60,8 +60,8 @@ class Name:
         stem = "" if case.path is None else split_extension(case.path.name)[0]
         entities, suffix = parse(stem) if stem == case.name and "." not in stem else ({}, "")
         for folder, known in _rules().entities if "sub" in entities and suffix != "mask" else ():
-            if known == suffix and ("task" in entities or folder != "func"):
-                return cls(entities, suffix, folder)
+            if known == suffix:
+                return cls(({"task": "unknown"} if folder == "func" else {}) | entities, suffix, folder)
         # Other characters become their codes, so that distinct names stay distinct.
         return cls({"sub": re.sub(r"[^a-zA-Z0-9]", lambda found: f"x{ord(found[0]):x}", case.name)}, "T1w", "anat")
 

@@ -27,7 +27,7 @@ from BrainPrepLib.methods.settings import Settings
 COMPANIONS = {
     "reference": "a mask or label map to score the mask against",
     "labels": "the scan's label map, for Dice by structure",
-    "template_labels": "the template's label map, for Dice by structure",
+    "template_labels": "the template's label map: carried onto the scan, or with --labels for Dice by structure",
     "lesion": "a mask of disease, which is kept inside the brain, and left out of the field and the alignment",
     "phase": "the phase image",
     "imaginary": "the imaginary part, if the input is the real part",
@@ -80,7 +80,7 @@ class Case:
         return self.scene_key or scan_key(str(self.path), self.selection.series, self.selection.image)
 
     def settings(self, common: Settings) -> Settings:
-        return common.with_live_value(self.lam) if common.spec.live_option is LAMBDA else common
+        return common.with_live_value(self.lam) if LAMBDA.name in common.options else common
 
 
 def _name_of(path: Path) -> str:

@@ -160,7 +160,7 @@ class Item:
         return {
             **(
                 {
-                    "edited": self.edited or bool(record.link and record.link.shares_mask and record.link.mask_edited),
+                    "edited": self.edited or bool(record.link and record.link.has_anchors_edit),
                     "method": record.method,
                     "seconds": record.seconds,
                 }

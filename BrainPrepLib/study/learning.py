@@ -98,9 +98,7 @@ def learn(
         )
 
     def examples() -> Iterator[tuple[Scan, Volume]]:
-        for number, item in enumerate(teaching):
-            progress(0.1 * number / len(teaching), "Reading the masks")
-            yield example(item)[:2]
+        return (example(item)[:2] for item in teaching)
 
     def error(item: Item, weights: Path | None) -> float:
         scan, mask, own = example(item)
@@ -112,10 +110,21 @@ def learn(
 
     folder.mkdir(parents=True, exist_ok=True)
     with scratch.folder() as run:
-        recipe, steps = pkgutil.resolve_name(settings.spec.tuning), steps or settings.spec.tuning_steps
-        made = tune(recipe, examples, settings, run, steps, lambda done: progress(0.1 + 0.85 * done, "Learning"))
-        progress(0.95, "Checking on the cases that were held back")
-        before, after = ([error(item, weights) for item in held] for weights in (settings.weights, made))
+        progress(0.02, "Reading the masks")
+        before, rounds, tried = (
+            [error(item, settings.weights) for item in held],
+            settings.spec.tuning,
+            list[tuple[list[float], Path]](),
+        )
+        for number, (name, usual) in enumerate(rounds):  # each starts from the one before, and the best is taken
+
+            def report(done: float, number: int = number) -> None:
+                progress(0.05 + 0.9 * (number + done) / len(rounds), "Learning")
+
+            start = replace(settings, weights=tried[-1][1]) if tried else settings
+            made = tune(pkgutil.resolve_name(name), examples, start, run / str(number), steps or usual, report)
+            tried.append(([error(item, made) for item in held], made))
+        after, made = min(tried, key=lambda each: sum(each[0]))
         errors, path = dict(zip((item.case.name for item in held), zip(before, after, strict=True), strict=True)), None
         if sum(after) < (1 - _LEAST_GAIN) * sum(before):
             names = (folder / f"{settings.method}{f'-{n}' * (n > 1)}.safetensors" for n in range(1, 1 << 30))

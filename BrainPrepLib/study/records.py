@@ -14,7 +14,7 @@ from typing import Any
 from BrainPrepLib import __version__
 from BrainPrepLib.errors import InputError
 from BrainPrepLib.formats.search import RESULT_FILE
-from BrainPrepLib.methods.outputs import DRAWN_LESION, LESION
+from BrainPrepLib.methods.outputs import DRAWN_LESION, FIELD, LESION
 from BrainPrepLib.methods.registry import LAMBDA, Value
 from BrainPrepLib.methods.result import Result
 from BrainPrepLib.methods.settings import Settings
@@ -109,7 +109,8 @@ class Record:
 
     @property
     def lam(self) -> float | None:
-        return float(self.options[LAMBDA.name]) if LAMBDA.name in self.options else None
+        has_field = LAMBDA.name in self.options and FIELD.file in self.files
+        return float(self.options[LAMBDA.name]) if has_field else None
 
     @property
     def names(self) -> list[str]:

@@ -1,32 +1,28 @@
 """One HTML file, with nothing outside it, that shows a whole study."""
 
-import base64
-import io
-import re
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
 from html import escape
 from pathlib import Path
 
 from PIL import Image
 
-from BrainPrepLib import resources
 from BrainPrepLib.errors import InputError
 from BrainPrepLib.formats.files import read_volume
-from BrainPrepLib.imaging.resample import resample
 from BrainPrepLib.imaging.volume import Volume, bounding_box
-from BrainPrepLib.methods.outputs import BRAIN, MASK, PICTURE, REGISTERED
-from BrainPrepLib.methods.templates import load_template
-from BrainPrepLib.quality import focal, lightbox, pictures, variance
+from BrainPrepLib.methods.outputs import BRAIN, MASK, PICTURE
+from BrainPrepLib.quality import focal, lightbox, pictures
 from BrainPrepLib.quality.tissue import image_quality
-from BrainPrepLib.study import cohort
+from BrainPrepLib.study import cohort, judging
 from BrainPrepLib.study import reviews as decisions
 from BrainPrepLib.study.agreement import agreements
 from BrainPrepLib.study.cases import load_scan
 from BrainPrepLib.study.identity import mask_file
 from BrainPrepLib.study.items import Item
+from BrainPrepLib.study.pages import cell, embedded, table, write_page
 from BrainPrepLib.study.reviews import DISPUTED
+from BrainPrepLib.study.significance import significances
 from BrainPrepLib.study.store import read_image, read_mask
 from BrainPrepLib.study.worklist import Worklist, summarise
 
@@ -41,6 +37,7 @@ _COLUMNS = {
     "dice": "Dice",
     "hausdorff95_mm": "HD95 mm",
     "brain_ml": "Brain ml",
+    "mean_significance": "MS",
     "lambda": "λ",
     "rating": "Rating",
     "reasons": "Reasons",
@@ -51,45 +48,42 @@ _COLUMNS = {
 _CONTOUR_SLICES = 12
 
 
-def write_report(out: Path) -> Path:
+def write_report(out: Path, statistics: Path | None = None) -> Path:
+    """`statistics` is a table that names the cases' statistic maps."""
     worklist = Worklist(out)
     if not worklist.items:
         raise InputError(f"{out}: there are no results here; give the output folder of `brainprep run`")
     items = sorted(summarise(out), key=lambda item: item.badness)
-    head, tail = (resources.ROOT / "UI" / "report.html").read_text(encoding="utf-8").split("<!-- content -->")
+    significance = {} if statistics is None else significances(statistics, items, worklist.out)
+    return write_page(out / "report.html", _parts(items, worklist.out, significance))
+
+
+def _parts(items: Sequence[Item], out: Path, significance: Mapping[str, float]) -> Iterator[str]:
     counts = dict.fromkeys(("ok", "check", "failed"), 0) | Counter(item.status for item in items)
-    rows = [item.row() | {"mask": _how_edited(item)} for item in items]
+    added = {name: {"mean_significance": value} for name, value in significance.items()}
+    rows = [item.row() | {"mask": _how_edited(item)} | added.get(item.case.name, {}) for item in items]
     columns = {name: title for name, title in _COLUMNS.items() if any(row.get(name) for row in rows)}
-    path, partial = out / "report.html", out / ".report.html.part"
-    try:
-        with partial.open("w", encoding="utf-8", errors="replace") as file:
-            file.write(head)
-            file.write(f"<p>{len(items)} cases: {', '.join(f'{n} {name}' for name, n in counts.items())}; ")
-            file.write(
-                f"{sum(bool(row['mask']) for row in rows)} with an edited mask. As they were at {decisions.now()}.</p>"
-            )
-            figures = {
-                (n, i.case.name): (i.record.method, _figures(i, worklist.out)) for n, i in enumerate(items) if i.record
-            }
-            file.writelines(cohort.section(figures))
-            file.writelines(_ratings_section(items))
-            file.writelines(_variance_section(worklist))
-            file.write("<h2>Cases</h2><p>Worst first. Click a heading to sort, and a picture to enlarge it.")
-            file.write(f" The worst {_MOST_LIGHT_BOXES} are shown slice by slice." * (len(items) > _MOST_LIGHT_BOXES))
-            headings = "".join(f'<th class="{name}"><button>{title}</button></th>' for name, title in columns.items())
-            file.write(
-                f'</p><table id="cases"><thead><tr>{headings}<th class="picture">Picture</th></tr></thead><tbody>'
-            )
-            for number, (item, row) in enumerate(zip(items, rows, strict=True)):
-                cells = "".join(_cell(row.get(name), name) for name in columns)
-                kind = item.status if item.status in ("ok", "check") else "failed"
-                shown = _pictures(item, worklist.out, whole=number < _MOST_LIGHT_BOXES)
-                file.write(f'<tr class="{kind}" id="case{number}">{cells}<td>{shown}</td></tr>\n')
-            file.write(f"</tbody></table>{tail}")
-        partial.replace(path)
-    finally:
-        partial.unlink(missing_ok=True)
-    return path
+    figures = {i.case.name: _figures(i, out) | added.get(i.case.name, {}) for i in items if i.record}
+    yield f"<p>{len(items)} cases: {', '.join(f'{n} {name}' for name, n in counts.items())}; "
+    yield f"{sum(bool(row['mask']) for row in rows)} with an edited mask. As they were at {decisions.now()}.</p>"
+    yield from cohort.section(
+        {(n, i.case.name): (i.record.method, figures[i.case.name]) for n, i in enumerate(items) if i.record}
+    )
+    yield from _ratings_section(items)
+    kinds = judging.by_kind(items, out)
+    yield from judging.conservation(kinds, figures)
+    yield from judging.variances(kinds, out)
+    yield from judging.sessions(kinds, out)
+    yield "<h2>Cases</h2><p>Worst first. Click a heading to sort, and a picture to enlarge it."
+    yield f" The worst {_MOST_LIGHT_BOXES} are shown slice by slice." * (len(items) > _MOST_LIGHT_BOXES)
+    headings = "".join(f'<th class="{name}"><button>{title}</button></th>' for name, title in columns.items())
+    yield f'</p><table id="cases"><thead><tr>{headings}<th class="picture">Picture</th></tr></thead><tbody>'
+    for number, (item, row) in enumerate(zip(items, rows, strict=True)):
+        cells = "".join(cell(row.get(name), name) for name in columns)
+        kind = item.status if item.status in ("ok", "check") else "failed"
+        shown = _pictures(item, out, whole=number < _MOST_LIGHT_BOXES)
+        yield f'<tr class="{kind}" id="case{number}">{cells}<td>{shown}</td></tr>\n'
+    yield "</tbody></table>"
 
 
 def _how_edited(item: Item) -> str:
@@ -114,22 +108,6 @@ def _figures(item: Item, out: Path) -> dict[str, float]:
     return figures
 
 
-def _cell(value: object, column: str = "") -> str:
-    if isinstance(value, float):
-        return f'<td class="number" data-value="{value}">{value:.4g}</td>'
-    return f"<td{' class=status' * (column == 'status')}>{escape(str(value or ''))}</td>"
-
-
-def _embedded(picture: Image.Image, description: str) -> str:
-    buffer = io.BytesIO()
-    picture.convert("RGB").save(buffer, "JPEG", quality=80)
-    data = base64.b64encode(buffer.getvalue()).decode()
-    size = (
-        f'width="{picture.width}" height="{picture.height}"'  # so that a link lands on its row before they are decoded
-    )
-    return f'<img loading="lazy" {size} alt="{escape(description)}" src="data:image/jpeg;base64,{data}">'
-
-
 def _pictures(item: Item, out: Path, *, whole: bool) -> str:
     if item.record is None:
         return ""
@@ -138,10 +116,10 @@ def _pictures(item: Item, out: Path, *, whole: bool) -> str:
     try:
         if not altered:  # or it is a picture of other files
             with Image.open(out / item.case.name / PICTURE) as picture:
-                shown += _embedded(picture if whole else picture.reduce(2), f"Slices of {item.case.name}")
+                shown += embedded(picture if whole else picture.reduce(2), f"Slices of {item.case.name}")
         shown += _light_box(item, out) if whole or altered else ""
         if item.record.settings(out).spec.rodent and item.record.to_template:
-            shown += _embedded(_contours(*_registered(item, out)), "The template's contours, slice by slice")
+            shown += embedded(_contours(*judging.registered(item, out)), "The template's contours, slice by slice")
     except (OSError, InputError):
         shown += "A picture or image of this case is missing or damaged."
     lines = [*item.record.notes, *(f"{name}: {value:.4g}" for name, value in item.figures.items())]
@@ -165,12 +143,7 @@ def _light_box(item: Item, out: Path) -> str:
     picture = Image.new("RGB", (columns * side, -(-len(tiles) // columns) * side))
     for index, tile in enumerate(tiles):
         picture.paste(tile, (index % columns * side, index // columns * side))
-    return _embedded(picture, f"The whole of {item.case.name}, slice by slice")
-
-
-def _table(name: str, headings: Sequence[str], rows: Sequence[Sequence[object]]) -> str:
-    cells = "".join(f"<tr>{''.join(map(_cell, row))}</tr>" for row in rows)
-    return f'<table id="{name}"><tr>{"".join(f"<th>{title}</th>" for title in headings)}</tr>{cells}</table>'
+    return embedded(picture, f"The whole of {item.case.name}, slice by slice")
 
 
 def _ratings_section(items: Sequence[Item]) -> Iterator[str]:
@@ -180,25 +153,17 @@ def _ratings_section(items: Sequence[Item]) -> Iterator[str]:
     counts = Counter(review.rating or ("withdrawn" if review.withdrawn else "unrated") for review in reviews)
     yield f"<h2>Ratings</h2><p>{', '.join(f'{count} {name}' for name, count in counts.most_common())}.</p>"
     if reasons := Counter(reason for review in reviews for reason in review.reasons_given()):
-        yield _table("reasons", ("Reason", "Times given"), reasons.most_common())
+        yield table("reasons", ("Reason", "Times given"), reasons.most_common())
     if pairs := agreements(reviews):
         rows = [
             (" and ".join(p.readers), p.cases, str(p.agreed), "undefined" if p.kappa is None else p.kappa)
             for p in pairs
         ]
-        yield "<h3>Agreement</h3>" + _table("agreement", ("Readers", "Cases", "Agreed", "Cohen's kappa"), rows)
+        yield "<h3>Agreement</h3>" + table("agreement", ("Readers", "Cases", "Agreed", "Cohen's kappa"), rows)
     if disputed := [item for item in items if item.review.rating == DISPUTED]:
         views = ["; ".join(f"{r.reader}: {r.value}" for r in item.review.ratings.values()) for item in disputed]
         listed = [(item.case.name, view) for item, view in zip(disputed, views, strict=True)]
-        yield "<h3>Disputed cases</h3>" + _table("disputed", ("Case", "Ratings"), listed)
-
-
-def _registered(item: Item, out: Path) -> tuple[Volume, Volume]:
-    assert item.record is not None
-    template = item.record.settings(out).template_path
-    assert template is not None
-    standard = load_template(template).volume
-    return resample(read_image(out / item.case.name / REGISTERED.file)[0].part(), standard.grid), standard
+        yield "<h3>Disputed cases</h3>" + table("disputed", ("Case", "Ratings"), listed)
 
 
 def _contours(registered: Volume, template: Volume) -> Image.Image:
@@ -213,32 +178,3 @@ def _contours(registered: Volume, template: Volume) -> Image.Image:
         for p in planes
     ]
     return pictures.sheet([("The template's contours, front to back", tiles[:6]), ("", tiles[6:])])
-
-
-def _variance_section(worklist: Worklist) -> Iterator[str]:
-    """For registered cases that are named sub-X and ses-Y, as in BIDS."""
-    visits = []
-    for item in worklist.items:
-        subject, visit = (re.findall(rf"{key}-([a-zA-Z0-9]+)", item.case.label) for key in ("sub", "ses"))
-        if subject and visit and item.record and item.record.to_template:
-            visits.append((item, subject[-1], visit[-1]))
-    if not visits:
-        return
-    yield "<h2>Variance analysis</h2>"
-    items, subjects, sessions = zip(*visits, strict=True)
-    try:
-        scores = []
-        for item in items:
-            registered, template = _registered(item, worklist.out)
-            box = bounding_box(template.data)
-            scores.append(variance.similarities(registered.data[box], template.data[box]))
-        tables = {key: variance.subject_visit_anova([s[key] for s in scores], subjects, sessions) for key in scores[0]}
-    except InputError as error:
-        yield f"<p>Not done: {escape(str(error))}.</p>"
-        return
-    yield "<p>Type 3 ANOVA of each scan's similarity to the template. Subjects should differ more than visits.</p>"
-    yield '<table id="variance"><tr><th>Similarity<th>Subject F<th>p<th>Visit F<th>p</tr>'
-    for key, effects in tables.items():
-        cells = "".join(_cell(effect.f) + _cell(effect.p) for effect in effects.values())
-        yield f"<tr><td>{variance.SIMILARITIES[key]}</td>{cells}</tr>"
-    yield "</table>"

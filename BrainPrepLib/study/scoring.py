@@ -1,7 +1,8 @@
 """Scoring a result against whatever references its case has."""
 
 from collections.abc import Mapping
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -9,11 +10,19 @@ import numpy as np
 from BrainPrepLib.errors import InputError
 from BrainPrepLib.formats.files import read_volume
 from BrainPrepLib.formats.masks import read_mask
+from BrainPrepLib.imaging.carry import back_to_scan
 from BrainPrepLib.imaging.drawn import reference_mask
 from BrainPrepLib.imaging.geometry import Array
+from BrainPrepLib.imaging.labels import as_labels
 from BrainPrepLib.imaging.volume import Patch, Volume
+from BrainPrepLib.imaging.warp import Warp
+from BrainPrepLib.methods.mouse.conditioning import true_unit
+from BrainPrepLib.methods.outputs import ATLAS
 from BrainPrepLib.methods.result import Result
+from BrainPrepLib.methods.settings import Settings
+from BrainPrepLib.methods.templates import load_template
 from BrainPrepLib.quality.overlap import Comparison, compare, dice, structure_dice
+from BrainPrepLib.study import atlases
 
 ROLES = ("reference", "labels", "template_labels")
 References = Mapping[str, Path | Patch]
@@ -41,27 +50,80 @@ def _compare(mask: Volume, source: Path | Patch) -> Comparison:
     return comparison
 
 
-def score(mask: Patch, to_template: Array | None, references: References) -> tuple[dict[str, float], Comparison | None]:
-    comparison = _compare(mask.whole(), references["reference"]) if "reference" in references else None
-    metrics = {} if comparison is None else dict(comparison.metrics)
-    if to_template is not None and "labels" in references and "template_labels" in references:
-        by_structure = structure_dice(
-            _volume(references["labels"]), to_template, _volume(references["template_labels"])
+@dataclass(frozen=True, eq=False)
+class Registered:
+    """How a scan lies in the template."""
+
+    to_template: Array
+    warp: Warp | None
+    settings: Settings
+
+    @classmethod
+    def of(cls, result: Result) -> "Registered | None":
+        """None too if its warp is gone: the affine alone would be scored as if it were all."""
+        whole = result.warp is not None or not result.settings.is_nonlinear
+        return (
+            cls(result.to_template, result.warp, result.settings) if result.to_template is not None and whole else None
         )
-        if not by_structure:
-            raise InputError("the two label maps have no structure in common; give maps with the same numbering")
-        metrics["structure_dice"] = float(np.mean(list(by_structure.values())))
-        metrics |= {f"dice: {name}": value for name, value in by_structure.items()}
-    return metrics, comparison
+
+    @property
+    def template(self) -> Volume | None:
+        path = self.settings.template_path
+        return load_template(path).volume if path is not None and path.exists() else None
 
 
-def scored(result: Result, references: References) -> tuple[Result, Comparison | None]:
-    """With its metrics, and whatever there is to say of the references."""
-    metrics, comparison = score(result.images["mask"], result.to_template, references)
-    unused = not references.keys().isdisjoint(ROLES[1:]) and "structure_dice" not in metrics
-    flags, notes = (
-        (*result.flags, comparison and comparison.flag),
-        (*result.notes, comparison and comparison.note, _NO_STRUCTURES * unused),
+@dataclass(frozen=True, eq=False)
+class Scores:
+    metrics: dict[str, float] = field(default_factory=dict)
+    comparison: Comparison | None = None
+    atlas: Patch | None = None
+    """The template's labels on the scan, if the scan has none of its own."""
+    volumes: dict[int, float] = field(default_factory=dict)
+    """Of each of those, in ml."""
+    flags: tuple[str, ...] = ()
+    notes: tuple[str, ...] = ()
+
+
+def _with_labels(scores: Scores, mask: Patch, registered: Registered, references: References) -> Scores:
+    atlas, template = as_labels(_volume(references["template_labels"])), registered.template
+    if template is not None:
+        atlas = atlases.on_template(atlas, template)
+        scores = replace(scores, flags=scores.flags + (atlases.ELSEWHERE,) * (not atlases.lies_on(atlas, template)))
+    if "labels" not in references:
+        carried = back_to_scan(mask.grid, registered.to_template, registered.warp)(Patch.of(atlas), 0)
+        volumes = atlases.volumes_ml(carried, true_unit(mask.grid) if registered.settings.spec.rodent else 1)
+        return replace(scores, atlas=Patch.of(carried.whole()), volumes=volumes, notes=(*scores.notes, atlases.CARRIED))
+    by_structure = structure_dice(_volume(references["labels"]), registered.to_template, atlas, registered.warp)
+    if not by_structure:
+        raise InputError("the two label maps have no structure in common; give maps with the same numbering")
+    each = {f"dice: {name}": value for name, value in by_structure.items()}
+    return replace(scores, metrics=scores.metrics | {"structure_dice": float(np.mean(list(each.values())))} | each)
+
+
+def score(mask: Patch, registered: Registered | None, references: References) -> Scores:
+    scores = Scores()
+    if "reference" in references:
+        found = _compare(mask.whole(), references["reference"])
+        flags, notes = ((text,) * bool(text) for text in (found.flag, found.note))
+        scores = Scores(dict(found.metrics), found, flags=flags, notes=notes)
+    if registered is not None and "template_labels" in references:
+        return _with_labels(scores, mask, registered, references)
+    return scores
+
+
+def scored(result: Result, references: References) -> tuple[Result, Scores]:
+    """With its metrics, any atlas, and whatever there is to say of the references."""
+    scores = score(result.images["mask"], Registered.of(result), references)
+    unused = not references.keys().isdisjoint(ROLES[1:]) and "structure_dice" not in scores.metrics and not scores.atlas
+    result = replace(
+        result,
+        metrics=scores.metrics,
+        flags=tuple(dict.fromkeys((*result.flags, *scores.flags))),
+        notes=tuple(dict.fromkeys((*result.notes, *scores.notes, *(_NO_STRUCTURES,) * unused))),
     )
-    said = [tuple(dict.fromkeys(text for text in texts if text)) for texts in (flags, notes)]
-    return replace(result, metrics=metrics, flags=said[0], notes=said[1]), comparison
+    if scores.atlas is not None:
+        table = {atlases.VOLUMES_FILE: partial(atlases.write_volumes, volumes=scores.volumes)}
+        result = replace(
+            result, images=result.images | {ATLAS.role: scores.atlas}, extra_files={**result.extra_files, **table}
+        )
+    return result, scores

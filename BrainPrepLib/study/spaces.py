@@ -1,5 +1,6 @@
 """Carrying any image between a stored case's scan, its anchor, the rigid space and the template."""
 
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -7,17 +8,18 @@ import numpy as np
 from BrainPrepLib.errors import InputError
 from BrainPrepLib.formats.files import read_scan, reading, split_extension
 from BrainPrepLib.formats.nifti import aligned, placed_header, read_frames
-from BrainPrepLib.imaging.carry import Carrier
+from BrainPrepLib.imaging.carry import Carrier, back_to_scan
 from BrainPrepLib.imaging.drawn import is_label_map
 from BrainPrepLib.imaging.frames import Frames
 from BrainPrepLib.imaging.geometry import Array, rigid_part
 from BrainPrepLib.imaging.scan import Scan
 from BrainPrepLib.imaging.volume import Grid, Patch
 from BrainPrepLib.methods.mouse.conditioning import true_unit
-from BrainPrepLib.methods.outputs import ALIGNED, LINEAR, MASK, NEAREST, REGISTERED, Space
+from BrainPrepLib.methods.outputs import ALIGNED, LINEAR, MASK, NEAREST, REGISTERED, WARP, Space
 from BrainPrepLib.methods.result import Result
 from BrainPrepLib.methods.settings import Settings
 from BrainPrepLib.study.records import Record, read_record
+from BrainPrepLib.study.store import read_warp
 
 SPACES = (Space.TEMPLATE, Space.RIGID, Space.ANCHOR)
 INTERPOLATIONS = {"auto": None, "nearest": NEAREST, "linear": LINEAR}
@@ -42,8 +44,6 @@ def _into(folder: Path, record: Record, space: Space) -> Carrier:
 
 def _through(to_template: Carrier, space: Space, scan: Grid, settings: Settings) -> Carrier:
     """The way into the template's space, or the rigid one that follows from it."""
-    if space is Space.TEMPLATE and settings.options.get("nonlinear"):
-        raise InputError("this case has a non-linear warp, which BrainPrep cannot apply to other images; use ANTs")
     if space is Space.TEMPLATE:
         return to_template
     grid = to_template.grid
@@ -56,23 +56,33 @@ def carrier_of(case: Path | Result, space: str, *, back: bool) -> Carrier:
     if space not in SPACES:
         raise InputError(f"there is no space {space!r}; choose from {', '.join(SPACES)}")
     if isinstance(case, Result):
-        there = into_from_result(case, Space(space))
-        return Carrier(case.images[MASK.role].grid, np.linalg.inv(there.world_to_target)) if back else there
+        return carrier_of_result(case, Space(space), back=back)
     if (record := read_record(case)) is None:
         raise InputError(f"{case}: there is no result here; give a case's folder, which holds result.json")
     there = _into(case, record, Space(space))
-    return _on_grid_of(case / MASK.file, np.linalg.inv(there.world_to_target)) if back else there
+    warp = read_warp(case, record) if space == Space.TEMPLATE and WARP.file in record.files else None
+    if not back:
+        return replace(there, shifts=None if warp is None else warp.to_scan)
+    scan = _on_grid_of(case / MASK.file, np.eye(4))
+    return replace(back_to_scan(scan.grid, there.world_to_target, warp), geometry=scan.geometry)
 
 
-def into_from_result(result: Result, space: Space, anchor: Grid | None = None) -> Carrier:
-    scan = result.images[MASK.role].grid
+def carrier_of_result(result: Result, space: Space, *, back: bool, anchor: Grid | None = None) -> Carrier:
+    scan, warp = result.images[MASK.role].grid, result.warp if space is Space.TEMPLATE else None
     if space is Space.ANCHOR:
         if result.link is None or (to_anchor := result.link.to_anchor) is None:
             raise InputError("this scan is aligned with no anchor; process it as a series of its visit")
-        return Carrier(scan if result.link.is_anchor or anchor is None else anchor, to_anchor)
-    if result.to_template is None or REGISTERED.role not in result.images:
+        there = Carrier(scan if result.link.is_anchor or anchor is None else anchor, to_anchor)
+    elif result.to_template is None or REGISTERED.role not in result.images:
         raise InputError("this scan was not registered to a template; process it again with one")
-    return _through(Carrier(result.images[REGISTERED.role].grid, result.to_template), space, scan, result.settings)
+    elif space is Space.TEMPLATE and result.settings.is_nonlinear and warp is None:
+        raise InputError("this result's warp is gone; process the scan again")
+    else:
+        to_template = Carrier(
+            result.images[REGISTERED.role].grid, result.to_template, shifts=None if warp is None else warp.to_scan
+        )
+        there = _through(to_template, space, scan, result.settings)
+    return back_to_scan(scan, there.world_to_target, warp) if back else there
 
 
 def frames_of(scan: Scan) -> Patch | Frames:

@@ -21,11 +21,13 @@ from BrainPrepLib.formats.itk import transform_text, world_to_itk_world
 from BrainPrepLib.formats.nifti import placed_header, read_frames, write_nifti
 from BrainPrepLib.formats.search import RESULT_FILE
 from BrainPrepLib.formats.transforms import fsl_text, lta_text
+from BrainPrepLib.formats.warps import read_shifts, write_shifts
 from BrainPrepLib.imaging.carry import Carrier
 from BrainPrepLib.imaging.frames import Frames
 from BrainPrepLib.imaging.scan import Scan
 from BrainPrepLib.imaging.volume import Patch
-from BrainPrepLib.methods.outputs import IMAGES, OUTPUTS, PICTURE, Output, Space
+from BrainPrepLib.imaging.warp import Warp
+from BrainPrepLib.methods.outputs import GRID_TRANSFORM, IMAGES, INVERSE_WARP, OUTPUTS, PICTURE, WARP, Output, Space
 from BrainPrepLib.methods.result import Result
 from BrainPrepLib.quality.pictures import qa_picture
 from BrainPrepLib.study.cases import Case
@@ -57,11 +59,20 @@ def _writers(result: Result, scan: Scan) -> tuple[dict[str, Callable[[Path], obj
     for output in filter(result.has, OUTPUTS):
         if output.order is not None:
             writers[output.file] = partial(image, output)
+        elif output.node == GRID_TRANSFORM:
+            writers[output.file] = partial(_write_warp, result, output)
         else:
             text, said = _transform_text(output.file, scan, result.carriers[output.space])
             writers[output.file] = partial(Path.write_text, data=text, encoding="ascii")
             notes += said
     return writers, notes
+
+
+def _write_warp(result: Result, output: Output, path: Path) -> None:
+    assert result.warp is not None and result.template is not None
+    shifts = result.warp.to_scan if output is WARP else result.warp.to_template
+    # A mouse's warp has always been on its template's grid. On a human's, it would take 100 MB.
+    write_shifts(path, shifts.on(result.template.grid) if output is WARP and result.settings.spec.rodent else shifts)
 
 
 def _transform_text(name: str, scan: Scan, carrier: Carrier) -> tuple[str, list[str]]:
@@ -212,6 +223,17 @@ def read_image(path: Path) -> tuple[Patch, Frames | None]:
     return Patch.of(read_volume(path)), None
 
 
+def read_warp(folder: Path, record: Record) -> Warp:
+    to_scan = read_shifts(folder / WARP.file)
+    if INVERSE_WARP.file in record.files:
+        return Warp(to_scan, read_shifts(folder / INVERSE_WARP.file))
+    import torch  # it takes seconds to import, and only results of earlier releases lack the inverse
+
+    from BrainPrepLib.methods.deformable import inverse_of
+
+    return Warp(to_scan, inverse_of(to_scan, torch.device("cpu")))
+
+
 def read_result(folder: Path, record: Record, device: str = "auto") -> Result:
     """A stored result as it was written, whatever the weights are now."""
     stored = {
@@ -235,4 +257,5 @@ def read_result(folder: Path, record: Record, device: str = "auto") -> Result:
         doubtful_point=None if record.doubtful_point is None else np.array(record.doubtful_point),
         frames={role: frames for role, (_, frames) in stored.items() if frames is not None},
         link=record.link,
+        warp=read_warp(folder, record) if WARP.file in record.files else None,
     )

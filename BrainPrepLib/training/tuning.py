@@ -1,7 +1,7 @@
 """Tuning trained weights on a few scans with plain masks, as a review gives them."""
 
 import copy
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import asdict, replace
 from pathlib import Path
 
@@ -54,8 +54,8 @@ class _Tuning:
         return {"score": -self._last[0]}, preview(self._last[1])
 
 
-class NPPTuning(_Tuning):
-    """The edge network and a `Habit` learn the masks. On other contrasts, the edge network is held to what it gave."""
+class HabitTuning(_Tuning):
+    """Only a `Habit` learns the masks, so all that the readers left alone stays just as it is."""
 
     method = "npp"
 
@@ -65,29 +65,37 @@ class NPPTuning(_Tuning):
         network = logic.network
         if not isinstance(network, CompactNetwork) or network.edge is None:
             raise InputError("these weights have no edge network to tune; start from the bundled ones")
+        self._edge = network.edge
         self._cases = [self._case(logic, scan, mask, settings) for scan, mask in examples]
-        self._before, self._edge = copy.deepcopy(network.edge), network.edge.requires_grad_(True)
         self._habit = network.habit = (network.habit or Habit()).requires_grad_(True)
         self.network, self.config = network, asdict(replace(network.config, has_habit=True))
 
-    @staticmethod
-    def _case(logic: NPPLogic, scan: Scan, mask: Volume, settings: Settings) -> tuple[list[Tensor], Tensor, Tensor]:
-        """The network's inputs with the target and its weights; the voxel size; and how likely each cell is drawn."""
-        given, found = logic.edge_inputs(scan, settings)
+    def _case(
+        self, logic: NPPLogic, scan: Scan, mask: Volume, settings: Settings
+    ) -> tuple[list[Tensor], Tensor, Tensor]:
+        """The network's inputs and answer, the target and its weights; the voxel size; each cell's chance."""
+        given, found, own = logic.edge_inputs(scan, settings)
         fine, cells = given.grid, given.grid.coarsened(2)
-        share = resample(mask, fine).data / np.maximum(
-            resample(mask.with_data(np.ones_like(mask.data)), fine).data, 0.05
-        )
-        depth = resample(Volume(masks.depth_of(share, fine.spacing, 1.2), fine.voxel_to_world), cells).data
-        depth = depth.clip(-_TRUE_WITHIN_MM, _TRUE_WITHIN_MM) - BORDER_MM
+        scanned = np.maximum(resample(mask.with_data(np.ones_like(mask.data)), fine).data, 0.05)
+
+        def depth_of(volume: Volume) -> Array:
+            read = masks.depth_of(resample(volume, fine).data / scanned, fine.spacing, 1.2)
+            return resample(Volume(read, fine.voxel_to_world), cells).data.clip(-_TRUE_WITHIN_MM, _TRUE_WITHIN_MM)
+
+        # A mask's voxels tell its depth only roughly. Where the reader left it alone, the network's own is the target.
+        readers, found = depth_of(mask), (found + BORDER_MM).clip(-_TRUE_WITHIN_MM, _TRUE_WITHIN_MM)
+        change = readers - depth_of(own.whole())
+        share = (np.abs(change) / _DISPUTED_MM).clip(max=1)
+        depth = (share * readers + (1 - share) * (found + change)).clip(-_TRUE_WITHIN_MM, _TRUE_WITHIN_MM) - BORDER_MM
         # Beyond the scan there is no mask, and a drawn lesion is kept whatever the network says.
         counts = mask.grid.covers(cells) & (
             True if scan.lesion is None else resample(scan.lesion.part(), cells).data == 0
         )
-        off = np.abs(found.clip(-_TRUE_WITHIN_MM, _TRUE_WITHIN_MM) - depth) * counts
+        off = np.abs(change) * counts
         chances = [each / max(each.sum(), 1) for each in ((np.abs(depth) < 2) & counts, off > _DISPUTED_MM)]
         target, weights, drawn = (given.turn.apply(each, _CPU) for each in (depth, counts, chances[0] + chances[1]))
-        return [given.seen, given.rough, given.places, target, weights], given.voxel_mm, drawn[0, 0]
+        answer = self._edge(given.seen, given.rough, given.places, given.voxel_mm)[0]
+        return [given.seen, given.rough, given.places, answer, target, weights], given.voxel_mm, drawn[0, 0]
 
     def losses(self, rng: Generator, device: torch.device, done: float) -> dict[str, Tensor]:
         self._progress(done)
@@ -103,29 +111,38 @@ class NPPTuning(_Tuning):
             boxes = ([slice(step * at, step * (at + side)) for at in start] for start in starts)
             return torch.cat([volume[..., i, j, k] for i, j, k in boxes]).to(device)
 
-        seen, rough, places, target, weights = map(patches, volumes)
-        voxel_mm = voxel_mm.to(device).expand(3, -1)
-        depth = self._edge(seen ** rng.uniform(0.8, 1.25), rough, places, voxel_mm)[0] + self._habit(places)
+        seen, rough, places, answer, target, weights = map(patches, volumes)
+        answer, terms = self._answer(answer, (seen, rough, places, voxel_mm.to(device).expand(3, -1)), rng)
+        depth = answer + self._habit(places)
         far = _TRUE_WITHIN_MM - 0.01  # where the mask says only "at least so deep", deeper is no error
         miss = torch.where((target + BORDER_MM).abs() < far, depth - target, (target.sign() * (target - depth)).relu())
-        fit = (functional.smooth_l1_loss(miss, torch.zeros_like(miss), reduction="none") * weights).mean()
+        fit = (functional.smooth_l1_loss(miss, torch.zeros_like(miss), reduction="none", beta=0.1) * weights).mean()
 
-        knots = to_tensor(np.concatenate([[0], rng.uniform(0.1, 1, 8)]), device)
-        place = (seen[:1] * 5).clamp(0, 7.999)
-        other = (
-            torch.lerp(knots[place.long()], knots[place.long() + 1], place.frac()),
-            rough[:1],
-            places[:1],
-            voxel_mm[:1],
-        )
+        shown = (seen[..., ::2, ::2], target > 0, depth > 0)
+        self._last = fit.item(), [[to_array(x[0, 0, x.shape[2] // 2]) for x in shown]]
+        return {"mask": 10 * fit, "habit": 2 * self._habit.size(), **terms}
+
+    def _answer(self, known: Tensor, inputs: Sequence[Tensor], rng: Generator) -> tuple[Tensor, dict[str, Tensor]]:
+        """The edge network's, with any further losses."""
+        return known, {}
+
+
+class EdgeTuning(HabitTuning):
+    """The edge network learns too, for errors that depend on the image. On other contrasts it is held as it was."""
+
+    def __init__(self, examples: Examples, settings: Settings, progress: Progress) -> None:
+        super().__init__(examples, settings, progress)
+        self._before = copy.deepcopy(self._edge)
+        self._edge.requires_grad_(True)
+
+    def _answer(self, known: Tensor, inputs: Sequence[Tensor], rng: Generator) -> tuple[Tensor, dict[str, Tensor]]:
+        seen, *rest = (each[:1] for each in inputs)
+        knots, place = to_tensor(np.concatenate([[0], rng.uniform(0.1, 1, 8)]), seen.device), (seen * 5).clamp(0, 7.999)
+        other = torch.lerp(knots[place.long()], knots[place.long() + 1], place.frac()), *rest
         with torch.no_grad():
-            before = self._before.to(device)(*other)[0]
+            before = self._before.to(seen.device)(*other)[0]
         kept = ((self._edge(*other)[0] - before).abs() * (before.abs() < _TRUE_WITHIN_MM)).mean()
-        self._last = (
-            fit.item(),
-            [[to_array(x[0, 0, x.shape[2] // 2]) for x in (seen[..., ::2, ::2], target > 0, depth > 0)]],
-        )
-        return {"mask": 10 * fit, "other contrasts": 2 * kept, "habit": 2 * self._habit.size()}
+        return self._edge(*inputs)[0], {"other contrasts": 2 * kept}
 
 
 class MouseTuning(_Tuning):

@@ -11,13 +11,13 @@ from BrainPrepLib.errors import InputError
 from BrainPrepLib.imaging.resample import resample
 from BrainPrepLib.imaging.scan import Scan
 from BrainPrepLib.imaging.volume import Patch
-from BrainPrepLib.methods.outputs import BY_ROLE, Space
+from BrainPrepLib.methods.outputs import ATLAS, BY_ROLE, Space
 from BrainPrepLib.methods.result import Result
 from BrainPrepLib.methods.settings import Settings
 from BrainPrepLib.study import digests, identity, records, store
 from BrainPrepLib.study.ledger import NOBODY, RUN, Ledger, Made, StaleError, State
 from BrainPrepLib.study.records import Record
-from BrainPrepLib.study.scoring import scored
+from BrainPrepLib.study.scoring import Scores, scored
 from BrainPrepLib.study.subject import Subject, edited_mask
 from BrainPrepLib.study.visits import resting
 from BrainPrepLib.study.visits.earlier import earlier_of
@@ -91,7 +91,8 @@ class Open(Task[Opened]):
         brain, field = result.images["brain"].whole(), result.volume("field")
         if field is not None:
             np.divide(brain.data, field.data, out=brain.data, where=field.data > 0)
-        return Opened(Scan(brain), result, None, Saved(state, stamp), ties=self._tied(state).ties, read_only=_NO_SCAN)
+        scores = Scores(result.metrics, atlas=result.images.get(ATLAS.role))
+        return Opened(Scan(brain), result, scores, Saved(state, stamp), ties=self._tied(state).ties, read_only=_NO_SCAN)
 
     def _open(self, context: Context, ledger: Ledger) -> Opened:
         case, folder = self.subject.case, self.out / self.subject.case.name
@@ -136,10 +137,10 @@ class Open(Task[Opened]):
         result = _on_grid_of(scan, store.read_result(folder, record, self.settings.device))
         if ledger.stamp(case, record) != stamp:
             raise StaleError(f"{case.name} changed while it was being read; try again.")
-        result, comparison = scored(result, case.companions)
+        result, scores = scored(result, case.companions)
         result = replace(result, flags=result.flags + (_OTHER_LESION,) * other_lesion + (resting.OUT_OF_DATE,) * behind)
         return Opened(
-            replace(scan, volume=narrowest(scan.volume)), result, comparison, Saved(state, stamp), ties=subject.ties
+            replace(scan, volume=narrowest(scan.volume)), result, scores, Saved(state, stamp), ties=subject.ties
         )
 
 

@@ -16,11 +16,10 @@ from BrainPrepLib.imaging.volume import Patch
 from BrainPrepLib.methods.outputs import ANCHOR_MASK, MASK
 from BrainPrepLib.methods.result import Result
 from BrainPrepLib.methods.ties import Ties
-from BrainPrepLib.quality.overlap import Comparison
 from BrainPrepLib.study import digests, store
 from BrainPrepLib.study.ledger import RUN, Ledger, Made, StaleError, State
 from BrainPrepLib.study.records import Record
-from BrainPrepLib.study.scoring import scored
+from BrainPrepLib.study.scoring import Scores, scored
 from BrainPrepLib.study.subject import Subject
 from BrainPrepLib.study.visits.earlier import Earlier
 from BrainPrepLib.study.visits.resting import ties_for
@@ -43,7 +42,7 @@ class Opened:
     scan: Scan
     """In its smallest exact type."""
     result: Result
-    comparison: Comparison | None
+    scores: Scores
     saved: Saved
     written: bool = False
     ties: Ties | None = None
@@ -62,13 +61,13 @@ def write(
     """Only the case's own references are scored: those chosen in the panel are for looking."""
     case, result = process.subject.case, result or process.whole_result(context)
     analysed = context.analysed(process.subject, process.settings)
-    result, comparison = scored(result, case.companions)
+    result, scores = scored(result, case.companions)
     made = Made(analysed.analysis.finding.scan, result, analysed.sha256, analysed.input_stamp)
     state = ledger.write(case, made, by=by, check=lambda before: check(before, made))
     assert state.record is not None
     shown = replace(made.result, notes=tuple(state.record.notes))
     scan = replace(made.scan, volume=analysed.narrow)
-    return Opened(scan, shown, comparison, Saved(state, ledger.stamp(case, state.record)), written=True)
+    return Opened(scan, shown, scores, Saved(state, ledger.stamp(case, state.record)), written=True)
 
 
 @dataclass(frozen=True)

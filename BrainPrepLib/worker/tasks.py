@@ -4,19 +4,15 @@ import pkgutil
 from dataclasses import dataclass, replace
 from pathlib import Path
 
-from BrainPrepLib.imaging.geometry import Array
 from BrainPrepLib.imaging.morphology import offset
 from BrainPrepLib.imaging.resample import resample
 from BrainPrepLib.imaging.volume import Patch
 from BrainPrepLib.methods.result import Result
 from BrainPrepLib.methods.settings import Settings
-from BrainPrepLib.quality.overlap import Comparison
 from BrainPrepLib.study.batch import shared_engine
-from BrainPrepLib.study.scoring import References, score
+from BrainPrepLib.study.scoring import References, Registered, Scores, score
 from BrainPrepLib.study.subject import Subject
 from BrainPrepLib.worker.context import Context, Task
-
-Scores = tuple[dict[str, float], Comparison | None]
 
 
 def portable(result: Result) -> Result:
@@ -39,7 +35,7 @@ class WarmUp(Task[str]):
 
 @dataclass(frozen=True)
 class Download(Task[Path]):
-    """Fetch the weights that a method's authors have published."""
+    """Fetch published weights, or a template."""
 
     fetch: str
 
@@ -104,8 +100,8 @@ class Suggest(Task[float]):
 @dataclass(frozen=True)
 class Score(Task[Scores]):
     mask: Patch
-    to_template: Array | None
+    registered: Registered | None
     references: References
 
     def run(self, context: Context) -> Scores:
-        return score(self.mask, self.to_template, self.references)
+        return score(self.mask, self.registered, self.references)

@@ -139,7 +139,7 @@ class Desk:
         self._under_review = True
         self._work.join(opened.ties, opened.earlier, opened.read_only)
         self._work.take_up(result, prepare=True)
-        self._scoring.take_up(result, (result.metrics, opened.comparison))
+        self._scoring.take_up(result, opened.scores)
         self._board.ask_to_show()
 
     def _begin(self, source: Source | None, settings: Settings, references: Mapping[str, Path | Patch]) -> None:
@@ -198,9 +198,14 @@ class Desk:
 
         self._worker.submit(Slot(Kind.WARM_UP), WarmUp(settings), found, lambda message: None, Priority.IDLE)
 
-    def use_published_weights(self, published: Published) -> None:
+    def use_published(self, published: Published) -> None:
+        method, is_template = self.settings.method, published is self.settings.spec.offered_template
+
         def use(path: Path) -> None:
-            self.configure(replace(self.settings, weights=path))
+            if self.settings.method == method:
+                self.configure(
+                    replace(self.settings, template=path) if is_template else replace(self.settings, weights=path)
+                )
 
         self._worker.submit(Slot(Kind.DOWNLOAD), Download(published.fetch), use, self._board.fail, Priority.NOW)
         self._board.note_change()

@@ -3,17 +3,20 @@
 from collections.abc import Mapping
 from pathlib import Path
 
+import numpy as np
+
 from BrainPrepLib.imaging.volume import Patch
 from BrainPrepLib.methods.result import Result
 from BrainPrepLib.quality.overlap import Comparison
+from BrainPrepLib.study.scoring import Registered, Scores
 from BrainPrepLib.worker.client import Priority, Worker
 from BrainPrepLib.worker.slots import Kind, Slot
-from BrainPrepLib.worker.tasks import Score, Scores
+from BrainPrepLib.worker.tasks import Score
 from BrainPrepLib.workspace.board import Board
 from BrainPrepLib.workspace.recipe import same_mask
 from BrainPrepLib.workspace.source import Source
 
-_NONE: Scores = ({}, None)
+_NONE = Scores()
 
 
 class Scoring:
@@ -39,11 +42,11 @@ class Scoring:
 
     @property
     def metrics(self) -> Mapping[str, float]:
-        return (self._scores or _NONE)[0]
+        return (self._scores or _NONE).metrics
 
     @property
     def comparison(self) -> Comparison | None:
-        return (self._scores or _NONE)[1]
+        return (self._scores or _NONE).comparison
 
     def use_file(self, role: str, path: Path | None) -> None:
         self._own = {name: each for name, each in (self._own | {role: path}).items() if each is not None}
@@ -70,6 +73,7 @@ class Scoring:
             last is not None
             and last.settings.without_live_value() == result.settings.without_live_value()
             and same_mask(last.images["mask"], mask)
+            and np.array_equal(np.asarray(last.to_template), np.asarray(result.to_template))
         )
         self._asked_for = result
         if same and (self._answered or self._worker.has(Kind.SCORE)):
@@ -78,14 +82,14 @@ class Scoring:
         if references := self._own | self._chosen:
             self._answered = True  # if the scan cannot be placed, that is said once
             placed, self._answered = result.following(source.grid), False
-            task = Score(placed.images["mask"], placed.to_template, references)
+            task = Score(placed.images["mask"], Registered.of(placed), references)
             self._worker.submit(Slot(Kind.SCORE), task, self._arrived, self._failed, Priority.NOW)
         else:
             self._arrived(_NONE)
 
     def _arrived(self, scores: Scores) -> None:
         self._scores, self._answered, show, self._show = scores, True, self._show, False
-        if scores[1] is not None and (said := f"{scores[1].flag} {scores[1].note}".strip()):
+        if said := " ".join((*scores.flags, *scores.notes)):
             self._board.tell(said)
         self._board.ask_to_show() if show else self._board.note_change()
 

@@ -23,6 +23,8 @@ PARTS = (
     "visits",
     "gestures",
     "learning",
+    "deformable",
+    "sessions",
     "speed",
     "panel",
     "cohort",

@@ -105,4 +105,5 @@ def tables(bench):
             [f"{each:.4f}" for each in np.mean(overlaps, axis=0)],
         )
         rows.append([title, *figures[0], f"{elapsed / 60:.1f}", *figures[1]])
+        print(rows[-1], flush=True)
     yield "learning", rows

@@ -5,6 +5,7 @@ import functools
 import hashlib
 import io
 import tempfile
+from pathlib import Path
 
 import numpy as np
 import SimpleITK as sitk
@@ -14,6 +15,7 @@ from BrainPrepLib.formats.itk import itk_geometry
 from BrainPrepLib.imaging.geometry import RAS_TO_LPS, affine
 from BrainPrepLib.imaging.resample import resample, shrink
 from BrainPrepLib.imaging.volume import Volume
+from BrainPrepLib.imaging.warp import Shifts
 
 
 def _kept(peer):
@@ -102,6 +104,24 @@ def slicer_n4(volume, mask):
     return _n4(volume, mask, [4] * 3, corrector)
 
 
+def ants_image(volume):
+    import ants
+
+    origin, spacing, direction = itk_geometry(volume.grid)
+    return ants.from_numpy(np.array(volume.data, np.float32), origin=origin, spacing=spacing, direction=direction)
+
+
+def ants_syn(target, moving, **options):
+    """From where the two images lie. Gives the displacement from each point of `target`."""
+    import ants
+
+    with tempfile.TemporaryDirectory() as folder:
+        images = ants_image(target), ants_image(moving)
+        ants.registration(*images, "SyNOnly", initial_transform="identity", outprefix=f"{folder}/", **options)
+        vectors = ants.image_read(str(next(Path(folder).glob("[0-9]Warp.nii.gz")))).numpy()
+    return Shifts(target.grid, np.moveaxis(vectors * np.float32([-1, -1, 1]), 3, 0))
+
+
 @_kept
 def ants_affine(brain):
     """World to template, with the template at the scan's resolution."""
@@ -112,15 +132,17 @@ def ants_to(target, moving, *, within=None, kind="Affine"):
     """Given a mask `within` on the target, ANTs looks only there, and starts from where the two images lie."""
     import ants
 
-    def image(volume):
-        origin, spacing, direction = itk_geometry(volume.grid)
-        return ants.from_numpy(np.array(volume.data, np.float32), origin=origin, spacing=spacing, direction=direction)
-
     with tempfile.TemporaryDirectory() as folder:
-        options = {} if within is None else {"mask": image(within), "initial_transform": "identity"}
-        found = ants.registration(image(target), image(moving), kind, outprefix=f"{folder}/", **options)
+        options = {} if within is None else {"mask": ants_image(within), "initial_transform": "identity"}
+        found = ants.registration(ants_image(target), ants_image(moving), kind, outprefix=f"{folder}/", **options)
         path = found["fwdtransforms"][0]
         transform = ants.read_transform(path)
     linear, centre = transform.parameters[:9].reshape(3, 3), transform.fixed_parameters
     to_scan = affine(linear, transform.parameters[9:] + centre - linear @ centre)
     return np.linalg.inv(RAS_TO_LPS @ to_scan @ RAS_TO_LPS)
+
+
+def rodent_n4(volume, mask):
+    """SimpleITK's defaults, whose knots follow the field of view. It is fitted at 0.3 mm, as a human's is at 4."""
+    factors = np.maximum(np.rint(0.3 / volume.grid.spacing), 1).astype(int).tolist()
+    return _n4(volume, mask, factors, sitk.N4BiasFieldCorrectionImageFilter())

@@ -12,9 +12,9 @@ from BrainPrepLib.errors import BrainPrepError
 from BrainPrepLib.imaging.geometry import affine
 from BrainPrepLib.imaging.scan import make_scan
 from BrainPrepLib.imaging.volume import Grid, Volume
+from BrainPrepLib.methods.download import download
 from BrainPrepLib.methods.engine import Engine
 from BrainPrepLib.methods.npp import authors
-from BrainPrepLib.methods.npp.download import download
 from BrainPrepLib.methods.settings import Settings
 from BrainPrepLib.methods.tensors import warp
 from support import head, nppy_module

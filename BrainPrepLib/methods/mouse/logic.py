@@ -1,7 +1,6 @@
 """Running the mouse network on a scan."""
 
 from dataclasses import dataclass, replace
-from functools import partial
 
 import numpy as np
 from scipy import ndimage, special
@@ -19,6 +18,7 @@ from BrainPrepLib.methods.base import Logic, Progress
 from BrainPrepLib.methods.compose import Finding, Registration
 from BrainPrepLib.methods.devices import fast_precision
 from BrainPrepLib.methods.mouse.conditioning import RAT_TO_MOUSE, normalise, true_unit
+from BrainPrepLib.methods.mouse.field import fall_off
 from BrainPrepLib.methods.mouse.network import (
     BRAIN,
     CONTEXT_MM,
@@ -27,13 +27,15 @@ from BrainPrepLib.methods.mouse.network import (
     MouseConfig,
     MouseNetwork,
 )
-from BrainPrepLib.methods.mouse.registration import Brain, Deformation, align
+from BrainPrepLib.methods.mouse.registration import Brain, align
 from BrainPrepLib.methods.npp.logic import NPPLogic
+from BrainPrepLib.methods.registry import LAMBDA
 from BrainPrepLib.methods.settings import Settings
 from BrainPrepLib.methods.templates import Template, load_template
-from BrainPrepLib.methods.tensors import to_array, to_tensor, warp
+from BrainPrepLib.methods.tensors import enlarge, to_array, to_tensor, warp
 from BrainPrepLib.methods.weights import Weights
 
+_TEMPLATES_AXES = "The template's header has the wrong axes. The registered brain has them too, and is shown turned."
 _PROBE_SLICES = 7
 _PIXELS_PER_BATCH = 1 << 18
 _WIDEST_MM = 1500  # a whole rat, with voxels ten times too large
@@ -59,6 +61,8 @@ class _Masked:
     cleaned: masks.Cleaned
     brain: Brain
     unit: float
+    axis: int
+    """The array axis that runs from nose to tail."""
     notes: tuple[str, ...]
     flags: tuple[str, ...]
 
@@ -68,7 +72,7 @@ class MouseMaskLogic(Logic):
 
     def _build(self, weights: Weights) -> MouseNetwork:
         self.network = MouseNetwork(MouseConfig(**weights.config))
-        self._prepared: tuple[Template, Template, Brain] | None = None
+        self._prepared: tuple[Template, Template, _Masked] | None = None
         self._human: NPPLogic | None = None
         return self.network
 
@@ -176,18 +180,18 @@ class MouseMaskLogic(Logic):
             ("No axis clearly shows a rodent's brain in coronal slices.",) if probes[axis, size].coronal < 0.3 else ()
         )
         brain = Brain(stack, cleaned.logits.data > 0, direction, volume.grid)
-        return _Masked(cleaned, brain, unit, tuple(notes), flags)
+        return _Masked(cleaned, brain, unit, axis, tuple(notes), flags)
 
-    def _template(self, settings: Settings) -> tuple[Template, Brain]:
+    def _template(self, settings: Settings) -> tuple[Template, _Masked]:
         """The user's template, stripped by the network if it still has its skull."""
         assert settings.template is not None
         given = load_template(settings.template)
         if self._prepared is None or self._prepared[0] is not given:
-            masked = self._mask(given.volume, str(given.volume.grid.axis_along(1)))
+            masked = self._mask(given.volume, "auto")
             mask = masks.mask_on(given.volume.grid, masked.cleaned.logits).whole().data
             if not mask.any():
                 raise InputError(f"{settings.template}: no rodent brain was found in the template; choose another")
-            self._prepared = given, given.stripped(mask), masked.brain
+            self._prepared = given, given.stripped(mask), masked
         return self._prepared[1:]
 
     def _analyse(self, scan: Scan, settings: Settings, progress: Progress) -> Finding:
@@ -202,12 +206,27 @@ class MouseMaskLogic(Logic):
             millimetres=masked.unit,
             doubt=masked.cleaned.doubt,
         )
+        brain = masked.brain
+        if settings.options["normalise"] and brain.mask.any():
+            progress(0.5, "Fitting the coil's fall-off")
+            finding = replace(finding, state=fall_off(scan.volume, finding.mask, masked.axis, scan.lesion))
+        if finding.state is not None:
+            gain = enlarge(finding.state.gain(float(LAMBDA.default)), brain.image.grid).data
+            corrected = warp(shrink(scan.volume, brain.image.grid.spacing.min()), brain.image.grid).data * gain
+            brain = replace(brain, image=brain.image.with_data(corrected.clip(0)))
         if settings.template is None:
             return replace(finding, notes=(*finding.notes, "Nothing was registered, because no template was given."))
-        if not masked.brain.mask.any():
+        if not brain.mask.any():
             return finding
         progress(0.6, "Registering")
-        return self._register(finding, masked.brain, settings)
+        return self._register(finding, brain, settings)
+
+    def _adjust(self, finding: Finding, settings: Settings) -> Finding:
+        if finding.state is None:
+            return finding
+        lam = settings.options["lam"]
+        notes = (*finding.notes, *filter(None, [LAMBDA.caution_at(lam)]))
+        return replace(finding, gain=finding.state.gain(lam), notes=notes)
 
     def _register(self, finding: Finding, brain: Brain, settings: Settings) -> Finding:
         template, fixed = self._template(settings)
@@ -219,18 +238,17 @@ class MouseMaskLogic(Logic):
                 raise InputError("no brain was found in the structural scan; choose another")
             first = align(brain, anatomy, Template(anatomy.stripped()).even_refiner)
             to_anatomy, matches = first.world_to_template, [first.match]
-        second = align(anatomy, fixed, template.even_refiner)
+        second = align(anatomy, fixed.brain, template.even_refiner)
         world_to_template = second.world_to_template @ to_anatomy
-        registration, files = Registration(template.volume, world_to_template), {}
-        if settings.options["nonlinear"]:
-            deformation = Deformation(anatomy.stripped(), second.world_to_template, template.volume)
-            registration = replace(registration, deform=partial(deformation.apply, world_to_template))
-            files["warp.nii.gz"] = deformation.write
+        registration = Registration(template.volume, world_to_template, true_unit(template.volume.grid))
+        if anatomy is not brain:
+            back = np.linalg.inv(to_anatomy)
+            registration = replace(registration, anatomy=(anatomy.stripped().moved(back), anatomy.covered.moved(back)))
         return replace(
             finding,
-            registration=replace(registration, millimetres=true_unit(template.volume.grid)),
+            registration=registration,
             measures=finding.measures | {"template_match": min([*matches, second.match])},
-            own_files=lambda mask: files,
+            notes=finding.notes + (_TEMPLATES_AXES,) * (fixed.axis != template.volume.grid.axis_along(1)),
         )
 
 

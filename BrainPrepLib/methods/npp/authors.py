@@ -17,8 +17,8 @@ from BrainPrepLib.imaging.geometry import affine, transform_points
 from BrainPrepLib.imaging.resample import resample, shrink
 from BrainPrepLib.imaging.scan import Scan
 from BrainPrepLib.imaging.volume import Grid, Volume
+from BrainPrepLib.methods.download import download
 from BrainPrepLib.methods.npp.config import CONFIGS
-from BrainPrepLib.methods.npp.download import check_torch, download
 from BrainPrepLib.methods.registry import METHODS
 from BrainPrepLib.methods.weights import Weights
 
@@ -71,6 +71,13 @@ def read_checkpoint(path: Path) -> Weights:
     except Exception as error:
         raise InputError(f"{path}: damaged, or not the NPP authors' checkpoint; download npp_v1.pth again") from error
     return Weights(path, asdict(CONFIG), tensors, hashlib.sha256(path.read_bytes()).hexdigest())
+
+
+def check_torch(version: str) -> None:
+    if tuple(map(int, version.split(".")[:2])) < (2, 6):
+        raise InputError(
+            f"the authors' weights need torch 2.6 or later, and this is {version}: it cannot read them safely"
+        )
 
 
 def fetch(progress: Callable[[float, str], None]) -> Path:

@@ -8,7 +8,7 @@ from BrainPrepLib import resources
 from BrainPrepLib.errors import InputError
 from BrainPrepLib.imaging.geometry import Array
 from BrainPrepLib.imaging.scan import Scan, make_scan
-from BrainPrepLib.imaging.volume import Volume
+from BrainPrepLib.imaging.volume import Patch, Volume
 from BrainPrepLib.methods import doubts, lesions, masks
 from BrainPrepLib.methods.base import Logic, Progress, no_progress
 from BrainPrepLib.methods.compose import Finding, Registration
@@ -105,14 +105,14 @@ class NPPLogic(Logic):
         assert state.depth is not None and finding.registration is not None
         return masks.clean(state.depth).logits, finding.registration.world_to_template
 
-    def edge_inputs(self, scan: Scan, settings: Settings) -> tuple[EdgeInputs, Array]:
-        """What the edge network is given for a scan, and the depth that it finds."""
+    def edge_inputs(self, scan: Scan, settings: Settings) -> tuple[EdgeInputs, Array, Patch]:
+        """What the edge network is given for a scan, the depth that it finds, and the mask that this makes."""
         coarse = self._pipeline.coarse(scan)
         to_mni = self._register(scan, coarse, settings)[0].world_to_mni
         assert to_mni is not None
-        if (depth := self._pipeline.outline(scan, coarse, to_mni).depth) is None:
+        if (outline := self._pipeline.outline(scan, coarse, to_mni)).depth is None:
             raise InputError("no brain was found in one of the scans; reject that case")
-        return coarse.edge_inputs(scan, to_mni), depth.data
+        return coarse.edge_inputs(scan, to_mni), outline.depth.data, outline.mask
 
     def _template(self, settings: Settings) -> tuple[Template, Array]:
         """The stripped template, and the affine to it from MNI space, in which the network thinks."""

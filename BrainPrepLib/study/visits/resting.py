@@ -11,11 +11,11 @@ from BrainPrepLib.errors import InputError
 from BrainPrepLib.formats.files import reading
 from BrainPrepLib.formats.nifti import placed_header
 from BrainPrepLib.imaging.volume import Patch, Volume
-from BrainPrepLib.methods.outputs import BRAIN, DRAWN_LESION, LESION, MASK
+from BrainPrepLib.methods.outputs import BRAIN, DRAWN_LESION, LESION, MASK, NETWORK_MASK, WARP
 from BrainPrepLib.methods.ties import Base, Link, Ties
 from BrainPrepLib.study import digests
 from BrainPrepLib.study.records import Record, read_record
-from BrainPrepLib.study.store import read_image, read_mask
+from BrainPrepLib.study.store import read_image, read_mask, read_warp
 from BrainPrepLib.study.visits.book import Visit, visits_of
 
 Records = Callable[[str], Record | None]
@@ -47,9 +47,8 @@ def wanted_link(visit: Visit | None, name: str, records: Records) -> Link | None
     rests_on, is_anchor = visit.base_of(name), name == visit.anchor
     base = records(rests_on) if rests_on else None
     taken = [(digest, way) for _, _, digest, way in _drawn(visit, name, records)]
-    identity = (
-        digests.text_digest(base and (base.sha256["input"], base.to_template), taken) if rests_on or taken else ""
-    )
+    registered = base and (base.sha256["input"], base.to_template, base.files.get(WARP.file))
+    identity = digests.text_digest(registered, taken) if rests_on or taken else ""
     if base is None or is_anchor:
         return Link(is_anchor, rests_on, identity)
     return Link(is_anchor, rests_on, identity, base.files[MASK.file], base.edited)
@@ -58,7 +57,7 @@ def wanted_link(visit: Visit | None, name: str, records: Records) -> Link | None
 def rests_as_wanted(stored: Link | None, wanted: Link | None) -> bool:
     """A result that is in no visit will do for an anchor that takes nothing from others, and the reverse."""
     stored, wanted = stored or Link(True), wanted or Link(True)
-    same_mask = stored.mask_identity == wanted.mask_identity or not stored.shares_mask
+    same_mask = stored.mask_identity == wanted.mask_identity or not (stored.shares_mask or stored.takes_edits)
     return same_mask and (stored.is_anchor, stored.rests_on, stored.identity) == (
         wanted.is_anchor,
         wanted.rests_on,
@@ -101,7 +100,15 @@ def _base(folder: Path, record: Record) -> Base | None:
     with reading(folder / MASK.file):
         geometry = placed_header(folder / MASK.file)[0].nifti_geometry
     to_template = None if record.to_template is None else np.array(record.to_template)
-    return Base(partial(_brain, folder), mask, geometry, to_template, record.settings(folder.parent).template_path)
+    return Base(
+        partial(_brain, folder),
+        mask,
+        geometry,
+        to_template,
+        record.settings(folder.parent).template_path,
+        partial(read_warp, folder, record) if WARP.file in record.files else None,
+        read_mask(folder / NETWORK_MASK.file) if NETWORK_MASK.file in record.files else None,
+    )
 
 
 def _brain(folder: Path) -> Volume:

@@ -1,18 +1,11 @@
-"""Fetching the authors' checkpoint. This is the only use of the network, and happens only when a user asks."""
+"""Fetching a published file. This is the only use of the network, and happens only when a user asks."""
 
 import urllib.request
 from collections.abc import Callable
 from http.client import HTTPException
 from pathlib import Path
 
-from BrainPrepLib.errors import BrainPrepError, InputError
-
-
-def check_torch(version: str) -> None:
-    if tuple(map(int, version.split(".")[:2])) < (2, 6):
-        raise InputError(
-            f"the authors' weights need torch 2.6 or later, and this is {version}: it cannot read them safely"
-        )
+from BrainPrepLib.errors import BrainPrepError
 
 
 def download(url: str, path: Path, progress: Callable[[float, str], None], check: Callable[[Path], object]) -> Path:

@@ -1,0 +1,46 @@
+"""The parts of an HTML report. All text that goes through them stays text."""
+
+import base64
+import io
+from collections.abc import Iterable, Sequence
+from html import escape
+from pathlib import Path
+
+from PIL import Image
+
+from BrainPrepLib import resources
+
+
+def write_page(path: Path, parts: Iterable[str]) -> Path:
+    """All or nothing."""
+    head, tail = (resources.ROOT / "UI" / "report.html").read_text(encoding="utf-8").split("<!-- content -->")
+    partial = path.with_name(f".{path.name}.part")
+    try:
+        with partial.open("w", encoding="utf-8", errors="replace") as file:
+            file.write(head)
+            file.writelines(parts)
+            file.write(tail)
+        partial.replace(path)
+    finally:
+        partial.unlink(missing_ok=True)
+    return path
+
+
+def cell(value: object, column: str = "") -> str:
+    if isinstance(value, float):
+        return f'<td class="number" data-value="{value}">{value:.4g}</td>'
+    return f"<td{' class=status' * (column == 'status')}>{escape(str(value or ''))}</td>"
+
+
+def table(name: str, headings: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
+    cells = "".join(f"<tr>{''.join(map(cell, row))}</tr>" for row in rows)
+    return f'<table id="{name}"><tr>{"".join(f"<th>{escape(title)}</th>" for title in headings)}</tr>{cells}</table>'
+
+
+def embedded(picture: Image.Image, description: str) -> str:
+    buffer = io.BytesIO()
+    picture.convert("RGB").save(buffer, "JPEG", quality=80)
+    data = base64.b64encode(buffer.getvalue()).decode()
+    # With its size, so that a link lands on its row before the pictures are decoded.
+    size = f'width="{picture.width}" height="{picture.height}"'
+    return f'<img loading="lazy" {size} alt="{escape(description)}" src="data:image/jpeg;base64,{data}">'
