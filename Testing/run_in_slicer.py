@@ -11,7 +11,7 @@ import qt
 import slicer
 
 _TESTING = Path(__file__).resolve().parent
-_TOOLS = ("pytest", "pytest_timeout", "hypothesis", "psutil", "tqdm")
+_TOOLS = ("pytest", "pytest_timeout", "hypothesis", "psutil")
 
 
 def main():

@@ -11,7 +11,8 @@ import slicer
 from PIL import Image
 
 DOCS = Path(__file__).resolve().parent
-sys.path += [str(DOCS.parent), str(DOCS.parent / "Testing")]
+TOOLS = DOCS.parent / ".venv" / f"slicer-tools-{sys.version_info.minor}"  # `make test-slicer` installs them
+sys.path += [str(DOCS.parent), str(DOCS.parent / "Testing"), str(TOOLS)]
 
 from users import SlicerUser  # noqa: E402
 
@@ -56,6 +57,7 @@ def make_visits(folder, colin):
 
 
 def shoot_visits(user, folder):
+    user.window.resize(1366, 840)
     user.start_afresh()
     user.do(user.panel.worklist.open, folder, None, True)
     user.wait()

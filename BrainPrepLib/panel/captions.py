@@ -39,7 +39,7 @@ def title(shown: Caption, context: PanelContext) -> tuple[str, str]:
         "stage": [_("a stage")],
         OTHER: [_("not the chosen scan")],
     }.get(shown.role, [_("original")] * corrected)
-    own = [_("your window (W resets)")] * (context.screen.windows.is_readers and shown.role not in (SCAN, OTHER))
+    own = [_("your window")] * (context.screen.windows.is_readers and shown.role not in (SCAN, OTHER))
     if shown.overlay == CHANGE and earlier is not None:
         words = [_("change since {visit}").format(visit=earlier.visit)]
     words = {

@@ -71,9 +71,9 @@ class CaseTable:
         return visit.title if visit else "", _(status), "", "", own, ", ".join(filter(None, others))
 
     def _fill(self) -> None:
-        """Only the rows in sight get cells, so that ten thousand cases cost no more than ten."""
+        """Only the rows in and near sight get cells, so that ten thousand cases cost no more than ten."""
         table = self.widget
-        first = max(table.rowAt(0), 0)
+        first = max(table.rowAt(0) - _ROWS_FILLED // 4, 0)
         for index, (series, item) in enumerate(self._reviewer.listing.rows[first : first + _ROWS_FILLED], first):
             for each in series:
                 self._reviewer.glance_at(each)

@@ -27,6 +27,7 @@ _PACKAGES = {
     "dcm2niix": "dcm2niix>=1.0.20250506",
     "bidsschematools": "bidsschematools>=2.0",
     "threadpoolctl": "threadpoolctl>=3.1",
+    "tqdm": "tqdm>=4.60",
 }
 _CONSTRAINT = "PIP_CONSTRAINT"
 _installing = threading.Lock()

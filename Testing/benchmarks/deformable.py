@@ -1,9 +1,7 @@
 """`--nonlinear` beside ANTs' SyN, from the same affine."""
 
 import itertools
-import sys
 import tempfile
-from pathlib import Path
 
 import numpy as np
 import torch

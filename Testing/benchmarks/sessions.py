@@ -1,6 +1,5 @@
 """The mouse workflow: the coil's fall-off beside N4, and the time for a session beside the same steps in ANTs."""
 
-from BrainPrepLib.methods.tensors import enlarge
 import shutil
 import subprocess
 import sys
@@ -18,6 +17,7 @@ from BrainPrepLib.formats.files import read_volume
 from BrainPrepLib.imaging.geometry import transform_points
 from BrainPrepLib.imaging.resample import resample, shrink
 from BrainPrepLib.imaging.volume import Grid
+from BrainPrepLib.methods.tensors import enlarge
 from support import ball, record, save
 
 FRAMES = 300

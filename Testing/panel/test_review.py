@@ -270,6 +270,6 @@ def test_the_summary_follows_the_review_and_moved_scans_are_located(user, out, m
     assert (user.reviewer.showing, user.panel.status.locate.isVisible(), stored(out)) == (
         True,
         False,
-        ["accept", "", "", "", ""],
+        ["accept", "", ""],
     )
     assert user.pixels().mean() > 20
