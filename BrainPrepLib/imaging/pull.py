@@ -148,14 +148,16 @@ def pull(mask: Patch, image: Volume, point: Array, held: Sequence[Array] = ()) -
         side * (height - rays.at(side * ndimage.maximum_filter(side * heights, 3), across)) < 2
     )
     whole.data[tuple(voxels[within][between & (rays.at(zone.astype(float), across) > 0.5)].T)] = side < 0
-    return _without_crumbs(whole, box) if side > 0 else Patch.of(whole)
+    return _without_crumbs(whole, box, point, REACH * unit) if side > 0 else Patch.of(whole)
 
 
-def _without_crumbs(mask: Volume, box: tuple[slice, ...]) -> Patch:
-    """Drop the pieces that the cut has left loose within the box."""
+def _without_crumbs(mask: Volume, box: tuple[slice, ...], point: Array, reach: float) -> Patch:
+    """Drop the pieces that the cut has left loose within its reach."""
     pieces = ndimage.label(mask.data[box])[0]
     faces = [np.moveaxis(pieces, axis, 0)[end] for axis in range(3) for end in (0, -1)]
-    attached = np.unique(np.concatenate([face.ravel() for face in faces]))
+    points = transform_points(mask.grid.cropped(box).voxel_to_world, np.argwhere(pieces))
+    beyond = pieces[pieces > 0][np.linalg.norm(points - point, axis=1) > reach]
+    attached = np.unique(np.concatenate([beyond, *(face.ravel() for face in faces)]))
     mask.data[box] *= np.isin(pieces, attached) if attached.any() else True
     return Patch.of(mask)
 

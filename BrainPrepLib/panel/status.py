@@ -9,6 +9,7 @@ from BrainPrepLib.panel.words import _
 from BrainPrepLib.quality import focal, ranking
 from BrainPrepLib.scene.gestures import PULL
 from BrainPrepLib.study.identity import MISSING
+from BrainPrepLib.study.visits.resting import OUT_OF_DATE
 from BrainPrepLib.worker.slots import Kind
 
 _LINES = 3
@@ -102,7 +103,12 @@ class StatusStrip(Section):
     def _other_series(self) -> list[str]:
         """One key rates them all, so their flags are shown too."""
         others = (each for each in self._reviewer.series if each is not self._reviewer.item)
-        return [f"{each.case.name}: {_(flag)}" for each in others for flag in ranking.causes(each.problems)]
+        return [
+            f"{each.case.name}: {_(flag)}"
+            for each in others
+            for flag in ranking.causes(each.problems)
+            if flag != OUT_OF_DATE or each.review.wants_it_kept  # or it is being made again already
+        ]
 
     def _mismatch(self) -> str:
         """What the pictures do not show of the reader's work."""

@@ -63,7 +63,7 @@ class Open(Task[Opened]):
 
     def _tied(self, state: State) -> Subject:
         case, record = self.subject.case, state.record
-        known = record.sha256["input"] if record is not None and not state.on_disk.scan else ""
+        known = record.sha256["input"] if record is not None and state.on_disk.scan != identity.CHANGED else ""
         return replace(
             self.subject, ties=resting.ties_for(self.out, case.name, lambda: known or digests.input_digest(case))
         )

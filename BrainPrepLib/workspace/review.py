@@ -76,6 +76,8 @@ class Reviewer:
         self._settings = Settings()
         self._filter, self._worst_first = "all", True
         self._watched_at = 0.0
+        self._history: tuple[Item, list[Recipe]] | None = None
+        """Of a series that is being made again under the reader's hands, because their work has changed its anchor."""
         desk.before_leaving(self.save_pending)
 
     @property
@@ -228,7 +230,7 @@ class Reviewer:
         def located(count: int) -> None:
             if count:
                 self._start(Worklist(worklist.out), {})
-            self.warn(f"{count} moved scan(s) were found in {folder}, by their content.")
+            self.warn("" if count else f"None of the missing scans is in {folder}.")
 
         task = Locate(worklist.out, folder, self._desk.settings.spec.reads_arrays)
         self._desk.worker.submit(Slot(Kind.LOCATE), task, located, self._board.fail, Priority.NOW)
@@ -356,6 +358,9 @@ class Reviewer:
     def _show(self, item: Item, fetched: Fetched) -> None:
         saved = fetched.opened.saved
         self._desk.open_case(fetched.source, fetched.opened)
+        history, self._history = self._history, None
+        if history is not None and history[0] is item:
+            self._desk.work.inherit(history[1])
         stored, chosen = self._desk.work.recipe, fetched.opened.result.settings.live_value
         self._stay, self._loading = _Stay(saved.state.on_disk.identity, saved.stamp, fetched, stored, chosen), False
 
@@ -381,6 +386,7 @@ class Reviewer:
             idle = (
                 self.showing
                 and self._desk.work.at_rest
+                and not self._desk.work.read_only
                 and not self.differs_from_disk
                 and not item.review.wants_it_kept
             )
@@ -389,6 +395,7 @@ class Reviewer:
                 and item.record is not None
                 and not resting.is_in_step(worklist.out, item.case.name, item.record.link)
             ):
+                self._history = item, self._desk.work.lasting_history
                 self.reload(self._warning)
                 return
         if self._saves.has(item) or (stamp := worklist.ledger.stamp(item.case, item.record)) == stay.stamp:

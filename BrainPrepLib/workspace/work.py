@@ -1,6 +1,6 @@
 """One method's result for the open scan, and all that the reader does to it."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -133,6 +133,15 @@ class Work:
     @property
     def can_undo(self) -> bool:
         return self._made is not None and (bool(self._earlier) or not self.at_rest)
+
+    @property
+    def lasting_history(self) -> list[Recipe]:
+        """The steps that mean the same under new ties, whose unedited mask is the anchor's with this edit in it."""
+        ends = [n + 1 for n, step in enumerate(self._earlier) if step.mask is None and self.has_edits]
+        return self._earlier[max(ends, default=0) :]
+
+    def inherit(self, history: Sequence[Recipe]) -> None:
+        self._earlier = list(history)
 
     def task(self, recipe: Recipe) -> Process:
         if self._source is None:

@@ -10,7 +10,7 @@ from BrainPrepLib.imaging.geometry import transform_points
 from BrainPrepLib.imaging.pull import pull, stroke
 from BrainPrepLib.imaging.volume import Patch
 
-LEAST_ML = 5.0
+LEAST_ML, WRONG_ML = 5.0, 10.0
 RADII_MM = (4, 6, 8, 10, 13, 16, 20, 25)
 HARD = {
     name: (spoiling.HARD_TUNED | spoiling.HARD_UNSEEN)[name]
@@ -59,6 +59,15 @@ class Reader:
             furthest = max(furthest, np.linalg.norm(changed - held[-1], axis=1).max(initial=0))
         return mask, furthest
 
+    def mended(self, mask, count=3):
+        """By a tool that knew the reference, and had the same reach."""
+        for _ in range(count):
+            if self.ml(mask):
+                whole, ball = mask.whole(), stroke(self.grid, self.click(mask)[None], 30)
+                np.copyto(whole.data[ball.box], self.truth[ball.box], where=ball.data > 0)
+                mask = Patch.of(whole)
+        return mask
+
     def brushed(self, mask, radius, count=10):
         for _ in range(count):
             if self.ml(mask):
@@ -84,12 +93,31 @@ def tables(bench):
     trials = []
     for name, reader, scan, mask in wrong_masks(bench.ixi):
         before, (pulled, furthest) = reader.ml(mask), reader.pulled(mask, scan)
-        left = [reader.ml(pulled), *(reader.ml(reader.brushed(mask, radius)) for radius in RADII_MM)]
+        left = [
+            reader.ml(pulled),
+            reader.ml(reader.mended(mask)),
+            *(reader.ml(reader.brushed(mask, radius)) for radius in RADII_MM),
+        ]
         trials.append((name, before, furthest, *(100 * (1 - ml / before) for ml in left)))
-    rows = [["", "Masks", "Error, ml", "Removed by three pulls, %", "By ten balls, %", "Furthest change, mm"]]
-    for name in (*HARD, None):
-        if len(found := np.array([trial[1:] for trial in trials if name in (trial[0], None)])):
-            ml, _, pulled, *brushed = np.median(found, axis=0)
+    rows = [
+        [
+            "",
+            "Masks",
+            "Error, ml",
+            "Removed by three pulls, %",
+            "By ten balls, %",
+            "By a perfect tool, %",
+            "Furthest change, mm",
+        ]
+    ]
+    groups = {name: [trial for trial in trials if trial[0] == name and trial[1] > WRONG_ML] for name in HARD}
+    groups[f"**All over {WRONG_ML:g} ml**"] = [trial for trial in trials if trial[1] > WRONG_ML]
+    groups[f"Those of {LEAST_ML:g} to {WRONG_ML:g} ml"] = [trial for trial in trials if trial[1] <= WRONG_ML]
+    for name, group in groups.items():
+        if len(found := np.array([trial[1:] for trial in group])):
+            ml, _, pulled, perfect, *brushed = np.median(found, axis=0)
             best = f"{max(brushed):.0f} (radius {RADII_MM[np.argmax(brushed)]} mm)"
-            rows.append([name or "**All**", len(found), f"{ml:.0f}", f"{pulled:.0f}", best, f"{found[:, 1].max():.1f}"])
+            rows.append(
+                [name, len(found), f"{ml:.0f}", f"{pulled:.0f}", best, f"{perfect:.0f}", f"{found[:, 1].max():.1f}"]
+            )
     yield "gestures", rows

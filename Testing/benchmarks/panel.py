@@ -11,6 +11,8 @@ from PySide6 import QtWidgets
 from PySide6.QtTest import QTest
 
 from benchmarks.common import seconds
+from BrainPrepLib.imaging.geometry import transform_points
+from BrainPrepLib.scene.gestures import PULL
 from BrainPrepLib.study.worklist import Worklist
 from BrainPrepLib.viewer.window import Window
 from BrainPrepLib.worker.slots import Kind
@@ -47,6 +49,22 @@ def slider(window):
         ["Slider: release to the exact field and brain, s", spread(fields)],
         ["The same, to the registered brain and flags too, s", spread(releases)],
     ]
+
+
+def gestures(window):
+    panel, times = window.panel, []
+    panel.guard(lambda: panel.gestures.choose(PULL))()
+    for number in range(8):
+        mask = panel.desk.work.mask
+        part, way = mask.part(), np.array([np.cos(number), np.sin(number), 0.5])
+        points = transform_points(part.voxel_to_world, np.argwhere(part.data[::2, ::2, ::2]) * 2)
+        point = points[(points @ way).argmax()] - 6 * way
+        make = panel.guard(lambda point=point: panel.gestures.make([point], panel.screen.node))
+        times.append(seconds(lambda make=make: (make(), window.repaint())))
+        assert panel.screen.outputs.mask().data.sum() < mask.data.sum()
+        window.wait()
+    panel.guard(lambda: panel.gestures.choose(""))()
+    return [["A pull: from the click to the new outline, s", spread(times)]]
 
 
 def review(window):
@@ -110,7 +128,7 @@ def tables(bench):
         application.processEvents()
         window.panel.guard(lambda: window.panel.worklist.open(study))()
         window.wait()
-        rows = [["", "Measured"], *slider(window)]
+        rows = [["", "Measured"], *slider(window), *gestures(window)]
         rows += review(window)
         rows += long_list(window, Path(name) / "long", (study / "brainprep/case000/result.json").read_text())
         window.panel.desk.forget_unsaved()

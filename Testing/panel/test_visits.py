@@ -211,3 +211,28 @@ def test_a_node_is_carried_to_the_anchor(user, out):
     )
     ours, anchors = nodes.voxels(made) > 0, read_volume(out / "visit1_T1/mask.nii.gz").data > 0
     assert 2 * (ours & anchors).sum() / (ours.sum() + anchors.sum()) > 0.975
+
+
+def test_a_protected_lesion_can_be_undone_after_it_has_moved_the_anchor(user, out):
+    go_to(user, "visit1_FLAIR")
+    opening, widget = user.desk.opening, user.host.view_widgets()["Red"]
+    height, width, _ = user.picture(widget).shape
+    user.press("k")
+    user.drag(widget, (0.45 * width, 0.4 * height), (0.45 * width, 0.6 * height))
+    user.press("k")
+    user.until(lambda: user.desk.opening > opening and user.reviewer.showing)
+    assert (out / "visit1_T1/lesion.nii.gz").exists()
+    user.press("u")
+    user.until(lambda: not list(out.glob("*/lesion.nii.gz")))
+
+
+def test_a_visit_is_shown_and_rated_without_its_scans(user, out, tmp_path):
+    user.do(user.reviewer.close)
+    assert run("export", out, "-o", tmp_path / "copy") == 0
+    user.open(tmp_path / "copy")
+    go_to(user, "visit1_FLAIR")
+    user.press("v")
+    user.until(lambda: not user.panel.rater.unseen)
+    assert ("scan is not here" in user.said, user.error, user.pixels().mean() > 10) == (True, "", True)
+    user.rate("a")
+    assert ratings(tmp_path / "copy") == dict.fromkeys(FIRST, "accept")
