@@ -174,13 +174,13 @@ def _unfolded(field: Tensor, grid: Grid) -> Shifts:
     return shifts
 
 
-def inverse_of(shifts: Shifts, device: torch.device) -> Shifts:
+def inverse_of(shifts: Shifts, device: torch.device | None = None) -> Shifts:
     """By a damped search for the point that is brought to each voxel, first for every eighth."""
     grid = shifts.grid
     field = to_tensor(np.tensordot(np.linalg.inv(grid.unit_to_world[:3, :3]), shifts.vectors, 1), device)
     inverse = -field
     for merged, rounds in ((2, 16), (1, 4)):
-        lattice = _Lattice(grid.shape, merged, device)
+        lattice = _Lattice(grid.shape, merged, field.device)
         inverse = _resized(inverse, lattice.shape)
         for _ in range(rounds):
             inverse = torch.lerp(inverse, -lattice.through(field, inverse), 0.7)

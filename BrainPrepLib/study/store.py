@@ -227,11 +227,10 @@ def read_warp(folder: Path, record: Record) -> Warp:
     to_scan = read_shifts(folder / WARP.file)
     if INVERSE_WARP.file in record.files:
         return Warp(to_scan, read_shifts(folder / INVERSE_WARP.file))
-    import torch  # it takes seconds to import, and only results of earlier releases lack the inverse
-
+    # Only results of earlier releases lack the inverse, and torch takes seconds to import.
     from BrainPrepLib.methods.deformable import inverse_of
 
-    return Warp(to_scan, inverse_of(to_scan, torch.device("cpu")))
+    return Warp(to_scan, inverse_of(to_scan))
 
 
 def read_result(folder: Path, record: Record, device: str = "auto") -> Result:
