@@ -172,7 +172,7 @@ def _likeness(moving: _Brain, fixed: _Brain, moving_to_fixed: Array, unit: float
     if np.count_nonzero(core) < _FEWEST_POINTS / 5:
         return 0.0
     weights = np.maximum(blur(both, 0.8 * steps), 1e-3)
-    a, b = (np.stack(np.gradient(blur(each.data * both, 0.8 * steps) / weights, axis=axes)) for each in (ours, theirs))
+    a, b = (np.array(np.gradient(blur(each.data * both, 0.8 * steps) / weights, axis=axes)) for each in (ours, theirs))
 
     def agreement(other: Array) -> float:
         first, second = a[:, core], other[:, core]

@@ -56,7 +56,7 @@ class Disease:
         phantom, shape = self.phantom, depth.shape
         free = (2.5 * blur(phantom.mask, 9 / self.spacing) - 1.4).clip(0, 1)
         hill = blur(np.exp(depth.clip(max=12) / 25), 10 / self.spacing)
-        slopes = np.stack(np.gradient(hill))
+        slopes = np.array(np.gradient(hill))
         shifts = slopes * free * (self.rng.uniform(3, 12) / self.spacing / max(float(np.abs(slopes).max()), 1e-6))
         units = (2 * (np.indices(shape, np.float32) + shifts) + 1) / np.reshape(shape, (3, 1, 1, 1)) - 1
         moved = sample(to_tensor(np.stack([phantom.image, phantom.white])), to_tensor(np.moveaxis(units[::-1], 0, -1)))
