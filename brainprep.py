@@ -71,8 +71,10 @@ class Result:
         The brain, its mask and its lesion on the template's grid.
     aligned, rigid : nibabel.Nifti1Image or None
         In a visit: the brain on the anchor's grid; and upright on the template's grid, at true size.
+    atlas : nibabel.Nifti1Image or None
+        The template's labels, carried onto the scan, if ``template_labels`` was given without ``labels``.
     to_template, to_anchor : (4, 4) array or None
-        From the scanner's RAS mm to the template's, and in a visit to the anchor's.
+        From the scanner's RAS mm to the template's, and in a visit to the anchor's. A warp is not in it; see `apply`.
     status : {"ok", "check"}
     flags, notes : list of str
         The sentences that make the status "check", and remarks that do not.
@@ -117,6 +119,7 @@ class Result:
     registered_lesion = property(lambda self: self._image("registered lesion"))
     aligned = property(lambda self: self._image("aligned"))
     rigid = property(lambda self: self._image("rigid"))
+    atlas = property(lambda self: self._image("atlas"))
 
 
 def _as_nifti(image: Patch | Frames, frame_seconds: float) -> nib.Nifti1Image:

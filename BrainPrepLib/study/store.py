@@ -27,7 +27,17 @@ from BrainPrepLib.imaging.frames import Frames
 from BrainPrepLib.imaging.scan import Scan
 from BrainPrepLib.imaging.volume import Patch
 from BrainPrepLib.imaging.warp import Warp
-from BrainPrepLib.methods.outputs import GRID_TRANSFORM, IMAGES, INVERSE_WARP, OUTPUTS, PICTURE, WARP, Output, Space
+from BrainPrepLib.methods.outputs import (
+    ATLAS,
+    GRID_TRANSFORM,
+    IMAGES,
+    INVERSE_WARP,
+    OUTPUTS,
+    PICTURE,
+    WARP,
+    Output,
+    Space,
+)
 from BrainPrepLib.methods.result import Result
 from BrainPrepLib.quality.pictures import qa_picture
 from BrainPrepLib.study.cases import Case
@@ -240,6 +250,8 @@ def read_result(folder: Path, record: Record, device: str = "auto") -> Result:
         for output in IMAGES
         if output.file in record.files
     }
+    if ATLAS.role in stored:
+        stored[ATLAS.role] = (labels := stored[ATLAS.role][0]).with_data(labels.data.astype(np.int32)), None
     return Result(
         record.settings(folder.parent, device),
         {role: image for role, (image, _) in stored.items()},
