@@ -57,6 +57,7 @@ class EdgeRecipe:
         self.config = asdict(self.network.config)
         wanted = "label maps, or scans with labels, in FreeSurfer's numbering and with voxels of at most 1.5 mm"
         self._heads = Heads(run, make=fine_head, only=shows_the_edge, wanted=wanted)
+        self._validated = min(max(run.steps, 8), 96)  # patches; a trial of a few steps need not wait for all
         self._visits: list[tuple[Head, Array]] = []
         self._taught: Heads | None = None
         if config.edge_widths:  # only an edge network can teach one
@@ -99,7 +100,7 @@ class EdgeRecipe:
         """The mean miss in millimetres, on patches as they were scanned and on augmented ones."""
         heads, columns = self._heads.validation(24), []
         misses: dict[bool, list[float]] = {True: [], False: []}
-        for index in range(96):
+        for index in range(self._validated):
             plain = index % 4 == 0
             patch = edge_patch(heads[index % len(heads)], np.random.default_rng(index), plain=plain)
             terms, found = self._score([patch], device)

@@ -32,7 +32,7 @@ def test_the_report_is_whole_worst_first_and_keeps_text_as_text(tmp_path):
     assert page.count("&lt;img src=x onerror=alert(1)&gt;") >= 3
     assert all(word in page.lower() for word in ("kappa", "disputed", "lesion faded"))
     assert re.findall(r'<tr class="(\w+)"', page)[0] == "failed"
-    assert re.findall(r'src="(.{10})', page) == ["data:image"] * 8  # a summary and a light-box each
+    assert re.findall(r'src="(.{10})', page) == ["data:image"] * 10  # two for each case, and one for each subject
     assert "mutual information" in page
 
 
