@@ -69,7 +69,19 @@ def test_a_large_faint_tumour_is_flagged_on_its_side_and_kept_if_it_is_drawn(fac
     (flag,) = process(scan).flags
     assert "may have faded a lesion" in flag and f"({word}," in flag
     drawn = process(scan, scan.with_data((share > 0.5).astype(np.uint8)))
-    assert (contrast_kept(drawn, share, factor) >= 0.9, drawn.flags) == (True, [])
+    assert contrast_kept(drawn, share, factor) >= 0.9
+    (flag,) = drawn.flags
+    assert "The drawn mask is large" in flag
+
+
+def test_a_drawn_lesion_is_flagged_only_if_it_is_large_and_the_flag_tells_of_a_lopsided_bias():
+    assert process(HEAD, HEAD.with_data(around([-30, -20, 20], 18))).flags == []
+    scan, share = with_tumour(0.82)
+    x, y, _ = transform_points(HEAD.voxel_to_world, np.moveaxis(np.indices(HEAD.data.shape), 0, -1)).transpose(
+        3, 0, 1, 2
+    )
+    lopsided = scan.with_data(scan.data * np.exp(0.3 * np.sin(x / 35) * np.sin(y / 45)))
+    assert "bias is lopsided" in " ".join(process(lopsided, scan.with_data((share > 0.5).astype(np.uint8))).flags)
 
 
 def test_a_flag_names_the_patients_side_whatever_the_template(tmp_path):

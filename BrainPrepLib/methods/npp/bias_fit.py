@@ -5,6 +5,7 @@ Inside a lesion the steps are still those of the bias, and across its edge they 
 """
 
 from dataclasses import dataclass
+from typing import Literal
 
 import torch
 from torch import Tensor
@@ -21,6 +22,9 @@ _ROUNDS = 6
 _LEAST_LOPSIDED = 0.1  # of the usual spreads
 _MISS_OF_A_MIRRORED_FIT = (0.015, 0.021)  # up to the first the bias is taken for symmetric, and from the second not
 _LARGE_HOLE = 0.2  # of the brain
+
+Guess = Literal["mirrored", "lopsided"]
+"""Whether the other hemisphere helps to tell the bias in a large hole, or the bias is too lopsided for that."""
 
 
 def halved(volume: Tensor) -> Tensor:
@@ -73,8 +77,8 @@ def robust_bias(cosines: Cosines, cells: Cells, spreads: Tensor) -> Tensor:
     return torch.cat([level[None], bias[1:]])
 
 
-def spreads_across(cosines: Cosines, cells: Cells, hole: float) -> tuple[Tensor, bool]:
-    """The spreads for a brain of which the share `hole` says nothing, and whether the bias there is a mere guess.
+def spreads_across(cosines: Cosines, cells: Cells, hole: float) -> tuple[Tensor, Guess | None]:
+    """The spreads for a brain of which the share `hole` says nothing, and how a large hole's bias is guessed.
 
     A head coil is symmetric, and most biases are too, but for a tilt. If the rest of this brain bears that out, the
     other hemisphere tells the bias in the hole better than the hole's rim does.
@@ -89,4 +93,5 @@ def spreads_across(cosines: Cosines, cells: Cells, hole: float) -> tuple[Tensor,
     miss = float((((apart - (apart * weights).sum()) ** 2) * weights).sum().sqrt())
     low, high = _MISS_OF_A_MIRRORED_FIT
     trust, size = min(max((high - miss) / (high - low), 0), 1), min(hole / _LARGE_HOLE, 1)
-    return usual * (_LEAST_LOPSIDED ** (trust * size)) ** lopsided, trust < 0.5 < size
+    guess: Guess = "lopsided" if trust < 0.5 else "mirrored"
+    return usual * (_LEAST_LOPSIDED ** (trust * size)) ** lopsided, guess if size > 0.5 else None

@@ -18,17 +18,19 @@ from BrainPrepLib.methods import masks
 from BrainPrepLib.methods.devices import fast_precision
 from BrainPrepLib.methods.npp import field
 from BrainPrepLib.methods.npp.backbone import Encoding
-from BrainPrepLib.methods.npp.bias_fit import halved
+from BrainPrepLib.methods.npp.bias_fit import Guess, halved
 from BrainPrepLib.methods.npp.levels import LevelsNetwork
 from BrainPrepLib.methods.npp.paper import PaperNetwork
 from BrainPrepLib.methods.registry import LAMBDA
 from BrainPrepLib.methods.tensors import sample, sampling_points, to_array, to_tensor
 
 _FADES = "The field of these weights can fade lesions at any λ; the bundled weights are made to keep them."
-_GUESSED = (
-    "The scanner's bias is lopsided, so within the drawn mask the field is a guess, and may fade a lesion there. "
-    "Compare with the original."
-)
+_GUESSES: dict[Guess, str] = {
+    "mirrored": "The drawn mask is large, so within it the field is an estimate, and may fade a lesion there. "
+    "Compare with the original.",
+    "lopsided": "The scanner's bias is lopsided, so within the drawn mask the field is a guess, and may fade a lesion "
+    "there. Compare with the original.",
+}
 # A scan's own voxels are sharper than the resampled frame of training, so the local means are narrower by this much.
 _NARROWING = 1.15
 _MARGIN_VOXELS = 3  # of the frame, around the brain; further out the field keeps its value
@@ -73,7 +75,7 @@ class FittedCorrection:
             inside = to_tensor(brain.data, image.device)[None, None]
             left_out = None if spared is None else to_tensor(spared, image.device)[None, None]
             self._survey = survey = network.survey(image, inside, white, cautious=True, spared=left_out)
-        self.flags: tuple[str, ...] = (_GUESSED,) * survey.guessed
+        self.flags: tuple[str, ...] = () if survey.guess is None else (_GUESSES[survey.guess],)
         self.mass: Volume | None = None
         if survey.mass_logits is not None:
             likely = torch.sigmoid(survey.mass_logits) * halved(survey.fitted)

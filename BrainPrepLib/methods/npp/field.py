@@ -13,7 +13,7 @@ from torch import Tensor, nn
 
 from BrainPrepLib.methods.devices import full_precision
 from BrainPrepLib.methods.layers import ConvNorm, blur, unfold_voxels
-from BrainPrepLib.methods.npp.bias_fit import Cells, bias_spreads, halved, refit, robust_bias, spreads_across
+from BrainPrepLib.methods.npp.bias_fit import Cells, Guess, bias_spreads, halved, refit, robust_bias, spreads_across
 from BrainPrepLib.methods.npp.cosines import Cosines
 from BrainPrepLib.methods.npp.layers import Decoder, Encoder, Hypernetwork, cell_centres, modulations, zeroed
 
@@ -45,8 +45,8 @@ class Survey:
     """Of being white matter, as the mask's network gave them."""
     mass_logits: Tensor | None = None
     """Of lying in a large lesion that a bias could be taken for, at half resolution."""
-    guessed: bool = False
-    """A large lesion was drawn, and neither its rim nor the other hemisphere tells the bias inside it."""
+    guess: Guess | None = None
+    """How the bias was continued across a large lesion, if one was drawn."""
 
 
 @dataclass(frozen=True)
@@ -134,9 +134,9 @@ class FittedField(nn.Module):
         with full_precision(image.device):
             log_image, valid = log_of(image), brain * (image > _DARK)
             white, fitted = torch.sigmoid(white_logits) * valid, valid if spared is None else valid * (1 - spared)
-            cells, spreads, guessed = Cells.of(log_image, white * fitted), bias_spreads(cosines), False
+            cells, spreads, guess = Cells.of(log_image, white * fitted), bias_spreads(cosines), None
             if spared is not None:
-                spreads, guessed = spreads_across(cosines, cells, float(1 - fitted.sum() / (valid.sum() + 1e-6)))
+                spreads, guess = spreads_across(cosines, cells, float(1 - fitted.sum() / (valid.sum() + 1e-6)))
             first = robust_bias(cosines, cells, spreads)
             # This is all that the network sees of the image, and it is nearly the same whatever the bias was.
             anatomy = (log_image - cosines.volume(first, image.shape[2:])).clamp(-_MOST_LOG, _MOST_LOG) * valid
@@ -161,7 +161,7 @@ class FittedField(nn.Module):
             residual = _on_both_sides(residual, share) if cautious else residual
             bias = bias + cosines.fit(0.1 * residual, 30 * halved(fitted), spreads)
             bias = _above_noise(cosines, bias, share) if cautious else bias
-        return Survey(log_image, valid, fitted, bias, features, healthy_logits, white_logits, mass_logits, guessed)
+        return Survey(log_image, valid, fitted, bias, features, healthy_logits, white_logits, mass_logits, guess)
 
     def _features(self, anatomy: Tensor, white: Tensor, valid: Tensor) -> Tensor:
         # The other hemisphere is the best guide to what is disease.
