@@ -9,6 +9,7 @@ from collections.abc import Sequence
 
 import numpy as np
 from scipy import linalg, ndimage
+from scipy.spatial.distance import cdist
 
 from BrainPrepLib.imaging.geometry import Array, transform_points
 from BrainPrepLib.imaging.volume import Grid, Patch, Volume
@@ -76,9 +77,12 @@ def _heights(rays: _Rays, mask: Volume, scanned: Grid) -> tuple[Array, Array]:
     return heights, found & scanned.within(rays.points(heights[..., None])[:, :, 0], -0.25)
 
 
-def _likeness(a: Array, b: Array) -> Array:
-    squares = ((a[:, None] - b) ** 2).sum(axis=-1)
-    return np.asarray(sum(height**2 * np.exp(-0.5 * squares / width**2) for width, height in _SCALES))
+def _bells(at: Array, places: Array) -> list[Array]:
+    """How alike the sheet is between these positions along one axis, at each of its scales.
+
+    Its covariance between two places is the product of that along the two axes, summed over the scales.
+    """
+    return [height * np.exp(-0.5 * ((at[:, None] - places) / width) ** 2) for width, height in _SCALES]
 
 
 def _sheet(rays: _Rays, heights: Array, known: Array, pins: tuple[Array, Array], side: float) -> Array:
@@ -90,13 +94,15 @@ def _sheet(rays: _Rays, heights: Array, known: Array, pins: tuple[Array, Array],
     )
     middle, count = len(heights) // 2, len(pins[1])
     doubted = min(6 + 1.5 * abs(heights[middle, middle]), 34)
-    weights, prior = (np.linalg.norm(across, axis=1) / doubted).clip(0.05, 1) ** 8, _likeness(across, across)
+    weights = (np.linalg.norm(across, axis=1) / doubted).clip(0.05, 1) ** 8
+    prior = sum(map(np.multiply, *(_bells(each, each) for each in across.T)))
     for outlier in _OUTLIER * np.array([3, 2, 1.4, 1, 1, 1]):
         weights[:count] = 300
-        factors = linalg.solve(prior + np.diag(2 / weights), values, assume_a="pos", check_finite=False)
+        factors = linalg.cho_solve(linalg.cho_factor(prior + np.diag(2 / weights), check_finite=False), values)
         misses = side * (values - prior @ factors) / outlier
         weights = 1 / (1 + np.where(misses > 0, misses**4, (misses / 2) ** 2))
-    return np.asarray((_likeness(rays.across.reshape(-1, 2), across) @ factors).reshape(heights.shape))
+    rows, columns = (_bells(rays.across[0, :, 1], each) for each in across.T)
+    return np.asarray(sum((a * factors) @ b.T for a, b in zip(rows, columns, strict=True)))
 
 
 def _settled(rays: _Rays, image: Volume, sheet: Array, heights: Array, trusted: Array) -> Array:
@@ -141,25 +147,31 @@ def pull(mask: Patch, image: Volume, point: Array, held: Sequence[Array] = ()) -
     box = mask.grid.box_around(Grid.centred((1, 1, 1), 2 * REACH * unit, point))
     voxels = np.argwhere(whole.data[box] == (side > 0)) + [span.start for span in box]
     points = transform_points(mask.grid.voxel_to_world, voxels)
-    distances = np.linalg.norm(points[:, None] - near, axis=-1) / unit
+    distances = cdist(points, near) / unit
     within = (distances[:, 0] < REACH) & (distances[:, 1:] > _HELD).all(axis=1)
     across, height = rays.places(points[within])
-    between = (side * (height - rays.at(sheet, across)) > 0) & (
-        side * (height - rays.at(side * ndimage.maximum_filter(side * heights, 3), across)) < 2
-    )
-    whole.data[tuple(voxels[within][between & (rays.at(zone.astype(float), across) > 0.5)].T)] = side < 0
-    return _without_crumbs(whole, box, point, REACH * unit) if side > 0 else Patch.of(whole)
+    moved = rays.at(zone.astype(float), across) > 0.5
+    across, height = across[moved], height[moved]
+    # A cut takes all that lies beyond the sheet, as a fold-over's second lobe does. A dent is filled only to its floor.
+    floor = -np.inf if side > 0 else rays.at(ndimage.minimum_filter(heights, 3), across) - 2
+    moved[moved] = (side * (height - rays.at(sheet, across)) > 0) & (height > floor)
+    whole.data[tuple(voxels[within][moved].T)] = side < 0
+    if side > 0:
+        _drop_crumbs(whole.cropped(box), point, REACH * unit)
+    return Patch.of(whole)
 
 
-def _without_crumbs(mask: Volume, box: tuple[slice, ...], point: Array, reach: float) -> Patch:
-    """Drop the pieces that the cut has left loose within its reach."""
-    pieces = ndimage.label(mask.data[box])[0]
-    faces = [np.moveaxis(pieces, axis, 0)[end] for axis in range(3) for end in (0, -1)]
-    points = transform_points(mask.grid.cropped(box).voxel_to_world, np.argwhere(pieces))
-    beyond = pieces[pieces > 0][np.linalg.norm(points - point, axis=1) > reach]
-    attached = np.unique(np.concatenate([beyond, *(face.ravel() for face in faces)]))
-    mask.data[box] *= np.isin(pieces, attached) if attached.any() else True
-    return Patch.of(mask)
+def _drop_crumbs(part: Volume, point: Array, reach: float) -> None:
+    """Clear the pieces that a cut has left loose within its reach, unless they are all that there is."""
+    pieces, count = ndimage.label(part.data)
+    attached = np.arange(count + 1) == 0
+    for axis in range(3):
+        attached[pieces.take([0, -1], axis)] = True
+    if not attached.all():
+        loose = ~attached[pieces]
+        points = transform_points(part.voxel_to_world, np.argwhere(loose))
+        attached[pieces[loose][np.linalg.norm(points - point, axis=1) > reach]] = True
+        part.data[~attached[pieces] & attached[1:].any()] = 0
 
 
 def stroke(grid: Grid, path: Array, radius: float) -> Patch:

@@ -1,5 +1,6 @@
 """The whole brain as a sheet of the scan's own slices, with the mask's outline, the field or the Dice overlay."""
 
+import functools
 from collections.abc import Mapping
 from dataclasses import dataclass
 
@@ -47,6 +48,8 @@ class Stack:
         if len(indices) > MOST_SLICES:
             indices = indices[((np.arange(SLICES) + 0.5) * len(indices) / SLICES).astype(int)]
         self.indices: list[int] = indices[:: int(self._signs[2])].tolist()
+        self._world_axis = upright.index(self._axes[2])
+        self._normal = grid.own_directions()[:, self._world_axis]
 
     def box(self, index: int) -> Box:
         return tuple(
@@ -61,9 +64,8 @@ class Stack:
 
     def place(self, index: int) -> str:
         """As a slice view in the same plane gives it: millimetres from the scanner's origin, along the normal."""
-        world_axis = self.grid.upright_axes.index(self._axes[2])
-        mm = round(float(self.grid.own_directions()[:, world_axis] @ self.centre(index)))
-        return f"{('LR', 'PA', 'IS')[world_axis][mm >= 0]} {abs(mm)}"
+        mm = round(float(self._normal @ self.centre(index)))
+        return f"{('LR', 'PA', 'IS')[self._world_axis][mm >= 0]} {abs(mm)}"
 
     def pixel_of(self, point: Array, side: int) -> tuple[int, Array]:
         """The slice that is nearest to a world point, and the column and row of the point in its picture."""
@@ -80,39 +82,39 @@ class Stack:
     def cut(self, volume: Volume, index: int, side: int, sampling: _Sampling = _Sampling.NEAREST) -> Array:
         """One slice of a volume on any grid, as (side, side) rows and columns."""
         box = self.box(index)
-        part = (
-            volume.data[box]
-            if volume.grid.matches(self.grid)
-            else resample(volume, self.grid.cropped(box), order=0).data
-        )
+        own = volume.grid.matches(self.grid)
+        part = volume.data[box] if own else resample(volume, self.grid.cropped(box), order=0).data
         rows = np.ascontiguousarray(part.transpose(self._axes[::-1])[0], np.float32)
         reach = self._signs[:2] * self._width_mm / 2 / self.grid.spacing[self._axes[:2]]
         extent = (*(self._middle[:2] + 0.5 - reach), *(self._middle[:2] + 0.5 + reach))
         return np.asarray(Image.fromarray(rows).transform((side, side), Image.Transform.EXTENT, extent, sampling))
 
 
+@functools.lru_cache(maxsize=MOST_SLICES)
+def _frame(side: int, left: str, right: str, place: str) -> Image.Image:
+    """Kept, since text is slow to draw, and stays as it is while a mask is edited."""
+    font, image = ImageFont.load_default(max(min(side // 12, 14), 9)), Image.new("RGBA", (side, side))
+    draw = ImageDraw.Draw(image)
+    draw.rectangle((0, 0, side, side), outline=(60, 60, 60))  # or one tile's L would seem to be the next one's
+    for corner, text, anchor in (((3, 1), left, "la"), ((side - 3, 1), right, "ra"), ((3, side), place, "ld")):
+        draw.text(corner, text, "white", font, anchor, stroke_width=1, stroke_fill="black")
+    return image
+
+
 def marks(
     stack: Stack, side: int, outlines: Mapping[tuple[int, int, int], Volume], spot: Array | None
 ) -> list[Image.Image]:
     """For each slice, what does not change with λ, on a clear ground: outlines, the sides, its place, a spot."""
-    font, made = ImageFont.load_default(max(min(side // 12, 14), 9)), []
-    marked = None if spot is None else stack.pixel_of(spot, side)
+    made, marked = [], None if spot is None else stack.pixel_of(spot, side)
     left, right = "AP" if stack.plane == "sagittal" else "RL"
     for index in stack.indices:
         pixels = np.zeros((side, side, 4), np.uint8)
         for colour, region in outlines.items():
             pixels[pictures.rim(stack.cut(region, index, side) > 0)] = (*colour, 255)
-        image = Image.fromarray(pixels)
-        draw = ImageDraw.Draw(image)
-        draw.rectangle((0, 0, side, side), outline=(60, 60, 60))  # or one tile's L would seem to be the next one's
-        for place, text, anchor in (
-            ((3, 1), left, "la"),
-            ((side - 3, 1), right, "ra"),
-            ((3, side), stack.place(index), "ld"),
-        ):
-            draw.text(place, text, "white", font, anchor, stroke_width=1, stroke_fill="black")
+        image = Image.alpha_composite(Image.fromarray(pixels), _frame(side, left, right, stack.place(index)))
         if marked is not None and marked[0] == index:
-            draw.ellipse([*(marked[1] - side / 12), *(marked[1] + side / 12)], outline=SPOT_COLOUR, width=2)
+            ring = [*(marked[1] - side / 12), *(marked[1] + side / 12)]
+            ImageDraw.Draw(image).ellipse(ring, outline=SPOT_COLOUR, width=2)
         made.append(image)
     return made
 

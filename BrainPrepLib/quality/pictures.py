@@ -4,7 +4,6 @@ from collections.abc import Sequence
 
 import numpy as np
 from PIL import Image, ImageDraw, ImageFont
-from scipy import ndimage
 
 from BrainPrepLib.imaging.geometry import Array, affine, transform_points
 from BrainPrepLib.imaging.resample import resample
@@ -116,7 +115,8 @@ def field_tiles(field: Volume, grids: Sequence[Grid]) -> list[Array]:
 
 def rim(region: Array) -> Array:
     """A region's outermost pixels. The picture's own edge is no edge of the region."""
-    return np.asarray(region & ~ndimage.binary_erosion(region, border_value=1))
+    wider = np.pad(region, 1, constant_values=True)
+    return np.asarray(region & ~(wider[:-2, 1:-1] & wider[2:, 1:-1] & wider[1:-1, :-2] & wider[1:-1, 2:]))
 
 
 def outlined(picture: Array, region: Array) -> Array:

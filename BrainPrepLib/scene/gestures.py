@@ -8,6 +8,7 @@ from BrainPrepLib.errors import InputError
 from BrainPrepLib.imaging.geometry import Array, transform_points
 from BrainPrepLib.imaging.pull import pull, stroke, unit_of
 from BrainPrepLib.imaging.volume import Volume
+from BrainPrepLib.methods.threads import one_blas_thread
 from BrainPrepLib.scene import nodes, slices
 from BrainPrepLib.scene.nodes import Node
 from BrainPrepLib.scene.screen import Screen
@@ -62,7 +63,8 @@ class Gestures:
             raise InputError(f"{node.GetName()} has changed since this mask was made; press Apply.")
         points = transform_points(mask.grid.voxel_to_world @ nodes.shown_grid(node).world_to_voxel, np.array(path))
         if self.tool == PULL:
-            pulled = pull(mask, Volume(scan, mask.grid.voxel_to_world), points[-1], work.held_points)
+            with one_blas_thread():
+                pulled = pull(mask, Volume(scan, mask.grid.voxel_to_world), points[-1], work.held_points)
             if pulled.same_as(mask):
                 self._desk.board.tell("The outline did not move: it is there already, or too far away.")
             work.paint(pulled, held=points[-1])

@@ -61,3 +61,16 @@ def test_a_stroke_is_round_and_marks_a_thick_slice():
         np.pi * 25 * (20 + 20 / 3), rel=0.06
     )
     assert stroke(thick, np.array([[0.0, 0, 0.4]]), 2).data.any(axis=(0, 1)).sum() == 1
+
+
+def test_a_cut_takes_a_second_lobe_behind_a_gap_and_leaves_no_crumb():
+    grid = Grid.centred((110,) * 3, 2, 0)
+    points = points_of(grid)
+    truth, top = np.linalg.norm(points, axis=-1) < 70, np.array([0, 0, 70.0])
+    bulge, crumb = (np.linalg.norm(points - at, axis=-1) < mm for at, mm in (([0, 0, 64], 14), ([20, 0, 76], 3)))
+    lobe = (np.abs(points - [0, 20, 88]) < [4, 26, 4]).all(axis=-1)  # runs on beyond the pull's reach
+    image = Volume(truth.astype("f4"), grid.voxel_to_world)
+    pulled = pull(Patch.of(image.with_data((truth | bulge | crumb | lobe).astype("u1"))), image, top).whole().data > 0
+    assert not pulled[crumb | lobe & (points[..., 1] < 6)].any()
+    assert pulled[lobe & (np.linalg.norm(points - top, axis=-1) > 30)].all()
+    assert pulled[np.linalg.norm(points, axis=-1) < 68].all()
