@@ -21,6 +21,7 @@ PARTS = (
     "field",
     "tumours",
     "visits",
+    "visit_review",
     "gestures",
     "learning",
     "deformable",

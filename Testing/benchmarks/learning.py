@@ -68,7 +68,7 @@ def tables(bench):
         for e in bench.good_scans()
         if any(kind in e.contrast for kind in ("T2", "FLAIR", "EPI", "BOLD"))
     ][:8]
-    others += [in_slices(subject.scan, 2) for subject in bench.sets.get("OMEGA", ())[:1]]
+    others += [in_slices(subject.scan, "axial") for subject in bench.sets.get("OMEGA", ())[:1]]
     rows = [
         ["Habit", "Error on unseen scans, ml", "After tuning", "Minutes", "Dice on other contrasts", "After tuning"]
     ]

@@ -2,23 +2,20 @@
 
 import functools
 import itertools
-import os
-import shutil
 import tempfile
 from pathlib import Path
 
 import numpy as np
-import psutil
 import SimpleITK as sitk
 from scipy import stats
 from scipy.spatial.transform import Rotation
 
 import brainprep
 from benchmarks import peers
-from benchmarks.common import added_log_bias, analyse, as_nifti, seconds
-from benchmarks.panel import spread, wait_until
+from benchmarks.common import added_log_bias, analyse, seconds
 from benchmarks.processes import brainprep_run, measure
 from benchmarks.speed import HD_BET
+from benchmarks.visit_review import CONTRASTS, STUDIES, path_of
 from BrainPrepLib.formats.files import read_volume
 from BrainPrepLib.imaging.carry import Carrier
 from BrainPrepLib.imaging.geometry import RAS_TO_LPS, affine, nearest_rigid, transform_points
@@ -31,13 +28,7 @@ from BrainPrepLib.quality import change
 from BrainPrepLib.study import store
 from BrainPrepLib.study.visits.earlier import earlier_of
 
-CONTRASTS = ("T1W", "T2W", "FLAIR")
-STUDIES = {"study1": "clinical", "study2": "follow_up"}
 OTHER_CONTRAST = [0, 0.1, 0.25, 0.6, 1, 2], [0, 0.1, 1, 0.55, 0.35, 0.7]
-
-
-def path_of(bench, study, contrast):
-    return bench.data / f"human/{STUDIES[study]}/patient01_{study}_{contrast}.nii.gz"
 
 
 def authors(bench, study, name):
@@ -187,56 +178,9 @@ def whole_process(bench, folder, costs):
     ]
 
 
-def review(bench, folder):
-    """Four series a visit: the patient's three, and a T1 of 1 mm and 16 bits made from one of them."""
-    from PySide6 import QtWidgets
-
-    from BrainPrepLib.viewer.window import Window
-    from BrainPrepLib.worker.slots import Kind
-
-    for number, study in enumerate([*STUDIES] * 3):
-        (visit := folder / f"review/p{number // 2}/visit{number % 2}").mkdir(parents=True)
-        for contrast in CONTRASTS:
-            shutil.copy(path_of(bench, study, contrast), visit / f"{contrast}.nii.gz")
-        scan = read_volume(visit / "T1W.nii.gz")
-        fine = resample(scan, Grid.centred((256,) * 3, 1, scan.grid.centre))
-        as_nifti(fine.with_data(fine.data.astype("i2"))).to_filename(visit / "fine.nii.gz")
-    application = QtWidgets.QApplication.instance() or QtWidgets.QApplication([])
-    window = Window()
-    window.show()
-    application.processEvents()
-    panel, steps, firsts, wholes, memory = window.panel, [], [], [], []
-    panel.guard(lambda: panel.worklist.open(folder / "review", None, True))()
-
-    def all_drawn():
-        wait_until(lambda: len(panel.desk.series_in_views) == 3)
-        window.repaint()
-
-    for _ in range(5):
-        window.wait()
-        all_drawn()
-        for _ in range(4):
-            steps.append(seconds(lambda: (panel.result.next_series.click(), window.repaint())))
-            assert panel.reviewer.showing
-            window.wait()
-        memory.append(sum(psutil.Process(pid).memory_info().rss for pid in (os.getpid(), panel.desk.worker.pid)))
-        wait_until(lambda: not panel.desk.worker.has(Kind.OPEN))
-        firsts.append(seconds(lambda: (panel.worklist.next.click(), window.repaint())))
-        wholes.append(firsts[-1] + seconds(all_drawn))
-    window.close()
-    return [
-        ["", "Measured"],
-        ["Next series, with seven views redrawn without a GPU, s", spread(steps)],
-        ["Next prepared visit: its anchor on screen, s", spread(firsts)],
-        ["The same, until all four series are, s", spread(wholes)],
-        ["Memory of window and worker at most, GB", f"{max(memory) / 1e9:.2f}"],
-    ]
-
-
 def tables(bench):
     with tempfile.TemporaryDirectory() as name:
         folder, costs = Path(name), []
-        yield "visit review", review(bench, folder)
         results = {
             study: brainprep.process_visit(
                 {c: path_of(bench, study, c) for c in CONTRASTS}, output=folder / "out", patient="a", visit=study
