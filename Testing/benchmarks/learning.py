@@ -12,7 +12,6 @@ from BrainPrepLib.formats.files import RAW_EXTENSIONS, read_volume
 from BrainPrepLib.formats.nifti import write_nifti
 from BrainPrepLib.imaging.geometry import transform_points
 from BrainPrepLib.imaging.morphology import offset
-from BrainPrepLib.imaging.resample import resample
 from BrainPrepLib.imaging.scan import Scan
 from BrainPrepLib.methods.settings import Settings
 from BrainPrepLib.quality.overlap import dice
@@ -25,12 +24,17 @@ from BrainPrepLib.study.worklist import Worklist
 COUNT = 10
 
 
-def result_of(scan, settings):
-    return shared_engine().analyse(Scan(scan.with_data(scan.data.astype("f4"))), settings).preview(None)
+def analysed(scan, settings):
+    return shared_engine().analyse(Scan(scan.with_data(scan.data.astype("f4"))), settings)
 
 
-def brainstem_cut(result):
+def mask_of(analysis):
+    return analysis.preview(None).volume("mask")
+
+
+def brainstem_cut(analysis):
     """Below the pons, within 14 mm of the brainstem's axis in the template."""
+    result = analysis.preview(None)
     mask = result.volume("mask")
     voxels = np.argwhere(mask.data)
     x, y, z = transform_points(result.to_template @ mask.voxel_to_world, voxels).T
@@ -39,7 +43,15 @@ def brainstem_cut(result):
 
 
 def wider(mm):
-    return lambda result: offset(result.volume("mask"), mm)
+    """In true millimetres: the rats' headers give ten times their size."""
+    return lambda analysis: offset(mask_of(analysis), mm / analysis.finding.millimetres)
+
+
+HABITS = (
+    ("NPP: the brainstem cut higher", "npp", brainstem_cut),
+    ("NPP: 1.5 mm wider", "npp", wider(1.5)),
+    ("Mouse method, on rats: 0.4 mm wider", "mouse", wider(0.4)),
+)
 
 
 def rat(subject):
@@ -54,10 +66,18 @@ def tuned(folder, scans, settings, habit):
     worklist = Worklist(folder / "out", [Case.of(path) for path in sorted(folder.glob("*.nii"))])
     assert not any(job.error for job in run_here(jobs_for(worklist, settings, overwrite=False)))
     for number, scan in enumerate(scans):
-        write_nifti(folder / f"out/{number}/mask.nii.gz", habit(result_of(scan, settings)))
+        write_nifti(folder / f"out/{number}/mask.nii.gz", habit(analysed(scan, settings)))
     verdicts = []
     elapsed = seconds(lambda: verdicts.append(learn(folder / "out", settings, folder / "weights")))
     return Settings(settings.method, weights=verdicts[0].weights), elapsed
+
+
+def scores(scan, tuned_settings, habit):
+    """Against the habit, before and after tuning: the errors in true ml, and the Dice."""
+    first = analysed(scan, Settings(tuned_settings.method))
+    wanted, ml = habit(first).data, scan.grid.voxel_ml * first.finding.millimetres**3
+    masks = [mask_of(each).data for each in (first, analysed(scan, tuned_settings))]
+    return [np.count_nonzero(mask != wanted) * ml for mask in masks], [dice(mask, wanted) for mask in masks]
 
 
 def tables(bench):
@@ -69,41 +89,16 @@ def tables(bench):
         if any(kind in e.contrast for kind in ("T2", "FLAIR", "EPI", "BOLD"))
     ][:8]
     others += [in_slices(subject.scan, "axial") for subject in bench.sets.get("OMEGA", ())[:1]]
+    scans = {"npp": (*humans, others), "mouse": (*rats, [s.scan for s in bench.subjects("sherm", bench.split)])}
     rows = [
         ["Habit", "Error on unseen scans, ml", "After tuning", "Minutes", "Dice on other contrasts", "After tuning"]
     ]
-    for title, method, (teaching, unseen), habit in (
-        ("NPP: the brainstem cut higher", "npp", humans, brainstem_cut),
-        ("NPP: 1.5 mm wider", "npp", humans, wider(1.5)),
-        ("Mouse method, on rats: 0.4 mm wider", "mouse", rats, wider(0.4)),
-    ):
+    for title, method, habit in HABITS:
+        teaching, unseen, rest = scans[method]
         with tempfile.TemporaryDirectory() as name:
-            before = Settings(method)
-            after, elapsed = tuned(Path(name), teaching, before, habit)
-
-            def masks(scan, before=before, after=after, habit=habit):
-                first = result_of(scan, before)
-                return (
-                    habit(first).data,
-                    first.volume("mask").data,
-                    resample(result_of(scan, after).volume("mask"), scan.grid, order=0).data,
-                )
-
-            errors = [
-                [np.count_nonzero(m != wanted) * scan.grid.voxel_ml for m in found]
-                for scan in unseen
-                for wanted, *found in [masks(scan)]
-            ]
-            rest = (
-                others
-                if method == "npp"
-                else [subject.scan for subject in bench.subjects("sherm", "test")] * (bench.split == "test")
-            )
-            overlaps = [[dice(m, wanted) for m in found] for wanted, *found in map(masks, rest)] or [[np.nan] * 2]
-        figures = (
-            [f"{each:.3g}" for each in np.mean(errors, axis=0)],
-            [f"{each:.4f}" for each in np.mean(overlaps, axis=0)],
-        )
-        rows.append([title, *figures[0], f"{elapsed / 60:.1f}", *figures[1]])
+            after, elapsed = tuned(Path(name), teaching, Settings(method), habit)
+            errors = np.mean([scores(scan, after, habit)[0] for scan in unseen], axis=0)
+            overlaps = np.mean([scores(scan, after, habit)[1] for scan in rest] or [[np.nan] * 2], axis=0)
+        rows.append([title, *(f"{ml:.3g}" for ml in errors), f"{elapsed / 60:.1f}", *(f"{d:.4f}" for d in overlaps)])
         print(rows[-1], flush=True)
     yield "learning", rows
