@@ -1,7 +1,8 @@
 """What a task is, and what the worker keeps from one to the next."""
 
 from collections import OrderedDict
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Generic, TypeVar
 
@@ -17,7 +18,8 @@ if TYPE_CHECKING:
     from BrainPrepLib.methods.engine import Analysis
 
 T = TypeVar("T")
-_ANALYSES_KEPT = 3  # the case on screen and two ahead, or a visit
+_ANALYSES_KEPT = 3  # the case on screen and two ahead
+_SERIES_KEPT = 2  # in a visit: the series on screen, and the anchor that its edits go to
 
 
 @dataclass(frozen=True)
@@ -53,7 +55,7 @@ class Context:
         case, shared = subject.case, [file_stamp(path) for path in (settings.weights_path, settings.template) if path]
         key = repr((settings.without_live_value(), subject.key, shared))
         if key not in self._analyses:
-            while len(self._analyses) >= _ANALYSES_KEPT:
+            while len(self._analyses) >= (_ANALYSES_KEPT if subject.ties is None else _SERIES_KEPT):
                 self._analyses.popitem(last=False)
             self.progress(0.05, "Reading the scan")
             with digests.unchanged(case):
@@ -64,6 +66,17 @@ class Context:
         self._analyses.move_to_end(key)
         self._analyses[key].wake()
         return self._analyses[key]
+
+    @contextmanager
+    def in_passing(self) -> Iterator[None]:
+        """Keep no series that is analysed in here. Visits are prepared whole, which is more than could be kept."""
+        before = set(self._analyses)
+        try:
+            yield
+        finally:
+            for key in self._analyses.keys() - before:
+                if self._analyses[key].analysis.ties is not None:
+                    del self._analyses[key]
 
     def rest(self) -> None:
         """Hold as little as possible until the next task comes."""

@@ -50,7 +50,8 @@ class Open(Task[Opened]):
     def run(self, context: Context) -> Opened:
         for attempt in range(1, _ATTEMPTS + 1):
             try:
-                opened = self._open(context, Ledger(self.out))
+                with context.in_passing():
+                    opened = self._open(context, Ledger(self.out))
                 break
             except StaleError:  # a run or another window wrote it meanwhile
                 if attempt == _ATTEMPTS:

@@ -1,6 +1,7 @@
 import subprocess
 import sys
 import time
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -9,11 +10,14 @@ import psutil
 from BrainPrepLib.methods.settings import Settings
 from BrainPrepLib.study.cases import Case
 from BrainPrepLib.study.subject import Subject
+from BrainPrepLib.study.worklist import Worklist
 from BrainPrepLib.worker.client import Priority, Worker
 from BrainPrepLib.worker.context import Context
+from BrainPrepLib.worker.opening import Open
 from BrainPrepLib.worker.slots import Kind, Slot
 from BrainPrepLib.worker.tasks import Process, Score, WarmUp
 from support import ROOT, gone, head, save
+from visits import write_visit
 
 
 def test_a_scan_kept_small_between_tasks_gives_the_same_result(tmp_path):
@@ -27,6 +31,26 @@ def test_a_scan_kept_small_between_tasks_gives_the_same_result(tmp_path):
     after = task.run(context)
     assert after.measures == before.measures
     np.testing.assert_array_equal(after.images["brain"].data, before.images["brain"].data)
+
+
+def test_preparing_a_visit_keeps_the_readers_series_ready_and_none_of_its_own(tmp_path):
+    worklist = Worklist(tmp_path / "out", list(map(Case.of, write_visit(tmp_path / "visit"))), visits=True)
+    said = []
+    context = Context(lambda _, message: said.append(message))
+
+    def opened(name):
+        subject = Subject(worklist.by_name[name].case)
+        return replace(subject, ties=Open(subject, Settings(), worklist.out, "reader").run(context).ties)
+
+    def is_read_again(subject):
+        said.clear()
+        context.analysed(subject, Settings())
+        return "Reading the scan" in said
+
+    readers = opened("T1")
+    assert is_read_again(readers)
+    others = [opened("T2"), opened("FLAIR")]
+    assert not is_read_again(readers) and is_read_again(others[1])
 
 
 def test_the_interpreter_behind_a_launcher_is_stopped_too(tmp_path):
