@@ -79,6 +79,17 @@ class Fetcher:
         item.review = review
         return fetched
 
+    def follow_visit(self, changed: Item) -> None:
+        """A change of one series may have withdrawn the others' ratings, and left their results behind."""
+        series = self._worklist.series_of(changed)
+        with self._worklist.ledger.reviews.open() as transaction:
+            for each in series:
+                self._worklist.check_step(each)
+                if each is not changed and not each.review.suspended:
+                    each.review = transaction.review(each.case.name)
+        for each in series:
+            self.fresh(each)
+
     def forget(self, item: Item) -> None:
         self._prepared.pop(item.case.name, None)
 

@@ -2,15 +2,13 @@
 
 import getpass
 import time
-import uuid
 from collections.abc import Callable, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
 from BrainPrepLib.errors import BrainPrepError, InputError
-from BrainPrepLib.imaging.volume import Patch
 from BrainPrepLib.methods.settings import Settings
 from BrainPrepLib.study.items import Item
 from BrainPrepLib.study.ledger import StaleError
@@ -24,35 +22,15 @@ from BrainPrepLib.worker.studies import Locate
 from BrainPrepLib.workspace.desk import Desk
 from BrainPrepLib.workspace.fetching import Fetched, Fetcher
 from BrainPrepLib.workspace.listing import Listing
-from BrainPrepLib.workspace.recipe import Recipe, same_mask
+from BrainPrepLib.workspace.recipe import Recipe
 from BrainPrepLib.workspace.saves import Saves
 from BrainPrepLib.workspace.siblings import Siblings
 from BrainPrepLib.workspace.source import Source
+from BrainPrepLib.workspace.stay import Stay
 from BrainPrepLib.workspace.summary import Summary
 
 _AHEAD = 2
 _WATCH_S = 1.0
-
-
-@dataclass
-class _Stay:
-    """One stay of a case on screen. A case that failed has no source and no recipe."""
-
-    identity: str
-    """Of the files that were shown, or that were last written from here."""
-    stamp: str
-    fetched: Fetched | None = None
-    stored: Recipe | None = None
-    """What the files hold, or will once the saves that are waiting have ended."""
-    chosen: float | None = None
-    """The live value that the reviews hold."""
-    offered: Patch | None = None
-    """Another method's edited mask, which the reader did not want stored."""
-    token: str = field(default_factory=lambda: uuid.uuid4().hex)
-
-    @property
-    def source(self) -> Source | None:
-        return None if self.fetched is None else self.fetched.source
 
 
 class Reviewer:
@@ -69,7 +47,7 @@ class Reviewer:
         self._listing, self._siblings = Listing(), Siblings(desk)
         self._reopen: Callable[[bool], None] | None = None
         self._item: Item | None = None
-        self._stay: _Stay | None = None
+        self._stay: Stay | None = None
         self._loading = False
         self._saves = Saves(desk.worker, self._saved, self._save_failed)
         self._warning = ""
@@ -124,7 +102,7 @@ class Reviewer:
     def seen(self) -> tuple[str, str] | None:
         """If the current case is the open one: a name for this stay of it, and the identity of its files."""
         stay = self._stay
-        return None if stay is None or stay.source is not self._desk.source else (stay.token, stay.identity)
+        return None if stay is None or not stay.is_open else (stay.token, stay.identity)
 
     @property
     def showing(self) -> bool:
@@ -134,9 +112,7 @@ class Reviewer:
     @property
     def differs_from_disk(self) -> bool:
         stay, recipe = self._stay, self._desk.work.recipe
-        if not (self.showing and stay and stay.stored and recipe and self.shows_stored_method()):
-            return False
-        return not recipe.same_as(stay.stored)
+        return bool(self.showing and stay and recipe and stay.lacks(recipe))
 
     def rename(self, reader: str) -> None:
         self._name = reader
@@ -333,25 +309,16 @@ class Reviewer:
         self._prepare()
 
     def _follow_visit(self, changed: Item) -> None:
-        """A change of one series may have withdrawn the others' ratings, and left their results behind."""
-        worklist, fetcher = self._worklist, self._fetcher
-        if worklist is None or fetcher is None:
-            return
-        with worklist.ledger.reviews.open() as transaction:
-            for each in worklist.series_of(changed):
-                worklist.check_step(each)
-                if each is not changed and not each.review.suspended:
-                    each.review = transaction.review(each.case.name)
-        for each in worklist.series_of(changed):
-            fetcher.fresh(each)
+        if self._fetcher is not None:
+            self._fetcher.follow_visit(changed)
 
     def _failed(self, item: Item, message: str) -> None:
         if self._worklist is not None:
             state = self._worklist.ledger.state(item.case)
             item.take(state)
             if item is self._item and self.loading:
-                self._stay = _Stay(state.on_disk.identity, self._worklist.ledger.stamp(item.case, state.record))
-                self._loading = False
+                stamp = self._worklist.ledger.stamp(item.case, state.record)
+                self._stay, self._loading = Stay(self._desk, state.on_disk.identity, stamp), False
                 self._board.fail(message)
             self._show_visit()
 
@@ -361,8 +328,7 @@ class Reviewer:
         history, self._history = self._history, None
         if history is not None and history[0] is item:
             self._desk.work.inherit(history[1])
-        stored, chosen = self._desk.work.recipe, fetched.opened.result.settings.live_value
-        self._stay, self._loading = _Stay(saved.state.on_disk.identity, saved.stamp, fetched, stored, chosen), False
+        self._stay, self._loading = Stay(self._desk, saved.state.on_disk.identity, saved.stamp, fetched), False
 
     def _leave(self, *, trim: bool = True) -> None:
         self._desk.open(None)
@@ -412,41 +378,32 @@ class Reviewer:
             self._stay, self._loading = None, False
             self._show_visit()
         item, stay, work, recipe = self._item, self._stay, self._desk.work, self._desk.work.recipe
-        if not (self.showing and item and stay and stay.stored and recipe):
+        if not (self.showing and self._worklist and item and stay and recipe):
             return
-        if not self.shows_stored_method():
-            if not work.changing and recipe.mask is not None and not same_mask(recipe.mask, stay.offered):
-                stay.offered = recipe.mask
+        if not stay.shows_stored_method:
+            if not work.changing and stay.offer(recipe.mask):
                 self.adopt_method()
-        elif self._saves.has(item) or not recipe.same_but_for_live_value(stay.stored):
+        elif self._saves.has(item) or stay.lacks_more_than_the_live_value(recipe):
             if not work.changing:
                 self.save_pending()
-        elif recipe.settings.live_value != stay.chosen and (work.preview is None or self._desk.busy):
-            self._choose(item, stay, recipe.settings)
-
-    def _choose(self, item: Item, stay: _Stay, settings: Settings) -> None:
-        """A live value is safe once it is in the reviews. To write its files now would slow the next drag."""
-        option, value = settings.spec.live_option, settings.live_value
-        assert self._worklist is not None and option is not None and value is not None
-        stay.chosen = value
-        try:
-            item.review = self._worklist.ledger.choose(item.case, self._name, option.name, value, stay.identity)
-        except StaleError as error:
-            self.reload(str(error))
-        self._follow_visit(item)
-        self._board.note_change()
+        elif stay.lacks_the_choice(recipe) and (work.preview is None or self._desk.busy):
+            try:
+                stay.choose(recipe, item, self._worklist.ledger, self._name)
+            except StaleError as error:
+                self.reload(str(error))
+            self._follow_visit(item)
+            self._board.note_change()
 
     def shows_stored_method(self) -> bool:
-        stored = None if self._stay is None else self._stay.stored
-        return stored is not None and stored.settings.method == self._desk.settings.method
+        return self._stay is not None and self._stay.shows_stored_method
 
     def adopt_method(self) -> bool:
         """Make the method on show the case's own. Until then, another method's result is only for comparing."""
         item, stay, recipe = self._item, self._stay, self._desk.work.recipe
-        assert item is not None and stay is not None and stay.stored is not None
+        assert item is not None and stay is not None
         if recipe is None:
             raise InputError("This method has no result yet; press Apply, or go back to the stored one.")
-        at_stake = stay.stored.mask is not None or stay.stored.grow_mm or item.review.ratings
+        at_stake = stay.stores_an_edit or item.review.ratings
         if at_stake and not self._confirm("Replace the edited or rated result with this method's?"):
             return False
         self._save(recipe)
@@ -459,15 +416,12 @@ class Reviewer:
 
     def _save(self, recipe: Recipe) -> None:
         item, stay = self._item, self._stay
-        assert self._worklist and self._fetcher and item and stay and stay.fetched and stay.stored
+        assert self._worklist and self._fetcher and item and stay
         anchor = None if self.series[0] is item else self._fetcher.subject(self.series[0].case)
-        first_mask = None if anchor is None else stay.fetched.opened.result.images["mask"]
-        task = Save(
-            self._desk.work.task(recipe), self._worklist.out, self._name, stay.identity, stay.token, anchor, first_mask
-        )
-        for each in [item] if recipe.same_but_for_live_value(stay.stored) else self.series:
+        changed = self.series if stay.lacks_more_than_the_live_value(recipe) else [item]
+        task = stay.store(recipe, self._worklist.out, self._name, anchor)
+        for each in changed:
             self._fetcher.forget(each)
-        stay.stored, stay.chosen = recipe, recipe.settings.live_value
         self._saves.submit(item, task)
         self._show_visit()
         self.warn("")
