@@ -9,7 +9,7 @@ import vtk
 from BrainPrepLib.imaging.shading import CarriedField
 from BrainPrepLib.imaging.volume import Box, Patch
 from BrainPrepLib.methods.result import Result
-from BrainPrepLib.scene import nodes
+from BrainPrepLib.scene import display, nodes
 from BrainPrepLib.scene.nodes import Node
 from BrainPrepLib.scene.outputs import CORRECTED, ORIGINAL, Outputs
 
@@ -52,8 +52,9 @@ class Head:
         if not self.is_corrected:
             return self.original()
         if self._outputs.get(CORRECTED) is None:
-            self._outputs.make(CORRECTED)
-            self._fresh = []
+            node, self._fresh = self._outputs.make(CORRECTED), []
+            if (brain := self._outputs.get("brain")) is not None:  # before it has voxels, or Slicer makes a histogram
+                display.set_window(node, display.window_of(brain))
         self.refresh()
         return self._outputs.get(CORRECTED)
 

@@ -1,6 +1,7 @@
 """The grey window of the open scan. It is one for all its images, in multiples of each one's own brightness."""
 
 from collections.abc import Sequence
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -12,6 +13,8 @@ from BrainPrepLib.scene.outputs import CORRECTED, EARLIER, ORIGINAL, Outputs
 
 Window = tuple[float, float]
 _DRIFT = 0.2  # λ changes the brain's median by less, and the window should not jump when the slider is let go
+_measured = WeakKeyDictionary[Result, tuple[Brightness, float]]()
+"""Each result's brain, and its scan's median. Every step through a visit's series asks for them again."""
 
 
 class Windows:
@@ -36,13 +39,15 @@ class Windows:
         scan = nodes.node_volume(outputs.source)
         if brain is None or scan.grid.shape != mask.grid.shape:
             return
-        now = Brightness.of(nodes.node_volume(brain), mask)
+        if result not in _measured:
+            _measured[result] = Brightness.of(nodes.node_volume(brain), mask), Brightness.of(scan, mask).median
+        now, scan_median = _measured[result]
         if outputs is not self._outputs or self._brain is None:
             self._own = next((window for seen, window in self._carried if seen.same_contrast(now)), None)
             self._outputs, self._brain, self._set = outputs, now, {}
         elif abs(now.median / self._brain.median - 1) > _DRIFT:
             self._brain = now
-        self._scan_median = Brightness.of(scan, mask).median * self._brain.median / now.median
+        self._scan_median = scan_median * self._brain.median / now.median
         self.apply()
 
     def dress(self, outputs: Outputs, result: Result | None) -> None:

@@ -4,6 +4,7 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import slicer
+import vtk
 
 from BrainPrepLib.panel.binding import qt
 from BrainPrepLib.panel.events import EventWatcher
@@ -21,8 +22,13 @@ class ComboNodeSelector:
         self.widget = qt.QComboBox()
         self.widget.setSizePolicy(qt.QSizePolicy.Ignored, qt.QSizePolicy.Fixed)
         self.widget.activated.connect(lambda *_: on_change())
+
+        def changed(_scene: Any, _event: str, node: Node) -> None:
+            if node.GetClassName() in classes:
+                self.select(self.current())
+
         events = (slicer.vtkMRMLScene.NodeAddedEvent, slicer.vtkMRMLScene.NodeRemovedEvent)
-        self._observers = [scene.AddObserver(event, lambda *_: self.select(self.current())) for event in events]
+        self._observers = [scene.AddObserver(event, vtk.calldata_type(vtk.VTK_OBJECT)(changed)) for event in events]
 
     def current(self) -> Node | None:
         index = self.widget.property("currentIndex")

@@ -128,7 +128,8 @@ def tables(bench):
         application.processEvents()
         window.panel.guard(lambda: window.panel.worklist.open(study))()
         window.wait()
-        rows = [["", "Measured"], *slider(window), *gestures(window)]
+        rows = [["", "Measured"], *slider(window)]
+        yield "pull time", [["", "Measured"], *gestures(window)]
         rows += review(window)
         rows += long_list(window, Path(name) / "long", (study / "brainprep/case000/result.json").read_text())
         window.panel.desk.forget_unsaved()

@@ -14,7 +14,6 @@ from BrainPrepLib.formats.files import read_volume
 from BrainPrepLib.imaging.resample import resample
 from BrainPrepLib.imaging.volume import Grid
 from BrainPrepLib.viewer.window import Window
-from BrainPrepLib.worker.slots import Kind
 
 CONTRASTS = ("T1W", "T2W", "FLAIR")
 STUDIES = {"study1": "clinical", "study2": "follow_up"}
@@ -43,6 +42,9 @@ def review(folder):
     panel, steps, firsts, wholes, memory = window.panel, [], [], [], []
     panel.guard(lambda: panel.worklist.open(folder / "review", None, True))()
 
+    def resident_gb():
+        return sum(psutil.Process(pid).memory_info().rss for pid in (os.getpid(), panel.desk.worker.pid)) / 1e9
+
     def all_drawn():
         wait_until(lambda: len(panel.desk.series_in_views) == 3)
         window.repaint()
@@ -54,8 +56,7 @@ def review(folder):
             steps.append(seconds(lambda: (panel.result.next_series.click(), window.repaint())))
             assert panel.reviewer.showing
             window.wait()
-        memory.append(sum(psutil.Process(pid).memory_info().rss for pid in (os.getpid(), panel.desk.worker.pid)))
-        wait_until(lambda: not panel.desk.worker.has(Kind.OPEN))
+        memory.append(resident_gb())
         firsts.append(seconds(lambda: (panel.worklist.next.click(), window.repaint())))
         wholes.append(firsts[-1] + seconds(all_drawn))
     window.close()
@@ -64,7 +65,7 @@ def review(folder):
         ["Next series, with seven views redrawn without a GPU, s", spread(steps)],
         ["Next prepared visit: its anchor on screen, s", spread(firsts)],
         ["The same, until all four series are, s", spread(wholes)],
-        ["Memory of window and worker at most, GB", f"{max(memory) / 1e9:.2f}"],
+        ["Memory of window and worker with the next visit prepared, at most, GB", f"{max(memory):.2f}"],
     ]
 
 
