@@ -1,5 +1,6 @@
 """What a task is, and what the worker keeps from one to the next."""
 
+import gc
 from collections import OrderedDict
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -48,6 +49,7 @@ class Context:
     def __init__(self, progress: Callable[[float, str], None]) -> None:
         self.progress = progress
         self._analyses: OrderedDict[str, Analysed] = OrderedDict()
+        self._has_litter = False
         self.written: dict[str, str] = {}
         """For each stay of a case on screen, the identity of the result that it last wrote."""
 
@@ -77,11 +79,15 @@ class Context:
             for key in self._analyses.keys() - before:
                 if self._analyses[key].analysis.ties is not None:
                     del self._analyses[key]
+                    self._has_litter = True
 
     def rest(self) -> None:
         """Hold as little as possible until the next task comes."""
         for analysed in self._analyses.values():
             analysed.rest()
+        if self._has_litter:  # arrays in cycles; to look for them after every task would slow the slider
+            self._has_litter = False
+            gc.collect()
         memory.give_back()
 
 
