@@ -18,8 +18,8 @@ REACH = 29.5
 """Nothing changes further from the point."""
 # These were chosen on validation scans.
 _DEPTH, _HALF_WIDTH, _STEP, _SPAN = 60.0, 48.0, 2.0, 42.0
-_SCALES = ((45.0, 14.0), (11.0, 1.2))  # of the sheet's bends: their width, and their usual height
-_OUTLIER = 2.0
+_SCALES = ((45.0, 14.0), (11.0, 0.6))  # of the sheet's bends: their width, and their usual height
+_OUTLIER = 1.3
 _SETTLE = 3  # at most
 _HELD = 3.0  # around an earlier point
 
