@@ -183,7 +183,7 @@ class User:
         return self.panel.status.case.property("text")
 
     def background(self, view="Red"):
-        return self.scene.GetNodeByID(self.layers(view).GetBackgroundVolumeID())
+        return self.scene.GetNodeByID(self.layers(view).GetBackgroundVolumeID() or "")
 
     def caption(self, view="Red"):
         self.pause(0.1)
