@@ -8,7 +8,6 @@ from BrainPrepLib.errors import InputError
 from BrainPrepLib.imaging.geometry import Array, transform_points
 from BrainPrepLib.imaging.pull import pull, stroke, unit_of
 from BrainPrepLib.imaging.volume import Volume
-from BrainPrepLib.methods.threads import one_blas_thread
 from BrainPrepLib.scene import nodes, slices
 from BrainPrepLib.scene.nodes import Node
 from BrainPrepLib.scene.screen import Screen
@@ -63,6 +62,8 @@ class Gestures:
             raise InputError(f"{node.GetName()} has changed since this mask was made; press Apply.")
         points = transform_points(mask.grid.voxel_to_world @ nodes.shown_grid(node).world_to_voxel, np.array(path))
         if self.tool == PULL:
+            from BrainPrepLib.methods.threads import one_blas_thread  # the panel opens without threadpoolctl
+
             with one_blas_thread():
                 pulled = pull(mask, Volume(scan, mask.grid.voxel_to_world), points[-1], work.held_points)
             if pulled.same_as(mask):

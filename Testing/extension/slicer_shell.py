@@ -91,7 +91,8 @@ QtWidgets.QVBoxLayout(parent)
 widget = module.BrainPrepWidget(parent)
 widget.setup()
 widget.enter()
-assert not {"torch", "nibabel"} & sys.modules.keys(), "the panel must open before these are installed"
+early = {"torch", *sys.modules["BrainPrepLib.panel.requirements"]._PACKAGES} & sys.modules.keys()
+assert not early, f"the panel must open before these are installed: {early}"
 panel = widget.panel
 panel.process.volume.widget.choose(sample["customDownloader"](None))
 panel.process.apply.click()
