@@ -39,11 +39,13 @@ def _fold(name: str) -> str:
     return unicodedata.normalize("NFC", name).casefold()
 
 
-def assign_folders(cases: Sequence[Case], out: Path, claims: Mapping[str, Described]) -> list[Case]:
+def assign_folders(
+    cases: Sequence[Case], out: Path, claims: Mapping[str, Described], *, visits: bool = False
+) -> list[Case]:
     """Rename cases so that no two share a folder, and each keeps the one it had.
 
     `claims` gives, by folder, the input that has results or ratings there, as `describe_case`
-    puts it, and its `digest` if that is known.
+    puts it, and its `digest` if that is known. With `visits`, a name may take the patient's folder as well.
     """
     keys = [case.key for case in cases]
     owners: dict[str, str] = {}
@@ -60,7 +62,7 @@ def assign_folders(cases: Sequence[Case], out: Path, claims: Mapping[str, Descri
         matched = _by_other_files([case for case in cases if case.key not in owners], claims, set(owners.values()), out)
         owners |= matched
         if orphans := _orphans(claims, set(owners.values()), out):
-            matched |= moved_here([case for case in cases if case.key not in owners], orphans)
+            matched |= _moved([case for case in cases if case.key not in owners], orphans, out)
             owners |= matched
     if not matched and all(owners.get(key) == case.name for case, key in zip(cases, keys, strict=True)):
         return list(cases)
@@ -69,9 +71,11 @@ def assign_folders(cases: Sequence[Case], out: Path, claims: Mapping[str, Descri
     occupied = (name for name in present if name in claims or not _is_empty_folder(out / name))
     taken = {_fold(name) for name in (*occupied, *claims, *_RESERVED)}
     counts = Counter(_fold(case.name) for case in cases)
+    # In patient/visit/T1, the nearest folder is the same for every patient, and a number would not say whose it is.
+    depth = 2 if visits and _alike_in_nearest_folder([case for case in cases if counts[_fold(case.name)] > 1]) else 1
     named = []
     for case, key in zip(cases, keys, strict=True):
-        name = owners.get(key) or _fresh(case, taken, shared=counts[_fold(case.name)] > 1)
+        name = owners.get(key) or _fresh(_with_folders(case, depth * (counts[_fold(case.name)] > 1)), taken)
         taken.add(_fold(name))
         case = replace(case, stored_as=claims[name]["absolute"]) if key in matched else case
         named.append(case if name == case.name else replace(case, name=name))
@@ -110,11 +114,35 @@ def _orphans(claims: Mapping[str, Described], owned: set[str], out: Path) -> dic
     return {
         name: claim
         for name, claim in claims.items()
-        if name not in owned
-        and claim.get("digest")
-        and "absolute" in claim
-        and not any(map(os.path.exists, candidates(claim, out)))
+        if name not in owned and "absolute" in claim and not any(map(os.path.exists, candidates(claim, out)))
     }
+
+
+def _moved(cases: Sequence[Case], orphans: Mapping[str, Described], out: Path) -> dict[str, str]:
+    """By each case's key. A scan with no result has no digest, so it is looked for where the others have gone."""
+    owners = moved_here(cases, {name: claim for name, claim in orphans.items() if claim.get("digest")})
+    moves = {
+        _move(Path(was), case.path)
+        for case in cases
+        if case.key in owners and case.path is not None
+        for was in candidates(orphans[owners[case.key]], out)
+    }
+    free = {case.key: case.path for case in cases if case.key not in owners and case.path is not None}
+    for name, claim in ((name, claim) for name, claim in orphans.items() if not claim.get("digest")):
+        earlier = map(Path, candidates(claim, out))
+        places = (new / was.relative_to(old) for was in earlier for old, new in moves if was.is_relative_to(old))
+        keys = {scan_key(str(place), *part_of(claim)) for place in places} & free.keys()
+        if len(keys) == 1 and claim.get("bytes") in (None, size_and_time(free[key := keys.pop()])[0]):
+            owners[key] = name
+            del free[key]
+    return owners
+
+
+def _move(was: Path, now: Path) -> tuple[Path, Path]:
+    """The folder that was moved or renamed, and what it has become."""
+    while was.name and was.name == now.name:
+        was, now = was.parent, now.parent
+    return was, now
 
 
 def moved_here(cases: Sequence[Case], orphans: Mapping[str, Described]) -> dict[str, str]:
@@ -137,12 +165,20 @@ def moved_here(cases: Sequence[Case], orphans: Mapping[str, Described]) -> dict[
     return owners
 
 
-def _fresh(case: Case, taken: set[str], *, shared: bool) -> str:
-    """The input's name; with the nearest telling folder before it if others share it; else numbered."""
-    name = _safe(case.name)
-    if shared and case.path is not None:
-        parents = [part for part in case.path.parent.parts[1:] if part not in (case.name, "anat", "mri")]
-        name = _safe(f"{parents[-1]}_{case.name}") if parents else name
+def _with_folders(case: Case, count: int) -> str:
+    """The input's name, with so many of the nearest telling folders before it."""
+    parts = case.path.parent.parts[1:] if count and case.path is not None else ()
+    parents = [part for part in parts if part not in (case.name, "anat", "mri")]
+    return _safe("_".join([*parents[-count:], case.name]))
+
+
+def _alike_in_nearest_folder(cases: Sequence[Case]) -> bool:
+    """Whether the next folder up tells more of them apart."""
+    near, far = (len({_fold(_with_folders(case, count)) for case in cases}) for count in (1, 2))
+    return near < far
+
+
+def _fresh(name: str, taken: set[str]) -> str:
     unique, number = name, 1
     while _fold(unique) in taken:
         number += 1

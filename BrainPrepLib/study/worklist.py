@@ -55,7 +55,7 @@ class Worklist:
         if groups:
             self.out.mkdir(parents=True, exist_ok=True)
         with locked(self.out) if groups else nullcontext():  # a visit names its series' folders before they are there
-            every, asked = self._find(cases)
+            every, asked = self._find(cases, visits=groups)
             records = {item.case.name: item.record for item in every}
             if groups or any(item.case.stored_as for item in every):
                 wanted = [item.case for item in (every if cases is None else every[:asked])]
@@ -67,7 +67,7 @@ class Worklist:
         self.reload_visits()
         self.reload_reviews()
 
-    def _find(self, cases: Sequence[Case] | None) -> tuple[list[Item], int]:
+    def _find(self, cases: Sequence[Case] | None, *, visits: bool) -> tuple[list[Item], int]:
         """Those that were asked for come first; and how many they are."""
         records, failed = dict(all_records(self.out)), failures.read(self.out)
         with self.ledger.reviews.open() as transaction:
@@ -77,7 +77,7 @@ class Worklist:
                 **transaction.claims(),
             }
         claims |= {name: {**record.input, "digest": record.sha256["input"]} for name, record in records.items()}
-        named = [] if cases is None else assign_folders(cases, self.out, claims)
+        named = [] if cases is None else assign_folders(cases, self.out, claims, visits=visits)
         for case in named:
             if case.stored_as and not os.path.exists(case.stored_as):
                 was = places.case_from(case.name, claims[case.name], self.out)
