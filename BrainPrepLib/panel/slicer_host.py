@@ -9,6 +9,7 @@ import slicer
 
 from BrainPrepLib import scratch
 from BrainPrepLib.panel import requirements
+from BrainPrepLib.panel.binding import qt
 from BrainPrepLib.panel.slicer_layouts import SlicerLayouts
 from BrainPrepLib.panel.slicer_plot import SlicerPlot
 from BrainPrepLib.scene.nodes import ROLE, Node
@@ -18,7 +19,11 @@ _EDITOR = "SegmentEditor"
 
 
 def confirm(question: str) -> bool:
-    return bool(slicer.util.confirmYesNoDisplay(f"<p>{escape(question).replace(chr(10), '<br>')}</p>", "BrainPrep"))
+    """Enter answers no. Slicer's own box answers yes, which would discard an edit or copy faces on a stray key."""
+    if slicer.app.testingEnabled():
+        return bool(slicer.util.confirmYesNoDisplay(question))  # which then asks nobody
+    text, box = f"<p>{escape(question).replace(chr(10), '<br>')}</p>", qt.QMessageBox
+    return bool(box.question(slicer.util.mainWindow(), "BrainPrep", text, box.Yes | box.No, box.No) == box.Yes)
 
 
 class SlicerNodeSelector:

@@ -14,6 +14,7 @@ from BrainPrepLib.imaging.morphology import grow
 from BrainPrepLib.imaging.resample import shrink
 from BrainPrepLib.imaging.volume import Patch
 from BrainPrepLib.methods.registry import METHODS
+from BrainPrepLib.panel import slicer_host
 from BrainPrepLib.panel.binding import qt
 from BrainPrepLib.quality import overlap, pictures
 from BrainPrepLib.scene import figures, nodes
@@ -190,6 +191,16 @@ def test_the_context_menu_processes_a_volume(user):
     action.trigger()
     user.wait()
     assert (slicer.util.selectedModule(), user.voxels("brain").any()) == ("BrainPrep", True)
+
+
+@pytest.mark.parametrize("says_yes", [False, True])
+def test_a_question_is_answered_no_unless_yes_is_chosen(says_yes):
+    def answer():
+        box = slicer.app.activeModalWidget()
+        (box.button(qt.QMessageBox.Yes) if says_yes else box.defaultButton()).click()
+
+    qt.QTimer.singleShot(200, answer)
+    assert slicer_host.confirm("Discard the edit?") is says_yes
 
 
 def test_keys_work_after_a_reload():
