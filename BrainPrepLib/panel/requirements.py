@@ -29,6 +29,7 @@ _PACKAGES = {
     "threadpoolctl": "threadpoolctl>=3.1",
     "tqdm": "tqdm>=4.60",
 }
+_FASTER = "isal>=1.6"  # compresses the results; it comes with the others, and is not asked for by itself
 _CONSTRAINT = "PIP_CONSTRAINT"
 _installing = threading.Lock()
 
@@ -75,7 +76,7 @@ def _install(wanted: list[str], confirm: Callable[[str], bool]) -> None:
             _install_torch(output)
         if others := [_PACKAGES[name] for name in wanted if name != "torch"]:
             try:
-                slicer.util.pip_install(others)
+                slicer.util.pip_install([*others, _FASTER])
             except Exception as error:
                 advice = _(
                     "Installing failed: {cause} Check the network, or type slicer.util.pip_install({names}) in the "
