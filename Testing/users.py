@@ -180,6 +180,10 @@ class User:
 
     @property
     def named(self):
+        return self.title.split(" · ")[-1]
+
+    @property
+    def title(self):
         return self.panel.status.case.property("text")
 
     def background(self, view="Red"):

@@ -60,6 +60,8 @@ class CaseTable:
         name = item.case.name
         if under_visit and item.visit is not None:
             name = "    " + (_("{name} (anchor)").format(name=name) if name == item.visit.anchor else name)
+        elif item.visit is not None:  # a visit of one series has no row of its own
+            name = f"{item.visit.title} · {name}"
         return name, _(item.status), dice, lam, own, ", ".join(others)
 
     def _visit_cells(self, series: Sequence[Item]) -> tuple[str, ...]:

@@ -9,6 +9,7 @@ from BrainPrepLib.panel.words import _
 from BrainPrepLib.quality import focal, ranking
 from BrainPrepLib.scene.gestures import PULL
 from BrainPrepLib.study.identity import MISSING
+from BrainPrepLib.study.items import Item
 from BrainPrepLib.study.visits.resting import OUT_OF_DATE
 from BrainPrepLib.worker.slots import Kind
 
@@ -57,7 +58,7 @@ class StatusStrip(Section):
     def refresh(self) -> None:
         desk, reviewer, result = self.desk, self._reviewer, self.desk.work.result
         item = reviewer.item if reviewer.seen is not None or reviewer.loading else None
-        self.case.setText(item.case.name if item else _("No scan") if desk.source is None else desk.source.name)
+        self.case.setText(_title(item) if item else _("No scan") if desk.source is None else desk.source.name)
         saving = reviewer.saves.has() or desk.worker.has(Kind.SAVE)
         doing = _("loading…") if reviewer.loading else _("saving…") if saving else _("working…") if desk.busy else ""
         self.rating.setText(" · ".join(filter(None, [doing, self._rating() if item else ""])))
@@ -145,6 +146,12 @@ class StatusStrip(Section):
             if who != self._reviewer.name
         }
         return [f"{who}: {', '.join(filter(None, parts))}" for who, parts in said.items() if any(parts)]
+
+
+def _title(item: Item) -> str:
+    """It says whose scan this is, if the case's name does not."""
+    name, visit = item.case.name, item.visit
+    return name if visit is None or f"_{visit.patient}_" in f"_{name}_" else f"{visit.patient} · {name}"
 
 
 def _describe(result: Result) -> str:

@@ -122,18 +122,25 @@ def export_study(out: Path, target: Path, *, accepted: bool = False, with_scans:
         staging.rename(target)
     summarise(target)
     lacking = sum("left_out" in each for each in inputs.values())
-    said = [f"{len(items)} cases are in {target}."]
-    said += (
-        [FACES, *[f"{lacking} of the scans were not to be found."] * bool(lacking)]
-        if with_scans
-        else [
-            "Without the scans, they open on their stripped brains; each `qa.png` still shows slices of the whole head."
-        ]
-    )
-    said += ["Series that accepted visits rest on are among them."] * any(
-        accepted and item.review.rating != ACCEPT for item in items
-    )
+    said = [f"{len(items)} cases are in {target}.", *_unfinished(items, with_scans=with_scans)]
+    if with_scans:
+        said += [FACES, *[f"{lacking} of the scans were not to be found."] * bool(lacking)]
+    else:
+        said += ["Without the scans, they open on their stripped brains; each qa.png still shows slices of the head."]
+    if accepted and any(item.review.rating != ACCEPT for item in items):
+        said += ["Series that accepted visits rest on are among them."]
     return " ".join(said)
+
+
+def _unfinished(items: Sequence[Item], *, with_scans: bool) -> list[str]:
+    counts = {
+        "No result yet": sum(item.record is None for item in items),
+        "Out of date with their visit": sum(item.record is not None and item.behind for item in items),
+    }
+    said = [f"{what}: {count}." for what, count in counts.items() if count]
+    if said and not with_scans:
+        said += ["Nobody can make those without the scans, so run the study first if they are wanted."]
+    return said
 
 
 def _copy_notes(worklist: Worklist, items: Sequence[Item], inputs: dict[str, places.Described], staging: Path) -> None:

@@ -35,6 +35,8 @@ class Chores:
             raise InputError("Open a study first, and wait for what is under way.")
         self._reviewer.save_pending()
         self._desk.worker.wait(Kind.SAVE)
+        if len(series := self._reviewer.series) > 1:  # an edit may still be on its way to the others
+            self._desk.worker.wait(*(Slot(Kind.OPEN, each.case.name) for each in series))
         return self._reviewer.worklist.out
 
     def _start(self, task: Task[T], done: Callable[[T], None]) -> None:

@@ -58,6 +58,7 @@ def likeness(user, view, contrast, moved=None):
 
 def test_all_series_are_side_by_side_aligned_and_in_step(user, out):
     assert [text.strip() for text in user.column("Case")[:4]] == ["anna, visit1", "visit1_T1 (anchor)", *FIRST[1:]]
+    assert user.title == "anna · visit1_T1"
     user.scroll("Series2")
     assert min(user.count(pictures.OUTLINE, view) for view in slices.SERIES_VIEWS[:3]) > 100
     user.press("o")
@@ -236,3 +237,12 @@ def test_a_visit_is_shown_and_rated_without_its_scans(user, out, tmp_path):
     assert ("scan is not here" in user.said, user.error, user.pixels().mean() > 10) == (True, "", True)
     user.rate("a")
     assert ratings(tmp_path / "copy") == dict.fromkeys(FIRST, "accept")
+
+
+def test_an_export_straight_after_an_edit_has_it_in_every_series(user, out, tmp_path):
+    chores, before = user.panel.workspace.chores, record(out / "T2")["brain_ml"]
+    user.do(user.desk.work.grow, 2.0)
+    user.do(lambda: chores.export(tmp_path / "copy", accepted=False, with_scans=False))
+    user.until(lambda: chores.progress is None)
+    assert [item.behind for item in Worklist(tmp_path / "copy").as_on_disk() if item.case.name in FIRST] == [False] * 3
+    assert record(tmp_path / "copy/T2")["brain_ml"] > before + 50

@@ -16,7 +16,8 @@ from BrainPrepLib.imaging.resample import resample
 from BrainPrepLib.imaging.rigid import SAME_HEAD, align_rigidly
 from BrainPrepLib.imaging.volume import Patch
 from BrainPrepLib.study.cases import find_cases
-from BrainPrepLib.study.worklist import Worklist
+from BrainPrepLib.study.visits.grouping import choose_anchor
+from BrainPrepLib.study.worklist import Worklist, locate
 from support import ball, bids_errors, clean_result, head, mask_dice, rate, record, released, rows, run, save
 from visits import LATER, MOTIONS, SPOT, apart_mm, motion, scanned, series, someone_else, write_visit
 
@@ -256,3 +257,40 @@ def test_a_released_study_is_grouped_without_losing_an_edit(tmp_path, version):
         np.testing.assert_array_equal(read_volume(out / name / "mask.nii.gz").data, mask.data)
     table = {row["case"]: row for row in rows(out / "summary.csv")}
     assert ({name: table[name]["rating"] for name in ratings}, table["case0"]["patient"]) == (ratings, "study")
+
+
+def test_a_series_folder_names_its_patient_where_the_visits_are_named_alike(tmp_path):
+    scan = save(series("T1"), tmp_path / "T1.nii")
+    for folder in ("p1/visit1", "p1/visit2", "p2/visit1"):
+        (tmp_path / "in" / folder).mkdir(parents=True)
+        shutil.copy(scan, tmp_path / "in" / folder)
+
+    def names(out, visits):
+        return sorted(Worklist.open(tmp_path / "in", tmp_path / out, visits=visits).by_name)
+
+    assert names("grouped", True) == ["p1_visit1_T1", "p1_visit2_T1", "p2_visit1_T1"] == names("grouped", False)
+    assert names("as released", False) == ["visit1_T1", "visit1_T1_2", "visit2_T1"]
+
+
+def test_an_export_says_what_is_not_finished(out, tmp_path, capsys):
+    write_visit(out.parent / "in/anna/visit3", ("T1",))
+    Worklist.open(out.parent / "in", out, visits=True)
+    choose_anchor(out, "T2")
+    assert run("export", out, "-o", tmp_path / "copy") == 0
+    behind = sum(row["status"] == "out of date" for row in rows(tmp_path / "copy/summary.csv"))
+    said = capsys.readouterr().out
+    assert (behind > 0, f"Out of date with their visit: {behind}." in said, "No result yet: 1." in said) == (True,) * 3
+
+
+def test_series_with_no_result_move_with_the_others_and_a_stranger_does_not_take_their_place(out):
+    for patient in ("bert", "cleo"):
+        write_visit(out.parent / "in" / patient / "visit1", ("T1",))
+    before = {
+        name: item.visit.patient for name, item in Worklist.open(out.parent / "in", out, visits=True).by_name.items()
+    }
+    moved = (out.parent / "in").rename(out.parent / "elsewhere")
+    (moved / "cleo").rename(moved / "dora")
+    assert locate(out, moved) == 6
+    after = Worklist(out).by_name
+    assert {name: item.visit.patient for name, item in after.items()} == before
+    assert [item.visit.patient for item in after.values() if not item.case.path.exists()] == ["cleo"]
