@@ -29,6 +29,8 @@ class Link:
     """A digest of the two scans, for as long as which `to_base` holds."""
     to_base: list[list[float]] | None = None
     """Rigid, from this scan's RAS mm to the other's. None if it could not be aligned, and stands alone."""
+    by_outline: bool = False
+    """Whether that was found from the two masks alone."""
     shares_mask: bool = False
     takes_edits: bool = False
     """It keeps its own outline, but for what a reader changes in the anchor's."""

@@ -7,11 +7,12 @@ import numpy as np
 
 from BrainPrepLib.imaging.carry import Carrier, mask_from
 from BrainPrepLib.imaging.drawn import touched
-from BrainPrepLib.imaging.geometry import Array, nearest_rigid
+from BrainPrepLib.imaging.geometry import Array, nearest_rigid, transform_points
 from BrainPrepLib.imaging.morphology import grow
+from BrainPrepLib.imaging.outlines import align_outlines
 from BrainPrepLib.imaging.refine import moments
 from BrainPrepLib.imaging.resample import resample
-from BrainPrepLib.imaging.rigid import SAME_HEAD, align_rigidly
+from BrainPrepLib.imaging.rigid import SAME_HEAD, Fit, align_rigidly
 from BrainPrepLib.imaging.scan import Scan
 from BrainPrepLib.imaging.volume import Patch, Volume
 from BrainPrepLib.methods.compose import Finding, InVisit
@@ -19,15 +20,17 @@ from BrainPrepLib.methods.doubts import strength
 from BrainPrepLib.methods.outputs import ANCHOR_MASK, DRAWN_LESION
 from BrainPrepLib.methods.settings import Settings
 from BrainPrepLib.methods.tensors import warp
-from BrainPrepLib.methods.ties import Base, Ties
+from BrainPrepLib.methods.ties import Base, Link, Ties
 from BrainPrepLib.quality.flags import has_faint_scalp
 from BrainPrepLib.quality.overlap import dice
 
 _OTHER_HEAD = "This is not the same head as {name}, or cannot be aligned with it, so it stands alone."
 _NO_BASE = "{name} has no result to align this with, so it stands alone; mend that, or choose another anchor."
 _OWN_REGISTRATION = "It is registered by itself, since {name} was not registered in the same way."
+_BY_OUTLINE = "Inside the brain it has too little in common with {name}, so only their outlines were matched."
 _EDIT_UNKNOWN = "The edit of {name} has not reached this series; press Redo there."
 _LEAST_OVERLAP = 0.7
+_AS_IN_HEADERS = 0.05  # of the brain's size
 _DISTORTION = 0.12  # of the brain's size: how far a run's outline may lie beyond the anatomy's
 _OF_THE_NETWORKS_MASK = ("uncertain", "fragments")
 
@@ -36,15 +39,17 @@ def analyse_tied(
     analyse: Callable[[Scan], Finding], mask_of: Callable[[Finding], Patch], scan: Scan, settings: Settings, ties: Ties
 ) -> Finding:
     link, base = ties.link, ties.base
-    finding, likeness = analyse(_with_lesions(scan, ties, link.to_anchor)), {}
+    finding, measures = analyse(_with_lesions(scan, ties, link.to_anchor)), {}
     if base is not None and link.to_base is None and (mask := mask_of(finding)).data.any():
-        fit = align_rigidly(scan.volume, mask, base.brain(), base.mask, _starts(finding, mask, base, settings))
-        likeness = {"likeness": fit.likeness}
-        fits = _lies_within(mask, base.mask, fit.moving_to_fixed) if settings.spec.rodent else fit.likeness >= SAME_HEAD
-        link = replace(link, to_base=fit.moving_to_fixed.tolist() if fits else None)
+        starts = _starts(finding, mask, base, settings)
+        fit = align_rigidly(scan.volume, mask, base.brain(), base.mask, starts)
+        link, measures = (
+            _aligned(link, fit, mask, base, starts, rodent=settings.spec.rodent),
+            {"likeness": fit.likeness},
+        )
         if ties.lesions and link.to_base is not None and not link.is_anchor:
             finding = analyse(_with_lesions(scan, ties, link.to_anchor))
-    finding = replace(finding, measures=finding.measures | likeness)
+    finding = replace(finding, measures=finding.measures | measures)
     visit = InVisit(link, {} if scan.lesion is None else {DRAWN_LESION.role: scan.lesion})
     if link.is_anchor:
         visit = replace(visit, to_anchor=Carrier(scan.volume.grid, np.eye(4), scan.nifti_geometry))
@@ -54,6 +59,8 @@ def analyse_tied(
         flag = (_NO_BASE if base is None else _OTHER_HEAD).format(name=link.rests_on)
         return replace(finding, visit=visit, flags=(flag, *finding.flags))
     finding = _chained(finding, base, to_base, settings, link.rests_on)
+    if link.by_outline:
+        finding = _said_to_be_by_outline(finding, base.mask, to_base, link.rests_on)
     if link.is_anchor:
         return replace(
             finding, visit=visit, notes=(*finding.notes, f"It is aligned with {link.rests_on}, of the first visit.")
@@ -68,6 +75,24 @@ def analyse_tied(
     images = {**visit.images, ANCHOR_MASK.role: shared.mask}
     visit = replace(visit, link=replace(link, shares_mask=True), images=images, shared=shared.given_to)
     return replace(finding, visit=visit, notes=(*finding.notes, note))
+
+
+def _aligned(link: Link, fit: Fit, mask: Patch, base: Base, starts: list[Array], *, rodent: bool) -> Link:
+    """A rodent's EPI may show next to nothing inside the brain, and is then aligned by its outline."""
+    if fit.likeness >= SAME_HEAD and (not rodent or _lies_within(mask, base.mask, fit.moving_to_fixed)):
+        return replace(link, to_base=fit.moving_to_fixed.tolist(), by_outline=False)
+    if rodent and _lies_within(mask, base.mask, found := align_outlines(mask, base.mask, starts)):
+        return replace(link, to_base=found.tolist(), by_outline=True)
+    return link
+
+
+def _said_to_be_by_outline(finding: Finding, mask: Patch, to_base: Array, name: str) -> Finding:
+    """A distorted outline can mislead, so it is trusted only if the headers say much the same."""
+    part, said = mask.part(), _BY_OUTLINE.format(name=name)
+    points = transform_points(part.voxel_to_world, np.argwhere(part.data)[::10])
+    if np.linalg.norm(transform_points(to_base, points) - points, axis=1).mean() < _AS_IN_HEADERS * moments(part)[1]:
+        return replace(finding, notes=(*finding.notes, said))
+    return replace(finding, flags=(f"{said} The headers disagree, so check the alignment.", *finding.flags))
 
 
 def _lies_within(mask: Patch, other: Patch, to_other: Array) -> bool:

@@ -5,12 +5,15 @@ import shutil
 
 import numpy as np
 import pytest
+from scipy import ndimage
 
 import mice
 from BrainPrepLib.formats.files import read_volume
 from BrainPrepLib.imaging.geometry import transform_points
+from BrainPrepLib.imaging.outlines import align_outlines
+from BrainPrepLib.imaging.volume import Grid, Patch
 from BrainPrepLib.study.workflows import paired_p
-from support import bids_errors, record, run, save
+from support import ball, bids_errors, record, run, save
 
 LATER = mice.move((-5, 4, 8), (0.8, 0.5, -0.6))
 FIRST, BOLD, CBV = "sub-a_ses-1_T2w", "sub-a_ses-1_task-rest_bold", "sub-a_ses-1_task-rest_cbv"
@@ -53,6 +56,34 @@ def test_runs_and_later_sessions_rest_on_the_first_anatomy_and_share_its_warp(si
         np.testing.assert_allclose(stored["to_template"], first["to_template"] @ to_first, atol=1e-6)
         warps = (read_volume(cases(site) / each / "jacobian.nii.gz").data for each in (name, FIRST))
         np.testing.assert_allclose(*warps, atol=0.01)
+
+
+@pytest.mark.parametrize(("moved", "said_in"), [(mice.STILL, "notes"), (LATER, "flags")])
+def test_a_run_with_nothing_to_see_inside_the_brain_is_aligned_by_its_outline(tmp_path, moved, said_in):
+    raw = mice.session(tmp_path / "raw", "a", "1", runs=("bold",))
+    image, brain = mice.head(mice.RUN, moved), mice.labels(mice.RUN, moved).data > 0
+    inside = ndimage.binary_erosion(brain, np.ones((3, 1, 3)))
+    image.data[inside] = np.random.default_rng(0).normal(100, 4, inside.sum())
+    save(image, raw / f"sub-a/ses-1/func/{BOLD}.nii")
+    for more in ((), ("--normalise",)):  # the second time, the alignment is read from the first
+        assert run("run", raw, "-o", tmp_path / "out", "--method", "mouse", "--visits", *more) == 0
+        stored, points = record(tmp_path / "out" / BOLD), np.array([[3, 3, 1], [-3, -3, -1], [0, 4, 0]])
+        assert "only their outlines" in " ".join(stored[said_in])
+        to_first = np.array(stored["visit"]["to_base"])
+        assert np.abs(transform_points(to_first @ moved, points) - points).max() < 0.3  # a voxel
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_outlines_are_matched_in_a_slab_that_has_lost_a_part(seed):
+    rng, slab = np.random.default_rng(seed), Grid.centred((60, 12, 40), (0.25, 0.7, 0.25), 0)
+    moved = mice.move(rng.normal(0, 4, 3), rng.normal(0, 0.5, 3))
+    whole, part = (
+        each.with_data((each.data > 0).astype("u1")) for each in (mice.labels(mice.STANDARD), mice.labels(slab, moved))
+    )
+    part.data[ball(slab.shape, 2.5, (45, 5, 12), slab.spacing) > 0] = 0
+    points = np.array([[3, 3, 1], [-3, -3, -1], [0, 4, 0]])
+    found = align_outlines(Patch.of(part), Patch.of(whole), [])
+    assert np.abs(transform_points(found @ moved, points) - points).max() < 0.1
 
 
 def test_the_derivatives_are_valid_and_a_cbv_run_is_functional(site):

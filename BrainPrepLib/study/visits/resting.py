@@ -83,12 +83,9 @@ def ties_for(out: Path, name: str, input_digest: Callable[[], str]) -> Ties | No
         if (base := known.get(link.rests_on)) is None:
             return ties
         scans = digests.text_digest(input_digest(), base.sha256["input"])
-        found = (
-            stored.link.to_base
-            if stored is not None and stored.link is not None and stored.link.scans == scans
-            else None
-        )
-        return replace(ties, link=replace(link, scans=scans, to_base=found), base=_base(out / link.rests_on, base))
+        if stored is not None and stored.link is not None and stored.link.scans == scans:
+            link = replace(link, to_base=stored.link.to_base, by_outline=stored.link.by_outline)
+        return replace(ties, link=replace(link, scans=scans), base=_base(out / link.rests_on, base))
     except InputError as error:
         raise InputError(f"{name} rests on the other results of its visit: {error}") from error
 
