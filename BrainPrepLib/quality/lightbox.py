@@ -16,6 +16,7 @@ SLICES, MOST_SLICES = 24, 36
 """A brain that spans at most the second number of slices is shown in all of them; any other, in the first number."""
 SPOT_COLOUR = (255, 90, 255)
 _MARGIN = 0.07  # of the brain's size, at each side: enough to see the skull, and what the mask left out
+_SMALL_MM = 50  # in a rodent, neighbouring slices would have the same whole number
 _Sampling = Image.Resampling
 
 
@@ -64,8 +65,9 @@ class Stack:
 
     def place(self, index: int) -> str:
         """As a slice view in the same plane gives it: millimetres from the scanner's origin, along the normal."""
-        mm = round(float(self._normal @ self.centre(index)))
-        return f"{('LR', 'PA', 'IS')[self._world_axis][mm >= 0]} {abs(mm)}"
+        digits = int(self._width_mm < _SMALL_MM)
+        mm = round(float(self._normal @ self.centre(index)), digits)
+        return f"{('LR', 'PA', 'IS')[self._world_axis][mm >= 0]} {abs(mm):.{digits}f}"
 
     def pixel_of(self, point: Array, side: int) -> tuple[int, Array]:
         """The slice that is nearest to a world point, and the column and row of the point in its picture."""

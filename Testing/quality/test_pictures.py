@@ -5,6 +5,7 @@ from BrainPrepLib.imaging.geometry import affine, transform_points
 from BrainPrepLib.imaging.resample import resample
 from BrainPrepLib.imaging.volume import Grid, Volume
 from BrainPrepLib.quality import pictures
+from BrainPrepLib.quality.lightbox import Stack
 
 
 def test_a_cut_along_the_volumes_axes_is_interpolated_like_any_other():
@@ -26,3 +27,10 @@ def test_a_field_on_tilted_thick_slices_is_drawn_without_a_seam_or_a_dim_rim():
     np.testing.assert_allclose(drawn[50:170, 50:170], 1, atol=0.002)
     np.testing.assert_allclose(drawn[drawn > 0], 1, atol=0.03)
     assert abs(np.count_nonzero(drawn) * 0.5**2 / (np.pi * 50**2) - 1) < 0.02
+
+
+def test_a_rodents_slices_have_places_that_tell_them_apart():
+    stack = Stack(
+        Grid.centred((60, 60, 20), (0.25, 0.25, 0.75), 0.0), (slice(10, 50), slice(10, 50), slice(0, 20)), None
+    )
+    assert len({stack.place(index) for index in stack.indices}) == 20
