@@ -3,6 +3,8 @@
 Around the point the surface is a height along rays from a place deep in the brain. A smooth sheet is laid through the
 point and over the surface around it, giving no weight to the bulge or the dent that the point was set against. The
 sheet then settles where the image looks as it does across the surface nearby. Lengths are in mm of a human head.
+
+NPP's edge network does not settle it any better, and at a void it puts its own error back.
 """
 
 from collections.abc import Sequence

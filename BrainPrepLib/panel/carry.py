@@ -5,7 +5,7 @@ from BrainPrepLib.methods.outputs import LABEL_MAP, SEGMENTATION, VOLUME
 from BrainPrepLib.panel.binding import qt
 from BrainPrepLib.panel.section import PanelContext, Section, row
 from BrainPrepLib.panel.words import _
-from BrainPrepLib.scene.carrying import carry_node
+from BrainPrepLib.scene.carrying import carry_node, refuse_another_series
 from BrainPrepLib.study.spaces import SPACES
 
 
@@ -28,6 +28,8 @@ class CarrySection(Section):
         if node is None or scan is None:
             raise InputError(_("Choose the node to carry."))
         back, space = divmod(self.way.property("currentIndex"), len(SPACES))
+        if not back:
+            refuse_another_series(node, self.desk)
         made = carry_node(node, scan, self.desk.work, SPACES[space], back=bool(back))
         self.board.tell(_("Made “{name}”.").format(name=made.GetName()))
 

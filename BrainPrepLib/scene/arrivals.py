@@ -1,6 +1,7 @@
 """Noticing the volumes and the scenes that the user loads."""
 
 from BrainPrepLib.scene import slices
+from BrainPrepLib.scene.nodes import CARRIED
 from BrainPrepLib.scene.outputs import scans_in
 from BrainPrepLib.scene.screen import Screen
 
@@ -28,7 +29,8 @@ class Arrivals:
         if not self._nodes_came:
             return
         scans = screen.users_scans()
-        new, self._known = [node for node in scans if node not in self._known], set(scans)
+        new = [node for node in scans if node not in self._known and not node.GetAttribute(CARRIED)]
+        self._known = set(scans)
         # Slicer adds a volume's node before it has read the voxels.
         self._nodes_came = any(not node.GetImageData() for node in scans_in(screen.scene, empty_too=True))
         if new and choosing and screen.node not in new:

@@ -8,7 +8,10 @@ from BrainPrepLib.methods.outputs import LABEL_MAP, SEGMENTATION, VOLUME, Space
 from BrainPrepLib.quality import pictures
 from BrainPrepLib.scene import display, nodes
 from BrainPrepLib.scene.nodes import Node
+from BrainPrepLib.scene.sources import NodeSource
 from BrainPrepLib.study import spaces
+from BrainPrepLib.workspace.desk import Desk
+from BrainPrepLib.workspace.source import FileSource
 from BrainPrepLib.workspace.work import Work
 
 
@@ -20,6 +23,19 @@ def _volume(node: Node, grid: Grid) -> Volume:
     for number, segment in enumerate(nodes.segment_ids(node), 1):
         labels[nodes.read_segments(node, grid, [segment]).whole().data > 0] = number
     return Volume(labels, grid.voxel_to_world)
+
+
+def refuse_another_series(node: Node, desk: Desk) -> None:
+    """The head may have moved between two series, so one's way to another space is wrong for the other."""
+    if node.IsA(SEGMENTATION) or desk.source is None:
+        return
+    grid = nodes.node_volume(node).grid
+    for series in desk.visit:
+        if (source := series.source) is not None and source is not desk.source:
+            held = source.held if isinstance(source, FileSource) else source
+            is_it = isinstance(held, NodeSource) and held.node is node
+            if is_it or (grid.matches(source.grid) and not grid.matches(desk.source.grid)):
+                raise InputError(f"{node.GetName()} lies on {series.name}; open that series, and carry it from there.")
 
 
 def carry_node(node: Node, scan: Node, work: Work, space: Space, *, back: bool) -> Node:
@@ -38,6 +54,7 @@ def carry_node(node: Node, scan: Node, work: Work, space: Space, *, back: bool) 
     assert isinstance(moved, Patch)
     name = f"{node.GetName()} on {scan.GetName()}" if back else f"{node.GetName()} in {space} space"
     made = scene.AddNewNodeByClass(LABEL_MAP if labels else VOLUME, scene.GenerateUniqueName(name))
+    made.SetAttribute(nodes.CARRIED, "1")
     nodes.write_volume(made, moved)
     made.CreateDefaultDisplayNodes() if labels else display.set_window(made, pictures.display_range(moved.data))
     if back:

@@ -1,6 +1,8 @@
 """Between MRML nodes and volumes. Slicer's arrays are KJI; the arrays here are IJK views of them."""
 
 import math
+import mmap
+import sys
 from typing import Any
 
 import numpy as np
@@ -18,6 +20,7 @@ from BrainPrepLib.imaging.volume import Grid, Patch, Volume
 Node = Any
 LABELMAP, SURFACE = "Binary labelmap", "Closed surface"
 ROLE = "BrainPrep.Role"
+CARRIED = "BrainPrep.Carried"
 TO_TEMPLATE, TO_ANCHOR = "to template", "to anchor"
 
 
@@ -115,13 +118,22 @@ def _place(node: Node, grid: Grid) -> Any:
     return slicer.util.vtkMatrixFromArray(np.linalg.inv(local_to_world(node)) @ grid.voxel_to_world)
 
 
+def _unwritten_zeros(count: int, kind: np.dtype[Any], *, sparse: bool) -> Array:
+    """They cost no memory until they are written, and a brain fills a quarter of its scan.
+
+    On Linux NumPy asks for pages of 2 MB, and a brain touches nearly all of those.
+    """
+    if sparse and sys.platform == "linux":
+        return np.frombuffer(mmap.mmap(-1, count * kind.itemsize, access=mmap.ACCESS_COPY), kind)
+    return np.zeros(count, kind)
+
+
 def write_volume(node: Node, patch: Patch, *, only_box: bool = False) -> None:
     """Fill a volume node, reusing its memory if the grid is the same. `only_box` says that the rest is zero already."""
     data, image = patch.part().data, node.GetImageData()
     kind = numpy_support.get_vtk_array_type(data.dtype)
     if image is None or image.GetDimensions() != patch.grid.shape or image.GetScalarType() != kind:
-        # NumPy's zeros cost no memory until they are written, and a brain fills a quarter of its scan.
-        zeros = np.zeros(math.prod(patch.grid.shape), data.dtype)
+        zeros = _unwritten_zeros(math.prod(patch.grid.shape), data.dtype, sparse=data.shape != patch.grid.shape)
         image, only_box = vtk.vtkImageData(), True
         image.SetDimensions(patch.grid.shape)
         image.GetPointData().SetScalars(numpy_support.numpy_to_vtk(zeros))

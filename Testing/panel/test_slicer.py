@@ -186,8 +186,7 @@ def test_the_context_menu_processes_a_volume(user):
     handler.setCurrentItem(item)
     plugin = handler.pluginByName("BrainPrep")
     plugin.showContextMenuActionsForItem(item)
-    (action,) = plugin.itemContextMenuActions()
-    assert action.visible
+    (action,) = (action for action in plugin.itemContextMenuActions() if action.visible)
     action.trigger()
     user.wait()
     assert (slicer.util.selectedModule(), user.voxels("brain").any()) == ("BrainPrep", True)

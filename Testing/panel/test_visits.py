@@ -214,6 +214,25 @@ def test_a_node_is_carried_to_the_anchor(user, out):
     assert 2 * (ours & anchors).sum() / (ours.sum() + anchors.sum()) > 0.975
 
 
+def test_a_carried_image_leaves_the_case_open_and_another_series_is_refused(user, out):
+    def carried():
+        return [
+            node for node in nodes.of_class(user.scene, "vtkMRMLScalarVolumeNode") if "rigid space" in node.GetName()
+        ]
+
+    go_to(user, "T2")
+    settle(user)
+    carry = user.panel.compare.carry
+    carry.way.setCurrentIndex(1)
+    user.choose(carry.node, user.scene.GetFirstNodeByName("visit1_FLAIR"))
+    user.click(carry.carry)
+    assert ("open that series" in user.said, carried()) == (True, [])
+    user.choose(carry.node, user.screen.node)
+    user.click(carry.carry)
+    user.pause(0.3)
+    assert (len(carried()), user.named, user.reviewer.showing) == (1, "T2", True)
+
+
 def test_a_protected_lesion_can_be_undone_after_it_has_moved_the_anchor(user, out):
     go_to(user, "visit1_FLAIR")
     opening, widget = user.desk.opening, user.host.view_widgets()["Red"]
