@@ -2,11 +2,12 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 TORCH := torch==2.13.0
+CHOSEN := not slow
 DATA ?= ../shared/data
 IN_SLICER = "$(or $(SLICER),$(error Give the application: make $@ SLICER=/path/to/Slicer))" --no-splash \
 	--disable-settings --additional-module-paths "$(CURDIR)/BrainPrep" --python-script
 
-.PHONY: demo test test-slicer lint benchmark screenshots system
+.PHONY: demo test test-all test-slicer lint benchmark screenshots system
 
 demo: $(VENV)/.viewer system
 	$(BIN)/brainprep run Resources/Samples/Colin27.nii.gz -o demo
@@ -20,7 +21,10 @@ test: export MALLOC_MMAP_THRESHOLD_ = 268435456
 test: export MALLOC_TRIM_THRESHOLD_ = 536870912
 test: $(VENV)/.test system
 	@$(BIN)/python -m compileall -q BrainPrepLib
-	OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/pytest --numprocesses 2 --dist loadfile
+	OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/pytest --numprocesses 2 --dist loadfile -m "$(CHOSEN)"
+
+test-all: CHOSEN :=
+test-all: test
 
 # SLICER is the application's launcher. TESTS may hold more arguments for pytest.
 test-slicer:

@@ -102,7 +102,7 @@ def rate(out, name, value="accept", reader="reader"):
 
 def bids_errors(out):
     validator = shutil.which("bids-validator-deno", path=Path(sys.executable).parent)
-    done = subprocess.run([validator, out, "--json"], capture_output=True, text=True)
+    done = subprocess.run([validator, out, "--json"], capture_output=True, encoding="utf-8")
     return [issue for issue in json.loads(done.stdout)["issues"]["issues"] if issue["severity"] == "error"]
 
 

@@ -121,7 +121,7 @@ def test_the_quick_start_collects_garbage_again_and_leaves_a_caller_alone(tmp_pa
     study(tmp_path / "in", 2)
     script = "import gc; from BrainPrepLib.cli.main import main; print(main(), gc.isenabled(), gc.get_freeze_count())"
     arguments = ["run", tmp_path / "in", "-o", tmp_path / "out"]
-    said = subprocess.check_output([sys.executable, "-c", script, *arguments], cwd=ROOT, text=True)
+    said = subprocess.check_output([sys.executable, "-c", script, *arguments], cwd=ROOT, encoding="utf-8")
     status, collecting, kept = said.split()[-3:]
     assert ("2 written" in said, status, collecting, int(kept) > 100_000) == (True, "0", "True", True)
     before = gc.get_freeze_count()

@@ -10,7 +10,7 @@ from support import ROOT, study
 
 def view(*arguments):
     command = [sys.executable, "-m", "brainprep", "view", *arguments]
-    return subprocess.run(command, cwd=ROOT, capture_output=True, text=True, timeout=200)
+    return subprocess.run(command, cwd=ROOT, capture_output=True, encoding="utf-8", timeout=200)
 
 
 def test_a_screenshot_shows_the_mask(tmp_path):

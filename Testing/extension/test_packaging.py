@@ -26,7 +26,7 @@ def test_the_slicer_module_runs_from_a_checkout_and_from_a_package(tmp_path, pac
             shutil.copytree(ROOT / name, tmp_path / name)
         module, root = shutil.copy(module, tmp_path), tmp_path
     command = [sys.executable, ROOT / "Testing/extension/slicer_shell.py", module]
-    done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, timeout=300)
+    done = subprocess.run(command, cwd=tmp_path, capture_output=True, encoding="utf-8", timeout=300)
     assert f"ran from {root}\n" in done.stdout, done.stderr
     assert "self-test passed" in done.stdout
 
@@ -37,7 +37,7 @@ def test_a_wheel_runs_outside_the_checkout(tmp_path):
     code = "import brainprep, sys; brainprep.process(sys.argv[1], output='out'); print(brainprep.SAMPLE)"
     environment = {**os.environ, "PYTHONPATH": str(tmp_path / "site")}
     printed = subprocess.check_output(
-        [sys.executable, "-c", code, *study(tmp_path, 1)], cwd=tmp_path, env=environment, text=True
+        [sys.executable, "-c", code, *study(tmp_path, 1)], cwd=tmp_path, env=environment, encoding="utf-8"
     )
     assert printed.startswith(str(tmp_path / "site"))
     assert record(tmp_path / "out/case0")["brain_ml"] > 1500
@@ -74,7 +74,7 @@ def test_first_use_asks_and_each_failure_says_what_to_do(monkeypatch):
 
     pip.side_effect = click_again
     requirements.install(lambda question: "torch, nibabel" in question)
-    assert (pip.call_args.args, os.environ.get("PIP_CONSTRAINT")) == ((["nibabel>=5.2"],), constraint)
+    assert (pip.call_args.args, os.environ.get("PIP_CONSTRAINT")) == ((["nibabel>=5.2", "isal>=1.6"],), constraint)
 
 
 def test_a_package_whose_installation_was_cut_short_counts_as_missing(tmp_path, monkeypatch):

@@ -116,6 +116,7 @@ def test_a_scan_is_shown_in_its_own_slices(user, axis, view, loaded):
     slice_shown()
 
 
+@pytest.mark.slow
 def test_only_the_readers_window_is_carried_and_never_to_another_contrast(user, tmp_path):
     scans = clinical(), clinical().with_data(0.01 * clinical().data), as_t2(clinical()), clinical(3.0)
     for number, scan in enumerate(scans):
@@ -212,6 +213,7 @@ def test_a_mask_that_the_reader_has_mended_is_no_longer_in_doubt(user):
         assert (point is not None and np.linalg.norm(point - doubted) < 5) == still_wrong
 
 
+@pytest.mark.slow
 def test_a_drawn_lesion_is_shown_kept_and_stays_with_a_reviewed_case(user, tmp_path, monkeypatch):
     scan = clinical(3.0)
     study(tmp_path, 2, scan)

@@ -170,6 +170,7 @@ def test_replaced_and_removed_scans_are_exported_as_such(user, out, monkeypatch)
     assert found[:2] == [("scan changed", ""), ("scan missing", "accept")]
 
 
+@pytest.mark.slow
 def test_comparing_with_another_method_stores_nothing(user, tmp_path):
     study(tmp_path, 4, clinical(3.0)), save(clinical_result().volume("mask"), tmp_path / "m.nii")
     (tmp_path / "cases.csv").write_text("File;Reference;Lambda\ncase0.nii;m.nii;0,5\ncase1.nii\ncase2.nii\ncase3.nii\n")

@@ -145,6 +145,7 @@ def test_an_edit_of_any_series_reaches_all_and_can_be_undone(user, out, edited):
     assert (out / "visit1_T1/mask.nii.gz").read_bytes() == anchors
 
 
+@pytest.mark.slow
 def test_edits_of_two_series_add_up_and_outlast_another_anchor(user, out):
     before = record(out / "T2")["brain_ml"]
     go_to(user, "T2")
@@ -181,6 +182,7 @@ def test_change_shows_a_new_lesion_and_little_else(user, out):
     assert (centres[1] > 1.3 * centres[0], earlier.mean()) == (True, pytest.approx(now.mean(), rel=0.1))
 
 
+@pytest.mark.slow
 def test_visits_are_offered_and_a_study_of_the_scene_is_one(user, tmp_path):
     write_visit(tmp_path / "in/anna", ("T1", "T2"))
     user.open(tmp_path / "in")
@@ -233,6 +235,7 @@ def test_a_carried_image_leaves_the_case_open_and_another_series_is_refused(user
     assert (len(carried()), user.named, user.reviewer.showing) == (1, "T2", True)
 
 
+@pytest.mark.slow
 def test_a_protected_lesion_can_be_undone_after_it_has_moved_the_anchor(user, out):
     go_to(user, "visit1_FLAIR")
     opening, widget = user.desk.opening, user.host.view_widgets()["Red"]

@@ -24,7 +24,7 @@ def test_a_run_survives_the_death_of_a_worker(tmp_path):
             "--scheduler",
             cluster.scheduler_address,
         ]
-        process = subprocess.Popen([sys.executable, *command], cwd=ROOT, stderr=subprocess.PIPE, text=True)
+        process = subprocess.Popen([sys.executable, *command], cwd=ROOT, stderr=subprocess.PIPE, encoding="utf-8")
         while process.poll() is None and not list(tmp_path.glob("out/*/result.json")):
             time.sleep(0.02)
         os.kill(cluster.workers[0].pid, signal.SIGKILL)

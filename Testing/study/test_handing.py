@@ -93,6 +93,7 @@ def test_ratings_merge_back_once_and_are_never_misattributed(out, tmp_path, caps
     assert "accept by theirs: it was of another result" in rows(out / "summary.csv")[2]["withdrawn"]
 
 
+@pytest.mark.slow
 def test_weights_are_offered_only_if_they_are_better(tmp_path, capsys):
     scans = [save(clinical(3.0, 3.0, (3 * n, 0, -2 * n)), tmp_path / f"in/{n}.nii") for n in range(5)]
     out = tmp_path / "out"

@@ -86,6 +86,7 @@ def test_every_series_reaches_the_template_by_one_chain(processed):
         assert np.percentile(np.abs(sitk.GetArrayFromImage(ours - theirs)), 99.9) < 0.1
 
 
+@pytest.mark.slow
 def test_a_run_resumes_and_redoes_what_rests_on_a_change(out, capsys):
     again(out)
     assert "5 up to date" in capsys.readouterr().out

@@ -59,6 +59,7 @@ def test_a_lesion_at_the_surface_is_inside_the_depth_that_is_taught(seed):
 
 
 @needs_data
+@pytest.mark.slow
 def test_cutting_tissue_costs_more_than_cutting_csf_and_the_chiasm_is_taught_as_brain():
     file = DATA / "human/label_maps/training_seg_01.nii.gz"
     made = fine_head(Entry(file, None, "train", "labels"), AffineRefiner(read_volume(resources.TEMPLATE)))
@@ -71,6 +72,7 @@ def test_cutting_tissue_costs_more_than_cutting_csf_and_the_chiasm_is_taught_as_
     assert worth[chiasm].min() == 1
 
 
+@pytest.mark.slow
 def test_the_t1s_edge_follows_a_head_that_moved_before_the_next_sequence(tmp_path):
     first = head(2.0)
     motion = affine(Rotation.from_euler("xz", [4, -3], degrees=True).as_matrix(), [3, -4, 2])

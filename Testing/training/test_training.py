@@ -95,6 +95,7 @@ def test_trained_weights_can_be_used(tmp_path, manifest, method):
 
 
 @needs_data
+@pytest.mark.slow
 def test_one_command_trains_every_part_in_turn_and_can_be_run_again(tmp_path, manifest):
     (tmp_path / "maps.csv").write_text(f"file,contrast\n{DATA / 'human/label_maps/training_seg_01.nii.gz'},labels\n")
     command = ("train", "npp", "--data", manifest, "--data", tmp_path / "maps.csv", "-o", tmp_path, *STEPS)
@@ -125,6 +126,7 @@ def test_the_default_steps_are_those_of_the_help_and_the_card(capsys, method):
 
 
 @needs_data
+@pytest.mark.slow
 def test_the_edge_trains_alone_and_only_from_fine_freesurfer_labels(tmp_path, manifest, capsys):
     (tmp_path / "maps.csv").write_text(f"file,contrast\n{DATA / 'human/label_maps/training_seg_01.nii.gz'},labels\n")
     bundled = METHODS["npp"].weights
@@ -157,6 +159,7 @@ def test_ernets_outline_follows_the_head_and_not_the_template():
 
 
 @needs_data
+@pytest.mark.slow
 def test_a_label_map_gets_room_around_its_tissue_and_layers_beyond_that(tmp_path):
     file = DATA / "human/label_maps/training_seg_01.nii.gz"
     (tmp_path / "data.csv").write_text(f"file,contrast\n{file},labels\n")
@@ -173,6 +176,7 @@ def test_a_label_map_gets_room_around_its_tissue_and_layers_beyond_that(tmp_path
     assert painted.image[painted.white > 0.5].mean() > 5 * painted.image[:3, :3, -3:].mean()
 
 
+@pytest.mark.slow
 def test_ernet_trains_with_the_labels_absent_and_for_another_template(tmp_path):
     scan = save(head(3.0), tmp_path / "a.nii")
     template = save(clean_result().volume("brain"), tmp_path / "template.nii")
@@ -240,6 +244,7 @@ sys.exit(status)
 """
 
 
+@pytest.mark.slow
 def test_two_ranks_under_torchrun_learn_from_different_examples_and_leave_no_threads(tmp_path):
     (tmp_path / "rank.py").write_text(TRAIN_THEN_NAME_THREADS)
     save(head(3.0), tmp_path / "scans/a.nii")

@@ -86,7 +86,9 @@ def test_temporary_folders_do_not_outlive_a_kill():
     code = (
         "import os; from BrainPrepLib import scratch; print(scratch.make_folder(), flush=True); os.kill(os.getpid(), 9)"
     )
-    folder = Path(subprocess.run([sys.executable, "-c", code], cwd=ROOT, capture_output=True, text=True).stdout.strip())
+    folder = Path(
+        subprocess.run([sys.executable, "-c", code], cwd=ROOT, capture_output=True, encoding="utf-8").stdout.strip()
+    )
     assert folder.name.startswith("brainprep-")
     while folder.exists():
         time.sleep(0.02)
@@ -112,6 +114,6 @@ worker.wait()
 print(worker.pid, worker.hold("a scan"), flush=True)
 os._exit(0)
 """
-    *_, pid, held = subprocess.check_output([sys.executable, "-c", code], cwd=ROOT, text=True).split()
+    *_, pid, held = subprocess.check_output([sys.executable, "-c", code], cwd=ROOT, encoding="utf-8").split()
     assert gone(int(pid))
     assert not ROOT.joinpath(held).parent.exists()
