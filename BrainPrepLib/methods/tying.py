@@ -43,10 +43,8 @@ def analyse_tied(
     if base is not None and link.to_base is None and (mask := mask_of(finding)).data.any():
         starts = _starts(finding, mask, base, settings)
         fit = align_rigidly(scan.volume, mask, base.brain(), base.mask, starts)
-        link, measures = (
-            _aligned(link, fit, mask, base, starts, rodent=settings.spec.rodent),
-            {"likeness": fit.likeness},
-        )
+        link = _aligned(link, fit, mask, base, starts, rodent=settings.spec.rodent)
+        measures = {"likeness": fit.likeness}
         if ties.lesions and link.to_base is not None and not link.is_anchor:
             finding = analyse(_with_lesions(scan, ties, link.to_anchor))
     finding = replace(finding, measures=finding.measures | measures)

@@ -1,5 +1,6 @@
 """The mean significance of statistic maps that a table names for a study's cases."""
 
+import re
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -26,7 +27,15 @@ def _of_row(row: Row, path: Path, item: Item, out: Path) -> float:
         mask = spaces.carrier_of(folder, "template", back=False).onto(statistic.grid)(mask, 0)
     values, kind = statistic.data[mask.box], row.text("kind").lower()
     # Tools leave zero where they fitted nothing, which as a p would be the most significant of all.
-    return mean_significance(values, mask.data * (values != 0), kind=kind, dof=row.number("dof"))
+    return mean_significance(values, mask.data * (values != 0), kind=kind, dof=_dof(row))
+
+
+def _dof(row: Row) -> float | None:
+    if re.fullmatch(r"[1-9]\d{0,2}[.,]\d{3}", text := row.text("dof")):
+        raise InputError(
+            f"dof is {text}, which may be in thousands; write it with no separator, or with fewer decimals"
+        )
+    return row.number("dof")
 
 
 def significances(table: Path, items: Sequence[Item], out: Path) -> dict[str, float]:

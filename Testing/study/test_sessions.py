@@ -136,6 +136,10 @@ def test_the_report_judges_each_contrast_apart(site, capsys):
     (site / "maps.csv").write_text(f"file,statistic,kind\n{BOLD},p.nii,t\n")
     assert run("report", site / "out", "--statistics", site / "maps.csv") == 1
     assert re.search("line 2: .*degrees of freedom", capsys.readouterr().err)
+    for dof, cause in (("1,200", "thousands"), ("nan", "degrees of freedom")):
+        (site / "maps.csv").write_text(f'file,statistic,kind,dof\n{BOLD},p.nii,t,"{dof}"\n')
+        assert run("report", site / "out", "--statistics", site / "maps.csv") == 1
+        assert re.search(f"line 2: .*{cause}", capsys.readouterr().err)
 
 
 def test_two_workflows_are_compared_on_the_scans_that_they_share(site, tmp_path):
