@@ -21,7 +21,7 @@ test: export MALLOC_MMAP_THRESHOLD_ = 268435456
 test: export MALLOC_TRIM_THRESHOLD_ = 536870912
 test: $(VENV)/.test system
 	@$(BIN)/python -m compileall -q BrainPrepLib
-	OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/pytest --numprocesses 2 --dist loadfile -m "$(CHOSEN)"
+	OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/pytest --numprocesses 2 --dist loadfile --no-loadscope-reorder -m "$(CHOSEN)"
 
 test-all: CHOSEN :=
 test-all: test

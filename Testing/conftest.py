@@ -7,3 +7,9 @@ if "PythonQt" not in sys.modules:
     os.environ["QT_QPA_PLATFORM"] = "offscreen"
 settings.register_profile("quick", max_examples=25, derandomize=True, deadline=None, database=None)
 settings.load_profile("quick")
+
+
+def pytest_collection_modifyitems(items):
+    """The folders with the longest files go first, so that two processes end together."""
+    order = {"panel": 0, "study": 1, "training": 2, "extension": 3, "cli": 4, "methods": 5}
+    items.sort(key=lambda item: order.get(item.path.parent.name, len(order)))

@@ -139,7 +139,7 @@ def test_only_the_readers_window_is_carried_and_never_to_another_contrast(user, 
     assert brain_grey(user) == pytest.approx(plain, rel=0.03)
 
 
-@pytest.mark.parametrize("stop", ["cancel", "kill"])
+@pytest.mark.parametrize("stop", [pytest.param("cancel", marks=pytest.mark.slow), "kill"])
 def test_a_stroke_outlives_the_worker_and_is_what_gets_accepted(user, tmp_path, stop):
     study(tmp_path, 1, clinical(3.0))
     user.open(tmp_path).wait_for_knots()

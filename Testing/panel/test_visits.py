@@ -127,7 +127,7 @@ def test_one_key_rates_a_visit_whose_series_were_all_seen(user, out):
     assert (ratings(out), user.column("Rating")[:2]) == ({"T2": "reject"}, ["", "withdrawn"])
 
 
-@pytest.mark.parametrize("edited", ["visit1_T1", "T2"])
+@pytest.mark.parametrize("edited", [pytest.param("visit1_T1", marks=pytest.mark.slow), "T2"])
 def test_an_edit_of_any_series_reaches_all_and_can_be_undone(user, out, edited):
     def volumes():
         return np.array([record(out / name)["brain_ml"] for name in FIRST])
