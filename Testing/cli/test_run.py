@@ -117,6 +117,7 @@ def test_a_full_disk_keeps_the_earlier_result(tmp_path, monkeypatch, capsys):
     assert "cannot write" in capsys.readouterr().err
 
 
+@pytest.mark.slow
 def test_the_quick_start_collects_garbage_again_and_leaves_a_caller_alone(tmp_path):
     study(tmp_path / "in", 2)
     script = "import gc; from BrainPrepLib.cli.main import main; print(main(), gc.isenabled(), gc.get_freeze_count())"
@@ -128,6 +129,7 @@ def test_the_quick_start_collects_garbage_again_and_leaves_a_caller_alone(tmp_pa
     assert (run(*arguments), gc.isenabled(), gc.get_freeze_count() <= before) == (0, True, True)
 
 
+@pytest.mark.slow
 def test_a_kill_leaves_each_case_whole_or_absent(tmp_path):
     study(tmp_path / "in", 4)
     out = tmp_path / "out"

@@ -35,6 +35,7 @@ def as_t2(scan):
     )
 
 
+@pytest.mark.slow
 def test_the_first_view_is_the_corrected_head_and_follows_a_drag(user):
     user.add(clinical())
     user.apply()
@@ -79,6 +80,7 @@ def test_a_key_flickers_to_the_original_at_matched_brightness(user):
     assert scan.GetDisplayNode().GetWindow() == window
 
 
+@pytest.mark.slow
 def test_lambda_is_typed_stepped_on_one_ladder_and_reset(user):
     user.add(clinical(3.0))
     user.apply()

@@ -153,7 +153,8 @@ class Walk:
             self.check_disk()
 
 
-@pytest.mark.parametrize("seed", [pytest.param(0, marks=pytest.mark.slow), 1])
+@pytest.mark.parametrize("seed", [0, 1])
+@pytest.mark.slow
 def test_the_views_and_the_disk_agree_whatever_the_reader_does(user, processed, tmp_path, seed):
     shutil.copytree(processed, tmp_path, dirs_exist_ok=True)
     walk = Walk(user, tmp_path, seed)

@@ -101,6 +101,7 @@ def test_quick_presses_rate_only_what_was_seen_and_undo_takes_it_back(user, out)
     assert (stored(out), user.reviewer.item.case.name) == (["", "", ""], "case0")
 
 
+@pytest.mark.slow
 def test_the_wheel_changes_nothing_and_a_change_withdraws_an_accept(user, out):
     user.rate("a")
     user.show_case("case0")
@@ -130,6 +131,7 @@ def test_an_accept_waits_for_its_files_and_the_edit_waits_for_the_disk(user, out
     assert (stored(out)[0], record(out / "case0")["edited"]) == ("", True)
 
 
+@pytest.mark.slow
 def test_edits_are_saved_and_outlast_reopening_and_reruns(user, out):
     before = record(out / "case0")["brain_ml"]
     user.panel.correct.grow.setValue(-8)
@@ -217,6 +219,7 @@ def test_each_reader_has_their_own_ratings_and_can_read_blind(user, out):
     assert (list(Worklist(out).items[0].review.ratings), stored(out)[0]) == (["reader", "bob"], "disputed")
 
 
+@pytest.mark.slow
 def test_the_scenes_own_volumes(user, tmp_path):
     volumes = [user.add(clinical(spacing), f"head {spacing}") for spacing in (3.0, 4.0)]
     user.do(user.panel.worklist.open_scene, tmp_path)

@@ -68,6 +68,7 @@ def test_all_series_are_side_by_side_aligned_and_in_step(user, out):
     assert likeness(user, "Series3", "T2", np.eye(4)) < 0.5  # as it would lie if it were not aligned
 
 
+@pytest.mark.slow
 def test_each_view_has_its_own_series_outline(user, tmp_path):
     write_visit(tmp_path, ("T1",))
     save(series("T2").cropped(np.s_[:45, :, :]), tmp_path / "dwi.nii")
@@ -261,6 +262,7 @@ def test_a_visit_is_shown_and_rated_without_its_scans(user, out, tmp_path):
     assert ratings(tmp_path / "copy") == dict.fromkeys(FIRST, "accept")
 
 
+@pytest.mark.slow
 def test_an_export_straight_after_an_edit_has_it_in_every_series(user, out, tmp_path):
     chores, before = user.panel.workspace.chores, record(out / "T2")["brain_ml"]
     user.do(user.desk.work.grow, 2.0)

@@ -121,6 +121,7 @@ def test_an_edit_of_the_anchor_reaches_all_and_withdraws_the_visits_rating(out):
     assert (table["visit2_T1"]["rating"], table["visit2_T1"]["status"]) == ("accept", "ok")
 
 
+@pytest.mark.slow
 def test_a_lesion_drawn_on_one_series_reaches_all_and_goes_with_it(tmp_path):
     scans, point = (
         {name: nib.load(path) for name, path in zip(("T1", "T2"), write_visit(tmp_path, ("T1", "T2")), strict=True)},
@@ -135,6 +136,7 @@ def test_a_lesion_drawn_on_one_series_reaches_all_and_goes_with_it(tmp_path):
     assert (visit["T1"].lesion, visit["T2"].lesion, value_at(tmp_path / "out/T1/mask.nii.gz", point)) == (None, None, 0)
 
 
+@pytest.mark.slow
 def test_a_slab_as_anchor_someone_else_and_diffusion(tmp_path):
     scans = {
         "slab": scanned("T1", np.eye(4), extent=(200, 240, 60)),

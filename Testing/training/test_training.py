@@ -138,6 +138,7 @@ def test_the_edge_trains_alone_and_only_from_fine_freesurfer_labels(tmp_path, ma
     assert {name.split(".")[0] for name in before if not torch.equal(before[name], after[name])} == {"edge"}
 
 
+@pytest.mark.slow
 def test_the_mask_trains_without_touching_the_field_or_the_edge(tmp_path, manifest):
     bundled = METHODS["npp"].weights
     command = ("train", "npp", "--part", "mask", "--data", manifest, "-o", tmp_path, *STEPS)
@@ -149,6 +150,7 @@ def test_the_mask_trains_without_touching_the_field_or_the_edge(tmp_path, manife
     assert {name.split(".")[0] for name in before} - changed == {"edge", "field"}
 
 
+@pytest.mark.slow
 def test_ernets_outline_follows_the_head_and_not_the_template():
     # ERNet's outline lies about this much beyond the edge that NPP finds.
     result, template = analyse(head(), border=0.75).result(), read_volume(resources.TEMPLATE)
@@ -193,6 +195,7 @@ def test_ernet_trains_with_the_labels_absent_and_for_another_template(tmp_path):
     assert run(*edges, "--weights", METHODS["ernet"].weights) == 0
 
 
+@pytest.mark.slow
 def test_mouse_trains_on_registered_scans_and_the_templates_mask(tmp_path):
     mask = Volume(ball((40, 50, 40), 14), affine(0.3))
     save(mask.with_data(mask.data + np.random.default_rng(0).random(mask.data.shape)), tmp_path / "scans/a.nii")
