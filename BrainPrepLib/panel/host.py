@@ -1,12 +1,20 @@
 """All that differs between the Slicer application and the viewer."""
 
 from collections.abc import Callable, Sequence
+from html import escape
 from pathlib import Path
 from typing import Any, Protocol
 
+from BrainPrepLib.panel.binding import qt
 from BrainPrepLib.quality.charts import Curves
 from BrainPrepLib.scene.nodes import Node
 from BrainPrepLib.scene.outputs import Outputs
+
+
+def ask(question: str, window: Any) -> bool:
+    """Enter answers no. Slicer's own box answers yes, which would discard an edit or copy faces on a stray key."""
+    text, box = f"<p>{escape(question).replace(chr(10), '<br>')}</p>", qt.QMessageBox
+    return bool(box.question(window, "BrainPrep", text, box.Yes | box.No, box.No) == box.Yes)
 
 
 class NodeSelector(Protocol):

@@ -1,7 +1,6 @@
 """The host that the Slicer application is."""
 
 from collections.abc import Callable, Sequence
-from html import escape
 from pathlib import Path
 from typing import Any
 
@@ -9,7 +8,7 @@ import slicer
 
 from BrainPrepLib import scratch
 from BrainPrepLib.panel import requirements
-from BrainPrepLib.panel.binding import qt
+from BrainPrepLib.panel.host import ask
 from BrainPrepLib.panel.slicer_layouts import SlicerLayouts
 from BrainPrepLib.panel.slicer_plot import SlicerPlot
 from BrainPrepLib.scene.nodes import ROLE, Node
@@ -19,11 +18,9 @@ _EDITOR = "SegmentEditor"
 
 
 def confirm(question: str) -> bool:
-    """Enter answers no. Slicer's own box answers yes, which would discard an edit or copy faces on a stray key."""
     if slicer.app.testingEnabled():
         return bool(slicer.util.confirmYesNoDisplay(question))  # which then asks nobody
-    text, box = f"<p>{escape(question).replace(chr(10), '<br>')}</p>", qt.QMessageBox
-    return bool(box.question(slicer.util.mainWindow(), "BrainPrep", text, box.Yes | box.No, box.No) == box.Yes)
+    return ask(question, slicer.util.mainWindow())
 
 
 class SlicerNodeSelector:

@@ -3,6 +3,7 @@
 import numpy as np
 
 from BrainPrepLib.errors import InputError
+from BrainPrepLib.imaging.geometry import affine
 from BrainPrepLib.imaging.volume import Grid, Patch, Volume
 from BrainPrepLib.methods.outputs import LABEL_MAP, SEGMENTATION, VOLUME, Space
 from BrainPrepLib.quality import pictures
@@ -13,6 +14,8 @@ from BrainPrepLib.study import spaces
 from BrainPrepLib.workspace.desk import Desk
 from BrainPrepLib.workspace.source import FileSource
 from BrainPrepLib.workspace.work import Work
+
+_GEOMETRY = "Reference image geometry"
 
 
 def _volume(node: Node, grid: Grid) -> Volume:
@@ -25,15 +28,29 @@ def _volume(node: Node, grid: Grid) -> Volume:
     return Volume(labels, grid.voxel_to_world)
 
 
+def _drawn_on(node: Node) -> tuple[Node | None, Grid | None]:
+    """The volume that a node is or was drawn on, and its grid. A segmentation read from a file knows only the grid."""
+    volume = node.GetNodeReference(node.GetReferenceImageGeometryReferenceRole()) if node.IsA(SEGMENTATION) else node
+    if nodes.has_voxels(volume):
+        return volume, nodes.node_volume(volume).grid
+    stated = node.GetSegmentation().GetConversionParameter(_GEOMETRY) if node.IsA(SEGMENTATION) else ""
+    numbers = np.array(stated.replace(";", " ").split(), float)  # a matrix, and each axis's first and last index
+    if len(numbers) != 22:
+        return None, None
+    first, last = numbers[16::2], numbers[17::2]
+    to_world = nodes.local_to_world(node) @ numbers[:16].reshape(4, 4) @ affine(offset=first)
+    return None, Grid(tuple(int(size) for size in last - first + 1), to_world)
+
+
 def refuse_another_series(node: Node, desk: Desk) -> None:
     """The head may have moved between two series, so one's way to another space is wrong for the other."""
-    if node.IsA(SEGMENTATION) or desk.source is None:
+    volume, grid = _drawn_on(node)
+    if grid is None or desk.source is None:
         return
-    grid = nodes.node_volume(node).grid
     for series in desk.visit:
         if (source := series.source) is not None and source is not desk.source:
             held = source.held if isinstance(source, FileSource) else source
-            is_it = isinstance(held, NodeSource) and held.node is node
+            is_it = isinstance(held, NodeSource) and held.node is volume
             if is_it or (grid.matches(source.grid) and not grid.matches(desk.source.grid)):
                 raise InputError(f"{node.GetName()} lies on {series.name}; open that series, and carry it from there.")
 

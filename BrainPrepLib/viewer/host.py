@@ -2,7 +2,6 @@
 
 import sys
 from collections.abc import Callable, Sequence
-from html import escape
 from pathlib import Path
 
 from PySide6 import QtWidgets
@@ -10,6 +9,7 @@ from PySide6 import QtWidgets
 from BrainPrepLib.errors import BrainPrepError
 from BrainPrepLib.formats.files import read_volume
 from BrainPrepLib.imaging.volume import Patch
+from BrainPrepLib.panel.host import ask
 from BrainPrepLib.scene.nodes import Node
 from BrainPrepLib.scene.outputs import Outputs, add_scan_node
 from BrainPrepLib.scene.slices import ORIENTATIONS, SERIES_VIEWS, TWIN
@@ -108,14 +108,7 @@ class ViewerHost:
         """Nothing to do: pip installed them with the package."""
 
     def confirm(self, question: str) -> bool:
-        buttons = QtWidgets.QMessageBox.StandardButton
-        text = f"<p>{escape(question).replace(chr(10), '<br>')}</p>"
-        return bool(
-            QtWidgets.QMessageBox.question(
-                self.widget.window(), "BrainPrep", text, buttons.Yes | buttons.No, buttons.No
-            )
-            == buttons.Yes
-        )
+        return ask(question, self.widget.window())
 
     def offer_to_segment_editor(self, outputs: Callable[[], Outputs | None]) -> None:
         """There is none."""

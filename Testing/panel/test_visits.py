@@ -230,6 +230,13 @@ def test_a_carried_image_leaves_the_case_open_and_another_series_is_refused(user
     user.choose(carry.node, user.scene.GetFirstNodeByName("visit1_FLAIR"))
     user.click(carry.carry)
     assert ("open that series" in user.said, carried()) == (True, [])
+    drawn = user.scene.AddNewNodeByClass("vtkMRMLSegmentationNode", "drawn")
+    drawn.SetReferenceImageGeometryParameterFromVolumeNode(user.scene.GetFirstNodeByName("visit1_FLAIR"))
+    for _ in ("as drawn", "as read from a file, which names no volume"):
+        user.choose(carry.node, drawn)
+        user.click(carry.carry)
+        assert "drawn lies on visit1_FLAIR" in user.said
+        drawn.RemoveNodeReferenceIDs(drawn.GetReferenceImageGeometryReferenceRole())
     user.choose(carry.node, user.screen.node)
     user.click(carry.carry)
     user.pause(0.3)
