@@ -11,6 +11,15 @@ def _within(mask: Array, spacing: Array, distance: float) -> Array:
     return np.asarray(ndimage.distance_transform_edt(~mask, sampling=spacing) <= distance + 1e-4)
 
 
+def depth_in(mask: Volume, smoothing: float = 0.6) -> Array:
+    """Millimetres from its surface, positive inside, in float64. The staircase is smoothed by that many voxels."""
+    inside, half = mask.data > 0, mask.grid.spacing.min() / 2
+    inward, outward = (ndimage.distance_transform_edt(side, mask.grid.spacing) for side in (inside, ~inside))
+    return np.asarray(
+        ndimage.gaussian_filter(np.where(inside, inward - half, half - outward), smoothing, mode="nearest")
+    )
+
+
 def grow(mask: Volume, mm: float) -> Volume:
     """Dilate by a ball, or erode if `mm` is negative. The edge of the grid does not erode."""
     inside, spacing = mask.data > 0, mask.grid.spacing

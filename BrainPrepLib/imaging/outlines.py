@@ -7,6 +7,7 @@ from scipy import ndimage, optimize
 from scipy.spatial.transform import Rotation
 
 from BrainPrepLib.imaging.geometry import Array, affine, transform_points
+from BrainPrepLib.imaging.morphology import depth_in
 from BrainPrepLib.imaging.refine import moments
 from BrainPrepLib.imaging.volume import Patch, Volume, bounding_box
 
@@ -24,11 +25,8 @@ def _outline(mask: Volume) -> Array:
 
 def _distances(mask: Volume, reach: float) -> Volume:
     """From the outline, negative inside."""
-    spacing = mask.grid.spacing
-    part = mask.cropped(bounding_box(mask.data, np.ceil(reach / spacing)))
-    inside, half = part.data > 0, spacing.min() / 2
-    outward, inward = (ndimage.distance_transform_edt(side, spacing) for side in (~inside, inside))
-    return part.with_data(ndimage.gaussian_filter(np.where(inside, half - inward, outward - half), 0.5, mode="nearest"))
+    part = mask.cropped(bounding_box(mask.data, np.ceil(reach / mask.grid.spacing)))
+    return part.with_data(-depth_in(part, 0.5))
 
 
 def align_outlines(mask: Patch, fixed: Patch, starts: Sequence[Array]) -> Array:

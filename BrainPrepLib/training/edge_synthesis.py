@@ -6,11 +6,12 @@ from dataclasses import dataclass
 import numpy as np
 import torch
 from numpy.random import Generator
-from scipy import ndimage, special
+from scipy import special
 
 from BrainPrepLib.formats.files import read_volume
 from BrainPrepLib.imaging.geometry import Array, transform_points
 from BrainPrepLib.imaging.labels import FREESURFER, as_labels, brain_mask, numbering_of
+from BrainPrepLib.imaging.morphology import depth_in
 from BrainPrepLib.imaging.refine import AffineRefiner
 from BrainPrepLib.imaging.resample import blur, resample, shrink
 from BrainPrepLib.imaging.volume import Grid, Volume, bounding_box
@@ -55,13 +56,6 @@ def shows_the_edge(entry: Entry) -> bool:
     """Whether its labels are FreeSurfer's, and fine. Other tools draw the edge elsewhere."""
     labels = as_labels(read_volume(entry.reference or entry.file))
     return numbering_of(labels.data) is FREESURFER and float(labels.grid.spacing.max()) <= _COARSEST_MM
-
-
-def depth_in(mask: Volume) -> Array:
-    """Millimetres from its surface, positive inside."""
-    inside, half = mask.data > 0, mask.grid.spacing.min() / 2
-    inward, outward = (ndimage.distance_transform_edt(side, mask.grid.spacing) for side in (inside, ~inside))
-    return np.asarray(ndimage.gaussian_filter(np.where(inside, inward - half, half - outward), 0.6))
 
 
 def fine_head(entry: Entry, refiner: AffineRefiner) -> Head:

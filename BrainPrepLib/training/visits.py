@@ -9,13 +9,13 @@ import torch
 from BrainPrepLib.formats.files import read_volume
 from BrainPrepLib.imaging.geometry import Array, affine
 from BrainPrepLib.imaging.labels import as_labels, numbering_of
+from BrainPrepLib.imaging.morphology import depth_in
 from BrainPrepLib.imaging.refine import AffineRefiner
 from BrainPrepLib.imaging.resample import resample, shrink, spread
 from BrainPrepLib.imaging.scan import make_scan
 from BrainPrepLib.imaging.volume import Grid, Volume
 from BrainPrepLib.methods.npp.logic import NPPLogic
 from BrainPrepLib.methods.settings import Settings
-from BrainPrepLib.training.edge_synthesis import depth_in
 from BrainPrepLib.training.heads import Head
 from BrainPrepLib.training.manifest import Entry
 
