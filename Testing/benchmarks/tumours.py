@@ -1,11 +1,14 @@
 """How much of a large, faint lesion's contrast the field keeps, and whether a flag says when it is little."""
 
+from types import SimpleNamespace
+
 import numpy as np
 from scipy import ndimage, optimize
 
 from benchmarks import peers
-from benchmarks.common import added_log_bias, analyse
-from BrainPrepLib.imaging.resample import blur
+from benchmarks.common import added_log_bias, analyse, mask_of
+from BrainPrepLib.formats.files import read_volume
+from BrainPrepLib.imaging.resample import blur, shrink
 
 FACTORS = (0.8, 1.2, 0.85, 1.3)
 ENOUGH = 80
@@ -63,15 +66,30 @@ def trials(subject, number):
             yield name, (kept(field, plain, share, mask > 0, factor), flagged)
 
 
+def other_scanners(bench):
+    """The test of `--lesion` on structural scans that have no reference, in NPP's own mask."""
+    entries = [e for e in bench.good_scans() if e.file.parent.name in ("clinical", "mixed") and e.split == bench.split]
+    for number, entry in enumerate(e for e in entries if e.contrast.endswith(("T1w", "T2w", "FLAIR"))):
+        scan = shrink(read_volume(entry.file), 2)
+        subject, healthy = SimpleNamespace(scan=scan, reference=scan.with_data(mask_of(scan))), npp(scan)[0]
+        for seed in (2 * number, 2 * number + 1):
+            share, factor = tumour(subject, seed), FACTORS[seed % len(FACTORS)]
+            field, flagged = npp(painted(subject, share, factor, 0.7), scan.with_data((share > 0.5).astype(np.uint8)))
+            yield kept(field, healthy, share, subject.reference.data > 0, factor), flagged
+
+
 def tables(bench):
     found = {}
     for number, subject in enumerate(bench.ixi):
         for name, trial in trials(subject, number):
             found.setdefault(name, []).append(trial)
+    found["NPP with `--lesion`, on T1, T2 and FLAIR of other scanners"] = list(other_scanners(bench))
     alarms = np.array(found.pop("healthy"))[:, 1]
-    rows = [["", "Lesions", "Contrast kept, % (least)", f"Under {ENOUGH} %", "Of those, flagged", "Flagged in all"]]
+    rows = [["", "Lesions", "Contrast kept, % (range)", f"Under {ENOUGH} %", "Of those, flagged", "Flagged in all"]]
     for name, each in found.items():
         share, flagged = np.transpose(each)
         counts = (share < ENOUGH).sum(), flagged[share < ENOUGH].sum(), flagged.sum()
-        rows.append([name, len(share), f"{share.mean():.1f} ({share.min():.1f})", *map(int, counts)])
+        rows.append(
+            [name, len(share), f"{share.mean():.1f} ({share.min():.1f} to {share.max():.0f})", *map(int, counts)]
+        )
     yield "tumours", [*rows, ["The scans with no lesion", 0, "", "", "", f"{alarms.sum():.0f} of {len(alarms)}"]]

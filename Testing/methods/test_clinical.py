@@ -84,6 +84,32 @@ def test_a_drawn_lesion_is_flagged_only_if_it_is_large_and_the_flag_tells_of_a_l
     assert "bias is lopsided" in " ".join(process(lopsided, scan.with_data((share > 0.5).astype(np.uint8))).flags)
 
 
+@pytest.fixture(scope="module")
+def coil_left():
+    """What stays of a coil's gain over a drawn lesion, as a share: in the whole head, and in the stripped brain."""
+    scan, share = with_tumour(0.82)
+    points = transform_points(HEAD.voxel_to_world, np.moveaxis(np.indices(HEAD.data.shape), 0, -1))
+    coil = np.exp(0.5 * np.exp(-0.5 * (np.linalg.norm(points - [-95, -22, 8], axis=-1) / 38) ** 2))
+    drawn, inside = scan.with_data((share > 0.5).astype(np.uint8)), clean_result().volume("mask").data
+
+    def corrected(shown):
+        plain, lit = (process(scan.with_data(scan.data * shown * each), drawn).field.get_fdata() for each in (1, coil))
+        both = (plain > 0) & (lit > 0)
+        taken, gain, hole = np.log(plain[both] / lit[both]), np.log(coil[both]), share[both] > 0.5
+        return (taken[hole].mean() - np.median(taken[~hole])) / (gain[hole].mean() - np.median(gain[~hole]))
+
+    return abs(1 - corrected(1)), abs(1 - corrected(inside))
+
+
+def test_the_scalp_tells_of_a_bias_that_lies_over_a_drawn_lesion(coil_left):
+    assert coil_left[0] < coil_left[1] - 0.1
+
+
+@pytest.mark.xfail(strict=True, reason="a third is gained; to trust the scalp more would also follow a surgical flap")
+def test_the_scalp_nearly_halves_what_is_left_of_such_a_bias(coil_left):
+    assert coil_left[0] < 0.6 * coil_left[1]
+
+
 def test_a_flag_names_the_patients_side_whatever_the_template(tmp_path):
     elsewhere = shrink(read_volume(resources.TEMPLATE), 2).moved(affine(offset=[150, 0, 0]))
     template = save(elsewhere, tmp_path / "template.nii")

@@ -5,12 +5,11 @@ Inside a lesion the steps are still those of the bias, and across its edge they 
 """
 
 from dataclasses import dataclass
-from typing import Literal
 
 import torch
 from torch import Tensor
 
-from BrainPrepLib.methods.npp.cosines import Cosines, ends_of, steps_of
+from BrainPrepLib.methods.npp.cosines import Cosines, Equations, ends_of, steps_of
 
 _REACH = 2  # cells of 4.5 mm
 # These three were chosen on the validation split, for the least bias left with painted lesions kept.
@@ -18,13 +17,6 @@ _OUTLIER = 0.07  # a step that misses the fit by this much is not bias
 _PRECISION = 8000.0  # the weight of one step, against the spreads
 _KNEE = 5.2  # the frequency from which the spreads fall steeply
 _ROUNDS = 6
-# For continuing a bias across a drawn lesion. Chosen on the validation split, with and without a lopsided bias added.
-_LEAST_LOPSIDED = 0.1  # of the usual spreads
-_MISS_OF_A_MIRRORED_FIT = (0.015, 0.021)  # up to the first the bias is taken for symmetric, and from the second not
-_LARGE_HOLE = 0.2  # of the brain
-
-Guess = Literal["mirrored", "lopsided"]
-"""Whether the other hemisphere helps to tell the bias in a large hole, or the bias is too lopsided for that."""
 
 
 def halved(volume: Tensor) -> Tensor:
@@ -54,14 +46,21 @@ class Cells:
         return cls(halved(weights * log_image) / (share + 1e-6), share)
 
 
-def refit(cosines: Cosines, cells: Cells, earlier: Tensor, spreads: Tensor, leniency: float = 1.0) -> Tensor:
+def refit(
+    cosines: Cosines,
+    cells: Cells,
+    earlier: Tensor,
+    spreads: Tensor,
+    leniency: float = 1.0,
+    other: Equations | None = None,
+) -> Tensor:
     """One round of Tukey's reweighting, from the coefficients `earlier`. The constant is left as it was."""
     misses = steps_of((cells.values - cosines.volume(earlier, cells.values.shape[2:])).detach(), _REACH)
     weights = [
         _PRECISION * first * second * (1 - (miss / (leniency * _OUTLIER)) ** 2).clamp(min=0) ** 2
         for (first, second), miss in zip(ends_of(cells.weights, _REACH), misses, strict=True)
     ]
-    found = cosines.fit_steps(steps_of(cells.values, _REACH), weights, _REACH, spreads)
+    found = cosines.fit_steps(steps_of(cells.values, _REACH), weights, _REACH, spreads, other)
     return torch.cat([earlier[:1], found[1:]])
 
 
@@ -75,23 +74,3 @@ def robust_bias(cosines: Cosines, cells: Cells, spreads: Tensor) -> Tensor:
         level = (rest * weights).sum() / (weights.sum() + 1e-9)
         weights = cells.weights / (1 + ((rest - level) / _OUTLIER) ** 2)
     return torch.cat([level[None], bias[1:]])
-
-
-def spreads_across(cosines: Cosines, cells: Cells, hole: float) -> tuple[Tensor, Guess | None]:
-    """The spreads for a brain of which the share `hole` says nothing, and how a large hole's bias is guessed.
-
-    A head coil is symmetric, and most biases are too, but for a tilt. If the rest of this brain bears that out, the
-    other hemisphere tells the bias in the hole better than the hole's rim does.
-    """
-    usual = bias_spreads(cosines)
-    lopsided = cosines.is_odd_across & (cosines.frequencies > 1)
-    free, mirrored = (robust_bias(cosines, cells, usual * each**lopsided) for each in (1.0, _LEAST_LOPSIDED))
-    apart, weights = (
-        cosines.volume(free - mirrored, cells.values.shape[2:]),
-        cells.weights / (cells.weights.sum() + 1e-6),
-    )
-    miss = float((((apart - (apart * weights).sum()) ** 2) * weights).sum().sqrt())
-    low, high = _MISS_OF_A_MIRRORED_FIT
-    trust, size = min(max((high - miss) / (high - low), 0), 1), min(hole / _LARGE_HOLE, 1)
-    guess: Guess = "lopsided" if trust < 0.5 else "mirrored"
-    return usual * (_LEAST_LOPSIDED ** (trust * size)) ** lopsided, guess if size > 0.5 else None

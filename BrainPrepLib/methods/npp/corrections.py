@@ -18,7 +18,8 @@ from BrainPrepLib.methods import masks
 from BrainPrepLib.methods.devices import fast_precision
 from BrainPrepLib.methods.npp import field
 from BrainPrepLib.methods.npp.backbone import Encoding
-from BrainPrepLib.methods.npp.bias_fit import Guess, halved
+from BrainPrepLib.methods.npp.bias_fit import halved
+from BrainPrepLib.methods.npp.hole import Guess
 from BrainPrepLib.methods.npp.levels import LevelsNetwork
 from BrainPrepLib.methods.npp.paper import PaperNetwork
 from BrainPrepLib.methods.registry import LAMBDA

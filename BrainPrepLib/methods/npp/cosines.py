@@ -54,21 +54,34 @@ class Cosines:
         system = spreads[:, None] * matrix * spreads + torch.eye(len(spreads), device=spreads.device)
         return spreads * torch.linalg.solve(system, spreads * right)
 
+    def equations(self, values: Tensor, weights: Tensor) -> Equations:
+        return self._equations(values, weights, self._axes(values.shape[2:]))
+
     def fit(self, values: Tensor, weights: Tensor, spreads: Tensor) -> Tensor:
         """The coefficients c that minimise Σ weights (values - volume(c))² + Σ (c / spreads)².
 
         `spreads` is how large each coefficient is expected to be; a term whose spread is 0 is left out.
         """
-        return self._solve(self._equations(values, weights, self._axes(values.shape[2:])), spreads)
+        return self._solve(self.equations(values, weights), spreads)
 
-    def fit_steps(self, steps: Sequence[Tensor], weights: Sequence[Tensor], reach: int, spreads: Tensor) -> Tensor:
-        """Like `fit`, to the `steps_of` a volume. They say nothing of the constant, which comes out as 0."""
+    def fit_steps(
+        self,
+        steps: Sequence[Tensor],
+        weights: Sequence[Tensor],
+        reach: int,
+        spreads: Tensor,
+        other: Equations | None = None,
+    ) -> Tensor:
+        """Like `fit`, to the `steps_of` a volume. They say nothing of the constant, which comes out as 0.
+
+        `other` is further evidence.
+        """
         axes = self._axes([size + reach * (axis == 0) for axis, size in enumerate(steps[0].shape[2:])])
         parts = [
             self._equations(steps[n], weights[n], [*axes[:n], axis[:, reach:] - axis[:, :-reach], *axes[n + 1 :]])
             for n, axis in enumerate(axes)
         ]
-        matrix, right = (torch.stack(each).sum(dim=0) for each in zip(*parts, strict=True))
+        matrix, right = (torch.stack(each).sum(dim=0) for each in zip(*parts, *filter(None, [other]), strict=True))
         return self._solve((matrix, right), spreads)
 
     def volume(self, coefficients: Tensor, shape: Sequence[int]) -> Tensor:

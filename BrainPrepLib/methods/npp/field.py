@@ -13,8 +13,9 @@ from torch import Tensor, nn
 
 from BrainPrepLib.methods.devices import full_precision
 from BrainPrepLib.methods.layers import ConvNorm, blur, unfold_voxels
-from BrainPrepLib.methods.npp.bias_fit import Cells, Guess, bias_spreads, halved, refit, robust_bias, spreads_across
+from BrainPrepLib.methods.npp.bias_fit import Cells, halved, refit
 from BrainPrepLib.methods.npp.cosines import Cosines
+from BrainPrepLib.methods.npp.hole import Guess, continued
 from BrainPrepLib.methods.npp.layers import Decoder, Encoder, Hypernetwork, cell_centres, modulations, zeroed
 
 _BROAD_FREQUENCY = 2  # broad shading is a tilt and a bowl
@@ -134,10 +135,8 @@ class FittedField(nn.Module):
         with full_precision(image.device):
             log_image, valid = log_of(image), brain * (image > _DARK)
             white, fitted = torch.sigmoid(white_logits) * valid, valid if spared is None else valid * (1 - spared)
-            cells, spreads, guess = Cells.of(log_image, white * fitted), bias_spreads(cosines), None
-            if spared is not None:
-                spreads, guess = spreads_across(cosines, cells, float(1 - fitted.sum() / (valid.sum() + 1e-6)))
-            first = robust_bias(cosines, cells, spreads)
+            hole = continued(cosines, Cells.of(log_image, white * fitted), image, valid, spared, self.spacing)
+            first, spreads = hole.bias, hole.spreads
             # This is all that the network sees of the image, and it is nearly the same whatever the bias was.
             anatomy = (log_image - cosines.volume(first, image.shape[2:])).clamp(-_MOST_LOG, _MOST_LOG) * valid
             if spared is not None:
@@ -155,13 +154,13 @@ class FittedField(nn.Module):
             # Trust only moves weight about: less of it everywhere would stiffen the fit, and leave bias.
             weights = cells.weights * torch.sigmoid(trust)
             cells = Cells(cells.values - 0.1 * offset, weights * (cells.weights.sum() / (weights.sum() + 1e-6)))
-            bias = refit(cosines, cells, first, spreads, leniency=1.25)
+            bias = refit(cosines, cells, first, spreads, leniency=1.25, other=hole.scalp)
             # Where there is no white matter to fit, the network says what the rest of the brain suggests.
             share = halved(valid)
             residual = _on_both_sides(residual, share) if cautious else residual
             bias = bias + cosines.fit(0.1 * residual, 30 * halved(fitted), spreads)
             bias = _above_noise(cosines, bias, share) if cautious else bias
-        return Survey(log_image, valid, fitted, bias, features, healthy_logits, white_logits, mass_logits, guess)
+        return Survey(log_image, valid, fitted, bias, features, healthy_logits, white_logits, mass_logits, hole.guess)
 
     def _features(self, anatomy: Tensor, white: Tensor, valid: Tensor) -> Tensor:
         # The other hemisphere is the best guide to what is disease.
