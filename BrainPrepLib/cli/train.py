@@ -2,6 +2,7 @@
 
 import argparse
 import pkgutil
+from dataclasses import replace
 from pathlib import Path
 
 from BrainPrepLib.cli.arguments import UsageError, positive
@@ -10,16 +11,19 @@ from BrainPrepLib.methods.settings import Settings
 from BrainPrepLib.study.learning import learn
 from BrainPrepLib.study.worklist import is_output
 
+_PULL, _PULL_STEPS = "pull", 9000
+
 
 def _default_steps() -> str:
-    return "; ".join(
+    methods = (
         ", ".join([f"{name}: {method.steps}", *(f"its {part} {steps}" for part, steps in method.part_steps.items())])
         for name, method in METHODS.items()
     )
+    return "; ".join([*methods, f"{_PULL}: {_PULL_STEPS}"])
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("method", choices=METHODS)
+    parser.add_argument("method", choices=[*METHODS, _PULL], help=f"or {_PULL}: the network behind that gesture")
     parser.add_argument(
         "--data",
         type=Path,
@@ -55,12 +59,13 @@ def _learn_from_review(arguments: argparse.Namespace) -> int:
 
 
 def main(arguments: argparse.Namespace) -> int:
-    if METHODS[arguments.method].tuning and is_output(arguments.data[0]):
+    method = METHODS.get(arguments.method)
+    if method and method.tuning and is_output(arguments.data[0]):
         return _learn_from_review(arguments)
-    from BrainPrepLib.training.loop import Run
+    from BrainPrepLib.training.loop import Run, train
+    from BrainPrepLib.training.pull import PullRecipe
     from BrainPrepLib.training.rounds import train_in_rounds
 
-    method = METHODS[arguments.method]
     run = Run(
         arguments.data[0],
         arguments.output,
@@ -75,6 +80,11 @@ def main(arguments: argparse.Namespace) -> int:
         part=arguments.part,
         more_manifests=tuple(arguments.data[1:]),
     )
-    best = train_in_rounds(method, pkgutil.resolve_name(method.recipe), run, steps=arguments.steps)
+    if method is not None:
+        best = train_in_rounds(method, pkgutil.resolve_name(method.recipe), run, steps=arguments.steps)
+    elif arguments.part:
+        raise UsageError("the pull's network is trained whole, without --part")
+    else:
+        best = train(PullRecipe, replace(run, steps=arguments.steps or _PULL_STEPS))
     print(f"The best weights are in {best}")
     return 0
