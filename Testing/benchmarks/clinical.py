@@ -8,6 +8,7 @@ from benchmarks import peers
 from benchmarks.common import Subject, analyse, mask_of
 from BrainPrepLib.formats.files import read_volume
 from BrainPrepLib.imaging.geometry import affine
+from BrainPrepLib.imaging.morphology import close
 from BrainPrepLib.imaging.resample import resample, shrink
 from BrainPrepLib.imaging.volume import Volume
 from BrainPrepLib.quality.overlap import dice
@@ -71,13 +72,17 @@ def thick_flags(bench):
 
 
 def beast(bench):
-    scans = sorted((bench.data / "human/beast").glob("*_T1w.mnc"))
-    pairs = [(read_volume(path), read_volume(path.with_name(path.name.replace("T1w", "mask")))) for path in scans]
-    rows = [["", "Dice (lowest)", "Volume over the reference's, %"]]
+    heads = []
+    for path in sorted((bench.data / "human/beast").glob("*_T1w.mnc")):
+        scan, shares = read_volume(path), read_volume(path.with_name(path.name.replace("T1w", "mask")))
+        reference = scan.with_data(resample(shares, scan.grid, order=0).data >= 0.5)
+        heads.append((scan, reference.data, close(reference, 5.0).data > 0))
+    rows = [["", "Dice (lowest)", "Volume over the reference's, %", "Dice with the reference closed by 5 mm"]]
     for name, tool in {"**NPP**": mask_of, "HD-BET": peers.hd_bet, "deepbet": peers.deepbet}.items():
-        both = [(tool(scan) > 0, resample(mask, scan.grid).data > 0.5) for scan, mask in pairs]
-        overlap, wider = np.transpose([(dice(a, b), 100 * (a.sum() / b.sum() - 1)) for a, b in both])
-        rows.append([name, f"{overlap.mean():.4f} ({overlap.min():.3f})", f"{wider.mean():+.1f}"])
+        masks = [(tool(scan) > 0, *references) for scan, *references in heads]
+        overlap, ratio, closed = np.transpose([(dice(a, b), a.sum() / b.sum(), dice(a, c)) for a, b, c in masks])
+        wider = 100 * (ratio.mean() - 1)
+        rows.append([name, f"{overlap.mean():.4f} ({overlap.min():.3f})", f"{wider:+.1f}", f"{closed.mean():.4f}"])
     return rows
 
 
