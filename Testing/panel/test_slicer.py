@@ -92,7 +92,9 @@ def test_a_scene_saved_during_a_review_opens_in_the_users_layout(user, tmp_path)
     assert user.host.light_box.isVisible()
     slicer.util.selectModule("")  # as Slicer does on quitting, before it notes the layout
     assert manager.layout == own
+    slicer.util.selectModule("Data")  # the toolbar still names our module, and would not show it again
     user.start_afresh()
+    assert user.panel.widget.isVisible()
     manager.setLayout(own)
     slicer.util.loadScene(str(tmp_path / "scene.mrb"))
     user.wait()
