@@ -105,7 +105,7 @@ def _layer(weights: Mapping[str, Array], name: str, values: Array) -> Array:
         return np.asarray(blocks.reshape(*(2 * side,) * 3, -1) + weights[f"{name}.bias"])
     size, step = {"mix": (1, 1), "halve": (2, 2), "convolve": (3, 1)}[kind]
     values = np.pad(values, [(1, 1)] * 3 + [(0, 0)]) if kind == "convolve" else values
-    windows = np.lib.stride_tricks.sliding_window_view(values, (size,) * 3, (0, 1, 2))[::step, ::step, ::step]
+    windows = np.lib.stride_tricks.sliding_window_view(values, (size, size, size, 1))[::step, ::step, ::step, ..., 0]
     return np.asarray(np.tensordot(windows, weight, ([4, 5, 6, 3], [2, 3, 4, 1])) + weights[f"{name}.bias"])
 
 

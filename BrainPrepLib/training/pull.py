@@ -23,6 +23,7 @@ from BrainPrepLib.training.pull_examples import Clicks, Example
 _EXAMPLES_PER_STEP = 4
 _STEPS_PER_MISHAP = 25
 _VALIDATED = 96
+_COST_OF_BRAIN = 1.5  # so that in doubt, as in a void, it cuts less
 
 
 def _module(kind: str, inputs: int, outputs: int) -> nn.Module:
@@ -60,7 +61,7 @@ class PullRecipe:
         wanted = torch.sigmoid(depth / MM_PER_LOGIT)
         cost = functional.binary_cross_entropy_with_logits(logits, wanted, reduction="none")
         least = functional.binary_cross_entropy_with_logits(depth / MM_PER_LOGIT, wanted, reduction="none")
-        return {"surface": 10 * weighted_mean(cost - least, weights)}
+        return {"surface": 10 * weighted_mean(cost - least, weights * torch.where(depth > 1, _COST_OF_BRAIN, 1))}
 
     def _answer(self, examples: Sequence[Example], device: torch.device) -> tuple[Tensor, Tensor, Tensor]:
         """The logits, the true depth, and how much each voxel counts: most near the click, and not beyond reach."""

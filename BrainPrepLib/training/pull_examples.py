@@ -64,6 +64,8 @@ class Clicks:
         image = image if plain else _other_contrast(image, meant, rng)
         if kind != "mishap":
             image, mask, meant = _with_lump(image, mask, meant, height, rng, wished=kind == "reader's wish")
+        if not plain and kind != "reader's wish" and rng.random() < 0.1:  # stripped already, or scanned ex vivo
+            image = image * _share(meant + rng.uniform(0, 1))
         meant = _through_middle(meant)
         if not plain and rng.random() < 0.25:
             held += list(rng.permutation(places()[np.abs(meant) < 0.3])[: rng.integers(1, 3)])

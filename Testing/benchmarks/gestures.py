@@ -1,10 +1,11 @@
 """How much of a wrong mask a simulated reader mends, who each time goes to the largest error."""
 
 import numpy as np
+from pulling import pulls_at_a_tumour
 from scipy import ndimage
 
 from benchmarks import spoiling
-from benchmarks.common import analyse
+from benchmarks.common import analyse, mask_of
 from benchmarks.errors import TOLERANCE_MM
 from BrainPrepLib.imaging.geometry import transform_points
 from BrainPrepLib.imaging.pull import pull, stroke
@@ -24,6 +25,7 @@ class Reader:
         sides = (
             ndimage.distance_transform_edt(side, self.grid.spacing, False, True) for side in (self.truth, ~self.truth)
         )
+        self.unspoiled_ml = self.ml(Patch.of(subject.scan.with_data(mask_of(subject.scan))))
         self._across = np.where(self.truth, *sides)
 
     def wrong(self, mask):
@@ -90,6 +92,12 @@ def wrong_masks(subjects, repeats=2):
 
 
 def tables(bench):
+    rng = np.random.default_rng(0)
+    cut, won = 100 * np.transpose([pulls_at_a_tumour(s.scan, mask_of(s.scan) > 0, rng) for s in bench.ixi])
+    figures = [len(cut), f"{np.median(cut):.0f} ({cut.max():.0f})", f"{np.median(won):.0f} ({won.min():.0f})"]
+    headings = ["Tumours", "Cut by a pull beside it, % (most)", "Won back by one on it, % (least)"]
+    yield "pulls at tumours", [headings, figures]
+
     trials = []
     for name, reader, scan, mask in wrong_masks(bench.ixi):
         before, (pulled, furthest) = reader.ml(mask), reader.pulled(mask, scan)
@@ -98,12 +106,13 @@ def tables(bench):
             reader.ml(reader.mended(mask)),
             *(reader.ml(reader.brushed(mask, radius)) for radius in RADII_MM),
         ]
-        trials.append((name, before, furthest, *(100 * (1 - ml / before) for ml in left)))
+        trials.append((name, before, reader.unspoiled_ml, furthest, *(100 * (1 - ml / before) for ml in left)))
     rows = [
         [
             "",
             "Masks",
             "Error, ml",
+            "Unspoiled, ml",
             "Removed by three pulls, %",
             "By ten balls, %",
             "By a perfect tool, %",
@@ -115,9 +124,8 @@ def tables(bench):
     groups[f"Those of {LEAST_ML:g} to {WRONG_ML:g} ml"] = [trial for trial in trials if trial[1] <= WRONG_ML]
     for name, group in groups.items():
         if len(found := np.array([trial[1:] for trial in group])):
-            ml, _, pulled, perfect, *brushed = np.median(found, axis=0)
+            ml, unspoiled, _, pulled, perfect, *brushed = np.median(found, axis=0)
             best = f"{max(brushed):.0f} (radius {RADII_MM[np.argmax(brushed)]} mm)"
-            rows.append(
-                [name, len(found), f"{ml:.0f}", f"{pulled:.0f}", best, f"{perfect:.0f}", f"{found[:, 1].max():.1f}"]
-            )
+            figures = f"{ml:.0f}", f"{unspoiled:.1f}", f"{pulled:.0f}", best, f"{perfect:.0f}"
+            rows.append([name, len(found), *figures, f"{found[:, 2].max():.1f}"])
     yield "gestures", rows

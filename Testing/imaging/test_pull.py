@@ -2,16 +2,14 @@
 
 import numpy as np
 import pytest
+from pulling import points_of, pulls_at_a_tumour
 from scipy import ndimage
 from scipy.spatial.transform import Rotation
 
 from BrainPrepLib.imaging.geometry import affine, transform_points
 from BrainPrepLib.imaging.pull import pull, stroke
 from BrainPrepLib.imaging.volume import Grid, Patch, Volume
-
-
-def points_of(grid):
-    return transform_points(grid.voxel_to_world, np.moveaxis(np.indices(grid.shape), 0, -1))
+from support import clean_result, head
 
 
 @pytest.mark.parametrize("seed", range(6))
@@ -53,6 +51,29 @@ def test_an_earlier_point_holds_and_the_surface_settles_on_the_edge():
     twice = pull(once, image, second, [first])
     assert [height(once, first), height(twice, first), height(twice, second)] == pytest.approx([62, 62, 70], abs=1.2)
     assert height(pull(once, image, second), first) > 64
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_cut_spares_a_tumour_that_bulges_nearby_and_one_click_wins_it_back(seed):
+    cut, won = pulls_at_a_tumour(head(), clean_result().volume("mask").data > 0, np.random.default_rng(seed))
+    assert cut < 0.03 and won > 0.85
+
+
+@pytest.fixture(scope="module")
+def ball():
+    grid = Grid.centred((90,) * 3, 3, 0)
+    return Volume((np.linalg.norm(points_of(grid), axis=-1) < 70).astype("u1"), grid.voxel_to_world)
+
+
+@pytest.mark.parametrize("value", [0, np.nan, -5])
+def test_a_pull_needs_no_edge_in_the_image(ball, value):
+    pulled = pull(Patch.of(ball), ball.with_data(np.full(ball.data.shape, value, "f4")), np.array([0, 0, 77.0]))
+    assert 0 < pulled.data.sum() / ball.data.sum() - 1 < 0.02
+
+
+@pytest.mark.parametrize("height", [0.0, 118.0, 400.0])
+def test_a_click_far_from_the_outline_makes_no_hole_and_no_island(ball, height):
+    assert pull(Patch.of(ball), ball, np.array([0, 0, height])).same_as(Patch.of(ball))
 
 
 def test_a_stroke_is_round_and_marks_a_thick_slice():

@@ -16,6 +16,7 @@ from PIL import Image
 from BrainPrepLib import resources
 from BrainPrepLib.errors import InputError
 from BrainPrepLib.formats.files import read_volume
+from BrainPrepLib.imaging import pull_network
 from BrainPrepLib.imaging.geometry import affine, transform_points
 from BrainPrepLib.imaging.labels import as_labels, brain_mask
 from BrainPrepLib.imaging.volume import Grid, Volume
@@ -23,10 +24,13 @@ from BrainPrepLib.methods.mouse.network import MouseConfig, MouseNetwork
 from BrainPrepLib.methods.registry import METHODS
 from BrainPrepLib.methods.weights import read_weights, save_weights
 from BrainPrepLib.quality.overlap import dice
+from BrainPrepLib.training import mishaps
 from BrainPrepLib.training.augment import noise_at_scale
 from BrainPrepLib.training.ernet_edges import Outliner
 from BrainPrepLib.training.heads import TISSUES, Heads
 from BrainPrepLib.training.loop import Run, train
+from BrainPrepLib.training.pull import PullNetwork
+from BrainPrepLib.training.pull_examples import Clicks
 from BrainPrepLib.training.rodent_scanner import echo_planar_distortion
 from BrainPrepLib.training.synthesis import synthesise
 from support import DATA, ROOT, analyse, ball, clean_result, head, mask_dice, needs_data, record, run, save
@@ -114,6 +118,18 @@ def test_one_command_trains_every_part_in_turn_and_can_be_run_again(tmp_path, ma
     }
     assert run(*command, "--weights", METHODS["npp"].weights) == 0
     assert (tmp_path / "npp.safetensors").read_bytes() == trained
+
+
+def test_the_pull_trains_and_resumes_and_numpy_answers_as_torch_does(tmp_path, manifest):
+    for steps in (1, 2):
+        assert run("train", "pull", "--data", manifest, "-o", tmp_path, "--steps", steps) == 0
+    weights, network = read_weights(tmp_path / "pull.safetensors", "pull"), PullNetwork()
+    assert len(scores(tmp_path)) == 2 and weights.tensors.keys() == pull_network.bundled_weights().keys()
+    read_weights(resources.MODELS / "pull.safetensors", "pull").load_into(network)
+    example = Clicks(mishaps.load(next(tmp_path.glob("cache/*.npz")))).example(np.random.default_rng(0))
+    logits = network(torch.tensor(example.seen)[None], torch.tensor(example.marks)[None])[0].detach().numpy()
+    found = pull_network.depth(example.seen, example.marks, pull_network.bundled_weights())
+    np.testing.assert_allclose(found, pull_network.MM_PER_LOGIT * logits, atol=1e-2)
 
 
 @pytest.mark.parametrize("method", METHODS)
