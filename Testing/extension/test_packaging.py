@@ -18,7 +18,7 @@ from BrainPrepLib.panel.binding import qt
 from support import ROOT, record, study
 
 
-@pytest.mark.parametrize("packaged", [False, True])
+@pytest.mark.parametrize("packaged", [pytest.param(False, marks=pytest.mark.slow), True])
 def test_the_slicer_module_runs_from_a_checkout_and_from_a_package(tmp_path, packaged):
     module, root = ROOT / "BrainPrep/BrainPrep.py", ROOT
     if packaged:

@@ -4,11 +4,13 @@ import subprocess
 import sys
 import time
 
+import pytest
 from distributed import LocalCluster
 
 from support import ROOT, rows, study
 
 
+@pytest.mark.slow
 def test_a_run_survives_the_death_of_a_worker(tmp_path):
     study(tmp_path / "in", 5)
     (tmp_path / "in/broken.nii").write_bytes(b"junk")
