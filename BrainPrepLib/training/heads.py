@@ -1,6 +1,5 @@
 """Training targets made from a scan and its labels, or from a whole-head label map alone."""
 
-import hashlib
 import os
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -110,9 +109,7 @@ class Heads:
 
 def _prepare(entry: Entry, make: Callable[[Entry, AffineRefiner], Head], refiner: AffineRefiner, cache: Path) -> Path:
     """Make an entry's targets unless the cache has them; `_load` takes the path that is returned."""
-    sources = [path for path in (entry.file, entry.reference) if path is not None]
-    stamps = [(str(p.resolve()), p.stat().st_size, p.stat().st_mtime_ns) for p in sources if p.exists()]
-    stem = cache / hashlib.sha256(repr((_CACHE_FORMAT, make.__name__, sources, stamps)).encode()).hexdigest()[:20]
+    stem = cache / entry.cache_name(_CACHE_FORMAT, make.__name__)
     if not stem.with_suffix(".npz").exists():
         head = make(entry, refiner)
         cache.mkdir(parents=True, exist_ok=True)

@@ -1,5 +1,6 @@
 """The table of scans to train on."""
 
+import hashlib
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -32,6 +33,12 @@ class Entry:
     @property
     def is_rodent(self) -> bool:
         return re.search(r"\b(mouse|rat)\b", self.contrast, re.IGNORECASE) is not None
+
+    def cache_name(self, *recipe: object) -> str:
+        """For what `recipe` makes from the entry. It changes when the scan or its reference does."""
+        sources = [path for path in (self.file, self.reference) if path is not None]
+        stamps = [(str(p.resolve()), p.stat().st_size, p.stat().st_mtime_ns) for p in sources if p.exists()]
+        return hashlib.sha256(repr((*recipe, sources, stamps)).encode()).hexdigest()[:20]
 
 
 def read_manifest(path: Path) -> list[Entry]:

@@ -95,18 +95,22 @@ def _mishap(entry: Entry, logic: NPPLogic, rng: Generator) -> Volume:
     return depth.with_data(np.stack(channels, axis=-1)).cropped(box)
 
 
+def _seed(entry: Entry, number: int) -> int:
+    """Unlike the cache's name, it is the same wherever the scans lie."""
+    key = (_CACHE_FORMAT, entry.file.name, entry.file.exists() and entry.file.stat().st_size, number)
+    return int(hashlib.sha256(repr(key).encode()).hexdigest()[:16], 16)
+
+
 def mishaps(entries: Sequence[Entry], count: int, cache: Path) -> list[Path]:
     """That many of them, from each of `entries` in turn. Those that the cache lacks are made; `load` reads one."""
     logic, paths = NPPLogic(Settings("npp"), torch.device("cpu")), []
     cache.mkdir(parents=True, exist_ok=True)
     for number in tqdm(range(count), "spoiling scans", unit="scan", mininterval=1):
         entry = entries[number % len(entries)]
-        key = (_CACHE_FORMAT, entry.file.name, entry.file.exists() and entry.file.stat().st_size, number)
-        digest = hashlib.sha256(repr(key).encode()).hexdigest()[:16]
-        paths.append(cache / f"{digest}.npz")
+        paths.append(cache / f"{entry.cache_name(_CACHE_FORMAT, number)}.npz")
         if not paths[-1].exists():
-            made = _mishap(entry, logic, np.random.default_rng(int(digest, 16)))
-            np.savez(partial := cache / f"{digest}.part.npz", made.data.astype(np.float16), made.voxel_to_world)
+            made = _mishap(entry, logic, np.random.default_rng(_seed(entry, number)))
+            np.savez(partial := cache / f"{paths[-1].stem}.part.npz", made.data.astype(np.float16), made.voxel_to_world)
             os.replace(partial, paths[-1])
     return paths
 
