@@ -13,7 +13,7 @@ from scipy.spatial.distance import cdist
 from BrainPrepLib.imaging import pull_network
 from BrainPrepLib.imaging.geometry import Array, transform_points
 from BrainPrepLib.imaging.pull_network import ANSWERED, places
-from BrainPrepLib.imaging.resample import shrink
+from BrainPrepLib.imaging.resample import shrink, values_at
 from BrainPrepLib.imaging.volume import Grid, Patch, Volume
 
 REACH = 29.5
@@ -32,11 +32,6 @@ def unit_of(mask: Patch) -> float:
     return 1.0 if width > 90 else width / 160
 
 
-def _sampled(volume: Volume, points: Array) -> Array:
-    voxels = np.moveaxis(transform_points(volume.grid.world_to_voxel, points), -1, 0)
-    return np.asarray(ndimage.map_coordinates(volume.data, voxels, np.float32, order=1, mode="nearest"))
-
-
 def _in_cube(volume: Volume, cube: Grid) -> Array:
     part = shrink(volume.cropped(volume.grid.box_around(cube)), cube.spacing.min())
     matrix = part.grid.world_to_voxel @ cube.voxel_to_world
@@ -46,7 +41,7 @@ def _in_cube(volume: Volume, cube: Grid) -> Array:
 def _pinned(depth: Array, pins: Array) -> Array:
     """Bent so that it is 0 at the pins."""
     grid = Grid.centred(depth.shape, pull_network.VOXEL_MM, 0)
-    misses = _sampled(Volume(depth, grid.voxel_to_world), pins)
+    misses = values_at(Volume(depth, grid.voxel_to_world), pins)
 
     def bells(points: Array) -> Array:
         return np.asarray(np.exp(-0.5 * cdist(points, pins, "sqeuclidean") / _PIN**2))
@@ -78,14 +73,14 @@ def pull(mask: Patch, image: Volume, point: Array, held: Sequence[Array] = ()) -
     seen, marks = pull_network.inputs(_in_cube(image, cube), share, mask.grid.covers(cube), list(pins[1:]))
     depth = pull_network.depth(seen, marks, pull_network.bundled_weights())
     depth = _pinned(depth, pins[np.linalg.norm(pins, axis=1) < REACH])
-    cuts, error = _error(depth, share[ANSWERED] >= 0.5, is_inside=bool(_sampled(whole, point[None])[0] >= 0.5))
+    cuts, error = _error(depth, share[ANSWERED] >= 0.5, is_inside=bool(values_at(whole, point[None])[0] >= 0.5))
 
     box = mask.grid.box_around(Grid.centred((1, 1, 1), 2 * REACH * unit, point))
     voxels = np.argwhere(whole.data[box] == cuts) + [span.start for span in box]
     points = transform_points(mask.grid.voxel_to_world, voxels)
     distances = cdist(points, near) / unit
     within = (distances[:, 0] < REACH) & (distances[:, 1:] > _HELD).all(axis=1)
-    within[within] = _sampled(Volume(error, cube.cropped(ANSWERED).voxel_to_world), points[within]) > 0
+    within[within] = values_at(Volume(error, cube.cropped(ANSWERED).voxel_to_world), points[within]) > 0
     whole.data[tuple(voxels[within].T)] = not cuts
     if cuts:
         _drop_crumbs(whole.cropped(box), point, REACH * unit)

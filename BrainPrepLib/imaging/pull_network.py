@@ -9,11 +9,11 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any, TypeVar
 
 import numpy as np
-from scipy import ndimage
 
 from BrainPrepLib import resources
 from BrainPrepLib.errors import InputError
 from BrainPrepLib.imaging.geometry import Array, affine, transform_points
+from BrainPrepLib.imaging.resample import values_at
 from BrainPrepLib.imaging.volume import Grid, Volume
 
 T = TypeVar("T", bound=Any)
@@ -65,8 +65,7 @@ def forward(seen: T, marks: T, layer: Callable[[str, T], T]) -> T:
 def cube_at(mask: Volume, point: Array, unit: float = 1.0) -> Grid:
     """`unit` is the length that stands for a millimetre of a human head."""
     offsets = np.moveaxis(np.mgrid[-36:37:4, -36:37:4, -36:37:4], 0, -1).reshape(-1, 3).astype(float)
-    voxels = transform_points(mask.grid.world_to_voxel, point + unit * offsets)
-    inside = ndimage.map_coordinates(mask.data, voxels.T, np.float32, order=1, mode="nearest")
+    inside = values_at(mask, point + unit * offsets)
     inward = (inside * np.exp(-0.5 * (offsets**2).sum(axis=1) / 18**2)) @ offsets
     inward = inward if np.linalg.norm(inward) > 1 else mask.grid.centre - point + 1e-6
     axes = np.linalg.svd(inward[None])[2][[1, 2, 0]]

@@ -4,7 +4,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import ndimage
 
-from BrainPrepLib.imaging.geometry import Array
+from BrainPrepLib.imaging.geometry import Array, transform_points
 from BrainPrepLib.imaging.volume import Grid, Volume
 
 
@@ -21,6 +21,12 @@ def resample(volume: Volume, grid: Grid, *, order: int = 1) -> Volume:
         mode="grid-constant",
     )
     return Volume(data, grid.voxel_to_world)
+
+
+def values_at(volume: Volume, points: Array) -> Array:
+    """Interpolated at world points of (..., 3), as float32. Outside the volume, the nearest voxel's."""
+    voxels = np.moveaxis(transform_points(volume.grid.world_to_voxel, points), -1, 0)
+    return np.asarray(ndimage.map_coordinates(volume.data, voxels, np.float32, order=1, mode="nearest"))
 
 
 def along_axis(data: Array, matrix: Array, axis: int) -> Array:

@@ -124,11 +124,6 @@ class Grid:
         within = [np.abs(at - (n - 1) / 2) <= n / 2 for at, n in zip(places, self.shape, strict=True)]
         return np.logical_and.reduce(within)
 
-    def within(self, points: Array, beyond: float = 0.5) -> Array:
-        """Which world points lie at most `beyond` voxels outside the outermost centres."""
-        half = (np.array(self.shape) - 1) / 2
-        return np.asarray((np.abs(transform_points(self.world_to_voxel, points) - half) <= half + beyond).all(axis=-1))
-
     def matches(self, other: "Grid") -> bool:
         """Whether the two are the same lattice, up to the rounding of file headers."""
         return self.shape == other.shape and np.allclose(self.voxel_to_world, other.voxel_to_world, atol=1e-3)

@@ -4,14 +4,13 @@ from dataclasses import dataclass
 
 import numpy as np
 from numpy.random import Generator
-from scipy import ndimage
 from scipy.spatial.transform import Rotation
 
 from BrainPrepLib.imaging import pull_network
 from BrainPrepLib.imaging.geometry import Array, affine, transform_points
 from BrainPrepLib.imaging.pull import REACH
 from BrainPrepLib.imaging.pull_network import SIDE, places
-from BrainPrepLib.imaging.resample import blur
+from BrainPrepLib.imaging.resample import blur, values_at
 from BrainPrepLib.imaging.volume import Grid, Volume
 from BrainPrepLib.methods.tensors import sample, sampling_points, to_array, to_tensor
 from BrainPrepLib.training.augment import coil_bias, curve, smooth_noise
@@ -95,8 +94,7 @@ def _onto_surface(depth: Volume, point: Array) -> tuple[Array, Array]:
     """About the nearest place on it, and the way out from there."""
     steps = np.concatenate([np.zeros((1, 3)), np.eye(3), -np.eye(3)])
     for _ in range(5):
-        voxels = transform_points(depth.grid.world_to_voxel, point + steps)
-        values = ndimage.map_coordinates(depth.data, voxels.T, order=1, mode="nearest")
+        values = values_at(depth, point + steps)
         outward = (values[4:] - values[1:4]) / (np.linalg.norm(values[4:] - values[1:4]) + 1e-6)
         point = point + values[0] * outward
     return point, outward

@@ -1,14 +1,11 @@
 """Ways of making a scan hard, and ways of spoiling it. None shares code with training's augmentation."""
 
 import numpy as np
+from pulling import points_of
 from scipy import ndimage
 
-from BrainPrepLib.imaging.geometry import affine, transform_points
+from BrainPrepLib.imaging.geometry import affine
 from BrainPrepLib.imaging.resample import shrink
-
-
-def positions(volume):
-    return transform_points(volume.voxel_to_world, np.moveaxis(np.indices(volume.data.shape), 0, -1))
 
 
 def thick(volume):
@@ -21,7 +18,7 @@ def on_its_side(volume):
 
 def with_lesion(subject, rng, *, resection):
     """A ring-enhancing ball of 25 mm radius in the white matter, or a fluid-filled one of 30 mm in the cortex."""
-    scan, points = subject.scan, positions(subject.scan)
+    scan, points = subject.scan, points_of(subject.scan.grid)
     distance = np.linalg.norm(points - rng.choice(points[subject.cortex if resection else subject.white]), axis=-1)
     region = (distance < (30 if resection else 25)) & (subject.reference.data > 0)
     brightness = 0.15 if resection else np.where(distance > 20, 1.6, 0.45)
@@ -48,12 +45,12 @@ def _cut(subject, rng):
 
 
 def _ramp(subject, data, rng):
-    height = positions(subject.scan)[..., rng.integers(3)]
+    height = points_of(subject.scan.grid)[..., rng.integers(3)]
     return data * np.exp((height - height.mean()) / 60)
 
 
 def _blanked(subject, data, rng):
-    height = positions(subject.scan)[..., 2]
+    height = points_of(subject.scan.grid)[..., 2]
     return data * (np.abs(height - np.percentile(height[subject.white], rng.uniform(25, 75))) > 10)
 
 
@@ -66,7 +63,7 @@ def _interleaved(subject, data, rng):
 
 
 def _phantom(subject, data, rng):
-    ball = np.linalg.norm(positions(subject.scan) - subject.scan.grid.centre, axis=-1) < rng.uniform(70, 88)
+    ball = np.linalg.norm(points_of(subject.scan.grid) - subject.scan.grid.centre, axis=-1) < rng.uniform(70, 88)
     return np.abs(ball + rng.normal(0, 0.03, data.shape))
 
 
@@ -97,7 +94,7 @@ UNSEEN = {
 
 def _near_surface(subject, rng, radius):
     """From 1 within `radius` mm of a random point of the cortex's surface, to 0 beyond."""
-    points = positions(subject.scan)
+    points = points_of(subject.scan.grid)
     centre = rng.choice(points[subject.cortex & (subject.surface_mm < 3)])
     return np.clip((radius - np.linalg.norm(points - centre, axis=-1)) / 4 + 0.5, 0, 1)
 
@@ -121,7 +118,7 @@ def _folded(subject, data, rng):
 
 
 def _striped(subject, data, rng):
-    wave = np.sin(positions(subject.scan) @ rng.normal(0, 0.18, 3))
+    wave = np.sin(points_of(subject.scan.grid) @ rng.normal(0, 0.18, 3))
     return np.abs(data + rng.uniform(0.5, 1) * np.median(data[subject.white]) * wave)
 
 
