@@ -1,12 +1,22 @@
 import os
 import sys
 
+import pytest
 from hypothesis import settings
 
 if "PythonQt" not in sys.modules:
     os.environ["QT_QPA_PLATFORM"] = "offscreen"
 settings.register_profile("quick", max_examples=25, derandomize=True, deadline=None, database=None)
 settings.load_profile("quick")
+
+
+@pytest.fixture(scope="module")
+def trivial_method(tmp_path_factory):
+    """The method "trivial" exists while the module's tests run."""
+    import trivial
+
+    with trivial.registered(tmp_path_factory.mktemp("trivial")):
+        yield
 
 
 def pytest_collection_modifyitems(items):

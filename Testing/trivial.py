@@ -1,0 +1,211 @@
+"""A method with no network, and a worker with no process, for tests of bookkeeping.
+
+Use the fixture `trivial_method` and name the method "trivial". Its mask is the head without its outer 12 mm, so it
+moves with the head. It has NPP's λ and border, and it registers only when it is given a template.
+"""
+
+import functools
+import math
+import queue
+import threading
+from contextlib import contextmanager
+from dataclasses import replace
+from pathlib import Path
+from unittest import mock
+
+import numpy as np
+import torch
+
+from BrainPrepLib.errors import describe
+from BrainPrepLib.formats.files import read_volume
+from BrainPrepLib.imaging.geometry import affine, transform_points
+from BrainPrepLib.imaging.morphology import fill_holes, grow, largest_component
+from BrainPrepLib.imaging.refine import moments
+from BrainPrepLib.imaging.resample import resample
+from BrainPrepLib.imaging.rigid import align_rigidly
+from BrainPrepLib.imaging.volume import Grid, Patch
+from BrainPrepLib.methods import masks, tying
+from BrainPrepLib.methods.base import Logic
+from BrainPrepLib.methods.compose import Finding, Registration
+from BrainPrepLib.methods.registry import METHODS, Method
+from BrainPrepLib.methods.settings import Settings
+from BrainPrepLib.methods.templates import load_template
+from BrainPrepLib.methods.weights import Weights
+from BrainPrepLib.quality import flags
+from BrainPrepLib.study import digests
+from BrainPrepLib.study.subject import Subject
+from BrainPrepLib.study.worklist import Worklist
+from BrainPrepLib.worker import mailbox
+from BrainPrepLib.worker.client import Worker
+from BrainPrepLib.worker.context import Context
+from BrainPrepLib.worker.opening import Open
+from BrainPrepLib.worker.stored import Save
+from BrainPrepLib.worker.tasks import Process
+from support import ball, head, save
+
+TRIVIAL = ("--method", "trivial")
+
+
+class TrivialLogic(Logic):
+    """Its weights are a text file that holds one number: by how many mm to widen the mask."""
+
+    method = "trivial"
+
+    def _read_weights(self, settings):
+        path = settings.weights_path
+        return Weights(path, {"widen_mm": float(path.read_text())}, {}, digests.file_digest(path))
+
+    def _build(self, weights):
+        self._widen_mm = weights.config["widen_mm"]
+        return torch.nn.Identity()
+
+    def _analyse(self, scan, settings, progress):
+        volume = scan.volume
+        tissue = volume.data > 0.1 * np.percentile(volume.data, 99)
+        solid = fill_holes(grow(volume.with_data(tissue), 8).data > 0)
+        inner = grow(volume.with_data(np.pad(solid, 1)), -20).data[1:-1, 1:-1, 1:-1] > 0
+        mask = masks.with_border(Patch.of(volume.with_data(largest_component(inner).astype("u1"))), self._widen_mm)
+        border, registration = settings.options["border"], None
+        if settings.template_path is not None:
+            template = load_template(settings.template_path).volume
+            centres = [moments(each)[0] for each in (template.with_data(template.data > 0), mask.part())]
+            registration = Registration(template, affine(offset=centres[0] - centres[1]))
+        bordered = masks.with_border(mask, border)
+        return Finding(scan, bordered, plain_mask=mask if border else None, registration=registration)
+
+    def _adjust(self, finding, settings):
+        """The field is flat, and its height tells λ."""
+        volume = finding.scan.volume
+        height = 4 + math.log10(settings.options["lam"])
+        return replace(finding, gain=volume.with_data(np.full(volume.data.shape, height, "f4")))
+
+
+@contextmanager
+def registered(folder):
+    """Make "trivial" a method. Its bundled weights are written into `folder`."""
+    (weights := folder / "trivial.txt").write_text("0")
+    kind = type("TrivialMethod", (Method,), {"weights": weights})
+    options = tuple(each for each in METHODS["npp"].options if each.name in ("lam", "border", "normalise", "register"))
+    method = kind("trivial", "Trivial", "trivial:TrivialLogic", "", options, steps=0, template=None)
+    raise_flags = flags.raise_flags
+
+    def flags_of_real_methods(measures, limits):
+        return [] if limits is method.limits else raise_flags(measures, limits)
+
+    with (
+        mock.patch.dict(METHODS, trivial=method),
+        mock.patch.object(flags, "raise_flags", flags_of_real_methods),
+        mock.patch.object(tying, "align_rigidly", _align_once),
+    ):
+        yield
+
+
+_FITS = {}
+
+
+def _align_once(scan, mask, fixed, fixed_mask, starts):
+    """The real alignment. It is the slowest step, so it is done once for the same images."""
+    volumes = (scan, mask.whole(), fixed, fixed_mask.whole())
+    key = repr([(digests.voxel_digest(each.data), each.voxel_to_world.tolist()) for each in volumes] + [*starts])
+    if key not in _FITS:
+        _FITS[key] = align_rigidly(scan, mask, fixed, fixed_mask, starts)
+    return _FITS[key]
+
+
+@functools.cache
+def small_head(shift=(0, 0, 0), brightness=1):
+    """The sample in voxels of 5 mm, lying `shift` mm from its usual place in the scanner."""
+    grid = Grid.centred((42, 50, 42), 5.0, [0, -17, 12])
+    scan = resample(head(4.0).moved(affine(offset=shift)), grid)
+    return scan.with_data(scan.data * np.float32(brightness))
+
+
+def region(volume, point, radius):
+    """A ball around a place in the scanner, on the volume's grid."""
+    centre = transform_points(volume.grid.world_to_voxel, point)
+    return volume.with_data(ball(volume.data.shape, radius, centre, volume.grid.spacing))
+
+
+def erase_in_another_program(path, point, radius=25):
+    """Cut a ball out of a mask's file. Gives the new mask."""
+    mask = read_volume(path)
+    edited = mask.with_data((mask.data * (1 - region(mask, point, radius).data)).astype("u1"))
+    path.unlink()
+    save(edited, path)
+    return edited
+
+
+class Window:
+    """The tasks that the panel gives its worker for one case, run here and at once."""
+
+    def __init__(self, out, name, reader="reader", *, case=None, redo=False, context=None):
+        worklist = Worklist(out)
+        item = worklist.by_name[name]
+        self.out, self.reader, self.context = worklist.out, reader, context or Context(lambda *_: None)
+        anchor = worklist.series_of(item)[0]
+        self.anchor = None if anchor is item else Subject(anchor.case)
+        subject = Subject(case or item.case)
+        self.opened = Open(subject, Settings("trivial"), self.out, reader, redo).run(self.context)
+        self.subject, result = replace(subject, ties=self.opened.ties), self.opened.result
+        self.settings, self.lesion = result.settings, result.images.get("lesion")
+        self.mask = result.images["mask"] if result.edited else None
+
+    def erase(self, point, radius=25):
+        mask = self.mask or self.opened.result.images["mask"]
+        self.mask = mask.painted(Patch.of(region(mask.whole(), point, radius)), False)
+        return self.save()
+
+    def paint_lesion(self, point, radius=12):
+        painted = Patch.of(region(self.opened.scan.volume, point, radius))
+        self.lesion = painted if self.lesion is None else self.lesion.painted(painted, True)
+        return self.save()
+
+    def process(self):
+        return Process(self.subject.with_lesion(self.lesion), self.settings, self.mask)
+
+    def save(self):
+        seen = self.opened.saved.state.on_disk.identity
+        first_mask = self.anchor and self.opened.result.images["mask"]
+        return Save(self.process(), self.out, self.reader, seen, "stay", self.anchor, first_mask).run(self.context)
+
+
+class ThreadWorker(Worker):
+    """A worker whose tasks run in a thread of this process, where the trivial method is known."""
+
+    def another(self):
+        return ThreadWorker()
+
+    def _launch(self):
+        self._process = _Thread(self._folder)
+
+
+class _Thread:
+    """As much of `subprocess.Popen` as a `Worker` uses."""
+
+    def __init__(self, folder: Path):
+        self.stdin, self._folder, self._names = self, folder, queue.Queue()
+        self._thread = threading.Thread(target=self._serve, daemon=True)
+        self._thread.start()
+
+    def _serve(self):
+        context = Context(lambda *_: None)
+        while (name := self._names.get()) != mailbox.QUIT:
+            try:
+                reply = True, mailbox.collect(self._folder / f"task-{name}").run(context)
+            except Exception as error:
+                reply = False, describe(error)
+            mailbox.post(self._folder / f"reply-{name}", reply)
+
+    def write(self, line):
+        self._names.put(line.decode().strip())
+
+    def poll(self):
+        return None if self._thread.is_alive() else 1
+
+    def wait(self):
+        self._thread.join()
+
+    def close(self):
+        """The thread ends when it reads `QUIT`."""
+
+    kill = close
