@@ -21,7 +21,6 @@ import nibabel as nib
 from BrainPrepLib import __version__, resources, scratch
 from BrainPrepLib.errors import BrainPrepError
 from BrainPrepLib.formats.memory import scan_of_image
-from BrainPrepLib.imaging.drawn import joined
 from BrainPrepLib.imaging.frames import Frames
 from BrainPrepLib.imaging.geometry import Array
 from BrainPrepLib.imaging.volume import Patch
@@ -30,17 +29,13 @@ from BrainPrepLib.methods.outputs import BY_ROLE
 from BrainPrepLib.methods.settings import Settings
 from BrainPrepLib.quality import focal
 from BrainPrepLib.quality.conservation import mean_significance
-from BrainPrepLib.study import digests, failures, places, records, spaces, store
+from BrainPrepLib.study import digests, places, records, spaces, store
 from BrainPrepLib.study.batch import shared_engine
-from BrainPrepLib.study.bids import cases_folder
-from BrainPrepLib.study.cases import COMPANIONS, Case, load_scan
+from BrainPrepLib.study.cases import COMPANIONS, Case
 from BrainPrepLib.study.identity import mask_file
 from BrainPrepLib.study.items import Item, file_problem
-from BrainPrepLib.study.ledger import Made, ProtectedError
-from BrainPrepLib.study.scoring import ROLES, scored
-from BrainPrepLib.study.steps import Job
+from BrainPrepLib.study.scoring import scored
 from BrainPrepLib.study.visits import given
-from BrainPrepLib.study.worklist import Worklist, refresh_summary
 
 __all__ = [
     "SAMPLE",
@@ -190,35 +185,17 @@ def process(
     ('ok', (181, 217, 181))
     """
     companions = {role: value for role in COMPANIONS if (value := options.pop(role, None)) is not None}
-    files = {role: Path(value).absolute() for role, value in companions.items() if isinstance(value, str | os.PathLike)}
-    held = {role: scan_of_image(value) for role, value in companions.items() if role not in files}
     settings = Settings(
         method, options, device, *(None if path is None else Path(path) for path in (template, weights))
     )
-    if isinstance(scan, str | os.PathLike):
-        case, own = Case.of(Path(scan), **files), None
-    else:
-        own = scan_of_image(scan)
-        case = Case(name, None, files, scene_key=given.memory_key(own))
-    with digests.unchanged(case):
-        loaded = load_scan(case, settings, held if own is None else held | {"scan": own})
-        sha256 = {} if output is None else digests.fingerprint(case, settings)
-    references: dict[str, Path | Patch] = {
-        **files,
-        **{role: Patch.of(joined(held[role])) for role in ROLES if role in held},
-    }
-    result = scored(shared_engine().analyse(loaded, settings).result(), references)[0]
+    subject = given.subject_of(name, scan, companions)
     if output is None:
+        with digests.unchanged(subject.case):
+            loaded = subject.load(settings)
+        result = scored(shared_engine().analyse(loaded, settings).result(), subject.references)[0]
         return Result(result, None, loaded.frame_seconds)
-    job = Job(Worklist(Path(output), [case]).items[0].case, settings, cases_folder(Path(output).absolute()), overwrite)
-    try:
-        job.store(Made(loaded, result, sha256))
-    except ProtectedError as error:
-        raise BrainPrepError(f"{job.case.name}: {error}; pass overwrite=True to replace it") from None
-    failures.update(job.out, [job.case], {})
-    store.tidy(job.out)
-    refresh_summary(Path(output))
-    return Result(result, job.out / job.case.name, loaded.frame_seconds)
+    folder, made = given.process_one(subject, settings, Path(output), overwrite=overwrite)
+    return load(folder) if made is None else Result(made.result, folder, made.scan.frame_seconds)
 
 
 def process_visit(

@@ -145,7 +145,7 @@ class Window:
         anchor = worklist.series_of(item)[0]
         self.anchor = None if anchor is item else Subject(anchor.case)
         subject = Subject(case or item.case)
-        self.opened = Open(subject, Settings("trivial"), self.out, reader, redo).run(self.context)
+        self.opened = Open(subject, Settings("trivial"), self.out, reader, redo, anchor=self.anchor).run(self.context)
         self.subject, result = replace(subject, ties=self.opened.ties), self.opened.result
         self.settings, self.lesion = result.settings, result.images.get("lesion")
         self.mask = result.images["mask"] if result.edited else None

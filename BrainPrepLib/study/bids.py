@@ -16,6 +16,7 @@ from BrainPrepLib.methods.templates import load_template
 from BrainPrepLib.study import reviews
 from BrainPrepLib.study.bids_names import Name, inherited
 from BrainPrepLib.study.cases import Case
+from BrainPrepLib.study.copies import keep_copy
 from BrainPrepLib.study.digests import file_digest
 from BrainPrepLib.study.records import Record
 
@@ -180,12 +181,10 @@ def _described(root: Path, folder: Path, case: Case, record: Record, output: Out
     return fields | {_DIGEST: record.files[output.file]}
 
 
-def publish(
-    folder: Path, case: Case, record: Record, before: Record | None = None, *, mask_taken: bool = False
-) -> None:
+def publish(folder: Path, case: Case, record: Record, before: Record | None = None) -> None:
     """If the case is part of a derivative data set, link its files in. Call it with the folder's lock.
 
-    A file that someone has changed goes to the case's folder, unless it is the mask and the result has taken that in.
+    A copy of any file that someone has changed goes to the case's folder.
     """
     if (root := _root(folder)) is None:
         return
@@ -197,11 +196,8 @@ def publish(
             folder / output.file,
         )
         known = [each.files.get(output.file, "") for each in (record, before) if each is not None]
-        if not (mask_taken and output is MASK) and was_changed(path, source, *known):
-            kept = folder / f"old-{path.name}"
-            while kept.exists():
-                kept = kept.with_name(f"old-{kept.name}")
-            shutil.copyfile(path, kept)
+        if was_changed(path, source, *known):
+            keep_copy(path, folder)
         if output.file not in record.files:
             path.unlink(missing_ok=True)
             _sidecar(path).unlink(missing_ok=True)

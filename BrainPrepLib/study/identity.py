@@ -12,7 +12,7 @@ from BrainPrepLib.errors import InputError
 from BrainPrepLib.formats.files import sources_of
 from BrainPrepLib.formats.nifti import is_whole, placed_header
 from BrainPrepLib.formats.search import RESULT_FILE
-from BrainPrepLib.methods.outputs import MASK, PICTURE
+from BrainPrepLib.methods.outputs import DRAWN_LESION, LESION, MASK, PICTURE
 from BrainPrepLib.study import bids, digests
 from BrainPrepLib.study.cases import Case, load_scan
 from BrainPrepLib.study.records import Record
@@ -35,6 +35,11 @@ class OnDisk:
     def mask_edited(self) -> bool:
         """By another program."""
         return MASK.file in self.altered and MASK.file not in self.away
+
+    @property
+    def lesion_edited(self) -> bool:
+        """By another program."""
+        return any(name in self.altered and name not in self.away for name in (LESION.file, DRAWN_LESION.file))
 
 
 def identity_of(record: Record, files: Mapping[str, str]) -> str:

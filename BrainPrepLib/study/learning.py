@@ -12,11 +12,13 @@ from BrainPrepLib import scratch
 from BrainPrepLib.errors import InputError
 from BrainPrepLib.imaging.resample import resample
 from BrainPrepLib.imaging.scan import Scan
-from BrainPrepLib.imaging.volume import Volume
+from BrainPrepLib.imaging.volume import Patch, Volume
+from BrainPrepLib.methods.outputs import LESION
 from BrainPrepLib.methods.settings import Settings
 from BrainPrepLib.study import identity, store
 from BrainPrepLib.study.batch import shared_engine
 from BrainPrepLib.study.items import Item
+from BrainPrepLib.study.records import Record
 from BrainPrepLib.study.reviews import ACCEPT
 from BrainPrepLib.study.subject import Subject
 from BrainPrepLib.study.worklist import Worklist
@@ -53,6 +55,11 @@ def _teaches(item: Item, method: str) -> bool:
     return usable and not (item.on_disk and item.on_disk.away) and ratings <= {ACCEPT} and bool(ratings or item.edited)
 
 
+def _lesion(folder: Path, record: Record) -> Patch | None:
+    """All of it, including what was drawn on the visit's other series."""
+    return store.read_mask(folder / LESION.file) if LESION.file in record.files else None
+
+
 def _split(items: Sequence[Item]) -> tuple[list[Item], list[Item]]:
     """A fifth of the patients are held back, and at least two; of the corrected ones, if there are enough."""
     patients: dict[str, list[Item]] = {}
@@ -86,7 +93,7 @@ def learn(
     def example(item: Item) -> tuple[Scan, Volume, Settings]:
         assert item.record is not None
         stored, place = item.record.settings(worklist.out), worklist.out / item.case.name
-        scan = Subject(item.case).with_stored_lesion(place, item.record).load(stored)
+        scan = Subject(item.case).with_own_lesion(_lesion(place, item.record)).load(stored)
         mask = resample(
             store.read_mask(identity.mask_file(item.case, place, item.record)).whole(), scan.volume.grid, order=0
         )

@@ -7,7 +7,7 @@ results are swapped in under the folder's lock, so neither can slip in between t
 
 import json
 import os
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import astuple, dataclass, replace
 from pathlib import Path
@@ -61,6 +61,11 @@ class State:
         return self.record is not None and (self.record.edited or self.on_disk.mask_edited)
 
     @property
+    def lesion_drawn(self) -> bool:
+        """Whether a reader has changed the lesion, in BrainPrep or in another program."""
+        return self.record is not None and (self.record.lesion_drawn or self.on_disk.lesion_edited)
+
+    @property
     def away(self) -> tuple[str, ...]:
         """The files that are missing or cut short."""
         return (RESULT_FILE,) if self.record is None and self.review.suspended else self.on_disk.away
@@ -70,9 +75,7 @@ class State:
         """An accepted result stays protected when it is the scan that was replaced."""
         lapsed = (r for r in self.review.withdrawn.values() if r.result == self.on_disk.identity)
         wanted = self.review.protects or any(rating.value == reviews.ACCEPT for rating in lapsed)
-        return (self.record is not None or bool(self.away)) and (
-            self.edited or wanted or bool(self.record and self.record.lesion_drawn)
-        )
+        return (self.record is not None or bool(self.away)) and (self.edited or wanted or self.lesion_drawn)
 
 
 @dataclass(frozen=True)
@@ -83,12 +86,9 @@ class Made:
     result: Result
     sha256: dict[str, str]
     input_stamp: str = ""
-
-
-def leave_reviewed(state: State) -> None:
-    """The check for a run that was not told to overwrite."""
-    if state.protected:
-        raise ProtectedError("it was accepted, tuned or edited by a reviewer")
+    lesion_drawn: bool = False
+    edit_unshared: bool = False
+    """`Record` describes these two."""
 
 
 class Ledger:
@@ -261,10 +261,23 @@ class Ledger:
             transaction.claim(case.name, self.claim(case, record))
             return self._state(transaction, case, write=True).review
 
-    def write(self, case: Case, made: Made, *, by: str = RUN, check: Callable[[State], None] | None = None) -> State:
-        """Make `made` the case's result, unless `check` raises for what is there at that very moment."""
+    def write(
+        self,
+        case: Case,
+        made: Made,
+        *,
+        by: str = RUN,
+        check: Callable[[State], None] | None = None,
+        drafts: Collection[str] = (),
+    ) -> State:
+        """Make `made` the case's result, unless `check` raises for what is there at that very moment.
+
+        A copy is kept of an edited mask or a lesion that this replaces. `drafts` are the digests of files that need
+        none while the work goes on, because they are only steps on the way to the new ones.
+        """
+        history = {"lesion_drawn": made.lesion_drawn, "edit_unshared": made.edit_unshared}
         with (
-            store.staged(self.out, case, made.scan, made.result, made.sha256, made.input_stamp, by != RUN) as (
+            store.staged(self.out, case, made.scan, made.result, made.sha256, made.input_stamp, history) as (
                 staging,
                 record,
             ),
@@ -277,14 +290,14 @@ class Ledger:
                 before = self._state(transaction, case, write=reviewed)
                 if check is not None:
                     check(before)
-                store.swap_in(staging, self.out / case.name, before.record, keep=_worth_keeping(before, record, by))
+                store.swap_in(staging, self.out / case.name, before.record, keep=_worth_keeping(before, record, drafts))
                 if reviewed:
                     _note_replacement(transaction, case, before, new, by)
                     if before.review.ratings and before.on_disk.identity != new.identity:
                         self._withdraw_visit(transaction, case.name, before.review, by)
                     _note_live_value(transaction, case, before, made.result.settings, by)
                 review = transaction.review(case.name)
-            bids.publish(self.out / case.name, case, record, before.record, mask_taken=record.edited and by != RUN)
+            bids.publish(self.out / case.name, case, record, before.record)
         return State(record, new, review)
 
 
@@ -300,12 +313,20 @@ def _judged(record: Record | None, on_disk: OnDisk, review: Review) -> State:
     return State(record, on_disk, review)
 
 
-def _worth_keeping(before: State, record: Record, by: str) -> set[str]:
-    """Files of the old result that hold someone's work, which the new one would not."""
-    keep = set(before.on_disk.altered)
-    if before.record is not None and before.record.edited and before.on_disk.scan:
+def _worth_keeping(before: State, new: Record, drafts: Collection[str]) -> set[str]:
+    """The files of the old result that hold someone's work, and that the new result does not have as they are."""
+    keep, old = set(before.on_disk.altered), before.record
+    if old is None:
+        return keep
+    mask = old.files[MASK.file]
+    leaves_its_anchor = old.link is not None and (new.link is None or new.link.rests_on != old.link.rests_on)
+    edited = old.edited or (leaves_its_anchor and old.link is not None and old.link.has_anchors_edit)
+    if edited and not (new.edited and (mask == new.files[MASK.file] or mask in drafts)):
         keep.add(MASK.file)
-    return keep - ({MASK.file} if record.edited and by != RUN else set())
+    lesion = old.own_lesion
+    if lesion is not None and not (new.own_lesion and (lesion == new.own_lesion or lesion in drafts)):
+        keep.add(old.own_lesion_file)
+    return keep
 
 
 def _note_replacement(transaction: Transaction, case: Case, before: State, new: OnDisk, by: str) -> None:

@@ -4,7 +4,7 @@ import functools
 import json
 import os
 import platform
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from dataclasses import asdict, dataclass, field
 from importlib import metadata
@@ -30,6 +30,7 @@ _AS_THEY_ARE = (
     *("sha256", "weights_sha256", "versions", "device", "seconds", "input_stamp", "input_count", "file_stamps"),
     "frame_seconds",
     "lesion_drawn",
+    "edit_unshared",
 )
 
 
@@ -67,6 +68,8 @@ class Record:
     frame_seconds: float = 0.0
     lesion_drawn: bool = False
     """A reader has changed the lesion."""
+    edit_unshared: bool = False
+    """The mask holds an edit that has not reached the visit's anchor."""
     link: Link | None = None
 
     @classmethod
@@ -95,7 +98,7 @@ class Record:
         return {
             name: value
             for name, value in stored.items()
-            if value or name not in ("frame_seconds", "lesion_drawn", "visit")
+            if value or name not in ("frame_seconds", "lesion_drawn", "edit_unshared", "visit")
         }
 
     def write(self, folder: Path) -> None:
@@ -118,9 +121,14 @@ class Record:
         return [name for name in self.files if not name.startswith(".")]
 
     @property
+    def own_lesion_file(self) -> str:
+        """The name of the file that holds the lesion which was given or drawn for this very scan, if there is one."""
+        return (LESION if self.link is None else DRAWN_LESION).file
+
+    @property
     def own_lesion(self) -> str | None:
-        """The digest of the lesion that was given or drawn for this very scan."""
-        return self.files.get((LESION if self.link is None else DRAWN_LESION).file)
+        """The digest of that file."""
+        return self.files.get(self.own_lesion_file)
 
     def settings(self, out: Path, device: str = "auto") -> Settings:
         template, weights = (
@@ -128,13 +136,10 @@ class Record:
         )
         return Settings(self.method, self.options, device, template, weights)
 
-    def is_current(self, digests: dict[str, str], settings: Settings, folder: Path) -> bool:
-        """Whether running again would give what the folder holds."""
-        return (
-            (self.sha256, self.method, self.options) == (digests, settings.method, settings.options)
-            and self.versions["brainprep"] == __version__
-            and all((folder / name).exists() for name in self.names)
-        )
+    def was_made_from(self, digests: Mapping[str, str], settings: Settings) -> bool:
+        """Whether this version of BrainPrep made it from these inputs and with these settings."""
+        same = (self.sha256, self.method, self.options) == (digests, settings.method, settings.options)
+        return same and self.versions["brainprep"] == __version__
 
 
 @functools.cache

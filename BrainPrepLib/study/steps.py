@@ -1,43 +1,34 @@
 """The three steps of one case in a batch: read, compute, write. A failure in any ends that case alone."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import TYPE_CHECKING, TypeVar
+from typing import TYPE_CHECKING
 
-from BrainPrepLib.errors import InputError, describe
-from BrainPrepLib.imaging.resample import resample
-from BrainPrepLib.imaging.scan import Scan
-from BrainPrepLib.imaging.volume import Patch
-from BrainPrepLib.methods.result import Result
+from BrainPrepLib.errors import BrainPrepError, describe
 from BrainPrepLib.methods.settings import Settings
-from BrainPrepLib.methods.ties import Ties
-from BrainPrepLib.study import bids, digests, identity
+from BrainPrepLib.study import bids, identity
 from BrainPrepLib.study.cases import Case
-from BrainPrepLib.study.ledger import NOBODY, RUN, Ledger, Made, ProtectedError, State, TakenError, leave_reviewed
+from BrainPrepLib.study.executor import Analysed, Execution
+from BrainPrepLib.study.ledger import Made, ProtectedError, StaleError
 from BrainPrepLib.study.locks import locked
-from BrainPrepLib.study.records import Record, read_record
-from BrainPrepLib.study.scoring import scored
-from BrainPrepLib.study.subject import Subject, edited_mask
+from BrainPrepLib.study.plan import Action, Purpose, Reason
+from BrainPrepLib.study.records import read_record
+from BrainPrepLib.study.subject import Loaded, Subject
 from BrainPrepLib.study.visits import resting
-from BrainPrepLib.study.visits.book import visits_of
 from BrainPrepLib.study.worklist import Worklist
 
 if TYPE_CHECKING:
     from BrainPrepLib.methods.engine import Engine
 
-T = TypeVar("T")
 WRITTEN, UP_TO_DATE, PROTECTED, FAILED = "written", "up to date", "kept as reviewed", "failed"
+_PASSES = 3  # a change goes from a series to its anchor, back to the other series, and on to later visits
 
 
-@dataclass(frozen=True)
-class _Kept:
-    """A reader's work, for a result that is made again only because its visit has changed."""
-
-    identity: str
-    mask: Patch | None
-    grown_mm: float
+def analysed(engine: "Engine", subject: Subject, settings: Settings, loaded: Loaded | None = None) -> Analysed:
+    loaded = loaded or subject.load_with_digests(settings)
+    return Analysed(engine.analyse(loaded.scan, settings, ties=subject.ties), loaded.sha256, loaded.input_stamp)
 
 
 @dataclass
@@ -46,143 +37,76 @@ class Job:
     settings: Settings
     out: Path
     overwrite: bool = False
-    held: Path | None = None
-    """Where a scan that has no file is pickled."""
+    given: Subject | None = None
+    """The scan, if any part of it is in memory."""
     only_in_step: bool = False
     """The case was not asked for. Its result is made again, as it was, only if its visit has changed."""
+    anchor: Subject | None = None
     outcome: str = ""
     """Empty while there is work left."""
     error: str = ""
-    _digests: dict[str, str] = field(default_factory=dict)
-    _stamp: str = ""
-    _scan: Scan | None = None
-    _result: Result | None = None
-    _ties: Ties | None = None
-    _kept: _Kept | None = None
+    changed_anchor: bool = False
+    _execution: Execution | None = None
+    _loaded: Loaded | None = None
+    _made: Made | None = None
 
     @property
     def jobs(self) -> list["Job"]:
         return [self]
 
+    @property
+    def subject(self) -> Subject:
+        return Subject(self.case) if self.given is None else replace(self.given, case=self.case)
+
     @contextmanager
     def _contained(self) -> Iterator[None]:
         try:
             yield
-        except ProtectedError:  # a reader got there while it was being computed
+        except (ProtectedError, StaleError):  # a reader got there while it was being computed
             self.outcome = PROTECTED
         except Exception as error:
             self.fail(describe(error))
+        if self.outcome:
+            self._execution = self._loaded = self._made = None
 
     def fail(self, cause: str) -> None:
         label = self.case.label
         self.outcome, self.error = FAILED, cause if cause.startswith(label) else f"{label}: {cause}"
-        self._scan = self._result = self._ties = self._kept = None
 
     def read(self) -> "Job":
-        with self._contained(), digests.unchanged(self.case):
-            self._stamp = digests.settled_stamp(digests.input_files(self.case))
-            self._digests = self._fingerprint()
-            state = None if self.overwrite else self._in_own_folder(lambda: Ledger(self.out).state(self.case))
-            keeps = state is not None and self._is_behind_its_visit(state)
-            self.outcome = "" if state is None or keeps else self._reason_to_leave(state)
-            if not self.outcome:
-                self._ties = resting.ties_for(self.out, self.case.name, lambda: self._digests["input"])
-                subject = Subject(self.case, self.held, ties=self._ties)
-                self._scan = (self._keep(subject, state) if state and keeps else subject).load(self.settings)
+        purpose = Purpose.UPDATE if self.only_in_step else Purpose.OVERWRITE if self.overwrite else Purpose.RUN
+        with self._contained():
+            execution = Execution(self.out, self.subject, purpose, self.settings, anchor=self.anchor)
+            self.case = execution.subject.case
+            if execution.plan.action is Action.KEEP:
+                self._keep(execution)
+            else:
+                self._execution = execution.prepare()
+                self._loaded = execution.subject.load_with_digests(execution.settings)
         return self
 
-    def _fingerprint(self) -> dict[str, str]:
-        held = None if self.held is None else Subject(self.case, self.held).load(self.settings).lesion
-        drawn = {} if held is None else {"lesion": digests.voxel_digest(held.whole().data)}
-        return drawn | digests.fingerprint(self.case, self.settings)
-
-    def _is_behind_its_visit(self, state: State) -> bool:
-        """Whether it must be made again with what a reader has done to it. An accepted result never is."""
-        record, in_visit = state.record, self.case.name in visits_of(self.out)
-        if record is None or state.on_disk.scan or state.away or state.review.wants_it_kept:
-            return False
-        behind = not resting.is_in_step(self.out, self.case.name, record.link) or (
-            in_visit and state.on_disk.mask_edited
-        )
-        return behind and (
-            state.protected
-            or self.only_in_step
-            or record.is_current(self._digests, self.settings, self.out / self.case.name)
-        )
-
-    def _keep(self, subject: Subject, state: State) -> Subject:
-        record, folder = state.record, self.out / self.case.name
-        assert record is not None
-        self.settings = record.settings(self.out, self.settings.device).with_chosen(state.review.chosen)
-        self._digests = self._fingerprint()
-        self._kept = _Kept(state.on_disk.identity, edited_mask(subject, folder, state), record.grown_mm)
-        other_lesion = "lesion" in self._digests and self._digests["lesion"] != record.sha256.get("lesion")
-        return subject if other_lesion else subject.with_stored_lesion(folder, record)
-
-    def _reason_to_leave(self, state: State) -> str:
-        record, folder = state.record, self.out / self.case.name
-        intact = not (state.edited or state.on_disk.altered)
-        current = (
-            record is not None
-            and intact
-            and record.is_current(self._digests, self.settings, folder)
-            and self._is_tied(record)
-        )
-        if not current and not self.only_in_step and state.protected and state.on_disk.scan == identity.CHANGED:
-            raise InputError("it has changed since a reviewer worked on its result; use --overwrite")
-        if not current and not self.only_in_step and state.protected and state.away:
-            raise InputError(f"its reviewed result lacks {', '.join(state.away)}; put that back, or use --overwrite")
-        if record is not None and (current or state.protected) and not state.on_disk.altered:
+    def _keep(self, execution: Execution) -> None:
+        if not (self.only_in_step or execution.state.on_disk.altered):
             with locked(self.out):  # it may have no BIDS names yet
-                bids.publish(folder, self.case, read_record(folder) or record)
-        return UP_TO_DATE if current else PROTECTED if state.protected else UP_TO_DATE * self.only_in_step
-
-    def _is_tied(self, record: Record) -> bool:
-        wanted = resting.wanted_link(
-            visits_of(self.out).get(self.case.name), self.case.name, resting.records_in(self.out)
-        )
-        return resting.rests_as_wanted(record.link, wanted) and (wanted is None or record.link is not None)
-
-    def _in_own_folder(self, work: Callable[[], T]) -> T:
-        """Runs that start together choose their folders before either has written. The later one takes another."""
-        while True:
-            try:
-                return work()
-            except TakenError:
-                renamed = Worklist(self.out, [self.case]).items[0].case
-                if renamed.name == self.case.name:
-                    raise
-                self.case = renamed
+                if (record := read_record(execution.folder)) is not None:
+                    bids.publish(execution.folder, self.case, record)
+        self.outcome = PROTECTED if execution.plan.reason is Reason.REVIEWED else UP_TO_DATE
 
     def compute(self, engine: "Engine") -> "Job":
-        if self._scan is not None:
+        def analyse(subject: Subject, settings: Settings) -> Analysed:
+            return analysed(engine, subject, settings, self._loaded if subject.case is self.case else None)
+
+        if (execution := self._execution) is not None:
             with self._contained():
-                analysis, kept = engine.analyse(self._scan, self.settings, ties=self._ties), self._kept
-                mask = (
-                    None
-                    if kept is None or kept.mask is None
-                    else resample(kept.mask.whole(), self._scan.volume.grid, order=0)
-                )
-                self._result = replace(analysis.result(None, mask), grown_mm=kept.grown_mm if kept else 0.0)
+                self._made = execution.compute(analyse)
+            self._loaded, self.changed_anchor = None, execution.changed_anchor
         return self
 
-    def store(self, made: Made) -> None:
-        def check(state: State) -> None:
-            if self._kept is not None and (state.on_disk.identity != self._kept.identity or state.review.wants_it_kept):
-                raise ProtectedError("a reviewer is at work on it")
-            if self._kept is None and not self.overwrite:
-                leave_reviewed(state)
-
-        self._in_own_folder(
-            lambda: Ledger(self.out).write(self.case, made, by=NOBODY if self._kept else RUN, check=check)
-        )
-
     def write(self) -> "Job":
-        if self._scan is not None and self._result is not None:
+        if self._execution is not None and self._made is not None:
             with self._contained():
-                self.store(Made(self._scan, scored(self._result, self.case.companions)[0], self._digests, self._stamp))
-                self.outcome = WRITTEN
-        self._scan = self._result = self._ties = self._kept = None
+                self._execution.write(self._made)
+                self.case, self.outcome = self._execution.subject.case, WRITTEN
         return self
 
 
@@ -202,39 +126,63 @@ class PatientJob:
 
     def compute(self, engine: "Engine") -> "PatientJob":
         for job in self.jobs:
-            if not (job.only_in_step and self._is_in_step(job)) and not job.read().outcome:
-                job.compute(engine).write()
-        # A lesion reaches the anchor only once its own series is aligned, and the anchor's mask then goes back.
-        for job in (job for _ in range(2) for job in self.jobs if not job.error and not self._is_in_step(job)):
-            again = Job(job.case, job.settings, job.out, held=job.held, only_in_step=True)
-            if again.read().compute(engine).write().outcome in (WRITTEN, FAILED):
-                job.outcome, job.error = again.outcome, again.error
+            if not job.only_in_step or _may_need_work(job):
+                self._run(job, engine)
+        for _ in range(_PASSES):
+            changed = [job for job in self.jobs if self._follow(job, engine)]
+            if not changed:
+                break
         return self
 
-    @staticmethod
-    def _is_in_step(job: Job) -> bool:
-        record = read_record(job.out / job.case.name)
-        fileless = job.case.path is None and job.held is None
-        return record is None or fileless or resting.is_in_step(job.out, job.case.name, record.link)
+    def _follow(self, job: Job, engine: "Engine") -> bool:
+        """Bring a result up to date with what the others have become since. True if that changed anything."""
+        if job.error or not _may_need_work(job):
+            return False
+        again = self._run(replace(job, only_in_step=True, outcome=""), engine)
+        if again.outcome in (WRITTEN, FAILED):
+            job.outcome, job.error = again.outcome, again.error
+        return again.outcome == WRITTEN
+
+    def _run(self, job: Job, engine: "Engine") -> Job:
+        job.read().compute(engine).write()
+        if job.changed_anchor and job.anchor is not None:
+            for other in self.jobs:
+                if other.case.name == job.anchor.case.name and not other.error:
+                    other.outcome = WRITTEN
+        return job
 
     def write(self) -> "PatientJob":
         return self
 
 
+def _may_need_work(job: Job) -> bool:
+    """A quick look that reads no scan. Where it finds nothing, the plan would keep the result."""
+    folder = job.out / job.case.name
+    try:
+        if (record := read_record(folder)) is None:
+            return job.anchor is None
+        behind = not resting.is_in_step(job.out, job.case.name, record.link)
+        return behind or bool(identity.inspect(job.case, folder, record, quickly=True).altered)
+    except (BrainPrepError, OSError):  # the job itself then fails, and says why
+        return True
+
+
 def jobs_for(
-    worklist: Worklist, settings: Settings, *, overwrite: bool, held: Mapping[str, Path] | None = None
+    worklist: Worklist, settings: Settings, *, overwrite: bool, given: Mapping[str, Subject] | None = None
 ) -> Iterator[Job | PatientJob]:
-    """`held` is by the cases' keys."""
-    asked = {item.case.name: item.case for item in worklist.items}
-    known, patients = {item.case.name: item.case for item in worklist.others} | asked, dict[str, list[str]]()
+    """`given` are the scans that have parts in memory, by their cases' keys."""
+    asked = dict.fromkeys(item.case.name for item in worklist.items)
+    patients: dict[str, list[str]] = {}
     for name, visit in worklist.visits.items():
-        patients.setdefault(visit.patient, []).append(name)
+        item = worklist.by_name[name]
+        if name in asked or item.record is not None or not item.error:  # what has failed is tried only if asked for
+            patients.setdefault(visit.patient, []).append(name)
 
     def job(name: str) -> Job:
-        case, wanted = known[name], name in asked
-        return Job(
-            case, case.settings(settings), worklist.out, overwrite and wanted, (held or {}).get(case.key), not wanted
-        )
+        case, wanted, visit = worklist.by_name[name].case, name in asked, worklist.visits.get(name)
+        anchor = job(visit.anchor).subject if visit is not None and visit.anchor != name else None
+        subject = (given or {}).get(case.key)
+        return Job(case, case.settings(settings), worklist.out, overwrite and wanted, subject, not wanted, anchor)
 
     for name in asked:
         if name not in worklist.visits:

@@ -5,12 +5,13 @@ import os
 import shutil
 import time
 import uuid
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -41,6 +42,7 @@ from BrainPrepLib.methods.outputs import (
 from BrainPrepLib.methods.result import Result
 from BrainPrepLib.quality.pictures import qa_picture
 from BrainPrepLib.study.cases import Case
+from BrainPrepLib.study.copies import keep_copy
 from BrainPrepLib.study.digests import file_digest, size_and_time
 from BrainPrepLib.study.locks import locked
 from BrainPrepLib.study.records import PREVIOUS, Record, make_record, read_record
@@ -110,9 +112,12 @@ def staged(
     result: Result,
     digests: dict[str, str],
     input_stamp: str,
-    by_reader: bool = False,
+    history: Mapping[str, Any],
 ) -> Iterator[tuple[Path, Record]]:
-    """A hidden folder that holds the whole result, safely on disk, for `swap_in`. What is left of it is removed."""
+    """A hidden folder that holds the whole result, safely on disk, for `swap_in`. What is left of it is removed.
+
+    `history` has further fields for the record.
+    """
     folder, previous = out / case.name, read_record(out / case.name)
     ours = {RESULT_FILE, *(previous.files if previous else ())}
     for source in filter(None, (case.path, *case.companions.values(), result.settings.template)):
@@ -139,13 +144,8 @@ def staged(
                 input_count=scan.file_count,
                 file_stamps={name: size_and_time(staging / name) for name in names},
                 frame_seconds=round(scan.frame_seconds, 6),
+                **history,
             )
-            if by_reader and previous is not None and record.own_lesion:
-                named = digests.get("lesion") != previous.sha256.get("lesion")
-                record = replace(
-                    record,
-                    lesion_drawn=not named and (previous.lesion_drawn or record.own_lesion != previous.own_lesion),
-                )
             record.write(staging)
             yield staging, record
     except OSError as error:
@@ -165,17 +165,19 @@ def _flushed_digest(path: Path) -> str:
 
 
 def swap_in(staging: Path, folder: Path, previous: Record | None, *, keep: set[str]) -> None:
-    """Files that a user put in the folder stay, and so do those named in `keep`, with `old-` before their names."""
-    ours = {RESULT_FILE, *(previous.files if previous else ())} - keep
-    for item in sorted(folder.iterdir(), key=lambda item: item.name in keep) if folder.is_dir() else ():
-        if item.name not in ours and not item.name.startswith("._"):
-            target = staging / item.name
-            while os.path.lexists(target):
-                target = target.with_name(f"old-{target.name}")
-            if item.is_dir() and not item.is_symlink():
-                shutil.copytree(item, target, symlinks=True)
-            else:
-                shutil.copy2(item, target, follow_symlinks=False)
+    """Files that a user put in the folder stay. Those of the old result that are named in `keep` stay as copies."""
+    ours = {RESULT_FILE, *(previous.files if previous else ())}
+    present = [item for item in sorted(folder.iterdir()) if not item.name.startswith("._")] if folder.is_dir() else []
+    users = [item for item in present if item.name not in ours]
+    in_the_way = [item for item in users if os.path.lexists(staging / item.name)]
+    for item in (item for item in users if item not in in_the_way):
+        if item.is_dir() and not item.is_symlink():
+            shutil.copytree(item, staging / item.name, symlinks=True)
+        else:
+            shutil.copy2(item, staging / item.name, follow_symlinks=False)
+    for item in present:
+        if (item in in_the_way or item.name in keep) and item.exists():
+            keep_copy(item, staging)
     if not folder.exists():
         _rename(staging, folder)
         return

@@ -1,28 +1,32 @@
-"""A scan as it is to be processed, and a reader's work that a new result of it must keep."""
+"""A scan as it is to be processed: its files or its parts in memory, its lesion, and what it takes from its visit."""
 
+import os
 import pickle
-from dataclasses import dataclass, replace
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
-import numpy as np
-
-from BrainPrepLib.imaging.carry import mask_from
-from BrainPrepLib.imaging.drawn import with_lesion
+from BrainPrepLib.imaging.drawn import joined, with_lesion
 from BrainPrepLib.imaging.scan import Scan
 from BrainPrepLib.imaging.volume import Patch
-from BrainPrepLib.methods.outputs import ANCHOR_MASK, LESION, MASK
 from BrainPrepLib.methods.settings import Settings
 from BrainPrepLib.methods.ties import Ties
-from BrainPrepLib.study import digests, identity
+from BrainPrepLib.study import digests
 from BrainPrepLib.study.cases import Case, load_scan
-from BrainPrepLib.study.ledger import State
-from BrainPrepLib.study.records import Record
-from BrainPrepLib.study.store import read_mask
+from BrainPrepLib.study.scoring import ROLES, References
+
+
+@dataclass(frozen=True)
+class Loaded:
+    scan: Scan
+    sha256: dict[str, str]
+    """Of the very files that were read for it."""
+    input_stamp: str
 
 
 @dataclass(frozen=True)
 class Subject:
-    """A scan: in the case's files, or pickled at `held`."""
+    """A scan: in the case's files, pickled at `held`, or among `parts`."""
 
     case: Case
     held: Path | None = None
@@ -30,6 +34,20 @@ class Subject:
     own_lesion: bool = True
     """If False, `lesion` stands in for any that the case names, even when it is None."""
     ties: Ties | None = None
+    parts: Mapping[str, Scan] = field(default_factory=dict)
+    """What a program has given in memory, by role. The scan's own role is "scan"."""
+    part_digests: Mapping[str, str] = field(default_factory=dict)
+    """Of those parts, except the scan."""
+
+    @property
+    def is_at_hand(self) -> bool:
+        path = self.case.path
+        return self.held is not None or "scan" in self.parts or (path is not None and os.path.lexists(path))
+
+    @property
+    def references(self) -> References:
+        in_memory = {role: Patch.of(joined(self.parts[role])) for role in ROLES if role in self.parts}
+        return {**self.case.companions, **in_memory}
 
     def with_lesion(self, lesion: Patch | None) -> "Subject":
         """A result's lesion may be given as it is: what that had from other series is not taken for this one's own."""
@@ -38,12 +56,12 @@ class Subject:
             own = lesion.whole()
             own.data[borrowed.box] &= 1 - borrowed.data
             lesion = Patch.of(own) if own.data.any() else None
-        return replace(self, lesion=lesion, own_lesion=lesion is None and "lesion" not in self.case.companions)
+        return self.with_own_lesion(lesion)
 
-    def with_stored_lesion(self, folder: Path, record: Record) -> "Subject":
-        """A result keeps the lesion that it was made with, wherever that came from."""
-        stored = LESION.file in record.files and (folder / LESION.file).exists()
-        return self.with_lesion(read_mask(folder / LESION.file)) if stored else self
+    def with_own_lesion(self, lesion: Patch | None) -> "Subject":
+        """With this lesion in place of any that the case names."""
+        names_one = "lesion" in self.case.companions or "lesion" in self.parts
+        return replace(self, lesion=lesion, own_lesion=lesion is None and not names_one)
 
     @property
     def key(self) -> object:
@@ -52,10 +70,21 @@ class Subject:
             self.held,
             self.case.key,
             digests.case_stamp(self.case),
+            dict(self.part_digests),
             self.own_lesion,
             drawn,
             self.ties and self.ties.link.key,
         )
+
+    def fingerprint(self, settings: Settings) -> dict[str, str]:
+        """Digests of all that a result of it depends on, whether that is in files or in memory."""
+        return digests.fingerprint(self.case, settings) | dict(self.part_digests)
+
+    def lesion_digest(self) -> dict[str, str]:
+        """The part of the fingerprint that is about the lesion. It is empty if the case names none."""
+        if "lesion" in self.case.companions:
+            return {"lesion": digests.content_digest(self.case.companions["lesion"])}
+        return {role: digest for role, digest in self.part_digests.items() if role == "lesion"}
 
     def load(self, settings: Settings) -> Scan:
         case = self.case
@@ -63,30 +92,14 @@ class Subject:
             with self.held.open("rb") as file:
                 scan: Scan = pickle.load(file)
         elif self.own_lesion:
-            scan = load_scan(case, settings)
+            scan = load_scan(case, settings, self.parts)
         else:
             files = {role: path for role, path in case.companions.items() if role != "lesion"}
-            scan = load_scan(replace(case, companions=files), settings)
+            parts = {role: part for role, part in self.parts.items() if role != "lesion"}
+            scan = load_scan(replace(case, companions=files), settings, parts)
         return scan if self.lesion is None else with_lesion(scan, self.lesion.part())
 
-
-def edited_mask(subject: Subject, folder: Path, state: State) -> Patch | None:
-    """The stored mask, if a reader's edit is in it that would otherwise be lost; with any new edit of the anchor's."""
-    record, ties = state.record, subject.ties
-    if record is None or MASK.file in state.on_disk.away:
-        return None
-    was = record.link if record.link is not None and record.link.shares_mask else None
-    base = (
-        ties.base
-        if ties is not None and was is not None and ties.link.rests_on == was.rests_on and not ties.link.is_anchor
-        else None
-    )
-    if not state.edited and (was is None or not was.mask_edited or base is not None):
-        return None
-    mask = read_mask(identity.mask_file(subject.case, folder, record))
-    if base is None or was is None or was.matrix is None or ANCHOR_MASK.file in state.on_disk.away:
-        return mask
-    whole, before = mask.whole(), read_mask(folder / ANCHOR_MASK.file).whole().data
-    now = mask_from(base.mask, np.linalg.inv(was.matrix), mask.grid).whole().data
-    np.copyto(whole.data, now, where=now != before)
-    return Patch.of(whole)
+    def load_with_digests(self, settings: Settings) -> Loaded:
+        with digests.unchanged(self.case):
+            stamp = digests.settled_stamp(digests.input_files(self.case))
+            return Loaded(self.load(settings), self.fingerprint(settings), stamp)

@@ -5,18 +5,17 @@ from collections import OrderedDict
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Generic, TypeVar
+from typing import Generic, TypeVar
 
 from BrainPrepLib.imaging.volume import Volume
+from BrainPrepLib.methods.outputs import MASK
 from BrainPrepLib.methods.settings import Settings
 from BrainPrepLib.methods.templates import file_stamp
-from BrainPrepLib.study import digests
 from BrainPrepLib.study.batch import shared_engine
+from BrainPrepLib.study.executor import Analysed
+from BrainPrepLib.study.records import Record
 from BrainPrepLib.study.subject import Subject
 from BrainPrepLib.worker import memory
-
-if TYPE_CHECKING:
-    from BrainPrepLib.methods.engine import Analysis
 
 T = TypeVar("T")
 _ANALYSES_KEPT = 3  # the case on screen and two ahead
@@ -24,11 +23,7 @@ _SERIES_KEPT = 2  # in a visit: the series on screen, and the anchor that its ed
 
 
 @dataclass(frozen=True)
-class Analysed:
-    analysis: "Analysis"
-    sha256: dict[str, str]
-    """Of the very files that were read for it."""
-    input_stamp: str
+class Cached(Analysed):
     narrow: Volume
     """The scan in its smallest exact type, which is all that is kept of it between tasks."""
 
@@ -48,23 +43,32 @@ class Analysed:
 class Context:
     def __init__(self, progress: Callable[[float, str], None]) -> None:
         self.progress = progress
-        self._analyses: OrderedDict[str, Analysed] = OrderedDict()
+        self._analyses: OrderedDict[str, Cached] = OrderedDict()
         self._has_litter = False
         self.written: dict[str, str] = {}
         """For each stay of a case on screen, the identity of the result that it last wrote."""
+        self._drafts: dict[str, set[str]] = {}
 
-    def analysed(self, subject: Subject, settings: Settings) -> Analysed:
-        case, shared = subject.case, [file_stamp(path) for path in (settings.weights_path, settings.template) if path]
+    def drafts(self, key: str) -> set[str]:
+        """Digests of the masks and lesions that one stretch of work has written on its way, for `Ledger.write`."""
+        return self._drafts.setdefault(key, set())
+
+    def note_drafts(self, key: str, before: Record | None, after: Record) -> None:
+        """Only files that have just been changed are drafts. The others may hold anyone's work."""
+        old = () if before is None else (before.files[MASK.file], before.own_lesion)
+        self.drafts(key).update(each for each in (after.files[MASK.file], after.own_lesion) if each and each not in old)
+
+    def analysed(self, subject: Subject, settings: Settings) -> Cached:
+        shared = [file_stamp(path) for path in (settings.weights_path, settings.template) if path]
         key = repr((settings.without_live_value(), subject.key, shared))
         if key not in self._analyses:
             while len(self._analyses) >= (_ANALYSES_KEPT if subject.ties is None else _SERIES_KEPT):
                 self._analyses.popitem(last=False)
             self.progress(0.05, "Reading the scan")
-            with digests.unchanged(case):
-                stamp = digests.settled_stamp(digests.input_files(case))
-                scan, sha256 = subject.load(settings), digests.fingerprint(case, settings)
-            analysis = shared_engine().analyse(scan, settings, self.progress, subject.ties)
-            self._analyses[key] = Analysed(analysis, sha256, stamp, memory.narrowest(analysis.finding.scan.volume))
+            loaded = subject.load_with_digests(settings)
+            analysis = shared_engine().analyse(loaded.scan, settings, self.progress, subject.ties)
+            narrow = memory.narrowest(analysis.finding.scan.volume)
+            self._analyses[key] = Cached(analysis, loaded.sha256, loaded.input_stamp, narrow)
         self._analyses.move_to_end(key)
         self._analyses[key].wake()
         return self._analyses[key]

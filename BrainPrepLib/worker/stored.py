@@ -2,7 +2,7 @@
 
 import re
 import time
-from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -16,13 +16,15 @@ from BrainPrepLib.imaging.volume import Patch
 from BrainPrepLib.methods.outputs import ANCHOR_MASK, MASK
 from BrainPrepLib.methods.result import Result
 from BrainPrepLib.methods.ties import Ties
-from BrainPrepLib.study import digests, store
-from BrainPrepLib.study.ledger import RUN, Ledger, Made, StaleError, State
-from BrainPrepLib.study.records import Record
+from BrainPrepLib.study import digests, edits, store
+from BrainPrepLib.study.executor import Execution, with_history
+from BrainPrepLib.study.ledger import Ledger, Made, ProtectedError, StaleError, State
+from BrainPrepLib.study.locks import locked
+from BrainPrepLib.study.plan import Action, Purpose
+from BrainPrepLib.study.records import Record, read_record
 from BrainPrepLib.study.scoring import Scores, scored
 from BrainPrepLib.study.subject import Subject
 from BrainPrepLib.study.visits.earlier import Earlier
-from BrainPrepLib.study.visits.resting import ties_for
 from BrainPrepLib.study.worklist import Worklist, refresh_summary
 from BrainPrepLib.worker.context import Context, Task
 from BrainPrepLib.worker.tasks import Process
@@ -50,24 +52,11 @@ class Opened:
     read_only: str = ""
 
 
-def write(
-    context: Context,
-    process: Process,
-    ledger: Ledger,
-    by: str,
-    check: Callable[[State, Made], None],
-    result: Result | None = None,
-) -> Opened:
+def _made(context: Context, process: Process, result: Result) -> Made:
     """Only the case's own references are scored: those chosen in the panel are for looking."""
-    case, result = process.subject.case, result or process.whole_result(context)
     analysed = context.analysed(process.subject, process.settings)
-    result, scores = scored(result, case.companions)
-    made = Made(analysed.analysis.finding.scan, result, analysed.sha256, analysed.input_stamp)
-    state = ledger.write(case, made, by=by, check=lambda before: check(before, made))
-    assert state.record is not None
-    shown = replace(made.result, notes=tuple(state.record.notes))
-    scan = replace(made.scan, volume=analysed.narrow)
-    return Opened(scan, shown, scores, Saved(state, ledger.stamp(case, state.record)), written=True)
+    result = scored(result, process.subject.case.companions)[0]
+    return Made(analysed.analysis.finding.scan, result, analysed.sha256, analysed.input_stamp)
 
 
 @dataclass(frozen=True)
@@ -88,19 +77,42 @@ class Save(Task[Saved]):
     def run(self, context: Context) -> Saved:
         ledger, case = Ledger(self.out), self.process.subject.case
 
-        def check(before: State, made: Made) -> None:
+        def check(before: State) -> None:
             expected = before.on_disk.identity in (self.seen, context.written.get(self.stay))
             same_scan = made.sha256["input"] == digests.input_digest(case) and not before.on_disk.scan
             if not (expected and same_scan):
                 raise StaleError(f"{case.name} was changed elsewhere, so your change was not saved over that.")
 
         try:
+            previous = read_record(self.out / case.name)
             result = self._shared(context, ledger, self.process.whole_result(context))
-            saved = write(context, self.process, ledger, self.reader, check, result).saved
+            made = self._following(previous, _made(context, self.process, result))
+            state = ledger.write(case, made, by=self.reader, check=check, drafts=context.drafts(self.stay))
         except (StaleError, InputError) as error:
             return Saved(ledger.state(case), "", f"{error}{self._set_aside(context)}")
-        context.written[self.stay] = saved.state.on_disk.identity
-        return saved
+        assert state.record is not None
+        context.written[self.stay] = state.on_disk.identity
+        context.note_drafts(self.stay, previous, state.record)
+        return Saved(state, ledger.stamp(case, state.record))
+
+    def _has_another_lesion(self, stored: Record | None) -> bool:
+        subject = self.process.subject
+        lesion = None if stored is None else edits.stored_lesion(self.out / subject.case.name, stored)
+        return not edits.same_lesion(subject.lesion, lesion)
+
+    def _following(self, previous: Record | None, made: Made) -> Made:
+        """With the history of the result that the reader started from."""
+        if previous is None:
+            return made
+        drawn = previous.lesion_drawn or self._has_another_lesion(previous)
+        has_or_had_one = self.process.subject.lesion is not None or "lesion" in previous.sha256
+        return with_history(
+            made,
+            previous,
+            keeps_lesion=True,
+            lesion_drawn=drawn and has_or_had_one,
+            edit_unshared=previous.edit_unshared,
+        )
 
     def _shared(self, context: Context, ledger: Ledger, result: Result) -> Result:
         """Give the reader's edit to the anchor, from which the other series take it."""
@@ -109,41 +121,42 @@ class Save(Task[Saved]):
             return result
         was, to_anchor, folder = ties.base.mask, np.array(link.to_base), self.out / self.anchor.case.name
         mask = with_change(was, self.first_mask, result.images["mask"], to_anchor) if result.edited else was
-        own, state, changed = ledger.state(case), ledger.state(self.anchor.case), not mask.same_as(was)
+        anchor = Execution(self.out, self.anchor, Purpose.SHARE_EDIT, self.process.settings, reader=self.reader)
+        own, state, changed = ledger.state(case), anchor.state, not mask.same_as(was)
         now = None if state.record is None or state.on_disk.altered else state.record.files[MASK.file]
         from_here = own.record is not None and own.record.link is not None and now == own.record.link.mask_identity
         if not changed and (now == link.mask_identity or not from_here):
             return result
         expected = own.on_disk.identity in (self.seen, context.written.get(self.stay))
-        if state.record is None or state.on_disk.scan or not expected or not (from_here or now == link.mask_identity):
+        if anchor.plan.action is Action.REFUSE or not expected or not (from_here or now == link.mask_identity):
             raise StaleError(f"The visit of {case.name} was changed elsewhere, so your change was not saved over that.")
-
-        def check(before: State, made: Made) -> None:
-            if before.on_disk.identity != state.on_disk.identity:
-                raise StaleError(f"{folder.name} is being written by something else, so your change was not saved.")
-
-        record: Record | None = state.record
-        if not store.read_mask(folder / MASK.file).same_as(mask):
-            digest = state.record.sha256["input"]
-            anchor = replace(self.anchor, ties=ties_for(self.out, folder.name, lambda: digest))
-            settings = state.record.settings(self.out, self.process.settings.device).with_chosen(state.review.chosen)
-            edit = mask if changed or link.mask_edited else None
-            process = Process(anchor.with_stored_lesion(folder, state.record), settings, edit, state.record.grown_mm)
-            record = write(context, process, ledger, self.reader, check).saved.state.record
+        record = state.record
         assert record is not None
+        if not store.read_mask(folder / MASK.file).same_as(mask):
+            anchor.prepare().mask = mask if changed or link.mask_edited else None
+            before, record = record, anchor.write(anchor.compute(context.analysed), context.drafts(self.stay)).record
+            assert record is not None
+            context.note_drafts(self.stay, before, record)
         carried = mask_from(store.read_mask(folder / MASK.file), np.linalg.inv(to_anchor), result.images["mask"].grid)
         link = replace(link, mask_identity=record.files[MASK.file], mask_edited=record.edited)
         return replace(result, images=result.images | {ANCHOR_MASK.role: carried}, link=link)
 
     def _set_aside(self, context: Context) -> str:
-        """Keep an edited mask that could not be saved, as a file of the user's in the case's folder."""
-        process = self.process
-        if process.edited is None:
-            return ""
-        mask = process.whole_result(context).images["mask"] if process.grow_mm else process.edited
-        name = f"mask-by-{re.sub(r'[^A-Za-z0-9]', '_', self.reader)[:40]}-{time.strftime('%Y%m%d-%H%M%S')}.nii.gz"
-        write_nifti(self.out / process.subject.case.name / name, mask)
-        return f" Your mask is kept in the case's folder as {name}."
+        """Keep an edited mask and a lesion that could not be saved, as files of the user's in the case's folder."""
+        process, folder = self.process, self.out / self.process.subject.case.name
+        work: dict[str, Patch] = {}
+        if process.edited is not None:
+            work["mask"] = process.whole_result(context).images["mask"] if process.grow_mm else process.edited
+        if process.subject.lesion is not None:
+            work["lesion"] = process.subject.lesion
+        with suppress(InputError):  # the stored lesion is damaged
+            if not self._has_another_lesion(read_record(folder)):
+                work.pop("lesion", None)
+        ending = f"by-{re.sub(r'[^A-Za-z0-9]', '_', self.reader)[:40]}-{time.strftime('%Y%m%d-%H%M%S')}.nii.gz"
+        with locked(self.out):  # or a run could replace the folder without these files
+            for kind, image in work.items():
+                write_nifti(folder / f"{kind}-{ending}", image)
+        return "".join(f" Your {kind} is kept in the case's folder as {kind}-{ending}." for kind in work)
 
 
 @dataclass(frozen=True)
@@ -154,17 +167,22 @@ class SaveAs(Task[Path]):
     out: Path
 
     def run(self, context: Context) -> Path:
-        subject = self.process.subject
-        worklist = Worklist(self.out, [subject.case])
-        case = worklist.items[0].case
-
-        def check(before: State, made: Made) -> None:
-            if before.protected and before.on_disk.identity != context.written.get(str(worklist.out / case.name)):
-                raise InputError(f"{worklist.out / case.name} holds a reviewer's work; choose another folder")
-
-        process = replace(self.process, subject=replace(subject, case=case))
-        written = write(context, process, worklist.ledger, RUN, check).saved.state
-        context.written[str(worklist.out / case.name)] = written.on_disk.identity
+        worklist = Worklist(self.out, [self.process.subject.case])
+        subject = replace(self.process.subject, case=worklist.items[0].case)
+        own = context.written.get(str(worklist.out / subject.case.name), "")
+        execution = Execution(worklist.out, subject, Purpose.SAVE, self.process.settings, replacing=own)
+        try:
+            if execution.plan.action is Action.REFUSE:
+                raise execution.refusal()
+            process = replace(self.process, subject=execution.subject)
+            made = _made(context, process, process.whole_result(context))
+            if subject.lesion is not None:  # it may exist nowhere else, so it counts as a reader's work
+                digest = digests.voxel_digest(subject.lesion.whole().data)
+                made = replace(made, sha256={"lesion": digest} | made.sha256, lesion_drawn=True)
+            written = execution.write(made)
+        except ProtectedError:
+            raise InputError(f"{execution.folder} holds a reviewer's work; choose another folder") from None
+        context.written[str(execution.folder)] = written.on_disk.identity
         store.tidy(worklist.out)
         refresh_summary(self.out)
-        return worklist.out / case.name
+        return execution.folder

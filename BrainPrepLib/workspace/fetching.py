@@ -7,6 +7,7 @@ from functools import partial
 
 from BrainPrepLib.errors import BrainPrepError, InputError, describe
 from BrainPrepLib.methods.settings import Settings
+from BrainPrepLib.study import identity
 from BrainPrepLib.study.cases import Case
 from BrainPrepLib.study.items import Item
 from BrainPrepLib.study.subject import Subject
@@ -57,6 +58,17 @@ class Fetcher:
         self.check_unchanged(case)
         source = self._held.get(case.key)
         return Subject(case, None if source is None else source.subject(self._settings, self._worker).held)
+
+    def _anchor_of(self, item: Item) -> Subject | None:
+        """To hand a host's volume to the worker takes time, so that is done only if there is an edit to share."""
+        anchor = self._worklist.series_of(item)[0]
+        if anchor is item or item.record is None:
+            return None
+        if anchor.case.key in self._held and not item.record.edit_unshared:
+            folder = self._worklist.out / item.case.name
+            if not identity.inspect(item.case, folder, item.record, quickly=True).mask_edited:
+                return None
+        return self.subject(anchor.case)
 
     def prepared(self, item: Item) -> Fetched | None:
         return self._prepared.get(item.case.name)
@@ -118,12 +130,12 @@ class Fetcher:
         settings = case.settings(self._settings.on_device(self._desk.settings.device))
         self.forget(item)
         try:
-            subject = self.subject(case)
+            subject, anchor = self.subject(case), self._anchor_of(item)
             edited = None if source is None or item.record else source.edited_mask(settings.method)
         except BrainPrepError as error:
             self._failed(item, describe(error))
             return
-        task = Open(subject, settings, self._worklist.out, reader, redo, edited)
+        task = Open(subject, settings, self._worklist.out, reader, redo, edited, anchor)
         priority = Priority.NOW if urgent else Priority.NEXT_CASE
         self._worker.drop(_slot(item))
         self._worker.submit(_slot(item), task, partial(self._arrived, item), partial(self._failed, item), priority)

@@ -258,9 +258,11 @@ class Reviewer:
     def redo(self) -> None:
         """Make the current case again with today's weights."""
         item = self._item
-        if item is not None and (
-            not item.review.ratings or self._confirm("Redoing this case withdraws its ratings. Go on?")
-        ):
+        if item is None:
+            return
+        changed = self.series if item.record is not None and item.record.edit_unshared else [item]
+        rated = any(each.review.ratings for each in changed)
+        if not rated or self._confirm("Redoing this case withdraws its ratings. Go on?"):
             self.go_to(item, redo=True)
 
     def reload(self, warning: str) -> None:

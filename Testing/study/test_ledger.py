@@ -18,11 +18,18 @@ from hypothesis.stateful import RuleBasedStateMachine, invariant, precondition, 
 from BrainPrepLib.errors import BrainPrepError
 from BrainPrepLib.imaging.morphology import grow
 from BrainPrepLib.study import bids, digests, ledger, store
+from BrainPrepLib.study.batch import shared_engine
 from BrainPrepLib.study.cases import Case
-from BrainPrepLib.study.ledger import Ledger, Made, ProtectedError, StaleError, leave_reviewed
-from BrainPrepLib.study.steps import Job
+from BrainPrepLib.study.ledger import Ledger, Made, ProtectedError, StaleError
+from BrainPrepLib.study.steps import WRITTEN, Job
 from BrainPrepLib.study.worklist import Worklist, locate, summarise
 from support import analyse, head, run, save
+
+
+def leave_reviewed(state):
+    if state.protected:
+        raise ProtectedError
+
 
 READERS = st.sampled_from(["first", "second"])  # each has a window of their own
 SCANS = [head(6.0), head(6.0).with_data(2 * head(6.0).data)]
@@ -139,12 +146,9 @@ class Study(RuleBasedStateMachine):
     def run_beside_on_a_scan_of_the_same_name(self):
         """It chose its folder before ours was written."""
         other = Case.of(save(SCANS[1], Path(tempfile.mkdtemp(dir=self.folder)) / "scan.nii"))
-        job, before, result = (
-            Job(other, result_of(1, 0.1, False).settings, self.out),
-            self.files(),
-            result_of(1, 0.1, False),
-        )
-        job.store(Made(analysed(1).finding.scan, result, digests.fingerprint(other, result.settings)))
+        before = self.files()
+        job = Job(other, result_of(1, 0.1, False).settings, self.out).read().compute(shared_engine()).write()
+        assert job.outcome == WRITTEN, job.error
         self.others += 1
         assert self.files() == before
 

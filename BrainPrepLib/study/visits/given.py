@@ -1,20 +1,23 @@
-"""Processing one visit whose scans a program gives, as files or in memory."""
+"""Processing scans that a program gives, as files or in memory: one by itself, or the series of a visit."""
 
 import os
-import pickle
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
-from BrainPrepLib import scratch
 from BrainPrepLib.errors import BrainPrepError, InputError
 from BrainPrepLib.formats.memory import scan_of_image
 from BrainPrepLib.imaging.scan import Scan
 from BrainPrepLib.methods.settings import Settings
-from BrainPrepLib.study import batch, digests, store
-from BrainPrepLib.study.cases import Case, load_scan
-from BrainPrepLib.study.steps import PROTECTED, jobs_for
+from BrainPrepLib.study import batch, digests, failures, store
+from BrainPrepLib.study.cases import Case
+from BrainPrepLib.study.executor import Execution
+from BrainPrepLib.study.ledger import Made, ProtectedError
+from BrainPrepLib.study.plan import Purpose
+from BrainPrepLib.study.steps import PROTECTED, Job, analysed, jobs_for
+from BrainPrepLib.study.subject import Subject
 from BrainPrepLib.study.visits import grouping
 from BrainPrepLib.study.worklist import Worklist, refresh_summary
 
@@ -27,19 +30,54 @@ def memory_key(scan: Scan) -> str:
     return digests.text_digest(digests.voxel_digest(scan.volume.data), scan.volume.voxel_to_world.tolist())
 
 
-def _case(name: str, scan: Any, lesion: Any, settings: Settings) -> tuple[Case, Scan | None]:
-    """With the scan itself, if any part of it is in memory."""
-    files = {"lesion": Path(lesion).absolute()} if is_path(lesion) else {}
-    held = {
-        role: scan_of_image(each)
-        for role, each in (("scan", scan), ("lesion", lesion))
-        if each is not None and not is_path(each)
-    }
-    if "scan" in held:
-        case = Case(name, None, files, scene_key=memory_key(held["scan"]), grid=held["scan"].volume.grid)
-    else:
-        case = replace(Case.of(Path(scan), **files), name=name)
-    return case, load_scan(case, settings, held) if held else None
+def subject_of(name: str, scan: Any, companions: Mapping[str, Any]) -> Subject:
+    """`name` is for a scan in memory. A companion that is None is not there."""
+    given = {role: each for role, each in companions.items() if each is not None}
+    files = {role: Path(each).absolute() for role, each in given.items() if is_path(each)}
+    parts = {role: scan_of_image(each) for role, each in given.items() if role not in files}
+    if is_path(scan):
+        return Subject(Case.of(Path(scan), **files), parts=parts)
+    own = scan_of_image(scan)
+    return Subject(
+        Case(name, None, files, scene_key=memory_key(own), grid=own.volume.grid), parts=parts | {"scan": own}
+    )
+
+
+def _with_digests(subject: Subject, settings: Settings) -> Subject:
+    """A lesion is known by the voxels of the scan that it marks, so an empty one counts as none."""
+    found = {role: memory_key(part) for role, part in subject.parts.items() if role not in ("scan", "lesion")}
+    if "lesion" in subject.parts and (lesion := subject.load(settings).lesion) is not None:
+        found["lesion"] = digests.voxel_digest(lesion.whole().data)
+    return replace(subject, part_digests=found)
+
+
+def _finish(worklist: Worklist, ended: Sequence[Job], out: Path) -> None:
+    for job in ended:
+        worklist.by_name[job.case.name].error = job.error
+    worklist.save_failures()
+    store.tidy(worklist.out)
+    refresh_summary(out)
+
+
+def process_one(subject: Subject, settings: Settings, out: Path, *, overwrite: bool) -> tuple[Path, Made | None]:
+    """Gives the scan's folder and its new result. For a series of a visit, the result is to be read from the folder."""
+    worklist = Worklist(out, [subject.case])
+    subject = replace(_with_digests(subject, settings), case=worklist.items[0].case)
+    execution = Execution(worklist.out, subject, Purpose.OVERWRITE if overwrite else Purpose.SAVE, settings)
+    try:
+        made = execution.prepare().compute(partial(analysed, batch.shared_engine()))
+        execution.write(made)
+    except ProtectedError as error:
+        raise BrainPrepError(f"{execution.folder.name}: {error}; pass overwrite=True to replace it") from None
+    if execution.folder.name not in worklist.visits:
+        failures.update(worklist.out, [execution.subject.case], {})
+        store.tidy(worklist.out)
+        refresh_summary(out)
+        return execution.folder, made
+    # The others of its patient follow it, which may in turn change it.
+    jobs = jobs_for(worklist, settings, overwrite=False, given={subject.case.key: subject})
+    _finish(worklist, list(batch.run_here(jobs)), out)
+    return execution.folder, None
 
 
 def process(
@@ -55,29 +93,25 @@ def process(
     """Gives each scan's folder by its name, the anchor's first. `labels` are the patient's and the visit's."""
     for name in {*lesions, *filter(None, [anchor])} - scans.keys():
         raise InputError(f"there is no scan called {name!r}; they are {', '.join(scans)}")
-    made = {name: _case(name, scan, lesions.get(name), settings) for name, scan in scans.items()}
-    names = {case.key: name for name, (case, _) in made.items()}
+    subjects = {
+        name: _with_digests(subject_of(name, scan, {"lesion": lesions.get(name)}), settings)
+        for name, scan in scans.items()
+    }
+    cases = [replace(subject.case, name=name) for name, subject in subjects.items()]
+    names = {case.key: case.name for case in cases}
     if len(names) < len(scans) or not scans:
         raise InputError("give the visit's scans, each of them once")
-    first = Worklist(out, [case for case, _ in made.values()]).items[0]
+    first = Worklist(out, cases).items[0]
     known = first.visit and (first.visit.patient, first.visit.label)
     patient, visit = labels if any(labels) else known or (first.case.name, "")
-    worklist = Worklist(out, [replace(case, patient=patient, visit=visit) for case, _ in made.values()])
+    worklist = Worklist(out, [replace(case, patient=patient, visit=visit) for case in cases])
     folders = {names[item.case.key]: item.case.name for item in worklist.items}
     if anchor is not None:
         grouping.choose_anchor(worklist.out, folders[anchor])
         worklist.reload_visits()
-    with scratch.folder() as temporary:
-        held = {case.key: temporary / str(n) for n, (case, scan) in enumerate(made.values()) if scan is not None}
-        for case, scan in made.values():
-            if scan is not None:
-                held[case.key].write_bytes(pickle.dumps(scan))
-        ended = list(batch.run_here(jobs_for(worklist, settings, overwrite=overwrite, held=held)))
-    for job in ended:
-        worklist.by_name[job.case.name].error = job.error
-    worklist.save_failures()
-    store.tidy(worklist.out)
-    refresh_summary(out)
+    given = {subject.case.key: subject for subject in subjects.values()}
+    ended = list(batch.run_here(jobs_for(worklist, settings, overwrite=overwrite, given=given)))
+    _finish(worklist, ended, out)
     for job in (job for job in ended if not job.only_in_step and (job.error or job.outcome == PROTECTED)):
         raise BrainPrepError(job.error or f"{job.case.name} holds a reviewer's work; pass overwrite=True to replace it")
     order = list(worklist.visits)

@@ -26,17 +26,25 @@ def records_in(out: Path) -> Records:
     return lambda name: read_record(out / name)
 
 
+def _scans_digest(record: Record | None, base: Record | None) -> str:
+    """`Link.scans` for the scans of these two results. It is empty if either result is missing."""
+    return digests.text_digest(record.sha256["input"], base.sha256["input"]) if record and base else ""
+
+
 def _drawn(visit: Visit, name: str, records: Records) -> list[tuple[str, str, str, list[list[float]] | None]]:
-    """For each other series with a lesion of its own: its name, that file and its digest, and the way to the anchor."""
-    found = []
+    """For each other series with a lesion of its own: its name, that file and its digest, and the way to the anchor.
+
+    A series that was aligned with an earlier scan of the anchor is left out until it has been aligned again.
+    """
+    found: list[tuple[str, str, str, list[list[float]] | None]] = []
     for other in (other for other in visit.series if other != name):
-        if (record := records(other)) is not None:
-            link, file = record.link, (LESION if record.link is None else DRAWN_LESION).file
-            aligned = link is not None and link.rests_on == visit.anchor and link.to_base is not None
-            if file in record.files and (other == visit.anchor or aligned):
-                found.append(
-                    (other, file, record.files[file], None if other == visit.anchor or link is None else link.to_base)
-                )
+        if (record := records(other)) is None or record.own_lesion is None:
+            continue
+        link, scans = record.link, _scans_digest(record, records(visit.anchor))
+        if other == visit.anchor:
+            found.append((other, record.own_lesion_file, record.own_lesion, None))
+        elif link is not None and link.to_base is not None and (link.rests_on, link.scans) == (visit.anchor, scans):
+            found.append((other, record.own_lesion_file, record.own_lesion, link.to_base))
     return found
 
 
@@ -49,20 +57,19 @@ def wanted_link(visit: Visit | None, name: str, records: Records) -> Link | None
     taken = [(digest, way) for _, _, digest, way in _drawn(visit, name, records)]
     registered = base and (base.sha256["input"], base.to_template, base.files.get(WARP.file))
     identity = digests.text_digest(registered, taken) if rests_on or taken else ""
+    scans = _scans_digest(records(name), base)
     if base is None or is_anchor:
-        return Link(is_anchor, rests_on, identity)
-    return Link(is_anchor, rests_on, identity, base.files[MASK.file], base.edited)
+        return Link(is_anchor, rests_on, identity, scans=scans)
+    return Link(is_anchor, rests_on, identity, base.files[MASK.file], base.edited, scans)
 
 
 def rests_as_wanted(stored: Link | None, wanted: Link | None) -> bool:
     """A result that is in no visit will do for an anchor that takes nothing from others, and the reverse."""
     stored, wanted = stored or Link(True), wanted or Link(True)
     same_mask = stored.mask_identity == wanted.mask_identity or not (stored.shares_mask or stored.takes_edits)
-    return same_mask and (stored.is_anchor, stored.rests_on, stored.identity) == (
-        wanted.is_anchor,
-        wanted.rests_on,
-        wanted.identity,
-    )
+    same_scans = stored.scans == wanted.scans or not (stored.scans and wanted.scans)
+    same_base = (stored.is_anchor, stored.rests_on) == (wanted.is_anchor, wanted.rests_on)
+    return same_mask and same_scans and same_base and stored.identity == wanted.identity
 
 
 def is_in_step(out: Path, name: str, link: Link | None) -> bool:
@@ -72,6 +79,8 @@ def is_in_step(out: Path, name: str, link: Link | None) -> bool:
 def ties_for(out: Path, name: str, input_digest: Callable[[], str]) -> Ties | None:
     visit, stored = visits_of(out).get(name), read_record(out / name)
     known = {each: read_record(out / each) for each in (*visit.series, visit.first.anchor)} if visit else {}
+    if visit is not None and stored is not None:  # the result that is made now will be of the scan as it is now
+        known[name] = replace(stored, sha256=stored.sha256 | {"input": input_digest()})
     if visit is None or (link := wanted_link(visit, name, known.get)) is None:
         return None
     try:
