@@ -21,11 +21,12 @@ import nibabel as nib
 from BrainPrepLib import __version__, resources, scratch
 from BrainPrepLib.errors import BrainPrepError
 from BrainPrepLib.formats.memory import scan_of_image
+from BrainPrepLib.imaging.carry import Carrier
 from BrainPrepLib.imaging.frames import Frames
 from BrainPrepLib.imaging.geometry import Array
 from BrainPrepLib.imaging.volume import Patch
 from BrainPrepLib.methods import result as _internal
-from BrainPrepLib.methods.outputs import BY_ROLE
+from BrainPrepLib.methods.outputs import ALIGNED, BY_ROLE, Space
 from BrainPrepLib.methods.settings import Settings
 from BrainPrepLib.quality import focal
 from BrainPrepLib.quality.conservation import mean_significance
@@ -83,7 +84,8 @@ class Result:
     def __init__(self, result: _internal.Result, folder: Path | None, frame_seconds: float = 0.0) -> None:
         self._result, self._frame_seconds = result, frame_seconds
         self.folder: Path | None = folder
-        self._files = folder
+        self._carried: dict[str, Patch] = {}
+        """The images in further spaces, of a result that was read. Its folder may hold another result by now."""
         self._temporary: _Temporary | None = None
         self.to_anchor: Array | None = None if result.link is None else result.link.to_anchor
         self.status: str = result.status
@@ -94,15 +96,14 @@ class Result:
         self.to_template: Array | None = result.to_template
 
     def _image(self, name: str) -> nib.Nifti1Image | None:
-        output = BY_ROLE[name]
-        image = self._result.output(output)
-        if image is None and output.carried_from and self._files is not None and (self._files / output.file).exists():
-            image = (
-                store.read_mask(self._files / output.file)
-                if output.is_mask
-                else store.read_image(self._files / output.file)[0]
-            )
+        image = self._result.output(BY_ROLE[name]) or self._carried.get(name)
         return None if image is None else _as_nifti(image, self._frame_seconds)
+
+    def _carrier(self, space: Space, *, back: bool) -> Carrier:
+        aligned = self._carried.get(ALIGNED.role)
+        if space is Space.ANCHOR and self.to_anchor is not None and aligned is None:
+            raise BrainPrepError(f"this result lacks {ALIGNED.file}, which has its anchor's grid; process it again")
+        return spaces.carrier_of_result(self._result, space, back=back, anchor=aligned.grid if aligned else None)
 
     mask = property(lambda self: self._image("mask"))
     brain = property(lambda self: self._image("brain"))
@@ -280,7 +281,7 @@ def apply(
     Parameters
     ----------
     case : path or Result
-        A case's folder, or a result.
+        A case's folder, as it is now; or a result, as it was made or loaded, whatever its folder holds now.
     image : path, nibabel image or SimpleITK image
     to, from_ : {"template", "rigid", "anchor"}
         Give one: the space that the image goes to from the scan, or that it comes from to the scan.
@@ -302,10 +303,11 @@ def apply(
     """
     if (to is None) == (from_ is None):
         raise BrainPrepError("give either `to` or `from_`")
-    stored = case._files if isinstance(case, Result) else Path(case)  # noqa: SLF001
-    source = case._result if isinstance(case, Result) and stored is None else stored  # noqa: SLF001
-    assert source is not None
-    carrier = spaces.carrier_of(source, to or from_ or "", back=to is None)
+    space, back = spaces.space_named(to or from_ or ""), to is None
+    if isinstance(case, Result):
+        carrier = case._carrier(space, back=back)  # noqa: SLF001
+    else:
+        carrier = spaces.carrier_of(Path(case), space, back=back)
     if given.is_path(image):
         moving, seconds = spaces.read_any(Path(image))
     else:
@@ -350,7 +352,11 @@ def load(folder: _PathLike) -> Result:
         measures = record.measures | item.figures
         flags = (file_problem(item.on_disk)[1],)
         result = replace(result, images=result.images | mask, flags=flags, measures=measures, metrics={})
-    return Result(result, folder, record.frame_seconds)
+    loaded = Result(result, folder, record.frame_seconds)
+    loaded._carried = store.read_carried(folder, record, item.on_disk.away if item.on_disk else ())  # noqa: SLF001
+    if (now := records.read_record(folder)) is None or now.files != record.files:
+        raise BrainPrepError(f"{folder}: its result was replaced while it was being read; load it again")
+    return loaded
 
 
 if __name__ == "__main__":

@@ -51,15 +51,17 @@ def _through(to_template: Carrier, space: Space, scan: Grid, settings: Settings)
     return Carrier(grid, rigid_part(to_template.world_to_target, grid.centre, unit), aligned(to_template.geometry))
 
 
-def carrier_of(case: Path | Result, space: str, *, back: bool) -> Carrier:
-    """From a case's scan into a space, or `back` from there. The case is a folder, or a result in memory."""
-    if space not in SPACES:
-        raise InputError(f"there is no space {space!r}; choose from {', '.join(SPACES)}")
-    if isinstance(case, Result):
-        return carrier_of_result(case, Space(space), back=back)
+def space_named(name: str) -> Space:
+    if name not in SPACES:
+        raise InputError(f"there is no space {name!r}; choose from {', '.join(SPACES)}")
+    return Space(name)
+
+
+def carrier_of(case: Path, space: str, *, back: bool) -> Carrier:
+    """From the scan of the case in this folder into a space, or `back` from there."""
     if (record := read_record(case)) is None:
         raise InputError(f"{case}: there is no result here; give a case's folder, which holds result.json")
-    there = _into(case, record, Space(space))
+    there = _into(case, record, space_named(space))
     warp = read_warp(case, record) if space == Space.TEMPLATE and WARP.file in record.files else None
     if not back:
         return replace(there, shifts=None if warp is None else warp.to_scan)

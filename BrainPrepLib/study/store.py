@@ -5,7 +5,7 @@ import os
 import shutil
 import time
 import uuid
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from dataclasses import replace
@@ -243,6 +243,15 @@ def read_warp(folder: Path, record: Record) -> Warp:
     from BrainPrepLib.methods.deformable import inverse_of
 
     return Warp(to_scan, inverse_of(to_scan))
+
+
+def read_carried(folder: Path, record: Record, away: Collection[str]) -> dict[str, Patch]:
+    """By role, the images in further spaces, which `read_result` leaves out. Files that are `away` are passed over."""
+    return {
+        output.role: read_mask(folder / output.file) if output.is_mask else read_image(folder / output.file)[0]
+        for output in OUTPUTS
+        if output.carried_from and output.file in record.files and output.file not in away
+    }
 
 
 def read_result(folder: Path, record: Record, device: str = "auto") -> Result:

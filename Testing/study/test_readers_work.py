@@ -279,6 +279,24 @@ def test_python_keeps_a_series_in_its_visit_and_refuses_a_reviewed_one(out):
         brainprep.process(out.parent / "in/T2.nii", output=out, method="trivial")
 
 
+@pytest.mark.parametrize("space", ["template", "rigid", "anchor"])
+def test_a_result_in_python_does_not_follow_its_folder(out, space):
+    scans, template = [out.parent / f"in/{name}.nii" for name in SERIES[:2]], out.parent / "template.nii"
+    options = {"output": out, "method": "trivial", "template": save(small_head(), template)}
+    results = [brainprep.process_visit(scans, **options)["FLAIR"], brainprep.process(scans[1], **options)]
+    image = in_memory(region(small_head(), RIGHT, 20))
+    expected = [brainprep.apply(out / "FLAIR", image, **{way: space}) for way in ("to", "from_")]
+    aligned = nib.load(out / "FLAIR/aligned.nii.gz").get_fdata()
+    save(small_head((0, 15, 0), 7), scans[1])
+    brainprep.process_visit(scans, **options)
+    for result in results:
+        for way, wanted in zip(("to", "from_"), expected, strict=True):
+            moved = brainprep.apply(result, image, **{way: space})
+            np.testing.assert_array_equal(moved.get_fdata(), wanted.get_fdata())
+            np.testing.assert_allclose(moved.affine, wanted.affine, atol=1e-3)
+        np.testing.assert_allclose(result.aligned.get_fdata(), aligned, rtol=1e-5)
+
+
 def test_an_anchor_whose_result_was_deleted_is_made_again_with_its_series(out):
     shutil.rmtree(out / "T1")
     assert [row["status"] for row in again(out, names=["FLAIR"]).values()] == ["ok"] * 3
