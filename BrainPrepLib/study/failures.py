@@ -6,6 +6,7 @@ from collections.abc import Iterable, Mapping
 from dataclasses import asdict, dataclass
 from pathlib import Path
 
+from BrainPrepLib.errors import InputError
 from BrainPrepLib.study import places
 from BrainPrepLib.study.cases import Case
 from BrainPrepLib.study.locks import locked
@@ -22,10 +23,15 @@ class Failure:
 
 
 def read(out: Path) -> dict[str, Failure]:
-    """By the case's name. If another run has given that name to another scan, the failure gets one of its own."""
+    """By the case's name. If another run has given that name to another scan, the failure gets one of its own.
+
+    A damaged file counts as empty. One of a later format raises, so that nothing replaces it.
+    """
     try:
         stored = json.loads((out / FILE).read_bytes())
-        listed = {name: Failure(**each) for name, each in stored["cases"].items() if stored["format"] == _FORMAT}
+        if (version := int(stored["format"])) > _FORMAT:
+            raise InputError(f"{out / FILE}: this list of failures has format {version}; update BrainPrep to use it")
+        listed = {name: Failure(**each) for name, each in stored["cases"].items()}
     except (OSError, ValueError, KeyError, TypeError, AttributeError):
         return {}
     failures: dict[str, Failure] = {}

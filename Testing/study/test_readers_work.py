@@ -300,3 +300,11 @@ def test_a_result_in_python_does_not_follow_its_folder(out, space):
 def test_an_anchor_whose_result_was_deleted_is_made_again_with_its_series(out):
     shutil.rmtree(out / "T1")
     assert [row["status"] for row in again(out, names=["FLAIR"]).values()] == ["ok"] * 3
+
+
+@pytest.mark.parametrize("later", ['{"format": 2, "cases": {}}', '{"format": 2, "failed": []}'])
+def test_a_list_of_failures_of_a_later_format_is_left_untouched(alone, capsys, later):
+    (alone / "failures.json").write_text(later)
+    again(alone, names=["T1"], status=1)
+    assert "format 2; update BrainPrep" in capsys.readouterr().err
+    assert (alone / "failures.json").read_text() == later

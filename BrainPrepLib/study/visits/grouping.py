@@ -120,6 +120,7 @@ def _ordered(known: Sequence[tuple[Told, Entry]]) -> list[Entry]:
 def ungroup(out: Path) -> None:
     """The file stays, empty, to say that visits are not wanted here."""
     with locked(out):
+        book.read_entries(out)  # which refuses a file of a later format
         book.write_entries(out, [])
 
 
