@@ -105,6 +105,7 @@ def main(arguments: argparse.Namespace) -> int:
         with locked(arguments.output):
             bids.start(arguments.output)
     worklist = Worklist(arguments.output, cases, visits=arguments.visits)
+    worklist.drop_deleted_anchors()
     for remark in worklist.remarks:
         print(remark)
     items = {item.case.key: item for item in worklist.items}

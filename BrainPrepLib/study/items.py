@@ -103,7 +103,11 @@ class Item:
             return "failed", self.error
         if self.behind:
             return "out of date", OUT_OF_DATE
-        return ("files missing", "Its result is missing.") if self.review.suspended else ("", "")
+        if self.review.suspended:
+            return "files missing", "Its result is missing."
+        if self.record is None and self.case.path is not None and not os.path.lexists(self.case.path):
+            return identity.MISSING, _SCAN_PROBLEMS[identity.MISSING]
+        return "", ""
 
     @property
     def status(self) -> str:

@@ -127,6 +127,30 @@ class Worklist:
             item.visit = self.visits.get(name)
             self.check_step(item)
 
+    def drop_deleted_anchors(self) -> None:
+        """An anchor that has neither a scan nor a result would hold up its visit for ever, so another is chosen."""
+        asked = {item.case.name for item in self.items}
+
+        def has_scan(case: Case) -> bool:
+            if case.path is None:
+                return case.name in asked and case.grid is not None
+            return os.path.lexists(case.path)
+
+        def is_deleted(name: str) -> bool:
+            item = self.by_name.get(name)
+            return item is not None and not (item.record or has_scan(item.case) or (self.out / name).exists())
+
+        if not any(map(is_deleted, {visit.anchor for visit in self.visits.values()})):
+            return
+        at_hand = {name: item.case for name, item in self.by_name.items() if has_scan(item.case)}
+        with suppress(OSError):  # a folder that cannot be written stays as it is
+            dropped = grouping.drop_deleted_anchors(self.out, is_deleted, at_hand, resting.records_in(self.out))
+            self.remarks += [f"{name} has neither a scan nor a result, and has left its visit." for name in dropped]
+            self.items, self.others = (
+                [item for item in each if item.case.name not in dropped] for each in (self.items, self.others)
+            )
+            self.reload_visits()
+
     def check_step(self, item: Item) -> None:
         if item.record is not None and (item.visit or item.record.link):
             wanted = resting.wanted_link(

@@ -165,6 +165,7 @@ class Reviewer:
 
     def _start(self, worklist: Worklist, held: dict[str, Source]) -> None:
         worklist.out.mkdir(parents=True, exist_ok=True)
+        worklist.drop_deleted_anchors()
         # Fixed now: what is chosen in the panel later is for the case on screen alone.
         settings = self._settings if self.showing else self._desk.settings.without_live_value()
         self.close()

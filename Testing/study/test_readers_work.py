@@ -302,6 +302,27 @@ def test_an_anchor_whose_result_was_deleted_is_made_again_with_its_series(out):
     assert [row["status"] for row in again(out, names=["FLAIR"]).values()] == ["ok"] * 3
 
 
+def test_a_visit_whose_anchor_was_deleted_gets_another(out, capsys):
+    shutil.rmtree(out / "T1")
+    (out.parent / "in/T1.nii").unlink()
+    assert Worklist(out).looked_at()[1].status == "scan missing"
+    table = again(out, names=SERIES[1:])
+    assert {name: (row["status"], row["anchor"]) for name, row in table.items()} == {
+        "FLAIR": ("ok", "FLAIR"),
+        "T2": ("ok", "FLAIR"),
+    }
+    assert "T1 has neither a scan nor a result" in capsys.readouterr().out
+
+
+def test_a_later_visit_takes_the_place_of_a_first_that_was_deleted(out):
+    out, table = out.parent / "patient", out.parent / "cases.csv"
+    table.write_text("file,patient,visit\nin/T1.nii,p,1\nin/T2.nii,p,2\n")
+    assert run("run", table, "-o", out, *TRIVIAL) == 0
+    shutil.rmtree(out / "T1")
+    (out.parent / "in/T1.nii").unlink()
+    assert {name: row["status"] for name, row in again(out, names=["T2"]).items()} == {"T2": "ok"}
+
+
 @pytest.mark.parametrize("later", ['{"format": 2, "cases": {}}', '{"format": 2, "failed": []}'])
 def test_a_list_of_failures_of_a_later_format_is_left_untouched(alone, capsys, later):
     (alone / "failures.json").write_text(later)

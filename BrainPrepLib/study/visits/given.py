@@ -105,6 +105,7 @@ def process(
     known = first.visit and (first.visit.patient, first.visit.label)
     patient, visit = labels if any(labels) else known or (first.case.name, "")
     worklist = Worklist(out, [replace(case, patient=patient, visit=visit) for case in cases])
+    worklist.drop_deleted_anchors()
     folders = {names[item.case.key]: item.case.name for item in worklist.items}
     if anchor is not None:
         grouping.choose_anchor(worklist.out, folders[anchor])

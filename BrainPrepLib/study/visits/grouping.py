@@ -1,7 +1,7 @@
 """Putting cases into visits. A case that is in one stays there, unless a table says otherwise."""
 
 import itertools
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 
 from BrainPrepLib.errors import InputError
@@ -132,6 +132,36 @@ def choose_anchor(out: Path, name: str) -> None:
             raise InputError(f"{name} is in no visit, so it cannot be an anchor")
         entry.anchor = name
         book.write_entries(out, entries)
+
+
+def drop_deleted_anchors(
+    out: Path, is_deleted: Callable[[str], bool], at_hand: Mapping[str, Case], records: Records
+) -> list[str]:
+    """Take out each deleted anchor that a scan `at_hand` depends on, and choose another. Gives their names.
+
+    Where nothing that depends on it is at hand either, the scans have probably moved, so the visit stays as it is.
+    """
+    with locked(out):
+        entries, dropped = book.read_entries(out), []
+        patients: dict[str, list[Entry]] = {}
+        for entry in entries:
+            patients.setdefault(entry.patient, []).append(entry)
+        for visits in patients.values():
+            for entry in visits:
+                is_first = not any(earlier.series for earlier in visits[: visits.index(entry)])
+                dependents = (name for each in (visits if is_first else [entry]) for name in each.series)
+                if not is_deleted(entry.anchor) or not any(name in at_hand for name in dependents):
+                    continue
+                dropped += filter(is_deleted, entry.series)
+                entry.series = {name: place for name, place in entry.series.items() if not is_deleted(name)}
+                entry.own_outline = [name for name in entry.own_outline if name in entry.series]
+                entry.anchor = ""
+                if cases := [at_hand[name] for name in entry.series if name in at_hand]:
+                    _add(out, entry, cases, records)
+                entry.anchor = entry.anchor or next(iter(entry.series), "")
+        if dropped:
+            book.write_entries(out, [entry for entry in entries if entry.series])
+    return dropped
 
 
 def files_tell_visits(cases: Sequence[Case], sample: int = 50) -> bool:
