@@ -10,6 +10,7 @@ import numpy as np
 
 from BrainPrepLib import scratch
 from BrainPrepLib.errors import InputError
+from BrainPrepLib.imaging.morphology import grow, offset
 from BrainPrepLib.imaging.resample import resample
 from BrainPrepLib.imaging.scan import Scan
 from BrainPrepLib.imaging.volume import Patch, Volume
@@ -25,6 +26,7 @@ from BrainPrepLib.study.worklist import Worklist
 
 _FEWEST, _MOST, _MOST_HELD_BACK = 4, 40, 8
 _LEAST_GAIN = 0.05
+_BORDER = "border"
 
 
 @dataclass(frozen=True)
@@ -58,6 +60,27 @@ def _teaches(item: Item, method: str) -> bool:
 def _lesion(folder: Path, record: Record) -> Patch | None:
     """All of it, including what was drawn on the visit's other series."""
     return store.read_mask(folder / LESION.file) if LESION.file in record.files else None
+
+
+def _border_mm(record: Record, worklist: Worklist) -> float:
+    """The border that is in a result's mask. A series that shares its anchor's mask has the anchor's border."""
+    anchor = worklist.by_name.get(record.link.rests_on) if record.link and record.link.shares_mask else None
+    source = record if anchor is None or anchor.record is None else anchor.record
+    return float(source.options.get(_BORDER, 0.0))
+
+
+def _without_border(mask: Volume, scan: Scan, settings: Settings) -> Volume:
+    """What the network would have to find for its border to make this mask.
+
+    Narrowing does not quite undo widening, so the network's own mask is taken wherever the reader left it alone.
+    """
+    if not (border := settings.options.get(_BORDER)):
+        return mask
+    finding = shared_engine().analyse(scan, settings).finding
+    changed = mask.with_data((finding.mask.whole().data != mask.data).view(np.uint8))
+    near = grow(changed, abs(border) + float(mask.grid.spacing.max())).data > 0
+    plain = (finding.plain_mask or finding.mask).whole().data
+    return mask.with_data(np.where(near, offset(mask, -border).data, plain))
 
 
 def _split(items: Sequence[Item]) -> tuple[list[Item], list[Item]]:
@@ -97,15 +120,14 @@ def learn(
         mask = resample(
             store.read_mask(identity.mask_file(item.case, place, item.record)).whole(), scan.volume.grid, order=0
         )
-        # Without any border, which the masks themselves now teach.
-        return (
-            scan,
-            mask,
-            replace(settings, options={n: v for n, v in stored.options.items() if n in ("coronal_axis", "spacing")}),
-        )
+        options = {name: value for name, value in stored.options.items() if name in ("coronal_axis", "spacing")}
+        if border := _border_mm(item.record, worklist):
+            options[_BORDER] = border
+        return scan, mask, replace(settings, options=options)
 
     def examples() -> Iterator[tuple[Scan, Volume]]:
-        return (example(item)[:2] for item in teaching)
+        """A border is added to whatever the weights find, so they must not learn it."""
+        return ((scan, _without_border(mask, scan, own)) for scan, mask, own in map(example, teaching))
 
     def error(item: Item, weights: Path | None) -> float:
         scan, mask, own = example(item)
