@@ -68,13 +68,16 @@ class Item:
     behind: bool = False
     """Whether its visit has changed since it was made."""
     _remeasured: dict[str, float] = field(default_factory=dict)
+    _scan_gone: bool = False
 
     def take(self, state: State) -> None:
         self.record, self.review, self.on_disk, self._remeasured = state.record, state.review, state.on_disk, {}
 
     def look(self, out: Path) -> None:
-        """See whether the files are still what the record says."""
-        if self.record is not None:
+        """See whether the files are still what the record says, or else whether the scan is still there."""
+        if self.record is None:
+            self._scan_gone = self.case.path is not None and not os.path.lexists(self.case.path)
+        else:
             self.on_disk = identity.inspect(self.case, out / self.case.name, self.record, quickly=True)
             self._remeasured = (
                 mask_figures(self.case, out / self.case.name, self.record) if self.on_disk.mask_edited else {}
@@ -105,7 +108,7 @@ class Item:
             return "out of date", OUT_OF_DATE
         if self.review.suspended:
             return "files missing", "Its result is missing."
-        if self.record is None and self.case.path is not None and not os.path.lexists(self.case.path):
+        if self.record is None and self._scan_gone:
             return identity.MISSING, _SCAN_PROBLEMS[identity.MISSING]
         return "", ""
 

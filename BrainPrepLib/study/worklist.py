@@ -61,6 +61,7 @@ class Worklist:
                 wanted = [item.case for item in (every if cases is None else every[:asked])]
                 with locked(self.out), suppress(*(() if groups else (OSError,))):
                     grouping.group(self.out, wanted, by_files=visits, records=records.get)
+        self._was_given_cases = cases is not None
         self.items = every if cases is None else every[:asked]
         self.others = every[len(self.items) :]
         """Cases that the output folder knows of, and that were not asked for: their scans may be gone."""
@@ -146,9 +147,9 @@ class Worklist:
         with suppress(OSError):  # a folder that cannot be written stays as it is
             dropped = grouping.drop_deleted_anchors(self.out, is_deleted, at_hand, resting.records_in(self.out))
             self.remarks += [f"{name} has neither a scan nor a result, and has left its visit." for name in dropped]
-            self.items, self.others = (
-                [item for item in each if item.case.name not in dropped] for each in (self.items, self.others)
-            )
+            self.others = [item for item in self.others if item.case.name not in dropped]
+            if not self._was_given_cases:  # one that was asked for stays, so that it fails and says why
+                self.items = [item for item in self.items if item.case.name not in dropped]
             self.reload_visits()
 
     def check_step(self, item: Item) -> None:
