@@ -7,7 +7,9 @@ import json
 import shutil
 import subprocess
 import sys
+import threading
 import types
+from contextlib import contextmanager
 from pathlib import Path
 from unittest import mock
 
@@ -26,6 +28,7 @@ from BrainPrepLib.imaging.scan import make_scan
 from BrainPrepLib.imaging.volume import Grid
 from BrainPrepLib.methods.settings import Settings
 from BrainPrepLib.quality.overlap import dice
+from BrainPrepLib.study import locks
 from BrainPrepLib.study.batch import shared_engine
 from BrainPrepLib.study.worklist import Worklist
 
@@ -98,6 +101,31 @@ def rate(out, name, value="accept", reader="reader"):
     worklist = Worklist(out)
     (case,) = (item.case for item in worklist.items if item.case.name == name)
     worklist.ledger.rate(case, reader, value, worklist.ledger.state(case).on_disk.identity)
+
+
+@contextmanager
+def held_by_another(out):
+    """Another thread has the folder's lock. The test fails if this thread would wait for it."""
+    taken, done, acquire, ours = threading.Event(), threading.Event(), locks._acquire, threading.current_thread()
+
+    def hold():
+        with locks.locked(out):
+            taken.set()
+            done.wait()
+
+    def checked(descriptor, *, wait):
+        if wait and threading.current_thread() is ours:
+            pytest.fail("this thread waits for the folder's lock")
+        return acquire(descriptor, wait=wait)
+
+    (holder := threading.Thread(target=hold)).start()
+    taken.wait()
+    try:
+        with mock.patch.object(locks, "_acquire", checked):
+            yield
+    finally:
+        done.set()
+        holder.join()
 
 
 def bids_errors(out):

@@ -31,6 +31,7 @@ class User:
 
     def do(self, action, *arguments):
         self.panel.guard(lambda: action(*arguments))()
+        self.wait_for_writes()
 
     def start_afresh(self):
         """As after a restart, but with the worker still warm."""
@@ -68,7 +69,11 @@ class User:
         kinds = kinds or set(Kind) - {Kind.KNOT, Kind.WARM_UP}
         for _ in range(3):
             self.pause(0.02)
-            self.until(lambda: not self.desk.worker.has(*kinds))
+            self.until(lambda: not (self.desk.worker.has(*kinds) or self.reviewer.writes.has()))
+
+    def wait_for_writes(self):
+        """A rating, or the opening of a study, is put off while the worker happens to be writing to the folder."""
+        self.until(lambda: not self.reviewer.writes.has())
 
     def wait_for_knots(self):
         self.wait(*Kind)
@@ -123,6 +128,7 @@ class User:
     def click(self, button):
         self.until(button.isEnabled)
         button.click()
+        self.wait_for_writes()
 
     def rate(self, key):
         """After a proper look."""
@@ -267,6 +273,7 @@ class ViewerUser(User):
 
         target = self.window.focusWidget() or self.window
         QTest.keyClick(target, qt.Qt.Key_Return if key == "\r" else key)
+        self.wait_for_writes()
 
     def choose(self, selector, node):
         self.pause(0.06)
@@ -318,6 +325,7 @@ class SlicerUser(User):
         for kind in (qt.QEvent.KeyPress, qt.QEvent.KeyRelease):
             target = qt.QApplication.focusWidget() or self.window
             qt.QApplication.sendEvent(target, qt.QKeyEvent(kind, code, qt.Qt.NoModifier, key))
+        self.wait_for_writes()
 
     def choose(self, selector, node):
         self.pause(0.03)

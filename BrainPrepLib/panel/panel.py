@@ -31,6 +31,7 @@ from BrainPrepLib.scene.nodes import Node
 from BrainPrepLib.scene.screen import Screen
 from BrainPrepLib.scene.surface import Surface
 from BrainPrepLib.scene.views import SERIES
+from BrainPrepLib.study.locks import without_waiting
 from BrainPrepLib.study.reviews import REASONS
 from BrainPrepLib.worker.client import Worker
 from BrainPrepLib.workspace.workspace import Workspace
@@ -162,7 +163,8 @@ class Panel:
 
     def _attempt(self, step: Action) -> None:
         try:
-            step()
+            with without_waiting():
+                step()
         except Exception as error:  # PythonQt would only print it
             if not isinstance(error, BrainPrepError | OSError):
                 logging.exception("BrainPrep failed")
@@ -245,7 +247,7 @@ class Panel:
     def finish_saving(self) -> list[str]:
         """Wait for a reader's changes to be written. Returns what could not be."""
         self._act(self.workspace.finish_saving)
-        return self.reviewer.saves.failures
+        return self.reviewer.unsaved
 
     def cleanup(self) -> None:
         """Returns once all that a reviewer decided is on disk, or they have been told that it is not."""

@@ -70,7 +70,7 @@ class StatusStrip(Section):
 
         option, value = desk.settings.spec.live_option, desk.settings.live_value
         caution = _(option.caution_at(value)) if option and value and desk.settings.live_value_matters else ""
-        errors = [self.board.error, *reviewer.saves.failures, reviewer.warning, self._mismatch()]
+        errors = [self.board.error, *reviewer.unsaved, reviewer.warning, self._mismatch()]
         raised = () if result is None else result.flags
         checks = [_("Check: {flag}").format(flag=_(flag)) for flag in ranking.causes(raised)]
         flags = [

@@ -11,7 +11,6 @@ from BrainPrepLib.scene.nodes import Node
 from BrainPrepLib.scene.sources import NodeSource
 from BrainPrepLib.scene.views import SERIES
 from BrainPrepLib.study.handing import FACES
-from BrainPrepLib.study.items import export
 from BrainPrepLib.study.reviews import RATINGS, REASONS
 from BrainPrepLib.workspace.listing import FILTERS
 
@@ -109,8 +108,7 @@ class WorklistSection(Section):
     def open(self, source: Path | None, out: Path | None = None, visits: bool | None = None) -> None:
         if source is not None:
             self.host.install_requirements()
-            self.reviewer.open(source, out, visits)
-            self._first_view()
+            self.reviewer.open(source, out, visits, then=self._first_view)
 
     def _first_view(self) -> None:
         worklist = self.reviewer.worklist
@@ -119,14 +117,13 @@ class WorklistSection(Section):
             self.screen.views.current = SERIES
 
     def _group(self) -> None:
-        self.reviewer.group(self.visits.isChecked())
-        self._first_view()
+        self.reviewer.group(self.visits.isChecked(), then=self._first_view)
 
     def open_scene(self, out: Path | None, scans: list[Node] | None = None) -> None:
         if out is not None:
             self.host.install_requirements()
-            self.reviewer.open_volumes([NodeSource(node) for node in scans or self.screen.users_scans()], out)
-            self._first_view()
+            sources = [NodeSource(node) for node in scans or self.screen.users_scans()]
+            self.reviewer.open_volumes(sources, out, then=self._first_view)
 
     def _open_folder(self) -> None:
         self.open(self.ask_folder(_("Choose a folder of scans or of results")))
@@ -159,9 +156,8 @@ class WorklistSection(Section):
     def _export_table(self) -> None:
         worklist = self.reviewer.worklist
         if worklist is not None and (path := self.ask_new_file(_("Export the ratings"), worklist.out / "reviews.csv")):
-            self.workspace.finish_saving()
-            export(path, worklist.as_on_disk())
-            self.board.tell(_("Exported to {path}.").format(path=path))
+            said = _("Exported to {path}.").format(path=path)
+            self.workspace.chores.export_table(path, partial(self.board.tell, said))
 
     def _set_blind(self) -> None:
         self.rater.read_blind(self.blind.isChecked())

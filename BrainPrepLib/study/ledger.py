@@ -159,7 +159,7 @@ class Ledger:
         return stored is None or stored.with_chosen(state.review.chosen) == stored
 
     def state(self, case: Case) -> State:
-        """As it is now. In a folder that cannot be written, what has lapsed is still left out."""
+        """As it is now. In a folder that is read-only, or too busy to wait for, what has lapsed is still left out."""
         if self.reviews.path.exists() and os.access(self.out, os.W_OK):
             with suppress(BrainPrepError, OSError), locked(self.out), self.reviews.open(write=True) as transaction:
                 return self._state(transaction, case, write=True)
@@ -181,7 +181,7 @@ class Ledger:
                         with self.reviews.open() as transaction:
                             found[other] = transaction.review(other)
         if fresh := {name: check for name, check in checks.items() if check[0] and check != known.get(name)}:
-            with suppress(BrainPrepError), self.reviews.open(write=True) as transaction:
+            with suppress(BrainPrepError), locked(self.out), self.reviews.open(write=True) as transaction:
                 for name, check in fresh.items():
                     transaction.checked(name, *check)
         return found
@@ -256,7 +256,7 @@ class Ledger:
     def remark(self, case: Case, record: Record | None, reader: str, remark: str | Sequence[str]) -> Review:
         """Record a reader's comment, or the reasons for their rating."""
         what, value = (reviews.COMMENT, remark) if isinstance(remark, str) else (reviews.WHY, json.dumps(list(remark)))
-        with self.reviews.open(write=True) as transaction:
+        with locked(self.out), self.reviews.open(write=True) as transaction:
             transaction.add(case.name, what, value, reader, "")
             transaction.claim(case.name, self.claim(case, record))
             return self._state(transaction, case, write=True).review

@@ -183,7 +183,7 @@ class Worklist:
         return Worklist(self.out, [item.case for item in self.items]).looked_at()
 
     def remember_place(self, reader: str, item: Item) -> None:
-        with self.ledger.reviews.open(write=True) as transaction:
+        with locked(self.out), self.ledger.reviews.open(write=True) as transaction:
             transaction.remember_place(reader, item.case.name)
 
     def resume_at(self, reader: str, order: Sequence[Item]) -> Item | None:

@@ -69,7 +69,7 @@ class Window(QtWidgets.QMainWindow):
             loop = QtCore.QEventLoop()
             QtCore.QTimer.singleShot(30, loop.quit)
             loop.exec()
-            quiet = 0 if self.panel.desk.worker.has(*kinds) else quiet + 1
+            quiet = 0 if self.panel.desk.worker.has(*kinds) or self.panel.reviewer.writes.has() else quiet + 1
 
     def closeEvent(self, event: Any) -> None:
         self.panel.finish_saving()

@@ -19,6 +19,7 @@ from BrainPrepLib.worker.slots import Kind, Slot
 from BrainPrepLib.worker.stored import Opened
 from BrainPrepLib.workspace.desk import Desk
 from BrainPrepLib.workspace.source import FileSource, Source
+from BrainPrepLib.workspace.writes import Writes
 
 
 def _slot(item: Item) -> Slot:
@@ -40,11 +41,13 @@ class Fetcher:
         worklist: Worklist,
         settings: Settings,
         held: Mapping[str, Source],
+        writes: Writes,
         on_arrived: Callable[[Item, Fetched], None],
         on_failed: Callable[[Item, str], None],
     ) -> None:
         self._desk, self._worker, self._worklist, self._settings = desk, desk.worker, worklist, settings
         self._held, self._on_arrived, self._on_failed = held, on_arrived, on_failed
+        self._writes = writes
         self._prepared: dict[str, Fetched] = {}
 
     def use(self, settings: Settings) -> None:
@@ -157,6 +160,9 @@ class Fetcher:
         self._on_failed(item, message)
 
     def _note_failures(self) -> None:
+        def save() -> None:
+            with suppress(OSError):  # the list is a convenience; no decision is in it
+                self._worklist.save_failures()
+
         self._desk.board.note_change()
-        with suppress(OSError):  # the list is a convenience; no decision is in it
-            self._worklist.save_failures()
+        self._writes.submit(self._worklist.out, "", save, key=self)

@@ -6,6 +6,7 @@ from functools import partial
 from BrainPrepLib.errors import BrainPrepError, InputError, describe
 from BrainPrepLib.study.items import Item
 from BrainPrepLib.study.ledger import ConflictError, Ledger, StaleError
+from BrainPrepLib.study.locks import locked
 from BrainPrepLib.study.reviews import ACCEPT, RATING, REASONS, REJECT
 from BrainPrepLib.workspace.desk import Desk
 from BrainPrepLib.workspace.review import Reviewer
@@ -34,7 +35,7 @@ class Rater:
 
     @property
     def waiting(self) -> Mapping[str, str]:
-        """Ratings that wait for their files to be written, by case."""
+        """Ratings that wait for their files to be written, or for a busy folder, by case."""
         return self._waiting
 
     def read_blind(self, blind: bool) -> None:
@@ -62,7 +63,8 @@ class Rater:
             + min(seconds, _LONGEST_TICK_S) * (each.name in in_views)
             for each in visit
         }
-        self._waiting = {name: value for name, value in self._waiting.items() if self._reviewer.saves.has()}
+        if not (self._reviewer.saves.has() or self._reviewer.writes.has()):
+            self._waiting = {}
 
     @property
     def has_looked(self) -> bool:
@@ -160,46 +162,57 @@ class Rater:
         reviewer.save_pending()
         reviewer.warn("")
         write = partial(self._write, worklist.ledger, item, reviewer.name, rating, others)
+        self._waiting[item.case.name] = rating
         if not reviewer.saves.has(item):
             return write(seen[1])
-        self._waiting[item.case.name] = rating
         reviewer.saves.after(item, lambda saved: self._guarded(item, partial(write, saved.state.on_disk.identity)))
         reviewer.saves.retry(now=True)
         return True
 
     def _guarded(self, item: Item, write: Callable[[], object]) -> None:
-        self._waiting.pop(item.case.name, None)
         try:
             write()
         except BrainPrepError as error:
             self._reviewer.warn(f"The rating of {item.case.name} was not recorded: {describe(error)}")
 
     def _write(
-        self, ledger: Ledger, item: Item, reader: str, rating: str, others: Sequence[tuple[Item, str]], identity: str
+        self,
+        ledger: Ledger,
+        item: Item,
+        reader: str,
+        rating: str,
+        others: Sequence[tuple[Item, str]],
+        identity: str,
+        *,
+        confirmed: bool = False,
     ) -> bool:
-        reviewer = self._reviewer
-        rate = partial(
-            ledger.rate, item.case, reader, rating, identity, others=[(each.case, seen) for each, seen in others]
-        )
-        try:
+        """False if it was refused at once. If the folder is busy, it is written when that is free."""
+        reviewer, refused = self._reviewer, False
+
+        def write() -> None:
+            nonlocal refused
+            replacing = "any" if confirmed else item.review.ratings.get(reader)
+            cases = [(each.case, seen) for each, seen in others]
             try:
-                item.review = rate(replacing=item.review.ratings.get(reader))
+                with locked(ledger.out):
+                    self._waiting.pop(item.case.name, None)
+                    item.review = ledger.rate(item.case, reader, rating, identity, replacing=replacing, others=cases)
+                    for each, _ in others:
+                        each.take(ledger.state(each.case))
             except ConflictError as conflict:
-                if not self._confirm(f"{conflict} Replace that with this rating? Both stay in the history."):
-                    item.take(ledger.state(item.case))
-                    return False
-                item.review = rate()
-            for each, _ in others:
-                each.take(ledger.state(each.case))
-        except StaleError as error:
-            item.take(ledger.state(item.case))
-            reviewer.warn(f"Not rated: {error}")
-            if item is reviewer.item:
-                reviewer.reload(reviewer.warning)
-            return False
-        finally:
-            self._board.note_change()
-        return True
+                item.take(ledger.state(item.case))
+                agreed = self._confirm(f"{conflict} Replace that with this rating? Both stay in the history.")
+                refused = not (agreed and self._write(ledger, item, reader, rating, others, identity, confirmed=True))
+            except StaleError as error:
+                refused = True
+                item.take(ledger.state(item.case))
+                reviewer.warn(f"Not rated: {error}")
+                if item is reviewer.item:
+                    reviewer.reload(reviewer.warning)
+
+        self._board.note_change()
+        reviewer.writes.submit(ledger.out, f"The rating of {item.case.name}", write)
+        return not refused
 
     @property
     def can_undo(self) -> bool:
@@ -229,10 +242,15 @@ class Rater:
                 same = len(own) > 1 and own[-2].result in (identity, None) and own[-1].result == identity
                 each.review = worklist.ledger.rate(each.case, reader, before if same else "", identity)
 
+        def restore_all() -> None:
+            with locked(worklist.out):  # so that none is restored twice, should the folder become busy in between
+                restore()
+
+        submit = partial(reviewer.writes.submit, worklist.out, f"Undoing the rating of {item.case.name}", restore_all)
         if reviewer.saves.has(item):
-            reviewer.saves.after(item, lambda saved: self._guarded(item, restore))
+            reviewer.saves.after(item, lambda saved: self._guarded(item, submit))
         else:
-            restore()
+            submit()
         if item is not reviewer.item or reviewer.seen is None:
             reviewer.go_to(item)
         self._board.note_change()
@@ -255,6 +273,18 @@ class Rater:
             self._remark(item, text)
 
     def _remark(self, item: Item, remark: str | list[str]) -> None:
-        assert self._reviewer.worklist is not None
-        item.review = self._reviewer.worklist.ledger.remark(item.case, item.record, self._reviewer.name, remark)
+        worklist, reader = self._reviewer.worklist, self._reviewer.name
+        assert worklist is not None
+
+        def write() -> None:
+            item.review = worklist.ledger.remark(item.case, item.record, reader, remark)
+
+        def show() -> None:
+            if isinstance(remark, str):
+                item.review.comments[reader] = remark
+            else:
+                item.review.reasons[reader] = tuple(remark)
+
+        what = f"The {'comment on' if isinstance(remark, str) else 'choice of reasons for'} {item.case.name}"
+        self._reviewer.writes.submit(worklist.out, what, write, key=(worklist.out, reader, what), meanwhile=show)
         self._board.note_change()

@@ -12,6 +12,7 @@ from BrainPrepLib.errors import BrainPrepError, InputError
 from BrainPrepLib.methods.settings import Settings
 from BrainPrepLib.study.items import Item
 from BrainPrepLib.study.ledger import StaleError
+from BrainPrepLib.study.locks import BusyError, locked
 from BrainPrepLib.study.visits import grouping, resting
 from BrainPrepLib.study.worklist import Worklist
 from BrainPrepLib.worker import memory
@@ -28,9 +29,18 @@ from BrainPrepLib.workspace.siblings import Siblings
 from BrainPrepLib.workspace.source import Source
 from BrainPrepLib.workspace.stay import Stay
 from BrainPrepLib.workspace.summary import Summary
+from BrainPrepLib.workspace.writes import Writes
 
+Then = Callable[[], None] | None
+"""What to do once a study is open, which may have to wait for its folder."""
 _AHEAD = 2
 _WATCH_S = 1.0
+_OPENING = "opening"
+
+
+def _remember(worklist: Worklist, reader: str, item: Item) -> None:
+    with locked(worklist.out), suppress(BrainPrepError):  # a folder that cannot be written can still be looked through
+        worklist.remember_place(reader, item)
 
 
 class Reviewer:
@@ -45,7 +55,8 @@ class Reviewer:
         self._fetcher: Fetcher | None = None
         self._summary: Summary | None = None
         self._listing, self._siblings = Listing(), Siblings(desk)
-        self._reopen: Callable[[bool], None] | None = None
+        self._reopen: Callable[[bool, Then], None] | None = None
+        self._writes = Writes(self.warn, self._board.note_change)
         self._item: Item | None = None
         self._stay: Stay | None = None
         self._loading = False
@@ -90,6 +101,15 @@ class Reviewer:
         return self._saves
 
     @property
+    def writes(self) -> Writes:
+        return self._writes
+
+    @property
+    def unsaved(self) -> list[str]:
+        """A sentence for each of the reader's changes that could not be written so far."""
+        return [*self._saves.failures, *self._writes.unwritten]
+
+    @property
     def warning(self) -> str:
         """What happened to a change or a rating. It stays on show from case to case, until the next of either."""
         return self._warning
@@ -121,31 +141,56 @@ class Reviewer:
         self._warning = warning
         self._board.note_change()
 
-    def open(self, source: Path, out: Path | None = None, visits: bool | None = None) -> None:
-        self._start(Worklist.open(source, out, raw=self._desk.settings.spec.reads_arrays, visits=visits), {})
-        self._reopen = partial(self.open, source, out)
+    def open(self, source: Path, out: Path | None = None, visits: bool | None = None, then: Then = None) -> None:
+        find = partial(Worklist.open, source, out, raw=self._desk.settings.spec.reads_arrays, visits=visits)
+        self._open(out or source, find, {}, partial(self.open, source, out), then)
 
-    def open_volumes(self, sources: Sequence[Source], out: Path, visits: bool | None = None) -> None:
+    def open_volumes(self, sources: Sequence[Source], out: Path, visits: bool | None = None, then: Then = None) -> None:
         """Review scans that the host holds."""
         if not sources:
             raise InputError("The scene has no volumes; load some first.")
         found = {case.key: (case, source) for source in sources for case in [source.case()]}
         cases = [case for case, _ in found.values()]
         visits = grouping.files_tell_visits(cases) if visits is None else visits
-        self._start(Worklist(out, cases, visits=visits), {key: source for key, (_, source) in found.items()})
-        self._reopen = partial(self.open_volumes, sources, out)
+        held = {key: source for key, (_, source) in found.items()}
+        self._open(
+            out, partial(Worklist, out, cases, visits=visits), held, partial(self.open_volumes, sources, out), then
+        )
 
-    def group(self, visits: bool) -> None:
+    def _open(
+        self,
+        place: Path,
+        find: Callable[[], Worklist],
+        held: dict[str, Source],
+        reopen: Callable[[bool, Then], None] | None,
+        then: Then = None,
+    ) -> None:
+        def start() -> None:
+            self._start(find(), held)
+            self._reopen = reopen
+            if then is not None:
+                then()
+
+        self._writes.submit(place, "Opening the study", start, key=_OPENING)
+
+    def group(self, visits: bool, then: Then = None) -> None:
         """Put the worklist's cases into visits, or take them out. Edits are kept, and accepted results left alone."""
         worklist, reopen = self._worklist, self._reopen
         question = "Take this study out of its visits? Each series that is not accepted is then made again by itself."
         if worklist is not None and reopen is not None and (visits or self._confirm(question)):
+
+            def regroup() -> None:
+                if not visits:
+                    grouping.ungroup(worklist.out)
+                reopen(visits, then)
+
             self.close()
-            self._desk.worker.wait(Kind.SAVE)
-            if not visits:
-                grouping.ungroup(worklist.out)
-            reopen(visits)
+            self._writes.submit(worklist.out, "Regrouping the study", regroup, key=_OPENING, after=self.has_saved)
         self._board.note_change()
+
+    def has_saved(self) -> bool:
+        """Whether the worker has ended every save that it was given."""
+        return not self._desk.worker.has(Kind.SAVE)
 
     def make_anchor(self) -> None:
         """Have the current series be the one that the others are aligned with."""
@@ -157,11 +202,16 @@ class Reviewer:
             or (rated and not self._confirm("Another anchor withdraws this visit's ratings. Go on?"))
         ):
             return
-        self._leave()
-        grouping.choose_anchor(worklist.out, item.case.name)
-        worklist.reload_visits()
-        self._sort()
-        self.go_to(item, redo=True)
+
+        def choose() -> None:
+            grouping.choose_anchor(worklist.out, item.case.name)
+            if worklist is self._worklist:
+                self._leave()
+                worklist.reload_visits()
+                self._sort()
+                self.go_to(item, redo=True)
+
+        self._writes.submit(worklist.out, "Choosing the anchor", choose)
 
     def _start(self, worklist: Worklist, held: dict[str, Source]) -> None:
         worklist.out.mkdir(parents=True, exist_ok=True)
@@ -170,7 +220,7 @@ class Reviewer:
         settings = self._settings if self.showing else self._desk.settings.without_live_value()
         self.close()
         self._worklist, self._settings, self._warning = worklist, settings, " ".join(worklist.remarks)
-        self._fetcher = Fetcher(self._desk, worklist, settings, held, self._arrived, self._failed)
+        self._fetcher = Fetcher(self._desk, worklist, settings, held, self._writes, self._arrived, self._failed)
         self._summary = Summary(self._desk.worker, worklist.out, self._board.tell)
         self._sort()
         self.go_to(worklist.resume_at(self._name, self._listing.items))
@@ -179,6 +229,7 @@ class Reviewer:
         if self.seen is not None:
             self._leave()
         self._desk.worker.drop(Kind.OPEN, Kind.LOCATE)
+        self._writes.drop(_OPENING)
         self.flush_summary()
         self._worklist = self._summary = self._fetcher = self._item = self._stay = None
         self._listing, self._loading = Listing(), False
@@ -206,7 +257,7 @@ class Reviewer:
 
         def located(count: int) -> None:
             if count:
-                self._start(Worklist(worklist.out), {})
+                self._open(worklist.out, partial(Worklist, worklist.out), {}, self._reopen)
             self.warn("" if count else f"None of the missing scans is in {folder}.")
 
         task = Locate(worklist.out, folder, self._desk.settings.spec.reads_arrays)
@@ -253,8 +304,7 @@ class Reviewer:
             self._show(item, fetched)
         self._prepare()
         if not same_visit:
-            with suppress(BrainPrepError):  # a folder that cannot be written can still be looked through
-                worklist.remember_place(self._name, item)
+            self._writes.submit(worklist.out, "", partial(_remember, worklist, self._name, item), key=worklist)
 
     def redo(self) -> None:
         """Make the current case again with today's weights."""
@@ -342,6 +392,7 @@ class Reviewer:
 
     def poll(self) -> None:
         """Notice when something else changes the case on screen."""
+        self._writes.poll()
         self._saves.retry()
         if self._summary is not None:
             self._summary.poll()
@@ -369,7 +420,11 @@ class Reviewer:
                 return
         if self._saves.has(item) or (stamp := worklist.ledger.stamp(item.case, item.record)) == stay.stamp:
             return
-        state, stay.stamp = worklist.ledger.state(item.case), stamp
+        try:
+            with locked(worklist.out):  # or a result that is just being swapped would seem to be missing
+                state, stay.stamp = worklist.ledger.state(item.case), stamp
+        except BusyError:
+            return
         item.take(state)
         if state.on_disk.identity != stay.identity or (state.on_disk.scan and self.showing):
             self.reload(f"{item.case.name} was changed elsewhere, and is shown as it is now.")
@@ -377,6 +432,7 @@ class Reviewer:
 
     def follow(self) -> None:
         """Send to the disk whatever it lacks of the reader's work."""
+        self._writes.show_waiting()
         if self._desk.source is not None and self.seen is None:  # the reader has turned to another volume
             self._stay, self._loading = None, False
             self._show_visit()
@@ -389,6 +445,8 @@ class Reviewer:
         elif self._saves.has(item) or stay.lacks_more_than_the_live_value(recipe):
             if not work.changing:
                 self.save_pending()
+        elif self._writes.has(self._worklist.out):  # a rating that is waiting came before this choice
+            return
         elif stay.lacks_the_choice(recipe) and (work.preview is None or self._desk.busy):
             try:
                 stay.choose(recipe, item, self._worklist.ledger, self._name)

@@ -6,6 +6,7 @@ from pathlib import Path
 from BrainPrepLib.imaging.volume import Patch
 from BrainPrepLib.study.items import Item
 from BrainPrepLib.study.ledger import Ledger
+from BrainPrepLib.study.locks import BusyError
 from BrainPrepLib.study.subject import Subject
 from BrainPrepLib.worker.stored import Save
 from BrainPrepLib.workspace.desk import Desk
@@ -59,8 +60,11 @@ class Stay:
         """A live value is safe once it is in the reviews. To write its files now would slow the next drag."""
         option, value = recipe.settings.spec.live_option, recipe.settings.live_value
         assert option is not None and value is not None
-        self._chosen = value
-        item.review = ledger.choose(item.case, reader, option.name, value, self.identity)
+        before, self._chosen = self._chosen, value
+        try:
+            item.review = ledger.choose(item.case, reader, option.name, value, self.identity)
+        except BusyError:  # it still lacks the choice, so this is called again
+            self._chosen = before
 
     def store(self, recipe: Recipe, out: Path, reader: str, anchor: Subject | None) -> Save:
         """The task that writes a recipe, which counts as stored from now on. `anchor` is for a visit's other series."""

@@ -1,5 +1,6 @@
 """The reader's work as a whole."""
 
+import time
 from collections.abc import Callable
 
 from BrainPrepLib.worker.client import Worker
@@ -9,9 +10,14 @@ from BrainPrepLib.workspace.desk import Desk
 from BrainPrepLib.workspace.rating import Rater
 from BrainPrepLib.workspace.review import Reviewer
 
+_CLOSING_PATIENCE_S = 10.0
+
 
 class Workspace:
-    """`confirm` asks the user a yes-or-no question. Call `follow` after each action, and `poll` from a timer."""
+    """`confirm` asks the user a yes-or-no question. Call `follow` after each action, and `poll` from a timer.
+
+    A window makes all its calls inside `locks.without_waiting`.
+    """
 
     def __init__(self, worker: Worker, confirm: Callable[[str], bool]) -> None:
         self.desk = Desk(worker)
@@ -37,8 +43,15 @@ class Workspace:
         self.reviewer.follow()
 
     def finish_saving(self) -> None:
-        """Wait for the reader's changes to be written. `reviewer.saves.failures` then says what could not be."""
+        """For closing: wait for the reader's changes to be written. `reviewer.unsaved` says what could not be."""
         self.reviewer.save_pending()
         self.reviewer.saves.retry(now=True)
-        self.reviewer.flush_summary()
-        self.desk.worker.wait(Kind.SAVE, Kind.SUMMARY)
+        self.desk.worker.wait(Kind.SAVE)
+        deadline = time.monotonic() + _CLOSING_PATIENCE_S
+        while self.reviewer.writes.has() and time.monotonic() < deadline:
+            self.desk.worker.poll()
+            self.reviewer.writes.poll()
+            time.sleep(0.005)
+        if not self.reviewer.writes.has():
+            self.reviewer.flush_summary()
+            self.desk.worker.wait(Kind.SAVE, Kind.SUMMARY)

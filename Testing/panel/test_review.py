@@ -11,7 +11,7 @@ from BrainPrepLib.methods.registry import DEVICES
 from BrainPrepLib.panel.binding import qt
 from BrainPrepLib.study.worklist import Worklist
 from BrainPrepLib.worker.slots import Kind
-from support import clinical, clinical_result, record, released, rows, run, save, study
+from support import clinical, clinical_result, held_by_another, record, released, rows, run, save, study
 
 
 @pytest.fixture(scope="module")
@@ -39,6 +39,7 @@ def stored(out):
 def export(user, monkeypatch):
     monkeypatch.setattr(user.panel.worklist, "ask_new_file", lambda title, suggestion: suggestion)
     user.panel.worklist.actions["table"].trigger()
+    user.wait_for_writes()
     return rows(user.reviewer.worklist.out / "reviews.csv")
 
 
@@ -161,6 +162,16 @@ def test_a_result_replaced_under_the_readers_eyes_is_not_rated(user, out):
     user.press("a")
     user.wait()
     assert (stored(out)[0], user.panel.live.box.property("text")) == ("", "3")
+
+
+def test_the_panel_goes_on_while_another_program_holds_the_folder(user, out):
+    user.until(lambda: user.panel.rater.has_looked)
+    with held_by_another(out):
+        user.panel.worklist.ratings["accept"].click()
+        user.until(lambda: "The rating of case0 is waiting" in user.said)
+        assert user.reviewer.item.case.name == "case1"
+    user.wait()
+    assert stored(out) == ["accept", "", ""]
 
 
 def test_replaced_and_removed_scans_are_exported_as_such(user, out, monkeypatch):

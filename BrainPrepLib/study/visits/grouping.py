@@ -142,7 +142,7 @@ def drop_deleted_anchors(
     Where nothing that depends on it is at hand either, the scans have probably moved, so the visit stays as it is.
     """
     with locked(out):
-        entries, dropped = book.read_entries(out), []
+        entries, dropped = book.read_entries(out), list[str]()
         patients: dict[str, list[Entry]] = {}
         for entry in entries:
             patients.setdefault(entry.patient, []).append(entry)
