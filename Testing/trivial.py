@@ -126,6 +126,13 @@ def region(volume, point, radius):
     return volume.with_data(ball(volume.data.shape, radius, centre, volume.grid.spacing))
 
 
+def values_at(image, *points):
+    """Of a volume or a file, at these places in the scanner."""
+    volume = read_volume(image) if isinstance(image, Path) else image
+    voxels = np.rint(transform_points(volume.grid.world_to_voxel, points)).astype(int)
+    return volume.data[tuple(voxels.T)].tolist()
+
+
 def erase_in_another_program(path, point, radius=25):
     """Cut a ball out of a mask's file. Gives the new mask."""
     mask = read_volume(path)

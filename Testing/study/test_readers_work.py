@@ -10,11 +10,10 @@ import pytest
 import brainprep
 from BrainPrepLib.errors import InputError
 from BrainPrepLib.formats.files import read_volume
-from BrainPrepLib.imaging.geometry import transform_points
 from BrainPrepLib.study.worklist import Worklist
 from BrainPrepLib.worker.stored import SaveAs
 from support import rate, record, rows, run, save
-from trivial import TRIVIAL, Window, erase_in_another_program, region, small_head
+from trivial import TRIVIAL, Window, erase_in_another_program, region, small_head, values_at
 
 pytestmark = pytest.mark.usefixtures("trivial_method")
 RIGHT, LEFT, FRONT = (50, -20, 20), (-50, -20, 20), (0, 30, 20)
@@ -48,14 +47,8 @@ def again(out, *more, names=SERIES, status=0):
     return {row["case"]: row for row in rows(out / "summary.csv")}
 
 
-def at(path, *points):
-    volume = read_volume(path)
-    voxels = np.rint(transform_points(volume.grid.world_to_voxel, points)).astype(int)
-    return volume.data[tuple(voxels.T)].tolist()
-
-
 def in_all(out, file, *points):
-    return [at(out / name / file, *points) for name in SERIES]
+    return [values_at(out / name / file, *points) for name in SERIES]
 
 
 def copies(folder):
@@ -99,7 +92,7 @@ def test_a_lesion_is_not_carried_to_a_new_anchor_scan_by_the_old_alignment(out):
     Window(out, "T1")
     assert not (out / "T1/lesion.nii.gz").exists()
     again(out)
-    assert at(out / "T1/lesion.nii.gz", np.add(RIGHT, (0, 20, 0)), np.add(RIGHT, (0, -5, 0))) == [1, 0]
+    assert values_at(out / "T1/lesion.nii.gz", np.add(RIGHT, (0, 20, 0)), np.add(RIGHT, (0, -5, 0))) == [1, 0]
 
 
 def test_a_painted_lesion_is_joined_with_one_that_a_table_names_later(out):
@@ -118,7 +111,7 @@ def test_the_panel_says_that_a_named_lesion_is_unused_until_redo_joins_it(alone)
     Window(alone, "T1", case=case).erase(FRONT)
     assert "not made with the lesion mask" in " ".join(Window(alone, "T1", case=case).opened.result.flags)
     assert Window(alone, "T1", case=case, redo=True).opened.result.flags == ()
-    assert at(alone / "T1/lesion.nii.gz", RIGHT, LEFT) == [1, 1]
+    assert values_at(alone / "T1/lesion.nii.gz", RIGHT, LEFT) == [1, 1]
 
 
 def test_a_painted_lesion_is_not_dropped_unasked_when_its_scan_is_replaced(alone):
@@ -170,7 +163,7 @@ def test_a_lesion_that_is_extended_in_another_program_reaches_the_visit(out, fil
     save(lesion.with_data(np.maximum(lesion.data, region(lesion, LEFT, 12).data)), out / "FLAIR" / file)
     again(out)
     assert in_all(out, "lesion.nii.gz", RIGHT, LEFT, FRONT) == [[1, 1, 1]] * 3
-    assert at(out / "FLAIR/drawn_lesion.nii.gz", RIGHT, LEFT, FRONT) == [1, 1, 0]
+    assert values_at(out / "FLAIR/drawn_lesion.nii.gz", RIGHT, LEFT, FRONT) == [1, 1, 0]
 
 
 def test_an_edited_series_that_joins_a_visit_keeps_its_mask_and_says_so(out):
@@ -178,7 +171,7 @@ def test_an_edited_series_that_joins_a_visit_keeps_its_mask_and_says_so(out):
     again(out, names=["PD"])
     Window(out, "PD").erase(RIGHT)
     table = again(out, "--visits", names=["PD"])
-    assert at(out / "PD/mask.nii.gz", RIGHT) == [0]
+    assert values_at(out / "PD/mask.nii.gz", RIGHT) == [0]
     assert "has not reached T1" in table["PD"]["flags"]
 
 
@@ -226,7 +219,7 @@ def test_an_edited_series_is_copied_once_as_it_follows_the_anchors_strokes(out):
     for point in (LEFT, FRONT):
         anchor.erase(point)
         Window(out, "FLAIR", context=anchor.context)
-    assert at(out / "FLAIR/mask.nii.gz", RIGHT, LEFT, FRONT) == [0, 0, 0]
+    assert values_at(out / "FLAIR/mask.nii.gz", RIGHT, LEFT, FRONT) == [0, 0, 0]
     assert copies(out / "FLAIR") == [edited]
 
 
@@ -235,7 +228,7 @@ def test_a_lesion_that_cannot_be_saved_is_set_aside(alone):
     again(alone, "--lambda", 1, names=["T1"])
     assert "Your lesion is kept" in window.paint_lesion(RIGHT).refusal
     (kept,) = alone.glob("T1/lesion-by-reader-*")
-    assert at(kept, RIGHT, LEFT) == [1, 0]
+    assert values_at(kept, RIGHT, LEFT) == [1, 0]
 
 
 def test_a_lesion_that_is_saved_from_the_panel_outlasts_a_run(alone, capsys):
@@ -244,7 +237,7 @@ def test_a_lesion_that_is_saved_from_the_panel_outlasts_a_run(alone, capsys):
     saved = SaveAs(window.process(), alone.parent / "saved").run(window.context)
     again(saved.parent, "--lambda", 1, names=["T1"])
     assert "1 kept as reviewed" in capsys.readouterr().out
-    assert at(saved / "lesion.nii.gz", RIGHT) == [1]
+    assert values_at(saved / "lesion.nii.gz", RIGHT) == [1]
 
 
 def in_memory(volume):
