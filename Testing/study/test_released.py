@@ -1,4 +1,4 @@
-"""What release 0.2 stored opens whole."""
+"""What earlier releases stored opens whole."""
 
 import numpy as np
 import pytest
@@ -9,7 +9,8 @@ from BrainPrepLib.formats.files import read_volume
 from BrainPrepLib.methods.npp.network import NPPConfig, build_network
 from BrainPrepLib.methods.weights import read_weights
 from BrainPrepLib.study.worklist import Worklist
-from support import released, run
+from support import record, released, rows, run
+from trivial import Window
 
 RATINGS = {"case0": "accept", "case1": "", "case2": "needs editing", "series": "accept", "study_varied": "reject"}
 
@@ -41,6 +42,53 @@ def test_results_open_as_stored_and_a_run_leaves_the_reviewed_ones(out):
     assert any("predates" in note for note in result.notes)
     assert run("run", out.parent, "-o", out, "--no-register") == 0
     assert {name: (out / name / "field.nii.gz").read_bytes() for name in before} == before
+
+
+@pytest.fixture
+def visits(tmp_path, trivial_method):
+    return released(tmp_path, "0.6") / "study/brainprep"
+
+
+def files(out):
+    return {path: path.read_bytes() for path in out.glob("*/*")}
+
+
+def test_a_study_of_visits_opens_with_its_edit_its_lesion_and_its_ratings(visits):
+    before, worklist = files(visits), Worklist.open(visits.parent, visits=None)
+    items = {item.case.name: item for item in worklist.as_on_disk()}
+    assert {name: (item.review.rating, item.visit.label, item.visit.anchor) for name, item in items.items()} == {
+        "visit1_T1": ("accept", "visit1", "visit1_T1"),
+        "FLAIR": ("accept", "visit1", "visit1_T1"),
+        "visit2_T1": ("disputed", "visit2", "visit2_T1"),
+    }
+    assert {name: item.status for name, item in items.items()} == {
+        name: record(visits / name)["status"] for name in items
+    }
+    later = items["visit2_T1"].review
+    assert (later.comments, later.reasons) == ({"second": "vertex"}, {"second": ("brain cut off",)})
+    assert worklist.resume_at("second", []).case.name == "visit2_T1"
+
+    opened = Window(visits, "FLAIR").opened
+    assert (opened.result.edited, opened.result.settings.live_value, opened.saved.state.lesion_drawn) == (True, 1, True)
+    loaded = brainprep.load(visits / "FLAIR")
+    for role in ("mask", "lesion"):
+        stored = read_volume(visits / f"FLAIR/{role}.nii.gz").data
+        np.testing.assert_array_equal(opened.result.volume(role).data, stored)
+        np.testing.assert_array_equal(getattr(loaded, role).get_fdata(), stored)
+    aligned = brainprep.apply(loaded, loaded.brain, to="anchor")
+    np.testing.assert_allclose(aligned.get_fdata(), loaded.aligned.get_fdata(), atol=0.1)
+    assert run("run", visits.parent, "-o", visits, "--visits") == 0
+    assert [row["visit_rating"] for row in rows(visits / "summary.csv")] == ["accept", "accept", "disputed"]
+    assert files(visits) == before
+
+
+def test_redo_carries_over_the_edit_and_the_lesion_of_a_released_series(visits):
+    paths = [visits / f"FLAIR/{name}.nii.gz" for name in ("mask", "drawn_lesion")]
+    before = [read_volume(path).data for path in paths]
+    assert Window(visits, "FLAIR", redo=True).opened.written
+    for path, stored in zip(paths, before, strict=True):
+        np.testing.assert_array_equal(read_volume(path).data, stored)
+    assert [record(visits / "FLAIR")[name] for name in ("lambda", "edited", "lesion_drawn")] == [1, True, True]
 
 
 def test_a_training_run_resumes(tmp_path):
