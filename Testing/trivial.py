@@ -1,6 +1,6 @@
 """A method with no network, and a worker with no process, for tests of bookkeeping.
 
-Use the fixture `trivial_method` and name the method "trivial". Its mask is the head without its outer 12 mm, so it
+Use the fixture `trivial_method` and name the method "trivial". Its mask is the head without its outer 16 mm, so it
 moves with the head. It has NPP's λ and border, and it registers only when it is given a template.
 """
 
@@ -63,7 +63,7 @@ class TrivialLogic(Logic):
         volume = scan.volume
         tissue = volume.data > 0.1 * np.percentile(volume.data, 99)
         solid = fill_holes(grow(volume.with_data(tissue), 8).data > 0)
-        inner = grow(volume.with_data(np.pad(solid, 1)), -20).data[1:-1, 1:-1, 1:-1] > 0
+        inner = grow(volume.with_data(solid), -24).data > 0
         mask = masks.with_border(Patch.of(volume.with_data(largest_component(inner).astype("u1"))), self._widen_mm)
         border, registration = settings.options["border"], None
         if settings.template_path is not None:

@@ -12,19 +12,19 @@ import pytest
 
 import brainprep
 from BrainPrepLib.formats.files import read_volume
-from BrainPrepLib.imaging.resample import shrink
 from BrainPrepLib.study import store
 from BrainPrepLib.study.worklist import Worklist, locate
-from support import ROOT, bids_errors, clean_result, head, rate, record, released, rows, run, save, study
+from support import ROOT, bids_errors, head, rate, record, released, rows, run, save, study
+from trivial import TRIVIAL, small_head
 
-QUICK = ("--no-register",)
+pytestmark = pytest.mark.usefixtures("trivial_method")
 
 
 @pytest.fixture(scope="module")
-def processed(tmp_path_factory):
+def processed(tmp_path_factory, trivial_method):
     folder = tmp_path_factory.mktemp("study")
     study(folder / "in", 2, head(4.0))
-    assert run("run", folder / "in", "-o", folder / "out", *QUICK) == 0
+    assert run("run", folder / "in", "-o", folder / "out", *TRIVIAL) == 0
     rate(folder / "out", "case0")
     return folder
 
@@ -55,7 +55,7 @@ def cut_mask(path):
 def test_a_job_array_loses_no_subject(tmp_path):
     scans = [save(head(6.0).with_data(head(6.0).data * max(n, 2)), tmp_path / f"s{n}/T1.nii") for n in (1, 2, 3)]
     scans[2].write_bytes(b"junk")
-    command = [sys.executable, "-m", "brainprep", "run", "-o", tmp_path / "out", *QUICK]
+    command = [sys.executable, "-m", "brainprep", "run", "-o", tmp_path / "out", "--no-register"]
     jobs = [subprocess.Popen([*command, scan], cwd=ROOT) for scan in scans]
     assert [job.wait() for job in jobs] == [0, 0, 1]
     listed = {row["input"]: row for row in rows(tmp_path / "out/summary.csv")}
@@ -77,7 +77,7 @@ def test_a_rating_comes_back_with_its_files(out, name, half_copied):
     row = table(out)[0]
     assert "missing" in row["status"]
     assert name.startswith("in") or (row["rating"], "suspended" in row["withdrawn"]) == ("", True)
-    run("run", out.parent / "in", "-o", out, *QUICK)
+    run("run", out.parent / "in", "-o", out, *TRIVIAL)
     path.rmdir() if path.is_dir() else path.unlink(missing_ok=True)
     away.rename(path)
     assert [(row["case"], row["rating"], row["withdrawn"]) for row in table(out)] == [
@@ -91,7 +91,7 @@ def test_the_files_that_macos_adds_are_no_part_of_a_result(out, monkeypatch):
     monkeypatch.setattr(
         store, "write_nifti", lambda path, *rest: (write(path, *rest), path.with_name(f"._{path.name}").write_text("x"))
     )
-    assert run("run", out.parent / "in/case1.nii", "-o", out, "--overwrite", *QUICK) == 0
+    assert run("run", out.parent / "in/case1.nii", "-o", out, "--overwrite", *TRIVIAL) == 0
     stored = record(out / "case1")
     assert not [name for name in stored["files"] if name.startswith(".")]
     stored["file_sha256"]["._brain.nii.gz"] = "as an earlier release listed it"
@@ -119,7 +119,7 @@ def test_moved_and_renamed_scans_are_found_by_their_content(out, by):
     moved = (out.parent / "in").rename(out.parent / "elsewhere")
     (moved / "case0.nii").rename(moved / "other name.nii")
     assert {row["status"] for row in table(out)} == {"scan missing"}
-    assert run("run", moved, "-o", out, *QUICK) == 0 if by == "run" else locate(out, moved) == 2
+    assert run("run", moved, "-o", out, *TRIVIAL) == 0 if by == "run" else locate(out, moved) == 2
     first, second = table(out)
     assert (first["case"], first["rating"], Path(first["input"]).name) == ("case0", "accept", "other name.nii")
     assert "missing" not in first["status"] + second["status"]
@@ -131,7 +131,7 @@ def test_bids_can_be_added_to_a_reviewed_study_inside_its_input(tmp_path, versio
     out = scans / "brainprep"
     before = {item.case.name: item.review.rating for item in Worklist(out).as_on_disk()}
     for _ in range(2):
-        assert run("run", scans, "-o", out, "--bids", *QUICK) == 0
+        assert run("run", scans, "-o", out, "--bids", *TRIVIAL) == 0
     after = {item.case.name: item.review.rating for item in Worklist(out).as_on_disk()}
     assert (after.keys(), after["case0"]) == (before.keys(), "accept")
     assert (out / "sub-case0/anat/sub-case0_desc-brain_mask.nii.gz").samefile(out / "case0/mask.nii.gz")
@@ -140,18 +140,18 @@ def test_bids_can_be_added_to_a_reviewed_study_inside_its_input(tmp_path, versio
 
 def test_a_mask_corrected_under_its_bids_name_in_a_copy_is_an_edit(tmp_path):
     (scan,) = study(tmp_path / "in", 1, head(4.0))
-    assert run("run", scan, "-o", tmp_path / "first", "--bids", *QUICK) == 0
+    assert run("run", scan, "-o", tmp_path / "first", "--bids", *TRIVIAL) == 0
     out = shutil.copytree(tmp_path / "first", tmp_path / "in/copy").parent / "copy"
     ml = cut_mask(published := out / "sub-case0/anat/sub-case0_desc-brain_mask.nii.gz")
     corrected = published.read_bytes()
-    assert run("run", tmp_path / "in", "-o", out, "--bids", "--lambda", 1, *QUICK) == 0
+    assert run("run", tmp_path / "in", "-o", out, "--bids", "--lambda", 1, *TRIVIAL) == 0
     (row,) = rows(out / "summary.csv")
     assert (published.read_bytes(), row["edited"], float(row["brain_ml"])) == (
         corrected,
         "True",
         pytest.approx(ml, rel=1e-4),
     )
-    assert run("run", scan, "-o", out, "--overwrite", *QUICK) == 0
+    assert run("run", scan, "-o", out, "--overwrite", *TRIVIAL) == 0
     assert corrected in [path.read_bytes() for path in out.glob("sourcedata/brainprep/case0/old-*")]
 
 
@@ -168,8 +168,8 @@ def test_sidecars_and_gradients_are_inherited_and_the_output_is_valid(tmp_path, 
     }
     for name, text in files.items():
         (raw / name).write_text(text)
-    template = save(shrink(clean_result().volume("registered"), 4), tmp_path / "template.nii")
-    assert run("run", raw, dwi, "-o", out, "--bids", "--template", template) == 0
+    template = save(small_head(), tmp_path / "template.nii")
+    assert run("run", raw, dwi, "-o", out, "--bids", "--template", template, *TRIVIAL) == 0
     assert (out / "sub-01/dwi/sub-01_desc-preproc_dwi.bval").read_text() == "0 1000\n"
     fields = json.loads((out / "sub-01/anat/sub-01_echo-1_space-template_desc-preproc_T2starw.json").read_text())
     assert fields["EchoTime"] == 0.004
@@ -183,6 +183,6 @@ def test_a_result_that_another_program_holds_is_not_blamed_on_space(out, monkeyp
 
     monkeypatch.setattr(store, "_RENAME_PAUSES_S", ())
     monkeypatch.setattr(Path, "rename", held)
-    assert run("run", out.parent / "in/case1.nii", "-o", out, "--lambda", 1, *QUICK) == 1
+    assert run("run", out.parent / "in/case1.nii", "-o", out, "--lambda", 1, *TRIVIAL) == 1
     said = capsys.readouterr().err
     assert ("another program" in said, "space" in said, record(out / "case1")["lambda"]) == (True, False, 0.1)

@@ -8,19 +8,19 @@ import pytest
 import brainprep
 from BrainPrepLib.formats.files import read_volume
 from BrainPrepLib.imaging.morphology import offset
-from BrainPrepLib.imaging.resample import shrink
 from BrainPrepLib.methods.settings import Settings
 from BrainPrepLib.study.learning import learn
 from BrainPrepLib.study.worklist import Worklist
-from support import clean_result, clinical, head, rate, released, rows, run, save, study
+from support import clinical, head, rate, released, rows, run, save, study
+from trivial import TRIVIAL, small_head
 
 
 @pytest.fixture(scope="module")
-def processed(tmp_path_factory):
+def processed(tmp_path_factory, trivial_method):
     folder = tmp_path_factory.mktemp("handing") / "first"
     study(folder / "in", 3, head(4.0))
-    template = save(shrink(clean_result().volume("registered"), 4), folder / "template.nii")
-    assert run("run", folder / "in", "-o", folder / "out", "--template", template) == 0
+    template = save(small_head(), folder / "template.nii")
+    assert run("run", folder / "in", "-o", folder / "out", "--template", template, *TRIVIAL) == 0
     rate(folder / "out", "case0", reader="ours")
     return folder.rename(folder.with_name("moved"))
 
@@ -79,7 +79,7 @@ def test_ratings_merge_back_once_and_are_never_misattributed(out, tmp_path, caps
         ("case2", "accept", "theirs"),
     ):
         rate(copy, name, value, reader)
-    assert run("run", out.parent / "in/case2.nii", "-o", out, "--lambda", 1, "--no-register") == 0
+    assert run("run", out.parent / "in/case2.nii", "-o", out, "--lambda", 1, *TRIVIAL) == 0
     rate(out, "case2", "reject", "ours")
     for expected in ("2 new ratings", "0 new ratings"):
         assert run("merge", out, copy) == 0

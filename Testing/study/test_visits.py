@@ -19,6 +19,7 @@ from BrainPrepLib.study.cases import find_cases
 from BrainPrepLib.study.visits.grouping import choose_anchor
 from BrainPrepLib.study.worklist import Worklist, locate
 from support import ball, bids_errors, clean_result, head, mask_dice, rate, record, released, rows, run, save
+from trivial import TRIVIAL, small_head
 from visits import LATER, MOTIONS, SPOT, apart_mm, motion, scanned, series, someone_else, write_visit
 
 NOW = {"T1": "visit1_T1", "T2": "T2", "FLAIR": "visit1_FLAIR"}
@@ -33,13 +34,28 @@ def processed(tmp_path_factory):
     return folder.rename(folder.with_name("moved"))
 
 
+@pytest.fixture(scope="module")
+def template(tmp_path_factory, trivial_method):
+    return save(small_head(), tmp_path_factory.mktemp("template") / "template.nii")
+
+
+@pytest.fixture(scope="module")
+def processed_trivially(tmp_path_factory, template):
+    folder = tmp_path_factory.mktemp("visits") / "first"
+    write_visit(folder / "in/anna/visit1")
+    write_visit(folder / "in/anna/visit2", ("T1", "FLAIR"), later=True)
+    shutil.copy(template, folder)
+    again(folder / "out", "--visits")
+    return folder.rename(folder.with_name("moved"))
+
+
 @pytest.fixture
-def out(processed, tmp_path):
-    return shutil.copytree(processed, tmp_path, dirs_exist_ok=True) / "out"
+def out(processed_trivially, tmp_path):
+    return shutil.copytree(processed_trivially, tmp_path, dirs_exist_ok=True) / "out"
 
 
-def again(out, *more):
-    assert run("run", out.parent / "in", "-o", out, *more) == 0
+def again(out, *more, scans="in"):
+    assert run("run", out.parent / scans, "-o", out, *TRIVIAL, "--template", out.parent / "template.nii", *more) == 0
     return {row["case"]: row for row in rows(out / "summary.csv")}
 
 
@@ -86,7 +102,6 @@ def test_every_series_reaches_the_template_by_one_chain(processed):
         assert np.percentile(np.abs(sitk.GetArrayFromImage(ours - theirs)), 99.9) < 0.1
 
 
-@pytest.mark.slow
 def test_a_run_resumes_and_redoes_what_rests_on_a_change(out, capsys):
     again(out)
     assert "5 up to date" in capsys.readouterr().out
@@ -94,7 +109,7 @@ def test_a_run_resumes_and_redoes_what_rests_on_a_change(out, capsys):
         series("T1").with_data(series("T1").data[::-1].copy()).moved(affine([-1, 1, 1], [1, 0, 0])),
         out.parent / "in/anna/visit1/T1.nii",
     )
-    assert run("run", out.parent / "in/anna/visit1/T1.nii", "-o", out) == 0
+    again(out, scans="in/anna/visit1/T1.nii")
     assert "5 written" in capsys.readouterr().out
     assert (
         apart_mm(to_template(out, "T2") @ MOTIONS["T2"], to_template(out, NOW["T1"]) @ affine(offset=[1, 0, 0])) < 0.5
@@ -121,18 +136,18 @@ def test_an_edit_of_the_anchor_reaches_all_and_withdraws_the_visits_rating(out):
     assert (table["visit2_T1"]["rating"], table["visit2_T1"]["status"]) == ("accept", "ok")
 
 
-@pytest.mark.slow
-def test_a_lesion_drawn_on_one_series_reaches_all_and_goes_with_it(tmp_path):
+def test_a_lesion_drawn_on_one_series_reaches_all_and_goes_with_it(tmp_path, template):
+    options = {"output": tmp_path / "out", "method": "trivial", "template": template}
     scans, point = (
         {name: nib.load(path) for name, path in zip(("T1", "T2"), write_visit(tmp_path, ("T1", "T2")), strict=True)},
         [74, -20, 20],
     )
     lesion = save(marked(series("T2"), transform_points(MOTIONS["T2"], point)), tmp_path / "lesion.nii")
-    visit = brainprep.process_visit(scans, lesions={"T2": lesion}, output=tmp_path / "out")
+    visit = brainprep.process_visit(scans, lesions={"T2": lesion}, **options)
     assert (list(visit), visit["T2"].aligned.shape) == (["T1", "T2"], scans["T1"].shape)
     assert [value_at(tmp_path / f"out/T1/{name}.nii.gz", point) for name in ("lesion", "mask")] == [1, 1]
     assert value_at(tmp_path / "out/T1/registered_lesion.nii.gz", transform_points(visit["T1"].to_template, point)) == 1
-    visit = brainprep.process_visit(scans, output=tmp_path / "out")
+    visit = brainprep.process_visit(scans, **options)
     assert (visit["T1"].lesion, visit["T2"].lesion, value_at(tmp_path / "out/T1/mask.nii.gz", point)) == (None, None, 0)
 
 
@@ -250,12 +265,12 @@ def test_folders_and_tables_tell_patients_and_the_order_of_visits(tmp_path):
 
 
 @pytest.mark.parametrize("version", ["0.2", "0.4"])
-def test_a_released_study_is_grouped_without_losing_an_edit(tmp_path, version):
+def test_a_released_study_is_grouped_without_losing_an_edit(tmp_path, trivial_method, version):
     out = released(tmp_path, version) / "study/brainprep"
     kept = [item.case.name for item in Worklist(out).items if item.edited or item.review.wants_it_kept]
     before = {name: read_volume(out / name / "mask.nii.gz") for name in kept}
     ratings = {item.case.name: item.review.rating for item in Worklist(out).items if item.review.wants_it_kept}
-    assert run("run", *sorted(out.parent.glob("case*")), "-o", out, "--visits") == 0
+    assert run("run", *sorted(out.parent.glob("case*")), "-o", out, "--visits", *TRIVIAL) == 0
     for name, mask in before.items():
         np.testing.assert_array_equal(read_volume(out / name / "mask.nii.gz").data, mask.data)
     table = {row["case"]: row for row in rows(out / "summary.csv")}
