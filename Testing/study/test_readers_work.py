@@ -240,6 +240,17 @@ def test_a_lesion_that_is_saved_from_the_panel_outlasts_a_run(alone, capsys):
     assert values_at(saved / "lesion.nii.gz", RIGHT) == [1]
 
 
+def test_the_panel_saves_over_its_own_result_but_not_over_anothers(alone):
+    window, saved = Window(alone, "T1"), alone.parent / "saved"
+    for point in (RIGHT, LEFT):
+        window.erase(point)
+        SaveAs(window.process(), saved).run(window.context)
+    assert values_at(saved / "T1/mask.nii.gz", RIGHT, LEFT, FRONT) == [0, 0, 1]
+    other = Window(alone, "T1", "another")
+    with pytest.raises(InputError, match="holds a reviewer's work"):
+        SaveAs(other.process(), saved).run(other.context)
+
+
 def in_memory(volume):
     return nib.Nifti1Image(volume.data, volume.voxel_to_world)
 
@@ -251,6 +262,19 @@ def test_what_is_given_in_memory_is_part_of_what_a_result_was_made_from(alone, c
     again(alone, names=["T1"])
     assert "1 written" in capsys.readouterr().out
     assert len(copies(alone / "T1")) == (1 if role == "lesion" else 0)
+
+
+def test_a_visit_in_memory_is_made_again_only_when_its_lesion_changes(tmp_path):
+    scans = {name: in_memory(small_head((number, 0, 0), number + 1)) for number, name in enumerate(SERIES[:2])}
+
+    def written(point):
+        lesions = {"FLAIR": in_memory(region(small_head(), point, 12))}
+        brainprep.process_visit(scans, lesions=lesions, output=tmp_path, method="trivial")
+        return [record(tmp_path / name)["file_stamps"] for name in scans]
+
+    assert written(RIGHT) == written(RIGHT)
+    written(LEFT)
+    assert values_at(tmp_path / "T1/lesion.nii.gz", RIGHT, LEFT) == [0, 1]
 
 
 def test_a_lesion_from_memory_is_still_known_after_the_panel_has_saved(alone):
