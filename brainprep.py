@@ -28,7 +28,7 @@ from BrainPrepLib.imaging.volume import Patch
 from BrainPrepLib.methods import result as _internal
 from BrainPrepLib.methods.outputs import ALIGNED, BY_ROLE, Space
 from BrainPrepLib.methods.settings import Settings
-from BrainPrepLib.quality import focal
+from BrainPrepLib.quality import focal, volumes
 from BrainPrepLib.quality.conservation import mean_significance
 from BrainPrepLib.study import digests, places, records, spaces, store
 from BrainPrepLib.study.batch import shared_engine
@@ -69,12 +69,18 @@ class Result:
         In a visit: the brain on the anchor's grid; and upright on the template's grid, at true size.
     atlas : nibabel.Nifti1Image or None
         The template's labels, carried onto the scan, if ``template_labels`` was given without ``labels``.
+    tissues : nibabel.Nifti1Image or None
+        With ``tissues=True``: 1 CSF, 2 grey matter, 3 white matter, 4 ventricles, 5 a drawn lesion.
     to_template, to_anchor : (4, 4) array or None
         From the scanner's RAS mm to the template's, and in a visit to the anchor's. A warp is not in it; see `apply`.
     status : {"ok", "check"}
     flags, notes : list of str
         The sentences that make the status "check", and remarks that do not.
     brain_ml : float
+        The mask's volume. It includes the ventricles and some other CSF, so it is no measure of atrophy.
+    volumes : dict
+        With ``tissues=True``: ``grey_ml``, ``white_ml``, ``ventricles_ml``, ``brain_tissue_ml`` and
+        ``intracranial_ml``. `notes` says if the field of view has cut them.
     metrics : dict
         Dice and the rest, if there was a reference.
     folder : Path or None
@@ -90,8 +96,11 @@ class Result:
         self.to_anchor: Array | None = None if result.link is None else result.link.to_anchor
         self.status: str = result.status
         self.flags: list[str] = list(result.flags)
-        self.notes: list[str] = [*result.notes, *[focal.PREDATES] * focal.predates_check(result.measures)]
+        self.notes: list[str] = list(result.notes)
+        if notice := focal.earlier_field_notice(result.settings.method, result.measures):
+            self.notes.append(notice)
         self.brain_ml: float = result.measures["brain_ml"]
+        self.volumes: dict[str, float] = {n: result.measures[n] for n in volumes.VOLUMES if n in result.measures}
         self.metrics: dict[str, float] = dict(result.metrics)
         self.to_template: Array | None = result.to_template
 
@@ -116,6 +125,7 @@ class Result:
     aligned = property(lambda self: self._image("aligned"))
     rigid = property(lambda self: self._image("rigid"))
     atlas = property(lambda self: self._image("atlas"))
+    tissues = property(lambda self: self._image("tissues"))
 
 
 def _as_nifti(image: Patch | Frames, frame_seconds: float) -> nib.Nifti1Image:

@@ -11,7 +11,11 @@ from BrainPrepLib.methods.settings import Settings
 from BrainPrepLib.study.learning import learn
 from BrainPrepLib.study.worklist import is_output
 
-_PULL, _PULL_STEPS = "pull", 9000
+_OTHER_NETWORKS = {
+    "pull": ("BrainPrepLib.training.pull:PullRecipe", 9000),
+    "tissues": ("BrainPrepLib.training.tissues:TissueRecipe", 5000),
+}
+"""Those that belong to no method, with their recipes and steps."""
 
 
 def _default_steps() -> str:
@@ -19,11 +23,13 @@ def _default_steps() -> str:
         ", ".join([f"{name}: {method.steps}", *(f"its {part} {steps}" for part, steps in method.part_steps.items())])
         for name, method in METHODS.items()
     )
-    return "; ".join([*methods, f"{_PULL}: {_PULL_STEPS}"])
+    return "; ".join([*methods, *(f"{name}: {steps}" for name, (_, steps) in _OTHER_NETWORKS.items())])
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("method", choices=[*METHODS, _PULL], help=f"or {_PULL}: the network behind that gesture")
+    parser.add_argument(
+        "method", choices=[*METHODS, *_OTHER_NETWORKS], help="a method; or the network of the pull or the tissue map"
+    )
     parser.add_argument(
         "--data",
         type=Path,
@@ -63,7 +69,6 @@ def main(arguments: argparse.Namespace) -> int:
     if method and method.tuning and is_output(arguments.data[0]):
         return _learn_from_review(arguments)
     from BrainPrepLib.training.loop import Run, train
-    from BrainPrepLib.training.pull import PullRecipe
     from BrainPrepLib.training.rounds import train_in_rounds
 
     run = Run(
@@ -83,8 +88,9 @@ def main(arguments: argparse.Namespace) -> int:
     if method is not None:
         best = train_in_rounds(method, pkgutil.resolve_name(method.recipe), run, steps=arguments.steps)
     elif arguments.part:
-        raise UsageError("the pull's network is trained whole, without --part")
+        raise UsageError(f"the network {arguments.method} is trained whole, without --part")
     else:
-        best = train(PullRecipe, replace(run, steps=arguments.steps or _PULL_STEPS))
+        recipe, steps = _OTHER_NETWORKS[arguments.method]
+        best = train(pkgutil.resolve_name(recipe), replace(run, steps=arguments.steps or steps))
     print(f"The best weights are in {best}")
     return 0

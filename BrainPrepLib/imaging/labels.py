@@ -1,6 +1,7 @@
 """What the numbers in a label map mean: a plain mask, FreeSurfer's numbering or MUSE's."""
 
 from dataclasses import dataclass
+from enum import IntEnum
 
 import numpy as np
 
@@ -10,17 +11,41 @@ from BrainPrepLib.imaging.morphology import close
 from BrainPrepLib.imaging.volume import Volume
 
 
+class Tissue(IntEnum):
+    """The values of a tissue map. All of them lie inside the skull, and 0 is outside."""
+
+    CSF = 1
+    """Outside the ventricles."""
+    GREY = 2
+    WHITE = 3
+    """With the brainstem."""
+    VENTRICLES = 4
+    LESION = 5
+    """Only where a user has drawn one."""
+
+
 @dataclass(frozen=True)
 class Numbering:
     outer_csf: tuple[int, ...]
     not_brain: tuple[int, ...]
     white: tuple[int, ...]
     cortex: tuple[int, ...]
+    counted_as_white: tuple[int, ...]
+    """What a tissue map adds to `white`: the brainstem, small tracts and white matter's lesions."""
+    ventricles: tuple[int, ...]
+    """With the choroid plexus."""
     structures: dict[str, tuple[int, ...]]
     """The eleven structures by which the NPP paper scores alignment; left and right together."""
 
     def tissue(self, labels: Array) -> Array:
         return np.asarray((labels > 0) & ~np.isin(labels, self.outer_csf + self.not_brain))
+
+    def tissue_map(self, labels: Array) -> Array:
+        """The brain's labels as `Tissue` values, and 0 for all else."""
+        classes = np.where(self.tissue(labels), Tissue.GREY, 0).astype(np.uint8)
+        classes[np.isin(labels, self.white + self.counted_as_white)] = Tissue.WHITE
+        classes[np.isin(labels, self.ventricles)] = Tissue.VENTRICLES
+        return classes
 
 
 FREESURFER = Numbering(
@@ -28,6 +53,8 @@ FREESURFER = Numbering(
     not_brain=tuple(range(500, 600)),
     white=(2, 41, 7, 46, 251, 252, 253, 254, 255),
     cortex=(3, 42, 8, 47, *range(1000, 3000)),
+    counted_as_white=(16, 28, 60, 77, 85, 25, 57),
+    ventricles=(4, 5, 14, 15, 31, 43, 44, 63, 136, 137, 163, 164),
     structures={
         "brain stem": (16,),
         "thalamus": (10, 49),
@@ -48,6 +75,8 @@ MUSE = Numbering(
     not_brain=(),
     white=(40, 41, *range(81, 89), *range(91, 96)),
     cortex=(38, 39, 71, 72, 73, *range(100, 208)),
+    counted_as_white=(35, 61, 62, 69, 89, 90),
+    ventricles=(4, 11, 49, 50, 51, 52),
     structures={
         "brain stem": (35,),
         "thalamus": (59, 60),

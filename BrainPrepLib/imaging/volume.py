@@ -117,10 +117,14 @@ class Grid:
         high = np.clip(np.ceil(indices.max(axis=0)) + 1, low + 1, self.shape)
         return tuple(slice(int(a), int(b)) for a, b in zip(low, high, strict=True))
 
+    def coordinates(self) -> list[Array]:
+        """The world's x, y and z at every voxel, as three arrays of this grid's shape."""
+        i, j, k = np.ogrid[tuple(slice(n) for n in self.shape)]
+        return [row[0] * i + row[1] * j + row[2] * k + row[3] for row in self.voxel_to_world[:3]]
+
     def covers(self, other: "Grid") -> Array:
         """Which voxels of `other` lie within this grid's field of view."""
-        matrix, axes = self.world_to_voxel @ other.voxel_to_world, np.ogrid[tuple(slice(n) for n in other.shape)]
-        places = (sum(step * axis for step, axis in zip(row, axes, strict=False)) + row[3] for row in matrix[:3])
+        places = other.moved(self.world_to_voxel).coordinates()
         within = [np.abs(at - (n - 1) / 2) <= n / 2 for at, n in zip(places, self.shape, strict=True)]
         return np.logical_and.reduce(within)
 
@@ -193,6 +197,15 @@ class Patch:
     def following(self, grid: Grid) -> "Patch":
         """The same voxels where their scan, whose grid that now is, has been moved. Itself if the scan is another."""
         return Patch(grid, self.box, self.data) if grid.shape == self.grid.shape else self
+
+    def area_on_faces(self) -> float:
+        """The square millimetres in which what is not zero touches the faces of the grid."""
+        total = 0.0
+        for axis, (span, length) in enumerate(zip(self.box, self.grid.shape, strict=True)):
+            ends = [end for end, touches in ((0, span.start == 0), (-1, span.stop == length)) if touches]
+            area = self.grid.voxel_ml * 1000 / self.grid.spacing[axis]
+            total += sum(np.count_nonzero(np.moveaxis(self.data, axis, 0)[end]) * area for end in ends)
+        return float(total)
 
     def part(self) -> Volume:
         """The box as a volume of its own."""

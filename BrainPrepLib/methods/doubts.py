@@ -32,4 +32,7 @@ def after_edit(finding: Finding, mask: Patch) -> Finding:
     share = 0.0 if doubt is None or finding.doubt is None else strength(doubt) / max(strength(finding.doubt), 1e-9)
     measures = {name: value * share if name in _OF_THE_WHOLE else value for name, value in finding.measures.items()}
     measures |= {name: strength(sign) for name, sign in signs.items()}
-    return replace(finding, mask=mask, measures=measures, signs=signs, doubt=doubt, plain_mask=None)
+    # The flags' limits are for a brain, so of an intracranial mask only the brain is judged.
+    brain = finding.brain_mask
+    plain = None if brain is None else brain.with_data(brain.data & mask.whole().data[brain.box])
+    return replace(finding, mask=mask, measures=measures, signs=signs, doubt=doubt, plain_mask=plain)

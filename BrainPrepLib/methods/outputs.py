@@ -53,6 +53,7 @@ WARP = Output("warp", "warp.nii.gz", Space.TEMPLATE, None, GRID_TRANSFORM, ("war
 INVERSE_WARP = Output("inverse warp", "inverse_warp.nii.gz", Space.TEMPLATE, None, GRID_TRANSFORM, ("inverse", "xfm"))
 JACOBIAN = Output("jacobian", "jacobian.nii.gz", Space.TEMPLATE, LINEAR, VOLUME)
 ATLAS = Output("atlas", "atlas.nii.gz", Space.SCAN, NEAREST, bids=("carried", "dseg"))
+TISSUES = Output("tissues", "tissues.nii.gz", Space.SCAN, NEAREST, LABEL_MAP, ("tissues", "dseg"))
 
 OUTPUTS = (
     MASK,
@@ -90,6 +91,7 @@ OUTPUTS = (
     INVERSE_WARP,
     JACOBIAN,
     ATLAS,
+    TISSUES,
 )
 
 BY_ROLE = {output.role: output for output in OUTPUTS}

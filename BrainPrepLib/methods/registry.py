@@ -197,15 +197,25 @@ _VOXEL_SIZE = Option(
     choices=("auto", "own", "template"),
     or_length=True,
 )
+_TISSUES = Option(
+    "tissues", "--tissues", "Tissue map and volumes", "label grey matter, white matter, ventricles and CSF", False
+)
+_INTRACRANIAL = Option(
+    "intracranial",
+    "--intracranial",
+    "Intracranial mask",
+    "let the mask hold all that lies inside the skull, and not the brain alone",
+    False,
+)
 
 _NPP = Method(
     "npp",
     "NPP: strip, correct, register",
     "BrainPrepLib.methods.npp.logic:NPPLogic",
     "BrainPrepLib.training.npp:recipe_for",
-    (LAMBDA, _BORDER, _STRIP, _NORMALISE, _REGISTER, _REFINE, _NONLINEAR, _VOXEL_SIZE),
+    (LAMBDA, _BORDER, _STRIP, _NORMALISE, _REGISTER, _REFINE, _NONLINEAR, _VOXEL_SIZE, _TISSUES, _INTRACRANIAL),
     steps=22_000,
-    part_steps={"mask": 4600, "field": 9500, "edge": 15_500},
+    part_steps={"mask": 4600, "field": 3700, "edge": 15_500},
     rounds=("field", "edge", "edge"),  # the first edge labels the scans that the second also learns from
     tuning=(("BrainPrepLib.training.tuning:HabitTuning", 2000), ("BrainPrepLib.training.tuning:EdgeTuning", 700)),
     limits=Limits(distortion=1.5),

@@ -14,6 +14,7 @@ class ChartsSection(Section):
             figures.DICE: _("Dice by slice"),
             figures.HISTOGRAMS: _("Histograms"),
             figures.FIELDS: _("Correction by λ"),
+            figures.VARIATION: _("Grey and white matter by λ"),
             figures.KSPACE: _("k-space"),
         }
         self.choice = self.combo(

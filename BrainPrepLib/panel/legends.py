@@ -1,7 +1,7 @@
 """What the colours mean, as a row of swatches."""
 
 from BrainPrepLib.panel.words import _
-from BrainPrepLib.quality import change, overlap, pictures
+from BrainPrepLib.quality import change, overlap, pictures, volumes
 
 
 def legend(overlay: str) -> str:
@@ -16,6 +16,8 @@ def legend(overlay: str) -> str:
     if overlay == "agreement":
         names = {overlap.AGREED: _("agreement"), overlap.MISSED: _("missed"), overlap.EXTRA: _("extra")}
         return _swatches([(names[code], colour) for code, (_name, colour) in overlap.LEGEND.items()])
+    if overlay == "tissues":
+        return _swatches([(_(name), volumes.COLOURS[tissue]) for tissue, name in volumes.NAMES.items()])
     return ""
 
 

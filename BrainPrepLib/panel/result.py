@@ -31,6 +31,7 @@ def _view_words() -> dict[str, tuple[str, str]]:
             _("How much larger each part is in the scan than in the template, beyond the affine"),
         ),
         "atlas": (_("Atlas"), _("The template's labels, carried onto the scan")),
+        "tissues": (_("Tissues"), _("Grey matter, white matter, ventricles and the rest of the intracranial space")),
     }
 
 
@@ -101,7 +102,7 @@ class ResultSection(Section):
             if bool(button.property("styleSheet")) != button.isChecked():
                 button.setStyleSheet(_ACTIVE * button.isChecked())
         worklist = self.workspace.reviewer.worklist
-        for name in ("jacobian", "atlas"):
+        for name in ("jacobian", "atlas", "tissues"):
             self.views[name].setVisible(name in available)
         for widget in (*(self.views[name] for name in (SERIES, "earlier and now", "change")), self.next_series):
             widget.setVisible(worklist is not None and bool(worklist.visits))

@@ -6,7 +6,7 @@ from BrainPrepLib.methods.result import Result
 from BrainPrepLib.panel.binding import qt
 from BrainPrepLib.panel.section import PanelContext, Section, line_height, plain_label, plain_tip, row, scrolling
 from BrainPrepLib.panel.words import _
-from BrainPrepLib.quality import focal, ranking
+from BrainPrepLib.quality import focal, ranking, volumes
 from BrainPrepLib.scene.gestures import PULL
 from BrainPrepLib.study.identity import MISSING
 from BrainPrepLib.study.items import Item
@@ -62,9 +62,9 @@ class StatusStrip(Section):
         saving = reviewer.saves.has() or desk.worker.has(Kind.SAVE)
         doing = _("loading…") if reviewer.loading else _("saving…") if saving else _("working…") if desk.busy else ""
         self.rating.setText(" · ".join(filter(None, [doing, self._rating() if item else ""])))
-        predates = result is not None and focal.predates_check(result.measures)
+        predates = "" if result is None else focal.earlier_field_notice(result.settings.method, result.measures)
         flagged = bool(item and item.problems) or bool(result and result.flags)
-        self.redo.setEnabled(predates or (item is not None and not reviewer.loading and flagged))
+        self.redo.setEnabled(bool(predates) or (item is not None and not reviewer.loading and flagged))
         self.locate.setVisible(item is not None and item.scan == MISSING and item.case.path is not None)
         self.undo.setEnabled(self.workspace.can_undo)
 
@@ -80,7 +80,7 @@ class StatusStrip(Section):
             *checks,
             *(self._other_series() if item else ()),
             *(self._withdrawals() if item else ()),
-            _(focal.PREDATES) * predates,
+            _(predates),
             caution,
         ]
         notes = [] if result is None else [_(note) for note in result.notes if not option or note != option.caution]
@@ -155,7 +155,8 @@ def _title(item: Item) -> str:
 
 
 def _describe(result: Result) -> str:
-    parts = [_("Brain {volume} ml").format(volume=f"{result.measures['brain_ml']:.4g}")]
+    titles = {"brain_ml": "Mask"} | {name: row.title for name, row in volumes.VOLUMES.items()}
+    parts = [f"{_(title)} {result.measures[name]:.4g} ml" for name, title in titles.items() if name in result.measures]
     parts += [_("edited mask")] if result.edited else []
     parts += [_("{seconds} s on {device}").format(seconds=f"{result.seconds:.1f}", device=result.device.upper())]
     return " · ".join(parts)

@@ -1,6 +1,6 @@
 """The small figures that the panel shows."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,7 +10,7 @@ from BrainPrepLib.imaging.fourier import to_kspace
 from BrainPrepLib.imaging.geometry import Array, transform_points
 from BrainPrepLib.imaging.scan import Scan
 from BrainPrepLib.imaging.volume import Patch, Volume
-from BrainPrepLib.quality import pictures
+from BrainPrepLib.quality import pictures, volumes
 from BrainPrepLib.quality.overlap import Comparison
 
 WIDTH = 420
@@ -74,6 +74,17 @@ def histograms(scan: Volume, brain: Patch, mask: Patch) -> Curves:
         curves[name] = 100 * counts / max(values.size, 1)
     top = 1.05 * max(0.1, *(curve.max() for curve in curves.values()))
     return Curves("Percent of the brain", "brightness over its mean", (edges[1:] + edges[:-1]) / 2, curves, float(top))
+
+
+def variation_by_lambda(scan: Volume, tissues: Patch, fields: Iterable[tuple[float, Patch]]) -> Curves:
+    """The coefficient of joint variation of grey and white matter, under the field of each λ."""
+    found = {}
+    for value, field in fields:
+        corrected = field.with_data(scan.data[field.box] * field.data)
+        found[value] = volumes.joint_variation(*volumes.grey_and_white(tissues, corrected))
+    values = np.nan_to_num(list(found.values()))
+    title, top = "Grey-white overlap (CJV)", max(1.1 * float(values.max()), 0.1)
+    return Curves(title, "log10 of lambda (-1 is 0.1)", np.log10(list(found)), {"CJV": values}, top)
 
 
 def _tiles(rows: Sequence[Sequence[tuple[str, Array]]]) -> Image.Image:

@@ -90,12 +90,6 @@ def measure_mask(scan: Volume, mask: Patch) -> dict[str, float]:
         return measures
     around = _Surroundings(scan, mask)
     size, inside, signal, shell = around.size, around.inside, around.signal, around.shell
-    on_faces = 0.0
-    for axis, (span, length) in enumerate(zip(mask.box, mask.grid.shape, strict=True)):
-        ends = [end for end, touches in ((0, span.start == 0), (-1, span.stop == length)) if touches]
-        area = mask.grid.voxel_ml * 1000 / mask.grid.spacing[axis]
-        on_faces += sum(np.count_nonzero(np.moveaxis(mask.data, axis, 0)[end]) * area for end in ends)
-
     background = signal <= 1e-6 * np.abs(around.image[inside]).mean()
     shading = spread(signal, inside.astype(np.float32), size / 10 / around.spacing)
     jump, zigzag = np.max([_unevenness(scan.data[mask.box], mask.data, axis) for axis in range(3)], axis=0)
@@ -109,7 +103,7 @@ def measure_mask(scan: Volume, mask: Patch) -> dict[str, float]:
         "voxel_mm": float(np.cbrt(1000 * mask.grid.voxel_ml)),
         "slice_mm": float(mask.grid.spacing.max()),
         "scalp": around.scalp(),
-        "cut": float(on_faces / size**2),
+        "cut": mask.area_on_faces() / size**2,
         "blank_inside": float(background[inside].mean()),
         "blank_around": float(background[shell].mean()) if shell.any() else 0.0,
     }
@@ -219,6 +213,10 @@ def _limit(name: str, measures: Mapping[str, float], limits: Limits) -> float:
     return float(getattr(limits, name)) * factors.get(name, 1)
 
 
+def seems_stripped(measures: Mapping[str, float]) -> bool:
+    return measures.get("blank_around", 0) > 0.8
+
+
 def mask_doubt(measures: Mapping[str, float], limits: Limits) -> float:
     """The strongest sign of a wrong mask, over its limit: above 1 it raises a flag."""
     return max(measures.get(name, 0) / _limit(name, measures, limits) for name in _SIGNS_OF_ERROR)
@@ -236,11 +234,11 @@ def raise_flags(measures: Mapping[str, float], limits: Limits) -> list[str]:
         return measures.get(name, np.inf) < limit
 
     low, high = limits.brain_ml
-    stripped = above("blank_around", 0.8)
+    stripped = seems_stripped(measures)
     uncertain = above("uncertain", limits.uncertain)
     unlike = below("template_match", limits.template_match) or below("template_dice", limits.template_dice)
     checks = {
-        f"The brain's volume, {measures['brain_ml']:.4g} ml, is outside the usual {low:g} to {high:g} ml.": (
+        f"The mask's volume, {measures['brain_ml']:.4g} ml, is outside the usual {low:g} to {high:g} ml.": (
             not low <= measures["brain_ml"] <= high
         ),
         "Much of the brain is cut off by the edge of the field of view.": _much_is_missing(measures, limits),

@@ -1,4 +1,4 @@
-"""Finding a focal dip or bump in a multiplier field. A scanner's bias has none, so one may be hiding disease."""
+"""Signs that a multiplier field may be hiding disease, such as a focal dip or bump, which no scanner's bias has."""
 
 import itertools
 from collections.abc import Mapping
@@ -8,14 +8,21 @@ import numpy as np
 
 from BrainPrepLib.imaging.geometry import Array, transform_points
 from BrainPrepLib.imaging.morphology import largest_component
-from BrainPrepLib.imaging.resample import blur, resample, shrink
+from BrainPrepLib.imaging.resample import blur, resample, shrink, values_at
 from BrainPrepLib.imaging.volume import Patch, Volume
 
 MEASURE = "focal_change_percent"
 LIMIT_PERCENT = 12.0
-PREDATES = "This field predates the correction that keeps lesions, and may have faded one. Redo it to be sure."
+UNFITTED_MEASURE = "unfitted_ml"
+_MAY_FADE = "This field predates the correction that keeps lesions, and may have faded one. Redo it to be sure."
+_MAY_BE_UNEVEN = (
+    "This field predates the correction that is fitted to all tissue. It may have made one lobe brighter than the "
+    "other, or faded a large tumour. Redo it to be sure."
+)
 MASS_MEASURE = "lost_anatomy_ml"
 _MASS_LIKELY, _MASS_ML = 0.3, 40.0
+_SUSPECTED, _SUSPECT_ML = 0.12, 150.0
+_VISIBLE, _ENOUGH_KEPT = 0.07, 0.85
 _SPACING_MM = 6.0
 _SPOT_MM = 5.0  # the Gaussian over which a change is averaged: a spot about 15 mm across
 _SMOOTH_DEGREE = 5  # of the polynomial that stands for all that a scanner's bias might be
@@ -63,6 +70,47 @@ class Mass:
         return f"A large region ({where}) has little normal anatomy; the correction may have faded a lesion there."
 
 
+@dataclass(frozen=True)
+class Suspect:
+    """The largest region that may be disease, and how it differs from the same place in the other hemisphere."""
+
+    ml: float
+    points: Array
+    mirrored: Array
+    """Some of its places, and their mirror images, in scanner RAS mm."""
+    contrast: float
+    """By how much it is brighter than its mirror image in the scan, in the log."""
+
+    @classmethod
+    def of(cls, suspicion: Volume, log_image: Array, whole: Array) -> "Suspect | None":
+        """The arrays' first axis is symmetric about the midline. `whole` marks the cells that are all brain."""
+        piece = largest_component(blur(suspicion.data, 1.0) > _SUSPECTED)
+        compared = piece & ~piece[::-1] & whole & whole[::-1]
+        if not compared.any():
+            return None
+        here = np.argwhere(compared)
+        there = np.column_stack([len(piece) - 1 - here[:, 0], here[:, 1:]])
+        points, mirrored = (transform_points(suspicion.voxel_to_world, each) for each in (here, there))
+        contrast = float((log_image - log_image[::-1])[compared].mean())
+        return cls(np.count_nonzero(piece) * suspicion.grid.voxel_ml, points, mirrored, contrast)
+
+    def flag(self, gain: Volume, world_to_mni: Array) -> str:
+        """Empty unless this multiplier takes much of the region's contrast away."""
+        if self.ml < _SUSPECT_ML or abs(self.contrast) < _VISIBLE:
+            return ""
+        left = self.contrast + float(np.log(values_at(gain, self.points) / values_at(gain, self.mirrored)).mean())
+        if left / self.contrast >= _ENOUGH_KEPT:
+            return ""
+        return (
+            f"A large region ({self.place(world_to_mni)}) differs from the other side by "
+            f"{np.expm1(self.contrast):+.0%} in the scan, and by {np.expm1(left):+.0%} after correction; "
+            "the correction may have faded a lesion there."
+        )
+
+    def place(self, world_to_mni: Array) -> str:
+        return _region(transform_points(world_to_mni, self.points.mean(axis=0)))
+
+
 def _region(point: Array) -> str:
     """Plain words for a place in MNI space."""
     x, y, z = point
@@ -100,6 +148,10 @@ def strongest(field: Volume) -> Spot:
     return Spot(100 * float(np.expm1(local[worst])), transform_points(field.voxel_to_world, places[worst]))
 
 
-def predates_check(measures: Mapping[str, float]) -> bool:
-    """Whether a stored result has a field from before fields were made to keep lesions, and checked for it."""
-    return "field_ratio" in measures and MEASURE not in measures
+def earlier_field_notice(method: str, measures: Mapping[str, float]) -> str:
+    """What to say of a stored result whose field has a design that was replaced. Each design added a measure."""
+    if "field_ratio" not in measures:
+        return ""
+    if MEASURE not in measures:
+        return _MAY_FADE
+    return _MAY_BE_UNEVEN if method == "npp" and UNFITTED_MEASURE not in measures else ""

@@ -10,7 +10,7 @@ from PIL import Image, ImageDraw, ImageFont
 from BrainPrepLib.imaging.geometry import Array, transform_points
 from BrainPrepLib.imaging.resample import resample
 from BrainPrepLib.imaging.volume import Box, Grid, Volume
-from BrainPrepLib.quality import overlap, pictures
+from BrainPrepLib.quality import overlap, pictures, volumes
 
 SLICES, MOST_SLICES = 24, 36
 """A brain that spans at most the second number of slices is shown in all of them; any other, in the first number."""
@@ -29,6 +29,7 @@ class Layers:
     field: Volume | None = None
     agreement: Volume | None = None
     opacity: float = 0.7
+    tissues: Volume | None = None
 
 
 class Stack:
@@ -133,6 +134,10 @@ def tiles(layers: Layers, stack: Stack, side: int, over: list[Image.Image]) -> l
             codes = stack.cut(layers.agreement, index, side)
             for code, (_, colour) in overlap.LEGEND.items():
                 _lay(tile, np.broadcast_to(colour, tile.shape), codes == code, 0.35 if code == overlap.AGREED else 1.0)
+        if layers.tissues is not None:
+            labels = stack.cut(layers.tissues, index, side)
+            for tissue, colour in volumes.COLOURS.items():
+                _lay(tile, np.broadcast_to(colour, tile.shape), labels == tissue, volumes.OPACITY)
         made.append(Image.fromarray(tile))
         made[-1].paste(marked, mask=marked)
     return made

@@ -6,7 +6,7 @@ from typing import Any
 
 import slicer
 
-from BrainPrepLib.quality import overlap, pictures
+from BrainPrepLib.quality import overlap, pictures, volumes
 from BrainPrepLib.scene import nodes
 from BrainPrepLib.scene.nodes import Node
 
@@ -76,6 +76,13 @@ def style_agreement(node: Node) -> None:
     for code, (name, colour) in overlap.LEGEND.items():
         colours[name] = (*colour, 90 if code == overlap.AGREED else 255)  # the errors are what one looks for
     node.GetDisplayNode().SetAndObserveColorNodeID(_colour_table(node.GetScene(), "agreement", colours).GetID())
+
+
+def style_tissues(node: Node) -> None:
+    node.CreateDefaultDisplayNodes()
+    colours = {"none": (0, 0, 0, 0.0)}
+    colours |= {name: (*volumes.COLOURS[tissue], 255 * volumes.OPACITY) for tissue, name in volumes.NAMES.items()}
+    node.GetDisplayNode().SetAndObserveColorNodeID(_colour_table(node.GetScene(), "tissues", colours).GetID())
 
 
 def style_atlas(node: Node) -> None:

@@ -7,6 +7,8 @@ from functools import partial
 import numpy as np
 from PIL.Image import Image
 
+from BrainPrepLib.imaging.volume import Patch, Volume
+from BrainPrepLib.methods.outputs import TISSUES
 from BrainPrepLib.quality import charts
 from BrainPrepLib.quality.charts import Curves
 from BrainPrepLib.scene import slices
@@ -14,8 +16,9 @@ from BrainPrepLib.scene.screen import Screen
 from BrainPrepLib.workspace.desk import Desk
 from BrainPrepLib.workspace.knots import Knot, blend
 
-DICE, HISTOGRAMS, FIELDS, KSPACE = "dice", "histograms", "fields", "k-space"
+DICE, HISTOGRAMS, FIELDS, VARIATION, KSPACE = "dice", "histograms", "fields", "variation", "k-space"
 _STRIP_VALUES = (0.001, 0.01, 0.1, 1.0, 10.0)
+_VARIATION_VALUES = (0.001, 0.003, 0.01, 0.03, 0.1, 0.3, 1.0, 3.0, 10.0)
 
 
 def figures(desk: Desk, screen: Screen) -> dict[str, tuple[object, Callable[[], Curves | Image]]]:
@@ -31,6 +34,9 @@ def figures(desk: Desk, screen: Screen) -> dict[str, tuple[object, Callable[[], 
             found[HISTOGRAMS] = (result, partial(charts.histograms, scan.volume, images["brain"], images["mask"]))
         if knots.images and not knots.missing(result):
             found[FIELDS] = (knots, partial(_field_strip, dict(knots.images)))
+            if TISSUES.role in images:
+                draw_variation = partial(_variation, scan.volume, images[TISSUES.role], dict(knots.images))
+                found[VARIATION] = (knots, draw_variation)
         if "phase" in images:
             point = slices.meeting_point(screen.scene)
             draw = partial(charts.complex_views, scan, images["brain"], images["phase"], point)
@@ -40,6 +46,11 @@ def figures(desk: Desk, screen: Screen) -> dict[str, tuple[object, Callable[[], 
 
 def _field_strip(knots: dict[float, Knot]) -> Image:
     return charts.field_strip({value: images["field"] for value in _STRIP_VALUES if (images := blend(knots, value))})
+
+
+def _variation(scan: Volume, tissues: Patch, knots: dict[float, Knot]) -> Curves:
+    fields = ((value, images["field"]) for value in _VARIATION_VALUES if (images := blend(knots, value)))
+    return charts.variation_by_lambda(scan, tissues, fields)
 
 
 def as_png(figure: Curves | Image) -> bytes:

@@ -18,6 +18,7 @@ from BrainPrepLib.methods.outputs import (
     LABEL_MAP,
     OUTPUTS,
     SEGMENTATION,
+    TISSUES,
     VOLUME,
     WARP,
     Space,
@@ -177,6 +178,10 @@ class Outputs:
             if role == "lesion":
                 nodes.write_volume(node, patch)
                 display.style_outline(node, "lesion", pictures.LESION)
+                continue
+            if role == TISSUES.role:
+                nodes.write_volume(node, patch)
+                display.style_tissues(node)
                 continue
             if role == "field":
                 display.set_window(node, pictures.field_range(patch.data))

@@ -6,6 +6,7 @@ from PIL.Image import Image
 
 from BrainPrepLib.imaging.geometry import Array
 from BrainPrepLib.imaging.volume import Volume, bounding_box
+from BrainPrepLib.methods.outputs import TISSUES
 from BrainPrepLib.quality import lightbox, pictures
 from BrainPrepLib.scene import display, nodes, slices
 from BrainPrepLib.scene.nodes import ROLE, Node
@@ -83,9 +84,11 @@ class Sheet:
             drawing.head.refresh(map(stack.box, stack.indices))
         if self._marks[0] != (key := (self._marks_key(), side, stack.indices, stack.grid.voxel_to_world.tolist())):
             self._marks = key, lightbox.marks(stack, side, self._outlines(), self._screen.spot)
-        agreement = None if label is None or label in self._outlined() else _volume(label)
+        filled = None if label is None or label in self._outlined() else _volume(label)
+        is_tissues = label is not None and label.GetAttribute(ROLE) == TISSUES.role
+        agreement, tissues = (None, filled) if is_tissues else (filled, None)
         window, opacity = display.window_of(background), self._screen.views.opacity
-        layers = lightbox.Layers(_volume(background), window, field and _volume(field), agreement, opacity)
+        layers = lightbox.Layers(_volume(background), window, field and _volume(field), agreement, opacity, tissues)
         pixels = (tile.tobytes() for tile in lightbox.tiles(layers, stack, side, self._marks[1]))
         return [b"P6 %d %d 255\n" % (side, side) + each for each in pixels]
 

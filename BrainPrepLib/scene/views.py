@@ -35,8 +35,9 @@ VIEWS = {
     CHANGE: "brain",
     "jacobian": "jacobian",
     "atlas": "atlas",
+    "tissues": "tissues",
 }
-WITH_HEAD = ("mask", "agreement", "atlas", SERIES)
+WITH_HEAD = ("mask", "agreement", "atlas", "tissues", SERIES)
 """The views that draw the corrected head, or in its place the original."""
 OUTLINED = {EDGES: pictures.OUTLINE, "lesion": pictures.LESION}
 """The label maps that are drawn as outlines, by their roles, and their colours."""
@@ -168,7 +169,7 @@ class Views:
             return _Layers(drawing.outputs.get("registered"), foreground=node, in_template=True)
         if VIEWS[view] != "registered":
             background = head.original() if self.original else head.corrected()
-            if view in ("agreement", "atlas"):
+            if view in ("agreement", "atlas", "tissues"):
                 return _Layers(background, label=node)
             return _Layers(background, label=lesion, outline=node, series=len(self.visit) * (view == SERIES))
         template = result.settings.template_path

@@ -5,8 +5,11 @@ from html import escape
 
 import numpy as np
 
+from BrainPrepLib.quality import volumes
+
 MEASURES = {
-    "brain_ml": "Brain volume, ml",
+    "brain_ml": "Mask volume, ml",
+    **{name: f"{row.title}, ml" for name, row in volumes.VOLUMES.items()},
     "field_ratio": "Field strength: highest over lowest",
     "template_match": "Match with the template",
     "snr": "Signal over noise",

@@ -14,7 +14,7 @@ from BrainPrepLib.formats.tables import write_table
 from BrainPrepLib.methods.mouse.conditioning import true_unit
 from BrainPrepLib.methods.outputs import PICTURE
 from BrainPrepLib.methods.registry import METHODS
-from BrainPrepLib.quality import flags, focal
+from BrainPrepLib.quality import flags, focal, volumes
 from BrainPrepLib.study import identity
 from BrainPrepLib.study.cases import Case
 from BrainPrepLib.study.digests import size_and_time
@@ -135,9 +135,9 @@ class Item:
         return self.record.measures | self.record.metrics
 
     @property
-    def predates(self) -> bool:
-        """Whether its field was made before fields kept lesions."""
-        return self.record is not None and focal.predates_check(self.record.measures)
+    def field_notice(self) -> str:
+        """What to say if its field has a design that was replaced."""
+        return "" if self.record is None else focal.earlier_field_notice(self.record.method, self.record.measures)
 
     @property
     def dice(self) -> float | None:
@@ -180,6 +180,11 @@ class Item:
                 if (visit := self.visit)
                 else {}
             ),
+            **(
+                {volumes.INCOMPLETE: bool(self.figures[volumes.INCOMPLETE])}
+                if volumes.INCOMPLETE in self.figures
+                else {}
+            ),
             "case": self.case.name,
             "status": self.status,
             "flags": " ".join(self.problems),
@@ -201,10 +206,11 @@ def export(path: Path, items: Iterable[Item]) -> None:
     readers = sorted({reader for item in items for reader in item.review.ratings})
     each = [f"rating by {reader}" for reader in readers] if len(readers) > 1 else []
     grouped = ["patient", "visit", "anchor", "visit_rating"] if any(item.visit for item in items) else []
+    tissues = [*volumes.VOLUMES, volumes.INCOMPLETE] if any(volumes.INCOMPLETE in i.figures for i in items) else []
     ratings = {item.case.name: item.review.rating for item in items}
 
     def row(item: Item) -> dict[str, object]:
         series = item.visit.series if item.visit else ()
         return item.row() | {"visit_rating": visit_rating(ratings.get(name, "") for name in series)}
 
-    write_table(path, [*COLUMNS, *(n for n in metrics if n not in COLUMNS), *each, *grouped], map(row, items))
+    write_table(path, [*COLUMNS, *(n for n in metrics if n not in COLUMNS), *each, *grouped, *tissues], map(row, items))

@@ -52,6 +52,8 @@ class Verdict:
 
 def _teaches(item: Item, method: str) -> bool:
     """A corrected mask counts unless someone has rejected it, or wants it edited further."""
+    if item.record is not None and item.record.options.get("intracranial"):  # it is not the outline that is tuned
+        return False
     record, ratings = item.record, {rating.value for rating in item.review.ratings.values()}
     usable = record is not None and record.method == method and item.case.path is not None and not item.scan
     return usable and not (item.on_disk and item.on_disk.away) and ratings <= {ACCEPT} and bool(ratings or item.edited)
@@ -90,7 +92,8 @@ def _split(items: Sequence[Item]) -> tuple[list[Item], list[Item]]:
         patients.setdefault(item.visit.patient if item.visit else item.case.name, []).append(item)
     if len(patients) < _FEWEST:
         raise InputError(
-            f"learning needs {_FEWEST} patients with a scan and an accepted or corrected mask, not {len(patients)}"
+            f"learning needs {_FEWEST} patients with a scan and an accepted or corrected mask of the brain, "
+            f"not {len(patients)}; intracranial masks do not count"
         )
     groups = list(patients.values())[:_MOST]
     held = groups[1::2][: min(max(len(groups) // 5, 2), _MOST_HELD_BACK)]

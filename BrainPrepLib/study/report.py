@@ -12,7 +12,7 @@ from BrainPrepLib.errors import InputError
 from BrainPrepLib.formats.files import read_volume
 from BrainPrepLib.imaging.volume import Volume, bounding_box
 from BrainPrepLib.methods.outputs import BRAIN, MASK, PICTURE
-from BrainPrepLib.quality import focal, lightbox, pictures
+from BrainPrepLib.quality import lightbox, pictures, volumes
 from BrainPrepLib.quality.tissue import image_quality
 from BrainPrepLib.study import cohort, judging
 from BrainPrepLib.study import reviews as decisions
@@ -36,7 +36,9 @@ _COLUMNS = {
     "mask": "Mask",
     "dice": "Dice",
     "hausdorff95_mm": "HD95 mm",
-    "brain_ml": "Brain ml",
+    "brain_ml": "Mask ml",
+    **{name: f"{row.title} ml" for name, row in volumes.VOLUMES.items()},
+    "volumes": "Volumes",
     "mean_significance": "MS",
     "lambda": "λ",
     "rating": "Rating",
@@ -61,7 +63,10 @@ def write_report(out: Path, statistics: Path | None = None) -> Path:
 def _parts(items: Sequence[Item], out: Path, significance: Mapping[str, float]) -> Iterator[str]:
     counts = dict.fromkeys(("ok", "check", "failed"), 0) | Counter(item.status for item in items)
     added = {name: {"mean_significance": value} for name, value in significance.items()}
-    rows = [item.row() | {"mask": _how_edited(item)} | added.get(item.case.name, {}) for item in items]
+    rows = [
+        item.row() | {"mask": _how_edited(item), "volumes": _how_complete(item)} | added.get(item.case.name, {})
+        for item in items
+    ]
     columns = {name: title for name, title in _COLUMNS.items() if any(row.get(name) for row in rows)}
     figures = {i.case.name: _figures(i, out) | added.get(i.case.name, {}) for i in items if i.record}
     yield f"<p>{len(items)} cases: {', '.join(f'{n} {name}' for name, n in counts.items())}; "
@@ -99,6 +104,10 @@ def _how_edited(item: Item) -> str:
     )
 
 
+def _how_complete(item: Item) -> str:
+    return "too small: part of the head was not scanned" if item.figures.get(volumes.INCOMPLETE) else ""
+
+
 def _figures(item: Item, out: Path) -> dict[str, float]:
     """Results of earlier releases lack the measures of the image, which their files still give."""
     figures, folder = item.figures, out / item.case.name
@@ -111,7 +120,7 @@ def _figures(item: Item, out: Path) -> dict[str, float]:
 def _pictures(item: Item, out: Path, *, whole: bool) -> str:
     if item.record is None:
         return ""
-    shown = f"<p><b>{escape(focal.PREDATES)}</b></p>" * item.predates
+    shown = f"<p><b>{escape(item.field_notice)}</b></p>" if item.field_notice else ""
     altered = bool(item.on_disk and item.on_disk.altered)
     try:
         if not altered:  # or it is a picture of other files

@@ -35,6 +35,7 @@ from BrainPrepLib.methods.outputs import (
     INVERSE_WARP,
     OUTPUTS,
     PICTURE,
+    TISSUES,
     WARP,
     Output,
     Space,
@@ -261,8 +262,9 @@ def read_result(folder: Path, record: Record, device: str = "auto") -> Result:
         for output in IMAGES
         if output.file in record.files
     }
-    if ATLAS.role in stored:
-        stored[ATLAS.role] = (labels := stored[ATLAS.role][0]).with_data(labels.data.astype(np.int32)), None
+    for role, kind in ((ATLAS.role, np.int32), (TISSUES.role, np.uint8)):
+        if role in stored:
+            stored[role] = (labels := stored[role][0]).with_data(labels.data.astype(kind)), None
     return Result(
         record.settings(folder.parent, device),
         {role: image for role, (image, _) in stored.items()},

@@ -18,7 +18,7 @@ from BrainPrepLib.study.significance import significances
 from BrainPrepLib.study.store import read_mask
 from BrainPrepLib.study.worklist import Worklist
 
-_MEASURES = {**judging.MEASURES, "brain_ml": "Brain ml", "dice": "Dice", "structure_dice": "Structure Dice"}
+_MEASURES = {**judging.MEASURES, "brain_ml": "Mask ml", "dice": "Dice", "structure_dice": "Structure Dice"}
 _Pair = tuple[Item, Item]
 
 

@@ -57,15 +57,15 @@ def coil_bias(shape: tuple[int, ...], rng: Generator) -> Array:
     return np.asarray(np.exp(log_bias + smooth_noise(shape, 4, rng) * (0.15 * rng.random() ** 2)))
 
 
-def acquire(image: Array, rng: Generator, *, thickest: float, noise: float = 0.07) -> Array:
-    """Vary sharpness, add Rician noise, and sometimes take slices up to `thickest` voxels thick."""
+def acquire(image: Array, rng: Generator, *, thickest: float, noise: float = 0.07, thick_share: float = 0.3) -> Array:
+    """Vary sharpness, add Rician noise, and in `thick_share` of calls take slices up to `thickest` voxels thick."""
     if rng.random() < 0.5:  # scans finer than the training data come out sharper than they do
         image = image + rng.uniform(-0.5, 1.2) * (image - blur(image, 0.7))
     if rng.random() < 0.7:
         spread = noise * rng.random() ** 2
         real = image + spread * rng.standard_normal(image.shape, np.float32)
         image = np.sqrt(real**2 + np.float32(spread * rng.uniform(0, 1.5)) ** 2)
-    if thickest > 1 and rng.random() < 0.3:
+    if thickest > 1 and rng.random() < thick_share:
         axis = int(rng.choice(3, p=[0.2, 0.2, 0.6]))
         image = along_axis(image, slice_profile(image.shape[axis], rng.uniform(1, thickest), rng), axis)
     return np.asarray(image.clip(0))

@@ -34,7 +34,7 @@ def dressed(
         layers += [(20, bone if rng.random() < 0.7 else brightness["outer csf"])]
         where = outside * csf * (kind == "lined")
     texture = np.exp(rng.uniform(0, 0.3) * noise_at_scale(frame, rng.uniform(4, 12), rng))
-    image += where * (_layered(beyond, layers) * texture - image)
+    image += where * (layered(beyond, layers) * texture - image)
     if rng.random() < 0.5:  # sinuses and veins, which may be as bright as the cortex beside them
         veins = (3 * (noise_at_scale(frame, rng.uniform(6, 16), rng) - rng.uniform(0.3, 1.5))).clip(0, 1)
         veins *= csf * (-depth - rng.uniform(0, 1.2)).clip(0, 1)
@@ -45,12 +45,12 @@ def dressed(
 def add_enhancing_dura(phantom: Phantom, depth: Array, frame: Grid, rng: Generator) -> None:
     """Thickened dura, which takes up contrast agent as a sheet."""
     beyond = -ndimage.uniform_filter(depth, int(rng.choice([3, 7, 11])), mode="nearest") - rng.uniform(0.3, 4)
-    sheet = _layered(beyond, [(0, 0), (rng.uniform(1, 3.5), 1), (20, 0)]) * (1 - phantom.mask)
+    sheet = layered(beyond, [(0, 0), (rng.uniform(1, 3.5), 1), (20, 0)]) * (1 - phantom.mask)
     sheet *= (noise_at_scale(frame, 35, rng) + rng.uniform(0.5, 3)).clip(0, 1)
     phantom.image += sheet * (rng.uniform(1, 2.4) - phantom.image).clip(0)
 
 
-def _layered(mm: Array, layers: list[tuple[float, float]]) -> Array:
+def layered(mm: Array, layers: list[tuple[float, float]]) -> Array:
     """The brightness at each distance, for layers given as thickness and brightness. The first ends at 0 mm."""
     steps = np.arange(-32, 400) / 8
     thicknesses, values = np.array(layers).T

@@ -32,7 +32,7 @@ _ECHO_PLANAR_SHARE = 0.2
 _ECHO_PLANAR_BORDER_MM = 0.5  # distortion and ringing carry the brain's signal a little beyond its edge
 _SURFACE_LESION_SHARE = 0.25
 _SHOWN_MM = 4.0  # about the width of a blurred edge
-_NAMES = ("air", *TISSUES)
+TISSUE_NAMES = ("air", *TISSUES)
 _TISSUE_WORTH = 0.5
 _CHIASM, _CHIASM_ROOM_MM = 85, 1.5  # it is too thin for cells of 2 mm, and its label covers only its middle
 
@@ -59,7 +59,7 @@ def shows_the_edge(entry: Entry) -> bool:
 
 
 def fine_head(entry: Entry, refiner: AffineRefiner) -> Head:
-    """Its channels are the depth and `_worth`, then the tissue's place in `_NAMES`, or white matter and the scan."""
+    """Its channels are the depth and `_worth`, then `painted_tissues`, or white matter and the scan."""
     labels = as_labels(read_volume(entry.reference or entry.file))
     mask = brain_mask(labels).data > 0
     box = bounding_box(mask, np.ceil(_AROUND_MM / labels.grid.spacing))
@@ -71,14 +71,20 @@ def fine_head(entry: Entry, refiner: AffineRefiner) -> Head:
         depth, worth = np.maximum(depth, around), np.maximum(worth, around > -1)
     appearance: list[Array]
     if entry.is_label_map:
-        appearance = [np.zeros(mask.shape, np.uint8)]
-        for name, values in TISSUES.items():
-            appearance[0][np.isin(labels.data, values)] = _NAMES.index(name)
+        appearance = [painted_tissues(labels.data)]
     else:
         white, image = np.isin(labels.data, FREESURFER.white), resample(read_volume(entry.file), labels.grid).data
         appearance = [white, image.clip(0) / np.median(image[white])]
     channels = np.stack([depth, worth, *appearance])
     return Head(channels, labels.voxel_to_world, coarse_head(entry, refiner).world_to_template)
+
+
+def painted_tissues(labels: Array) -> Array:
+    """For each voxel of a whole-head label map, its place in `TISSUE_NAMES`."""
+    places = np.zeros(labels.shape, np.uint8)
+    for name, values in TISSUES.items():
+        places[np.isin(labels, values)] = TISSUE_NAMES.index(name)
+    return places
 
 
 def _worth(labels: Volume, depth: Array) -> Array:
@@ -126,7 +132,7 @@ def edge_patch(head: Head, rng: Generator, *, plain: bool = False, own_mm: Array
 def visit_patch(head: Head, own_mm: Array, rng: Generator) -> EdgePatch:
     """A random patch of one of `visit_heads`, with another bias, more noise and perhaps thicker slices."""
     frame = _frame(head, rng)
-    depth, scanned, image = _sampled(head, frame, lambda channels: channels)
+    depth, scanned, image = sampled(head, frame, lambda channels: channels)
     inside = to_array(sample(torch.ones(1, *head.grid.shape), sampling_points(head.grid, frame)))[0]
     slicing = random_slicing(_PATCH, rng, own_mm=own_mm)
     image, used = _scanned(image, depth, slicing, rng)
@@ -152,7 +158,7 @@ def _patch(
     return EdgePatch(image, places, _faulty_depth(guess, rng), depth, precious, scanned, voxel_mm)
 
 
-def _sampled(head: Head, frame: Grid, prepare: Callable[[Array], Array]) -> Array:
+def sampled(head: Head, frame: Grid, prepare: Callable[[Array], Array]) -> Array:
     """The channels that `prepare` makes of the head's, which it is given only around `frame`."""
     part = head.grid.box_around(frame)
     channels, points = head.channels[(slice(None), *part)], sampling_points(head.grid.cropped(part), frame)
@@ -164,7 +170,7 @@ def _painted(
 ) -> tuple[Phantom, Array, Array]:
     """The healthy head, its depth and its worth."""
     if len(head.channels) > 3:
-        depth, worth, white, image = _sampled(head, frame, lambda channels: channels)
+        depth, worth, white, image = sampled(head, frame, lambda channels: channels)
         phantom = Phantom(image, (depth + 0.5).clip(0, 1), white, np.ones_like(image))
         return phantom if plain else synthesis.with_other_contrast(phantom, rng, contrast), depth, worth
     brightness = synthesis.tissue_brightness(rng, contrast) | {"air": 0.0}
@@ -172,8 +178,8 @@ def _painted(
         left = rng.uniform(0.1, 0.4) / max(brightness["fat"], 0.4)
         brightness |= {name: brightness[name] * left for name in ("fat", "marrow", "skin")}
     # CSF and muscle hardly touch, so one channel carries both by its sign; sampling is the dear part.
-    tables = np.array([[brightness[n], (n == "outer csf") - (n == "muscle")] for n in _NAMES], np.float32).T
-    depth, worth, image, both = _sampled(
+    tables = np.array([[brightness[n], (n == "outer csf") - (n == "muscle")] for n in TISSUE_NAMES], np.float32).T
+    depth, worth, image, both = sampled(
         head, frame, lambda channels: np.concatenate([channels[:2], tables.take(channels[2].astype(np.uint8), 1)])
     )
     image = coverings.dressed(image, depth, both.clip(0), (-both).clip(0), brightness, frame, rng)
@@ -182,14 +188,19 @@ def _painted(
 
 
 def _frame(head: Head, rng: Generator) -> Grid:
-    """Around a point of the surface, and turned from upright as a scan's own axes may be."""
+    """Around a point of the surface."""
     step = 4
     surface = np.argwhere(np.abs(head.channels[0, ::step, ::step, ::step]) < 2) * step
     centre = transform_points(head.voxel_to_world, surface[rng.integers(len(surface))])
+    return patch_frame(head, centre, _PATCH, rng)
+
+
+def patch_frame(head: Head, centre: Array, size: int, rng: Generator) -> Grid:
+    """A cube of voxels of about 1 mm near `centre`, turned from upright as a scan's own axes may be."""
     left, _, right = np.linalg.svd(np.linalg.inv(head.world_to_template)[:3, :3])
     upright = np.eye(4)
     upright[:3] = np.column_stack([left @ right, centre])
-    frame = Grid.centred((_PATCH,) * 3, 1.0, 0.0).moved(upright)
+    frame = Grid.centred((size,) * 3, 1.0, 0.0).moved(upright)
     degrees = rng.normal(0, [14, 6, 7]) if rng.random() < 0.85 else rng.uniform(-45, 45, 3)
     return jittered(frame, rng, degrees=degrees, scale=np.exp(rng.normal(0, 0.07)), shift_mm=5)
 

@@ -70,6 +70,11 @@ class Head:
     def is_scan(self) -> bool:
         return len(self.appearance) == 2
 
+    def mirrored(self) -> "Head":
+        """The template is symmetric, so a mirrored head is another head."""
+        mirror = affine([-1, 1, 1])
+        return Head(self.channels, mirror @ self.voxel_to_world, mirror @ self.world_to_template @ mirror)
+
 
 class Heads:
     """The human heads of a manifest that have a mask or are a label map."""
@@ -97,10 +102,7 @@ class Heads:
         synthetic = not self._scans or (self._label_maps and rng.random() < label_map_share)
         pool = self._label_maps if synthetic else self._scans
         head = _load(pool[rng.integers(len(pool))])
-        if rng.random() < 0.5:
-            return head
-        mirror = affine([-1, 1, 1])  # the template is symmetric, so a mirrored head is another head
-        return Head(head.channels, mirror @ head.voxel_to_world, mirror @ head.world_to_template @ mirror)
+        return head if rng.random() < 0.5 else head.mirrored()
 
     def validation(self, most: int) -> list[Head]:
         """Each validation head up to three times."""

@@ -34,7 +34,7 @@ class Disease:
 
     def add_any(self) -> None:
         kinds = (self._patch, self._territory, self._old_infarct, self._tumour, self._oedema, self._diffuse)
-        kinds[self.rng.choice(len(kinds), p=[0.35, 0.13, 0.17, 0.16, 0.07, 0.12])]()
+        kinds[self.rng.choice(len(kinds), p=[0.5, 0.1, 0.13, 0.13, 0.06, 0.08])]()
         self._note_changes()
 
     def add_infiltrating_tumour(self) -> None:
@@ -46,9 +46,15 @@ class Disease:
         self.mass = self._inside(depth, rng.uniform(5, 28))
         smooth = spread(phantom.image, phantom.mask, rng.uniform(4, 14) / self.spacing)
         smooth *= np.exp(0.08 * rng.random() ** 2 * self._noise(rng.uniform(6, 30)))
-        lost = (rng.uniform(0.45, 1) + rng.uniform(0, 0.2) * self._noise(25)).clip(0, 1)
+        lost = (rng.uniform(0.35, 1) + rng.uniform(0, 0.2) * self._noise(25)).clip(0, 1)
         factor = rng.uniform(0.1, 0.38) * rng.choice([-1, 1]) * (1 + rng.uniform(0, 0.3) * self._noise(40))
         phantom.image = (phantom.image + self.mass * lost * (smooth - phantom.image)) * np.exp(self.mass * factor)
+        self._note_changes()
+
+    def add_large_patch(self) -> None:
+        """As large and faint, but with its anatomy intact. Only its edge and the other hemisphere give it away."""
+        share = self._inside(self._depth(30, 58, lateral=self.rng.random() < 0.7), self.rng.uniform(4, 20))
+        self.phantom.image *= np.exp(share * self.rng.uniform(0.12, 0.35) * self.rng.choice([-1, 1]))
         self._note_changes()
 
     def _push_aside(self, depth: Array) -> None:
@@ -122,7 +128,7 @@ class Disease:
 
     def _patch(self) -> None:
         """Brighter or darker, with its anatomy intact: what is most like bias."""
-        share = self._inside(self._depth(12, 36), self.rng.uniform(2, 18))
+        share = self._inside(self._depth(12, 36), 1 + 17 * self.rng.random() ** 1.5)
         self.phantom.image *= 1 + share * (self._factor() - 1)
 
     def _territory(self) -> None:

@@ -59,6 +59,10 @@ class Run:
     def entries(self) -> list[Entry]:
         return [entry for path in (self.manifest, *self.more_manifests) for entry in read_manifest(path)]
 
+    @property
+    def is_under_way(self) -> bool:
+        return (self.folder / _CHECKPOINT).exists()
+
     def choose(self, what: str, name: str, choices: Mapping[str, T]) -> T:
         if name not in choices:
             raise InputError(f"this method has no {what} {name!r}; choose from {', '.join(choices)}")
@@ -70,7 +74,7 @@ class Run:
         if self.config != "bundled":
             return chosen
         stored: dict[str, Any] = {}
-        if (self.folder / _CHECKPOINT).exists():
+        if self.is_under_way:
             _, trained, stored, _ = json.loads(_read_checkpoint(self.folder / _CHECKPOINT)["identity"])
             stored = config_from_json(stored) if trained == method else {}
         elif self.start_from is not None:
@@ -123,7 +127,11 @@ def _train_on(device: torch.device, make_recipe: Callable[[Run], Recipe], run: R
         recipe = make_recipe(run)
         if rank == 0 and _is_distributed():
             distributed.barrier()
-        return _Trainer(recipe, run, rank, device).train()
+        torch.set_flush_denormal(True)  # a sure network's gradients are denormal, which can triple a step's time
+        try:
+            return _Trainer(recipe, run, rank, device).train()
+        finally:
+            torch.set_flush_denormal(False)
 
 
 def _read_checkpoint(path: Path) -> dict[str, Any]:

@@ -13,6 +13,7 @@ from BrainPrepLib.errors import InputError
 from BrainPrepLib.imaging.geometry import Array
 from BrainPrepLib.imaging.volume import Grid
 from BrainPrepLib.methods.npp import field_objective, frames
+from BrainPrepLib.methods.npp.bias_fit import halved
 from BrainPrepLib.methods.npp.compact import CompactNetwork
 from BrainPrepLib.methods.npp.network import CONFIGS, NPPConfig, build_network
 from BrainPrepLib.methods.npp.objective import Example, losses, weighted_mean
@@ -22,15 +23,18 @@ from BrainPrepLib.methods.weights import read_weights
 from BrainPrepLib.quality.overlap import dice
 from BrainPrepLib.training import heads
 from BrainPrepLib.training.augment import jittered
-from BrainPrepLib.training.bias import field_example
+from BrainPrepLib.training.bias import field_example, patient_example
 from BrainPrepLib.training.loop import Recipe, Run
 from BrainPrepLib.training.manifest import NothingToTrainError
 from BrainPrepLib.training.npp_edge import EdgeRecipe
+from BrainPrepLib.training.patients import Patient, patients
 from BrainPrepLib.training.previews import preview
 from BrainPrepLib.training.synthesis import synthesise, synthesise_echo_planar
 
 _WIDE_SHARE = 0.22
 _ECHO_PLANAR_SHARE = 0.3
+_PATIENT_SHARE = 0.25
+_STRUCTURAL_WEIGHT = 4  # a T1, T2 or FLAIR is drawn this many times as often as a diffusion or BOLD scan
 _VALIDATION_EXAMPLES = 24
 _Scored = tuple[dict[str, float], list[Array]]  # figures, and images for the preview
 
@@ -49,9 +53,19 @@ class NPPRecipe:
         self.network = _with_one_part_free(run) if run.part else build_network(run.configuration(self.method, CONFIGS))
         self.config = asdict(self.network.config)
         self._heads = heads.Heads(run)
+        self._patients: list[Patient] = []
+        if self._field_alone and isinstance(self.network, CompactNetwork) and self.network.config.all_tissue_field:
+            found = patients(run.entries(), self.network)
+            self._patients = [each for each in found for _ in range(_STRUCTURAL_WEIGHT if each.is_structural else 1)]
 
     def losses(self, rng: Generator, device: torch.device, done: float) -> dict[str, Tensor]:
-        head, terms = self._heads.draw(rng, label_map_share=0.4), {}
+        if self._patients and rng.random() < _PATIENT_SHARE:
+            assert isinstance(self.network, CompactNetwork)
+            patient = self._patients[rng.integers(len(self._patients))]
+            patient = patient if rng.random() < 0.5 else replace(patient, head=patient.head.mirrored())
+            frame = self._frame(patient.head, rng, wide=False)
+            return field_objective.losses(self.network, patient_example(patient, frame, rng, device))
+        head, terms = self._heads.draw(rng, label_map_share=0.25 if self._field_alone else 0.4), {}
         if not self._field_alone:
             terms = losses(self.network, self._example(head, rng, device, wide=rng.random() < _WIDE_SHARE))
         if isinstance(self.network, CompactNetwork) and not self._mask_alone:
@@ -107,7 +121,7 @@ class NPPRecipe:
             rows.append(figures)
             pictures.append(images)
         means = {name: float(np.mean([row[name] for row in rows])) for name in rows[0]}
-        errors = means["field_error"] + means.get("lesion_error", 0)
+        errors = means.get("disease_loss", means["field_error"] + means.get("lesion_error", 0))
         return means | {"score": means.get("dice", 1) - errors / 5}, preview(pictures)
 
     def _score_mask(self, head: heads.Head, rng: Generator, device: torch.device) -> _Scored:
@@ -137,8 +151,11 @@ class NPPRecipe:
             "lesion_error": weighted_mean(error.abs(), survey.valid * example.diseased).item(),
         }
         corrected = example.image * (-bias * survey.valid).exp() / 2
-        images = (corrected, torch.sigmoid(survey.healthy_logits), 0.5 + 4 * error)
-        return figures, [to_array(image * survey.valid)[0, 0] for image in images]
+        images = [each * survey.valid for each in (corrected, 0.5 + 4 * error)]
+        if survey.disease_logits is not None:
+            figures["disease_loss"] = field_objective.disease_loss(survey, example).item()
+            images[1:] = [torch.sigmoid(survey.disease_logits) * halved(survey.valid), example.diseased]
+        return figures, [to_array(image)[0, 0] for image in images]
 
 
 def _with_one_part_free(run: Run) -> CompactNetwork:
@@ -153,17 +170,27 @@ def _with_one_part_free(run: Run) -> CompactNetwork:
     if isinstance(source, PaperNetwork):
         raise NothingToTrainError(f"{weights.path}: the paper's network has no separate field; train it without --part")
     weights.load_into(source)
-    if isinstance(source, CompactNetwork):
+    if isinstance(source, CompactNetwork) and (run.part == "mask" or _keeps_its_field(run, source)):
         network = CompactNetwork(replace(source.config, finds_masses=source.config.finds_masses or run.part == "field"))
         network.load_state_dict(source.state_dict(), strict=False)
     elif run.part == "mask" or run.follows_on:
         raise NothingToTrainError(f"{weights.path}: these weights have an earlier design; train --part field first")
     else:
-        names = ("field_widths", "level_sigmas", "fitted_field", "finds_masses")
-        fitted = {name: getattr(CONFIGS["bundled"], name) for name in names}
-        network = CompactNetwork(replace(source.config, **fitted))
-        network.load_state_dict(source.state_dict(), strict=False)
+        names = ("field_widths", "level_sigmas", "fitted_field", "finds_masses", "all_tissue_field")
+        network = CompactNetwork(replace(source.config, **{name: getattr(CONFIGS["bundled"], name) for name in names}))
+        # Of an earlier field, only what λ means carries over, as far as it fits.
+        shapes = {name: value.shape for name, value in network.state_dict().items()}
+        fitting = {name: value for name, value in source.state_dict().items() if shapes.get(name) == value.shape}
+        kept = {name: v for name, v in fitting.items() if not name.startswith("field.") or "hypernetwork" in name}
+        network.load_state_dict(kept, strict=False)
     network.requires_grad_(run.part == "mask").field.requires_grad_(run.part == "field")
     if network.edge is not None:
         network.edge.requires_grad_(False)
     return network
+
+
+def _keeps_its_field(run: Run, source: CompactNetwork) -> bool:
+    """Whether it has today's design, or a run that is under way has begun with the one that it has."""
+    if source.config.all_tissue_field or run.follows_on:
+        return True
+    return run.is_under_way and not run.configuration(NPPRecipe.method, CONFIGS).all_tissue_field

@@ -57,11 +57,16 @@ def visit_heads(entries: Sequence[Entry], teacher: Teacher) -> Iterator[tuple[He
 
     Each comes with its scan's voxel size, from left to right, back to front and foot to head.
     """
+    for visit in unlabelled_visits(entries):
+        yield from _heads_of([read_volume(entry.file) for entry in visit], teacher)
+
+
+def unlabelled_visits(entries: Sequence[Entry]) -> Iterator[list[Entry]]:
+    """Each T1 of the training split that has no labels, followed by its subject's other structural scans."""
     usable = [e for e in entries if e.split == "train" and e.reference is None and not e.is_rodent and e.subject]
     usable = [entry for entry in usable if entry.contrast.endswith(_CONTRASTS)]
     for first in (entry for entry in usable if entry.contrast.endswith("T1w")):
-        others = [e for e in usable if e.subject == first.subject and not e.contrast.endswith("T1w")]
-        yield from _heads_of([read_volume(entry.file) for entry in (first, *others)], teacher)
+        yield [first, *(e for e in usable if e.subject == first.subject and not e.contrast.endswith("T1w"))]
 
 
 def _heads_of(scans: Sequence[Volume], teacher: Teacher) -> Iterator[tuple[Head, Array]]:
@@ -69,7 +74,7 @@ def _heads_of(scans: Sequence[Volume], teacher: Teacher) -> Iterator[tuple[Head,
     depth, to_template = teacher.depth(fine[0])
     seen_first = depth.with_data(np.ones(depth.data.shape, np.float32))
     for index, scan in enumerate(fine):
-        to_first = _rigid(scan, fine[0]) if index else np.eye(4)
+        to_first = rigid_motion(scan, fine[0]) if index else np.eye(4)
         from_first = np.linalg.inv(to_first)
         here, seen = (resample(volume.moved(from_first), scan.grid).data for volume in (depth, seen_first))
         here[seen < 0.99] = here.min()
@@ -84,7 +89,7 @@ def _millimetre_grid(grid: Grid) -> Grid:
     return Grid(tuple(shape.tolist()), grid.voxel_to_world @ affine(1 / grid.spacing))
 
 
-def _rigid(scan: Volume, other: Volume) -> Array:
+def rigid_motion(scan: Volume, other: Volume) -> Array:
     """From the world of `scan` to that of `other`, by mutual information: heads move between sequences."""
     import SimpleITK as sitk
 

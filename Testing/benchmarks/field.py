@@ -4,7 +4,6 @@ import contextlib
 import functools
 import itertools
 import re
-from dataclasses import replace
 from unittest import mock
 
 import numpy as np
@@ -15,14 +14,12 @@ from benchmarks import peers
 from benchmarks.common import OUTPUT, added_log_bias, analyse, percent_cv
 from BrainPrepLib.formats.files import read_volume
 from BrainPrepLib.formats.tables import read_table
+from BrainPrepLib.imaging.geometry import transform_points
 from BrainPrepLib.imaging.resample import spread
 from BrainPrepLib.imaging.volume import Patch
-from BrainPrepLib.methods.devices import full_precision
-from BrainPrepLib.methods.npp import field as fitted
-from BrainPrepLib.methods.npp.bias_fit import Cells, bias_spreads, halved, robust_bias
-from BrainPrepLib.methods.npp.cosines import Cosines
+from BrainPrepLib.methods.npp.tissue_field import AllTissueField
 from BrainPrepLib.methods.registry import LAMBDA
-from BrainPrepLib.quality import focal, pictures
+from BrainPrepLib.quality import pictures
 from BrainPrepLib.training.heads import tissue_log_bias
 from BrainPrepLib.workspace.knots import Knot
 from support import over_mirror
@@ -41,18 +38,8 @@ def field_of(analysis, lam):
 
 @contextlib.contextmanager
 def without_the_network():
-    """The field is then the robust fit that the network starts from."""
-    survey = fitted.FittedField.survey
-
-    def first_fit(self, image, brain, white_logits, cautious, spared):
-        found = survey(self, image, brain, white_logits)
-        with full_precision(image.device):
-            cells = Cells.of(found.log_image, white_logits.sigmoid() * found.valid)
-            cosines = Cosines(image.device)
-            bias = robust_bias(cosines, cells, bias_spreads(cosines))
-            return replace(found, bias=fitted._above_noise(cosines, bias, halved(found.valid)))
-
-    with mock.patch.object(fitted.FittedField, "survey", first_fit):
+    """The field is then the first fit, which the network starts from."""
+    with mock.patch.object(AllTissueField, "_fitted_again", lambda self, survey, *more: survey):
         yield
 
 
@@ -75,13 +62,13 @@ def local_contrast(subject, image):
     return np.median((white / cortex)[subject.white])
 
 
-def patch(subject, seed):
+def patch(brain, centres, seed):
     """An irregular piece of brain, 30 to 60 mm across, as shares from 0 to 1. Odd seeds give it a gradual edge."""
-    rng, grid = np.random.default_rng(seed), subject.scan.grid
-    offsets = (np.moveaxis(np.indices(grid.shape), 0, 3) - rng.choice(np.argwhere(subject.white))) * grid.spacing
+    rng, grid = np.random.default_rng(seed), brain.grid
+    offsets = (np.moveaxis(np.indices(grid.shape), 0, 3) - rng.choice(np.argwhere(centres))) * grid.spacing
     noise = ndimage.gaussian_filter(rng.standard_normal(grid.shape), 8 / grid.spacing)
     depth = rng.uniform(15, 30) * (1 + 0.15 * noise / noise.std()) - np.linalg.norm(offsets, axis=3)
-    return (np.clip(0.5 + depth / (8 if seed % 2 else 1), 0, 1) * subject.reference.data).astype(np.float32)
+    return (np.clip(0.5 + depth / (8 if seed % 2 else 1), 0, 1) * brain.data).astype(np.float32)
 
 
 def unbiased(subject):
@@ -97,7 +84,7 @@ def scores(tool, subject, seed):
     left = log_bias + np.log(tool(scan.with_data(scan.data * np.exp(log_bias)), mask) / plain)
     kept = []
     for number in (2 * seed, 2 * seed + 1):
-        share, factor = patch(subject, number), FACTORS[(number + seed // 2) % len(FACTORS)]
+        share, factor = patch(subject.reference, subject.white, number), FACTORS[(number + seed // 2) % len(FACTORS)]
         change = np.log(tool(scan.with_data(scan.data * factor**share), mask) / plain)
         kept.append(1 + (change[share > 0.5].mean() - np.median(change[inside & (share == 0)])) / np.log(factor))
     added = np.log(tool(unbiased(subject), mask))[inside]
@@ -130,24 +117,35 @@ def against_n4(subjects):
     return rows
 
 
-def real_lesions(data):
-    """The scans whose notes give a lesion's centre. Their pictures go to the benchmark's folder."""
-    rows = [["", *TOOLS, "NPP at 0.01", "at 0.001", "Flagged at λ", "Suggested λ"]]
+def strokes(data):
+    """Each file with its lesion's centre, from its notes or from its drawn mask."""
     for row in read_table(data / "mixed.csv"):
         if found := re.search(r"centred at (\S+) (\S+) (\S+)", row.text("notes")):
-            scan, centre, name = read_volume(row.file), np.array(found.groups(), float), row.file.name.split(".")[0]
-            analysis = analyse(scan, strip=False, register=False)
-            mask, to_template = analysis.finding.mask.whole(), analysis.finding.registration.world_to_template
-            fields = [tool(scan, mask.data) for tool in TOOLS.values()] + [field_of(analysis, v) for v in LAMBDAS[3:]]
-            ratios = [f"{over_mirror(field, mask, to_template, centre):.2f}" for field in fields]
-            flagged = [f"{lam:g}" for lam in LAMBDAS if is_flagged(analysis, lam)]
-            rows.append([f"`{name}`", *ratios, ", ".join(flagged) or "none", f"{analysis.suggest():g}"])
-            picture(scan, mask, centre, dict(zip(rows[0][1:], fields, strict=False))).save(OUTPUT / f"{name}.png")
+            yield row.file, np.array(found.groups(), float)
+    drawn = read_volume(data / "human/stroke/M2051_lesion.nii.gz")
+    yield (
+        data / "human/stroke/M2051_T1w.nii.gz",
+        transform_points(drawn.voxel_to_world, np.argwhere(drawn.data).mean(0)),
+    )
+
+
+def real_lesions(data):
+    """Their pictures go to the benchmark's folder."""
+    rows = [["", *TOOLS, "NPP at 0.01", "at 0.001", "Flagged at λ", "Suggested λ"]]
+    for file, centre in strokes(data):
+        scan, name = read_volume(file), file.name.split(".")[0]
+        analysis = analyse(scan, strip=False, register=False)
+        mask, to_template = analysis.finding.mask.whole(), analysis.finding.registration.world_to_template
+        fields = [tool(scan, mask.data) for tool in TOOLS.values()] + [field_of(analysis, v) for v in LAMBDAS[3:]]
+        ratios = [f"{over_mirror(field, mask, to_template, centre):.2f}" for field in fields]
+        flagged = [f"{lam:g}" for lam in LAMBDAS if is_flagged(analysis, lam)]
+        rows.append([f"`{name}`", *ratios, ", ".join(flagged) or "none", f"{analysis.suggest():g}"])
+        picture(scan, mask, centre, dict(zip(rows[0][1:], fields, strict=False))).save(OUTPUT / f"{name}.png")
     return rows
 
 
 def is_flagged(analysis, lam):
-    return abs(analysis.result(lam).measures[focal.MEASURE]) > focal.LIMIT_PERCENT
+    return any("a lesion there" in flag for flag in analysis.result(lam).flags)
 
 
 def picture(scan, mask, centre, fields):
@@ -182,7 +180,7 @@ def across_lambda(subjects):
             error = np.abs(blend / field_of(analysis, low * (high / low) ** share) - 1)[inside]
             blends.append(100 * np.array([error.mean(), np.percentile(error, 99), error.max()]))
     steps, cvs, flagged = np.moveaxis(found, 0, 2)
-    rows = [["λ", "Change from the row above, % (least)", "White-matter CV, % (most)", "Flagged for a focal spot"]]
+    rows = [["λ", "Change from the row above, % (least)", "White-matter CV, % (most)", "Flagged for a faded lesion"]]
     for lam, step, cv, flag in zip(LAMBDAS, steps, cvs, flagged, strict=True):
         cells = f"{step.mean():.2f} ({step.min():.2f})", f"{cv.mean():.2f} ({cv.max():.2f})"
         rows.append([f"{lam:g}", *cells, f"{flag.sum():.0f} of {len(flag)}"])

@@ -111,6 +111,15 @@ def ants_image(volume):
     return ants.from_numpy(np.array(volume.data, np.float32), origin=origin, spacing=spacing, direction=direction)
 
 
+@_kept
+def atropos(volume, mask):
+    """ANTsPy's defaults for three classes, after N4. On a T1 they are 1 for CSF, 2 for grey and 3 for white matter."""
+    import ants
+
+    image, inside = (ants_image(volume.with_data(data)) for data in (volume.data * n4(volume, mask), mask))
+    return ants.atropos(image, inside)["segmentation"].numpy().astype(np.uint8)
+
+
 def ants_syn(target, moving, **options):
     """From where the two images lie. Gives the displacement from each point of `target`."""
     import ants

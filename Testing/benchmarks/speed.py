@@ -40,8 +40,8 @@ def median_process(run, repeats=3):
     return [f"{elapsed:.2f}", f"{peak:.2f}"]
 
 
-def file_to_files(path, method, folder):
-    job = Job(Case.of(path), Settings(method), folder, overwrite=True).read().compute(shared_engine()).write()
+def file_to_files(path, method, folder, **options):
+    job = Job(Case.of(path), Settings(method, options), folder, overwrite=True).read().compute(shared_engine()).write()
     assert job.outcome == WRITTEN, job.error
 
 
@@ -69,6 +69,9 @@ def tables(bench):
                 elapsed,
                 median_process(lambda m=method, f=file: brainprep_run(f, "-o", folder / m, "--method", m)),
             )
+        elapsed = warm(lambda: file_to_files(path, "npp", folder / "tissues", tissues=True))
+        process = median_process(lambda: brainprep_run(path, "-o", folder / "tissues", "--tissues"))
+        add("NPP with `--tissues`", elapsed, process)
         if has_fast_bfloat16(torch.device("cpu")):
             with mock.patch.object(torch.cpu, "_is_avx512_bf16_supported", lambda: False):
                 add("NPP with bfloat16 switched off", warm(lambda: file_to_files(path, "npp", folder / "npp")))

@@ -85,11 +85,21 @@ def tables(bench):
             found.setdefault(name, []).append(trial)
     found["NPP with `--lesion`, on T1, T2 and FLAIR of other scanners"] = list(other_scanners(bench))
     alarms = np.array(found.pop("healthy"))[:, 1]
-    rows = [["", "Lesions", "Contrast kept, % (range)", f"Under {ENOUGH} %", "Of those, flagged", "Flagged in all"]]
+    rows = [
+        [
+            "",
+            "Lesions",
+            "Contrast kept, % (range)",
+            f"Under {ENOUGH} %",
+            "Of those, flagged",
+            "Over 90 %",
+            "Of those, flagged",
+        ]
+    ]
     for name, each in found.items():
         share, flagged = np.transpose(each)
-        counts = (share < ENOUGH).sum(), flagged[share < ENOUGH].sum(), flagged.sum()
+        counts = (share < ENOUGH).sum(), flagged[share < ENOUGH].sum(), (share > 90).sum(), flagged[share > 90].sum()
         rows.append(
             [name, len(share), f"{share.mean():.1f} ({share.min():.1f} to {share.max():.0f})", *map(int, counts)]
         )
-    yield "tumours", [*rows, ["The scans with no lesion", 0, "", "", "", f"{alarms.sum():.0f} of {len(alarms)}"]]
+    yield "tumours", [*rows, ["The scans with no lesion", 0, "", "", "", "", f"{alarms.sum():.0f} of {len(alarms)}"]]

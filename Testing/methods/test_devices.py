@@ -17,6 +17,7 @@ from BrainPrepLib.methods.npp import field_objective
 from BrainPrepLib.methods.npp import network as npp
 from BrainPrepLib.methods.npp import objective as npp_objective
 from BrainPrepLib.methods.settings import Settings
+from BrainPrepLib.methods.tissues import network as tissues
 from BrainPrepLib.study.batch import shared_engine
 from support import analyse, clean_result, head, mask_dice
 
@@ -43,6 +44,12 @@ def test_npp(name):
     if config.edge_widths:
         terms["edge"] = sum(network.edge(empty(1, 1, 32, 32, 32), empty(1, 1, 16, 16, 16), empty(1, 3, 4, 4, 4))).sum()
     assert_trains_on_meta(network, terms)
+
+
+def test_tissues():
+    network = tissues.TissueNetwork(tissues.WIDTHS).to("meta")
+    classes, inside = network(empty(1, 1, 32, 32, 32), empty(1, 3, 4, 4, 4), empty(1, 3))
+    assert_trains_on_meta(network, {"classes": classes.sum(), "skull": inside.sum()})
 
 
 @configs

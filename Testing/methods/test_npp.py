@@ -13,6 +13,7 @@ from BrainPrepLib.imaging.geometry import affine, transform_points
 from BrainPrepLib.imaging.labels import as_labels, brain_mask
 from BrainPrepLib.imaging.scan import make_scan
 from BrainPrepLib.imaging.volume import Patch, Volume
+from BrainPrepLib.methods import patch_layers
 from BrainPrepLib.methods.npp import edge
 from BrainPrepLib.methods.npp.objective import ssim, total_variation
 from BrainPrepLib.methods.npp.spill import with_spilled_signal
@@ -175,9 +176,9 @@ def test_the_edge_network_answers_the_same_in_slabs_and_enlarges_as_torch_does(m
     monkeypatch.setattr(edge, "fast_precision", lambda device: contextlib.nullcontext())
     whole = network(*inputs)[0]
     assert (whole - inputs[1]).std() > 0.1
-    monkeypatch.setattr(edge, "_VALUES_PER_SLAB", 5000)
+    monkeypatch.setattr(patch_layers, "_VALUES_PER_SLAB", 5000)
     assert torch.allclose(network(*inputs)[0], whole, atol=1e-4)
-    monkeypatch.setattr(edge._Enlarge, "onto", lambda layer, skip, below: skip + layer(below))
+    monkeypatch.setattr(patch_layers.Enlarge, "onto", lambda layer, skip, below: skip + layer(below))
     assert torch.allclose(network(*inputs)[0], whole, atol=1e-4)
 
 

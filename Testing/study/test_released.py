@@ -110,3 +110,14 @@ def test_weights_give_what_they_gave(tmp_path):
     np.testing.assert_allclose(
         encoding.tissue_logits[..., ::4, ::4, ::4].numpy().ravel(), expected["logits"].ravel(), atol=1e-3
     )
+
+
+def test_weights_whose_field_is_fitted_to_white_matter_give_what_they_gave(tmp_path):
+    weights = read_weights(released(tmp_path, "0.6-weights") / "npp.safetensors", "npp")
+    network, stored = build_network(NPPConfig(**weights.config)).eval(), np.load(tmp_path / "field.npz")
+    weights.load_into(network)
+    image, brain, white, lesion = (torch.tensor(stored[name]) for name in ("image", "brain", "white", "spared"))
+    for name, spared in (("plain", None), ("with_lesion", lesion)):
+        with torch.no_grad():
+            bias = network.field.survey(image, brain, white, cautious=True, spared=spared).bias
+        np.testing.assert_allclose(bias.numpy(), stored[name], atol=1e-3)

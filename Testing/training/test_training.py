@@ -21,19 +21,24 @@ from BrainPrepLib.imaging.geometry import affine, transform_points
 from BrainPrepLib.imaging.labels import as_labels, brain_mask
 from BrainPrepLib.imaging.volume import Grid, Volume
 from BrainPrepLib.methods.mouse.network import MouseConfig, MouseNetwork
+from BrainPrepLib.methods.npp import frames
+from BrainPrepLib.methods.npp.config import CONFIGS
 from BrainPrepLib.methods.registry import METHODS
 from BrainPrepLib.methods.weights import read_weights, save_weights
 from BrainPrepLib.quality.overlap import dice
 from BrainPrepLib.training import mishaps
 from BrainPrepLib.training.augment import noise_at_scale
+from BrainPrepLib.training.bias import patient_example
 from BrainPrepLib.training.ernet_edges import Outliner
 from BrainPrepLib.training.heads import TISSUES, Heads
 from BrainPrepLib.training.loop import Run, train
+from BrainPrepLib.training.npp import NPPRecipe
+from BrainPrepLib.training.patients import patients
 from BrainPrepLib.training.pull import PullNetwork
 from BrainPrepLib.training.pull_examples import Clicks
 from BrainPrepLib.training.rodent_scanner import echo_planar_distortion
 from BrainPrepLib.training.synthesis import synthesise
-from support import DATA, ROOT, analyse, ball, clean_result, head, mask_dice, needs_data, record, run, save
+from support import DATA, ROOT, analyse, ball, clean_result, head, mask_dice, needs_data, record, released, run, save
 
 STEPS = ("--steps", 2, "--validate-every", 2)
 
@@ -130,6 +135,38 @@ def test_the_pull_trains_and_resumes_and_numpy_answers_as_torch_does(tmp_path, m
     logits = network(torch.tensor(example.seen)[None], torch.tensor(example.marks)[None])[0].detach().numpy()
     found = pull_network.depth(example.seen, example.marks, pull_network.bundled_weights())
     np.testing.assert_allclose(found, pull_network.MM_PER_LOGIT * logits, atol=1e-2)
+
+
+def test_a_field_of_an_earlier_design_is_trained_anew_also_from_scans_with_no_labels(tmp_path, manifest):
+    earlier = released(tmp_path, "0.6-weights") / "npp.safetensors"
+    (tmp_path / "more.csv").write_text(f"file,contrast\n{manifest.parent / 'a.nii'},T1w\n")
+    more = (tmp_path / "more.csv",)
+    recipe = NPPRecipe(Run(manifest, tmp_path, part="field", start_from=earlier))
+    assert recipe.config["all_tissue_field"]
+    assert torch.equal(
+        recipe.network.tissue_head.weight.half(), read_weights(earlier, "npp").tensors["tissue_head.weight"]
+    )
+
+    (patient,) = patients(Run(manifest, tmp_path, more_manifests=more).entries(), analyse(head(3.0)).logic.network)
+    assert 0.6 < patient.grey < 0.9
+    frame = frames.upright_frame(CONFIGS["bundled"], np.linalg.inv(patient.head.world_to_template))
+    example = patient_example(patient, frame, np.random.default_rng(1), torch.device("cpu"))
+    painted = example.diseased > 0.5
+    assert painted.any() and not painted[..., :2].any()
+    healthy_white = (example.white > 0.9) & (example.diseased == 0) & (example.image > 0)
+    assert (example.image / example.log_bias.exp())[healthy_white].median() == pytest.approx(1, abs=0.08)
+
+
+@needs_data
+@pytest.mark.slow
+def test_the_tissue_network_trains_from_a_label_map(tmp_path):
+    (tmp_path / "maps.csv").write_text(f"file,contrast\n{DATA / 'human/label_maps/training_seg_01.nii.gz'},labels\n")
+    assert run("train", "tissues", "--data", tmp_path / "maps.csv", "-o", tmp_path, *STEPS) == 0
+    trained, bundled = (
+        read_weights(folder / "tissues.safetensors", "tissues") for folder in (tmp_path, resources.MODELS)
+    )
+    assert trained.tensors.keys() == bundled.tensors.keys()
+    assert trained.tensors["class_head.weight"].any()
 
 
 @pytest.mark.parametrize("method", METHODS)

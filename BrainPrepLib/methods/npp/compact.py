@@ -11,6 +11,8 @@ from BrainPrepLib.methods.npp.edge import EdgeNetwork
 from BrainPrepLib.methods.npp.field import FittedField
 from BrainPrepLib.methods.npp.habit import Habit
 from BrainPrepLib.methods.npp.layers import Decoder, cell_centres
+from BrainPrepLib.methods.npp.tissue_field import AllTissueField
+from BrainPrepLib.methods.npp.white_field import WhiteMatterField
 
 _DARK = 0.02  # added before a logarithm; the image's bright end is near 1
 
@@ -51,7 +53,11 @@ class CompactNetwork(CompactBackbone):
     def __init__(self, config: NPPConfig) -> None:
         super().__init__(config)
         self._add_heads()
-        self.field = FittedField(config.field_widths, config.hyper_widths, config.spacing, config.finds_masses)
+        self.field: FittedField
+        if config.all_tissue_field:
+            self.field = AllTissueField(config.field_widths, config.hyper_widths, config.spacing)
+        else:
+            self.field = WhiteMatterField(config.field_widths, config.hyper_widths, config.spacing, config.finds_masses)
         self.edge: EdgeNetwork | None = None
         if config.edge_widths:
             self.edge = EdgeNetwork(config.edge_widths, knows_voxels=config.edge_knows_voxels).requires_grad_(False)

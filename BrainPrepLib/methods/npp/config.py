@@ -31,10 +31,14 @@ class NPPConfig:
     """The `FittedField` also says where a large part of the brain has lost its anatomy."""
     has_habit: bool = False
     """The weights were tuned on a review, and have a `Habit`."""
+    all_tissue_field: bool = False
+    """The `FittedField` is an `AllTissueField`, and not a `WhiteMatterField`."""
 
 
 CONFIGS = {
-    "bundled": NPPConfig(field_widths=(16, 24, 48, 64), level_sigmas=(), fitted_field=True, finds_masses=True),
+    "bundled": NPPConfig(
+        field_widths=(32, 48, 64, 96), level_sigmas=(), fitted_field=True, finds_masses=True, all_tissue_field=True
+    ),
     "paper": NPPConfig(
         shape=(128, 128, 128),
         spacing=2.0,

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from contextlib import AbstractContextManager
+from dataclasses import dataclass
 from typing import Protocol
 
 import numpy as np
@@ -19,28 +20,41 @@ from BrainPrepLib.methods.devices import fast_precision
 from BrainPrepLib.methods.npp import field
 from BrainPrepLib.methods.npp.backbone import Encoding
 from BrainPrepLib.methods.npp.bias_fit import halved
-from BrainPrepLib.methods.npp.hole import Guess
 from BrainPrepLib.methods.npp.levels import LevelsNetwork
 from BrainPrepLib.methods.npp.paper import PaperNetwork
+from BrainPrepLib.methods.npp.white_field import WhiteMatterField
 from BrainPrepLib.methods.registry import LAMBDA
 from BrainPrepLib.methods.tensors import sample, sampling_points, to_array, to_tensor
+from BrainPrepLib.quality.focal import Suspect
 
 _FADES = "The field of these weights can fade lesions at any λ; the bundled weights are made to keep them."
-_GUESSES: dict[Guess, str] = {
-    "mirrored": "The drawn mask is large, so within it the field is an estimate, and may fade a lesion there. "
-    "Compare with the original.",
-    "lopsided": "The scanner's bias is lopsided, so within the drawn mask the field is a guess, and may fade a lesion "
-    "there. Compare with the original.",
-}
+_UNEVEN = (
+    "The field of these weights is fitted to white matter alone. It can make one lobe brighter than the other, and may "
+    "fade a large tumour; the bundled weights are made not to."
+)
+_LOPSIDED = (
+    "The scanner's bias is lopsided, so over a large lesion the field is a guess, and may fade a lesion there. "
+    "Compare with the original."
+)
 # A scan's own voxels are sharper than the resampled frame of training, so the local means are narrower by this much.
 _NARROWING = 1.15
 _MARGIN_VOXELS = 3  # of the frame, around the brain; further out the field keeps its value
 
 
+@dataclass(frozen=True)
+class Disease:
+    """What a field's network takes for disease."""
+
+    mass: Volume | None = None
+    """The probability of having lost the brain's anatomy, where no one has drawn a lesion."""
+    suspect: Suspect | None = None
+    unfitted_ml: float = 0.0
+    """How much of the brain the field was not fitted to."""
+
+
 class Correction(Protocol):
     flags: tuple[str, ...]
-    mass: Volume | None
-    """The probability of lying in a large lesion that no one has drawn, if the network can tell."""
+    disease: Disease
 
     def gain(self, lam: float) -> Volume:
         """The multiplier that brings white matter to 1 in the network's input, on any grid."""
@@ -53,6 +67,18 @@ def _extended(log_field: Array, brain: Volume) -> Array:
     """A decoded field says nothing useful far outside the brain, where an edited mask or an unstripped head goes."""
     known = ndimage.binary_dilation(brain.data > 0)
     return np.where(known, log_field, spread(log_field, known.astype(np.float32), 6 / brain.grid.spacing))
+
+
+def _disease_in(survey: field.Survey, cells: Grid) -> Disease:
+    def volume(values: Tensor) -> Volume:
+        return Volume(to_array(values)[0, 0], cells.voxel_to_world)
+
+    mass = None if survey.mass_logits is None else volume(torch.sigmoid(survey.mass_logits) * halved(survey.fitted))
+    if survey.suspicion is None or survey.unfitted is None:
+        return Disease(mass)
+    log_image, share = (volume(halved(each)).data for each in (survey.log_image, survey.valid))
+    suspect = Suspect.of(volume(survey.suspicion), log_image, share > 0.9)
+    return Disease(mass, suspect, float(survey.unfitted.sum()) * cells.voxel_ml)
 
 
 class FittedCorrection:
@@ -76,11 +102,10 @@ class FittedCorrection:
             inside = to_tensor(brain.data, image.device)[None, None]
             left_out = None if spared is None else to_tensor(spared, image.device)[None, None]
             self._survey = survey = network.survey(image, inside, white, cautious=True, spared=left_out)
-        self.flags: tuple[str, ...] = () if survey.guess is None else (_GUESSES[survey.guess],)
-        self.mass: Volume | None = None
-        if survey.mass_logits is not None:
-            likely = torch.sigmoid(survey.mass_logits) * halved(survey.fitted)
-            self.mass = Volume(to_array(likely)[0, 0], brain.grid.coarsened(2).voxel_to_world)
+        self.flags: tuple[str, ...] = (_LOPSIDED,) if survey.guess == "lopsided" else ()
+        if isinstance(network, WhiteMatterField):
+            self.flags += (_UNEVEN,)
+        self.disease = _disease_in(survey, brain.grid.coarsened(2))
         mean, smooth = field.smooth_bands(survey.bias, survey.valid, brain.grid.coarsened(2).shape)
         self._whole_bias = mean + smooth.sum(dim=1, keepdim=True)
 
@@ -110,7 +135,7 @@ class FittedCorrection:
 class DecodedCorrection:
     """For the networks whose decoder gives the field itself."""
 
-    mass: Volume | None = None
+    disease = Disease()
 
     def __init__(
         self,

@@ -16,10 +16,11 @@ from BrainPrepLib.imaging.geometry import Array, transform_points
 from BrainPrepLib.imaging.volume import Grid
 from BrainPrepLib.methods import masks
 from BrainPrepLib.methods.devices import fast_precision
-from BrainPrepLib.methods.layers import along_axes, blur, channels_last, convolve
+from BrainPrepLib.methods.layers import along_axes, blur, channels_last
 from BrainPrepLib.methods.npp.bias_fit import halved
 from BrainPrepLib.methods.npp.frames import TEMPLATE_CENTRE
 from BrainPrepLib.methods.npp.layers import zeroed
+from BrainPrepLib.methods.patch_layers import ConvRelu, Enlarge, rise, slabs
 
 WIDTHS = (16, 32, 48)
 BLOCK = 8
@@ -29,7 +30,6 @@ REACH_MM = 7.0
 _PRIOR_BLUR_MM = 3.0
 _SHADING_MM = 12.0
 _THICKEST_MM = 7.5  # of the slices in training
-_VALUES_PER_SLAB = 2_400_000
 
 
 def rough_depth(share: Array, spacing: Array) -> Array:
@@ -60,43 +60,6 @@ def _relative(image: Tensor, depth: Tensor) -> Tensor:
     return (image - mean).div_(mean.add_(image))
 
 
-class _Conv(nn.Sequential):
-    """A convolution and a ReLU."""
-
-    def __init__(self, inputs: int, outputs: int, stride: int = 1) -> None:
-        conv = nn.Conv3d(inputs, outputs, 2 + stride, stride, padding=1)
-        nn.init.kaiming_normal_(conv.weight)
-        super().__init__(conv)
-
-    def forward(self, input: Tensor) -> Tensor:
-        return convolve(cast(nn.Conv3d, self[0]), input).relu_()
-
-
-class _Enlarge(nn.ConvTranspose3d):
-    """Doubles each side. As a matrix product it stays channels-last, where torch's own code copies twice."""
-
-    def __init__(self, inputs: int, outputs: int) -> None:
-        super().__init__(inputs, outputs, 2, 2)
-
-    def onto(self, skip: Tensor, input: Tensor) -> Tensor:
-        """`skip + self(input)`. Outside training it is made in `skip` itself."""
-        assert self.bias is not None
-        batch, _, i, j, k = input.shape
-        total = skip.clone() if skip.requires_grad else skip
-        blocks = total.movedim(1, -1).view(batch, i, 2, j, 2, k, 2, -1)
-        matrix, bias = self.weight.permute(2, 3, 4, 1, 0).flatten(0, 3), self.bias.repeat(8)
-        for rows in _slabs(i, blocks[:, 0].numel()):
-            added = functional.linear(input[:, :, rows].movedim(1, -1), matrix, bias).unflatten(-1, (2, 2, 2, -1))
-            blocks[:, rows].add_(added.permute(0, 1, 4, 2, 5, 3, 6, 7))
-        return total
-
-
-def _slabs(rows: int, values_per_row: int) -> list[slice]:
-    """Parts small enough to be made in memory that is used again. To touch fresh pages costs more than the sums."""
-    step = max(_VALUES_PER_SLAB // values_per_row, 1)
-    return [slice(start, min(start + step, rows)) for start in range(0, rows, step)]
-
-
 class EdgeNetwork(nn.Module):
     """A U-Net of three levels. It has no normalisation, so it treats a whole brain as it does a training patch."""
 
@@ -106,12 +69,12 @@ class EdgeNetwork(nn.Module):
         fine, middle, coarse = widths
         self.stem = nn.Conv3d(1, fine, 4, 2, padding=1)
         self.prior = nn.Linear(1, fine, bias=False)
-        self.down = nn.Sequential(_Conv(fine, middle, 2), _Conv(middle, middle))
-        self.entry = _Conv(middle, coarse, 2)
+        self.down = nn.Sequential(ConvRelu(fine, middle, 2), ConvRelu(middle, middle))
+        self.entry = ConvRelu(middle, coarse, 2)
         self.position = nn.Conv3d(3, coarse, 1)
-        self.bottom = nn.Sequential(_Conv(coarse, coarse), _Conv(coarse, coarse), _Enlarge(coarse, middle))
-        self.up = nn.Sequential(_Conv(middle, middle), _Enlarge(middle, fine))
-        self.last = _Conv(fine, fine)
+        self.bottom = nn.Sequential(ConvRelu(coarse, coarse), ConvRelu(coarse, coarse), Enlarge(coarse, middle))
+        self.up = nn.Sequential(ConvRelu(middle, middle), Enlarge(middle, fine))
+        self.last = ConvRelu(fine, fine)
         self.head = zeroed(nn.Linear(fine, 2))
         self.voxels = zeroed(nn.Linear(3, sum(widths), bias=False)) if knows_voxels else None
 
@@ -133,9 +96,9 @@ class EdgeNetwork(nn.Module):
             fine = fine.addcmul_(rough, self.prior.weight[..., None, None] / 4).add_(shifts[0]).relu_()
             middle = self.down[1](self.down[0](fine) + shifts[1].to(fine.dtype))
             coarse = self.entry(middle) + self.position(places) + shifts[2].to(fine.dtype)
-            middle = _rise(self.bottom, coarse, middle)
-            fine = _rise(self.up, middle, fine)
-            answer = torch.cat([self._answer(fine, rows) for rows in _slabs(fine.shape[2], fine[:, :, 0].numel())], 1)
+            middle = rise(self.bottom, coarse, middle)
+            fine = rise(self.up, middle, fine)
+            answer = torch.cat([self._answer(fine, rows) for rows in slabs(fine.shape[2], fine[:, :, 0].numel())], 1)
         change, error = answer.float().movedim(-1, 1).chunk(2, dim=1)
         return rough + REACH_MM * torch.tanh(change / 3), functional.softplus(error)
 
@@ -152,7 +115,3 @@ class EdgeNetwork(nn.Module):
         first = max(rows.start - 1, 0)
         features = self.last(fine[:, :, first : rows.stop + 1])[:, :, rows.start - first : rows.stop - first]
         return cast(Tensor, self.head(features.movedim(1, -1)))
-
-
-def _rise(layers: nn.Sequential, below: Tensor, skip: Tensor) -> Tensor:
-    return cast(_Enlarge, layers[-1]).onto(channels_last(skip), layers[:-1](below))

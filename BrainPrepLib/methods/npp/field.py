@@ -1,10 +1,11 @@
-"""NPP's field. A robust fit gives the scanner's bias, and a network mends what that fit gets wrong.
+"""NPP's field. A robust fit gives the scanner's bias, and a network says which tissue it may be fitted to.
 
 The log field is a sum of bands, from the broadest to the finest, and a hypernetwork of λ says how much of each is
-removed. The first two bands are the bias, which is fitted to healthy white matter alone. The others are local means of
+removed. The first two bands are the bias, which is fitted to healthy tissue alone. The others are local means of
 what unevenness white matter still has.
 """
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
@@ -12,19 +13,18 @@ import torch
 from torch import Tensor, nn
 
 from BrainPrepLib.methods.devices import full_precision
-from BrainPrepLib.methods.layers import ConvNorm, blur, unfold_voxels
-from BrainPrepLib.methods.npp.bias_fit import Cells, halved, refit
+from BrainPrepLib.methods.layers import blur, unfold_voxels
+from BrainPrepLib.methods.npp.bias_fit import halved
 from BrainPrepLib.methods.npp.cosines import Cosines
-from BrainPrepLib.methods.npp.hole import Guess, continued
-from BrainPrepLib.methods.npp.layers import Decoder, Encoder, Hypernetwork, cell_centres, modulations, zeroed
+from BrainPrepLib.methods.npp.hole import Guess
+from BrainPrepLib.methods.npp.layers import Hypernetwork, cell_centres, modulations
 
 _BROAD_FREQUENCY = 2  # broad shading is a tilt and a bowl
 DETAIL_MM = (9.0, 3.4, 1.3)
 """The Gaussian widths of the local means."""
 BANDS = 2 + len(DETAIL_MM)
-_NOISE = 0.034  # the fit finds an SD of log bias of 0.022 in validation scans that have none; this leaves a margin
 _DARK = 1e-3  # the image's bright end is near 1, and anything below this holds no signal
-_MOST_LOG = 1.5  # darker or brighter than this, a voxel says nothing more about the bias
+MOST_LOG = 1.5  # darker or brighter than this, a voxel says nothing more about the bias
 
 
 @dataclass(frozen=True)
@@ -40,14 +40,20 @@ class Survey:
     """Coefficients of `Cosines`: the log brightness of healthy white matter, wherever it might be."""
     features: Tensor
     """The decoder's, at half resolution."""
-    healthy_logits: Tensor
-    """Of being healthy white matter."""
+    healthy_logits: Tensor | None
+    """Of being healthy white matter, for a field that is fitted to nothing else."""
     white_logits: Tensor
     """Of being white matter, as the mask's network gave them."""
     mass_logits: Tensor | None = None
     """Of lying in a large lesion that a bias could be taken for, at half resolution."""
     guess: Guess | None = None
-    """How the bias was continued across a large lesion, if one was drawn."""
+    """How the bias was continued across a large lesion, if there is one."""
+    disease_logits: Tensor | None = None
+    """Of being brighter or darker than healthy tissue would be there, at half resolution."""
+    suspicion: Tensor | None = None
+    """The probability of disease, which is 1 where a user has drawn it, at half resolution."""
+    unfitted: Tensor | None = None
+    """The share of each cell that is brain, and that the last fit left out."""
 
 
 @dataclass(frozen=True)
@@ -80,7 +86,7 @@ def log_of(image: Tensor) -> Tensor:
 def local_bands(values: Tensor, weights: Tensor, spacing: Sequence[float]) -> Tensor:
     """What each of `DETAIL_MM` adds to the wider ones in the weighted local mean of `values`: (1, bands, i, j, k)."""
     sums, levels = (
-        torch.cat([weights * values.clamp(-_MOST_LOG, _MOST_LOG), weights], dim=1),
+        torch.cat([weights * values.clamp(-MOST_LOG, MOST_LOG), weights], dim=1),
         [torch.zeros_like(values)],
     )
     for mm in DETAIL_MM:
@@ -90,37 +96,27 @@ def local_bands(values: Tensor, weights: Tensor, spacing: Sequence[float]) -> Te
     return torch.cat(levels, dim=1).diff(dim=1)
 
 
-def _on_both_sides(values: Tensor, share: Tensor) -> Tensor:
-    """What both hemispheres agree on, about the mean: a guess on one side alone is more likely disease than bias."""
-    mean = (values * share).sum() / (share.sum() + 1e-6)
-    here, there = values - mean, values.flip(2) - mean
-    return mean + torch.where(here * there > 0, torch.where(here.abs() < there.abs(), here, there), 0)
+def with_signal(image: Tensor, brain: Tensor) -> Tensor:
+    """1 in the brain where there is signal, else 0."""
+    return brain * (image > _DARK)
 
 
-def _above_noise(cosines: Cosines, bias: Tensor, share: Tensor) -> Tensor:
-    """Shrink a fit that is little stronger than anatomy alone gives, as a Wiener filter would, but more sharply."""
-    values, weights = cosines.volume(bias, share.shape[2:]), share / (share.sum() + 1e-6)
-    mean = (values * weights).sum()
-    strength = ((values - mean) ** 2 * weights).sum() ** 2
-    kept = strength / (strength + _NOISE**4)
-    return torch.cat([kept * bias[:1] + (1 - kept) * mean, kept * bias[1:]])
+def with_position(features: Tensor, layer: nn.Linear) -> Tensor:
+    """Add what `layer` makes of each cell's place in the frame, left and right alike."""
+    cells = features.shape[2:]
+    places = cell_centres(cells, features.device)
+    places = torch.cat([places[:, :1].abs(), places[:, 1:]], dim=1)
+    return features + layer(places).T.reshape(1, -1, *cells)
 
 
-class FittedField(nn.Module):
+class FittedField(nn.Module, ABC):
     """Takes one image at a time, of shape (1, 1, i, j, k), upright in the template's frame."""
 
-    def __init__(self, widths: Sequence[int], hyper_widths: Sequence[int], spacing: float, masses: bool) -> None:
-        super().__init__()
-        self.spacing = spacing
-        self.encoder = Encoder(ConvNorm(4, widths[0], kernel=4, stride=2), widths)
-        self.position = nn.Linear(3, widths[1])
-        self.decoder = Decoder(widths, widths[:-1], slim=True)
-        self.healthy_head = zeroed(nn.Conv3d(widths[0], 8, 1))
-        self.cell_head = zeroed(nn.Conv3d(widths[0], 3, 1))
-        self.flatten_head = zeroed(nn.Conv3d(widths[0], 8, 1))
-        self.hypernetwork = Hypernetwork(hyper_widths, 2 * widths[0] + BANDS)
-        self.mass_head = zeroed(nn.Conv3d(widths[0], 1, 1)) if masses else None
+    spacing: float
+    flatten_head: nn.Module
+    hypernetwork: Hypernetwork
 
+    @abstractmethod
     def survey(
         self,
         image: Tensor,
@@ -130,47 +126,7 @@ class FittedField(nn.Module):
         cautious: bool = False,
         spared: Tensor | None = None,
     ) -> Survey:
-        """`brain` and `spared` are masks of 0 and 1. Training leaves out the two guards that `cautious` adds."""
-        cosines = Cosines(image.device)
-        with full_precision(image.device):
-            log_image, valid = log_of(image), brain * (image > _DARK)
-            white, fitted = torch.sigmoid(white_logits) * valid, valid if spared is None else valid * (1 - spared)
-            hole = continued(cosines, Cells.of(log_image, white * fitted), image, valid, spared, self.spacing)
-            first, spreads = hole.bias, hole.spreads
-            # This is all that the network sees of the image, and it is nearly the same whatever the bias was.
-            anatomy = (log_image - cosines.volume(first, image.shape[2:])).clamp(-_MOST_LOG, _MOST_LOG) * valid
-            if spared is not None:
-                # The other hemisphere stands in, or the lesion would sway the trust in all around it.
-                anatomy, white = (
-                    torch.lerp(each, (each * fitted).flip(2) * valid, spared) for each in (anatomy, white)
-                )
-        features = self._features(anatomy, white, valid)
-        healthy_logits = white_logits + 3 * unfold_voxels(self.healthy_head(features), 2).float()
-        mass_logits = None if self.mass_head is None else 3 * self.mass_head(features).float() - 4
-        trust, offset, residual = self.cell_head(features).float().chunk(3, dim=1)
-        with full_precision(image.device):
-            # Fit again without disease, and without what makes a tract or a thin gyrus darker than the rest.
-            cells = Cells.of(log_image, torch.sigmoid(healthy_logits) * fitted)
-            # Trust only moves weight about: less of it everywhere would stiffen the fit, and leave bias.
-            weights = cells.weights * torch.sigmoid(trust)
-            cells = Cells(cells.values - 0.1 * offset, weights * (cells.weights.sum() / (weights.sum() + 1e-6)))
-            bias = refit(cosines, cells, first, spreads, leniency=1.25, other=hole.scalp)
-            # Where there is no white matter to fit, the network says what the rest of the brain suggests.
-            share = halved(valid)
-            residual = _on_both_sides(residual, share) if cautious else residual
-            bias = bias + cosines.fit(0.1 * residual, 30 * halved(fitted), spreads)
-            bias = _above_noise(cosines, bias, share) if cautious else bias
-        return Survey(log_image, valid, fitted, bias, features, healthy_logits, white_logits, mass_logits, hole.guess)
-
-    def _features(self, anatomy: Tensor, white: Tensor, valid: Tensor) -> Tensor:
-        # The other hemisphere is the best guide to what is disease.
-        seen = torch.asinh(8 * anatomy) / 2
-        features = self.encoder(torch.cat([seen, seen.flip(2), white, valid], dim=1))
-        cells = features[1].shape[2:]
-        places = cell_centres(cells, anatomy.device)
-        places = torch.cat([places[:, :1].abs(), places[:, 1:]], dim=1)
-        features[1] = features[1] + self.position(places).T.reshape(1, -1, *cells)
-        return self.decoder(features)
+        """`brain` and the drawn disease `spared` are masks. `cautious` adds the steps that are not trained."""
 
     def raw_shares(self, log10_lambda: Tensor) -> Tensor:
         """The shares of the bands for each λ, (n, bands), before they are clipped to 0..1."""

@@ -1,6 +1,6 @@
 """What NPP's field is trained to minimise: SSIM + λ TV against a target that depends on λ, and direct terms."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
@@ -35,6 +35,8 @@ class FieldExample:
     """None trains only what does not depend on λ, in two thirds of the time."""
     mass: Tensor | None = None
     """Where a large lesion has taken the brain's anatomy."""
+    known: Tensor | None = None
+    """For a real patient: 0 where the scan may have disease of its own, which `diseased` does not show."""
 
 
 def target_shares(log10_lambda: float) -> list[float]:
@@ -58,23 +60,42 @@ def survey_of(network: CompactNetwork, image: Tensor) -> Survey:
 def losses(network: CompactNetwork, example: FieldExample) -> dict[str, Tensor]:
     """The weighted terms of the objective; their sum is minimised."""
     survey = survey_of(network, example.image)
-    valid, healthy = survey.valid, example.white * (1 - example.diseased)
-    error = fitted_bias(survey) - example.log_bias
-    level = weighted_mean(error, valid)
+    if survey.disease_logits is None:
+        terms = _bias_terms(survey, example)
+    else:
+        terms = {"disease": disease_loss(survey, example)}
+    terms["shares"] = 3 * _shares_loss(network.field, survey.valid.device)
+    if example.log10_lambda is None:
+        return terms
+    return terms | _at_lambda(network.field, survey, example, example.log10_lambda)
+
+
+def _bias_terms(survey: Survey, example: FieldExample) -> dict[str, Tensor]:
+    """For a `WhiteMatterField`, which is trained through its fit."""
+    valid, error = survey.valid, fitted_bias(survey) - example.log_bias
+    level, healthy = weighted_mean(error, valid), example.white * (1 - example.diseased)
+    assert survey.healthy_logits is not None
     terms = {
         # An error inside a lesion is what hides it, so it counts most.
         "bias": 20 * weighted_mean((error - level).abs(), valid * (1 + 5 * example.diseased)) + 2 * level.abs(),
         # Squared, so that a few badly faded lesions cost more than many slightly changed ones.
         "fading": 150 * weighted_mean(error - level, valid * example.diseased) ** 2,
         "healthy": 0.5 * overlap_loss(survey.healthy_logits - 20 * (1 - valid), healthy * valid),
-        "shares": 3 * _shares_loss(network.field, valid.device),
     }
     if survey.mass_logits is not None and example.mass is not None:
         wrong = functional.binary_cross_entropy_with_logits(survey.mass_logits, halved(example.mass), reduction="none")
         terms["mass"] = 4 * weighted_mean(wrong, halved(valid))
-    if example.log10_lambda is None:
-        return terms
-    return terms | _at_lambda(network.field, survey, example, example.log10_lambda)
+    return terms
+
+
+def disease_loss(survey: Survey, example: FieldExample) -> Tensor:
+    """For an `AllTissueField`, whose network only has to say where the fit must not look."""
+    assert survey.disease_logits is not None
+    # A cell whose brightness has changed by 4 % would mislead the fit.
+    share, diseased = halved(survey.valid), (2.5 * halved(example.diseased)).clamp(max=1)
+    counted = share if example.known is None else share * torch.maximum(halved(example.known), diseased)
+    wrong = functional.binary_cross_entropy_with_logits(survey.disease_logits, diseased, reduction="none")
+    return 6 * weighted_mean(wrong * (1 + diseased), counted)
 
 
 def _shares_loss(field: FittedField, device: torch.device) -> Tensor:
@@ -102,6 +123,8 @@ def _at_lambda(field: FittedField, survey: Survey, example: FieldExample, log10_
         bands = torch.cat([smooth, local_bands(uneven, flattened, spacing)], dim=1)
         shares = torch.tensor(target_shares(log10_lambda), device=device)[:, None, None, None]
         target = -mean - (shares * bands).sum(dim=1, keepdim=True)
+    if survey.disease_logits is not None:  # its last fit is not trained, so the true bias stands in for it
+        survey = replace(survey, bias=bias)
     conditioning = field.condition(survey, torch.full((1,), log10_lambda, device=device))
     made = log_field(survey, conditioning, Canvas(*smooth_bands(survey.bias, valid, shape), survey.log_image, spacing))
     found, wanted = (example.image * (each * valid).exp() * valid for each in (made, target))

@@ -1,19 +1,19 @@
-"""Continuing a scanner's bias across a drawn lesion, which says nothing about it.
+"""Continuing a scanner's bias across a large lesion, which says nothing about it.
 
-White matter lies on one side of a large hole only, so a fit to it must extrapolate. Two things help. A head coil is
+Healthy tissue lies on one side of a large hole only, so a fit to it must extrapolate. Two things help. A head coil is
 symmetric, and most biases nearly are. And the scalp lies on the hole's other side, and is about as bright left and
 right but for the bias. The numbers were chosen on training and validation scans of several scanners, with and without
 a lopsided bias added, or a flap of scalp made darker or brighter.
 """
 
 from dataclasses import dataclass
-from typing import Literal
+from typing import Literal, Protocol
 
 import torch
 from torch import Tensor
 
 from BrainPrepLib.methods.layers import blur
-from BrainPrepLib.methods.npp.bias_fit import Cells, bias_spreads, halved, refit, robust_bias
+from BrainPrepLib.methods.npp.bias_fit import Cells, halved
 from BrainPrepLib.methods.npp.cosines import Cosines, Equations
 
 _LARGE_HOLE = 0.2  # of the brain
@@ -29,6 +29,17 @@ _OUTLIER = 0.28
 
 Guess = Literal["mirrored", "lopsided"]
 """Whether the other hemisphere helps to tell the bias in a large hole, or the bias is too lopsided for that."""
+
+
+class Fit(Protocol):
+    """A robust fit of the bias to the tissue outside the hole."""
+
+    weights: Tensor
+    """Of its cells."""
+
+    def solve(self, spreads: Tensor) -> Tensor: ...
+
+    def refit(self, earlier: Tensor, spreads: Tensor, other: Equations | None = None) -> Tensor: ...
 
 
 @dataclass(frozen=True)
@@ -87,23 +98,29 @@ class _Scalp:
 
 
 def continued(
-    cosines: Cosines, cells: Cells, image: Tensor, brain: Tensor, spared: Tensor | None, spacing: float
+    cosines: Cosines,
+    fit: Fit,
+    free: Tensor,
+    usual: Tensor,
+    image: Tensor,
+    brain: Tensor,
+    spared: Tensor,
+    spacing: float,
 ) -> Continuation:
-    """The robust fit to `cells`, which leave out `spared`. The volumes are upright, and `spacing` is theirs."""
-    usual = bias_spreads(cosines)
-    free = robust_bias(cosines, cells, usual)
-    if spared is None:
-        return Continuation(free, usual)
+    """`free` is the bias that `fit`, which leaves out `spared`, gives with the `usual` spreads.
+
+    The volumes are upright, and `spacing` is theirs.
+    """
     scalp, size = _Scalp(cosines, image, brain, spared, spacing), min(float(_mean(spared, brain)) / _LARGE_HOLE, 1)
     scales = torch.where(cosines.frequencies > 1, _LEAST_LOPSIDED, _LEAST_TILT) ** cosines.is_odd_across
-    mirrored = robust_bias(cosines, cells, usual * scales)
-    apart = cosines.volume(free - mirrored, cells.values.shape[2:])
-    miss = _mean((apart - _mean(apart, cells.weights)) ** 2, cells.weights).sqrt()
+    mirrored = fit.solve(usual * scales)
+    apart = cosines.volume(free - mirrored, fit.weights.shape[2:])
+    miss = _mean((apart - _mean(apart, fit.weights)) ** 2, fit.weights).sqrt()
     trust = max(_below(miss, _MISS_OF_WHITE), scalp.evenness(mirrored) * _below(miss, _MISS_OF_WHITE_IN_AN_EVEN_SCALP))
     spreads = usual * scales ** (trust * size)
-    bias = robust_bias(cosines, cells, spreads)
+    bias = fit.solve(spreads)
     for _ in range(2):
         equations = scalp.equations(bias)
-        bias = refit(cosines, cells, bias, spreads, other=equations)
+        bias = fit.refit(bias, spreads, equations)
     guess: Guess = "lopsided" if trust < 0.5 else "mirrored"
     return Continuation(bias, spreads, equations, guess if size > 0.5 else None)

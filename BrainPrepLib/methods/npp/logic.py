@@ -1,5 +1,6 @@
 """Running NPP on a scan."""
 
+import functools
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -15,17 +16,25 @@ from BrainPrepLib.methods.compose import Finding, Registration
 from BrainPrepLib.methods.npp import authors
 from BrainPrepLib.methods.npp.corrections import Correction
 from BrainPrepLib.methods.npp.network import Network, NPPConfig, build_network
+from BrainPrepLib.methods.npp.paper import PaperNetwork
 from BrainPrepLib.methods.npp.pipelines import WHITE_MATTER, Coarse, pipeline_for
-from BrainPrepLib.methods.npp.surface import EdgeInputs
+from BrainPrepLib.methods.npp.surface import EdgeInputs, fine_image
 from BrainPrepLib.methods.registry import LAMBDA
 from BrainPrepLib.methods.settings import Settings
 from BrainPrepLib.methods.templates import Template, load_template
-from BrainPrepLib.methods.tensors import to_array
+from BrainPrepLib.methods.tensors import enlarge, to_array
+from BrainPrepLib.methods.tissues import segment
+from BrainPrepLib.methods.tissues.network import TissueNetwork
 from BrainPrepLib.methods.weights import Weights
 from BrainPrepLib.quality import focal
 
 _SUGGESTIONS = (0.1, 0.3, 1.0, 3.0, 10.0)  # none below the default, where lesions may fade
 _FIELD_ERROR = 0.012  # a generous SD of the log field on scans that have no bias; validation scans have 0.004
+_NOTABLE_ML = 100.0
+_UNFITTED = (
+    "The correction was not fitted to about {ml:.0f} ml in and around a region that may be disease ({place}). "
+    "The field there is an estimate, so compare with the original."
+)
 
 
 @dataclass(frozen=True)
@@ -34,6 +43,7 @@ class _State:
     scale: float
     """What the scan's values were divided by to make the network's input."""
     depth: Volume | None
+    world_to_mni: Array
 
 
 class NPPLogic(Logic):
@@ -64,22 +74,48 @@ class NPPLogic(Logic):
         signs = {name: s.with_data(s.data * scan.volume.grid.covers(s.grid)) for name, s in outline.signs.items()}
         measures |= coarse.cleaned.measures | {name: doubts.strength(sign) for name, sign in signs.items()}
         strongest = max(signs, key=lambda name: measures[name] / getattr(settings.spec.limits, name), default=None)
-        flags, border = coarse.field_flags, settings.options["border"]
-        if (mass := coarse.correction.mass) is not None:
+        disease, border = coarse.correction.disease, settings.options["border"]
+        measures[focal.UNFITTED_MEASURE] = disease.unfitted_ml
+        flags = coarse.field_flags
+        if (mass := disease.mass) is not None:
             found = focal.Mass.of(mass.with_data(mass.data * scan.volume.grid.covers(mass.grid)))
             measures[focal.MASS_MEASURE] = found.ml
-            flags += (found.flag(registration.world_to_mni),) * found.matters
+            if found.matters and disease.suspect is None:  # nothing else tells whether it was faded
+                flags += (found.flag(registration.world_to_mni),)
+        mask, tissues, intracranial = outline.mask, None, settings.options["intracranial"]
+        if (settings.options["tissues"] or intracranial) and mask.data.any():
+            progress(0.86, "Labelling the tissues")
+            tissues = self._tissues(scan, coarse, mask, registration.world_to_mni)
+            mask = segment.intracranial_mask(tissues) if intracranial else mask
         return Finding(
             scan,
-            masks.with_border(outline.mask, border),
-            plain_mask=outline.mask if border else None,
+            masks.with_border(mask, border),
+            plain_mask=outline.mask if border or intracranial else None,
+            tissues=tissues if settings.options["tissues"] else None,
+            brain_mask=outline.mask if intracranial else None,
             doubt=coarse.cleaned.doubt if strongest is None else signs[strongest],
             signs=signs,
             registration=registration,
             measures=measures,
             flags=flags if settings.options["normalise"] else (),
-            state=_State(coarse.correction, coarse.look.scale, outline.depth),
+            state=_State(coarse.correction, coarse.look.scale, outline.depth, registration.world_to_mni),
         )
+
+    @functools.cached_property
+    def _tissue_network(self) -> TissueNetwork:
+        return segment.load_network(self.device)
+
+    def _tissues(self, scan: Scan, coarse: Coarse, brain: Patch, world_to_mni: Array) -> Patch:
+        """From the scan as the default λ corrects it, so that the slider leaves the volumes alone."""
+        if coarse.levelled is None or isinstance(self.network, PaperNetwork):
+            raise InputError(
+                "the field of these weights erases the skull, which a tissue map and an intracranial mask need to see; "
+                "use the bundled weights"
+            )
+        fine = fine_image(scan.volume, coarse.cleaned.logits, segment.AROUND_MM, world_to_mni, self.device)
+        gain = enlarge(coarse.correction.gain(float(LAMBDA.default)), fine.grid).data
+        fine.values.sub_(coarse.levelled.offset).mul_(fine.turn.apply(gain, self.device)).div_(coarse.look.scale)
+        return segment.segment(self._tissue_network, fine, brain, world_to_mni)
 
     def _register(self, scan: Scan, coarse: Coarse, settings: Settings) -> tuple[Registration, dict[str, float]]:
         template, mni_to_template = self._template(settings)
@@ -132,11 +168,17 @@ class NPPLogic(Logic):
             return finding
         state: _State = finding.state
         lam = settings.options["lam"]
-        gain, caution = state.correction.gain(lam), LAMBDA.caution_at(lam)
+        gain, disease = state.correction.gain(lam), state.correction.disease
+        flags, notes = [], [LAMBDA.caution_at(lam)]
+        if disease.suspect is not None:
+            flags.append(disease.suspect.flag(gain, state.world_to_mni))
+            if disease.unfitted_ml > _NOTABLE_ML:
+                notes.append(_UNFITTED.format(ml=disease.unfitted_ml, place=disease.suspect.place(state.world_to_mni)))
         return replace(
             finding,
             gain=gain.with_data(gain.data * np.float32(WHITE_MATTER / state.scale)),
-            notes=finding.notes + ((caution,) if caution else ()),
+            flags=(*finding.flags, *filter(None, flags)),
+            notes=(*finding.notes, *filter(None, notes)),
         )
 
     def suggest(self, finding: Finding, settings: Settings) -> float:

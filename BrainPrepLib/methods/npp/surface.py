@@ -73,27 +73,44 @@ def find_surface(network: edge.EdgeNetwork, habit: Habit | None, given: EdgeInpu
     return Surface(Volume(depth, given.grid.coarsened(2).voxel_to_world), rough, _border_mm(network, scan))
 
 
-def edge_inputs(
-    scan: Volume, levelled: Levelled, logits: Volume, world_to_template: Array, device: torch.device
-) -> EdgeInputs:
+@dataclass(frozen=True, eq=False)
+class FineImage:
+    """A scan at 1 mm around its brain, as the networks of that resolution take it once `turn` has stood it upright."""
+
+    grid: Grid
+    turn: "Turn"
+    values: Tensor
+    places: Tensor
+    voxel_mm: Tensor
+
+
+def fine_image(
+    scan: Volume, logits: Volume, around_mm: float, world_to_template: Array, device: torch.device
+) -> FineImage:
     """`logits` are the coarse mask's, and must be positive somewhere."""
-    grid = _grid_around(logits, scan.grid)
+    grid = _grid_around(logits, scan.grid, around_mm)
     # Around the centres of its voxels, so that a scan of 1 mm is cut to just this grid.
     ends = transform_points(scan.grid.world_to_voxel @ grid.voxel_to_world, [[0, 0, 0], np.array(grid.shape) - 1])
     low, high = np.clip([np.floor(ends[0] + 0.01), np.ceil(ends[1] - 0.01)], 0, np.array(scan.grid.shape) - 1)
     part = scan.cropped(tuple(slice(int(a), int(b) + 1) for a, b in zip(low, high, strict=True)))
     image, turn = enlarge(shrink(part, 1.0), grid).data, Turn.upright(world_to_template @ grid.voxel_to_world)
-    cells = grid.coarsened(2)
-    # Shifted, so that what lies beyond the coarse mask's frame counts as outside.
-    rough = edge.rough_depth(special.expit(3 * logits.data), logits.grid.spacing) + edge.REACH_MM
-    rough = upsample(logits.with_data(rough), cells, 3.0).data - edge.REACH_MM
-    seen = turn.apply(image, device).sub_(levelled.offset).div_(levelled.scale).clamp_(0, _BRIGHTEST)
     places = torch.cat([turn.apply(each, device) for each in edge.places_of(grid, world_to_template)], dim=1)
     voxel_mm = to_tensor(scan.grid.spacing[list(turn.order)], device)[None]
-    return EdgeInputs(grid, turn, seen, turn.apply(rough, device), places, voxel_mm)
+    return FineImage(grid, turn, turn.apply(image, device), places, voxel_mm)
 
 
-def _grid_around(logits: Volume, scan: Grid) -> Grid:
+def edge_inputs(
+    scan: Volume, levelled: Levelled, logits: Volume, world_to_template: Array, device: torch.device
+) -> EdgeInputs:
+    fine = fine_image(scan, logits, _AROUND_MM, world_to_template, device)
+    # Shifted, so that what lies beyond the coarse mask's frame counts as outside.
+    rough = edge.rough_depth(special.expit(3 * logits.data), logits.grid.spacing) + edge.REACH_MM
+    rough = upsample(logits.with_data(rough), fine.grid.coarsened(2), 3.0).data - edge.REACH_MM
+    seen = fine.values.sub_(levelled.offset).div_(levelled.scale).clamp_(0, _BRIGHTEST)
+    return EdgeInputs(fine.grid, fine.turn, seen, fine.turn.apply(rough, device), fine.places, fine.voxel_mm)
+
+
+def _grid_around(logits: Volume, scan: Grid, around_mm: float) -> Grid:
     """Voxels of 1 mm along the scan's axes. For a scan of 1 mm they are its own, and nothing is interpolated.
 
     The network's blocks are counted from the scan's left, back and lower corner. Its answer shifts a little with where
@@ -106,7 +123,7 @@ def _grid_around(logits: Volume, scan: Grid) -> Grid:
     inside = np.argwhere(logits.data > 0)
     inside = inside[:: 7 if len(inside) > 1e4 else 1]
     points = transform_points(np.linalg.inv(lattice) @ logits.voxel_to_world, inside)
-    reach = _AROUND_MM + logits.grid.spacing.mean()
+    reach = around_mm + logits.grid.spacing.mean()
     low = np.floor((points.min(axis=0) - reach + 0.5) / edge.BLOCK).astype(int) * edge.BLOCK
     high = np.ceil((points.max(axis=0) + reach + 0.5) / edge.BLOCK).astype(int) * edge.BLOCK
     return Grid(tuple((high - low).tolist()), lattice @ affine(offset=low))

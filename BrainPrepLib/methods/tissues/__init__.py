@@ -1,0 +1,1 @@
+"""The tissue map: grey matter, white matter, ventricles and the rest of the intracranial space."""
