@@ -20,6 +20,7 @@ import nibabel as nib
 
 from BrainPrepLib import __version__, resources, scratch
 from BrainPrepLib.errors import BrainPrepError
+from BrainPrepLib.flags import Code, Flag
 from BrainPrepLib.formats.memory import scan_of_image
 from BrainPrepLib.imaging.carry import Carrier
 from BrainPrepLib.imaging.frames import Frames
@@ -95,7 +96,7 @@ class Result:
         self._temporary: _Temporary | None = None
         self.to_anchor: Array | None = None if result.link is None else result.link.to_anchor
         self.status: str = result.status
-        self.flags: list[str] = list(result.flags)
+        self.flags: list[str] = [str(flag) for flag in result.flags]
         self.notes: list[str] = list(result.notes)
         if notice := focal.earlier_field_notice(result.settings.method, result.measures):
             self.notes.append(notice)
@@ -360,7 +361,7 @@ def load(folder: _PathLike) -> Result:
     if item.on_disk is not None and item.on_disk.altered:
         mask = {"mask": store.read_mask(mask_file(item.case, folder, record))}
         measures = record.measures | item.figures
-        flags = (file_problem(item.on_disk)[1],)
+        flags = (Flag(Code.FILE_PROBLEM, file_problem(item.on_disk)[1]),)
         result = replace(result, images=result.images | mask, flags=flags, measures=measures, metrics={})
     loaded = Result(result, folder, record.frame_seconds)
     loaded._carried = store.read_carried(folder, record, item.on_disk.away if item.on_disk else ())  # noqa: SLF001

@@ -1,9 +1,9 @@
 """`brainprep apply`."""
 
 import argparse
-import os
 from pathlib import Path
 
+from BrainPrepLib.atomic import replacing
 from BrainPrepLib.cli.arguments import UsageError
 from BrainPrepLib.formats.nifti import write_nifti
 from BrainPrepLib.study import spaces
@@ -31,12 +31,9 @@ def main(arguments: argparse.Namespace) -> int:
         raise UsageError(f"{path} is the input, or part of a result, and would be overwritten; choose another name")
     carrier = spaces.carrier_of(arguments.case, arguments.to or arguments.source, back=arguments.to is None)
     image, seconds = spaces.read_any(arguments.image)
-    moved, partial = spaces.carried(image, carrier, arguments.interpolation), path.with_name(f".{path.name}")
+    moved = spaces.carried(image, carrier, arguments.interpolation)
     path.parent.mkdir(parents=True, exist_ok=True)
-    try:
-        write_nifti(partial, moved, carrier.geometry, seconds)
-        os.replace(partial, path)
-    finally:
-        partial.unlink(missing_ok=True)
+    with replacing(path) as temporary:
+        write_nifti(temporary, moved, carrier.geometry, seconds)
     print(path)
     return 0

@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from BrainPrepLib.errors import InputError
+from BrainPrepLib.flags import Code, Flag
 from BrainPrepLib.formats.dcm2niix import converted
 from BrainPrepLib.formats.dicom_files import Header, Source, damaged_beside, header_of, is_zip
 from BrainPrepLib.formats.dicom_series import Series, find_series
@@ -18,7 +19,8 @@ from BrainPrepLib.imaging.scan import TAKEN_AS_EVEN, Scan, check_size, make_scan
 from BrainPrepLib.imaging.volume import Volume
 
 _SAME_PLACE_MM = 0.01
-_UNEVEN = "Slices are missing or unevenly spaced{}; the gaps were interpolated."
+_DAMAGED = Flag(Code.SLICES_MISSING, "{} file(s) beside this series are empty or damaged, so slices may be missing.")
+_UNEVEN = Flag(Code.SLICES_MISSING, "Slices are missing or unevenly spaced{}; the gaps were interpolated.")
 
 
 @dataclass(frozen=True)
@@ -69,7 +71,7 @@ def read_dicom(path: Path, selection: Selection) -> Scan:
     if series.phase is not None and scan.frames is None:
         scan = with_phase(scan, _read_series(series.phase, 0).volume)
     if damaged := damaged_beside(series.sources):
-        scan = scan.flagged(f"{damaged} file(s) beside this series are empty or damaged, so slices may be missing.")
+        scan = scan.flagged(_DAMAGED.format(damaged))
     return replace(scan, modality=series.first.modality, file_count=len(series.headers))
 
 

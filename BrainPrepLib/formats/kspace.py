@@ -7,6 +7,7 @@ import numpy as np
 from scipy import fft
 
 from BrainPrepLib.errors import InputError
+from BrainPrepLib.flags import Code, Flag
 from BrainPrepLib.formats.arrays import parse_spacing
 from BrainPrepLib.formats.kspace_files import Stored, read_stored
 from BrainPrepLib.imaging.fourier import to_image, to_kspace
@@ -117,7 +118,9 @@ def read_kspace(
     coils = to_image(kspace if is_centred else fft.fftshift(kspace, _encoded_axes(axes)), _encoded_axes(axes))
     scan = _place(_combine(coils), axes, parse_spacing(spacing), stored).flagged(*stored.flags)
     if share < _FULLY_SAMPLED:
-        scan = scan.flagged(f"Only {share:.0%} of k-space was measured; aliasing may have spoiled the mask.")
+        scan = scan.flagged(
+            Flag(Code.UNDERSAMPLED, f"Only {share:.0%} of k-space was measured; aliasing may have spoiled the mask.")
+        )
     return replace(scan, raw=RawKSpace(stored, axes, is_centred, coils))
 
 

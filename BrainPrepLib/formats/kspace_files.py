@@ -11,6 +11,7 @@ from xml.etree import ElementTree
 import numpy as np
 
 from BrainPrepLib.errors import InputError
+from BrainPrepLib.flags import Code, Flag
 from BrainPrepLib.formats.arrays import read_array
 from BrainPrepLib.imaging.geometry import RAS_TO_LPS, Array, affine
 from BrainPrepLib.imaging.scan import TAKEN_AS_EVEN, check_size
@@ -18,6 +19,11 @@ from BrainPrepLib.imaging.scan import TAKEN_AS_EVEN, check_size
 _NAMESPACE = "http://www.ismrm.org/ISMRMRD"
 # Noise, navigator, phase correction, feedback, dummy and coil-correction readouts, by their bit.
 _NOT_IMAGING = sum(1 << (bit - 1) for bit in (19, 23, 24, 26, 27, 28, 29))
+
+
+_PLACES_ASSUMED = Flag(
+    Code.SLICE_PLACES_ASSUMED, "The readouts do not say where each slice lies; their order and distance were assumed."
+)
 
 
 @dataclass(frozen=True)
@@ -31,7 +37,7 @@ class Stored:
     spacing: Array | None = None
     voxel_to_world: Array | None = None
     """Of the image, (x, y, slices), if the format says where it lies."""
-    flags: tuple[str, ...] = ()
+    flags: tuple[Flag, ...] = ()
 
 
 def _letters(letters: str, shape: tuple[int, ...]) -> str:
@@ -126,7 +132,7 @@ def _from_ismrmrd(group: str, header: _Header, readouts: Array) -> Stored:
     head = readouts["head"]
     index = head["idx"]
     is_3d = index["kspace_encode_step_2"].any()
-    if any(np.ptp(index[name]) for name in ("contrast", "phase", "repetition", "set", *["slice"] * int(is_3d))):
+    if any(np.ptp(index[name]) for name in ("contrast", "phase", "repetition", "set", *(["slice"] if is_3d else []))):
         raise InputError("the file holds several echoes, repetitions or slabs; split it into one file for each")
     lines = index["kspace_encode_step_1"].astype(int)
     if header.centre_line is not None:  # partial Fourier numbers its lines from the first one measured
@@ -184,7 +190,7 @@ def _placed(stored: Stored, head: Array, heights: Array | None) -> Stored:
     if directions is None or stored.spacing is None:
         return stored
     steps = directions * stored.spacing
-    flags: tuple[str, ...] = ()
+    flags: tuple[Flag, ...] = ()
     positions = head["position"].astype(float)
     first, last = (positions[pick(positions @ directions[:, 2])] for pick in (np.argmin, np.argmax))
     middle = [in_plane[0] // 2, in_plane[1] // 2, slices // 2]
@@ -193,6 +199,6 @@ def _placed(stored: Stored, head: Array, heights: Array | None) -> Stored:
         if np.ptp(np.diff(heights)) > 0.1 * np.diff(heights).mean():
             flags = (TAKEN_AS_EVEN,)
     elif slices > 1 and "k" not in stored.axes:
-        flags = ("The readouts do not say where each slice lies; their order and distance were assumed.",)
+        flags = (_PLACES_ASSUMED,)
     voxel_to_world = RAS_TO_LPS @ affine(steps, first - steps @ middle)
     return replace(stored, spacing=np.linalg.norm(steps, axis=0), voxel_to_world=voxel_to_world, flags=flags)

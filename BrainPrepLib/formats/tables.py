@@ -10,6 +10,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path, PureWindowsPath
 
+from BrainPrepLib.atomic import replacing
 from BrainPrepLib.errors import InputError
 from BrainPrepLib.formats.files import reading
 
@@ -155,12 +156,10 @@ def write_table(path: Path, columns: Sequence[str], rows: Iterable[Mapping[str, 
     def safe(value: object) -> object:
         return "'" + value if isinstance(value, str) and re.match(r"[\t\r]|\s*[=+\-@＝＋－＠]", value) else value
 
-    partial = path.with_name(f".{path.name}.{os.getpid()}.part")
-    try:
-        with partial.open("w", encoding="utf-8-sig", errors="backslashreplace", newline="") as file:
-            writer = csv.writer(file)
-            writer.writerow(columns)
-            writer.writerows([safe(row.get(column)) for column in columns] for row in rows)
-        os.replace(partial, path)
-    finally:
-        partial.unlink(missing_ok=True)
+    with (
+        replacing(path) as temporary,
+        temporary.open("w", encoding="utf-8-sig", errors="backslashreplace", newline="") as file,
+    ):
+        writer = csv.writer(file)
+        writer.writerow(columns)
+        writer.writerows([safe(row.get(column)) for column in columns] for row in rows)

@@ -11,13 +11,17 @@ def _within(mask: Array, spacing: Array, distance: float) -> Array:
     return np.asarray(ndimage.distance_transform_edt(~mask, sampling=spacing) <= distance + 1e-4)
 
 
+def signed_distance(inside: Array, spacing: Array) -> Array:
+    """Millimetres from a mask's surface, which lies half a voxel beyond its last voxels. It is positive inside."""
+    half = spacing.min() / 2
+    inward, outward = (ndimage.distance_transform_edt(side, spacing) for side in (inside, ~inside))
+    return np.asarray(np.where(inside, inward - half, half - outward))
+
+
 def depth_in(mask: Volume, smoothing: float = 0.6) -> Array:
-    """Millimetres from its surface, positive inside, in float64. The staircase is smoothed by that many voxels."""
-    inside, half = mask.data > 0, mask.grid.spacing.min() / 2
-    inward, outward = (ndimage.distance_transform_edt(side, mask.grid.spacing) for side in (inside, ~inside))
-    return np.asarray(
-        ndimage.gaussian_filter(np.where(inside, inward - half, half - outward), smoothing, mode="nearest")
-    )
+    """The signed distance, with the staircase of the voxels smoothed by a Gaussian of that many voxels."""
+    distance = signed_distance(mask.data > 0, mask.grid.spacing)
+    return np.asarray(ndimage.gaussian_filter(distance, smoothing, mode="nearest"))
 
 
 def grow(mask: Volume, mm: float) -> Volume:
@@ -38,14 +42,14 @@ def offset(mask: Volume, mm: float) -> Volume:
     inside, spacing = mask.data > 0, mask.grid.spacing
     if mm != 0 and inside.any() and not inside.all():
         box = bounding_box(inside, np.ceil(max(mm, 0) / spacing) + 3)
-        part, half = inside[box], spacing.min() / 2
-        outward, inward = (ndimage.distance_transform_edt(side, spacing).astype(np.float32) for side in (~part, part))
+        part = inside[box]
+        depth = signed_distance(part, spacing).astype(np.float32)
         # Smoothing takes out the staircase, and tells the voxels that the surface nearly reaches from the rest.
-        distance = ndimage.gaussian_filter(np.where(part, half - inward, outward - half), 1.0, mode="nearest")
+        distance = ndimage.gaussian_filter(-depth, 1.0, mode="nearest")
         level = np.partition(distance, np.count_nonzero(part), axis=None)[np.count_nonzero(part)]  # of equal volume
         wanted = np.count_nonzero(distance < level + mm) - np.count_nonzero(part)
         # Smoothing alone could fill a groove, or wear away a tip, by more than a voxel beyond `mm`.
-        side = (~part if mm > 0 else part) & (outward + inward <= abs(mm) + spacing.max())
+        side = (~part if mm > 0 else part) & (np.abs(depth) + spacing.min() / 2 <= abs(mm) + spacing.max() + 1e-5)
         nearest = np.sort(distance[side] * np.sign(mm))[min(abs(wanted), np.count_nonzero(side) - 1)]
         inside[box] = part ^ (side & (distance * np.sign(mm) < nearest))
     return mask.with_data(inside.astype(np.uint8))

@@ -68,7 +68,9 @@ def _interpolated(data: Array, places: Array) -> tuple[Array, Array]:
     last = np.array(data.shape)[:, None] - 1
     low = places.clip(0, np.maximum(last - 1, 0)).astype(np.int32)
     (x, y, z), flat = (places.clip(0, last) - low).astype(np.float32), data.ravel("K")
-    i, j, k = (stride // data.itemsize * (size > 1) for stride, size in zip(data.strides, data.shape, strict=True))
+    i, j, k = (
+        stride // data.itemsize if size > 1 else 0 for stride, size in zip(data.strides, data.shape, strict=True)
+    )
     first = low[0] * i + low[1] * j + low[2] * k
     start = [flat.take(first + step) for step in (0, j, k, j + k)]
     rise = [flat.take(first + step + i) - each for step, each in zip((0, j, k, j + k), start, strict=True)]

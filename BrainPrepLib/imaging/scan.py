@@ -9,12 +9,15 @@ from typing import Any, Protocol
 import numpy as np
 
 from BrainPrepLib.errors import InputError
+from BrainPrepLib.flags import Code, Flag
 from BrainPrepLib.imaging.geometry import Array, principal_scales
 from BrainPrepLib.imaging.volume import Grid, Patch, Volume
 
 MAX_VOXELS = 1024**3  # a whole head at 0.25 mm
-TAKEN_AS_EVEN = "Slices are missing or unevenly spaced, and were taken as even: sizes are wrong."
-NO_ORIENTATION = "The header gives no orientation, so left and right may be swapped."
+TAKEN_AS_EVEN = Flag(
+    Code.SLICES_MISSING, "Slices are missing or unevenly spaced, and were taken as even: sizes are wrong."
+)
+NO_ORIENTATION = Flag(Code.NO_ORIENTATION, "The header gives no orientation, so left and right may be swapped.")
 _WIDEST_MM = 2500
 _FEWEST_GREYS = 8
 _SAFE_EXPONENT = 30  # beyond it, a field of 110 / value would leave float32's range
@@ -44,7 +47,7 @@ class Scan:
     """Radians, in the shape of `volume`."""
     nifti_geometry: dict[str, Any] = field(default_factory=dict)
     """The header fields that place a NIfTI input, for outputs to repeat."""
-    flags: tuple[str, ...] = ()
+    flags: tuple[Flag, ...] = ()
     """What was wrong with the input that could make a result wrong."""
     notes: tuple[str, ...] = ()
     raw: Raw | None = None
@@ -63,7 +66,7 @@ class Scan:
     file_count: int = 0
     """Of a DICOM series."""
 
-    def flagged(self, *flags: str) -> "Scan":
+    def flagged(self, *flags: Flag) -> "Scan":
         return replace(self, flags=self.flags + flags)
 
     def noted(self, *notes: str) -> "Scan":

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from BrainPrepLib.errors import InputError
+from BrainPrepLib.flags import Code, Flag
 from BrainPrepLib.formats.nifti import aligned
 from BrainPrepLib.imaging.carry import Carrier
 from BrainPrepLib.imaging.frames import Frames
@@ -28,7 +29,7 @@ from BrainPrepLib.quality import conservation, flags, focal, ranking, volumes
 from BrainPrepLib.quality.tissue import image_quality
 from BrainPrepLib.quality.values import value_flags
 
-_CT = "This is a CT scan, and BrainPrep is made for MRI; do not rely on this result."
+_CT = Flag(Code.CT, "This is a CT scan, and BrainPrep is made for MRI; do not rely on this result.")
 _LONG_SERIES = 100
 _MOUSE_TO_HUMAN = 14.0
 
@@ -64,7 +65,7 @@ class Finding:
     """A smooth multiplier, on any grid."""
     registration: Registration | None = None
     measures: dict[str, float] = field(default_factory=dict)
-    flags: tuple[str, ...] = ()
+    flags: tuple[Flag, ...] = ()
     notes: tuple[str, ...] = ()
     stages: tuple[Stage, ...] = ()
     own_images: Callable[[Patch], dict[str, Patch]] | None = None

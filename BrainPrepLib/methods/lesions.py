@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from BrainPrepLib.flags import Code, Flag
 from BrainPrepLib.imaging.geometry import Array
 from BrainPrepLib.imaging.morphology import grow
 from BrainPrepLib.imaging.resample import resample
@@ -13,7 +14,10 @@ from BrainPrepLib.methods.compose import Finding
 
 _AROUND_MM = 9.0  # disease goes on beyond where anyone would draw its edge
 _MOSTLY = 0.5
-_ELSEWHERE = "Most of the drawn lesion lies outside the brain that was found; check that it belongs to this scan."
+_ELSEWHERE = Flag(
+    Code.LESION_ELSEWHERE,
+    "Most of the drawn lesion lies outside the brain that was found; check that it belongs to this scan.",
+)
 
 
 def surroundings(scan: Scan, grid: Grid) -> Array | None:
@@ -42,5 +46,5 @@ def kept_inside(finding: Finding, *, edited: bool) -> Finding:
         plain_mask=finding.plain_mask or finding.mask,
         measures=finding.measures | {"lesion_ml": size * voxel_ml, "lesion_cut_percent": 100 * cut / size},
         notes=(*finding.notes, note),
-        flags=finding.flags + (_ELSEWHERE,) * bool(cut > _MOSTLY * size and not edited),
+        flags=(*finding.flags, _ELSEWHERE) if cut > _MOSTLY * size and not edited else finding.flags,
     )

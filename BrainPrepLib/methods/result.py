@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
+from BrainPrepLib.flags import Flag
 from BrainPrepLib.imaging.carry import Carrier
 from BrainPrepLib.imaging.frames import Frames
 from BrainPrepLib.imaging.geometry import Array, transform_points
@@ -32,7 +33,7 @@ class Result:
     """By their roles in `outputs`. Of a series, the mean frame."""
     to_template: Array | None = None
     """4x4, scanner RAS mm to template RAS mm."""
-    flags: tuple[str, ...] = ()
+    flags: tuple[Flag, ...] = ()
     notes: tuple[str, ...] = ()
     measures: dict[str, float] = field(default_factory=dict)
     """Figures that need no reference, among them `brain_ml`."""

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from BrainPrepLib.flags import Code, Flag
 from BrainPrepLib.imaging.carry import Carrier, mask_from
 from BrainPrepLib.imaging.drawn import touched
 from BrainPrepLib.imaging.geometry import Array, nearest_rigid, transform_points
@@ -24,11 +25,16 @@ from BrainPrepLib.methods.ties import Base, Link, Ties
 from BrainPrepLib.quality.flags import has_faint_scalp
 from BrainPrepLib.quality.overlap import dice
 
-_OTHER_HEAD = "This is not the same head as {name}, or cannot be aligned with it, so it stands alone."
-_NO_BASE = "{name} has no result to align this with, so it stands alone; mend that, or choose another anchor."
+_OTHER_HEAD = Flag(
+    Code.NOT_ALIGNED, "This is not the same head as {name}, or cannot be aligned with it, so it stands alone."
+)
+_NO_BASE = Flag(
+    Code.NOT_ALIGNED,
+    "{name} has no result to align this with, so it stands alone; mend that, or choose another anchor.",
+)
 _OWN_REGISTRATION = "It is registered by itself, since {name} was not registered in the same way."
 _BY_OUTLINE = "Inside the brain it has too little in common with {name}, so only their outlines were matched."
-_EDIT_UNKNOWN = "The edit of {name} has not reached this series; press Redo there."
+_EDIT_UNKNOWN = Flag(Code.EDIT_NOT_SHARED, "The edit of {name} has not reached this series; press Redo there.")
 _LEAST_OVERLAP = 0.7
 _AS_IN_HEADERS = 0.05  # of the brain's size
 _DISTORTION = 0.12  # of the brain's size: how far a run's outline may lie beyond the anatomy's
@@ -69,7 +75,7 @@ def analyse_tied(
         finding = replace(finding, visit=visit, notes=(*finding.notes, note))
         return _with_anchors_edits(finding, base, to_base) if settings.spec.rodent else finding
     shared = _SharedMask(mask_from(base.mask, np.linalg.inv(to_base), scan.volume.grid), base, to_base)
-    note = f"It is aligned with {link.rests_on}, and takes its {'edited ' * link.mask_edited}mask."
+    note = f"It is aligned with {link.rests_on}, and takes its {'edited mask' if link.mask_edited else 'mask'}."
     images = {**visit.images, ANCHOR_MASK.role: shared.mask}
     visit = replace(visit, link=replace(link, shares_mask=True), images=images, shared=shared.given_to)
     return replace(finding, visit=visit, notes=(*finding.notes, note))
@@ -90,7 +96,8 @@ def _said_to_be_by_outline(finding: Finding, mask: Patch, to_base: Array, name: 
     points = transform_points(part.voxel_to_world, np.argwhere(part.data)[::10])
     if np.linalg.norm(transform_points(to_base, points) - points, axis=1).mean() < _AS_IN_HEADERS * moments(part)[1]:
         return replace(finding, notes=(*finding.notes, said))
-    return replace(finding, flags=(f"{said} The headers disagree, so check the alignment.", *finding.flags))
+    flag = Flag(Code.ALIGNED_BY_OUTLINE, f"{said} The headers disagree, so check the alignment.")
+    return replace(finding, flags=(flag, *finding.flags))
 
 
 def _lies_within(mask: Patch, other: Patch, to_other: Array) -> bool:
@@ -107,7 +114,8 @@ def _with_anchors_edits(finding: Finding, base: Base, to_base: Array) -> Finding
     link = replace(finding.visit.link, takes_edits=True)
     finding = replace(finding, visit=replace(finding.visit, link=link))
     if base.unedited is None:
-        return replace(finding, flags=finding.flags + (_EDIT_UNKNOWN.format(name=link.rests_on),) * link.mask_edited)
+        unknown = (_EDIT_UNKNOWN.format(name=link.rests_on),) if link.mask_edited else ()
+        return replace(finding, flags=finding.flags + unknown)
     own, back = finding.mask.whole(), np.linalg.inv(to_base)
     before, after = (mask_from(each, back, own.grid).whole().data for each in (base.unedited, base.mask))
     np.copyto(own.data, after, where=before != after)

@@ -2,7 +2,6 @@
 
 import hashlib
 import json
-import os
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -12,6 +11,7 @@ import torch
 from safetensors import SafetensorError, safe_open
 from torch import Tensor, nn
 
+from BrainPrepLib.atomic import replacing
 from BrainPrepLib.errors import InputError
 
 FORMAT = 1
@@ -40,9 +40,8 @@ def save_weights(
         for name, value in network.state_dict().items()
     }
     header = {"format": FORMAT, "method": method, "config": config, "training": training}
-    partial = path.with_name(path.name + ".part")
-    partial.write_bytes(safetensors.torch.save(tensors, {"brainprep": json.dumps(header)}))
-    os.replace(partial, path)
+    with replacing(path) as temporary:
+        temporary.write_bytes(safetensors.torch.save(tensors, {"brainprep": json.dumps(header)}))
 
 
 def read_weights(path: Path, method: str) -> Weights:

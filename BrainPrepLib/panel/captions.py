@@ -38,8 +38,8 @@ def title(shown: Caption, context: PanelContext) -> tuple[str, str]:
         EARLIER: [_("earlier visit"), "" if earlier is None or earlier.lam is None else f"λ {earlier.lam:g}"],
         "stage": [_("a stage")],
         OTHER: [_("not the chosen scan")],
-    }.get(shown.role, [_("original")] * corrected)
-    own = [_("your window")] * (context.screen.windows.is_readers and shown.role not in (SCAN, OTHER))
+    }.get(shown.role, [_("original")] if corrected else [])
+    own = [_("your window")] if context.screen.windows.is_readers and shown.role not in (SCAN, OTHER) else []
     if shown.overlay == CHANGE and earlier is not None:
         words = [_("change since {visit}").format(visit=earlier.visit)]
     words = {
@@ -56,7 +56,12 @@ def _series_title(shown: Caption, series: Series, context: PanelContext) -> tupl
     """The open series is the one that the slider and the three views are about."""
     alone = series.source is not None and not series.is_anchor and series.to_anchor is None
     state = _("failed") if series.failed else _("working…") if not shown.sides else _("NOT ALIGNED") if alone else ""
-    parts = [series.name, _("anchor") * series.is_anchor, _("original") * (shown.role == ORIGINAL), state]
+    parts = [
+        series.name,
+        _("anchor") if series.is_anchor else "",
+        _("original") if shown.role == ORIGINAL else "",
+        state,
+    ]
     is_open = series.source is not None and series.source is context.workspace.desk.source
     return " · ".join(filter(None, parts)), _AS_SCANNED if alone or series.failed else _OPEN if is_open else _TEXT
 

@@ -52,8 +52,8 @@ class CaseTable:
         dice, lam = ("" if value is None else f"{value:.3g}" for value in (item.dice, item.lam))
         own = (
             review.rating_by(reader)
-            or "withdrawn" * (reader in review.withdrawn)
-            or "suspended" * (reader in review.suspended)
+            or ("withdrawn" if reader in review.withdrawn else "")
+            or ("suspended" if reader in review.suspended else "")
         )
         own = _("saving…") if item.case.name in self._rater.waiting else _(own)
         others = [] if self._rater.blind else [_(r.value) for r in review.ratings.values() if r.reader != reader]

@@ -100,7 +100,7 @@ class ResultSection(Section):
             button.setEnabled(name in available)
             button.setChecked(name == chosen and self.desk.in_views)
             if bool(button.property("styleSheet")) != button.isChecked():
-                button.setStyleSheet(_ACTIVE * button.isChecked())
+                button.setStyleSheet(_ACTIVE if button.isChecked() else "")
         worklist = self.workspace.reviewer.worklist
         for name in ("jacobian", "atlas", "tissues"):
             self.views[name].setVisible(name in available)

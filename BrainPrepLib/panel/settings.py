@@ -40,7 +40,7 @@ class SettingsSection(Section):
     def _control(self, option: Option) -> Any:
         tip = _(option.help)
         if option.choices:
-            choices = [*option.choices, *_LENGTHS * option.or_length]
+            choices = [*option.choices, *_LENGTHS] if option.or_length else list(option.choices)
             combo = self.combo(choices, lambda: self._set(option, combo.property("currentText")), tip)
             return combo
         if isinstance(option.default, bool):

@@ -2,6 +2,7 @@
 
 from html import escape
 
+from BrainPrepLib.flags import Code
 from BrainPrepLib.methods.result import Result
 from BrainPrepLib.panel.binding import qt
 from BrainPrepLib.panel.section import PanelContext, Section, line_height, plain_label, plain_tip, row, scrolling
@@ -10,7 +11,6 @@ from BrainPrepLib.quality import focal, ranking, volumes
 from BrainPrepLib.scene.gestures import PULL
 from BrainPrepLib.study.identity import MISSING
 from BrainPrepLib.study.items import Item
-from BrainPrepLib.study.visits.resting import OUT_OF_DATE
 from BrainPrepLib.worker.slots import Kind
 
 _LINES = 3
@@ -90,9 +90,8 @@ class StatusStrip(Section):
         page = "".join(f'<div style="{style}">{escape(text)}</div>' for text, style in self.lines)
         following = [_(flag) for flag in raised if flag not in ranking.causes(raised)]
         self.messages.setText(page)
-        self.messages.setToolTip(
-            page + plain_tip(" ".join([_("These follow from the above:"), *following]) * bool(following))
-        )
+        more = " ".join([_("These follow from the above:"), *following]) if following else ""
+        self.messages.setToolTip(page + plain_tip(more))
 
     def _tool(self) -> str:
         tool, size = self._gestures.tool, f"{self._gestures.diameter_mm:.2g}"
@@ -108,7 +107,7 @@ class StatusStrip(Section):
             f"{each.case.name}: {_(flag)}"
             for each in others
             for flag in ranking.causes(each.problems)
-            if flag != OUT_OF_DATE or each.review.wants_it_kept  # or it is being made again already
+            if flag.code != Code.OUT_OF_DATE or each.review.wants_it_kept  # or it is being made again already
         ]
 
     def _mismatch(self) -> str:

@@ -49,7 +49,7 @@ class Curves:
                 [_LEFT + (x - x[0]) / span * (_RIGHT - _LEFT), _LOW + y / self.top * (_HIGH - _LOW)]
             )
             draw.line(points.ravel().tolist(), COLOURS[number], 2)
-            draw.text((_LEFT + 6, _HIGH + 4 + 14 * number), name * (len(self.series) > 1), COLOURS[number], font)
+            draw.text((_LEFT + 6, _HIGH + 4 + 14 * number), name if len(self.series) > 1 else "", COLOURS[number], font)
         return image
 
 

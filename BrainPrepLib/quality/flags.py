@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import ndimage
 
+from BrainPrepLib.flags import Code, Flag
 from BrainPrepLib.imaging.geometry import Array, nearest_similarity, principal_scales, transform_points, turn_degrees
 from BrainPrepLib.imaging.resample import blur, resample, spread
 from BrainPrepLib.imaging.volume import Patch, Volume
@@ -17,6 +18,26 @@ _BLACK = 0.1  # of the brain's median
 _SOFT_EDGE = 2.0  # on diffusion and BOLD good masks have up to 25 ml vague, and one that cut off a lobe's tip 41
 _THICK_MM = (3.0, 5.0)  # good masks have up to 13 ml vague in slices of 3 mm, and 27 in slices of 6
 _SIGNS_OF_ERROR = ("uncertain", "fragments", "disputed_ml", "off_template_ml", "vague_ml", "void_ml")
+_SENTENCES = {
+    Code.NO_BRAIN: "No brain was found: this may not be a head, or not of the species that this method is for.",
+    Code.UNUSUAL_VOLUME: "The mask's volume, {brain_ml:.4g} ml, is outside the usual {low:g} to {high:g} ml.",
+    Code.CUT_OFF: "Much of the brain is cut off by the edge of the field of view.",
+    Code.MASK_WRONG: "The mask is probably wrong in places.",
+    Code.VOID: "There is a void at the brain's surface, as from metal; the mask there is a guess.",
+    Code.NO_SIGNAL: "Part of the brain holds no signal: slices may be missing or blanked.",
+    Code.ERASED: "About {erased_ml:.0f} ml of brain is blank: defacing or cropping may have erased it.",
+    Code.MOTION: "Neighbouring slices do not line up: the head may have moved.",
+    Code.NO_ANATOMY: "Nothing inside the mask looks like anatomy; this may be a phantom.",
+    Code.FRAGMENTS: "The mask came out in several pieces; only the largest was kept.",
+    Code.MASK_UNSURE: "The network was unsure of much of the mask.",
+    Code.POOR_MATCH: "The brain matches the template poorly.",
+    Code.NOT_A_HEAD: "The input may not be a head, or not of the species that this method is for.",
+    Code.IMPLAUSIBLE_SCALE: "The registration scales the brain implausibly; check the voxel size.",
+    Code.IMPLAUSIBLE_SHAPE: "The registration stretches or shears the brain implausibly.",
+    Code.EXTREME_FIELD: "The field is extreme: it varies {field_ratio:.1f}-fold across the brain.",
+    Code.EXTREME_SHADING: "The scan's brightness varies extremely across the brain.",
+    Code.ALREADY_STRIPPED: "The input seems to be stripped already.",
+}
 
 
 @dataclass(frozen=True)
@@ -166,18 +187,21 @@ def _erased_ml(scan: Volume, template: Volume) -> float:
     return np.count_nonzero(values <= scan.data[::3, ::3, ::3].min()) * template.grid.voxel_ml
 
 
-def orientation_flag(measures: Mapping[str, float], limits: Limits, voxel_to_world: Array, to_template: Array) -> str:
-    """Empty unless the head had to be turned so far that its header must be wrong."""
+def orientation_flag(
+    measures: Mapping[str, float], limits: Limits, voxel_to_world: Array, to_template: Array
+) -> Flag | None:
+    """None unless the head had to be turned so far that its header must be wrong."""
     if measures["turn_degrees"] <= limits.turn_degrees and measures["tilt_degrees"] <= limits.tilt_degrees:
-        return ""
+        return None
     said, found = (
         "".join("LPIRAS"[(n := int(np.abs(step).argmax())) + 3 * (step[n] > 0)] for step in matrix[:3, :3].T)
         for matrix in (voxel_to_world, to_template @ voxel_to_world)
     )
     found = "".join("?" if letter in "LR" else letter for letter in found)
-    return (
+    return Flag(
+        Code.WRONG_ORIENTATION,
         f"The header's orientation ({said}) seems wrong: the axes look like {found}, and the head had to be turned by "
-        f"{measures['turn_degrees']:.0f} degrees. Left and right may be swapped in the registered image."
+        f"{measures['turn_degrees']:.0f} degrees. Left and right may be swapped in the registered image.",
     )
 
 
@@ -222,10 +246,10 @@ def mask_doubt(measures: Mapping[str, float], limits: Limits) -> float:
     return max(measures.get(name, 0) / _limit(name, measures, limits) for name in _SIGNS_OF_ERROR)
 
 
-def raise_flags(measures: Mapping[str, float], limits: Limits) -> list[str]:
-    """One plain sentence for each measure that is out of its limits. Absent measures pass."""
+def raise_flags(measures: Mapping[str, float], limits: Limits) -> list[Flag]:
+    """A flag for each measure that is out of its limits. Absent measures pass."""
     if measures["brain_ml"] == 0:
-        return ["No brain was found: this may not be a head, or not of the species that this method is for."]
+        return [Flag(Code.NO_BRAIN, _SENTENCES[Code.NO_BRAIN])]
 
     def above(name: str, limit: float) -> bool:
         return measures.get(name, -np.inf) > limit
@@ -234,43 +258,26 @@ def raise_flags(measures: Mapping[str, float], limits: Limits) -> list[str]:
         return measures.get(name, np.inf) < limit
 
     low, high = limits.brain_ml
-    stripped = seems_stripped(measures)
-    uncertain = above("uncertain", limits.uncertain)
+    stripped, blank = seems_stripped(measures), above("blank_inside", 0.02)
     unlike = below("template_match", limits.template_match) or below("template_dice", limits.template_dice)
-    checks = {
-        f"The mask's volume, {measures['brain_ml']:.4g} ml, is outside the usual {low:g} to {high:g} ml.": (
-            not low <= measures["brain_ml"] <= high
-        ),
-        "Much of the brain is cut off by the edge of the field of view.": _much_is_missing(measures, limits),
-        "The mask is probably wrong in places.": any(
-            above(name, _limit(name, measures, limits)) for name in ("disputed_ml", "off_template_ml", "vague_ml")
-        ),
-        "There is a void at the brain's surface, as from metal; the mask there is a guess.": (
-            above("void_ml", limits.void_ml) and not above("blank_inside", 0.02)
-        ),
-        "Part of the brain holds no signal: slices may be missing or blanked.": above("blank_inside", 0.02),
-        f"About {measures.get('erased_ml', 0):.0f} ml of brain is blank: defacing or cropping may have erased it.": (
-            above("erased_ml", limits.erased_ml) and not stripped and not above("blank_inside", 0.02)
-        ),
-        "Neighbouring slices do not line up: the head may have moved.": above("slice_jump", 2)
-        or above("slice_zigzag", 1.1),
-        "Nothing inside the mask looks like anatomy; this may be a phantom.": below("detail", 0.05),
-        "The mask came out in several pieces; only the largest was kept.": above("fragments", limits.fragments),
-        "The network was unsure of much of the mask.": uncertain,
-        "The brain matches the template poorly.": unlike,
-        "The input may not be a head, or not of the species that this method is for.": uncertain
-        and above("uncertain", 2 * limits.uncertain)
-        and unlike,
-        "The registration scales the brain implausibly; check the voxel size.": (
-            below("scale", limits.scale[0]) or above("scale", limits.scale[1])
-        ),
-        "The registration stretches or shears the brain implausibly.": above("anisotropy", limits.anisotropy),
-        f"The field is extreme: it varies {measures.get('field_ratio', 1):.1f}-fold across the brain.": (
-            above("field_ratio", limits.field_ratio)
-        ),
-        "The scan's brightness varies extremely across the brain.": (
-            "field_ratio" not in measures and above("shading", limits.field_ratio)
-        ),
-        "The input seems to be stripped already.": stripped,
+    signs = ("disputed_ml", "off_template_ml", "vague_ml")
+    raised = {
+        Code.UNUSUAL_VOLUME: not low <= measures["brain_ml"] <= high,
+        Code.CUT_OFF: _much_is_missing(measures, limits),
+        Code.MASK_WRONG: any(above(name, _limit(name, measures, limits)) for name in signs),
+        Code.VOID: above("void_ml", limits.void_ml) and not blank,
+        Code.NO_SIGNAL: blank,
+        Code.ERASED: above("erased_ml", limits.erased_ml) and not stripped and not blank,
+        Code.MOTION: above("slice_jump", 2) or above("slice_zigzag", 1.1),
+        Code.NO_ANATOMY: below("detail", 0.05),
+        Code.FRAGMENTS: above("fragments", limits.fragments),
+        Code.MASK_UNSURE: above("uncertain", limits.uncertain),
+        Code.POOR_MATCH: unlike,
+        Code.NOT_A_HEAD: above("uncertain", 2 * limits.uncertain) and unlike,
+        Code.IMPLAUSIBLE_SCALE: below("scale", limits.scale[0]) or above("scale", limits.scale[1]),
+        Code.IMPLAUSIBLE_SHAPE: above("anisotropy", limits.anisotropy),
+        Code.EXTREME_FIELD: above("field_ratio", limits.field_ratio),
+        Code.EXTREME_SHADING: "field_ratio" not in measures and above("shading", limits.field_ratio),
+        Code.ALREADY_STRIPPED: stripped,
     }
-    return [sentence for sentence, raised in checks.items() if raised]
+    return [Flag(code, _SENTENCES[code]).format(low=low, high=high, **measures) for code in raised if raised[code]]

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from BrainPrepLib.flags import Code, Flag
 from BrainPrepLib.imaging.geometry import Array, transform_points
 from BrainPrepLib.imaging.morphology import largest_component
 from BrainPrepLib.imaging.resample import blur, resample, shrink, values_at
@@ -39,12 +40,15 @@ class Spot:
     def matters(self) -> bool:
         return abs(self.percent) > LIMIT_PERCENT
 
-    def flag(self, world_to_mni: Array | None) -> str:
+    def flag(self, world_to_mni: Array | None) -> Flag:
         where = "at RAS {:.0f}, {:.0f}, {:.0f} mm".format(*self.point.round() + 0.0)
         if world_to_mni is not None:
             where = f"{_region(transform_points(world_to_mni, self.point))}, {where}"
         change = "darkens" if self.percent < 0 else "brightens"
-        return f"The correction {change} one spot by {abs(self.percent):.0f} % ({where}); a lesion there may be faded."
+        return Flag(
+            Code.LESION_FADED,
+            f"The correction {change} one spot by {abs(self.percent):.0f} % ({where}); a lesion there may be faded.",
+        )
 
 
 @dataclass(frozen=True)
@@ -65,9 +69,12 @@ class Mass:
     def matters(self) -> bool:
         return self.ml > _MASS_ML
 
-    def flag(self, world_to_mni: Array) -> str:
+    def flag(self, world_to_mni: Array) -> Flag:
         where = _region(transform_points(world_to_mni, self.centre))
-        return f"A large region ({where}) has little normal anatomy; the correction may have faded a lesion there."
+        return Flag(
+            Code.LESION_FADED,
+            f"A large region ({where}) has little normal anatomy; the correction may have faded a lesion there.",
+        )
 
 
 @dataclass(frozen=True)
@@ -94,17 +101,18 @@ class Suspect:
         contrast = float((log_image - log_image[::-1])[compared].mean())
         return cls(np.count_nonzero(piece) * suspicion.grid.voxel_ml, points, mirrored, contrast)
 
-    def flag(self, gain: Volume, world_to_mni: Array) -> str:
-        """Empty unless this multiplier takes much of the region's contrast away."""
+    def flag(self, gain: Volume, world_to_mni: Array) -> Flag | None:
+        """None unless this multiplier takes much of the region's contrast away."""
         if self.ml < _SUSPECT_ML or abs(self.contrast) < _VISIBLE:
-            return ""
+            return None
         left = self.contrast + float(np.log(values_at(gain, self.points) / values_at(gain, self.mirrored)).mean())
         if left / self.contrast >= _ENOUGH_KEPT:
-            return ""
-        return (
+            return None
+        return Flag(
+            Code.LESION_FADED,
             f"A large region ({self.place(world_to_mni)}) differs from the other side by "
             f"{np.expm1(self.contrast):+.0%} in the scan, and by {np.expm1(left):+.0%} after correction; "
-            "the correction may have faded a lesion there."
+            "the correction may have faded a lesion there.",
         )
 
     def place(self, world_to_mni: Array) -> str:

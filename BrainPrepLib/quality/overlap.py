@@ -7,6 +7,7 @@ from numpy.typing import ArrayLike
 from scipy import ndimage
 from scipy.spatial import KDTree
 
+from BrainPrepLib.flags import Flag
 from BrainPrepLib.imaging.carry import Carrier
 from BrainPrepLib.imaging.geometry import Array, transform_points
 from BrainPrepLib.imaging.labels import as_labels, numbering_of
@@ -31,7 +32,7 @@ class Comparison:
     """Dice in each of the grid's most nearly axial slices that either mask reaches."""
     note: str = ""
     """How the reference was read, if there was a choice."""
-    flag: str = ""
+    flag: Flag | None = None
 
 
 def _dice_of(shared: ArrayLike, total: ArrayLike) -> Array:

@@ -1,44 +1,43 @@
-"""Which flag to read first. Stored results hold their flags as sentences, so those are what is ranked."""
+"""Which flag to read first."""
 
 from collections.abc import Iterable
 
-_OF_THE_MASK = ("probably wrong in places", "was unsure", "several pieces")
-_OF_THE_FIT = ("matches the template poorly", "stretches or shears", "scales the brain")
-_VOLUME, _CUT = "outside the usual", "is cut off by"
+from BrainPrepLib.flags import Code, Flag
 
-# The worst first: words of a flag, and words of the flags that follow from it. A flag about hidden disease, or about
-# left and right, follows from no other.
-_RANKS: dict[str, tuple[str, ...]] = {
-    "No brain was found": (),
-    "is a CT scan": (),
-    "so it stands alone": (),
-    "have overflowed": (*_OF_THE_MASK, *_OF_THE_FIT, "holds no signal", "a void at", "far from zero", "do not line up"),
-    "is saturated": (),
-    "may not be a head": (*_OF_THE_MASK, *_OF_THE_FIT, _VOLUME, _CUT, "looks like anatomy"),
-    "looks like anatomy": (*_OF_THE_MASK, *_OF_THE_FIT, _VOLUME),
-    "orientation": (),
-    "a void at": (),
-    "a lesion there": (),
-    _CUT: (_VOLUME, "was unsure", *_OF_THE_FIT),
-    "holds no signal": ("was unsure", "several pieces", "do not line up", "matches the template poorly"),
-    "of brain is blank": (_VOLUME, "matches the template poorly"),
-    "scales the brain": (_VOLUME, "stretches or shears"),
-    "do not line up": ("was unsure", "matches the template poorly"),
-    "probably wrong in places": ("was unsure", "several pieces"),
+_OF_THE_MASK = (Code.MASK_WRONG, Code.MASK_UNSURE, Code.FRAGMENTS)
+_OF_THE_FIT = (Code.POOR_MATCH, Code.IMPLAUSIBLE_SHAPE, Code.IMPLAUSIBLE_SCALE)
+# The worst first, each with the flags that follow from it. Those that are not listed come last. A flag about hidden
+# disease, or about left and right, follows from no other.
+_RANKS: dict[str, tuple[Code, ...]] = {
+    Code.NO_BRAIN: (),
+    Code.CT: (),
+    Code.NOT_ALIGNED: (),
+    Code.OVERFLOW: (*_OF_THE_MASK, *_OF_THE_FIT, Code.NO_SIGNAL, Code.VOID, Code.BACKGROUND_OFFSET, Code.MOTION),
+    Code.SATURATED: (),
+    Code.NOT_A_HEAD: (*_OF_THE_MASK, *_OF_THE_FIT, Code.UNUSUAL_VOLUME, Code.CUT_OFF, Code.NO_ANATOMY),
+    Code.NO_ANATOMY: (*_OF_THE_MASK, *_OF_THE_FIT, Code.UNUSUAL_VOLUME),
+    Code.NO_ORIENTATION: (),
+    Code.WRONG_ORIENTATION: (),
+    Code.VOID: (),
+    Code.LESION_FADED: (),
+    Code.CUT_OFF: (Code.UNUSUAL_VOLUME, Code.MASK_UNSURE, *_OF_THE_FIT),
+    Code.NO_SIGNAL: (Code.MASK_UNSURE, Code.FRAGMENTS, Code.MOTION, Code.POOR_MATCH),
+    Code.ERASED: (Code.UNUSUAL_VOLUME, Code.POOR_MATCH),
+    Code.IMPLAUSIBLE_SCALE: (Code.UNUSUAL_VOLUME, Code.IMPLAUSIBLE_SHAPE),
+    Code.MOTION: (Code.MASK_UNSURE, Code.POOR_MATCH),
+    Code.MASK_WRONG: (Code.MASK_UNSURE, Code.FRAGMENTS),
 }
+_PLACES = {code: place for place, code in enumerate(_RANKS)}
 
 
-def worst_first(flags: Iterable[str]) -> list[str]:
-    return sorted(flags, key=lambda flag: next((n for n, words in enumerate(_RANKS) if words in flag), len(_RANKS)))
+def worst_first(flags: Iterable[Flag]) -> list[Flag]:
+    return sorted(flags, key=lambda flag: _PLACES.get(flag.code, len(_PLACES)))
 
 
-def causes(flags: Iterable[str]) -> list[str]:
+def causes(flags: Iterable[Flag]) -> list[Flag]:
     """The worst first, without those that follow from another."""
-    kept: list[str] = []
+    kept: list[Flag] = []
     for flag in worst_first(flags):
-        following = (
-            effect for words, effects in _RANKS.items() if any(words in each for each in kept) for effect in effects
-        )
-        if not any(effect in flag for effect in following):
+        if not any(flag.code in _RANKS.get(cause.code, ()) for cause in kept):
             kept.append(flag)
     return kept

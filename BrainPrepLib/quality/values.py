@@ -2,15 +2,24 @@
 
 import numpy as np
 
+from BrainPrepLib.flags import Code, Flag
 from BrainPrepLib.imaging.scan import Scan
 from BrainPrepLib.imaging.volume import Patch
 
 _MOST_SATURATED = 0.02  # FreeSurfer and some scanners clip a thousandth
 _MOST_JUMPS = 0.002
 _JUMP = 0.8  # of the range
+_SATURATED = Flag(
+    Code.SATURATED, "The scan is saturated: {:.0%} of the brain is at its highest value, with no contrast."
+)
+_OVERFLOW = Flag(
+    Code.OVERFLOW,
+    "The values seem to have overflowed their integer type, so the brightest tissue looks darkest; "
+    "convert the scan again.",
+)
 
 
-def value_flags(scan: Scan, mask: Patch) -> list[str]:
+def value_flags(scan: Scan, mask: Patch) -> list[Flag]:
     data = (scan.volume.data if scan.frames is None else scan.frames[..., 0])[mask.box][:, ::2, ::2]
     inside = mask.data[:, ::2, ::2] > 0
     if np.count_nonzero(inside) < 100:
@@ -18,13 +27,10 @@ def value_flags(scan: Scan, mask: Patch) -> list[str]:
     low, high, flags = float(data.min()), float(data.max()), []
     saturated = float(np.mean(data[inside] == high))
     if saturated > _MOST_SATURATED:
-        flags.append(f"The scan is saturated: {saturated:.0%} of the brain is at its highest value, with no contrast.")
+        flags.append(_SATURATED.format(saturated))
     # Neighbours at the two ends of the range. Around the brain, only a wrap to below zero can be told from anatomy.
     jumps = np.abs(np.diff(data, axis=0)) > _JUMP * (high - low)
     counted = jumps if low < -0.5 * high else jumps & inside[1:] & inside[:-1] & (saturated <= _MOST_SATURATED)
     if np.count_nonzero(counted) > _MOST_JUMPS * np.count_nonzero(inside):
-        flags.append(
-            "The values seem to have overflowed their integer type, so the brightest tissue looks darkest; "
-            "convert the scan again."
-        )
+        flags.append(_OVERFLOW)
     return flags

@@ -8,6 +8,7 @@ import numpy as np
 import slicer
 
 from BrainPrepLib.errors import InputError
+from BrainPrepLib.flags import read_flags
 from BrainPrepLib.imaging.geometry import transform_points
 from BrainPrepLib.imaging.volume import Patch, bounding_box
 from BrainPrepLib.imaging.warp import Warp
@@ -120,7 +121,7 @@ class Outputs:
                 transform.SetMatrixTransformToParent(slicer.util.vtkMatrixFromArray(matrix))
         self._write_warp(result.warp)
         summary = {"format": FORMAT, "settings": result.settings.to_json(), **{n: getattr(result, n) for n in _SUMMED}}
-        summary["margin_mm"] = result.grown_mm
+        summary |= {"margin_mm": result.grown_mm, "flag_codes": [flag.code for flag in result.flags]}
         if result.doubtful_point is not None:
             voxel = transform_points(result.images["mask"].grid.world_to_voxel, result.doubtful_point)
             summary["doubtful_voxel"] = voxel.tolist()
@@ -157,7 +158,7 @@ class Outputs:
             images | {"mask": mask},
             None if transform is None else slicer.util.arrayFromTransformMatrix(transform),
             doubtful_point=None if voxel is None else transform_points(mask.grid.voxel_to_world, voxel),
-            flags=tuple(stored["flags"]),
+            flags=tuple(read_flags(stored["flags"], stored.get("flag_codes"))),
             notes=tuple(stored["notes"]),
             measures=stored["measures"],
             edited=stored["edited"],

@@ -59,7 +59,7 @@ class Screen:
 
     def users_scans(self) -> list[Node]:
         """The scene's volumes, without one that a review has brought."""
-        brought = [*self._beside.nodes, *[self.node] * self._drawn.shelf.borrowed]
+        brought = [*self._beside.nodes, self.node] if self._drawn.shelf.borrowed else self._beside.nodes
         return [node for node in scans_in(self.scene) if node not in brought]
 
     def add_file(self, file: FileSource) -> Node:

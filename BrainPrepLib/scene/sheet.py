@@ -49,9 +49,8 @@ class Sheet:
     def _outlined(self) -> list[Node]:
         outputs, label = self._screen.outputs, self.layers()[2]
         mask = None if outputs is None or self._screen.views.in_template else outputs.get("mask")
-        return [label] * bool(label and label.GetAttribute(ROLE) in OUTLINED) + [mask] * bool(
-            mask and mask.GetDisplayVisibility()
-        )
+        found = [label] if label and label.GetAttribute(ROLE) in OUTLINED else []
+        return [*found, mask] if mask and mask.GetDisplayVisibility() else found
 
     def _marks_key(self) -> object:
         drawing, spot = self._screen.drawing, self._screen.spot

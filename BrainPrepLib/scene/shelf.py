@@ -43,5 +43,6 @@ class Shelf:
         for outputs in (Outputs(node, method) for method in METHODS):
             if (mask := outputs.get("mask")) is not None and set(nodes.segment_ids(mask)) - {SEGMENT}:
                 outputs.set_mask_aside()
-        for each in (*all_outputs(node.GetScene(), node), *[node] * self.borrowed, *filter(None, [self.place])):
+        ours = (node if self.borrowed else None, self.place)
+        for each in (*all_outputs(node.GetScene(), node), *filter(None, ours)):
             nodes.remove(each)

@@ -90,7 +90,8 @@ def frame(scene: Any, grid: Grid, box: Box | None = None) -> None:
         view.SetXYZOrigin(0, 0, 0)
         _zoom(view, width)
     # Off the midline, which shows little but the fissure.
-    point = grid.nearest_centre(part.centre + 0.02 * width * grid.own_directions()[:, 0] * (box is not None))
+    off_centre = 0.0 if box is None else 0.02 * width
+    point = grid.nearest_centre(part.centre + off_centre * grid.own_directions()[:, 0])
     for view in slice_nodes(scene):
         view.JumpSliceByCentering(*point)
 

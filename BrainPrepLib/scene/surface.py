@@ -6,6 +6,7 @@ from scipy import ndimage
 from vtkmodules.util import numpy_support
 
 from BrainPrepLib.imaging.geometry import Array, affine, transform_points
+from BrainPrepLib.imaging.morphology import signed_distance
 from BrainPrepLib.imaging.resample import blur, shrink
 from BrainPrepLib.imaging.volume import Patch, Volume
 from BrainPrepLib.quality import overlap
@@ -98,7 +99,6 @@ def _beyond(agreement: Patch, points: Array, side: float) -> Array:
     codes = agreement.part()
     shares = _padded(shrink(codes.with_data(np.isin(codes.data, (overlap.AGREED, overlap.MISSED))), side / _CELLS))
     inside, spacing = shares.data > 0.5, shares.grid.spacing
-    outward, inward = (ndimage.distance_transform_edt(each, spacing) for each in (~inside, inside))
     # Next to the surface, a voxel's share says where in it the surface lies.
-    signed = np.where(inside, spacing.min() - inward, outward - spacing.min()) + (0.5 - shares.data) * spacing.min()
+    signed = (inside - shares.data) * spacing.min() - signed_distance(inside, spacing)
     return np.asarray(ndimage.map_coordinates(signed, transform_points(shares.grid.world_to_voxel, points).T, order=1))

@@ -120,7 +120,7 @@ class Views:
     def show(self, source: Node | None, drawing: Drawing | None, *, insist: bool = False) -> None:
         view = self.chosen(drawing)
         if drawing is None or not view:
-            self._apply(_Layers(source, series=len(self.visit) * (self.current == SERIES)), source, insist)
+            self._apply(_Layers(source, series=len(self.visit) if self.current == SERIES else 0), source, insist)
             self._frame(source, source, None)
             return
         layers, mask = self._layers(view, drawing), drawing.work.mask
@@ -171,7 +171,7 @@ class Views:
             background = head.original() if self.original else head.corrected()
             if view in ("agreement", "atlas", "tissues"):
                 return _Layers(background, label=node)
-            return _Layers(background, label=lesion, outline=node, series=len(self.visit) * (view == SERIES))
+            return _Layers(background, label=lesion, outline=node, series=len(self.visit) if view == SERIES else 0)
         template = result.settings.template_path
         if template is None or not template.exists():
             return _Layers(node, in_template=True)

@@ -125,7 +125,8 @@ class Beside:
                 view.SetUseLabelOutline(True)
             if drawing is not None and (mask := drawing.outputs.get("mask")) is not None:
                 outlined[mask] = [view, *views.in_sight() * is_open]
-            shown += [series.name] * (not is_open and picture is not None and slices.layers_of(view)[0] is picture)
+            if not is_open and picture is not None and slices.layers_of(view)[0] is picture:
+                shown.append(series.name)
         self._outline(outlined, None if open_drawing is None else open_drawing.outputs.get("mask"), views.overlay)
         return shown
 

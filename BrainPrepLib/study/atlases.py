@@ -5,6 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
+from BrainPrepLib.flags import Code, Flag
 from BrainPrepLib.formats.tables import write_table
 from BrainPrepLib.imaging.resample import resample
 from BrainPrepLib.imaging.volume import Patch, Volume
@@ -12,7 +13,10 @@ from BrainPrepLib.quality.overlap import dice
 
 VOLUMES_FILE = "atlas_volumes.csv"
 CARRIED = "The atlas's labels were carried from the template, not segmented: they are as exact as the registration."
-ELSEWHERE = "The atlas does not lie on the template, so its labels are wrong here; give one in the template's space."
+ELSEWHERE = Flag(
+    Code.ATLAS_MISPLACED,
+    "The atlas does not lie on the template, so its labels are wrong here; give one in the template's space.",
+)
 _LEAST_INSIDE = 0.6
 
 

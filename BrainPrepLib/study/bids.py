@@ -8,6 +8,7 @@ from contextlib import suppress
 from pathlib import Path
 
 from BrainPrepLib import __version__
+from BrainPrepLib.atomic import replacing
 from BrainPrepLib.errors import InputError
 from BrainPrepLib.formats.nifti import write_nifti
 from BrainPrepLib.formats.search import DESCRIPTION, RESULT_FILE, is_our_data_set
@@ -114,12 +115,12 @@ def _path(root: Path, case: Case, output: Output, template: str = _MNI) -> Path:
     if suffix and name.suffix != "T1w":  # a visit's T1w and T2w would otherwise share their mask's name
         own += name.suffix
     if output.carried_from and name.folder == "func" and not suffix:
-        suffix, own = "boldref", own + name.suffix * (name.suffix != "bold")  # it is the mean frame
+        suffix, own = "boldref", own if name.suffix == "bold" else own + name.suffix  # it is the mean frame
     # A diffusion series is only valid with its gradients, and these are not carried into another space.
     if not suffix and name.suffix == "dwi" and (space or not _gradients(case)):
         suffix = "dwiref"
     return name.path(
-        root, pairs, f"space-{space}_" * bool(space) + f"desc-{description}{own}_{suffix or name.suffix}.nii.gz"
+        root, pairs, (f"space-{space}_" if space else "") + f"desc-{description}{own}_{suffix or name.suffix}.nii.gz"
     )
 
 
@@ -149,10 +150,10 @@ def _template_reference(root: Path, folder: Path, record: Record) -> str:
     """A copy of the user's template inside the data set, which then stands alone."""
     path = root / _CASES[0] / f"template-{record.sha256['template'][:12]}.nii.gz"
     if not path.exists() and (source := record.settings(folder.parent).template_path) is not None:
-        template, partial = load_template(source), path.with_name(f".{path.name}")
+        template = load_template(source)
         path.parent.mkdir(exist_ok=True)
-        write_nifti(partial, template.volume, template.nifti_geometry)
-        os.replace(partial, path)
+        with replacing(path) as temporary:
+            write_nifti(temporary, template.volume, template.nifti_geometry)
     return f"bids::{path.relative_to(root).as_posix()}"
 
 
@@ -221,11 +222,8 @@ def publish(folder: Path, case: Case, record: Record, before: Record | None = No
 
 def _link(source: Path, path: Path) -> None:
     path.parent.mkdir(parents=True, exist_ok=True)
-    partial = path.with_name(f".{path.name}")
-    partial.unlink(missing_ok=True)
-    try:
-        os.link(source, partial)
-    except OSError:
-        shutil.copyfile(source, partial)
-    os.replace(partial, path)
-    partial.unlink(missing_ok=True)  # renaming onto another link of the same file leaves both
+    with replacing(path) as temporary:
+        try:
+            os.link(source, temporary)
+        except OSError:
+            shutil.copyfile(source, temporary)

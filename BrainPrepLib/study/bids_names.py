@@ -6,11 +6,10 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
+from BrainPrepLib.formats.bids import parse_name
 from BrainPrepLib.formats.files import split_extension
 from BrainPrepLib.formats.search import is_bids
 from BrainPrepLib.study.cases import Case
-
-_NAME = re.compile(r"([a-z]+-[a-zA-Z0-9]+_)*[a-zA-Z0-9]+")
 
 
 @dataclass(frozen=True)
@@ -40,15 +39,6 @@ def _rules() -> _Rules:
     return _Rules([short[name] for name in schema.rules.entities], entities)
 
 
-def parse(name: str) -> tuple[dict[str, str], str]:
-    """The entities and the suffix of a file's name. Both are empty if it is no BIDS name."""
-    stem = name.partition(".")[0]
-    if not _NAME.fullmatch(stem):
-        return {}, ""
-    *pairs, suffix = stem.split("_")
-    return dict(pair.split("-") for pair in pairs), suffix
-
-
 @dataclass(frozen=True)
 class Name:
     entities: dict[str, str]
@@ -58,7 +48,7 @@ class Name:
     @classmethod
     def of(cls, case: Case) -> "Name":
         stem = "" if case.path is None else split_extension(case.path.name)[0]
-        entities, suffix = parse(stem) if stem == case.name and "." not in stem else ({}, "")
+        entities, suffix = parse_name(stem) if stem == case.name and "." not in stem else ({}, "")
         for folder, known in _rules().entities if "sub" in entities and suffix != "mask" else ():
             if known == suffix:
                 return cls(({"task": "unknown"} if folder == "func" else {}) | entities, suffix, folder)
@@ -80,10 +70,10 @@ class Name:
 
 def inherited(path: Path, extension: str) -> Iterator[Path]:
     """The files that apply to a scan, the nearest last: beside it, and above it up to the top of its data set."""
-    (entities, suffix), above = parse(path.name), path.parents[:4]
+    (entities, suffix), above = parse_name(path.name), path.parents[:4]
     top = next((n for n, folder in enumerate(above) if is_bids(folder)), 0)
     for folder in above[top::-1] if "sub" in entities else ():
-        named = ((parse(each.name), each) for each in sorted(folder.glob(f"*{suffix}{extension}")))
+        named = ((parse_name(each.name), each) for each in sorted(folder.glob(f"*{suffix}{extension}")))
         applying = [(len(own), each) for (own, its), each in named if its == suffix and own.items() <= entities.items()]
         yield from (each for _, each in sorted(applying))
     if "sub" not in entities and (beside := path.with_name(split_extension(path.name)[0] + extension)).is_file():

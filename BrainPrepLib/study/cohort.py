@@ -34,7 +34,8 @@ def _plot(title: str, values: Mapping[tuple[int, str], float]) -> str:
     marks = [f'<path class="box" d="M{x(first)} 4H{x(third)}V56H{x(first)}ZM{x(middle)} 4V56"/>']
     for number, ((row, name), value) in enumerate(values.items()):
         dot = f'<circle cx="{x(value)}" cy="{9 + 42 * (number * 0.618 % 1):.1f}" r="{4 if outlying[number] else 2.5}"'
-        dot += ' class="outlier"' * bool(outlying[number])
+        if outlying[number]:
+            dot += ' class="outlier"'
         marks.append(
             f'<a href="#case{row}" tabindex="-1">{dot}><title>{escape(name)}: {value:.4g}</title></circle></a>'
         )
@@ -44,8 +45,10 @@ def _plot(title: str, values: Mapping[tuple[int, str], float]) -> str:
     ]
     worst = [list(values)[number] for number in np.argsort(-beyond)[: int(outlying.sum())]]
     links = [f'<a href="#case{row}">{escape(name)}</a>' for row, name in worst[:_MOST_NAMED]]
-    more = f", and {len(worst) - _MOST_NAMED} more" * (len(worst) > _MOST_NAMED)
-    named = f"Outliers: {', '.join(links)}{more}" if links else "No outliers." * (len(numbers) >= _FEWEST)
+    more = f", and {len(worst) - _MOST_NAMED} more" if len(worst) > _MOST_NAMED else ""
+    named = ""
+    if len(numbers) >= _FEWEST:
+        named = f"Outliers: {', '.join(links)}{more}" if links else "No outliers."
     return (
         f"<figure><figcaption><b>{escape(title)}</b>: median {middle:.4g} of {len(numbers)}</figcaption>"
         f'<svg viewBox="0 0 {_WIDTH} 76" role="img" aria-label="{escape(title)}">{"".join(marks)}</svg>'
@@ -62,5 +65,5 @@ def section(cases: Mapping[tuple[int, str], tuple[str, Mapping[str, float]]]) ->
             if values := {
                 case: figures[key] for case, (own, figures) in cases.items() if own == method and key in figures
             }:
-                yield _plot(title + f" ({method})" * (len(methods) > 1), values)
+                yield _plot(f"{title} ({method})" if len(methods) > 1 else title, values)
     yield "</div>"

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from BrainPrepLib.errors import BrainPrepError, InputError
+from BrainPrepLib.flags import Code, Flag
 from BrainPrepLib.imaging.carry import with_change
 from BrainPrepLib.imaging.resample import resample
 from BrainPrepLib.imaging.volume import Patch
@@ -38,7 +39,10 @@ if TYPE_CHECKING:
     from BrainPrepLib.methods.engine import Analysis
 
 _REVIEWED = "it was accepted, tuned or edited by a reviewer"
-_UNSHARED = "The edit of this mask has not reached {anchor} or the visit's other series. Redo gives it to them."
+_UNSHARED = Flag(
+    Code.EDIT_NOT_SHARED,
+    "The edit of this mask has not reached {anchor} or the visit's other series. Redo gives it to them.",
+)
 _JOINED = "The lesion that a reader drew is joined with the one that the case names."
 
 

@@ -1,11 +1,11 @@
 """`failures.json`: the cases that could not be processed. It only saves the trouble of failing again."""
 
 import json
-import os
 from collections.abc import Iterable, Mapping
 from dataclasses import asdict, dataclass
 from pathlib import Path
 
+from BrainPrepLib.atomic import replacing
 from BrainPrepLib.errors import InputError
 from BrainPrepLib.study import places
 from BrainPrepLib.study.cases import Case
@@ -63,6 +63,6 @@ def update(out: Path, cases: Iterable[Case], failed: Mapping[str, Failure]) -> N
         if not failures:
             (out / FILE).unlink(missing_ok=True)
         elif failures != before:
-            partial, listed = out / f".{FILE}", {name: asdict(failure) for name, failure in failures.items()}
-            partial.write_text(json.dumps({"format": _FORMAT, "cases": listed}, indent=1))
-            os.replace(partial, out / FILE)
+            listed = {name: asdict(failure) for name, failure in failures.items()}
+            with replacing(out / FILE) as temporary:
+                temporary.write_text(json.dumps({"format": _FORMAT, "cases": listed}, indent=1))

@@ -75,7 +75,7 @@ def assign_folders(
     depth = 2 if visits and _alike_in_nearest_folder([case for case in cases if counts[_fold(case.name)] > 1]) else 1
     named = []
     for case, key in zip(cases, keys, strict=True):
-        name = owners.get(key) or _fresh(_with_folders(case, depth * (counts[_fold(case.name)] > 1)), taken)
+        name = owners.get(key) or _fresh(_with_folders(case, depth if counts[_fold(case.name)] > 1 else 0), taken)
         taken.add(_fold(name))
         case = replace(case, stored_as=claims[name]["absolute"]) if key in matched else case
         named.append(case if name == case.name else replace(case, name=name))

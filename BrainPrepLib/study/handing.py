@@ -124,7 +124,9 @@ def export_study(out: Path, target: Path, *, accepted: bool = False, with_scans:
     lacking = sum("left_out" in each for each in inputs.values())
     said = [f"{len(items)} cases are in {target}.", *_unfinished(items, with_scans=with_scans)]
     if with_scans:
-        said += [FACES, *[f"{lacking} of the scans were not to be found."] * bool(lacking)]
+        said.append(FACES)
+        if lacking:
+            said.append(f"{lacking} of the scans were not to be found.")
     else:
         said += ["Without the scans, they open on their stripped brains; each qa.png still shows slices of the head."]
     if accepted and any(item.review.rating != ACCEPT for item in items):

@@ -9,6 +9,7 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 
 from BrainPrepLib.errors import InputError
+from BrainPrepLib.flags import Code
 from BrainPrepLib.formats.files import sources_of
 from BrainPrepLib.formats.nifti import is_whole, placed_header
 from BrainPrepLib.formats.search import RESULT_FILE
@@ -72,7 +73,7 @@ def _is_whole_scan(case: Case, folder: Path, record: Record) -> bool:
     )
     if record.input_count or count < 3:
         return count >= record.input_count
-    gap = any("missing" in flag and flag not in record.flags for flag in scan.flags)
+    gap = any(flag.code == Code.SLICES_MISSING and flag not in record.flags for flag in scan.flags)
     return not gap and scan.volume.grid.shape[2] >= placed_header(folder / MASK.file)[1].shape[2]
 
 

@@ -9,6 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from BrainPrepLib.errors import InputError
+from BrainPrepLib.flags import Code, Flag
 from BrainPrepLib.formats.files import read_volume
 from BrainPrepLib.formats.tables import write_table
 from BrainPrepLib.methods.mouse.conditioning import true_unit
@@ -42,7 +43,7 @@ def file_problem(on_disk: OnDisk) -> tuple[str, str]:
     if on_disk.altered:
         return (
             "files changed",
-            f"Changed by another program, and not followed by the rest: {', '.join(on_disk.altered)}.",
+            f"Edited outside BrainPrep: {', '.join(on_disk.altered)}. The other images have not been updated.",
         )
     return "", ""
 
@@ -117,9 +118,13 @@ class Item:
         return self._problem[0] or (self.record.status if self.record else "waiting")
 
     @property
-    def problems(self) -> list[str]:
-        own = self.record.flags if self.record and self._problem[0] in ("", identity.MISSING, "out of date") else []
-        return [*filter(None, self._problem[1:]), *own]
+    def problems(self) -> list[Flag]:
+        """What is wrong with its files, and then its result's flags, if those still hold."""
+        status, sentence = self._problem
+        own = self.record.flags if self.record and status in ("", identity.MISSING, "out of date") else []
+        if status == "out of date":
+            return [OUT_OF_DATE, *own]
+        return [Flag(Code.FILE_PROBLEM, sentence), *own] if sentence else list(own)
 
     @property
     def edited(self) -> bool:

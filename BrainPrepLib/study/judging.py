@@ -11,13 +11,13 @@ import numpy as np
 from PIL import Image
 
 from BrainPrepLib.errors import InputError
+from BrainPrepLib.formats.bids import parse_name, subject_and_session
 from BrainPrepLib.imaging.resample import resample
 from BrainPrepLib.imaging.volume import Volume, bounding_box
 from BrainPrepLib.methods.outputs import REGISTERED
 from BrainPrepLib.methods.templates import load_template
 from BrainPrepLib.quality import pictures, variance
 from BrainPrepLib.study import pages
-from BrainPrepLib.study.bids_names import parse
 from BrainPrepLib.study.items import Item
 from BrainPrepLib.study.store import read_image
 
@@ -38,7 +38,7 @@ class Kind(NamedTuple):
 def contrast_of(item: Item) -> str:
     """By its BIDS suffix, or a word in its name."""
     name = item.case.name if item.case.path is None else item.case.path.name
-    entities, suffix = parse(name)
+    entities, suffix = parse_name(name)
     if "sub" in entities:
         return suffix
     named = (each for each in _CONTRASTS if re.search(rf"(?i)(?<![a-z]){each.removesuffix('w')}w?(?![a-z])", name))
@@ -57,7 +57,7 @@ def by_kind(items: Sequence[Item], out: Path) -> dict[Kind, list[Item]]:
     kinds: dict[Kind, list[Item]] = {}
     for item in items:
         if (record := item.record) is not None and record.to_template:
-            method = record.method + ", non-linear" * bool(record.options.get("nonlinear"))
+            method = f"{record.method}, non-linear" if record.options.get("nonlinear") else record.method
             template = f"{_template_of(item, out).name} ({record.sha256.get('template', '')[:6]})"
             kinds.setdefault(Kind(contrast_of(item), method, template), []).append(item)
     return dict(sorted(kinds.items()))
@@ -66,13 +66,14 @@ def by_kind(items: Sequence[Item], out: Path) -> dict[Kind, list[Item]]:
 def _session_of(item: Item) -> tuple[str, str] | None:
     if item.visit is not None:
         return item.visit.patient, item.visit.label
-    subject, session = (re.findall(rf"{key}-[a-zA-Z0-9]+", item.case.label) for key in ("sub", "ses"))
-    return (subject[-1], session[-1]) if subject and session else None
+    subject, session = subject_and_session(item.case.label)
+    return (subject, session) if subject and session else None
 
 
 def subject_of(item: Item) -> str:
-    named = re.findall(r"sub-[a-zA-Z0-9]+", item.case.label)
-    return item.visit.patient if item.visit is not None else named[-1] if named else item.case.name
+    if item.visit is not None:
+        return item.visit.patient
+    return subject_and_session(item.case.label)[0] or item.case.name
 
 
 def registered(item: Item, out: Path) -> tuple[Volume, Volume]:
@@ -92,7 +93,9 @@ def conservation(kinds: Mapping[Kind, Sequence[Item]], figures: Mapping[str, Map
         return
     yield "<h2>What registration did</h2><p>Medians, with their ranges. VCF and SCF are the brain's volume and its "
     yield (
-        "smoothness after over before, so 1 is unchanged." + " MS is the mean of −log10 p." * (len(shown) > 2) + "</p>"
+        "smoothness after over before, so 1 is unchanged."
+        + (" MS is the mean of −log10 p." if len(shown) > 2 else "")
+        + "</p>"
     )
     rows = []
     for kind, items in kinds.items():

@@ -159,6 +159,6 @@ def learn(
         after, made = min(tried, key=lambda each: sum(each[0]))
         errors, path = dict(zip((item.case.name for item in held), zip(before, after, strict=True), strict=True)), None
         if sum(after) < (1 - _LEAST_GAIN) * sum(before):
-            names = (folder / f"{settings.method}{f'-{n}' * (n > 1)}.safetensors" for n in range(1, 1 << 30))
+            names = (folder / f"{settings.method}{f'-{n}' if n > 1 else ''}.safetensors" for n in range(1, 1 << 30))
             path = Path(shutil.copyfile(made, next(name for name in names if not name.exists())))
     return Verdict(len(teaching), errors, path)

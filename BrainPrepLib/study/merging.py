@@ -60,10 +60,10 @@ def merge(out: Path, other: Path) -> str:
     summarise(out)
     strangers = len({name for name, _ in history} - rated.keys())
     said = [f"{counts['stands']} new ratings were merged."]
-    said += [
-        f"{counts['other']} were of other results, and are kept as withdrawn; edited masks are not merged."
-    ] * bool(counts["other"])
-    said += [f"{strangers} reviewed cases have no result here, and were left out."] * bool(strangers)
+    if counts["other"]:
+        said.append(f"{counts['other']} were of other results, and are kept as withdrawn; edited masks are not merged.")
+    if strangers:
+        said.append(f"{strangers} reviewed cases have no result here, and were left out.")
     return " ".join(
         [
             *said,

@@ -9,27 +9,23 @@ from pathlib import Path
 from PIL import Image
 
 from BrainPrepLib import resources
+from BrainPrepLib.atomic import replacing
 
 
 def write_page(path: Path, parts: Iterable[str]) -> Path:
     """All or nothing."""
     head, tail = (resources.ROOT / "UI" / "report.html").read_text(encoding="utf-8").split("<!-- content -->")
-    partial = path.with_name(f".{path.name}.part")
-    try:
-        with partial.open("w", encoding="utf-8", errors="replace") as file:
-            file.write(head)
-            file.writelines(parts)
-            file.write(tail)
-        partial.replace(path)
-    finally:
-        partial.unlink(missing_ok=True)
+    with replacing(path) as temporary, temporary.open("w", encoding="utf-8", errors="replace") as file:
+        file.write(head)
+        file.writelines(parts)
+        file.write(tail)
     return path
 
 
 def cell(value: object, column: str = "") -> str:
     if isinstance(value, float):
         return f'<td class="number" data-value="{value}">{value:.4g}</td>'
-    return f"<td{' class=status' * (column == 'status')}>{escape(str(value or ''))}</td>"
+    return f"<td{' class=status' if column == 'status' else ''}>{escape(str(value or ''))}</td>"
 
 
 def table(name: str, headings: Sequence[str], rows: Iterable[Sequence[object]]) -> str:

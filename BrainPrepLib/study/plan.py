@@ -7,6 +7,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from enum import Enum, auto
 
+from BrainPrepLib.flags import Code, Flag
 from BrainPrepLib.methods.outputs import ANCHOR_MASK, MASK
 from BrainPrepLib.methods.settings import Settings
 from BrainPrepLib.methods.ties import Link
@@ -15,7 +16,9 @@ from BrainPrepLib.study.ledger import State
 from BrainPrepLib.study.records import Record
 from BrainPrepLib.study.visits.resting import OUT_OF_DATE, rests_as_wanted
 
-OTHER_LESION = "This result was not made with the lesion mask that its case names now. Redo it."
+OTHER_LESION = Flag(
+    Code.OTHER_LESION, "This result was not made with the lesion mask that its case names now. Redo it."
+)
 
 
 class Purpose(Enum):
@@ -108,7 +111,7 @@ class Request:
 class Plan:
     action: Action
     reason: Reason | None = None
-    flags: tuple[str, ...] = ()
+    flags: tuple[Flag, ...] = ()
     """What a reader must be told about a result that is kept."""
     author: Author = Author.RUN
     stored_settings: bool = False

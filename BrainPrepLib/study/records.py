@@ -12,7 +12,9 @@ from pathlib import Path
 from typing import Any
 
 from BrainPrepLib import __version__
+from BrainPrepLib.atomic import replacing
 from BrainPrepLib.errors import InputError
+from BrainPrepLib.flags import Flag, read_flags
 from BrainPrepLib.formats.search import RESULT_FILE
 from BrainPrepLib.methods.outputs import DRAWN_LESION, FIELD, LESION
 from BrainPrepLib.methods.registry import LAMBDA, Value
@@ -26,7 +28,7 @@ from BrainPrepLib.study.locks import locked
 FORMAT = 1
 PREVIOUS = ".previous"
 _AS_THEY_ARE = (
-    *("method", "status", "flags", "notes", "to_template", "doubtful_point", "metrics", "measures", "edited", "input"),
+    *("method", "status", "notes", "to_template", "doubtful_point", "metrics", "measures", "edited", "input"),
     *("sha256", "weights_sha256", "versions", "device", "seconds", "input_stamp", "input_count", "file_stamps"),
     "frame_seconds",
     "lesion_drawn",
@@ -43,7 +45,7 @@ class Record:
     paths: dict[str, dict[str, str]]
     """Of a template and weights that are not the bundled ones."""
     status: str
-    flags: list[str]
+    flags: list[Flag]
     notes: list[str]
     to_template: list[list[float]] | None
     metrics: dict[str, float]
@@ -78,6 +80,7 @@ class Record:
             options=stored["settings"]["options"],
             paths=stored["settings"]["paths"],
             files=stored.get("file_sha256") or dict.fromkeys(stored["files"], ""),
+            flags=read_flags(stored["flags"], stored.get("flag_codes")),
             grown_mm=stored.get("margin_mm", 0.0),
             link=Link(**stored["visit"]) if "visit" in stored else None,
             **{name: stored[name] for name in _AS_THEY_ARE if name in stored},
@@ -89,6 +92,8 @@ class Record:
             "lambda": self.lam,
             "brain_ml": self.measures["brain_ml"],
             **{name: getattr(self, name) for name in _AS_THEY_ARE},
+            "flags": self.flags,
+            "flag_codes": [flag.code for flag in self.flags],
             "margin_mm": self.grown_mm,
             "settings": {"method": self.method, "options": self.options, "paths": self.paths},
             "files": list(self.files),
@@ -103,12 +108,10 @@ class Record:
 
     def write(self, folder: Path) -> None:
         """All or nothing."""
-        partial = folder / f".{RESULT_FILE}"
-        with partial.open("w", encoding="ascii") as file:
+        with replacing(folder / RESULT_FILE) as temporary, temporary.open("w", encoding="ascii") as file:
             json.dump(self.to_json(), file, indent=1, allow_nan=False)
             file.flush()
             os.fsync(file.fileno())
-        os.replace(partial, folder / RESULT_FILE)
 
     @property
     def lam(self) -> float | None:

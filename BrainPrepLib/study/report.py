@@ -80,7 +80,8 @@ def _parts(items: Sequence[Item], out: Path, significance: Mapping[str, float]) 
     yield from judging.variances(kinds, out)
     yield from judging.sessions(kinds, out)
     yield "<h2>Cases</h2><p>Worst first. Click a heading to sort, and a picture to enlarge it."
-    yield f" The worst {_MOST_LIGHT_BOXES} are shown slice by slice." * (len(items) > _MOST_LIGHT_BOXES)
+    if len(items) > _MOST_LIGHT_BOXES:
+        yield f" The worst {_MOST_LIGHT_BOXES} are shown slice by slice."
     headings = "".join(f'<th class="{name}"><button>{title}</button></th>' for name, title in columns.items())
     yield f'</p><table id="cases"><thead><tr>{headings}<th class="picture">Picture</th></tr></thead><tbody>'
     for number, (item, row) in enumerate(zip(items, rows, strict=True)):

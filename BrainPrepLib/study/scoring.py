@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from BrainPrepLib.errors import InputError
+from BrainPrepLib.flags import Code, Flag
 from BrainPrepLib.formats.files import read_volume
 from BrainPrepLib.formats.masks import read_mask
 from BrainPrepLib.imaging.carry import back_to_scan
@@ -26,9 +27,10 @@ from BrainPrepLib.study import atlases
 
 ROLES = ("reference", "labels", "template_labels")
 References = Mapping[str, Path | Patch]
-_MISPLACED = (
+_MISPLACED = Flag(
+    Code.REFERENCE_MISPLACED,
     "The reference has the scan's shape but is placed elsewhere by its header, so its scores are likely wrong; "
-    "voxel for voxel its Dice is {dice:.2f}."
+    "voxel for voxel its Dice is {dice:.2f}.",
 )
 _NO_STRUCTURES = "There is no Dice by structure, which needs the scan's labels, the template's, and a registration."
 
@@ -80,7 +82,7 @@ class Scores:
     """The template's labels on the scan, if the scan has none of its own."""
     volumes: dict[int, float] = field(default_factory=dict)
     """Of each of those, in ml."""
-    flags: tuple[str, ...] = ()
+    flags: tuple[Flag, ...] = ()
     notes: tuple[str, ...] = ()
 
 
@@ -88,7 +90,8 @@ def _with_labels(scores: Scores, mask: Patch, registered: Registered, references
     atlas, template = as_labels(_volume(references["template_labels"])), registered.template
     if template is not None:
         atlas = atlases.on_template(atlas, template)
-        scores = replace(scores, flags=scores.flags + (atlases.ELSEWHERE,) * (not atlases.lies_on(atlas, template)))
+        if not atlases.lies_on(atlas, template):
+            scores = replace(scores, flags=(*scores.flags, atlases.ELSEWHERE))
     if "labels" not in references:
         carried = back_to_scan(mask.grid, registered.to_template, registered.warp)(Patch.of(atlas), 0)
         volumes = atlases.volumes_ml(carried, true_unit(mask.grid) if registered.settings.spec.rodent else 1)
@@ -104,7 +107,7 @@ def score(mask: Patch, registered: Registered | None, references: References) ->
     scores = Scores()
     if "reference" in references:
         found = _compare(mask.whole(), references["reference"])
-        flags, notes = ((text,) * bool(text) for text in (found.flag, found.note))
+        flags, notes = (found.flag,) if found.flag else (), (found.note,) if found.note else ()
         scores = Scores(dict(found.metrics), found, flags=flags, notes=notes)
     if registered is not None and "template_labels" in references:
         return _with_labels(scores, mask, registered, references)
@@ -119,7 +122,7 @@ def scored(result: Result, references: References) -> tuple[Result, Scores]:
         result,
         metrics=scores.metrics,
         flags=tuple(dict.fromkeys((*result.flags, *scores.flags))),
-        notes=tuple(dict.fromkeys((*result.notes, *scores.notes, *(_NO_STRUCTURES,) * unused))),
+        notes=tuple(dict.fromkeys((*result.notes, *scores.notes, *([_NO_STRUCTURES] if unused else [])))),
     )
     if scores.atlas is not None:
         table = {atlases.VOLUMES_FILE: partial(atlases.write_volumes, volumes=scores.volumes)}

@@ -117,7 +117,7 @@ def _parts(sides: Sequence[_Side], pairs: Sequence[_Pair]) -> Iterator[str]:
     yield f"<p>{len(pairs)} scans are in both workflows.</p>"
     for letter, side, own in zip("AB", sides, paired, strict=True):
         alone = sorted({item.case.name for item in side.items} - {item.case.name for item in own})
-        left = f" Only there, and left out: {escape(', '.join(alone))}." * bool(alone)
+        left = f" Only there, and left out: {escape(', '.join(alone))}." if alone else ""
         yield f"<p><b>{letter}</b> is {escape(str(side.out))}.{left}</p>"
     first, second = (side.choices(own) for side, own in zip(sides, paired, strict=True))
     differing = [

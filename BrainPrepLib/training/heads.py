@@ -1,6 +1,5 @@
 """Training targets made from a scan and its labels, or from a whole-head label map alone."""
 
-import os
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
@@ -11,6 +10,7 @@ from scipy import ndimage
 from tqdm import tqdm
 
 from BrainPrepLib import resources
+from BrainPrepLib.atomic import replacing
 from BrainPrepLib.errors import InputError
 from BrainPrepLib.formats.files import read_volume
 from BrainPrepLib.imaging.geometry import Array, affine
@@ -116,9 +116,8 @@ def _prepare(entry: Entry, make: Callable[[Entry, AffineRefiner], Head], refiner
         head = make(entry, refiner)
         cache.mkdir(parents=True, exist_ok=True)
         np.save(stem.with_suffix(".npy"), np.ascontiguousarray(head.channels, np.float32))
-        # Written last and renamed, so that it marks a whole entry.
-        np.savez(stem.with_suffix(".part.npz"), head.voxel_to_world, head.world_to_template)
-        os.replace(stem.with_suffix(".part.npz"), stem.with_suffix(".npz"))
+        with replacing(stem.with_suffix(".npz")) as temporary:  # written last, so that it marks a whole entry
+            np.savez(temporary, head.voxel_to_world, head.world_to_template)
     return stem
 
 

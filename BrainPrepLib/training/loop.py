@@ -19,6 +19,7 @@ from PIL.Image import Image
 from torch import Tensor, distributed, nn
 from tqdm import tqdm
 
+from BrainPrepLib.atomic import replacing
 from BrainPrepLib.errors import BrainPrepError, InputError
 from BrainPrepLib.methods.devices import fallback_notice, is_device_failure, working_device
 from BrainPrepLib.methods.weights import config_from_json, read_weights, save_weights
@@ -270,9 +271,8 @@ class _Trainer:
             "network": self.network.state_dict(),
             "optimisers": [optimiser.state_dict() for optimiser in self.optimisers],
         }
-        partial = self.checkpoint.with_suffix(".part")
-        torch.save(state, partial)
-        os.replace(partial, self.checkpoint)
+        with replacing(self.checkpoint) as temporary, temporary.open("wb") as file:
+            torch.save(state, file)
 
     def _resume(self) -> None:
         state = _read_checkpoint(self.checkpoint)

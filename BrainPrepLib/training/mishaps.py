@@ -1,7 +1,6 @@
 """Masks that NPP really gets wrong, for the pull to learn from: the bundled weights are run on spoiled scans."""
 
 import hashlib
-import os
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -11,6 +10,7 @@ from numpy.random import Generator
 from scipy import ndimage
 from tqdm import tqdm
 
+from BrainPrepLib.atomic import replacing
 from BrainPrepLib.errors import InputError
 from BrainPrepLib.formats.files import read_volume
 from BrainPrepLib.imaging.geometry import Array
@@ -110,8 +110,8 @@ def mishaps(entries: Sequence[Entry], count: int, cache: Path) -> list[Path]:
         paths.append(cache / f"{entry.cache_name(_CACHE_FORMAT, number)}.npz")
         if not paths[-1].exists():
             made = _mishap(entry, logic, np.random.default_rng(_seed(entry, number)))
-            np.savez(partial := cache / f"{paths[-1].stem}.part.npz", made.data.astype(np.float16), made.voxel_to_world)
-            os.replace(partial, paths[-1])
+            with replacing(paths[-1]) as temporary:
+                np.savez(temporary, made.data.astype(np.float16), made.voxel_to_world)
     return paths
 
 

@@ -9,6 +9,7 @@ from pathlib import Path
 
 from tqdm import tqdm
 
+from BrainPrepLib.atomic import replacing
 from BrainPrepLib.methods.registry import Method
 from BrainPrepLib.training.loop import Recipe, Run, train
 from BrainPrepLib.training.manifest import NothingToTrainError
@@ -47,8 +48,8 @@ def train_in_rounds(method: Method, make_recipe: Callable[[Run], Recipe], run: R
         except NothingToTrainError as error:
             tqdm.write(f"The {part} is left as it is: {error}")
             break
-    shutil.copyfile(weights, best.with_suffix(".part"))
-    os.replace(best.with_suffix(".part"), best)
+    with replacing(best) as temporary:
+        shutil.copyfile(weights, temporary)
     return best
 
 

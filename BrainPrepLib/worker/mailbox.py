@@ -9,16 +9,16 @@ import pickle
 from pathlib import Path
 from typing import Any
 
+from BrainPrepLib.atomic import replacing
+
 QUIT = "quit"
 FOLDER = "BRAINPREP_MAILBOX"
 """The variable that names the folder. Slicer 5.10's launcher garbles arguments that are not ASCII."""
 
 
 def post(path: Path, message: object) -> None:
-    partial = path.with_suffix(".part")
-    with partial.open("wb") as file:
+    with replacing(path) as temporary, temporary.open("wb") as file:
         pickle.dump(message, file, protocol=5)
-    os.replace(partial, path)
 
 
 def collect(path: Path) -> Any:

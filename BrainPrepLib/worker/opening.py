@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from BrainPrepLib.errors import InputError
+from BrainPrepLib.flags import Code, Flag
 from BrainPrepLib.imaging.resample import resample
 from BrainPrepLib.imaging.scan import Scan
 from BrainPrepLib.imaging.volume import Patch
@@ -32,7 +33,9 @@ _NO_SCAN = (
     "The scan is not here, so only the stored brain is shown, and not what the mask left out. "
     "You can rate it, but not change it. If the scan has moved, press Locate."
 )
-_OTHER_GRID = "This result was made from part of the series, or from a misreading of it. Redo it."
+_OTHER_GRID = Flag(
+    Code.OTHER_GRID, "This result was made from part of the series, or from a misreading of it. Redo it."
+)
 
 
 @dataclass(frozen=True)

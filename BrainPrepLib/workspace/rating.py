@@ -60,7 +60,7 @@ class Rater:
         in_views += self._desk.series_in_views if visible else ()
         self._series_looked_s = {
             (each.name, each.identity): looked.get((each.name, each.identity), 0.0)
-            + min(seconds, _LONGEST_TICK_S) * (each.name in in_views)
+            + (min(seconds, _LONGEST_TICK_S) if each.name in in_views else 0.0)
             for each in visit
         }
         if not (self._reviewer.saves.has() or self._reviewer.writes.has()):

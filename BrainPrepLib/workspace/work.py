@@ -334,7 +334,9 @@ class Work:
             self._request = None
         self._result, self._made, self._painted, self._preview, self._wants_knots = result, made, None, None, True
         self._fetch_knots()
-        self._board.ask_to_show() if request.show else self._board.note_change()
+        if request.show:
+            self._board.ask_to_show()
+        self._board.note_change()
 
     def _hurry_field(self) -> None:
         """Replace a blend by the exact field, ahead of the registered brain and flags, which take longer."""

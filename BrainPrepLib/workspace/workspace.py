@@ -31,7 +31,10 @@ class Workspace:
 
     def undo(self) -> None:
         """Take back the last change, or else the last rating."""
-        self.desk.work.undo() if self.desk.work.can_undo else self.rater.undo()
+        if self.desk.work.can_undo:
+            self.desk.work.undo()
+        else:
+            self.rater.undo()
 
     def poll(self) -> None:
         self.desk.worker.poll()

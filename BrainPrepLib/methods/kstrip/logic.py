@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 from scipy import ndimage
 
+from BrainPrepLib.flags import Code, Flag
 from BrainPrepLib.formats.nifti import write_nifti
 from BrainPrepLib.imaging.fourier import to_kspace
 from BrainPrepLib.imaging.frames import Frames
@@ -34,7 +35,9 @@ _LEAST_MEAN = 0.22
 _NEIGHBOURS_MM = 3.0  # the Gaussian over which the answers for adjacent slices are averaged
 _LEAST_COHERENCE = 0.8
 _SEAM_MM = 3.0
-_GUESSED = "The slices' orientation is unknown and was guessed; check the mask, or give it with --axes."
+_GUESSED = Flag(
+    Code.NO_ORIENTATION, "The slices' orientation is unknown and was guessed; check the mask, or give it with --axes."
+)
 _FAST_PHASE = "The phase turns too fast for the network's resolution, so the mask was found from the magnitude."
 
 

@@ -8,6 +8,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from BrainPrepLib.errors import InputError
+from BrainPrepLib.flags import Code, Flag
 from BrainPrepLib.imaging.geometry import Array
 from BrainPrepLib.imaging.intensity import level
 from BrainPrepLib.imaging.resample import along_axis, shrink
@@ -35,6 +36,7 @@ from BrainPrepLib.methods.templates import Template, load_template
 from BrainPrepLib.methods.tensors import enlarge, to_array, to_tensor, warp
 from BrainPrepLib.methods.weights import Weights
 
+_NO_AXIS = Flag(Code.NO_CORONAL_AXIS, "No axis clearly shows a rodent's brain in coronal slices.")
 _TEMPLATES_AXES = "The template's header has the wrong axes. The registered brain has them too, and is shown turned."
 _PROBE_SLICES = 7
 _PIXELS_PER_BATCH = 1 << 18
@@ -64,7 +66,7 @@ class _Masked:
     axis: int
     """The array axis that runs from nose to tail."""
     notes: tuple[str, ...]
-    flags: tuple[str, ...]
+    flags: tuple[Flag, ...]
 
 
 class MouseMaskLogic(Logic):
@@ -176,9 +178,7 @@ class MouseMaskLogic(Logic):
             notes.append(
                 f"Coronal slices lie along array axis {axis}, which the header does not say; see --coronal-axis."
             )
-        flags = (
-            ("No axis clearly shows a rodent's brain in coronal slices.",) if probes[axis, size].coronal < 0.3 else ()
-        )
+        flags = (_NO_AXIS,) if probes[axis, size].coronal < 0.3 else ()
         brain = Brain(stack, cleaned.logits.data > 0, direction, volume.grid)
         return _Masked(cleaned, brain, unit, axis, tuple(notes), flags)
 
@@ -248,7 +248,9 @@ class MouseMaskLogic(Logic):
             finding,
             registration=registration,
             measures=finding.measures | {"template_match": min([*matches, second.match])},
-            notes=finding.notes + (_TEMPLATES_AXES,) * (fixed.axis != template.volume.grid.axis_along(1)),
+            notes=finding.notes
+            if fixed.axis == template.volume.grid.axis_along(1)
+            else (*finding.notes, _TEMPLATES_AXES),
         )
 
 

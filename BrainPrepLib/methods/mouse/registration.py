@@ -43,6 +43,7 @@ def align(moving: Brain, fixed: Brain, refiner: AffineRefiner) -> Alignment:
     for turn in turns[parallel > parallel.max() - 0.1]:
         start = affine(scale * turn, target - scale * turn @ source)
         found = refiner.refine(image, moving.mask, start, covered=moving.covered, quick=True)
-        tried.append((found.explained + _TRUST_IN_HEADER * (np.trace(turn) == 3), found.world_to_template))
+        as_in_header = _TRUST_IN_HEADER if np.trace(turn) == 3 else 0.0
+        tried.append((found.explained + as_in_header, found.world_to_template))
     best = max(tried, key=lambda pair: pair[0])[1]
     return refiner.refine(image, moving.mask, best, covered=moving.covered)

@@ -12,6 +12,7 @@ from scipy import ndimage
 from torch import Tensor
 from torch.nn import functional
 
+from BrainPrepLib.flags import Code, Flag
 from BrainPrepLib.imaging.geometry import Array
 from BrainPrepLib.imaging.resample import shrink, spread
 from BrainPrepLib.imaging.volume import Grid, Volume, bounding_box
@@ -27,14 +28,19 @@ from BrainPrepLib.methods.registry import LAMBDA
 from BrainPrepLib.methods.tensors import sample, sampling_points, to_array, to_tensor
 from BrainPrepLib.quality.focal import Suspect
 
-_FADES = "The field of these weights can fade lesions at any λ; the bundled weights are made to keep them."
-_UNEVEN = (
-    "The field of these weights is fitted to white matter alone. It can make one lobe brighter than the other, and may "
-    "fade a large tumour; the bundled weights are made not to."
+_FADES = Flag(
+    Code.EARLIER_FIELD,
+    "The field of these weights can fade lesions at any λ; the bundled weights are made to keep them.",
 )
-_LOPSIDED = (
+_UNEVEN = Flag(
+    Code.EARLIER_FIELD,
+    "The field of these weights is fitted to white matter alone. It can make one lobe brighter than the other, and may "
+    "fade a large tumour; the bundled weights are made not to.",
+)
+_LOPSIDED = Flag(
+    Code.LESION_FADED,
     "The scanner's bias is lopsided, so over a large lesion the field is a guess, and may fade a lesion there. "
-    "Compare with the original."
+    "Compare with the original.",
 )
 # A scan's own voxels are sharper than the resampled frame of training, so the local means are narrower by this much.
 _NARROWING = 1.15
@@ -53,7 +59,7 @@ class Disease:
 
 
 class Correction(Protocol):
-    flags: tuple[str, ...]
+    flags: tuple[Flag, ...]
     disease: Disease
 
     def gain(self, lam: float) -> Volume:
@@ -102,7 +108,7 @@ class FittedCorrection:
             inside = to_tensor(brain.data, image.device)[None, None]
             left_out = None if spared is None else to_tensor(spared, image.device)[None, None]
             self._survey = survey = network.survey(image, inside, white, cautious=True, spared=left_out)
-        self.flags: tuple[str, ...] = (_LOPSIDED,) if survey.guess == "lopsided" else ()
+        self.flags: tuple[Flag, ...] = (_LOPSIDED,) if survey.guess == "lopsided" else ()
         if isinstance(network, WhiteMatterField):
             self.flags += (_UNEVEN,)
         self.disease = _disease_in(survey, brain.grid.coarsened(2))
@@ -146,7 +152,7 @@ class DecodedCorrection:
     ) -> None:
         self._network, self._encoding, self._frame, self._precision = network, encoding, frame, precision
         self._strips = encoding.tissue_logits is None
-        self.flags: tuple[str, ...] = () if self._strips else (_FADES,)
+        self.flags: tuple[Flag, ...] = () if self._strips else (_FADES,)
         self._default = self._decode(float(LAMBDA.default))
         logits = PaperNetwork.brain_logits(self._default) if encoding.tissue_logits is None else encoding.tissue_logits
         self.cleaned = masks.clean(Volume(to_array(logits[0, 0]), frame.voxel_to_world))

@@ -5,6 +5,7 @@ from functools import partial
 
 import torch
 
+from BrainPrepLib.flags import Code, Flag
 from BrainPrepLib.imaging.geometry import Array
 from BrainPrepLib.imaging.intensity import Levelled, level
 from BrainPrepLib.imaging.scan import Scan
@@ -26,7 +27,10 @@ from BrainPrepLib.quality.flags import void
 
 WHITE_MATTER = 110.0
 _WORKING_MM = 2.0
-_OFFSET = "The background is far from zero, which a multiplier cannot undo; subtract it and run again."
+_OFFSET = Flag(
+    Code.BACKGROUND_OFFSET,
+    "The background is far from zero, which a multiplier cannot undo; subtract it and run again.",
+)
 
 
 @dataclass(frozen=True)
@@ -43,9 +47,9 @@ class Coarse:
         return edge_inputs(scan.volume, self.levelled, self.cleaned.logits, world_to_mni, self.look.image.device)
 
     @property
-    def field_flags(self) -> tuple[str, ...]:
+    def field_flags(self) -> tuple[Flag, ...]:
         offset = self.levelled is not None and abs(self.levelled.offset) > 0.2 * self.levelled.scale
-        return (_OFFSET,) * offset + self.correction.flags
+        return (_OFFSET, *self.correction.flags) if offset else self.correction.flags
 
 
 @dataclass(frozen=True)

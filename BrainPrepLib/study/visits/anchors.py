@@ -59,8 +59,10 @@ def look_at(case: Case) -> Look:
         extent = np.sort(spacing * shape)
         brain = _HUMAN_BRAIN_MM * (1 if extent[-1] > 70 else 0.08)
         coverage, sizes = np.minimum(extent / brain, 1).prod(), np.maximum(spacing, _FINEST * brain[-1])
-        merit = 4 * np.log(coverage) - np.log(sizes).mean() + 0.1 * bool(_T1.search(f"{name} {said}"))
-        return Look(
-            not (has_frames or _NOT_STRUCTURAL.search(f"{name} {said}")), float(merit) - 10 * said.endswith(" CT")
-        )
+        merit = 4 * np.log(coverage) - np.log(sizes).mean()
+        if _T1.search(f"{name} {said}"):
+            merit += 0.1
+        if said.endswith(" CT"):
+            merit -= 10
+        return Look(not (has_frames or _NOT_STRUCTURAL.search(f"{name} {said}")), float(merit))
     return Look(not _NOT_STRUCTURAL.search(name), -math.inf)

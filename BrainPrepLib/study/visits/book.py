@@ -2,11 +2,11 @@
 
 import functools
 import json
-import os
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass
 from pathlib import Path
 
+from BrainPrepLib.atomic import replacing
 from BrainPrepLib.errors import InputError
 from BrainPrepLib.study import digests
 from BrainPrepLib.study.places import Described
@@ -71,9 +71,8 @@ def read_entries(out: Path) -> list[Entry]:
 
 
 def write_entries(out: Path, entries: Sequence[Entry]) -> None:
-    partial = out / f".{FILE}"
-    partial.write_text(json.dumps({"format": _FORMAT, "visits": [asdict(entry) for entry in entries]}, indent=1))
-    os.replace(partial, out / FILE)
+    with replacing(out / FILE) as temporary:
+        temporary.write_text(json.dumps({"format": _FORMAT, "visits": [asdict(entry) for entry in entries]}, indent=1))
 
 
 def visits_of(out: Path) -> Mapping[str, Visit]:

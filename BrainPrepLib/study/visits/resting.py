@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from BrainPrepLib.errors import InputError
+from BrainPrepLib.flags import Code, Flag
 from BrainPrepLib.formats.files import reading
 from BrainPrepLib.formats.nifti import placed_header
 from BrainPrepLib.imaging.volume import Patch, Volume
@@ -19,7 +20,10 @@ from BrainPrepLib.study.store import read_image, read_mask, read_warp
 from BrainPrepLib.study.visits.book import Visit, visits_of
 
 Records = Callable[[str], Record | None]
-OUT_OF_DATE = "Its visit has changed since it was made, so it does not share that visit's mask or alignment. Redo it."
+OUT_OF_DATE = Flag(
+    Code.OUT_OF_DATE,
+    "Its visit has changed since it was made, so it does not share that visit's mask or alignment. Redo it.",
+)
 
 
 def records_in(out: Path) -> Records:

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from BrainPrepLib.errors import InputError
+from BrainPrepLib.formats.bids import subject_and_session
 from BrainPrepLib.formats.dicom import header_at
 from BrainPrepLib.formats.dicom_files import Header
 from BrainPrepLib.formats.files import holds_dicom, reading
@@ -54,11 +55,11 @@ def tell(case: Case) -> Told:
         return Told(case.key, case.key, case.name, case.name, by_folder=True)
     if (header := dicom_header(case)) is not None:
         return Told(header.patient or header.study, header.study, when=header.when)
-    subject, session = (re.findall(rf"(?:^|[_/])({key}-[a-zA-Z0-9]+)", case.path.as_posix()) for key in ("sub", "ses"))
+    subject, session = subject_and_session(case.path.as_posix())
     if subject:
-        top = next((str(folder.parent) for folder in case.path.parents if folder.name == subject[-1]), "")
-        label = session[-1] if session else subject[-1]
-        return Told(f"{top}/{subject[-1]}", label, subject[-1], label, _acquired(Path(top, subject[-1]), label))
+        top = next((str(folder.parent) for folder in case.path.parents if folder.name == subject), "")
+        label = session or subject
+        return Told(f"{top}/{subject}", label, subject, label, _acquired(Path(top, subject), label))
     folder = next((each for each in case.path.parents if each.name.lower() not in _KINDS_OF_SERIES), case.path.parent)
     # Side by side, folders are as likely to be patients as visits, so only a name such as `visit2` makes one a visit.
     owner = folder.parent if _VISIT_NAME.fullmatch(folder.name) else folder
@@ -85,4 +86,5 @@ def in_order_of_time(told: Sequence[Told]) -> list[int]:
     # A date that does not begin with its year could be read in two ways.
     plain = all(re.fullmatch(r"\D*(\d+|\d{4}\D.*)\D*", label) for label in later)
     counted = plain and len({re.sub(r"\d+", "0", label) for label in later}) == 1
-    return sorted(places, key=lambda n: (not early[n], [int(d) for d in re.findall(r"\d+", told[n].visit)] * counted))
+    numbers = [[int(digits) for digits in re.findall(r"\d+", each.visit)] if counted else [] for each in told]
+    return sorted(places, key=lambda n: (not early[n], numbers[n]))
