@@ -27,10 +27,11 @@ from BrainPrepLib.imaging.frames import Frames
 from BrainPrepLib.imaging.geometry import Array
 from BrainPrepLib.imaging.volume import Patch
 from BrainPrepLib.methods import result as _internal
-from BrainPrepLib.methods.outputs import ALIGNED, BY_ROLE, Space
+from BrainPrepLib.methods.outputs import ALIGNED, BY_ROLE, TISSUES, Space
 from BrainPrepLib.methods.settings import Settings
-from BrainPrepLib.quality import focal, volumes
+from BrainPrepLib.quality import focal
 from BrainPrepLib.quality.conservation import mean_significance
+from BrainPrepLib.quality.measures import listed_values
 from BrainPrepLib.study import digests, places, records, spaces, store
 from BrainPrepLib.study.batch import shared_engine
 from BrainPrepLib.study.cases import COMPANIONS, Case
@@ -101,7 +102,9 @@ class Result:
         if notice := focal.earlier_field_notice(result.settings.method, result.measures):
             self.notes.append(notice)
         self.brain_ml: float = result.measures["brain_ml"]
-        self.volumes: dict[str, float] = {n: result.measures[n] for n in volumes.VOLUMES if n in result.measures}
+        self.volumes: dict[str, float] = {
+            name: ml for name, ml in listed_values(result.measures, TISSUES.role).items() if name.endswith("_ml")
+        }
         self.metrics: dict[str, float] = dict(result.metrics)
         self.to_template: Array | None = result.to_template
 

@@ -1,5 +1,6 @@
 """The interface that all methods share."""
 
+import pkgutil
 import time
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
@@ -17,6 +18,7 @@ from BrainPrepLib.imaging.volume import Patch, Volume
 from BrainPrepLib.methods import doubts, lesions, warping
 from BrainPrepLib.methods.compose import Finding, compose, judge
 from BrainPrepLib.methods.outputs import NETWORK_MASK
+from BrainPrepLib.methods.registry import ANALYSES
 from BrainPrepLib.methods.result import Result
 from BrainPrepLib.methods.settings import Settings
 from BrainPrepLib.methods.tensors import resampling_on
@@ -113,6 +115,9 @@ class Logic(ABC):
                 finding = doubts.after_edit(finding, _fitted(edited_mask, finding))
             finding = lesions.kept_inside(finding, edited=edited_mask is not None)
             result = judge(compose(finding, settings), finding)
+            for analysis in ANALYSES:
+                if settings.options.get(analysis.option.name):
+                    result = result.adding(pkgutil.resolve_name(analysis.derive)(result, finding))
         return replace(
             result,
             images=result.images | unedited,

@@ -19,13 +19,13 @@ from BrainPrepLib.imaging.scan import MAX_VOXELS, Scan, is_ct
 from BrainPrepLib.imaging.volume import Grid, Patch, Volume
 from BrainPrepLib.imaging.warp import Warp
 from BrainPrepLib.methods import masks
-from BrainPrepLib.methods.outputs import LINEAR, TISSUES, Space
+from BrainPrepLib.methods.outputs import LINEAR, Space
 from BrainPrepLib.methods.result import Result, Stage
 from BrainPrepLib.methods.settings import Settings
 from BrainPrepLib.methods.templates import load_template
 from BrainPrepLib.methods.tensors import enlarge, warp
 from BrainPrepLib.methods.ties import Link
-from BrainPrepLib.quality import conservation, flags, focal, ranking, volumes
+from BrainPrepLib.quality import conservation, flags, focal, ranking
 from BrainPrepLib.quality.tissue import image_quality
 from BrainPrepLib.quality.values import value_flags
 
@@ -220,13 +220,6 @@ def _jacobian(bend: Warp, template: Volume, grid: Grid) -> Patch:
     return Patch(grid, box, enlarge(bend.to_scan.jacobian(), part).data * resample(brain, part, order=0).data)
 
 
-def _tissue_map(finding: Finding, found: Patch) -> Patch:
-    """An intracranial mask is the intracranial space, as edited. A brain's border may reach into the skull."""
-    exact = finding.brain_mask is not None
-    inside = finding.mask if exact else finding.plain_mask or finding.mask
-    return volumes.finished(found, finding.mask, inside, finding.scan.lesion, exact=exact)
-
-
 def judge(result: Result, finding: Finding) -> Result:
     """Add the measures, flags and whatever else a preview does without."""
     scan, mask, registration = finding.scan, finding.mask, finding.registration
@@ -254,13 +247,6 @@ def judge(result: Result, finding: Finding) -> Result:
             jacobian.data[jacobian.data != 0],
         )
         measures |= {"jacobian_least": values.min(initial=1), "jacobian_most": values.max(initial=1)}
-    notes: list[str] = []
-    if finding.tissues is not None:
-        tissues = _tissue_map(finding, finding.tissues)
-        result = replace(result, images=result.images | {TISSUES.role: tissues})
-        measures |= volumes.measure(tissues, measures, result.settings.spec.limits)
-        measures[volumes.CJV] = volumes.joint_variation(*volumes.grey_and_white(tissues, result.images["brain"]))
-        notes = volumes.notes(measures)
     limits = result.settings.spec.limits
     if finding.partial:
         limits = replace(limits, brain_ml=(0, limits.brain_ml[1]), cut=np.inf, missing=np.inf)
@@ -284,7 +270,6 @@ def judge(result: Result, finding: Finding) -> Result:
             *finding.notes,
             *flags.coverage_notes(measures, limits),
             *_grid_notes(result, scan),
-            *notes,
         ),
         doubtful_point=doubtful_point,
         stages=finding.stages,

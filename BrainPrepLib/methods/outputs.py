@@ -1,7 +1,10 @@
 """Every output, described once. The store, the scene, BIDS, `apply` and the Python interface read this table."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 from enum import StrEnum
+
+from BrainPrepLib.imaging.labels import Tissue
 
 
 class Space(StrEnum):
@@ -20,6 +23,14 @@ GRID_TRANSFORM = "vtkMRMLGridTransformNode"
 
 
 @dataclass(frozen=True)
+class Legend:
+    labels: Mapping[int, tuple[str, tuple[int, int, int]]]
+    """Each value's name and colour."""
+    opacity: float = 0.43
+    """So that the scan shows through."""
+
+
+@dataclass(frozen=True)
 class Output:
     role: str
     file: str
@@ -33,12 +44,23 @@ class Output:
     """Its `desc` and its suffix. An empty suffix is the scan's own."""
     carried_from: str = ""
     """The role of the image that is taken to `space` to make it, as it is written."""
+    legend: Legend | None = field(default=None, compare=False)
+    """For a label map whose values, from 1 up, always mean the same."""
 
     @property
     def is_mask(self) -> bool:
         return self.role.endswith(("mask", "lesion"))
 
 
+_TISSUE_LEGEND = Legend(
+    {
+        Tissue.CSF: ("CSF", (86, 180, 233)),
+        Tissue.GREY: ("Grey matter", (0, 158, 115)),
+        Tissue.WHITE: ("White matter", (240, 228, 66)),
+        Tissue.VENTRICLES: ("Ventricles", (0, 90, 200)),
+        Tissue.LESION: ("Drawn lesion", (204, 121, 167)),
+    }
+)
 MASK = Output("mask", "mask.nii.gz", Space.SCAN, NEAREST, SEGMENTATION, ("brain", "mask"))
 BRAIN = Output("brain", "brain.nii.gz", Space.SCAN, LINEAR, VOLUME, ("preproc", ""))
 FIELD = Output("field", "field.nii.gz", Space.SCAN, LINEAR, VOLUME, ("multiplier", "biasfield"))
@@ -53,7 +75,9 @@ WARP = Output("warp", "warp.nii.gz", Space.TEMPLATE, None, GRID_TRANSFORM, ("war
 INVERSE_WARP = Output("inverse warp", "inverse_warp.nii.gz", Space.TEMPLATE, None, GRID_TRANSFORM, ("inverse", "xfm"))
 JACOBIAN = Output("jacobian", "jacobian.nii.gz", Space.TEMPLATE, LINEAR, VOLUME)
 ATLAS = Output("atlas", "atlas.nii.gz", Space.SCAN, NEAREST, bids=("carried", "dseg"))
-TISSUES = Output("tissues", "tissues.nii.gz", Space.SCAN, NEAREST, LABEL_MAP, ("tissues", "dseg"))
+TISSUES = Output(
+    "tissues", "tissues.nii.gz", Space.SCAN, NEAREST, LABEL_MAP, ("tissues", "dseg"), legend=_TISSUE_LEGEND
+)
 
 OUTPUTS = (
     MASK,

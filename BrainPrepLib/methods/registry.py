@@ -81,6 +81,17 @@ class Option:
 
 
 @dataclass(frozen=True)
+class Analysis:
+    """Something that is derived from a finished result, if its switch is on."""
+
+    option: Option
+    derive: str
+    """The function, as `module:name`, that takes the `Result` and its `Finding`, and returns a `Derived`."""
+    methods: tuple[str, ...]
+    """The names of the methods that offer it."""
+
+
+@dataclass(frozen=True)
 class Published:
     """A file that can be downloaded: the weights of a paper's own authors, or a template."""
 
@@ -197,9 +208,6 @@ _VOXEL_SIZE = Option(
     choices=("auto", "own", "template"),
     or_length=True,
 )
-_TISSUES = Option(
-    "tissues", "--tissues", "Tissue map and volumes", "label grey matter, white matter, ventricles and CSF", False
-)
 _INTRACRANIAL = Option(
     "intracranial",
     "--intracranial",
@@ -213,7 +221,7 @@ _NPP = Method(
     "NPP: strip, correct, register",
     "BrainPrepLib.methods.npp.logic:NPPLogic",
     "BrainPrepLib.training.npp:recipe_for",
-    (LAMBDA, _BORDER, _STRIP, _NORMALISE, _REGISTER, _REFINE, _NONLINEAR, _VOXEL_SIZE, _TISSUES, _INTRACRANIAL),
+    (LAMBDA, _BORDER, _STRIP, _NORMALISE, _REGISTER, _REFINE, _NONLINEAR, _VOXEL_SIZE, _INTRACRANIAL),
     steps=22_000,
     part_steps={"mask": 4600, "field": 3700, "edge": 15_500},
     rounds=("field", "edge", "edge"),  # the first edge labels the scans that the second also learns from
@@ -377,4 +385,24 @@ _MOUSE = Method(
     rodent=True,
 )
 
-METHODS = {method.name: method for method in (_NPP, _ERNET, _KSTRIP, _MOUSE)}
+ANALYSES = (
+    Analysis(
+        Option(
+            "tissues",
+            "--tissues",
+            "Tissue map and volumes",
+            "label grey matter, white matter, ventricles and CSF",
+            False,
+        ),
+        "BrainPrepLib.analyses.tissues:derive",
+        methods=("npp",),
+    ),
+)
+
+
+def _with_analyses(method: Method) -> Method:
+    switches = (analysis.option for analysis in ANALYSES if method.name in analysis.methods)
+    return replace(method, options=(*method.options, *switches))
+
+
+METHODS = {method.name: _with_analyses(method) for method in (_NPP, _ERNET, _KSTRIP, _MOUSE)}

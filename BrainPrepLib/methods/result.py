@@ -1,6 +1,6 @@
 """What every method returns."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
@@ -15,6 +15,7 @@ from BrainPrepLib.imaging.warp import Warp
 from BrainPrepLib.methods.outputs import BY_ROLE, GRID_TRANSFORM, Output, Space
 from BrainPrepLib.methods.settings import Settings
 from BrainPrepLib.methods.ties import Link
+from BrainPrepLib.quality import ranking
 
 
 @dataclass(frozen=True)
@@ -24,6 +25,17 @@ class Stage:
     title: str
     image: Volume
     in_template: bool
+
+
+@dataclass(frozen=True)
+class Derived:
+    """What an analysis adds to a result."""
+
+    images: Mapping[str, Patch] = field(default_factory=dict)
+    """By their roles in `outputs`."""
+    measures: Mapping[str, float] = field(default_factory=dict)
+    notes: Sequence[str] = ()
+    flags: Sequence[Flag] = ()
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,6 +74,16 @@ class Result:
     @property
     def status(self) -> str:
         return "check" if self.flags else "ok"
+
+    def adding(self, derived: Derived) -> "Result":
+        measures = {name: float(value) for name, value in derived.measures.items() if np.isfinite(value)}
+        return replace(
+            self,
+            images={**self.images, **derived.images},
+            measures=self.measures | measures,
+            notes=(*self.notes, *derived.notes),
+            flags=tuple(ranking.worst_first((*self.flags, *derived.flags))),
+        )
 
     def following(self, grid: Grid) -> "Result":
         """For its scan after a move, which `grid` now describes. What is in the template's space stays there."""

@@ -1,7 +1,8 @@
 """What the colours mean, as a row of swatches."""
 
+from BrainPrepLib.methods.outputs import BY_ROLE
 from BrainPrepLib.panel.words import _
-from BrainPrepLib.quality import change, overlap, pictures, volumes
+from BrainPrepLib.quality import change, overlap, pictures
 
 
 def legend(overlay: str) -> str:
@@ -16,8 +17,8 @@ def legend(overlay: str) -> str:
     if overlay == "agreement":
         names = {overlap.AGREED: _("agreement"), overlap.MISSED: _("missed"), overlap.EXTRA: _("extra")}
         return _swatches([(names[code], colour) for code, (_name, colour) in overlap.LEGEND.items()])
-    if overlay == "tissues":
-        return _swatches([(_(name), volumes.COLOURS[tissue]) for tissue, name in volumes.NAMES.items()])
+    if overlay in BY_ROLE and (own := BY_ROLE[overlay].legend) is not None:
+        return _swatches([(_(name), colour) for name, colour in own.labels.values()])
     return ""
 
 

@@ -30,7 +30,7 @@ from BrainPrepLib.scene.gestures import Gestures
 from BrainPrepLib.scene.nodes import Node
 from BrainPrepLib.scene.screen import Screen
 from BrainPrepLib.scene.surface import Surface
-from BrainPrepLib.scene.views import SERIES
+from BrainPrepLib.scene.view_table import SERIES
 from BrainPrepLib.study.locks import without_waiting
 from BrainPrepLib.study.reviews import REASONS
 from BrainPrepLib.worker.client import Worker

@@ -7,32 +7,10 @@ from BrainPrepLib.panel.lightbox import LightBox
 from BrainPrepLib.panel.section import PanelContext, Section, row
 from BrainPrepLib.panel.words import _
 from BrainPrepLib.scene.sheet import PLANES
-from BrainPrepLib.scene.views import SERIES, WITH_HEAD
+from BrainPrepLib.scene.view_table import SERIES, VIEWS, WITH_HEAD
 
 # A dark theme hardly shows which button is down.
 _ACTIVE = "QPushButton:checked { background: #1565c0; color: white; border: 1px solid #90caf9; border-radius: 3px }"
-
-
-def _view_words() -> dict[str, tuple[str, str]]:
-    return {
-        "mask": (_("Mask"), _("The mask's outline on the corrected head")),
-        "before and after": (_("Before / after"), _("The scan above the result, at matched brightness")),
-        "field": (_("Correction"), _("What the correction changed, in percent about the brain's mean")),
-        "agreement": (_("Dice overlay"), _("Where the mask and the reference differ")),
-        "phase": (_("Phase"), _("The phase of the stripped image")),
-        "registered": (_("On template"), _("The aligned brain over the template")),
-        "checkerboard": (_("Checkerboard"), _("The aligned brain and the template in turns")),
-        "edges": (_("Edges"), _("The template's edges on the aligned brain")),
-        SERIES: (_("All series (V)"), _("The visit's series side by side, with one crosshair")),
-        "earlier and now": (_("Earlier / now"), _("The same series at the earlier visit, above this one")),
-        "change": (_("Change"), _("This scan less the earlier visit's, in percent of the brain's median")),
-        "jacobian": (
-            _("Jacobian"),
-            _("How much larger each part is in the scan than in the template, beyond the affine"),
-        ),
-        "atlas": (_("Atlas"), _("The template's labels, carried onto the scan")),
-        "tissues": (_("Tissues"), _("Grey matter, white matter, ventricles and the rest of the intracranial space")),
-    }
 
 
 class ResultSection(Section):
@@ -45,7 +23,8 @@ class ResultSection(Section):
         grid = qt.QGridLayout()
         grid.setSpacing(2)
         self.views = {
-            n: self.button(title, partial(self.screen.show_view, n), tip) for n, (title, tip) in _view_words().items()
+            name: self.button(_(view.title), partial(self.screen.show_view, name), _(view.tip))
+            for name, view in VIEWS.items()
         }
         for index, button in enumerate(self.views.values()):
             button.setCheckable(True)
@@ -102,10 +81,11 @@ class ResultSection(Section):
             if bool(button.property("styleSheet")) != button.isChecked():
                 button.setStyleSheet(_ACTIVE if button.isChecked() else "")
         worklist = self.workspace.reviewer.worklist
-        for name in ("jacobian", "atlas", "tissues"):
-            self.views[name].setVisible(name in available)
-        for widget in (*(self.views[name] for name in (SERIES, "earlier and now", "change")), self.next_series):
-            widget.setVisible(worklist is not None and bool(worklist.visits))
+        has_visits = worklist is not None and bool(worklist.visits)
+        for name, view in VIEWS.items():
+            if view.button != "always":
+                self.views[name].setVisible(has_visits if view.button == "with visits" else name in available)
+        self.next_series.setVisible(has_visits)
         self.next_series.setEnabled(bool(self.desk.visit))
         self.light_box.setChecked(views.shows_light_box)
         self.original.setEnabled(drawing is not None and drawing.head.is_corrected)

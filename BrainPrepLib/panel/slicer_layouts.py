@@ -7,7 +7,8 @@ import slicer
 from BrainPrepLib.panel import layout_registry
 from BrainPrepLib.panel.binding import qt
 from BrainPrepLib.scene import nodes
-from BrainPrepLib.scene.views import LIGHT_BOX, PAIRS, SERIES, SLICES
+from BrainPrepLib.scene.view_table import SERIES
+from BrainPrepLib.scene.views import LIGHT_BOX, PAIRS, SLICES
 
 _NARROWEST_VIEW = 200  # pixels
 

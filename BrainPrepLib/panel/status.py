@@ -7,7 +7,8 @@ from BrainPrepLib.methods.result import Result
 from BrainPrepLib.panel.binding import qt
 from BrainPrepLib.panel.section import PanelContext, Section, line_height, plain_label, plain_tip, row, scrolling
 from BrainPrepLib.panel.words import _
-from BrainPrepLib.quality import focal, ranking, volumes
+from BrainPrepLib.quality import focal, ranking
+from BrainPrepLib.quality.measures import LISTED
 from BrainPrepLib.scene.gestures import PULL
 from BrainPrepLib.study.identity import MISSING
 from BrainPrepLib.study.items import Item
@@ -154,8 +155,8 @@ def _title(item: Item) -> str:
 
 
 def _describe(result: Result) -> str:
-    titles = {"brain_ml": "Mask"} | {name: row.title for name, row in volumes.VOLUMES.items()}
-    parts = [f"{_(title)} {result.measures[name]:.4g} ml" for name, title in titles.items() if name in result.measures]
+    shown = (each for each in LISTED if each.name in result.measures and not each.warning)
+    parts = [f"{_(each.title)} {result.measures[each.name]:.4g} {each.unit}".strip() for each in shown]
     parts += [_("edited mask")] if result.edited else []
     parts += [_("{seconds} s on {device}").format(seconds=f"{result.seconds:.1f}", device=result.device.upper())]
     return " · ".join(parts)

@@ -9,7 +9,7 @@ from BrainPrepLib.panel.section import PanelContext, Section, row
 from BrainPrepLib.panel.words import _
 from BrainPrepLib.scene.nodes import Node
 from BrainPrepLib.scene.sources import NodeSource
-from BrainPrepLib.scene.views import SERIES
+from BrainPrepLib.scene.view_table import SERIES
 from BrainPrepLib.study.handing import FACES
 from BrainPrepLib.study.reviews import RATINGS, REASONS
 from BrainPrepLib.workspace.listing import FILTERS

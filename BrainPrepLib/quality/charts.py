@@ -10,8 +10,9 @@ from BrainPrepLib.imaging.fourier import to_kspace
 from BrainPrepLib.imaging.geometry import Array, transform_points
 from BrainPrepLib.imaging.scan import Scan
 from BrainPrepLib.imaging.volume import Patch, Volume
-from BrainPrepLib.quality import pictures, volumes
+from BrainPrepLib.quality import pictures
 from BrainPrepLib.quality.overlap import Comparison
+from BrainPrepLib.quality.tissue import grey_and_white, joint_variation
 
 WIDTH = 420
 COLOURS = ((0, 114, 178), (213, 94, 0))
@@ -81,7 +82,7 @@ def variation_by_lambda(scan: Volume, tissues: Patch, fields: Iterable[tuple[flo
     found = {}
     for value, field in fields:
         corrected = field.with_data(scan.data[field.box] * field.data)
-        found[value] = volumes.joint_variation(*volumes.grey_and_white(tissues, corrected))
+        found[value] = joint_variation(*grey_and_white(tissues, corrected))
     values = np.nan_to_num(list(found.values()))
     title, top = "Grey-white overlap (CJV)", max(1.1 * float(values.max()), 0.1)
     return Curves(title, "log10 of lambda (-1 is 0.1)", np.log10(list(found)), {"CJV": values}, top)

@@ -10,8 +10,9 @@ from PIL import Image, ImageDraw, ImageFont
 from BrainPrepLib.imaging.geometry import Array, transform_points
 from BrainPrepLib.imaging.resample import resample
 from BrainPrepLib.imaging.volume import Box, Grid, Volume
-from BrainPrepLib.quality import overlap, pictures, volumes
+from BrainPrepLib.quality import overlap, pictures
 
+_AGREEMENT = {code: (colour, 0.35 if code == overlap.AGREED else 1.0) for code, (_, colour) in overlap.LEGEND.items()}
 SLICES, MOST_SLICES = 24, 36
 """A brain that spans at most the second number of slices is shown in all of them; any other, in the first number."""
 SPOT_COLOUR = (255, 90, 255)
@@ -27,9 +28,11 @@ class Layers:
     background: Volume
     window: tuple[float, float]
     field: Volume | None = None
-    agreement: Volume | None = None
     opacity: float = 0.7
-    tissues: Volume | None = None
+    """Of the field."""
+    labels: Volume | None = None
+    label_colours: Mapping[int, tuple[tuple[int, int, int], float]] | None = None
+    """Each label's colour and opacity. By default the labels are those of the Dice overlay."""
 
 
 class Stack:
@@ -130,14 +133,10 @@ def tiles(layers: Layers, stack: Stack, side: int, over: list[Image.Image]) -> l
         if layers.field is not None and scale is not None:
             values = stack.cut(layers.field, index, side)
             _lay(tile, pictures.coloured(values, scale), values > 0, layers.opacity)
-        if layers.agreement is not None:
-            codes = stack.cut(layers.agreement, index, side)
-            for code, (_, colour) in overlap.LEGEND.items():
-                _lay(tile, np.broadcast_to(colour, tile.shape), codes == code, 0.35 if code == overlap.AGREED else 1.0)
-        if layers.tissues is not None:
-            labels = stack.cut(layers.tissues, index, side)
-            for tissue, colour in volumes.COLOURS.items():
-                _lay(tile, np.broadcast_to(colour, tile.shape), labels == tissue, volumes.OPACITY)
+        if layers.labels is not None:
+            labels = stack.cut(layers.labels, index, side)
+            for label, (colour, opacity) in (layers.label_colours or _AGREEMENT).items():
+                _lay(tile, np.broadcast_to(colour, tile.shape), labels == label, opacity)
         made.append(Image.fromarray(tile))
         made[-1].paste(marked, mask=marked)
     return made

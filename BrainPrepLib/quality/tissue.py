@@ -1,7 +1,9 @@
-"""How good a scan is to look at: its noise, and how far its two main tissues differ. They need no segmentation."""
+"""How good a scan is to look at: its noise, and how well grey and white matter stand apart."""
 
 import numpy as np
 
+from BrainPrepLib.imaging.geometry import Array
+from BrainPrepLib.imaging.labels import Tissue
 from BrainPrepLib.imaging.volume import Patch
 
 
@@ -25,3 +27,19 @@ def image_quality(brain: Patch, mask: Patch) -> dict[str, float]:
     first, second = means[1:] if ends[1] < ends[3] - ends[2] else means[:2]
     contrast = {"grey_white": float(2 * abs(first - second) / (first + second))} if first + second > 0 else {}
     return contrast | ({"snr": float(values[len(values) // 2]) / noise} if noise > 0 else {})
+
+
+def joint_variation(grey: Array, white: Array) -> float:
+    """The coefficient of joint variation of two tissues' values: the sum of their SDs over the gap between their means.
+
+    Bias widens both, so lower is better. It is not a number if either is missing.
+    """
+    if min(grey.size, white.size) < 2 or grey.mean() == white.mean():
+        return float("nan")
+    return float((grey.std() + white.std()) / abs(grey.mean() - white.mean()))
+
+
+def grey_and_white(tissues: Patch, image: Patch) -> tuple[Array, Array]:
+    """The values of `image` in the two tissues, at every other voxel."""
+    labels, values = tissues.whole().data[image.box][::2, ::2, ::2], image.data[::2, ::2, ::2]
+    return values[labels == Tissue.GREY], values[labels == Tissue.WHITE]

@@ -6,7 +6,8 @@ from typing import Any
 
 import slicer
 
-from BrainPrepLib.quality import overlap, pictures, volumes
+from BrainPrepLib.methods.outputs import Legend
+from BrainPrepLib.quality import overlap, pictures
 from BrainPrepLib.scene import nodes
 from BrainPrepLib.scene.nodes import Node
 
@@ -78,11 +79,10 @@ def style_agreement(node: Node) -> None:
     node.GetDisplayNode().SetAndObserveColorNodeID(_colour_table(node.GetScene(), "agreement", colours).GetID())
 
 
-def style_tissues(node: Node) -> None:
+def style_labels(node: Node, role: str, legend: Legend) -> None:
     node.CreateDefaultDisplayNodes()
-    colours = {"none": (0, 0, 0, 0.0)}
-    colours |= {name: (*volumes.COLOURS[tissue], 255 * volumes.OPACITY) for tissue, name in volumes.NAMES.items()}
-    node.GetDisplayNode().SetAndObserveColorNodeID(_colour_table(node.GetScene(), "tissues", colours).GetID())
+    colours = {"none": (0, 0, 0, 0.0)} | {name: (*rgb, 255 * legend.opacity) for name, rgb in legend.labels.values()}
+    node.GetDisplayNode().SetAndObserveColorNodeID(_colour_table(node.GetScene(), role, colours).GetID())
 
 
 def style_atlas(node: Node) -> None:

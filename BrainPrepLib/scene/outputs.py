@@ -14,12 +14,12 @@ from BrainPrepLib.imaging.volume import Patch, bounding_box
 from BrainPrepLib.imaging.warp import Warp
 from BrainPrepLib.methods.outputs import (
     ATLAS,
+    BY_ROLE,
     IMAGES,
     INVERSE_WARP,
     LABEL_MAP,
     OUTPUTS,
     SEGMENTATION,
-    TISSUES,
     VOLUME,
     WARP,
     Space,
@@ -180,9 +180,9 @@ class Outputs:
                 nodes.write_volume(node, patch)
                 display.style_outline(node, "lesion", pictures.LESION)
                 continue
-            if role == TISSUES.role:
+            if (legend := BY_ROLE[role].legend) is not None:
                 nodes.write_volume(node, patch)
-                display.style_tissues(node)
+                display.style_labels(node, role, legend)
                 continue
             if role == "field":
                 display.set_window(node, pictures.field_range(patch.data))

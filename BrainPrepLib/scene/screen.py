@@ -17,7 +17,8 @@ from BrainPrepLib.scene.outputs import CHANGE, CORRECTED, ORIGINAL, Outputs, add
 from BrainPrepLib.scene.references import References, kept_references
 from BrainPrepLib.scene.shelf import Shelf
 from BrainPrepLib.scene.sources import NodeSource, chosen_lesion
-from BrainPrepLib.scene.views import WITH_HEAD, Views, belongs
+from BrainPrepLib.scene.view_table import WITH_HEAD
+from BrainPrepLib.scene.views import Views, belongs
 from BrainPrepLib.scene.visit import Beside, Drawn, side_by_side
 from BrainPrepLib.scene.windows import Windows
 from BrainPrepLib.workspace.desk import Desk

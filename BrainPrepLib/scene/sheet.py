@@ -6,7 +6,7 @@ from PIL.Image import Image
 
 from BrainPrepLib.imaging.geometry import Array
 from BrainPrepLib.imaging.volume import Volume, bounding_box
-from BrainPrepLib.methods.outputs import TISSUES
+from BrainPrepLib.methods.outputs import BY_ROLE
 from BrainPrepLib.quality import lightbox, pictures
 from BrainPrepLib.scene import display, nodes, slices
 from BrainPrepLib.scene.nodes import ROLE, Node
@@ -84,10 +84,12 @@ class Sheet:
         if self._marks[0] != (key := (self._marks_key(), side, stack.indices, stack.grid.voxel_to_world.tolist())):
             self._marks = key, lightbox.marks(stack, side, self._outlines(), self._screen.spot)
         filled = None if label is None or label in self._outlined() else _volume(label)
-        is_tissues = label is not None and label.GetAttribute(ROLE) == TISSUES.role
-        agreement, tissues = (None, filled) if is_tissues else (filled, None)
+        output = None if label is None else BY_ROLE.get(label.GetAttribute(ROLE))
+        colours = None
+        if output is not None and output.legend is not None:
+            colours = {value: (rgb, output.legend.opacity) for value, (_, rgb) in output.legend.labels.items()}
         window, opacity = display.window_of(background), self._screen.views.opacity
-        layers = lightbox.Layers(_volume(background), window, field and _volume(field), agreement, opacity, tissues)
+        layers = lightbox.Layers(_volume(background), window, field and _volume(field), opacity, filled, colours)
         pixels = (tile.tobytes() for tile in lightbox.tiles(layers, stack, side, self._marks[1]))
         return [b"P6 %d %d 255\n" % (side, side) + each for each in pixels]
 

@@ -14,31 +14,10 @@ from BrainPrepLib.scene.aids import EDGES, ViewingAids
 from BrainPrepLib.scene.drawing import Drawing
 from BrainPrepLib.scene.nodes import ROLE, Node
 from BrainPrepLib.scene.outputs import CHANGE, CORRECTED, EARLIER, ORIGINAL, scan_of
+from BrainPrepLib.scene.view_table import SERIES, VIEWS, WITH_HEAD
 
 SLICES, PAIRS, LIGHT_BOX = "slices", "pairs", "light-box"
 """How a host can arrange its views: three slices; those over their twins; or the light-box beside them."""
-SERIES = "series"
-"""A view, and with a number after it an arrangement: so many views of one plane, above the three."""
-
-# The output that each view needs.
-VIEWS = {
-    "mask": "mask",
-    "before and after": "brain",
-    "field": "field",
-    "agreement": "agreement",
-    "phase": "phase",
-    "registered": "registered",
-    "checkerboard": "registered",
-    "edges": "registered",
-    SERIES: "mask",
-    "earlier and now": "brain",
-    CHANGE: "brain",
-    "jacobian": "jacobian",
-    "atlas": "atlas",
-    "tissues": "tissues",
-}
-WITH_HEAD = ("mask", "agreement", "atlas", "tissues", SERIES)
-"""The views that draw the corrected head, or in its place the original."""
 OUTLINED = {EDGES: pictures.OUTLINE, "lesion": pictures.LESION}
 """The label maps that are drawn as outlines, by their roles, and their colours."""
 _IN_TEMPLATE = ("registered", "template", "checkerboard")
@@ -84,7 +63,9 @@ class Views:
         has_earlier = drawing.work.earlier_visit is not None
         offered = {SERIES: bool(self.visit), "earlier and now": has_earlier, CHANGE: has_earlier}
         return [
-            name for name, role in VIEWS.items() if drawing.outputs.get(role) is not None and offered.get(name, True)
+            name
+            for name, view in VIEWS.items()
+            if drawing.outputs.get(view.needs) is not None and offered.get(name, True)
         ]
 
     def chosen(self, drawing: Drawing | None) -> str:
@@ -151,7 +132,7 @@ class Views:
             self._frame(source, source, None if drawing.work.mask is None else drawing.work.mask.box)
 
     def _layers(self, view: str, drawing: Drawing) -> _Layers:
-        node, head, result = drawing.outputs.get(VIEWS[view]), drawing.head, drawing.work.result
+        node, head, result = drawing.outputs.get(VIEWS[view].needs), drawing.head, drawing.work.result
         assert result is not None and node is not None
         lesion = drawing.outputs.get("lesion")
         if view == "field":
@@ -167,9 +148,9 @@ class Views:
             return _Layers(node)
         if view == "jacobian":
             return _Layers(drawing.outputs.get("registered"), foreground=node, in_template=True)
-        if VIEWS[view] != "registered":
+        if VIEWS[view].on_head:
             background = head.original() if self.original else head.corrected()
-            if view in ("agreement", "atlas", "tissues"):
+            if VIEWS[view].needs != "mask":
                 return _Layers(background, label=node)
             return _Layers(background, label=lesion, outline=node, series=len(self.visit) if view == SERIES else 0)
         template = result.settings.template_path

@@ -12,9 +12,9 @@ from BrainPrepLib.atomic import replacing
 from BrainPrepLib.errors import InputError
 from BrainPrepLib.formats.nifti import write_nifti
 from BrainPrepLib.formats.search import DESCRIPTION, RESULT_FILE, is_our_data_set
-from BrainPrepLib.methods.outputs import BRAIN, INVERSE_WARP, MASK, OUTPUTS, TISSUES, Output, Space
+from BrainPrepLib.methods.outputs import BRAIN, INVERSE_WARP, MASK, OUTPUTS, Output, Space
 from BrainPrepLib.methods.templates import load_template
-from BrainPrepLib.quality import volumes
+from BrainPrepLib.quality.measures import listed_values
 from BrainPrepLib.study import reviews
 from BrainPrepLib.study.bids_names import Name, inherited
 from BrainPrepLib.study.cases import Case
@@ -43,7 +43,6 @@ _REQUIRED_FIELDS = (
     *("RepetitionTimeExcitation", "RepetitionTimePreparation"),
 )
 _DIGEST = "SHA256"
-_TISSUE_NAMES = "index\tname\n" + "".join(f"{tissue:d}\t{name}\n" for tissue, name in volumes.NAMES.items())
 
 
 def _holds_cases(folder: Path) -> bool:
@@ -161,10 +160,8 @@ def _described(root: Path, folder: Path, case: Case, record: Record, output: Out
     """An output's sidecar."""
     assert output.bids is not None
     (description, suffix), name = output.bids, Name.of(case)
-    if output is TISSUES:
-        measured = {name: record.measures[name] for name in volumes.VOLUMES if name in record.measures}
-        incomplete = bool(record.measures[volumes.INCOMPLETE])
-        return {"Volumes": measured, "VolumesIncomplete": incomplete, _DIGEST: record.files[output.file]}
+    if measures := listed_values(record.measures, output.role):
+        return {"Measures": measures, _DIGEST: record.files[output.file]}
     if suffix not in ("", "mask"):
         return {}
     fields: dict[str, object] = (
@@ -208,14 +205,15 @@ def publish(folder: Path, case: Case, record: Record, before: Record | None = No
         if output.file not in record.files:
             path.unlink(missing_ok=True)
             _sidecar(path).unlink(missing_ok=True)
-            if output is TISSUES:
+            if output.legend is not None:
                 _sidecar(path).with_suffix(".tsv").unlink(missing_ok=True)
             continue
         _link(source, path)
         if fields := _described(root, folder, case, record, output):
             _sidecar(path).write_text(json.dumps(fields))
-        if output is TISSUES:
-            _sidecar(path).with_suffix(".tsv").write_text(_TISSUE_NAMES, encoding="ascii")
+        if output.legend is not None:
+            rows = "".join(f"{value:d}\t{name}\n" for value, (name, _) in output.legend.labels.items())
+            _sidecar(path).with_suffix(".tsv").write_text(f"index\tname\n{rows}", encoding="utf-8")
         for gradients in _gradients(case) if path.name.endswith("_dwi.nii.gz") else ():
             shutil.copyfile(gradients, _sidecar(path).with_suffix(gradients.suffix))
 

@@ -5,16 +5,8 @@ from html import escape
 
 import numpy as np
 
-from BrainPrepLib.quality import volumes
+from BrainPrepLib.quality.measures import MEASURES
 
-MEASURES = {
-    "brain_ml": "Mask volume, ml",
-    **{name: f"{row.title}, ml" for name, row in volumes.VOLUMES.items()},
-    "field_ratio": "Field strength: highest over lowest",
-    "template_match": "Match with the template",
-    "snr": "Signal over noise",
-    "grey_white": "Grey-white contrast",
-}
 _FEWEST = 5
 _FENCE = 1.5  # interquartile ranges beyond a quartile
 _MOST_NAMED = 12
@@ -61,9 +53,8 @@ def section(cases: Mapping[tuple[int, str], tuple[str, Mapping[str, float]]]) ->
     methods = sorted({method for method, _ in cases.values()})
     yield '<h2>The cohort</h2><div id="cohort">'
     for method in methods:
-        for key, title in MEASURES.items():
-            if values := {
-                case: figures[key] for case, (own, figures) in cases.items() if own == method and key in figures
-            }:
-                yield _plot(f"{title} ({method})" if len(methods) > 1 else title, values)
+        own = {case: figures for case, (made_by, figures) in cases.items() if made_by == method}
+        for measure in (measure for measure in MEASURES if not measure.warning):
+            if values := {case: figures[measure.name] for case, figures in own.items() if measure.name in figures}:
+                yield _plot(f"{measure.heading} ({method})" if len(methods) > 1 else measure.heading, values)
     yield "</div>"

@@ -15,7 +15,8 @@ from BrainPrepLib.formats.tables import write_table
 from BrainPrepLib.methods.mouse.conditioning import true_unit
 from BrainPrepLib.methods.outputs import PICTURE
 from BrainPrepLib.methods.registry import METHODS
-from BrainPrepLib.quality import flags, focal, volumes
+from BrainPrepLib.quality import flags, focal
+from BrainPrepLib.quality.measures import LISTED, listed_values
 from BrainPrepLib.study import identity
 from BrainPrepLib.study.cases import Case
 from BrainPrepLib.study.digests import size_and_time
@@ -185,11 +186,7 @@ class Item:
                 if (visit := self.visit)
                 else {}
             ),
-            **(
-                {volumes.INCOMPLETE: bool(self.figures[volumes.INCOMPLETE])}
-                if volumes.INCOMPLETE in self.figures
-                else {}
-            ),
+            **listed_values(self.figures),
             "case": self.case.name,
             "status": self.status,
             "flags": " ".join(self.problems),
@@ -211,11 +208,12 @@ def export(path: Path, items: Iterable[Item]) -> None:
     readers = sorted({reader for item in items for reader in item.review.ratings})
     each = [f"rating by {reader}" for reader in readers] if len(readers) > 1 else []
     grouped = ["patient", "visit", "anchor", "visit_rating"] if any(item.visit for item in items) else []
-    tissues = [*volumes.VOLUMES, volumes.INCOMPLETE] if any(volumes.INCOMPLETE in i.figures for i in items) else []
+    analysed = {row.output for item in items for row in LISTED if row.output and row.name in item.figures}
+    derived = [row.name for row in LISTED if row.output in analysed]
     ratings = {item.case.name: item.review.rating for item in items}
 
     def row(item: Item) -> dict[str, object]:
         series = item.visit.series if item.visit else ()
         return item.row() | {"visit_rating": visit_rating(ratings.get(name, "") for name in series)}
 
-    write_table(path, [*COLUMNS, *(n for n in metrics if n not in COLUMNS), *each, *grouped, *tissues], map(row, items))
+    write_table(path, [*COLUMNS, *(n for n in metrics if n not in COLUMNS), *each, *grouped, *derived], map(row, items))

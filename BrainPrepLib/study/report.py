@@ -12,7 +12,8 @@ from BrainPrepLib.errors import InputError
 from BrainPrepLib.formats.files import read_volume
 from BrainPrepLib.imaging.volume import Volume, bounding_box
 from BrainPrepLib.methods.outputs import BRAIN, MASK, PICTURE
-from BrainPrepLib.quality import lightbox, pictures, volumes
+from BrainPrepLib.quality import lightbox, pictures
+from BrainPrepLib.quality.measures import LISTED
 from BrainPrepLib.quality.tissue import image_quality
 from BrainPrepLib.study import cohort, judging
 from BrainPrepLib.study import reviews as decisions
@@ -36,9 +37,7 @@ _COLUMNS = {
     "mask": "Mask",
     "dice": "Dice",
     "hausdorff95_mm": "HD95 mm",
-    "brain_ml": "Mask ml",
-    **{name: f"{row.title} ml" for name, row in volumes.VOLUMES.items()},
-    "volumes": "Volumes",
+    **{measure.name: measure.heading for measure in LISTED},
     "mean_significance": "MS",
     "lambda": "λ",
     "rating": "Rating",
@@ -64,8 +63,7 @@ def _parts(items: Sequence[Item], out: Path, significance: Mapping[str, float]) 
     counts = dict.fromkeys(("ok", "check", "failed"), 0) | Counter(item.status for item in items)
     added = {name: {"mean_significance": value} for name, value in significance.items()}
     rows = [
-        item.row() | {"mask": _how_edited(item), "volumes": _how_complete(item)} | added.get(item.case.name, {})
-        for item in items
+        item.row() | {"mask": _how_edited(item)} | _warnings(item) | added.get(item.case.name, {}) for item in items
     ]
     columns = {name: title for name, title in _COLUMNS.items() if any(row.get(name) for row in rows)}
     figures = {i.case.name: _figures(i, out) | added.get(i.case.name, {}) for i in items if i.record}
@@ -105,8 +103,8 @@ def _how_edited(item: Item) -> str:
     )
 
 
-def _how_complete(item: Item) -> str:
-    return "too small: part of the head was not scanned" if item.figures.get(volumes.INCOMPLETE) else ""
+def _warnings(item: Item) -> dict[str, str]:
+    return {row.name: row.warning if item.figures.get(row.name) else "" for row in LISTED if row.warning}
 
 
 def _figures(item: Item, out: Path) -> dict[str, float]:

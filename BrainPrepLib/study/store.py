@@ -35,7 +35,6 @@ from BrainPrepLib.methods.outputs import (
     INVERSE_WARP,
     OUTPUTS,
     PICTURE,
-    TISSUES,
     WARP,
     Output,
     Space,
@@ -262,7 +261,7 @@ def read_result(folder: Path, record: Record, device: str = "auto") -> Result:
         for output in IMAGES
         if output.file in record.files
     }
-    for role, kind in ((ATLAS.role, np.int32), (TISSUES.role, np.uint8)):
+    for role, kind in ((ATLAS.role, np.int32), *((output.role, np.uint8) for output in IMAGES if output.legend)):
         if role in stored:
             stored[role] = (labels := stored[role][0]).with_data(labels.data.astype(kind)), None
     return Result(

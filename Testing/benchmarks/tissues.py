@@ -11,10 +11,11 @@ from BrainPrepLib.imaging.geometry import affine
 from BrainPrepLib.imaging.labels import FREESURFER, Tissue
 from BrainPrepLib.imaging.resample import resample, shrink
 from BrainPrepLib.imaging.volume import Volume
+from BrainPrepLib.quality.measures import LISTED
 from BrainPrepLib.quality.overlap import dice
-from BrainPrepLib.quality.volumes import INCOMPLETE, VOLUMES
 from BrainPrepLib.training.manifest import read_manifest
 
+VOLUMES = {row.name: row for row in LISTED if row.output == "tissues" and row.unit == "ml"}
 SCORED = (Tissue.GREY, Tissue.WHITE, Tissue.VENTRICLES)
 VISITS = {
     "test": [
@@ -90,7 +91,13 @@ def across_contrasts(bench):
             cells = [f"{result.measures[key]:.0f}" for key in VOLUMES]
             spread = f"{100 * np.ptp(common) / np.mean(common):.1f}" if name == names[0] else ""
             rows.append(
-                [f"`{name.split('/')[1]}`", *cells, "yes" if result.measures[INCOMPLETE] else "no", f"{ml:.0f}", spread]
+                [
+                    f"`{name.split('/')[1]}`",
+                    *cells,
+                    "yes" if result.measures["volumes_incomplete"] else "no",
+                    f"{ml:.0f}",
+                    spread,
+                ]
             )
     return rows
 

@@ -7,15 +7,17 @@ import numpy as np
 import pytest
 
 import brainprep
+from BrainPrepLib.analyses.tissues import finished
 from BrainPrepLib.formats.files import read_volume
 from BrainPrepLib.imaging.geometry import affine, transform_points
 from BrainPrepLib.imaging.labels import FREESURFER, Tissue, as_labels
 from BrainPrepLib.imaging.morphology import grow
 from BrainPrepLib.imaging.volume import Patch, Volume
-from BrainPrepLib.quality import volumes
 from BrainPrepLib.quality.overlap import dice
+from BrainPrepLib.quality.tissue import joint_variation
 from support import DATA, analyse, ball, bids_errors, clean_result, head, needs_data, record, rows, run, save
 
+VOLUMES = ["grey_ml", "white_ml", "ventricles_ml", "brain_tissue_ml", "intracranial_ml"]
 HEAD = head()
 LANDMARKS = {  # in the sample's own space, which is MNI's
     Tissue.WHITE: [(26, -10, 36), (-26, -10, 36), (0, -26, -32)],  # each centrum semiovale, and the pons
@@ -68,8 +70,8 @@ def test_lambda_changes_the_joint_variation_and_not_the_map():
 
 
 def test_the_joint_variation_is_the_two_spreads_over_the_gap():
-    assert volumes.joint_variation(np.array([60.0, 80]), np.array([105.0, 115])) == pytest.approx(15 / 40)
-    assert np.isnan(volumes.joint_variation(np.array([]), np.array([105.0, 115])))
+    assert joint_variation(np.array([60.0, 80]), np.array([105.0, 115])) == pytest.approx(15 / 40)
+    assert np.isnan(joint_variation(np.array([]), np.array([105.0, 115])))
 
 
 def test_the_map_does_not_depend_on_how_the_scan_is_stored(result):
@@ -92,7 +94,7 @@ def test_a_drawn_lesion_has_its_own_label():
     images = [nib.Nifti1Image(data, HEAD.voxel_to_world) for data in (HEAD.data, lesion)]
     found = brainprep.process(images[0], lesion=images[1], tissues=True, register=False)
     np.testing.assert_array_equal(found.tissues.get_fdata() == Tissue.LESION, lesion > 0)
-    assert found.volumes.keys() == volumes.VOLUMES.keys()
+    assert list(found.volumes) == VOLUMES
 
 
 def test_volumes_say_if_the_field_of_view_cuts_the_head_or_the_skull_is_gone(result):
@@ -125,7 +127,7 @@ def test_a_border_does_not_widen_the_intracranial_space():
     def patch(radius, value=1):
         return Patch.of(Volume(value * ball((30, 30, 30), radius), np.eye(4)))
 
-    labels = volumes.finished(patch(10, 2), patch(13), patch(9), None, exact=False)
+    labels = finished(patch(10, 2), patch(13), patch(9), None, exact=False)
     np.testing.assert_array_equal(labels.whole().data, patch(10, 2).whole().data)
 
 
@@ -135,11 +137,11 @@ def test_the_volumes_reach_the_files_the_table_bids_and_the_report(tmp_path):
     assert run("run", scan, "-o", out, "--tissues", "--bids") == run("report", out) == 0
     (folder,) = (path.parent for path in out.glob("sourcedata/brainprep/*/result.json"))
     stored, (row,) = record(folder)["measures"], rows(out / "summary.csv")
-    measured = {name: stored[name] for name in volumes.VOLUMES}
+    measured = {name: stored[name] for name in VOLUMES}
     assert {name: float(row[name]) for name in measured} == pytest.approx(measured, rel=1e-3)
     assert row["volumes_incomplete"] == "True"
     sidecar = json.loads((out / "sub-01/anat/sub-01_desc-tissues_dseg.json").read_text())
-    assert (sidecar["Volumes"], sidecar["VolumesIncomplete"]) == (measured, True)
+    assert sidecar["Measures"] == measured | {"volumes_incomplete": True}
     assert "4\tVentricles" in (out / "sub-01/anat/sub-01_desc-tissues_dseg.tsv").read_text()
     assert bids_errors(out) == []
     page = (out / "report.html").read_text(encoding="utf-8")

@@ -3,7 +3,7 @@
 import numpy as np
 
 from BrainPrepLib.imaging.labels import Tissue
-from BrainPrepLib.quality import volumes
+from BrainPrepLib.methods.outputs import TISSUES
 from BrainPrepLib.scene import figures
 from support import clinical
 
@@ -24,7 +24,7 @@ def test_the_tissues_have_a_view_volumes_and_a_chart_and_are_saved_with_the_scen
     user.click(user.panel.result.views["tissues"])
     labels, pixels = user.under(user.result.volume("tissues"), order=0), user.pixels()
     for tissue in (Tissue.GREY, Tissue.WHITE, Tissue.VENTRICLES):
-        assert hue(np.median(pixels[labels == tissue], axis=0)) @ hue(volumes.COLOURS[tissue]) > 0.98
+        assert hue(np.median(pixels[labels == tissue], axis=0)) @ hue(TISSUES.legend.labels[tissue][1]) > 0.98
     assert np.median(np.ptp(pixels[labels == 0], axis=1)) == 0
 
     user.wait_for_knots()
