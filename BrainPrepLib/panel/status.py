@@ -54,7 +54,7 @@ class StatusStrip(Section):
 
     def _locate(self) -> None:
         if (folder := self.ask_folder(_("Choose the folder that the scans have moved to"))) is not None:
-            self._reviewer.locate(folder)
+            self.workspace.opener.locate(folder)
 
     def refresh(self) -> None:
         desk, reviewer, result = self.desk, self._reviewer, self.desk.work.result

@@ -82,7 +82,7 @@ class WorklistSection(Section):
         tip = _("Reject the open series alone; the rest of the visit can still be accepted")
         self.reject_series = self.button(_("Reject series (Shift+X)"), rater.reject_series, tip)
         tip = _("Align the visit's other series with the open one, and give them its mask")
-        self.make_anchor = self.button(_("Make anchor"), reviewer.make_anchor, tip)
+        self.make_anchor = self.button(_("Make anchor"), self.workspace.opener.make_anchor, tip)
         self._of_a_series = row(self.reject_series, self.make_anchor)
         self.form.addRow(self._of_a_series)
         grid, tip = qt.QGridLayout(), _("Why the case is rejected or needs editing; its number is its key")
@@ -108,7 +108,7 @@ class WorklistSection(Section):
     def open(self, source: Path | None, out: Path | None = None, visits: bool | None = None) -> None:
         if source is not None:
             self.host.install_requirements()
-            self.reviewer.open(source, out, visits, then=self._first_view)
+            self.workspace.opener.open(source, out, visits, then=self._first_view)
 
     def _first_view(self) -> None:
         worklist = self.reviewer.worklist
@@ -117,13 +117,13 @@ class WorklistSection(Section):
             self.screen.views.current = SERIES
 
     def _group(self) -> None:
-        self.reviewer.group(self.visits.isChecked(), then=self._first_view)
+        self.workspace.opener.group(self.visits.isChecked(), then=self._first_view)
 
     def open_scene(self, out: Path | None, scans: list[Node] | None = None) -> None:
         if out is not None:
             self.host.install_requirements()
             sources = [NodeSource(node) for node in scans or self.screen.users_scans()]
-            self.reviewer.open_volumes(sources, out, then=self._first_view)
+            self.workspace.opener.open_volumes(sources, out, then=self._first_view)
 
     def _open_folder(self) -> None:
         self.open(self.ask_folder(_("Choose a folder of scans or of results")))

@@ -14,6 +14,7 @@ from BrainPrepLib.worker.client import Priority, Worker
 from BrainPrepLib.worker.context import Task
 from BrainPrepLib.worker.slots import Kind, Slot
 from BrainPrepLib.worker.studies import Export, Learn, Merge
+from BrainPrepLib.workspace.autosave import Autosave
 from BrainPrepLib.workspace.desk import Desk
 from BrainPrepLib.workspace.review import Reviewer
 
@@ -23,7 +24,8 @@ T = TypeVar("T")
 class Chores:
     """They have a worker of their own, so that the review goes on beside them, and Cancel stops nothing else."""
 
-    def __init__(self, desk: Desk, reviewer: Reviewer, confirm: Callable[[str], bool]) -> None:
+    def __init__(self, desk: Desk, reviewer: Reviewer, autosave: Autosave, confirm: Callable[[str], bool]) -> None:
+        self._autosave = autosave
         self._desk, self._reviewer, self._confirm = desk, reviewer, confirm
         self._worker: Worker | None = None
         self._due: Callable[[], None] | None = None
@@ -37,7 +39,7 @@ class Chores:
     def _out(self) -> Path:
         if self._reviewer.worklist is None or self._worker is not None:
             raise InputError("Open a study first, and wait for what is under way.")
-        self._reviewer.save_pending()
+        self._autosave.save_pending()
         return self._reviewer.worklist.out
 
     def _is_all_written(self) -> bool:
@@ -63,7 +65,7 @@ class Chores:
                 export(path, worklist.as_on_disk())
             then()
 
-        reviewer.save_pending()
+        self._autosave.save_pending()
         reviewer.saves.retry(now=True)
         reviewer.writes.submit(worklist.out, "The export", write, after=reviewer.has_saved)
 

@@ -8,6 +8,7 @@ from BrainPrepLib.study.items import Item
 from BrainPrepLib.study.ledger import ConflictError, Ledger, StaleError
 from BrainPrepLib.study.locks import locked
 from BrainPrepLib.study.reviews import ACCEPT, RATING, REASONS, REJECT
+from BrainPrepLib.workspace.autosave import Autosave
 from BrainPrepLib.workspace.desk import Desk
 from BrainPrepLib.workspace.review import Reviewer
 
@@ -17,7 +18,8 @@ _LONGEST_TICK_S = 0.06
 
 
 class Rater:
-    def __init__(self, desk: Desk, reviewer: Reviewer, confirm: Callable[[str], bool]) -> None:
+    def __init__(self, desk: Desk, reviewer: Reviewer, autosave: Autosave, confirm: Callable[[str], bool]) -> None:
+        self._autosave = autosave
         self._desk, self._board, self._reviewer, self._confirm = desk, desk.board, reviewer, confirm
         self._blind = False
         self._waiting: dict[str, str] = {}
@@ -123,12 +125,12 @@ class Rater:
         if rating == ACCEPT and not reviewer.showing:
             raise InputError("This case has no result, so it cannot be accepted; reject it, or mend its file.")
         reviewer.check_scan()
-        if reviewer.showing and not reviewer.shows_stored_method():
+        if reviewer.showing and not self._autosave.shows_stored_method():
             if rating != ACCEPT:
                 raise InputError(
                     "Another method's result is on screen. Accept it, or go back to the stored one to rate that."
                 )
-            if not reviewer.adopt_method():
+            if not self._autosave.adopt_method():
                 return
         if self._rated(item, rating, [(each, self._seen_identity(each) or "") for each in self._others()]):
             reviewer.step(1)
@@ -159,7 +161,7 @@ class Rater:
         reviewer, seen, worklist = self._reviewer, self._reviewer.seen, self._reviewer.worklist
         if seen is None or worklist is None:
             return False
-        reviewer.save_pending()
+        self._autosave.save_pending()
         reviewer.warn("")
         write = partial(self._write, worklist.ledger, item, reviewer.name, rating, others)
         self._waiting[item.case.name] = rating

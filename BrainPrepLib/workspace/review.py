@@ -1,25 +1,20 @@
-"""Going through a worklist: which case is on screen, and keeping its files in step with what the reader does."""
+"""Going through a worklist: which case is on screen, and which are prepared."""
 
 import getpass
-import time
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
-from BrainPrepLib.errors import BrainPrepError, InputError
+from BrainPrepLib.errors import BrainPrepError
 from BrainPrepLib.methods.settings import Settings
 from BrainPrepLib.study.items import Item
-from BrainPrepLib.study.ledger import StaleError
-from BrainPrepLib.study.locks import BusyError, locked
-from BrainPrepLib.study.visits import grouping, resting
+from BrainPrepLib.study.locks import locked
 from BrainPrepLib.study.worklist import Worklist
 from BrainPrepLib.worker import memory
-from BrainPrepLib.worker.client import Priority
-from BrainPrepLib.worker.slots import Kind, Slot
+from BrainPrepLib.worker.slots import Kind
 from BrainPrepLib.worker.stored import Save, Saved
-from BrainPrepLib.worker.studies import Locate
 from BrainPrepLib.workspace.desk import Desk
 from BrainPrepLib.workspace.fetching import Fetched, Fetcher
 from BrainPrepLib.workspace.listing import Listing
@@ -31,11 +26,9 @@ from BrainPrepLib.workspace.stay import Stay
 from BrainPrepLib.workspace.summary import Summary
 from BrainPrepLib.workspace.writes import Writes
 
-Then = Callable[[], None] | None
-"""What to do once a study is open, which may have to wait for its folder."""
 _AHEAD = 2
-_WATCH_S = 1.0
-_OPENING = "opening"
+OPENING = "opening"
+"""The key of the waiting write that opens a study."""
 
 
 def _remember(worklist: Worklist, reader: str, item: Item) -> None:
@@ -55,7 +48,6 @@ class Reviewer:
         self._fetcher: Fetcher | None = None
         self._summary: Summary | None = None
         self._listing, self._siblings = Listing(), Siblings(desk)
-        self._reopen: Callable[[bool, Then], None] | None = None
         self._writes = Writes(self.warn, self._board.note_change)
         self._item: Item | None = None
         self._stay: Stay | None = None
@@ -64,10 +56,8 @@ class Reviewer:
         self._warning = ""
         self._settings = Settings()
         self._filter, self._worst_first = "all", True
-        self._watched_at = 0.0
         self._history: tuple[Item, list[Recipe]] | None = None
-        """Of a series that is being made again under the reader's hands, because their work has changed its anchor."""
-        desk.before_leaving(self.save_pending)
+        """The undo steps of the open series, kept while it is recomputed because an edit has changed its anchor."""
 
     @property
     def name(self) -> str:
@@ -91,6 +81,10 @@ class Reviewer:
     def item(self) -> Item | None:
         """The reader's place in the worklist. It stays when they turn to another volume."""
         return self._item
+
+    @property
+    def stay(self) -> Stay | None:
+        return self._stay
 
     @property
     def position(self) -> int | None:
@@ -120,7 +114,7 @@ class Reviewer:
 
     @property
     def seen(self) -> tuple[str, str] | None:
-        """If the current case is the open one: a name for this stay of it, and the identity of its files."""
+        """If the current case is on screen: a token for this showing of it, and the identity of its files."""
         stay = self._stay
         return None if stay is None or not stay.is_open else (stay.token, stay.identity)
 
@@ -141,79 +135,12 @@ class Reviewer:
         self._warning = warning
         self._board.note_change()
 
-    def open(self, source: Path, out: Path | None = None, visits: bool | None = None, then: Then = None) -> None:
-        find = partial(Worklist.open, source, out, raw=self._desk.settings.spec.reads_arrays, visits=visits)
-        self._open(out or source, find, {}, partial(self.open, source, out), then)
-
-    def open_volumes(self, sources: Sequence[Source], out: Path, visits: bool | None = None, then: Then = None) -> None:
-        """Review scans that the host holds."""
-        if not sources:
-            raise InputError("The scene has no volumes; load some first.")
-        found = {case.key: (case, source) for source in sources for case in [source.case()]}
-        cases = [case for case, _ in found.values()]
-        visits = grouping.files_tell_visits(cases) if visits is None else visits
-        held = {key: source for key, (_, source) in found.items()}
-        self._open(
-            out, partial(Worklist, out, cases, visits=visits), held, partial(self.open_volumes, sources, out), then
-        )
-
-    def _open(
-        self,
-        place: Path,
-        find: Callable[[], Worklist],
-        held: dict[str, Source],
-        reopen: Callable[[bool, Then], None] | None,
-        then: Then = None,
-    ) -> None:
-        def start() -> None:
-            self._start(find(), held)
-            self._reopen = reopen
-            if then is not None:
-                then()
-
-        self._writes.submit(place, "Opening the study", start, key=_OPENING)
-
-    def group(self, visits: bool, then: Then = None) -> None:
-        """Put the worklist's cases into visits, or take them out. Edits are kept, and accepted results left alone."""
-        worklist, reopen = self._worklist, self._reopen
-        question = "Take this study out of its visits? Each series that is not accepted is then made again by itself."
-        if worklist is not None and reopen is not None and (visits or self._confirm(question)):
-
-            def regroup() -> None:
-                if not visits:
-                    grouping.ungroup(worklist.out)
-                reopen(visits, then)
-
-            self.close()
-            self._writes.submit(worklist.out, "Regrouping the study", regroup, key=_OPENING, after=self.has_saved)
-        self._board.note_change()
-
     def has_saved(self) -> bool:
         """Whether the worker has ended every save that it was given."""
         return not self._desk.worker.has(Kind.SAVE)
 
-    def make_anchor(self) -> None:
-        """Have the current series be the one that the others are aligned with."""
-        worklist, item = self._worklist, self._item
-        rated = any(each.review.ratings for each in self.series)
-        if (
-            worklist is None
-            or item is None
-            or (rated and not self._confirm("Another anchor withdraws this visit's ratings. Go on?"))
-        ):
-            return
-
-        def choose() -> None:
-            grouping.choose_anchor(worklist.out, item.case.name)
-            if worklist is self._worklist:
-                self._leave()
-                worklist.reload_visits()
-                self._sort()
-                self.go_to(item, redo=True)
-
-        self._writes.submit(worklist.out, "Choosing the anchor", choose)
-
-    def _start(self, worklist: Worklist, held: dict[str, Source]) -> None:
+    def start(self, worklist: Worklist, held: dict[str, Source]) -> None:
+        """Review this worklist. `held` are the scans that the host holds, by their cases' keys."""
         worklist.out.mkdir(parents=True, exist_ok=True)
         worklist.drop_deleted_anchors()
         # Fixed now: what is chosen in the panel later is for the case on screen alone.
@@ -229,7 +156,7 @@ class Reviewer:
         if self.seen is not None:
             self._leave()
         self._desk.worker.drop(Kind.OPEN, Kind.LOCATE)
-        self._writes.drop(_OPENING)
+        self._writes.drop(OPENING)
         self.flush_summary()
         self._worklist = self._summary = self._fetcher = self._item = self._stay = None
         self._listing, self._loading = Listing(), False
@@ -250,22 +177,8 @@ class Reviewer:
         if self._summary is not None:
             self._summary.flush(saves_waiting=self._saves.has())
 
-    def locate(self, folder: Path) -> None:
-        """Look in a folder for scans that have moved, and go on with the study as it is then."""
-        worklist = self._worklist
-        assert worklist is not None
-
-        def located(count: int) -> None:
-            if count:
-                self._open(worklist.out, partial(Worklist, worklist.out), {}, self._reopen)
-            self.warn("" if count else f"None of the missing scans is in {folder}.")
-
-        task = Locate(worklist.out, folder, self._desk.settings.spec.reads_arrays)
-        self._desk.worker.submit(Slot(Kind.LOCATE), task, located, self._board.fail, Priority.NOW)
-        self._board.tell(f"Looking in {folder}…")
-
     def glance_at(self, item: Item) -> None:
-        """Hold a case's files against its record when its row first comes into sight, if that needs no reading."""
+        """Compare a case's file sizes with its record when its row first comes into sight."""
         if self._worklist is not None and item.on_disk is None and item.record is not None:
             item.glance(self._worklist.out)
 
@@ -274,7 +187,7 @@ class Reviewer:
         if self._worklist is not None:
             self._worklist.reload_reviews()
             self._sort()
-            self._prepare()
+            self.prefetch()
             self._board.note_change()
 
     def _sort(self) -> None:
@@ -299,10 +212,10 @@ class Reviewer:
         self._item, self._loading, item.error = item, True, ""
         fetched = fetcher.fresh(item)
         if redo:
-            fetcher.fetch(item, self._name, urgent=not self._is_saving(), redo=True)
+            fetcher.fetch(item, self._name, urgent=not self.is_saving_visit, redo=True)
         elif fetched is not None:
             self._show(item, fetched)
-        self._prepare()
+        self.prefetch()
         if not same_visit:
             self._writes.submit(worklist.out, "", partial(_remember, worklist, self._name, item), key=worklist)
 
@@ -316,22 +229,34 @@ class Reviewer:
         if not rated or self._confirm("Redoing this case withdraws its ratings. Go on?"):
             self.go_to(item, redo=True)
 
-    def reload(self, warning: str) -> None:
+    def reload(self, warning: str, *, keep_history: bool = False) -> None:
         """Show the current case as it is on disk. An edit of the reader's that is lost by this is first set aside."""
         if self._fetcher is not None and self._item is not None:
             self._fetcher.forget(self._item)
+            if keep_history:
+                self._history = self._item, self._desk.work.lasting_history
         self.go_to(self._item)
         self._warning = warning
+
+    def reload_visits(self, item: Item) -> None:
+        """The visits on disk have changed. Read them, and make this series again."""
+        assert self._worklist is not None
+        self._leave()
+        self._worklist.reload_visits()
+        self._sort()
+        self.go_to(item, redo=True)
 
     def check_scan(self) -> None:
         """Raise if the current case is a volume of the host's, and has changed."""
         if self._fetcher is not None and self._item is not None:
             self._fetcher.check_unchanged(self._item.case)
 
-    def _is_saving(self) -> bool:
+    @property
+    def is_saving_visit(self) -> bool:
         return any(map(self._saves.has, self.series))
 
-    def _prepare(self) -> None:
+    def prefetch(self) -> None:
+        """Have the worker prepare the current case, the rest of its visit, and the next cases."""
         if self._fetcher is not None and self._item is not None:
             beside = [
                 each
@@ -340,7 +265,9 @@ class Reviewer:
             ]
             ahead = [*beside, *self._listing.after(self._item, _AHEAD)]
             # Behind the visit's pending saves, or it would read the files from before those.
-            self._fetcher.keep(self._item if self._loading else None, ahead, self._name, urgent=not self._is_saving())
+            self._fetcher.keep(
+                self._item if self._loading else None, ahead, self._name, urgent=not self.is_saving_visit
+            )
         self._show_visit()
 
     def _show_visit(self) -> None:
@@ -358,10 +285,10 @@ class Reviewer:
         if item is self._item and self.loading:
             self._show(item, fetched)
         if item.visit is not None:
-            self._follow_visit(item)
-        self._prepare()
+            self.refresh_visit(item)
+        self.prefetch()
 
-    def _follow_visit(self, changed: Item) -> None:
+    def refresh_visit(self, changed: Item) -> None:
         if self._fetcher is not None:
             self._fetcher.follow_visit(changed)
 
@@ -391,91 +318,20 @@ class Reviewer:
             memory.give_back()
 
     def poll(self) -> None:
-        """Notice when something else changes the case on screen."""
         self._writes.poll()
         self._saves.retry()
         if self._summary is not None:
             self._summary.poll()
-        item, stay, worklist = self._item, self._stay, self._worklist
-        if not (item and stay and worklist and self.seen) or time.monotonic() - self._watched_at < _WATCH_S:
-            return
-        self._watched_at = time.monotonic()
-        if item.visit is not None and not self._is_saving():
-            self._follow_visit(item)
-            self._prepare()
-            idle = (
-                self.showing
-                and self._desk.work.at_rest
-                and not self._desk.work.read_only
-                and not self.differs_from_disk
-                and not item.review.wants_it_kept
-            )
-            if (
-                idle
-                and item.record is not None
-                and not resting.is_in_step(worklist.out, item.case.name, item.record.link)
-            ):
-                self._history = item, self._desk.work.lasting_history
-                self.reload(self._warning)
-                return
-        if self._saves.has(item) or (stamp := worklist.ledger.stamp(item.case, item.record)) == stay.stamp:
-            return
-        try:
-            with locked(worklist.out):  # or a result that is just being swapped would seem to be missing
-                state, stay.stamp = worklist.ledger.state(item.case), stamp
-        except BusyError:
-            return
-        item.take(state)
-        if state.on_disk.identity != stay.identity or (state.on_disk.scan and self.showing):
-            self.reload(f"{item.case.name} was changed elsewhere, and is shown as it is now.")
-        self._board.note_change()
 
     def follow(self) -> None:
-        """Send to the disk whatever it lacks of the reader's work."""
+        """Call it after each action."""
         self._writes.show_waiting()
         if self._desk.source is not None and self.seen is None:  # the reader has turned to another volume
             self._stay, self._loading = None, False
             self._show_visit()
-        item, stay, work, recipe = self._item, self._stay, self._desk.work, self._desk.work.recipe
-        if not (self.showing and self._worklist and item and stay and recipe):
-            return
-        if not stay.shows_stored_method:
-            if not work.changing and stay.offer(recipe.mask):
-                self.adopt_method()
-        elif self._saves.has(item) or stay.lacks_more_than_the_live_value(recipe):
-            if not work.changing:
-                self.save_pending()
-        elif self._writes.has(self._worklist.out):  # a rating that is waiting came before this choice
-            return
-        elif stay.lacks_the_choice(recipe) and (work.preview is None or self._desk.busy):
-            try:
-                stay.choose(recipe, item, self._worklist.ledger, self._name)
-            except StaleError as error:
-                self.reload(str(error))
-            self._follow_visit(item)
-            self._board.note_change()
 
-    def shows_stored_method(self) -> bool:
-        return self._stay is not None and self._stay.shows_stored_method
-
-    def adopt_method(self) -> bool:
-        """Make the method on show the case's own. Until then, another method's result is only for comparing."""
-        item, stay, recipe = self._item, self._stay, self._desk.work.recipe
-        assert item is not None and stay is not None
-        if recipe is None:
-            raise InputError("This method has no result yet; press Apply, or go back to the stored one.")
-        at_stake = stay.stores_an_edit or item.review.ratings
-        if at_stake and not self._confirm("Replace the edited or rated result with this method's?"):
-            return False
-        self._save(recipe)
-        return True
-
-    def save_pending(self) -> None:
-        """Write what the reader has asked for, even if its result has not come back yet."""
-        if self.differs_from_disk and (recipe := self._desk.work.recipe) is not None:
-            self._save(recipe)
-
-    def _save(self, recipe: Recipe) -> None:
+    def save(self, recipe: Recipe) -> None:
+        """Have the worker write the current case with these inputs."""
         item, stay = self._item, self._stay
         assert self._worklist and self._fetcher and item and stay
         anchor = None if self.series[0] is item else self._fetcher.subject(self.series[0].case)
@@ -501,8 +357,8 @@ class Reviewer:
         elif stay is not None:
             stay.identity, stay.stamp = saved.state.on_disk.identity, saved.stamp
         if item.visit is not None:
-            self._follow_visit(item)
-            self._prepare()
+            self.refresh_visit(item)
+            self.prefetch()
         self._board.note_change()
 
     def _save_failed(self, item: Item, had_rating: bool) -> None:

@@ -5,10 +5,13 @@ from collections.abc import Callable
 
 from BrainPrepLib.worker.client import Worker
 from BrainPrepLib.worker.slots import Kind
+from BrainPrepLib.workspace.autosave import Autosave
 from BrainPrepLib.workspace.chores import Chores
 from BrainPrepLib.workspace.desk import Desk
+from BrainPrepLib.workspace.opener import StudyOpener
 from BrainPrepLib.workspace.rating import Rater
 from BrainPrepLib.workspace.review import Reviewer
+from BrainPrepLib.workspace.watcher import CaseWatcher
 
 _CLOSING_PATIENCE_S = 10.0
 
@@ -22,8 +25,11 @@ class Workspace:
     def __init__(self, worker: Worker, confirm: Callable[[str], bool]) -> None:
         self.desk = Desk(worker)
         self.reviewer = Reviewer(self.desk, confirm)
-        self.rater = Rater(self.desk, self.reviewer, confirm)
-        self.chores = Chores(self.desk, self.reviewer, confirm)
+        self.opener = StudyOpener(self.desk, self.reviewer, confirm)
+        self._autosave = Autosave(self.desk, self.reviewer, confirm)
+        self._watcher = CaseWatcher(self.desk, self.reviewer)
+        self.rater = Rater(self.desk, self.reviewer, self._autosave, confirm)
+        self.chores = Chores(self.desk, self.reviewer, self._autosave, confirm)
 
     @property
     def can_undo(self) -> bool:
@@ -39,15 +45,17 @@ class Workspace:
     def poll(self) -> None:
         self.desk.worker.poll()
         self.reviewer.poll()
+        self._watcher.poll()
         self.chores.poll()
 
     def follow(self) -> None:
         self.desk.follow()
         self.reviewer.follow()
+        self._autosave.follow()
 
     def finish_saving(self) -> None:
         """For closing: wait for the reader's changes to be written. `reviewer.unsaved` says what could not be."""
-        self.reviewer.save_pending()
+        self._autosave.save_pending()
         self.reviewer.saves.retry(now=True)
         self.desk.worker.wait(Kind.SAVE)
         deadline = time.monotonic() + _CLOSING_PATIENCE_S

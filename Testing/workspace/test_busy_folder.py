@@ -59,7 +59,7 @@ def out(tmp_path, trivial_method):
 def reader(out):
     reader = Reader()
     reader.do(reader.reviewer.arrange, "all", worst_first=False)
-    reader.do(reader.reviewer.open, out)
+    reader.do(reader.workspace.opener.open, out)
     reader.settle()
     yield reader
     reader.desk.worker.close()
@@ -123,14 +123,14 @@ def test_exports_wait_for_an_edit_and_its_rating(reader, out, tmp_path):
 
 def test_a_study_is_grouped_and_gets_another_anchor_once_its_folder_is_free(reader, out):
     with held_by_another(out):
-        reader.do(reader.reviewer.group, True)
+        reader.do(reader.workspace.opener.group, True)
         reader.tick(3)
         assert reader.reviewer.worklist is None
     reader.settle()
     assert record(out / "case1")["visit"]["rests_on"] == "case0"
     reader.do(reader.reviewer.step_series)
     with held_by_another(out):
-        reader.do(reader.reviewer.make_anchor)
+        reader.do(reader.workspace.opener.make_anchor)
         reader.tick(3)
     reader.settle()
     assert record(out / "case0")["visit"]["rests_on"] == "case1"
@@ -149,7 +149,7 @@ def test_closing_says_what_could_not_be_written(reader, out, monkeypatch):
 
 
 def test_the_panel_gives_an_edit_from_another_program_to_the_anchor(reader, out):
-    reader.do(reader.reviewer.group, True)
+    reader.do(reader.workspace.opener.group, True)
     reader.settle()
     before = record(out / "case0")["brain_ml"]
     erase_in_another_program(out / "case1/mask.nii.gz", (50, -20, 20))
