@@ -22,23 +22,25 @@ from BrainPrepLib import __version__, resources, scratch
 from BrainPrepLib.errors import BrainPrepError
 from BrainPrepLib.flags import Code, Flag
 from BrainPrepLib.formats.memory import scan_of_image
-from BrainPrepLib.imaging.carry import Carrier
 from BrainPrepLib.imaging.frames import Frames
 from BrainPrepLib.imaging.geometry import Array
+from BrainPrepLib.imaging.resampler import Carrier
 from BrainPrepLib.imaging.volume import Patch
-from BrainPrepLib.methods import result as _internal
-from BrainPrepLib.methods.outputs import ALIGNED, BY_ROLE, TISSUES, Space
-from BrainPrepLib.methods.settings import Settings
-from BrainPrepLib.quality import focal
+from BrainPrepLib.methods.core import result as _internal
+from BrainPrepLib.methods.core.outputs import ALIGNED, BY_ROLE, TISSUES, Space
+from BrainPrepLib.methods.core.settings import Settings
+from BrainPrepLib.quality import faded_lesions
 from BrainPrepLib.quality.conservation import mean_significance
 from BrainPrepLib.quality.measures import listed_values
-from BrainPrepLib.study import digests, places, records, spaces, store
-from BrainPrepLib.study.batch import shared_engine
-from BrainPrepLib.study.cases import COMPANIONS, Case
-from BrainPrepLib.study.identity import mask_file
-from BrainPrepLib.study.items import Item, file_problem
+from BrainPrepLib.study import spaces
+from BrainPrepLib.study.inputs import digests, input_paths
+from BrainPrepLib.study.inputs.cases import COMPANIONS, Case
+from BrainPrepLib.study.review.items import Item, file_problem
+from BrainPrepLib.study.run import direct
+from BrainPrepLib.study.run.batch import shared_engine
 from BrainPrepLib.study.scoring import scored
-from BrainPrepLib.study.visits import given
+from BrainPrepLib.study.storage import records, store
+from BrainPrepLib.study.storage.integrity import mask_file
 
 __all__ = [
     "SAMPLE",
@@ -99,7 +101,7 @@ class Result:
         self.status: str = result.status
         self.flags: list[str] = [str(flag) for flag in result.flags]
         self.notes: list[str] = list(result.notes)
-        if notice := focal.earlier_field_notice(result.settings.method, result.measures):
+        if notice := faded_lesions.earlier_field_notice(result.settings.method, result.measures):
             self.notes.append(notice)
         self.brain_ml: float = result.measures["brain_ml"]
         self.volumes: dict[str, float] = {
@@ -203,13 +205,13 @@ def process(
     settings = Settings(
         method, options, device, *(None if path is None else Path(path) for path in (template, weights))
     )
-    subject = given.subject_of(name, scan, companions)
+    subject = direct.subject_of(name, scan, companions)
     if output is None:
         with digests.unchanged(subject.case):
             loaded = subject.load(settings)
         result = scored(shared_engine().analyse(loaded, settings).result(), subject.references)[0]
         return Result(result, None, loaded.frame_seconds)
-    folder, made = given.process_one(subject, settings, Path(output), overwrite=overwrite)
+    folder, made = direct.process_one(subject, settings, Path(output), overwrite=overwrite)
     return load(folder) if made is None else Result(made.result, folder, made.scan.frame_seconds)
 
 
@@ -260,12 +262,12 @@ def process_visit(
     >>> results = brainprep.process_visit(["T1.nii.gz", "FLAIR.nii.gz"], output="out")  # doctest: +SKIP
     >>> results["FLAIR"].aligned.to_filename("FLAIR_on_T1.nii.gz")  # doctest: +SKIP
     """
-    if given.is_path(scans) or (visit and not patient):
+    if direct.is_path(scans) or (visit and not patient):
         raise BrainPrepError(
             "give a list of scans, and a `patient` with a `visit`; `brainprep run --visits` takes folders"
         )
     if not isinstance(scans, Mapping):
-        names = [Case.of(Path(scan)).name if given.is_path(scan) else "image" for scan in scans]
+        names = [Case.of(Path(scan)).name if direct.is_path(scan) else "image" for scan in scans]
         numbered = (name if names.count(name) == 1 else f"{name}_{n}" for n, name in enumerate(names, 1))
         scans = dict(zip(numbered, scans, strict=True))
     settings = Settings(
@@ -273,7 +275,7 @@ def process_visit(
     )
     temporary = _Temporary() if output is None else None
     out = temporary.path if temporary else Path(output or "")
-    folders = given.process(
+    folders = direct.process(
         scans, lesions or {}, settings, out, labels=(patient, visit), anchor=anchor, overwrite=overwrite
     )
     results = {name: load(folder) for name, folder in folders.items()}
@@ -322,7 +324,7 @@ def apply(
         carrier = case._carrier(space, back=back)  # noqa: SLF001
     else:
         carrier = spaces.carrier_of(Path(case), space, back=back)
-    if given.is_path(image):
+    if direct.is_path(image):
         moving, seconds = spaces.read_any(Path(image))
     else:
         scan = scan_of_image(image)
@@ -357,7 +359,7 @@ def load(folder: _PathLike) -> Result:
         raise BrainPrepError(f"{folder}: there is no result here; give a case's folder, which holds result.json")
     folder = Path(folder)
     item, result = (
-        Item(places.case_from(folder.name, record.input, folder.parent), record),
+        Item(input_paths.case_from(folder.name, record.input, folder.parent), record),
         store.read_result(folder, record),
     )
     item.look(folder.parent)

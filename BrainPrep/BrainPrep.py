@@ -51,7 +51,7 @@ def _register() -> None:
     import SampleData
 
     if slicer.app.layoutManager() is not None:
-        from BrainPrepLib.panel import layout_registry
+        from BrainPrepLib.panel.slicer_app import layout_registry
 
         layout_registry.register()
     if hasattr(slicer, "qSlicerSubjectHierarchyScriptedPlugin"):
@@ -75,7 +75,7 @@ class BrainPrepWidget(ScriptedLoadableModuleWidget):
 
     def setup(self) -> None:
         from BrainPrepLib.panel.panel import Panel
-        from BrainPrepLib.panel.slicer_host import SlicerHost
+        from BrainPrepLib.panel.slicer_app.slicer_host import SlicerHost
 
         super().setup()
         self.logic, self.host = BrainPrepLogic(), SlicerHost()
@@ -109,7 +109,7 @@ class BrainPrepLogic(ScriptedLoadableModuleLogic):
     ) -> dict[str, Any]:
         """For scripts: process a volume node, wait, and return the output nodes by role."""
         from BrainPrepLib import scratch
-        from BrainPrepLib.panel import requirements, slicer_host
+        from BrainPrepLib.panel.slicer_app import requirements, slicer_host
         from BrainPrepLib.scene.scripting import process_node
 
         requirements.install(slicer_host.confirm)

@@ -26,11 +26,11 @@ from BrainPrepLib.imaging.geometry import affine, transform_points
 from BrainPrepLib.imaging.resample import resample, shrink
 from BrainPrepLib.imaging.scan import make_scan
 from BrainPrepLib.imaging.volume import Grid
-from BrainPrepLib.methods.settings import Settings
+from BrainPrepLib.methods.core.settings import Settings
 from BrainPrepLib.quality.overlap import dice
-from BrainPrepLib.study import locks
-from BrainPrepLib.study.batch import shared_engine
-from BrainPrepLib.study.worklist import Worklist
+from BrainPrepLib.study.review.worklist import Worklist
+from BrainPrepLib.study.run.batch import shared_engine
+from BrainPrepLib.study.storage import locks
 
 ROOT = Path(__file__).parents[1]
 DATA = ROOT.parent / "shared" / "data"

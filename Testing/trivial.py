@@ -24,17 +24,18 @@ from BrainPrepLib.imaging.refine import moments
 from BrainPrepLib.imaging.resample import resample
 from BrainPrepLib.imaging.rigid import align_rigidly
 from BrainPrepLib.imaging.volume import Grid, Patch
-from BrainPrepLib.methods import masks, tying
-from BrainPrepLib.methods.base import Logic
-from BrainPrepLib.methods.compose import Finding, Registration
+from BrainPrepLib.methods.core import masks
+from BrainPrepLib.methods.core.base import Logic
+from BrainPrepLib.methods.core.compose import Finding, Registration
+from BrainPrepLib.methods.core.settings import Settings
+from BrainPrepLib.methods.nn.weights import Weights
+from BrainPrepLib.methods.registration import coregistration
+from BrainPrepLib.methods.registration.templates import load_template
 from BrainPrepLib.methods.registry import METHODS, Method
-from BrainPrepLib.methods.settings import Settings
-from BrainPrepLib.methods.templates import load_template
-from BrainPrepLib.methods.weights import Weights
-from BrainPrepLib.quality import flags
-from BrainPrepLib.study import digests
-from BrainPrepLib.study.subject import Subject
-from BrainPrepLib.study.worklist import Worklist
+from BrainPrepLib.quality import checks
+from BrainPrepLib.study.inputs import digests
+from BrainPrepLib.study.inputs.scan_input import Subject
+from BrainPrepLib.study.review.worklist import Worklist
 from BrainPrepLib.worker import mailbox
 from BrainPrepLib.worker.client import Worker
 from BrainPrepLib.worker.context import Context
@@ -87,15 +88,15 @@ def registered(folder):
     kind = type("TrivialMethod", (Method,), {"weights": weights})
     options = tuple(each for each in METHODS["npp"].options if each.name in ("lam", "border", "normalise", "register"))
     method = kind("trivial", "Trivial", "trivial:TrivialLogic", "", options, steps=0, template=None)
-    raise_flags = flags.raise_flags
+    raise_flags = checks.raise_flags
 
     def flags_of_real_methods(measures, limits):
         return [] if limits is method.limits else raise_flags(measures, limits)
 
     with (
         mock.patch.dict(METHODS, trivial=method),
-        mock.patch.object(flags, "raise_flags", flags_of_real_methods),
-        mock.patch.object(tying, "align_rigidly", _align_once),
+        mock.patch.object(checks, "raise_flags", flags_of_real_methods),
+        mock.patch.object(coregistration, "align_rigidly", _align_once),
     ):
         yield
 

@@ -13,10 +13,11 @@ from vtk.util.numpy_support import vtk_to_numpy
 
 from BrainPrepLib.imaging.resample import resample
 from BrainPrepLib.imaging.volume import Grid, Patch
-from BrainPrepLib.methods.settings import Settings
+from BrainPrepLib.methods.core.settings import Settings
 from BrainPrepLib.panel.binding import qt
-from BrainPrepLib.scene import nodes, slices
-from BrainPrepLib.scene.outputs import SEGMENT, add_scan_node
+from BrainPrepLib.scene.mrml import nodes
+from BrainPrepLib.scene.mrml.outputs import SEGMENT, add_scan_node
+from BrainPrepLib.scene.views import slices
 from BrainPrepLib.worker.slots import Kind
 
 IN_SLICER = "PythonQt" in sys.modules

@@ -21,7 +21,7 @@ import visits  # noqa: E402
 from BrainPrepLib.formats.files import read_volume  # noqa: E402
 from BrainPrepLib.formats.nifti import write_nifti  # noqa: E402
 from BrainPrepLib.imaging.geometry import affine, transform_points  # noqa: E402
-from BrainPrepLib.scene import slices  # noqa: E402
+from BrainPrepLib.scene.views import slices  # noqa: E402
 
 
 def shoot(user, name, view):

@@ -6,11 +6,11 @@ import numpy as np
 
 from BrainPrepLib.imaging.labels import Tissue
 from BrainPrepLib.imaging.volume import Patch
-from BrainPrepLib.methods.compose import Finding
-from BrainPrepLib.methods.outputs import TISSUES
-from BrainPrepLib.methods.result import Derived, Result
-from BrainPrepLib.quality.flags import Limits, seems_stripped
-from BrainPrepLib.quality.tissue import grey_and_white, joint_variation
+from BrainPrepLib.methods.core.compose import Finding
+from BrainPrepLib.methods.core.outputs import TISSUES
+from BrainPrepLib.methods.core.result import Derived, Result
+from BrainPrepLib.quality.checks import Limits, seems_stripped
+from BrainPrepLib.quality.image_quality import grey_and_white, joint_variation
 
 _INTRACRANIAL, _INCOMPLETE = "intracranial_ml", "volumes_incomplete"
 _VOLUMES = {

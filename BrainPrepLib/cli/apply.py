@@ -7,7 +7,7 @@ from BrainPrepLib.atomic import replacing
 from BrainPrepLib.cli.arguments import UsageError
 from BrainPrepLib.formats.nifti import write_nifti
 from BrainPrepLib.study import spaces
-from BrainPrepLib.study.records import read_record
+from BrainPrepLib.study.storage.records import read_record
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

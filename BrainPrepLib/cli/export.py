@@ -3,7 +3,7 @@
 import argparse
 from pathlib import Path
 
-from BrainPrepLib.study.handing import export_study
+from BrainPrepLib.study.exchange.export import export_study
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

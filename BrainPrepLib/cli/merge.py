@@ -3,7 +3,7 @@
 import argparse
 from pathlib import Path
 
-from BrainPrepLib.study.merging import merge
+from BrainPrepLib.study.exchange.merge import merge
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

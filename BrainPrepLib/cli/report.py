@@ -19,8 +19,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def main(arguments: argparse.Namespace) -> int:
-    from BrainPrepLib.study.report import write_report
-    from BrainPrepLib.study.workflows import write_comparison
+    from BrainPrepLib.study.report.comparison import write_comparison
+    from BrainPrepLib.study.report.study_report import write_report
 
     count = 1 if arguments.other is None else 2
     tables = arguments.statistics or [None] * count

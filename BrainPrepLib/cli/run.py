@@ -14,16 +14,17 @@ from tqdm import tqdm
 
 from BrainPrepLib.cli.arguments import UsageError, add_settings, settings_from
 from BrainPrepLib.errors import BrainPrepError, InputError, describe
+from BrainPrepLib.methods.core.settings import Settings
 from BrainPrepLib.methods.registry import METHODS
-from BrainPrepLib.methods.settings import Settings
-from BrainPrepLib.study import batch, bids, store
-from BrainPrepLib.study.cases import COMPANIONS, Case, find_cases
-from BrainPrepLib.study.items import Item
-from BrainPrepLib.study.locks import locked
-from BrainPrepLib.study.records import read_record
+from BrainPrepLib.study.inputs.cases import COMPANIONS, Case, find_cases
+from BrainPrepLib.study.review.items import Item
+from BrainPrepLib.study.review.worklist import SUMMARY, Worklist, summarise, without_collecting
+from BrainPrepLib.study.run import batch
+from BrainPrepLib.study.run.jobs import FAILED, PROTECTED, WRITTEN, Job, jobs_for
 from BrainPrepLib.study.scoring import ROLES
-from BrainPrepLib.study.steps import FAILED, PROTECTED, WRITTEN, Job, jobs_for
-from BrainPrepLib.study.worklist import SUMMARY, Worklist, summarise, without_collecting
+from BrainPrepLib.study.storage import bids, store
+from BrainPrepLib.study.storage.locks import locked
+from BrainPrepLib.study.storage.records import read_record
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

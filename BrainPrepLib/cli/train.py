@@ -6,14 +6,14 @@ from dataclasses import replace
 from pathlib import Path
 
 from BrainPrepLib.cli.arguments import UsageError, positive
+from BrainPrepLib.methods.core.settings import Settings
 from BrainPrepLib.methods.registry import DEVICES, METHODS
-from BrainPrepLib.methods.settings import Settings
-from BrainPrepLib.study.learning import learn
-from BrainPrepLib.study.worklist import is_output
+from BrainPrepLib.study.exchange.finetune import learn
+from BrainPrepLib.study.review.worklist import is_output
 
 _OTHER_NETWORKS = {
-    "pull": ("BrainPrepLib.training.pull:PullRecipe", 9000),
-    "tissues": ("BrainPrepLib.training.tissues:TissueRecipe", 5000),
+    "pull": ("BrainPrepLib.training.recipes.pull:PullRecipe", 9000),
+    "tissues": ("BrainPrepLib.training.recipes.tissues:TissueRecipe", 5000),
 }
 """Those that belong to no method, with their recipes and steps."""
 

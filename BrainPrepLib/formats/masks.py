@@ -6,7 +6,7 @@ import numpy as np
 
 from BrainPrepLib.formats import itk
 from BrainPrepLib.formats.files import read_scan, reading
-from BrainPrepLib.imaging.drawn import joined, names_the_brain
+from BrainPrepLib.imaging.user_masks import joined, names_the_brain
 from BrainPrepLib.imaging.volume import Volume
 
 

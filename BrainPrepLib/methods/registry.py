@@ -9,7 +9,7 @@ from pathlib import Path
 
 from BrainPrepLib import resources
 from BrainPrepLib.errors import InputError
-from BrainPrepLib.quality.flags import Limits
+from BrainPrepLib.quality.checks import Limits
 
 Value = bool | int | float | str
 DEVICES = ("auto", "cpu", "cuda", "mps")
@@ -220,12 +220,15 @@ _NPP = Method(
     "npp",
     "NPP: strip, correct, register",
     "BrainPrepLib.methods.npp.logic:NPPLogic",
-    "BrainPrepLib.training.npp:recipe_for",
+    "BrainPrepLib.training.recipes.npp:recipe_for",
     (LAMBDA, _BORDER, _STRIP, _NORMALISE, _REGISTER, _REFINE, _NONLINEAR, _VOXEL_SIZE, _INTRACRANIAL),
     steps=22_000,
     part_steps={"mask": 4600, "field": 3700, "edge": 15_500},
     rounds=("field", "edge", "edge"),  # the first edge labels the scans that the second also learns from
-    tuning=(("BrainPrepLib.training.tuning:HabitTuning", 2000), ("BrainPrepLib.training.tuning:EdgeTuning", 700)),
+    tuning=(
+        ("BrainPrepLib.training.recipes.tuning:HabitTuning", 2000),
+        ("BrainPrepLib.training.recipes.tuning:EdgeTuning", 700),
+    ),
     limits=Limits(distortion=1.5),
     published=Published(
         "https://huggingface.co/hexinzi/NeuralPreProcessing/resolve/main/npp_v1.pth",
@@ -238,7 +241,7 @@ _ERNET = Method(
     "ernet",
     "ERNet: strip and register in stages",
     "BrainPrepLib.methods.ernet.logic:ERNetLogic",
-    "BrainPrepLib.training.ernet:ERNetRecipe",
+    "BrainPrepLib.training.recipes.ernet:ERNetRecipe",
     (
         Option("extraction_stages", "--extraction-stages", "Extraction stages", "passes that strip", 3, (0, 10)),
         Option("registration_stages", "--registration-stages", "Registration stages", "passes that align", 5, (0, 10)),
@@ -276,7 +279,7 @@ _KSTRIP = Method(
     "kstrip",
     "k-strip: strip in k-space, keep the phase",
     "BrainPrepLib.methods.kstrip.logic:KStripLogic",
-    "BrainPrepLib.training.kstrip:KStripRecipe",
+    "BrainPrepLib.training.recipes.kstrip:KStripRecipe",
     (
         Option(
             "threshold",
@@ -345,7 +348,7 @@ _MOUSE = Method(
     "mouse",
     "Mouse: mask, correct, register",
     "BrainPrepLib.methods.mouse.logic:MouseMaskLogic",
-    "BrainPrepLib.training.mouse:MouseRecipe",
+    "BrainPrepLib.training.recipes.mouse:MouseRecipe",
     (
         Option(
             "coronal_axis",
@@ -362,7 +365,7 @@ _MOUSE = Method(
         _VOXEL_SIZE,
     ),
     steps=15_700,
-    tuning=(("BrainPrepLib.training.tuning:MouseTuning", 800),),
+    tuning=(("BrainPrepLib.training.recipes.tuning:MouseTuning", 800),),
     template=None,
     offered_template=N162,
     limits=Limits(

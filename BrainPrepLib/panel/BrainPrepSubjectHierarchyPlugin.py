@@ -7,7 +7,7 @@ from SubjectHierarchyPlugins import AbstractScriptedSubjectHierarchyPlugin
 
 from BrainPrepLib.panel.binding import qt
 from BrainPrepLib.panel.words import _
-from BrainPrepLib.scene.outputs import scans_in
+from BrainPrepLib.scene.mrml.outputs import scans_in
 
 
 class BrainPrepSubjectHierarchyPlugin(AbstractScriptedSubjectHierarchyPlugin):

@@ -7,8 +7,8 @@ from typing import Any, Protocol
 
 from BrainPrepLib.panel.binding import qt
 from BrainPrepLib.quality.charts import Curves
-from BrainPrepLib.scene.nodes import Node
-from BrainPrepLib.scene.outputs import Outputs
+from BrainPrepLib.scene.mrml.nodes import Node
+from BrainPrepLib.scene.mrml.outputs import Outputs
 
 
 def ask(question: str, window: Any) -> bool:

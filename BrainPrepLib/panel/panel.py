@@ -10,29 +10,29 @@ import slicer
 
 from BrainPrepLib.errors import BrainPrepError, describe
 from BrainPrepLib.panel.binding import qt
-from BrainPrepLib.panel.captions import Captions
-from BrainPrepLib.panel.charts import ChartsSection
-from BrainPrepLib.panel.compare import CompareSection
-from BrainPrepLib.panel.correct import TOOL_KEYS, CorrectSection
 from BrainPrepLib.panel.host import Host
-from BrainPrepLib.panel.lightbox import LightBox
-from BrainPrepLib.panel.live import LiveSection
-from BrainPrepLib.panel.pen import Pen
-from BrainPrepLib.panel.process import ProcessSection
-from BrainPrepLib.panel.result import ResultSection
-from BrainPrepLib.panel.section import Action, PanelContext, Section, scrolling
-from BrainPrepLib.panel.settings import SettingsSection
-from BrainPrepLib.panel.status import StatusStrip
+from BrainPrepLib.panel.pages.charts import ChartsSection
+from BrainPrepLib.panel.pages.compare import CompareSection
+from BrainPrepLib.panel.pages.correct import TOOL_KEYS, CorrectSection
+from BrainPrepLib.panel.pages.process import ProcessSection
+from BrainPrepLib.panel.pages.settings import SettingsSection
+from BrainPrepLib.panel.pages.worklist import RATING_KEYS, WorklistSection
+from BrainPrepLib.panel.widgets.captions import Captions
+from BrainPrepLib.panel.widgets.lightbox import LightBox
+from BrainPrepLib.panel.widgets.live import LiveSection
+from BrainPrepLib.panel.widgets.mouse_tools import Pen
+from BrainPrepLib.panel.widgets.section import Action, PanelContext, Section, scrolling
+from BrainPrepLib.panel.widgets.status import StatusStrip
+from BrainPrepLib.panel.widgets.view_buttons import ResultSection
 from BrainPrepLib.panel.words import _
-from BrainPrepLib.panel.worklist import RATING_KEYS, WorklistSection
-from BrainPrepLib.scene.arrivals import Arrivals
-from BrainPrepLib.scene.gestures import Gestures
-from BrainPrepLib.scene.nodes import Node
-from BrainPrepLib.scene.screen import Screen
-from BrainPrepLib.scene.surface import Surface
-from BrainPrepLib.scene.view_table import SERIES
-from BrainPrepLib.study.locks import without_waiting
-from BrainPrepLib.study.reviews import REASONS
+from BrainPrepLib.scene.mrml.nodes import Node
+from BrainPrepLib.scene.mrml.surface import Surface
+from BrainPrepLib.scene.sync.gestures import Gestures
+from BrainPrepLib.scene.sync.load_watcher import Arrivals
+from BrainPrepLib.scene.sync.screen import Screen
+from BrainPrepLib.scene.views.view_table import SERIES
+from BrainPrepLib.study.review.database import REASONS
+from BrainPrepLib.study.storage.locks import without_waiting
 from BrainPrepLib.worker.client import Worker
 from BrainPrepLib.workspace.workspace import Workspace
 

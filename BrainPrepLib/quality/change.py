@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from BrainPrepLib.imaging.carry import Carrier
 from BrainPrepLib.imaging.geometry import Array
 from BrainPrepLib.imaging.resample import blur, resample, shrink
+from BrainPrepLib.imaging.resampler import Carrier
 from BrainPrepLib.imaging.volume import Patch, Volume
 
 REACH = 0.5

@@ -11,8 +11,8 @@ from BrainPrepLib.imaging.geometry import Array, transform_points
 from BrainPrepLib.imaging.scan import Scan
 from BrainPrepLib.imaging.volume import Patch, Volume
 from BrainPrepLib.quality import pictures
+from BrainPrepLib.quality.image_quality import grey_and_white, joint_variation
 from BrainPrepLib.quality.overlap import Comparison
-from BrainPrepLib.quality.tissue import grey_and_white, joint_variation
 
 WIDTH = 420
 COLOURS = ((0, 114, 178), (213, 94, 0))

@@ -8,10 +8,10 @@ from scipy import ndimage
 from scipy.spatial import KDTree
 
 from BrainPrepLib.flags import Flag
-from BrainPrepLib.imaging.carry import Carrier
 from BrainPrepLib.imaging.geometry import Array, transform_points
 from BrainPrepLib.imaging.labels import as_labels, numbering_of
 from BrainPrepLib.imaging.resample import resample
+from BrainPrepLib.imaging.resampler import Carrier
 from BrainPrepLib.imaging.volume import Patch, Volume
 from BrainPrepLib.imaging.warp import Warp
 

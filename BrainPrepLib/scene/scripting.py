@@ -5,16 +5,16 @@ from pathlib import Path
 from typing import Any
 
 from BrainPrepLib.errors import BrainPrepError
-from BrainPrepLib.methods.settings import Settings
-from BrainPrepLib.scene import parameters
-from BrainPrepLib.scene.drawing import Drawing
-from BrainPrepLib.scene.nodes import ROLE, Node
-from BrainPrepLib.scene.outputs import CORRECTED, ORIGINAL, Outputs, all_outputs
-from BrainPrepLib.scene.references import References, kept_references
-from BrainPrepLib.scene.sources import NodeSource, chosen_lesion
+from BrainPrepLib.methods.core.settings import Settings
+from BrainPrepLib.scene.mrml import parameters
+from BrainPrepLib.scene.mrml.nodes import ROLE, Node
+from BrainPrepLib.scene.mrml.outputs import CORRECTED, ORIGINAL, Outputs, all_outputs
+from BrainPrepLib.scene.mrml.sources import NodeSource, chosen_lesion
+from BrainPrepLib.scene.sync.drawing import Drawing
+from BrainPrepLib.scene.sync.references import References, kept_references
 from BrainPrepLib.worker.client import Worker
 from BrainPrepLib.worker.slots import Kind
-from BrainPrepLib.workspace.desk import Desk
+from BrainPrepLib.workspace.scan.session import Desk
 
 
 def process_node(

@@ -11,17 +11,17 @@ from BrainPrepLib.errors import InputError
 from BrainPrepLib.flags import Code, Flag
 from BrainPrepLib.formats.files import read_volume
 from BrainPrepLib.formats.masks import read_mask
-from BrainPrepLib.imaging.carry import back_to_scan
-from BrainPrepLib.imaging.drawn import reference_mask
 from BrainPrepLib.imaging.geometry import Array
 from BrainPrepLib.imaging.labels import as_labels
+from BrainPrepLib.imaging.resampler import back_to_scan
+from BrainPrepLib.imaging.user_masks import reference_mask
 from BrainPrepLib.imaging.volume import Patch, Volume
 from BrainPrepLib.imaging.warp import Warp
+from BrainPrepLib.methods.core.outputs import ATLAS
+from BrainPrepLib.methods.core.result import Result
+from BrainPrepLib.methods.core.settings import Settings
 from BrainPrepLib.methods.mouse.conditioning import true_unit
-from BrainPrepLib.methods.outputs import ATLAS
-from BrainPrepLib.methods.result import Result
-from BrainPrepLib.methods.settings import Settings
-from BrainPrepLib.methods.templates import load_template
+from BrainPrepLib.methods.registration.templates import load_template
 from BrainPrepLib.quality.overlap import Comparison, compare, dice, structure_dice
 from BrainPrepLib.study import atlases
 

@@ -8,18 +8,18 @@ import numpy as np
 from BrainPrepLib.errors import InputError
 from BrainPrepLib.formats.files import read_scan, reading, split_extension
 from BrainPrepLib.formats.nifti import aligned, placed_header, read_frames
-from BrainPrepLib.imaging.carry import Carrier, back_to_scan
-from BrainPrepLib.imaging.drawn import is_label_map
 from BrainPrepLib.imaging.frames import Frames
 from BrainPrepLib.imaging.geometry import Array, rigid_part
+from BrainPrepLib.imaging.resampler import Carrier, back_to_scan
 from BrainPrepLib.imaging.scan import Scan
+from BrainPrepLib.imaging.user_masks import is_label_map
 from BrainPrepLib.imaging.volume import Grid, Patch
+from BrainPrepLib.methods.core.outputs import ALIGNED, LINEAR, MASK, NEAREST, REGISTERED, WARP, Space
+from BrainPrepLib.methods.core.result import Result
+from BrainPrepLib.methods.core.settings import Settings
 from BrainPrepLib.methods.mouse.conditioning import true_unit
-from BrainPrepLib.methods.outputs import ALIGNED, LINEAR, MASK, NEAREST, REGISTERED, WARP, Space
-from BrainPrepLib.methods.result import Result
-from BrainPrepLib.methods.settings import Settings
-from BrainPrepLib.study.records import Record, read_record
-from BrainPrepLib.study.store import read_warp
+from BrainPrepLib.study.storage.records import Record, read_record
+from BrainPrepLib.study.storage.store import read_warp
 
 SPACES = (Space.TEMPLATE, Space.RIGID, Space.ANCHOR)
 INTERPOLATIONS = {"auto": None, "nearest": NEAREST, "linear": LINEAR}

@@ -21,8 +21,8 @@ from tqdm import tqdm
 
 from BrainPrepLib.atomic import replacing
 from BrainPrepLib.errors import BrainPrepError, InputError
-from BrainPrepLib.methods.devices import fallback_notice, is_device_failure, working_device
-from BrainPrepLib.methods.weights import config_from_json, read_weights, save_weights
+from BrainPrepLib.methods.nn.devices import fallback_notice, is_device_failure, working_device
+from BrainPrepLib.methods.nn.weights import config_from_json, read_weights, save_weights
 from BrainPrepLib.training.manifest import Entry, read_manifest
 from BrainPrepLib.training.optimiser import optimisers_for
 

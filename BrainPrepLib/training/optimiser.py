@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from BrainPrepLib.methods.devices import has_fast_bfloat16
+from BrainPrepLib.methods.nn.devices import has_fast_bfloat16
 
 _MOMENTUM = 0.95
 

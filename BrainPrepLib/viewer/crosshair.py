@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from BrainPrepLib.imaging.geometry import Array, transform_points
-from BrainPrepLib.scene import nodes
-from BrainPrepLib.scene.slices import meeting_point, pixel_to_world, slide_to
+from BrainPrepLib.scene.mrml import nodes
+from BrainPrepLib.scene.views.slices import meeting_point, pixel_to_world, slide_to
 
 
 class Crosshair:

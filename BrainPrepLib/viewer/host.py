@@ -10,10 +10,10 @@ from BrainPrepLib.errors import BrainPrepError
 from BrainPrepLib.formats.files import read_volume
 from BrainPrepLib.imaging.volume import Patch
 from BrainPrepLib.panel.host import ask
-from BrainPrepLib.scene.nodes import Node
-from BrainPrepLib.scene.outputs import Outputs, add_scan_node
-from BrainPrepLib.scene.slices import ORIENTATIONS, SERIES_VIEWS, TWIN
-from BrainPrepLib.scene.views import LIGHT_BOX, PAIRS, SLICES
+from BrainPrepLib.scene.mrml.nodes import Node
+from BrainPrepLib.scene.mrml.outputs import Outputs, add_scan_node
+from BrainPrepLib.scene.views.slice_views import LIGHT_BOX, PAIRS, SLICES
+from BrainPrepLib.scene.views.slices import ORIENTATIONS, SERIES_VIEWS, TWIN
 from BrainPrepLib.viewer import widgets
 from BrainPrepLib.viewer.core import Core
 from BrainPrepLib.viewer.crosshair import Crosshair

@@ -10,7 +10,7 @@ import vtk
 from vtkmodules.util import numpy_support
 
 from BrainPrepLib.imaging.geometry import Array
-from BrainPrepLib.scene.slices import ORIENTATIONS, TWIN
+from BrainPrepLib.scene.views.slices import ORIENTATIONS, TWIN
 from BrainPrepLib.viewer.core import Core
 
 _MANAGERS = ("vtkMRMLSegmentationsDisplayableManager2D",)

@@ -4,7 +4,7 @@ from typing import Any
 
 from PySide6 import QtCore, QtGui, QtWidgets
 
-from BrainPrepLib.scene.slices import slice_to_world
+from BrainPrepLib.scene.views.slices import slice_to_world
 from BrainPrepLib.viewer.core import Core
 from BrainPrepLib.viewer.crosshair import Crosshair
 from BrainPrepLib.viewer.renderer import SliceRenderer

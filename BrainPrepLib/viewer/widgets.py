@@ -7,12 +7,12 @@ import slicer
 import vtk
 
 from BrainPrepLib.panel.binding import qt
-from BrainPrepLib.panel.events import EventWatcher
-from BrainPrepLib.panel.section import pixmap_of
+from BrainPrepLib.panel.widgets.events import EventWatcher
+from BrainPrepLib.panel.widgets.section import pixmap_of
 from BrainPrepLib.quality.charts import Curves
-from BrainPrepLib.scene import nodes
-from BrainPrepLib.scene.figures import as_png
-from BrainPrepLib.scene.nodes import Node
+from BrainPrepLib.scene.mrml import nodes
+from BrainPrepLib.scene.mrml.nodes import Node
+from BrainPrepLib.scene.views.figures import as_png
 
 
 class ComboNodeSelector:

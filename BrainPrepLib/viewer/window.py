@@ -11,13 +11,13 @@ from PySide6 import QtCore, QtGui, QtWidgets
 from BrainPrepLib import resources
 from BrainPrepLib.errors import BrainPrepError
 from BrainPrepLib.formats.dicom_series import find_series
-from BrainPrepLib.methods.settings import Settings
+from BrainPrepLib.methods.core.settings import Settings
 from BrainPrepLib.panel.panel import Panel
-from BrainPrepLib.study.cases import Case, find_cases, is_collection, load_scan
+from BrainPrepLib.study.inputs.cases import Case, find_cases, is_collection, load_scan
 from BrainPrepLib.viewer.host import ViewerHost
 from BrainPrepLib.viewer.slice_view import GESTURES
 from BrainPrepLib.worker.slots import Kind
-from BrainPrepLib.workspace.source import FileSource
+from BrainPrepLib.workspace.scan.source import FileSource
 
 
 class Window(QtWidgets.QMainWindow):

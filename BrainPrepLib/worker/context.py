@@ -8,13 +8,13 @@ from dataclasses import dataclass, replace
 from typing import Generic, TypeVar
 
 from BrainPrepLib.imaging.volume import Volume
-from BrainPrepLib.methods.outputs import MASK
-from BrainPrepLib.methods.settings import Settings
-from BrainPrepLib.methods.templates import file_stamp
-from BrainPrepLib.study.batch import shared_engine
-from BrainPrepLib.study.executor import Analysed
-from BrainPrepLib.study.records import Record
-from BrainPrepLib.study.subject import Subject
+from BrainPrepLib.methods.core.outputs import MASK
+from BrainPrepLib.methods.core.settings import Settings
+from BrainPrepLib.methods.registration.templates import file_stamp
+from BrainPrepLib.study.inputs.scan_input import Subject
+from BrainPrepLib.study.run.batch import shared_engine
+from BrainPrepLib.study.run.executor import Analysed
+from BrainPrepLib.study.storage.records import Record
 from BrainPrepLib.worker import memory
 
 T = TypeVar("T")

@@ -11,17 +11,17 @@ from BrainPrepLib.flags import Code, Flag
 from BrainPrepLib.imaging.resample import resample
 from BrainPrepLib.imaging.scan import Scan
 from BrainPrepLib.imaging.volume import Patch
-from BrainPrepLib.methods.outputs import ATLAS, BY_ROLE, Space
-from BrainPrepLib.methods.result import Result
-from BrainPrepLib.methods.settings import Settings
-from BrainPrepLib.study import edits, records, store
-from BrainPrepLib.study.executor import Execution
-from BrainPrepLib.study.ledger import Ledger, StaleError
-from BrainPrepLib.study.plan import Action, Author, Purpose, Reason
-from BrainPrepLib.study.records import Record
+from BrainPrepLib.methods.core.outputs import ATLAS, BY_ROLE, Space
+from BrainPrepLib.methods.core.result import Result
+from BrainPrepLib.methods.core.settings import Settings
+from BrainPrepLib.study.inputs.scan_input import Subject
+from BrainPrepLib.study.review.ledger import Ledger, StaleError
+from BrainPrepLib.study.run.executor import Execution
+from BrainPrepLib.study.run.plan import Action, Author, Purpose, Reason
 from BrainPrepLib.study.scoring import Scores, scored
-from BrainPrepLib.study.subject import Subject
-from BrainPrepLib.study.visits import resting
+from BrainPrepLib.study.storage import edits, records, store
+from BrainPrepLib.study.storage.records import Record
+from BrainPrepLib.study.visits import links
 from BrainPrepLib.study.visits.earlier import earlier_of
 from BrainPrepLib.worker.context import Context, Task
 from BrainPrepLib.worker.memory import narrowest
@@ -93,7 +93,7 @@ class Open(Task[Opened]):
         scan = replace(made.scan, volume=context.analysed(execution.subject, execution.settings).narrow)
         result = replace(made.result, notes=tuple(state.record.notes))
         saved = Saved(state, Ledger(self.out).stamp(self.subject.case, state.record))
-        ties = resting.ties_for(self.out, self.subject.case.name, lambda: made.sha256["input"])
+        ties = links.ties_for(self.out, self.subject.case.name, lambda: made.sha256["input"])
         return Opened(scan, result, execution.scores, saved, written=True, ties=ties)
 
     def _without_scan(self, execution: Execution, record: Record, stamp: str) -> Opened:

@@ -10,22 +10,23 @@ import numpy as np
 
 from BrainPrepLib.errors import InputError
 from BrainPrepLib.formats.nifti import write_nifti
-from BrainPrepLib.imaging.carry import mask_from, with_change
+from BrainPrepLib.imaging.resampler import mask_from, with_change
 from BrainPrepLib.imaging.scan import Scan
 from BrainPrepLib.imaging.volume import Patch
-from BrainPrepLib.methods.outputs import ANCHOR_MASK, MASK
-from BrainPrepLib.methods.result import Result
-from BrainPrepLib.methods.ties import Ties
-from BrainPrepLib.study import digests, edits, store
-from BrainPrepLib.study.executor import Execution, with_history
-from BrainPrepLib.study.ledger import Ledger, Made, ProtectedError, StaleError, State
-from BrainPrepLib.study.locks import locked
-from BrainPrepLib.study.plan import Action, Purpose
-from BrainPrepLib.study.records import Record, read_record
+from BrainPrepLib.methods.core.outputs import ANCHOR_MASK, MASK
+from BrainPrepLib.methods.core.result import Result
+from BrainPrepLib.methods.registration.dependencies import Ties
+from BrainPrepLib.study.inputs import digests
+from BrainPrepLib.study.inputs.scan_input import Subject
+from BrainPrepLib.study.review.ledger import Ledger, Made, ProtectedError, StaleError, State
+from BrainPrepLib.study.review.worklist import Worklist, refresh_summary
+from BrainPrepLib.study.run.executor import Execution, with_history
+from BrainPrepLib.study.run.plan import Action, Purpose
 from BrainPrepLib.study.scoring import Scores, scored
-from BrainPrepLib.study.subject import Subject
+from BrainPrepLib.study.storage import edits, store
+from BrainPrepLib.study.storage.locks import locked
+from BrainPrepLib.study.storage.records import Record, read_record
 from BrainPrepLib.study.visits.earlier import Earlier
-from BrainPrepLib.study.worklist import Worklist, refresh_summary
 from BrainPrepLib.worker.context import Context, Task
 from BrainPrepLib.worker.tasks import Process
 

@@ -5,11 +5,11 @@ import time
 from dataclasses import dataclass
 from pathlib import Path
 
-from BrainPrepLib.methods.settings import Settings
-from BrainPrepLib.study.handing import export_study
-from BrainPrepLib.study.learning import Verdict, learn
-from BrainPrepLib.study.merging import merge
-from BrainPrepLib.study.worklist import locate, summarise
+from BrainPrepLib.methods.core.settings import Settings
+from BrainPrepLib.study.exchange.export import export_study
+from BrainPrepLib.study.exchange.finetune import Verdict, learn
+from BrainPrepLib.study.exchange.merge import merge
+from BrainPrepLib.study.review.worklist import locate, summarise
 from BrainPrepLib.worker.context import Context, Task
 
 

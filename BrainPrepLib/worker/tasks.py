@@ -7,11 +7,11 @@ from pathlib import Path
 from BrainPrepLib.imaging.morphology import offset
 from BrainPrepLib.imaging.resample import resample
 from BrainPrepLib.imaging.volume import Patch
-from BrainPrepLib.methods.result import Result
-from BrainPrepLib.methods.settings import Settings
-from BrainPrepLib.study.batch import shared_engine
+from BrainPrepLib.methods.core.result import Result
+from BrainPrepLib.methods.core.settings import Settings
+from BrainPrepLib.study.inputs.scan_input import Subject
+from BrainPrepLib.study.run.batch import shared_engine
 from BrainPrepLib.study.scoring import References, Registered, Scores, score
-from BrainPrepLib.study.subject import Subject
 from BrainPrepLib.worker.context import Context, Task
 
 
@@ -26,7 +26,7 @@ class WarmUp(Task[str]):
     settings: Settings
 
     def run(self, context: Context) -> str:
-        from BrainPrepLib.methods.devices import working_device
+        from BrainPrepLib.methods.nn.devices import working_device
 
         device, _ = working_device(self.settings.device)
         shared_engine().logic(self.settings, device)

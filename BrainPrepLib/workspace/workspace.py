@@ -5,13 +5,13 @@ from collections.abc import Callable
 
 from BrainPrepLib.worker.client import Worker
 from BrainPrepLib.worker.slots import Kind
-from BrainPrepLib.workspace.autosave import Autosave
-from BrainPrepLib.workspace.chores import Chores
-from BrainPrepLib.workspace.desk import Desk
-from BrainPrepLib.workspace.opener import StudyOpener
-from BrainPrepLib.workspace.rating import Rater
-from BrainPrepLib.workspace.review import Reviewer
-from BrainPrepLib.workspace.watcher import CaseWatcher
+from BrainPrepLib.workspace.review.autosave import Autosave
+from BrainPrepLib.workspace.review.background_tasks import Chores
+from BrainPrepLib.workspace.review.opener import StudyOpener
+from BrainPrepLib.workspace.review.rating import Rater
+from BrainPrepLib.workspace.review.reviewer import Reviewer
+from BrainPrepLib.workspace.review.watcher import CaseWatcher
+from BrainPrepLib.workspace.scan.session import Desk
 
 _CLOSING_PATIENCE_S = 10.0
 

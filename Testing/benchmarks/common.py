@@ -12,14 +12,14 @@ from scipy import ndimage
 
 from BrainPrepLib import resources
 from BrainPrepLib.formats.files import read_volume
-from BrainPrepLib.imaging.drawn import with_lesion
 from BrainPrepLib.imaging.labels import as_labels, brain_mask, numbering_of
 from BrainPrepLib.imaging.morphology import grow
 from BrainPrepLib.imaging.resample import resample
 from BrainPrepLib.imaging.scan import make_scan
-from BrainPrepLib.methods.settings import Settings
+from BrainPrepLib.imaging.user_masks import with_lesion
+from BrainPrepLib.methods.core.settings import Settings
 from BrainPrepLib.quality.overlap import dice, structures
-from BrainPrepLib.study.batch import shared_engine
+from BrainPrepLib.study.run.batch import shared_engine
 from BrainPrepLib.training.manifest import read_manifest
 
 ROOT = Path(__file__).parents[2]

@@ -16,9 +16,9 @@ from BrainPrepLib.imaging.resample import resample, shrink
 from BrainPrepLib.imaging.scan import make_scan
 from BrainPrepLib.imaging.volume import bounding_box
 from BrainPrepLib.imaging.warp import sampled
-from BrainPrepLib.methods.settings import Settings
-from BrainPrepLib.methods.warping import with_warp
-from BrainPrepLib.study.batch import shared_engine
+from BrainPrepLib.methods.core.settings import Settings
+from BrainPrepLib.methods.registration.warping import with_warp
+from BrainPrepLib.study.run.batch import shared_engine
 
 
 def alignment(carried):

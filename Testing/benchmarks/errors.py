@@ -10,15 +10,15 @@ from BrainPrepLib.errors import InputError
 from BrainPrepLib.imaging.geometry import transform_points
 from BrainPrepLib.imaging.resample import resample
 from BrainPrepLib.imaging.scan import make_scan
+from BrainPrepLib.methods.core.settings import Settings
+from BrainPrepLib.methods.nn.weights import read_weights, save_weights
 from BrainPrepLib.methods.npp.network import NPPConfig, build_network
-from BrainPrepLib.methods.settings import Settings
-from BrainPrepLib.methods.weights import read_weights, save_weights
-from BrainPrepLib.study.batch import shared_engine
-from BrainPrepLib.study.cases import Case, load_scan
-from BrainPrepLib.study.items import Item
-from BrainPrepLib.study.records import make_record
+from BrainPrepLib.study.inputs.cases import Case, load_scan
+from BrainPrepLib.study.review.items import Item
+from BrainPrepLib.study.run.batch import shared_engine
+from BrainPrepLib.study.storage.records import make_record
 from BrainPrepLib.training.loop import Run, train
-from BrainPrepLib.training.npp import recipe_for
+from BrainPrepLib.training.recipes.npp import recipe_for
 
 TOLERANCE_MM = 3.0
 ERROR_ML = 10.0

@@ -17,11 +17,11 @@ from BrainPrepLib.formats.tables import read_table
 from BrainPrepLib.imaging.geometry import transform_points
 from BrainPrepLib.imaging.resample import spread
 from BrainPrepLib.imaging.volume import Patch
-from BrainPrepLib.methods.npp.tissue_field import AllTissueField
+from BrainPrepLib.methods.npp.bias.tissue_field import AllTissueField
 from BrainPrepLib.methods.registry import LAMBDA
 from BrainPrepLib.quality import pictures
-from BrainPrepLib.training.heads import tissue_log_bias
-from BrainPrepLib.workspace.knots import Knot
+from BrainPrepLib.training.synthesis.human.heads import tissue_log_bias
+from BrainPrepLib.workspace.scan.knots import Knot
 from support import over_mirror
 
 LAMBDAS = (10.0, 1.0, 0.1, 0.01, 0.001)

@@ -8,10 +8,10 @@ from scipy import ndimage
 
 from benchmarks import peers
 from benchmarks.common import alignment, analyse, mask_of, template
-from BrainPrepLib.methods.settings import Settings
-from BrainPrepLib.methods.tensors import warp
+from BrainPrepLib.methods.core.settings import Settings
+from BrainPrepLib.methods.nn.tensors import warp
 from BrainPrepLib.quality.overlap import compare, dice
-from BrainPrepLib.study.batch import shared_engine
+from BrainPrepLib.study.run.batch import shared_engine
 
 MARGINS_MM = np.arange(0, 4, 0.5)
 

@@ -10,11 +10,11 @@ from BrainPrepLib.imaging.intensity import head_centre, level
 from BrainPrepLib.imaging.resample import resample, shrink
 from BrainPrepLib.imaging.scan import make_scan
 from BrainPrepLib.imaging.volume import Grid, Volume
-from BrainPrepLib.methods.settings import Settings
+from BrainPrepLib.methods.core.settings import Settings
 from BrainPrepLib.quality.overlap import dice
 from BrainPrepLib.quality.pictures import qa_picture
-from BrainPrepLib.study.batch import shared_engine
-from BrainPrepLib.study.cases import Case, load_scan
+from BrainPrepLib.study.inputs.cases import Case, load_scan
+from BrainPrepLib.study.run.batch import shared_engine
 
 LARGE_MM2 = 5000
 

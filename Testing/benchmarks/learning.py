@@ -13,13 +13,13 @@ from BrainPrepLib.formats.nifti import write_nifti
 from BrainPrepLib.imaging.geometry import transform_points
 from BrainPrepLib.imaging.morphology import offset
 from BrainPrepLib.imaging.scan import Scan
-from BrainPrepLib.methods.settings import Settings
+from BrainPrepLib.methods.core.settings import Settings
 from BrainPrepLib.quality.overlap import dice
-from BrainPrepLib.study.batch import run_here, shared_engine
-from BrainPrepLib.study.cases import Case
-from BrainPrepLib.study.learning import learn
-from BrainPrepLib.study.steps import jobs_for
-from BrainPrepLib.study.worklist import Worklist
+from BrainPrepLib.study.exchange.finetune import learn
+from BrainPrepLib.study.inputs.cases import Case
+from BrainPrepLib.study.review.worklist import Worklist
+from BrainPrepLib.study.run.batch import run_here, shared_engine
+from BrainPrepLib.study.run.jobs import jobs_for
 
 COUNT = 10
 

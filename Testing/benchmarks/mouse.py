@@ -15,13 +15,13 @@ from BrainPrepLib.imaging.refine import flattened, moments
 from BrainPrepLib.imaging.resample import resample, shrink
 from BrainPrepLib.imaging.scan import make_scan
 from BrainPrepLib.imaging.volume import Volume
+from BrainPrepLib.methods.core.settings import Settings
 from BrainPrepLib.methods.mouse.conditioning import true_unit
-from BrainPrepLib.methods.settings import Settings
-from BrainPrepLib.methods.templates import Template
+from BrainPrepLib.methods.registration.templates import Template
 from BrainPrepLib.quality import pictures
 from BrainPrepLib.quality.conservation import volume_conservation
 from BrainPrepLib.quality.overlap import dice
-from BrainPrepLib.study.batch import shared_engine
+from BrainPrepLib.study.run.batch import shared_engine
 
 SWAPS = [affine(np.roll(np.eye(3), shift, axis=0)) for shift in (1, 2)]
 

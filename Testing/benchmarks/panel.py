@@ -12,8 +12,8 @@ from PySide6.QtTest import QTest
 
 from benchmarks.common import seconds
 from BrainPrepLib.imaging.geometry import transform_points
-from BrainPrepLib.scene.gestures import PULL
-from BrainPrepLib.study.worklist import Worklist
+from BrainPrepLib.scene.sync.gestures import PULL
+from BrainPrepLib.study.review.worklist import Worklist
 from BrainPrepLib.viewer.window import Window
 from BrainPrepLib.worker.slots import Kind
 

@@ -10,11 +10,11 @@ import torch
 from benchmarks import peers
 from benchmarks.common import as_nifti, seconds
 from benchmarks.processes import brainprep_run, measure
-from BrainPrepLib.methods.devices import has_fast_bfloat16
-from BrainPrepLib.methods.settings import Settings
-from BrainPrepLib.study.batch import shared_engine
-from BrainPrepLib.study.cases import Case
-from BrainPrepLib.study.steps import WRITTEN, Job
+from BrainPrepLib.methods.core.settings import Settings
+from BrainPrepLib.methods.nn.devices import has_fast_bfloat16
+from BrainPrepLib.study.inputs.cases import Case
+from BrainPrepLib.study.run.batch import shared_engine
+from BrainPrepLib.study.run.jobs import WRITTEN, Job
 
 REPEATS = 5
 DEEPBET = "import sys, deepbet; deepbet.run_bet([sys.argv[1]], [sys.argv[2]], [sys.argv[3]], no_gpu=True)"

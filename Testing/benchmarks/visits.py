@@ -17,15 +17,15 @@ from benchmarks.processes import brainprep_run, measure
 from benchmarks.speed import HD_BET
 from benchmarks.visit_review import CONTRASTS, STUDIES, path_of
 from BrainPrepLib.formats.files import read_volume
-from BrainPrepLib.imaging.carry import Carrier
 from BrainPrepLib.imaging.geometry import RAS_TO_LPS, affine, nearest_rigid, transform_points
 from BrainPrepLib.imaging.refine import moments
 from BrainPrepLib.imaging.resample import resample, shrink
+from BrainPrepLib.imaging.resampler import Carrier
 from BrainPrepLib.imaging.rigid import SAME_HEAD, align_rigidly
 from BrainPrepLib.imaging.volume import Grid
-from BrainPrepLib.methods.threads import one_blas_thread
+from BrainPrepLib.methods.core.threads import one_blas_thread
 from BrainPrepLib.quality import change
-from BrainPrepLib.study import store
+from BrainPrepLib.study.storage import store
 from BrainPrepLib.study.visits.earlier import earlier_of
 
 OTHER_CONTRAST = [0, 0.1, 0.25, 0.6, 1, 2], [0, 0.1, 1, 0.55, 0.35, 0.7]

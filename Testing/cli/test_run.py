@@ -14,7 +14,7 @@ import SimpleITK as sitk
 
 import brainprep
 from BrainPrepLib.methods.registry import METHODS
-from BrainPrepLib.study import store
+from BrainPrepLib.study.storage import store
 from support import ROOT, clean_result, head, record, rows, run, save, study
 
 FILES = {"mask.nii.gz", "brain.nii.gz", "field.nii.gz", "registered.nii.gz", "to_template.tfm", "qa.png", "result.json"}

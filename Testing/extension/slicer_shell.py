@@ -91,7 +91,7 @@ QtWidgets.QVBoxLayout(parent)
 widget = module.BrainPrepWidget(parent)
 widget.setup()
 widget.enter()
-early = {"torch", *sys.modules["BrainPrepLib.panel.requirements"]._PACKAGES} & sys.modules.keys()
+early = {"torch", *sys.modules["BrainPrepLib.panel.slicer_app.requirements"]._PACKAGES} & sys.modules.keys()
 assert not early, f"the panel must open before these are installed: {early}"
 panel = widget.panel
 panel.process.volume.widget.choose(sample["customDownloader"](None))

@@ -13,8 +13,8 @@ import pytest
 import slicer
 
 from BrainPrepLib.errors import BrainPrepError
-from BrainPrepLib.panel import requirements
 from BrainPrepLib.panel.binding import qt
+from BrainPrepLib.panel.slicer_app import requirements
 from support import ROOT, record, study
 
 

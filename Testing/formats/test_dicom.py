@@ -17,9 +17,9 @@ from BrainPrepLib.formats import dicom_files
 from BrainPrepLib.formats.files import read_scan
 from BrainPrepLib.imaging.geometry import RAS_TO_LPS, transform_points
 from BrainPrepLib.imaging.resample import resample
-from BrainPrepLib.methods.settings import Settings
-from BrainPrepLib.study.cases import find_cases, load_scan
-from BrainPrepLib.study.worklist import Worklist
+from BrainPrepLib.methods.core.settings import Settings
+from BrainPrepLib.study.inputs.cases import find_cases, load_scan
+from BrainPrepLib.study.review.worklist import Worklist
 from support import DATA, clean_result, head, mask_dice, needs_data, rate, record, run
 
 VOLUME = head(3.0).with_data(np.rint(head(3.0).data * 4))

@@ -2,7 +2,7 @@ import pytest
 
 from BrainPrepLib.errors import InputError
 from BrainPrepLib.formats.tables import write_table
-from BrainPrepLib.study.cases import find_cases
+from BrainPrepLib.study.inputs.cases import find_cases
 from support import rows
 
 

@@ -18,10 +18,10 @@ from BrainPrepLib.imaging.geometry import affine, transform_points
 from BrainPrepLib.imaging.resample import resample
 from BrainPrepLib.imaging.scan import make_scan
 from BrainPrepLib.imaging.volume import Grid, Volume
-from BrainPrepLib.methods import devices
-from BrainPrepLib.methods.engine import Engine
+from BrainPrepLib.methods.core.engine import Engine
+from BrainPrepLib.methods.core.settings import Settings
+from BrainPrepLib.methods.nn import devices
 from BrainPrepLib.methods.registry import METHODS
-from BrainPrepLib.methods.settings import Settings
 from support import analyse, clean_result, head, mask_dice
 
 human = pytest.mark.parametrize("method", ["npp", "ernet", "kstrip"])

@@ -17,8 +17,8 @@ from BrainPrepLib.imaging.geometry import transform_points
 from BrainPrepLib.imaging.resample import shrink
 from BrainPrepLib.imaging.volume import Volume
 from BrainPrepLib.imaging.warp import Shifts, sampled
-from BrainPrepLib.methods import deformable
-from BrainPrepLib.methods.deformable import Moving, deform
+from BrainPrepLib.methods.registration import deformable
+from BrainPrepLib.methods.registration.deformable import Moving, deform
 from BrainPrepLib.quality.overlap import dice
 from support import ball, clinical, record, rows, run, save
 

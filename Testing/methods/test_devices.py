@@ -6,19 +6,19 @@ import torch
 
 from BrainPrepLib.errors import BrainPrepError
 from BrainPrepLib.imaging.scan import make_scan
-from BrainPrepLib.methods import devices
+from BrainPrepLib.methods.core.settings import Settings
 from BrainPrepLib.methods.ernet import network as ernet
 from BrainPrepLib.methods.ernet import objective as ernet_objective
 from BrainPrepLib.methods.kstrip import network as kstrip
 from BrainPrepLib.methods.kstrip import objective as kstrip_objective
 from BrainPrepLib.methods.mouse import network as mouse
 from BrainPrepLib.methods.mouse import objective as mouse_objective
-from BrainPrepLib.methods.npp import field_objective
+from BrainPrepLib.methods.nn import devices
 from BrainPrepLib.methods.npp import network as npp
 from BrainPrepLib.methods.npp import objective as npp_objective
-from BrainPrepLib.methods.settings import Settings
+from BrainPrepLib.methods.npp.bias import field_objective
 from BrainPrepLib.methods.tissues import network as tissues
-from BrainPrepLib.study.batch import shared_engine
+from BrainPrepLib.study.run.batch import shared_engine
 from support import analyse, clean_result, head, mask_dice
 
 configs = pytest.mark.parametrize("name", ["bundled", "paper"])

@@ -10,10 +10,10 @@ from BrainPrepLib.imaging.morphology import grow
 from BrainPrepLib.imaging.resample import resample
 from BrainPrepLib.imaging.scan import make_scan
 from BrainPrepLib.imaging.volume import Grid, Volume
+from BrainPrepLib.methods.core.settings import Settings
 from BrainPrepLib.methods.ernet.network import transform
 from BrainPrepLib.methods.ernet.objective import local_correlation
-from BrainPrepLib.methods.settings import Settings
-from BrainPrepLib.study.batch import shared_engine
+from BrainPrepLib.study.run.batch import shared_engine
 from support import analyse, clean_result, head, save
 
 

@@ -13,13 +13,13 @@ from BrainPrepLib.imaging.geometry import affine, transform_points
 from BrainPrepLib.imaging.labels import as_labels, brain_mask
 from BrainPrepLib.imaging.scan import make_scan
 from BrainPrepLib.imaging.volume import Patch, Volume
-from BrainPrepLib.methods import patch_layers
-from BrainPrepLib.methods.npp import edge
+from BrainPrepLib.methods.core.settings import Settings
+from BrainPrepLib.methods.nn import patch_layers
+from BrainPrepLib.methods.npp.mask import edge
+from BrainPrepLib.methods.npp.mask.spill import with_spilled_signal
+from BrainPrepLib.methods.npp.mask.surface import Surface
 from BrainPrepLib.methods.npp.objective import ssim, total_variation
-from BrainPrepLib.methods.npp.spill import with_spilled_signal
-from BrainPrepLib.methods.npp.surface import Surface
-from BrainPrepLib.methods.settings import Settings
-from BrainPrepLib.study.batch import shared_engine
+from BrainPrepLib.study.run.batch import shared_engine
 from support import DATA, analyse, ball, clean_result, head, mask_dice, needs_data, over_mirror, save
 
 RAMP = np.exp(np.linspace(-0.4, 0.4, head().data.shape[0], dtype=np.float32))[:, None, None]

@@ -12,11 +12,11 @@ from BrainPrepLib.errors import BrainPrepError
 from BrainPrepLib.imaging.geometry import affine
 from BrainPrepLib.imaging.scan import make_scan
 from BrainPrepLib.imaging.volume import Grid, Volume
-from BrainPrepLib.methods.download import download
-from BrainPrepLib.methods.engine import Engine
+from BrainPrepLib.methods.core.download import download
+from BrainPrepLib.methods.core.engine import Engine
+from BrainPrepLib.methods.core.settings import Settings
+from BrainPrepLib.methods.nn.tensors import warp
 from BrainPrepLib.methods.npp import authors
-from BrainPrepLib.methods.settings import Settings
-from BrainPrepLib.methods.tensors import warp
 from support import head, nppy_module
 
 

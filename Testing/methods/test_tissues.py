@@ -13,8 +13,8 @@ from BrainPrepLib.imaging.geometry import affine, transform_points
 from BrainPrepLib.imaging.labels import FREESURFER, Tissue, as_labels
 from BrainPrepLib.imaging.morphology import grow
 from BrainPrepLib.imaging.volume import Patch, Volume
+from BrainPrepLib.quality.image_quality import joint_variation
 from BrainPrepLib.quality.overlap import dice
-from BrainPrepLib.quality.tissue import joint_variation
 from support import DATA, analyse, ball, bids_errors, clean_result, head, needs_data, record, rows, run, save
 
 VOLUMES = ["grey_ml", "white_ml", "ventricles_ml", "brain_tissue_ml", "intracranial_ml"]

@@ -7,8 +7,8 @@ import pytest
 
 from BrainPrepLib.imaging.geometry import transform_points
 from BrainPrepLib.quality import pictures
-from BrainPrepLib.scene import slices
-from BrainPrepLib.study.worklist import Worklist
+from BrainPrepLib.scene.views import slices
+from BrainPrepLib.study.review.worklist import Worklist
 from support import clinical, record, run, study
 
 

@@ -9,7 +9,8 @@ from BrainPrepLib.imaging.morphology import grow
 from BrainPrepLib.imaging.volume import Patch
 from BrainPrepLib.quality import overlap, pictures
 from BrainPrepLib.quality.lightbox import SPOT_COLOUR
-from BrainPrepLib.scene import figures, nodes
+from BrainPrepLib.scene.mrml import nodes
+from BrainPrepLib.scene.views import figures
 from support import VOID, analyse, clinical, clinical_result, gone, mask_dice, released, with_void
 
 

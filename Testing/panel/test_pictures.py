@@ -9,8 +9,9 @@ from BrainPrepLib.imaging.geometry import transform_points
 from BrainPrepLib.imaging.morphology import grow
 from BrainPrepLib.panel.binding import qt
 from BrainPrepLib.quality import overlap, pictures
-from BrainPrepLib.scene import nodes, parameters, slices
-from BrainPrepLib.study.worklist import Worklist
+from BrainPrepLib.scene.mrml import nodes, parameters
+from BrainPrepLib.scene.views import slices
+from BrainPrepLib.study.review.worklist import Worklist
 from support import VOID, ball, clinical, clinical_result, record, released, save, study, with_void
 
 

@@ -46,7 +46,7 @@ def faults(source):
 
 @pytest.mark.parametrize(
     "path",
-    sorted(set((ROOT / "BrainPrepLib/panel").glob("*.py")) - {ROOT / "BrainPrepLib/panel/binding.py"}),
+    sorted(set((ROOT / "BrainPrepLib/panel").rglob("*.py")) - {ROOT / "BrainPrepLib/panel/binding.py"}),
     ids=lambda path: path.name,
 )
 def test_the_panel_keeps_to_what_both_bindings_accept(path):

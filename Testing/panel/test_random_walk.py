@@ -12,8 +12,8 @@ from scipy import ndimage
 from BrainPrepLib.formats.files import read_volume
 from BrainPrepLib.imaging.geometry import affine
 from BrainPrepLib.quality import pictures
-from BrainPrepLib.scene import nodes
-from BrainPrepLib.study.worklist import Worklist
+from BrainPrepLib.scene.mrml import nodes
+from BrainPrepLib.study.review.worklist import Worklist
 from support import clinical, run, save
 
 STEPS = 45

@@ -9,7 +9,7 @@ import brainprep
 from BrainPrepLib.formats.files import read_volume
 from BrainPrepLib.methods.registry import DEVICES
 from BrainPrepLib.panel.binding import qt
-from BrainPrepLib.study.worklist import Worklist
+from BrainPrepLib.study.review.worklist import Worklist
 from BrainPrepLib.worker.slots import Kind
 from support import clinical, clinical_result, held_by_another, record, released, rows, run, save, study
 

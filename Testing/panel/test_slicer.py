@@ -14,10 +14,11 @@ from BrainPrepLib.imaging.morphology import grow
 from BrainPrepLib.imaging.resample import shrink
 from BrainPrepLib.imaging.volume import Patch
 from BrainPrepLib.methods.registry import METHODS
-from BrainPrepLib.panel import slicer_host
 from BrainPrepLib.panel.binding import qt
+from BrainPrepLib.panel.slicer_app import slicer_host
 from BrainPrepLib.quality import overlap, pictures
-from BrainPrepLib.scene import figures, nodes
+from BrainPrepLib.scene.mrml import nodes
+from BrainPrepLib.scene.views import figures
 from support import clinical, save, study
 
 LAYOUTS = slicer.vtkMRMLLayoutNode

@@ -3,8 +3,8 @@
 import numpy as np
 
 from BrainPrepLib.imaging.labels import Tissue
-from BrainPrepLib.methods.outputs import TISSUES
-from BrainPrepLib.scene import figures
+from BrainPrepLib.methods.core.outputs import TISSUES
+from BrainPrepLib.scene.views import figures
 from support import clinical
 
 

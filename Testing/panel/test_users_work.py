@@ -7,8 +7,8 @@ import slicer
 from BrainPrepLib.imaging.volume import Patch
 from BrainPrepLib.panel.binding import qt
 from BrainPrepLib.quality import pictures
-from BrainPrepLib.scene import nodes
-from BrainPrepLib.scene.outputs import SEGMENT, add_scan_node
+from BrainPrepLib.scene.mrml import nodes
+from BrainPrepLib.scene.mrml.outputs import SEGMENT, add_scan_node
 from support import clinical, record
 
 

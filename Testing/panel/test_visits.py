@@ -8,8 +8,9 @@ import pytest
 from BrainPrepLib.formats.files import read_volume
 from BrainPrepLib.imaging.geometry import transform_points
 from BrainPrepLib.quality import pictures
-from BrainPrepLib.scene import nodes, slices
-from BrainPrepLib.study.worklist import Worklist
+from BrainPrepLib.scene.mrml import nodes
+from BrainPrepLib.scene.views import slices
+from BrainPrepLib.study.review.worklist import Worklist
 from support import head, record, run, save
 from visits import LATER, MOTIONS, SPOT, series, write_visit
 

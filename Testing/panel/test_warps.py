@@ -7,12 +7,12 @@ import vtk
 import mice
 from BrainPrepLib.imaging.geometry import transform_points
 from BrainPrepLib.imaging.volume import Patch
-from BrainPrepLib.methods.outputs import LABEL_MAP, Space
+from BrainPrepLib.methods.core.outputs import LABEL_MAP, Space
 from BrainPrepLib.methods.registry import METHODS, N162
 from BrainPrepLib.quality import pictures
 from BrainPrepLib.quality.overlap import dice
-from BrainPrepLib.scene import nodes, parameters
-from BrainPrepLib.scene.carrying import carry_node
+from BrainPrepLib.scene.mrml import nodes, parameters
+from BrainPrepLib.scene.mrml.transforms import carry_node
 
 MOVED = mice.move((8, -5, 6), (0.5, -0.4, 0.3))
 

@@ -4,8 +4,8 @@ import pytest
 from BrainPrepLib.imaging.geometry import affine
 from BrainPrepLib.imaging.resample import blur
 from BrainPrepLib.imaging.volume import Volume
-from BrainPrepLib.quality import focal, ranking
-from BrainPrepLib.quality.flags import Limits, raise_flags
+from BrainPrepLib.quality import faded_lesions, ranking
+from BrainPrepLib.quality.checks import Limits, raise_flags
 from support import VOID, analyse, clean_result, head, with_void
 
 HEAD = head()
@@ -45,7 +45,7 @@ def test_a_void_of_32_mm_gives_a_right_mask_or_a_flag():
 def test_the_worst_flag_comes_first_and_hides_what_follows_from_it():
     measures = {"brain_ml": 300, "missing": 0.5, "uncertain": 0.2, "template_match": 0.1, "vague_ml": 99}
     raised = raise_flags(measures, Limits())
-    faded = focal.Spot(-20, np.zeros(3)).flag(None)
+    faded = faded_lesions.Spot(-20, np.zeros(3)).flag(None)
     assert len(raised) == 5
     assert [flag[:24] for flag in ranking.causes([*raised, faded])] == [
         faded[:24],

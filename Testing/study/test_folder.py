@@ -12,8 +12,8 @@ import pytest
 
 import brainprep
 from BrainPrepLib.formats.files import read_volume
-from BrainPrepLib.study import store
-from BrainPrepLib.study.worklist import Worklist, locate
+from BrainPrepLib.study.review.worklist import Worklist, locate
+from BrainPrepLib.study.storage import store
 from support import ROOT, bids_errors, head, rate, record, released, rows, run, save, study
 from trivial import TRIVIAL, small_head
 

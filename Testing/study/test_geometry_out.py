@@ -14,10 +14,10 @@ from scipy.spatial.transform import Rotation
 import brainprep
 from BrainPrepLib.formats.files import read_scan
 from BrainPrepLib.formats.nifti import write_nifti
-from BrainPrepLib.imaging.carry import Carrier
 from BrainPrepLib.imaging.geometry import RAS_TO_LPS, affine, transform_points
+from BrainPrepLib.imaging.resampler import Carrier
 from BrainPrepLib.imaging.volume import Grid
-from BrainPrepLib.study import store
+from BrainPrepLib.study.storage import store
 from support import analyse, bids_errors, clean_result, head, record, run, save
 
 

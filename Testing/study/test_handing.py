@@ -8,9 +8,9 @@ import pytest
 import brainprep
 from BrainPrepLib.formats.files import read_volume
 from BrainPrepLib.imaging.morphology import offset
-from BrainPrepLib.methods.settings import Settings
-from BrainPrepLib.study.learning import learn
-from BrainPrepLib.study.worklist import Worklist
+from BrainPrepLib.methods.core.settings import Settings
+from BrainPrepLib.study.exchange.finetune import learn
+from BrainPrepLib.study.review.worklist import Worklist
 from support import clinical, head, rate, released, rows, run, save, study
 from trivial import TRIVIAL, small_head
 

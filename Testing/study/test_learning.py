@@ -7,10 +7,10 @@ import pytest
 
 from BrainPrepLib.formats.files import read_volume
 from BrainPrepLib.imaging.morphology import offset
+from BrainPrepLib.methods.core.settings import Settings
 from BrainPrepLib.methods.registry import METHODS
-from BrainPrepLib.methods.settings import Settings
-from BrainPrepLib.study.learning import learn
-from BrainPrepLib.training import tuning
+from BrainPrepLib.study.exchange.finetune import learn
+from BrainPrepLib.training.recipes import tuning
 from support import analyse, rate, run, save, study
 from trivial import TRIVIAL, small_head
 

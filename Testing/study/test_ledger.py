@@ -19,12 +19,14 @@ from hypothesis.stateful import RuleBasedStateMachine, invariant, precondition, 
 from BrainPrepLib.errors import BrainPrepError, InputError
 from BrainPrepLib.formats.files import read_volume
 from BrainPrepLib.imaging.morphology import grow
-from BrainPrepLib.study import bids, digests, ledger, store
-from BrainPrepLib.study.batch import shared_engine
-from BrainPrepLib.study.cases import Case
-from BrainPrepLib.study.ledger import Ledger, Made, ProtectedError, StaleError
-from BrainPrepLib.study.steps import WRITTEN, Job
-from BrainPrepLib.study.worklist import Worklist, locate, summarise
+from BrainPrepLib.study.inputs import digests
+from BrainPrepLib.study.inputs.cases import Case
+from BrainPrepLib.study.review import ledger
+from BrainPrepLib.study.review.ledger import Ledger, Made, ProtectedError, StaleError
+from BrainPrepLib.study.review.worklist import Worklist, locate, summarise
+from BrainPrepLib.study.run.batch import shared_engine
+from BrainPrepLib.study.run.jobs import WRITTEN, Job
+from BrainPrepLib.study.storage import bids, store
 from support import analyse, head, rate, run, save
 from trivial import TRIVIAL, Window, erase_in_another_program, region, small_head, values_at
 

@@ -6,11 +6,11 @@ from dataclasses import replace
 import pytest
 
 from BrainPrepLib import __version__
-from BrainPrepLib.methods.settings import Settings
-from BrainPrepLib.methods.ties import Link
-from BrainPrepLib.study.identity import CHANGED, MISSING, OnDisk
-from BrainPrepLib.study.ledger import State
-from BrainPrepLib.study.plan import (
+from BrainPrepLib.methods.core.settings import Settings
+from BrainPrepLib.methods.registration.dependencies import Link
+from BrainPrepLib.study.review.database import Rating, Review
+from BrainPrepLib.study.review.ledger import State
+from BrainPrepLib.study.run.plan import (
     OTHER_LESION,
     Action,
     Author,
@@ -24,9 +24,9 @@ from BrainPrepLib.study.plan import (
     plan,
     still_holds,
 )
-from BrainPrepLib.study.records import Record
-from BrainPrepLib.study.reviews import Rating, Review
-from BrainPrepLib.study.visits.resting import OUT_OF_DATE
+from BrainPrepLib.study.storage.integrity import CHANGED, MISSING, OnDisk
+from BrainPrepLib.study.storage.records import Record
+from BrainPrepLib.study.visits.links import OUT_OF_DATE
 
 RUN, SAVE, OVERWRITE, UPDATE, OPEN, REDO, SHARE_EDIT, SHARE_OUTSIDE_EDIT = Purpose
 SERIES = Link(False, "T1", "taken", "mask", scans="both scans", to_base=[[1.0]], shares_mask=True)

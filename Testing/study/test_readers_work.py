@@ -10,7 +10,7 @@ import pytest
 import brainprep
 from BrainPrepLib.errors import InputError
 from BrainPrepLib.formats.files import read_volume
-from BrainPrepLib.study.worklist import Worklist
+from BrainPrepLib.study.review.worklist import Worklist
 from BrainPrepLib.worker.stored import SaveAs
 from support import rate, record, rows, run, save
 from trivial import TRIVIAL, Window, erase_in_another_program, region, small_head, values_at

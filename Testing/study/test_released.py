@@ -6,9 +6,9 @@ import torch
 
 import brainprep
 from BrainPrepLib.formats.files import read_volume
+from BrainPrepLib.methods.nn.weights import read_weights
 from BrainPrepLib.methods.npp.network import NPPConfig, build_network
-from BrainPrepLib.methods.weights import read_weights
-from BrainPrepLib.study.worklist import Worklist
+from BrainPrepLib.study.review.worklist import Worklist
 from support import record, released, rows, run
 from trivial import Window
 

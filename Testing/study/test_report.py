@@ -7,8 +7,8 @@ import subprocess
 import numpy as np
 import pytest
 
-from BrainPrepLib.study import report
-from BrainPrepLib.study.worklist import Worklist
+from BrainPrepLib.study.report import study_report
+from BrainPrepLib.study.review.worklist import Worklist
 from support import head, record, run, save
 
 MARKUP = "<img src=x onerror=alert(1)>"
@@ -71,7 +71,7 @@ def test_a_thousand_cases_fit_the_page_and_outliers_are_links_in_a_browser(tmp_p
             "flags": ["Something is wrong. " * 9],
         }
         (folder / "result.json").write_text(json.dumps(stored | changed))
-    monkeypatch.setattr(report, "_MOST_LIGHT_BOXES", 10)
+    monkeypatch.setattr(study_report, "_MOST_LIGHT_BOXES", 10)
     assert run("report", out) == 0
     page = (out / "report.html").read_text("utf-8")
     (out / "probed.html").write_text(page.replace("</body>", f"{PROBE}</body>"), "utf-8")

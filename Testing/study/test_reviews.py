@@ -7,10 +7,10 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 
 from BrainPrepLib.errors import InputError
-from BrainPrepLib.study.agreement import agreements
-from BrainPrepLib.study.ledger import ConflictError
-from BrainPrepLib.study.reviews import Rating, Review, Reviews
-from BrainPrepLib.study.worklist import Worklist
+from BrainPrepLib.study.report.agreement import agreements
+from BrainPrepLib.study.review.database import Rating, Review, Reviews
+from BrainPrepLib.study.review.ledger import ConflictError
+from BrainPrepLib.study.review.worklist import Worklist
 from support import ROOT
 
 
@@ -81,7 +81,7 @@ def test_two_windows_keep_each_others_decisions(folder):
 def test_a_decision_outlives_a_kill(tmp_path):
     code = f"""
 import os, pathlib
-from BrainPrepLib.study.reviews import *
+from BrainPrepLib.study.review.database import *
 reviews = Reviews(pathlib.Path({str(tmp_path)!r}))
 with reviews.open(write=True) as transaction:
     transaction.add("a", "rating", "accept", "r", "identity")

@@ -12,7 +12,7 @@ from BrainPrepLib.formats.files import read_volume
 from BrainPrepLib.imaging.geometry import transform_points
 from BrainPrepLib.imaging.outlines import align_outlines
 from BrainPrepLib.imaging.volume import Grid, Patch
-from BrainPrepLib.study.workflows import paired_p
+from BrainPrepLib.study.report.comparison import paired_p
 from support import ball, bids_errors, record, run, save
 
 LATER = mice.move((-5, 4, 8), (0.8, 0.5, -0.6))

@@ -15,9 +15,9 @@ from BrainPrepLib.imaging.geometry import affine, transform_points
 from BrainPrepLib.imaging.resample import resample
 from BrainPrepLib.imaging.rigid import SAME_HEAD, align_rigidly
 from BrainPrepLib.imaging.volume import Patch
-from BrainPrepLib.study.cases import find_cases
+from BrainPrepLib.study.inputs.cases import find_cases
+from BrainPrepLib.study.review.worklist import Worklist, locate
 from BrainPrepLib.study.visits.grouping import choose_anchor
-from BrainPrepLib.study.worklist import Worklist, locate
 from support import ball, bids_errors, clean_result, head, mask_dice, rate, record, released, rows, run, save
 from trivial import TRIVIAL, small_head
 from visits import LATER, MOTIONS, SPOT, apart_mm, motion, scanned, series, someone_else, write_visit

@@ -11,13 +11,13 @@ from BrainPrepLib.imaging.labels import FREESURFER, as_labels, brain_mask
 from BrainPrepLib.imaging.refine import AffineRefiner
 from BrainPrepLib.imaging.resample import resample
 from BrainPrepLib.imaging.volume import Grid, Volume
-from BrainPrepLib.methods.npp.surface import BORDER_MM
+from BrainPrepLib.methods.npp.mask.surface import BORDER_MM
 from BrainPrepLib.methods.registry import METHODS
-from BrainPrepLib.training import echo_planar, synthesis
-from BrainPrepLib.training.edge_synthesis import fine_head
 from BrainPrepLib.training.manifest import Entry, read_manifest
-from BrainPrepLib.training.surface_lesions import add_surface_lesion
-from BrainPrepLib.training.visits import Teacher, visit_heads
+from BrainPrepLib.training.synthesis.human import echo_planar, phantoms
+from BrainPrepLib.training.synthesis.human.edge_patches import fine_head
+from BrainPrepLib.training.synthesis.human.model_labels import Teacher, visit_heads
+from BrainPrepLib.training.synthesis.human.surface_lesions import add_surface_lesion
 from support import DATA, ball, clean_result, head, mask_dice, needs_data, save
 
 
@@ -38,8 +38,8 @@ def test_distortion_never_folds_and_piles_up_the_signal_that_it_moves(seed):
 @pytest.mark.parametrize("seed", range(4))
 def test_an_acute_infarct_is_bright_and_is_just_where_its_share_says(seed):
     mask = ball((48, 48, 48), 20).astype(np.float32)
-    phantom = synthesis.Phantom(mask.copy(), mask, mask.copy(), np.ones_like(mask))
-    share = synthesis.add_lesion(phantom, np.random.default_rng(seed), 3.0, acute=True)
+    phantom = phantoms.Phantom(mask.copy(), mask, mask.copy(), np.ones_like(mask))
+    share = phantoms.add_lesion(phantom, np.random.default_rng(seed), 3.0, acute=True)
     assert np.median(phantom.image[share == 1]) > 1.4
     np.testing.assert_array_equal(phantom.image[share == 0], mask[share == 0])
     assert not share[mask == 0].any()
@@ -50,7 +50,7 @@ def test_a_lesion_at_the_surface_is_inside_the_depth_that_is_taught(seed):
     frame = Grid.centred((72, 72, 72), 1.0, 0.0)
     before = (70 - np.linalg.norm(np.moveaxis(np.indices(frame.shape), 0, -1) - [36, 36, -20], axis=-1)).astype("f4")
     mask = (before + 0.5).clip(0, 1)
-    phantom = synthesis.Phantom(mask.copy(), mask, mask.copy(), np.ones_like(mask))
+    phantom = phantoms.Phantom(mask.copy(), mask, mask.copy(), np.ones_like(mask))
     share, depth = add_surface_lesion(phantom, before, frame, np.random.default_rng(seed))
     np.testing.assert_array_equal(phantom.image[share == 0], mask[share == 0])
     assert np.abs(phantom.image - mask)[share == 1].mean() > 0.1

@@ -21,23 +21,23 @@ from BrainPrepLib.imaging.geometry import affine, transform_points
 from BrainPrepLib.imaging.labels import as_labels, brain_mask
 from BrainPrepLib.imaging.volume import Grid, Volume
 from BrainPrepLib.methods.mouse.network import MouseConfig, MouseNetwork
+from BrainPrepLib.methods.nn.weights import read_weights, save_weights
 from BrainPrepLib.methods.npp import frames
 from BrainPrepLib.methods.npp.config import CONFIGS
 from BrainPrepLib.methods.registry import METHODS
-from BrainPrepLib.methods.weights import read_weights, save_weights
 from BrainPrepLib.quality.overlap import dice
-from BrainPrepLib.training import mishaps
-from BrainPrepLib.training.augment import noise_at_scale
-from BrainPrepLib.training.bias import patient_example
-from BrainPrepLib.training.ernet_edges import Outliner
-from BrainPrepLib.training.heads import TISSUES, Heads
 from BrainPrepLib.training.loop import Run, train
-from BrainPrepLib.training.npp import NPPRecipe
-from BrainPrepLib.training.patients import patients
-from BrainPrepLib.training.pull import PullNetwork
-from BrainPrepLib.training.pull_examples import Clicks
-from BrainPrepLib.training.rodent_scanner import echo_planar_distortion
-from BrainPrepLib.training.synthesis import synthesise
+from BrainPrepLib.training.recipes.npp import NPPRecipe
+from BrainPrepLib.training.recipes.pull import PullNetwork
+from BrainPrepLib.training.synthesis.augment import noise_at_scale
+from BrainPrepLib.training.synthesis.human import faulty_masks
+from BrainPrepLib.training.synthesis.human.bias import patient_example
+from BrainPrepLib.training.synthesis.human.ernet_edges import Outliner
+from BrainPrepLib.training.synthesis.human.heads import TISSUES, Heads
+from BrainPrepLib.training.synthesis.human.patients import patients
+from BrainPrepLib.training.synthesis.human.phantoms import synthesise
+from BrainPrepLib.training.synthesis.human.pull_examples import Clicks
+from BrainPrepLib.training.synthesis.rodent.scanner import echo_planar_distortion
 from support import DATA, ROOT, analyse, ball, clean_result, head, mask_dice, needs_data, record, released, run, save
 
 STEPS = ("--steps", 2, "--validate-every", 2)
@@ -131,7 +131,7 @@ def test_the_pull_trains_and_resumes_and_numpy_answers_as_torch_does(tmp_path, m
     weights, network = read_weights(tmp_path / "pull.safetensors", "pull"), PullNetwork()
     assert len(scores(tmp_path)) == 2 and weights.tensors.keys() == pull_network.bundled_weights().keys()
     read_weights(resources.MODELS / "pull.safetensors", "pull").load_into(network)
-    example = Clicks(mishaps.load(next(tmp_path.glob("cache/*.npz")))).example(np.random.default_rng(0))
+    example = Clicks(faulty_masks.load(next(tmp_path.glob("cache/*.npz")))).example(np.random.default_rng(0))
     logits = network(torch.tensor(example.seen)[None], torch.tensor(example.marks)[None])[0].detach().numpy()
     found = pull_network.depth(example.seen, example.marks, pull_network.bundled_weights())
     np.testing.assert_allclose(found, pull_network.MM_PER_LOGIT * logits, atol=1e-2)

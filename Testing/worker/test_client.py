@@ -7,10 +7,10 @@ from pathlib import Path
 import numpy as np
 import psutil
 
-from BrainPrepLib.methods.settings import Settings
-from BrainPrepLib.study.cases import Case
-from BrainPrepLib.study.subject import Subject
-from BrainPrepLib.study.worklist import Worklist
+from BrainPrepLib.methods.core.settings import Settings
+from BrainPrepLib.study.inputs.cases import Case
+from BrainPrepLib.study.inputs.scan_input import Subject
+from BrainPrepLib.study.review.worklist import Worklist
 from BrainPrepLib.worker.client import Priority, Worker
 from BrainPrepLib.worker.context import Context
 from BrainPrepLib.worker.opening import Open

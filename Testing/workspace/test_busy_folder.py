@@ -4,12 +4,13 @@ import time
 
 import pytest
 
-from BrainPrepLib.methods.settings import Settings
-from BrainPrepLib.study.locks import without_waiting
-from BrainPrepLib.study.reviews import REASONS
-from BrainPrepLib.study.worklist import Worklist
+from BrainPrepLib.methods.core.settings import Settings
+from BrainPrepLib.study.review.database import REASONS
+from BrainPrepLib.study.review.worklist import Worklist
+from BrainPrepLib.study.storage.locks import without_waiting
 from BrainPrepLib.worker.slots import Kind
-from BrainPrepLib.workspace import review, workspace
+from BrainPrepLib.workspace import workspace
+from BrainPrepLib.workspace.review import reviewer
 from BrainPrepLib.workspace.workspace import Workspace
 from support import held_by_another, record, rows, run, study
 from trivial import TRIVIAL, ThreadWorker, erase_in_another_program, small_head
@@ -98,7 +99,7 @@ def test_a_waiting_rating_is_refused_if_its_result_has_changed_by_then(reader, o
 
 
 def test_a_choice_of_lambda_and_a_change_on_disk_are_taken_up_later(reader, out, monkeypatch):
-    monkeypatch.setattr(review, "_WATCH_S", 0)
+    monkeypatch.setattr(reviewer, "_WATCH_S", 0)
     with held_by_another(out):
         reader.do(reader.desk.work.release, 1.0)
         reader.until(lambda: reader.desk.work.at_rest)

@@ -10,7 +10,7 @@ from BrainPrepLib.imaging.refine import moments
 from BrainPrepLib.imaging.resample import shrink
 from BrainPrepLib.imaging.volume import Grid, Volume, bounding_box
 from BrainPrepLib.methods.ernet.network import ERNetConfig
-from BrainPrepLib.methods.tensors import warp
+from BrainPrepLib.methods.nn.tensors import warp
 
 
 def digest(template: Volume) -> str:

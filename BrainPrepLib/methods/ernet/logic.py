@@ -7,16 +7,16 @@ from BrainPrepLib.imaging.geometry import Array
 from BrainPrepLib.imaging.intensity import bright_end
 from BrainPrepLib.imaging.refine import flattened
 from BrainPrepLib.imaging.scan import Scan
-from BrainPrepLib.methods import lesions, masks
-from BrainPrepLib.methods.base import Logic, Progress
-from BrainPrepLib.methods.compose import Finding, Registration
+from BrainPrepLib.methods.core import lesions, masks
+from BrainPrepLib.methods.core.base import Logic, Progress
+from BrainPrepLib.methods.core.compose import Finding, Registration
+from BrainPrepLib.methods.core.result import Stage
+from BrainPrepLib.methods.core.settings import Settings
 from BrainPrepLib.methods.ernet.frames import Frames, digest
 from BrainPrepLib.methods.ernet.network import ERNet, ERNetConfig
-from BrainPrepLib.methods.result import Stage
-from BrainPrepLib.methods.settings import Settings
-from BrainPrepLib.methods.templates import Template, load_template
-from BrainPrepLib.methods.tensors import to_array, to_tensor, warp
-from BrainPrepLib.methods.weights import Weights
+from BrainPrepLib.methods.nn.tensors import to_array, to_tensor, warp
+from BrainPrepLib.methods.nn.weights import Weights
+from BrainPrepLib.methods.registration.templates import Template, load_template
 
 
 class ERNetLogic(Logic):

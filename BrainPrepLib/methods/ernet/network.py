@@ -7,8 +7,8 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from BrainPrepLib.methods.devices import fast_precision
-from BrainPrepLib.methods.layers import ConvNorm, channels_last, unfold_voxels
+from BrainPrepLib.methods.nn.devices import fast_precision
+from BrainPrepLib.methods.nn.layers import ConvNorm, channels_last, unfold_voxels
 
 SIGMOID_SLOPE = 10.0
 

@@ -8,7 +8,7 @@ from torch.nn import functional
 
 from BrainPrepLib.imaging import intensity
 from BrainPrepLib.methods.ernet.network import ERNet, transform
-from BrainPrepLib.methods.layers import along_axes, soft_dice
+from BrainPrepLib.methods.nn.layers import along_axes, soft_dice
 
 _FIRST_CAUTION = 12.0  # how much worse it is for the first stage to remove brain than to leave something else
 

@@ -17,15 +17,15 @@ from BrainPrepLib.imaging.intensity import bright_end, level
 from BrainPrepLib.imaging.resample import blur, gaussian_matrix, shrink
 from BrainPrepLib.imaging.scan import Scan
 from BrainPrepLib.imaging.volume import Grid, Patch, Volume
-from BrainPrepLib.methods import masks
-from BrainPrepLib.methods.base import Logic, Progress
-from BrainPrepLib.methods.compose import Finding
+from BrainPrepLib.methods.core import masks
+from BrainPrepLib.methods.core.base import Logic, Progress
+from BrainPrepLib.methods.core.compose import Finding
+from BrainPrepLib.methods.core.settings import Settings
 from BrainPrepLib.methods.kstrip import frames
 from BrainPrepLib.methods.kstrip.network import KStripConfig, Network, build_network
 from BrainPrepLib.methods.kstrip.slices import predict
-from BrainPrepLib.methods.settings import Settings
-from BrainPrepLib.methods.tensors import enlarge, warp
-from BrainPrepLib.methods.weights import Weights
+from BrainPrepLib.methods.nn.tensors import enlarge, warp
+from BrainPrepLib.methods.nn.weights import Weights
 
 _PAPER_FIELD_MM = 256
 _WHOLE_HEAD_MM = 100

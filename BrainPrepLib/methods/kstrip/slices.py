@@ -9,7 +9,7 @@ from BrainPrepLib.imaging.fourier import to_image, to_kspace
 from BrainPrepLib.imaging.geometry import Array
 from BrainPrepLib.methods.kstrip.network import Network
 from BrainPrepLib.methods.kstrip.wide import WideNetwork
-from BrainPrepLib.methods.tensors import to_array, to_tensor
+from BrainPrepLib.methods.nn.tensors import to_array, to_tensor
 
 _PIXELS_PER_BATCH = 1 << 18
 

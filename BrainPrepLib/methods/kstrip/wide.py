@@ -4,8 +4,8 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from BrainPrepLib.methods.devices import fast_precision
 from BrainPrepLib.methods.kstrip.layers import ComplexLinear, RowsAndColumns, as_mask_spectrum, resize_spectrum
+from BrainPrepLib.methods.nn.devices import fast_precision
 
 _UNITS = 36  # along each side of the first layer
 _LOGITS_SIZE = 26

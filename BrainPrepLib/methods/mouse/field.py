@@ -13,9 +13,9 @@ from BrainPrepLib.imaging.morphology import grow
 from BrainPrepLib.imaging.refine import moments
 from BrainPrepLib.imaging.resample import blur, shrink, spread
 from BrainPrepLib.imaging.volume import Grid, Patch, Volume, bounding_box
-from BrainPrepLib.methods.npp.bias_fit import Cells, bias_spreads, robust_bias
-from BrainPrepLib.methods.npp.cosines import Cosines
-from BrainPrepLib.methods.tensors import to_array, to_tensor, warp
+from BrainPrepLib.methods.nn.tensors import to_array, to_tensor, warp
+from BrainPrepLib.methods.npp.bias.bias_fit import Cells, bias_spreads, robust_bias
+from BrainPrepLib.methods.npp.bias.cosines import Cosines
 
 TISSUE = 110.0
 _SHAPE = (48, 64, 48)

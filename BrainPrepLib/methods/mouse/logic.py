@@ -14,10 +14,10 @@ from BrainPrepLib.imaging.intensity import level
 from BrainPrepLib.imaging.resample import along_axis, shrink
 from BrainPrepLib.imaging.scan import Scan, check_extent, check_is_image
 from BrainPrepLib.imaging.volume import Grid, Volume
-from BrainPrepLib.methods import masks
-from BrainPrepLib.methods.base import Logic, Progress
-from BrainPrepLib.methods.compose import Finding, Registration
-from BrainPrepLib.methods.devices import fast_precision
+from BrainPrepLib.methods.core import masks
+from BrainPrepLib.methods.core.base import Logic, Progress
+from BrainPrepLib.methods.core.compose import Finding, Registration
+from BrainPrepLib.methods.core.settings import Settings
 from BrainPrepLib.methods.mouse.conditioning import RAT_TO_MOUSE, normalise, true_unit
 from BrainPrepLib.methods.mouse.field import fall_off
 from BrainPrepLib.methods.mouse.network import (
@@ -29,12 +29,12 @@ from BrainPrepLib.methods.mouse.network import (
     MouseNetwork,
 )
 from BrainPrepLib.methods.mouse.registration import Brain, align
+from BrainPrepLib.methods.nn.devices import fast_precision
+from BrainPrepLib.methods.nn.tensors import enlarge, to_array, to_tensor, warp
+from BrainPrepLib.methods.nn.weights import Weights
 from BrainPrepLib.methods.npp.logic import NPPLogic
+from BrainPrepLib.methods.registration.templates import Template, load_template
 from BrainPrepLib.methods.registry import LAMBDA
-from BrainPrepLib.methods.settings import Settings
-from BrainPrepLib.methods.templates import Template, load_template
-from BrainPrepLib.methods.tensors import enlarge, to_array, to_tensor, warp
-from BrainPrepLib.methods.weights import Weights
 
 _NO_AXIS = Flag(Code.NO_CORONAL_AXIS, "No axis clearly shows a rodent's brain in coronal slices.")
 _TEMPLATES_AXES = "The template's header has the wrong axes. The registered brain has them too, and is shown turned."

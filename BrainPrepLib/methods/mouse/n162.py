@@ -11,7 +11,7 @@ from BrainPrepLib.errors import InputError
 from BrainPrepLib.formats.files import read_volume
 from BrainPrepLib.formats.nifti import standard_geometry, write_nifti
 from BrainPrepLib.imaging.volume import Volume
-from BrainPrepLib.methods.download import download
+from BrainPrepLib.methods.core.download import download
 from BrainPrepLib.methods.registry import N162
 
 _SHA256 = "738970dc7f451dadc98c3fe2122168043c01f4d76d56950307e921224b786068"

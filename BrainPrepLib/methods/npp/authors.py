@@ -17,10 +17,10 @@ from BrainPrepLib.imaging.geometry import affine, transform_points
 from BrainPrepLib.imaging.resample import resample, shrink
 from BrainPrepLib.imaging.scan import Scan
 from BrainPrepLib.imaging.volume import Grid, Volume
-from BrainPrepLib.methods.download import download
+from BrainPrepLib.methods.core.download import download
+from BrainPrepLib.methods.nn.weights import Weights
 from BrainPrepLib.methods.npp.config import CONFIGS
 from BrainPrepLib.methods.registry import METHODS
-from BrainPrepLib.methods.weights import Weights
 
 CONFIG = replace(CONFIGS["paper"], transformer_blocks=2, authors=True)
 

@@ -3,16 +3,16 @@
 import torch
 from torch import Tensor, nn
 
-from BrainPrepLib.methods.devices import full_precision
-from BrainPrepLib.methods.layers import ConvNorm, unfold_voxels
+from BrainPrepLib.methods.nn.devices import full_precision
+from BrainPrepLib.methods.nn.layers import ConvNorm, unfold_voxels
 from BrainPrepLib.methods.npp.backbone import Backbone, Encoding, as_tokens
+from BrainPrepLib.methods.npp.bias.field import FittedField
+from BrainPrepLib.methods.npp.bias.tissue_field import AllTissueField
+from BrainPrepLib.methods.npp.bias.white_field import WhiteMatterField
 from BrainPrepLib.methods.npp.config import NPPConfig
-from BrainPrepLib.methods.npp.edge import EdgeNetwork
-from BrainPrepLib.methods.npp.field import FittedField
-from BrainPrepLib.methods.npp.habit import Habit
 from BrainPrepLib.methods.npp.layers import Decoder, cell_centres
-from BrainPrepLib.methods.npp.tissue_field import AllTissueField
-from BrainPrepLib.methods.npp.white_field import WhiteMatterField
+from BrainPrepLib.methods.npp.mask.edge import EdgeNetwork
+from BrainPrepLib.methods.npp.mask.surface_offset import Habit
 
 _DARK = 0.02  # added before a logarithm; the image's bright end is near 1
 

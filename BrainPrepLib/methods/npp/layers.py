@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from BrainPrepLib.methods.layers import ConvNorm, channels_last
+from BrainPrepLib.methods.nn.layers import ConvNorm, channels_last
 
 Modulation = tuple[Tensor, Tensor]  # scale and shift, each (batch, channels, 1, 1, 1)
 

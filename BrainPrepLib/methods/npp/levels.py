@@ -9,8 +9,8 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from BrainPrepLib.methods.devices import full_precision
-from BrainPrepLib.methods.layers import blur
+from BrainPrepLib.methods.nn.devices import full_precision
+from BrainPrepLib.methods.nn.layers import blur
 from BrainPrepLib.methods.npp.backbone import Encoding
 from BrainPrepLib.methods.npp.compact import CompactBackbone
 from BrainPrepLib.methods.npp.config import NPPConfig

@@ -10,23 +10,23 @@ from BrainPrepLib.errors import InputError
 from BrainPrepLib.imaging.geometry import Array
 from BrainPrepLib.imaging.scan import Scan, make_scan
 from BrainPrepLib.imaging.volume import Patch, Volume
-from BrainPrepLib.methods import doubts, lesions, masks
-from BrainPrepLib.methods.base import Logic, Progress, no_progress
-from BrainPrepLib.methods.compose import Finding, Registration
+from BrainPrepLib.methods.core import doubts, lesions, masks
+from BrainPrepLib.methods.core.base import Logic, Progress, no_progress
+from BrainPrepLib.methods.core.compose import Finding, Registration
+from BrainPrepLib.methods.core.settings import Settings
+from BrainPrepLib.methods.nn.tensors import enlarge, to_array
+from BrainPrepLib.methods.nn.weights import Weights
 from BrainPrepLib.methods.npp import authors
-from BrainPrepLib.methods.npp.corrections import Correction
+from BrainPrepLib.methods.npp.bias.corrections import Correction
+from BrainPrepLib.methods.npp.mask.surface import EdgeInputs, fine_image
 from BrainPrepLib.methods.npp.network import Network, NPPConfig, build_network
 from BrainPrepLib.methods.npp.paper import PaperNetwork
 from BrainPrepLib.methods.npp.pipelines import WHITE_MATTER, Coarse, pipeline_for
-from BrainPrepLib.methods.npp.surface import EdgeInputs, fine_image
+from BrainPrepLib.methods.registration.templates import Template, load_template
 from BrainPrepLib.methods.registry import LAMBDA
-from BrainPrepLib.methods.settings import Settings
-from BrainPrepLib.methods.templates import Template, load_template
-from BrainPrepLib.methods.tensors import enlarge, to_array
 from BrainPrepLib.methods.tissues import segment
 from BrainPrepLib.methods.tissues.network import TissueNetwork
-from BrainPrepLib.methods.weights import Weights
-from BrainPrepLib.quality import focal
+from BrainPrepLib.quality import faded_lesions
 
 _SUGGESTIONS = (0.1, 0.3, 1.0, 3.0, 10.0)  # none below the default, where lesions may fade
 _FIELD_ERROR = 0.012  # a generous SD of the log field on scans that have no bias; validation scans have 0.004
@@ -75,11 +75,11 @@ class NPPLogic(Logic):
         measures |= coarse.cleaned.measures | {name: doubts.strength(sign) for name, sign in signs.items()}
         strongest = max(signs, key=lambda name: measures[name] / getattr(settings.spec.limits, name), default=None)
         disease, border = coarse.correction.disease, settings.options["border"]
-        measures[focal.UNFITTED_MEASURE] = disease.unfitted_ml
+        measures[faded_lesions.UNFITTED_MEASURE] = disease.unfitted_ml
         flags = coarse.field_flags
         if (mass := disease.mass) is not None:
-            found = focal.Mass.of(mass.with_data(mass.data * scan.volume.grid.covers(mass.grid)))
-            measures[focal.MASS_MEASURE] = found.ml
+            found = faded_lesions.Mass.of(mass.with_data(mass.data * scan.volume.grid.covers(mass.grid)))
+            measures[faded_lesions.MASS_MEASURE] = found.ml
             if found.matters and disease.suspect is None:  # nothing else tells whether it was faded
                 flags += (found.flag(registration.world_to_mni),)
         mask, tissues, intracranial = outline.mask, None, settings.options["intracranial"]
@@ -188,11 +188,11 @@ class NPPLogic(Logic):
         of its spread: all for a strong bias, and none for a scan that needs no correction.
         """
         state: _State = finding.state
-        fields = {lam: focal.sampled(state.correction.gain(lam), finding.mask) for lam in _SUGGESTIONS}
+        fields = {lam: faded_lesions.sampled(state.correction.gain(lam), finding.mask) for lam in _SUGGESTIONS}
         if not fields[_SUGGESTIONS[0]].data.any():
             return float(LAMBDA.default)
         spreads = {lam: float(np.log(field.data[field.data > 0]).std()) for lam, field in fields.items()}
         found = max(spreads[_SUGGESTIONS[0]], 1e-6)
         wanted = found * (1 - (_FIELD_ERROR / found) ** 4)
         by_fit = sorted(spreads, key=lambda lam: round(abs(spreads[lam] - wanted) / found, 2))
-        return next((lam for lam in by_fit if not focal.strongest(fields[lam]).matters), _SUGGESTIONS[-1])
+        return next((lam for lam in by_fit if not faded_lesions.strongest(fields[lam]).matters), _SUGGESTIONS[-1])

@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from BrainPrepLib.methods.devices import fast_precision
-from BrainPrepLib.methods.layers import blur, soft_dice
+from BrainPrepLib.methods.nn.devices import fast_precision
+from BrainPrepLib.methods.nn.layers import blur, soft_dice
 from BrainPrepLib.methods.npp.compact import CompactNetwork
 from BrainPrepLib.methods.npp.layers import cell_centres
 from BrainPrepLib.methods.npp.network import Network

@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor, nn
 
-from BrainPrepLib.methods.devices import full_precision
-from BrainPrepLib.methods.layers import ConvNorm
+from BrainPrepLib.methods.nn.devices import full_precision
+from BrainPrepLib.methods.nn.layers import ConvNorm
 from BrainPrepLib.methods.npp.backbone import Backbone, Encoding, as_tokens
 from BrainPrepLib.methods.npp.config import NPPConfig
 from BrainPrepLib.methods.npp.layers import Decoder, Hypernetwork, cell_centres, modulations, zeroed

@@ -10,20 +10,20 @@ from BrainPrepLib.imaging.geometry import Array
 from BrainPrepLib.imaging.intensity import Levelled, level
 from BrainPrepLib.imaging.scan import Scan
 from BrainPrepLib.imaging.volume import Patch, Volume
-from BrainPrepLib.methods import lesions, masks
-from BrainPrepLib.methods.devices import fast_precision, full_precision
+from BrainPrepLib.methods.core import lesions, masks
+from BrainPrepLib.methods.nn.devices import fast_precision, full_precision
+from BrainPrepLib.methods.nn.tensors import to_array
 from BrainPrepLib.methods.npp import authors
 from BrainPrepLib.methods.npp.backbone import Encoding
+from BrainPrepLib.methods.npp.bias.corrections import Correction, DecodedCorrection, FittedCorrection
 from BrainPrepLib.methods.npp.compact import CompactNetwork
-from BrainPrepLib.methods.npp.corrections import Correction, DecodedCorrection, FittedCorrection
 from BrainPrepLib.methods.npp.levels import LevelsNetwork
-from BrainPrepLib.methods.npp.looks import Look, Looker
+from BrainPrepLib.methods.npp.mask.spill import with_spilled_signal
+from BrainPrepLib.methods.npp.mask.surface import EdgeInputs, edge_inputs, find_surface
 from BrainPrepLib.methods.npp.network import Network
 from BrainPrepLib.methods.npp.paper import PaperNetwork
-from BrainPrepLib.methods.npp.spill import with_spilled_signal
-from BrainPrepLib.methods.npp.surface import EdgeInputs, edge_inputs, find_surface
-from BrainPrepLib.methods.tensors import to_array
-from BrainPrepLib.quality.flags import void
+from BrainPrepLib.methods.npp.passes import Look, Looker
+from BrainPrepLib.quality.checks import void
 
 WHITE_MATTER = 110.0
 _WORKING_MM = 2.0

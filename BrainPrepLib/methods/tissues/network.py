@@ -6,10 +6,10 @@ import torch
 from torch import Tensor, nn
 
 from BrainPrepLib.imaging.labels import Tissue
-from BrainPrepLib.methods.devices import fast_precision
-from BrainPrepLib.methods.layers import channels_last, unfold_voxels
+from BrainPrepLib.methods.nn.devices import fast_precision
+from BrainPrepLib.methods.nn.layers import channels_last, unfold_voxels
+from BrainPrepLib.methods.nn.patch_layers import ConvRelu, Enlarge, rise, slabs
 from BrainPrepLib.methods.npp.layers import zeroed
-from BrainPrepLib.methods.patch_layers import ConvRelu, Enlarge, rise, slabs
 
 NAME = "tissues"
 WIDTHS = (32, 48, 96)

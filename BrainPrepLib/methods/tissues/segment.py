@@ -9,11 +9,11 @@ from BrainPrepLib.imaging.geometry import Array
 from BrainPrepLib.imaging.labels import Tissue
 from BrainPrepLib.imaging.resample import blur
 from BrainPrepLib.imaging.volume import Patch, Volume, bounding_box
-from BrainPrepLib.methods import masks
-from BrainPrepLib.methods.npp.surface import FineImage
-from BrainPrepLib.methods.tensors import enlarge
+from BrainPrepLib.methods.core import masks
+from BrainPrepLib.methods.nn.tensors import enlarge
+from BrainPrepLib.methods.nn.weights import read_weights
+from BrainPrepLib.methods.npp.mask.surface import FineImage
 from BrainPrepLib.methods.tissues.network import CLASSES, NAME, TissueNetwork
-from BrainPrepLib.methods.weights import read_weights
 
 WEIGHTS = resources.MODELS / f"{NAME}.safetensors"
 AROUND_MM = 14.0

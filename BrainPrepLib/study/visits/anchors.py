@@ -12,7 +12,7 @@ from BrainPrepLib.formats.dicom import series_at
 from BrainPrepLib.formats.files import holds_dicom, read_scan, reading, split_extension
 from BrainPrepLib.formats.nifti import placed_header
 from BrainPrepLib.imaging.geometry import Array
-from BrainPrepLib.study.cases import Case
+from BrainPrepLib.study.inputs.cases import Case
 
 _NOT_STRUCTURAL = re.compile(
     r"(?i)(?<![a-z])(dwi|dti|diff(usion)?|adc|trace|b0|b1000|bold|fmri|epi|ep2d|cbv|asl|sbref)(?![a-z])"

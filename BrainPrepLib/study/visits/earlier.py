@@ -7,15 +7,15 @@ from pathlib import Path
 import numpy as np
 
 from BrainPrepLib.errors import InputError
-from BrainPrepLib.imaging.carry import Carrier
 from BrainPrepLib.imaging.geometry import Array
+from BrainPrepLib.imaging.resampler import Carrier
 from BrainPrepLib.imaging.volume import Patch
-from BrainPrepLib.methods.outputs import BRAIN, MASK
+from BrainPrepLib.methods.core.outputs import BRAIN, MASK
 from BrainPrepLib.quality import change
-from BrainPrepLib.study.records import read_record
-from BrainPrepLib.study.store import read_image, read_mask
-from BrainPrepLib.study.visits.book import Visit, visits_of
-from BrainPrepLib.study.visits.resting import is_in_step
+from BrainPrepLib.study.storage.records import read_record
+from BrainPrepLib.study.storage.store import read_image, read_mask
+from BrainPrepLib.study.visits.links import is_in_step
+from BrainPrepLib.study.visits.visit_index import Visit, visits_of
 
 
 @dataclass(frozen=True, eq=False)

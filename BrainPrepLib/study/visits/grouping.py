@@ -5,14 +5,14 @@ from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 
 from BrainPrepLib.errors import InputError
-from BrainPrepLib.study import places
-from BrainPrepLib.study.cases import Case
-from BrainPrepLib.study.locks import locked
-from BrainPrepLib.study.visits import book
+from BrainPrepLib.study.inputs import input_paths
+from BrainPrepLib.study.inputs.cases import Case
+from BrainPrepLib.study.storage.locks import locked
+from BrainPrepLib.study.visits import visit_index
 from BrainPrepLib.study.visits.anchors import look_at
-from BrainPrepLib.study.visits.book import Entry
-from BrainPrepLib.study.visits.resting import Records
-from BrainPrepLib.study.visits.telling import Told, in_order_of_time, labelled, tell
+from BrainPrepLib.study.visits.links import Records
+from BrainPrepLib.study.visits.metadata import Told, in_order_of_time, labelled, tell
+from BrainPrepLib.study.visits.visit_index import Entry
 
 
 def _told_of(entry: Entry, out: Path, at_hand: Mapping[str, Case]) -> Told:
@@ -20,7 +20,7 @@ def _told_of(entry: Entry, out: Path, at_hand: Mapping[str, Case]) -> Told:
         return labelled(entry.patient, entry.visit)
     if entry.anchor in at_hand and at_hand[entry.anchor].path is None:
         return tell(at_hand[entry.anchor])
-    case = places.case_from(entry.anchor, entry.series[entry.anchor], out)
+    case = input_paths.case_from(entry.anchor, entry.series[entry.anchor], out)
     return (
         tell(case)
         if case.path is not None and case.path.exists()
@@ -30,10 +30,10 @@ def _told_of(entry: Entry, out: Path, at_hand: Mapping[str, Case]) -> Told:
 
 def group(out: Path, cases: Sequence[Case], *, by_files: bool, records: Records) -> None:
     """Call it with the folder's lock."""
-    entries = book.read_entries(out)
+    entries = visit_index.read_entries(out)
     holder = {name: entry for entry in entries for name in entry.series}
     for case in (case for case in cases if case.stored_as and case.name in holder):
-        holder[case.name].series[case.name] = places.describe_case(case, out)
+        holder[case.name].series[case.name] = input_paths.describe_case(case, out)
 
     def is_due(case: Case) -> bool:
         if not (case.patient or case.visit):
@@ -49,7 +49,7 @@ def group(out: Path, cases: Sequence[Case], *, by_files: bool, records: Records)
             entry.anchor = next(iter(entry.series))
         entries = _with_cases(out, entries, due, records, {case.name: case for case in cases})
     if entries and (due or any(case.stored_as for case in cases)):
-        book.write_entries(out, entries)
+        visit_index.write_entries(out, entries)
 
 
 def _with_cases(
@@ -87,9 +87,13 @@ def _add(out: Path, entry: Entry, cases: Sequence[Case], records: Records) -> No
     settled = bool(entry.anchor) and records(entry.anchor) is not None and entry.anchor not in entry.own_outline
     rivals = [
         *cases,
-        *([places.case_from(entry.anchor, entry.series[entry.anchor], out)] if entry.anchor and not settled else []),
+        *(
+            [input_paths.case_from(entry.anchor, entry.series[entry.anchor], out)]
+            if entry.anchor and not settled
+            else []
+        ),
     ]
-    entry.series |= {case.name: places.describe_case(case, out) for case in cases}
+    entry.series |= {case.name: input_paths.describe_case(case, out) for case in cases}
     looks = {case.name: look_at(case) for case in rivals if case.path is not None or case.grid is not None}
     entry.own_outline = sorted({*entry.own_outline, *(name for name, look in looks.items() if not look.structural)})
     if not settled:
@@ -120,18 +124,18 @@ def _ordered(known: Sequence[tuple[Told, Entry]]) -> list[Entry]:
 def ungroup(out: Path) -> None:
     """The file stays, empty, to say that visits are not wanted here."""
     with locked(out):
-        book.read_entries(out)  # which refuses a file of a later format
-        book.write_entries(out, [])
+        visit_index.read_entries(out)  # which refuses a file of a later format
+        visit_index.write_entries(out, [])
 
 
 def choose_anchor(out: Path, name: str) -> None:
     with locked(out):
-        entries = book.read_entries(out)
+        entries = visit_index.read_entries(out)
         entry = next((entry for entry in entries if name in entry.series), None)
         if entry is None:
             raise InputError(f"{name} is in no visit, so it cannot be an anchor")
         entry.anchor = name
-        book.write_entries(out, entries)
+        visit_index.write_entries(out, entries)
 
 
 def drop_deleted_anchors(
@@ -142,7 +146,7 @@ def drop_deleted_anchors(
     Where nothing that depends on it is at hand either, the scans have probably moved, so the visit stays as it is.
     """
     with locked(out):
-        entries, dropped = book.read_entries(out), list[str]()
+        entries, dropped = visit_index.read_entries(out), list[str]()
         patients: dict[str, list[Entry]] = {}
         for entry in entries:
             patients.setdefault(entry.patient, []).append(entry)
@@ -160,7 +164,7 @@ def drop_deleted_anchors(
                     _add(out, entry, cases, records)
                 entry.anchor = entry.anchor or next(iter(entry.series), "")
         if dropped:
-            book.write_entries(out, [entry for entry in entries if entry.series])
+            visit_index.write_entries(out, [entry for entry in entries if entry.series])
     return dropped
 
 
@@ -169,6 +173,6 @@ def files_tell_visits(cases: Sequence[Case], sample: int = 50) -> bool:
     return any(not tell(case).by_folder for case in cases[:sample])
 
 
-def claims(out: Path) -> Mapping[str, places.Described]:
+def claims(out: Path) -> Mapping[str, input_paths.Described]:
     """A series keeps the folder that it was given here, even before it has a result."""
-    return {name: described for entry in book.read_entries(out) for name, described in entry.series.items()}
+    return {name: described for entry in visit_index.read_entries(out) for name, described in entry.series.items()}

@@ -1,0 +1,1 @@
+"""What all methods share: the interface, the settings, the result and the table of outputs."""

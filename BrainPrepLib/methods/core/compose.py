@@ -1,0 +1,277 @@
+"""From what a method found to the images, measures and flags of a `Result`."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from BrainPrepLib.errors import InputError
+from BrainPrepLib.flags import Code, Flag
+from BrainPrepLib.formats.nifti import aligned
+from BrainPrepLib.imaging.frames import Frames
+from BrainPrepLib.imaging.geometry import Array, affine, rigid_part, transform_points
+from BrainPrepLib.imaging.resample import resample
+from BrainPrepLib.imaging.resampler import Carrier
+from BrainPrepLib.imaging.scan import MAX_VOXELS, Scan, is_ct
+from BrainPrepLib.imaging.volume import Grid, Patch, Volume
+from BrainPrepLib.imaging.warp import Warp
+from BrainPrepLib.methods.core import masks
+from BrainPrepLib.methods.core.outputs import LINEAR, Space
+from BrainPrepLib.methods.core.result import Result, Stage
+from BrainPrepLib.methods.core.settings import Settings
+from BrainPrepLib.methods.nn.tensors import enlarge, warp
+from BrainPrepLib.methods.registration.dependencies import Link
+from BrainPrepLib.methods.registration.templates import load_template
+from BrainPrepLib.quality import checks, conservation, faded_lesions, ranking
+from BrainPrepLib.quality.image_quality import image_quality
+from BrainPrepLib.quality.values import value_flags
+
+_CT = Flag(Code.CT, "This is a CT scan, and BrainPrep is made for MRI; do not rely on this result.")
+_LONG_SERIES = 100
+_MOUSE_TO_HUMAN = 14.0
+
+
+@dataclass(frozen=True)
+class Registration:
+    template: Volume
+    """Stripped."""
+    world_to_template: Array
+    millimetres: float = 1.0
+    """The true length of the template's unit."""
+    warp: Warp | None = None
+    anatomy: tuple[Volume, Grid] | None = None
+    """If the warp is to be found from another scan: its brain and its field of view, in this scan's world."""
+    world_to_mni: Array | None = None
+    """For naming places. A user's own template may lie any way."""
+
+
+@dataclass(frozen=True, eq=False)
+class InVisit:
+    link: Link
+    images: Mapping[str, Patch]
+    to_anchor: Carrier | None = None
+    shared: Callable[["Finding"], "Finding"] = lambda finding: finding
+    """Gives a finding the anchor's mask."""
+
+
+@dataclass(frozen=True, eq=False)
+class Finding:
+    scan: Scan
+    mask: Patch
+    gain: Volume | None = None
+    """A smooth multiplier, on any grid."""
+    registration: Registration | None = None
+    measures: dict[str, float] = field(default_factory=dict)
+    flags: tuple[Flag, ...] = ()
+    notes: tuple[str, ...] = ()
+    stages: tuple[Stage, ...] = ()
+    own_images: Callable[[Patch], dict[str, Patch]] | None = None
+    """Given the final mask, images that add to or replace the usual ones."""
+    own_window: Callable[[Patch], Array] | None = None
+    """Given the final mask, what the scan is multiplied by in its place."""
+    own_files: Callable[[Patch], Mapping[str, Callable[[Path], None]]] | None = None
+    millimetres: float = 1.0
+    """The true length of the scan's unit, for voxel sizes that were scaled up."""
+    partial: bool = False
+    """The scan is a few slices, so the brain's volume and its being cut say nothing."""
+    state: Any = None
+    """What the method needs in order to follow its live option."""
+    seconds: float = 0.0
+    doubt: Volume | None = None
+    """From 0 to 1, on any grid: where the mask may be wrong."""
+    signs: Mapping[str, Volume] = field(default_factory=dict)
+    """Like `doubt`, for each of the measures that is the volume of one."""
+    plain_mask: Patch | None = None
+    """The mask before a border or a drawn lesion was added to it. The flags' limits hold for this one."""
+    tissues: Patch | None = None
+    """The tissue map as the network made it, if one is wanted."""
+    brain_mask: Patch | None = None
+    """The brain alone, if `mask` is the whole intracranial space."""
+    visit: InVisit | None = None
+    measured: list[tuple[Patch, dict[str, float], Array | None]] = field(default_factory=list)
+    """The last mask that was judged, with its `_mask_measures`. Copies share it, so the slider does not repeat them."""
+
+
+def compose(finding: Finding, settings: Settings) -> Result:
+    scan, mask = finding.scan, finding.mask
+    stripping = settings.options.get("strip", True)
+    box = mask.box if stripping else tuple(slice(0, n) for n in mask.grid.shape)
+    if finding.gain is None:
+        multiplier = np.ones(mask.grid.cropped(box).shape, np.float32, order="F")
+    else:
+        multiplier = enlarge(finding.gain, mask.grid.cropped(box)).data
+    if stripping:
+        multiplier *= mask.data if finding.own_window is None else finding.own_window(mask)
+    brain = Patch(mask.grid, box, scan.volume.data[box] * multiplier)
+    images, frames = {"mask": mask, "brain": brain}, {}
+    if (series := scan.frames) is not None:
+        count = series.shape[3]
+        frames["brain"] = Frames(
+            mask.grid, count, lambda: (brain.with_data(series[(*box, t)] * multiplier) for t in range(count))
+        )
+    if settings.has_field:
+        images["field"] = Patch(mask.grid, box, multiplier)
+    if scan.lesion is not None:
+        images["lesion"] = scan.lesion
+    if finding.own_images is not None:
+        images |= finding.own_images(mask)
+    registration = finding.registration if settings.options.get("register", True) else None
+    carriers: dict[Space, Carrier] = {}
+    if (visit := finding.visit) is not None:
+        images |= visit.images
+        carriers |= {} if visit.to_anchor is None else {Space.ANCHOR: visit.to_anchor}
+    if registration is not None:
+        grid = _registered_grid(finding, registration, settings)
+        to_template, unit = registration.world_to_template, finding.millimetres / registration.millimetres
+        assert settings.template_path is not None
+        geometry, bend = load_template(settings.template_path).geometry_of(grid), registration.warp
+        reach = _reach(mask, registration, grid) if stripping else tuple(slice(0, n) for n in grid.shape)
+        carrier = carriers[Space.TEMPLATE] = Carrier(
+            grid, to_template, geometry, warp, None if bend is None else bend.to_scan, reach
+        )
+        images["registered"] = carrier(brain, LINEAR)
+        frames |= {"registered": frames["brain"].mapped(partial(carrier, order=LINEAR), grid)} if frames else {}
+        if visit is not None:
+            carriers[Space.RIGID] = Carrier(grid, rigid_part(to_template, grid.centre, unit), aligned(geometry), warp)
+    return Result(
+        settings,
+        images,
+        None if registration is None else registration.world_to_template,
+        template=None if registration is None else registration.template,
+        frames=frames,
+        carriers=carriers,
+        link=None if visit is None else visit.link,
+        warp=None if registration is None else registration.warp,
+    )
+
+
+def _is_long(scan: Scan) -> bool:
+    return scan.frames is not None and scan.frames.shape[3] > _LONG_SERIES
+
+
+def _registered_grid(finding: Finding, registration: Registration, settings: Settings) -> Grid:
+    wanted, grid = settings.options.get("voxel_size", "auto"), registration.template.grid
+    if wanted == "template" or (wanted == "auto" and not _is_long(finding.scan)):
+        return grid
+    if wanted in ("auto", "own"):
+        own = finding.scan.volume.grid
+        along = own.moved(grid.world_to_voxel @ registration.world_to_template).upright_axes
+        mm = np.array([float(f"{size:.2g}") for size in own.spacing[list(along)] * finding.millimetres])
+        spacing = mm / registration.millimetres
+        grid = grid.respaced(np.maximum(spacing, grid.spacing) if wanted == "auto" else spacing)
+    else:
+        grid = grid.respaced(float(wanted) / registration.millimetres)
+    if np.prod(grid.shape, dtype=float) > MAX_VOXELS / 4:
+        raise InputError(f"voxels of {grid.spacing.min():.2g} mm would fill the memory; give a larger --voxel-size")
+    return grid
+
+
+def _grid_notes(result: Result, scan: Scan) -> list[str]:
+    if "registered" not in result.images or not _is_long(scan) or result.settings.options["voxel_size"] != "auto":
+        return []
+    sizes = " x ".join(f"{size:.2g}" for size in result.images["registered"].grid.spacing)
+    return [
+        f"The series has over {_LONG_SERIES} frames, so it is registered in voxels of {sizes} mm; see --voxel-size."
+    ]
+
+
+def _reach(mask: Patch, registration: Registration, template: Grid) -> tuple[slice, ...]:
+    """The box of the template that the mask can touch; tighter than its own box, turned."""
+    step = 4
+    blocks = np.pad(mask.data, [(0, -n % step) for n in mask.data.shape])
+    for axis in (2, 1, 0):
+        blocks = np.maximum.reduce([np.moveaxis(blocks, axis, 0)[n::step] for n in range(step)])
+        blocks = np.moveaxis(blocks, 0, axis)
+    coarse = mask.part().grid.coarsened(step).moved(registration.world_to_template)
+    if not blocks.any():
+        return template.box_around(coarse)
+    points = transform_points(coarse.voxel_to_world, np.argwhere(blocks))
+    margin = 0.65 * np.abs(coarse.voxel_to_world[:3, :3]).sum(axis=1)
+    if registration.warp is not None:
+        points, margin = registration.warp.to_template.applied_to(points), 2.5 * margin
+    low, high = points.min(axis=0) - margin, points.max(axis=0) + margin
+    return template.box_around(Grid.centred((1, 1, 1), high - low, (low + high) / 2))
+
+
+def _mask_measures(finding: Finding) -> tuple[dict[str, float], Array | None]:
+    """Those that do not depend on the field, and the most doubtful place."""
+    mask, registration = finding.plain_mask or finding.mask, finding.registration
+    if not (finding.measured and (finding.measured[0][0] is mask or finding.measured[0][0].same_as(mask))):
+        measures = checks.measure_mask(finding.scan.volume, mask)
+        measures["brain_ml"] *= finding.millimetres**3
+        if registration is not None and measures["brain_ml"] > 0:
+            # Measured even when the user wants no registered image: it is the best sign of a bad mask.
+            measures |= checks.measure_alignment(
+                finding.scan.volume, mask, registration.world_to_template, registration.template
+            )
+            measures["scale"] /= finding.millimetres / registration.millimetres
+        point = None if finding.doubt is None else masks.densest(finding.doubt)
+        finding.measured[:] = [(mask, measures, point)]
+    return finding.measured[0][1:]
+
+
+def _jacobian(bend: Warp, template: Volume, grid: Grid) -> Patch:
+    """Inside the template's brain: the volume that a voxel has in the scan, over what the affine alone gives it."""
+    brain = Patch.of(template.with_data((template.data > 0).view(np.uint8))).part()
+    part = grid.cropped(box := grid.box_around(brain.grid))
+    return Patch(grid, box, enlarge(bend.to_scan.jacobian(), part).data * resample(brain, part, order=0).data)
+
+
+def judge(result: Result, finding: Finding) -> Result:
+    """Add the measures, flags and whatever else a preview does without."""
+    scan, mask, registration = finding.scan, finding.mask, finding.registration
+    of_mask, doubtful_point = _mask_measures(finding)
+    measures, own_flags = finding.measures | of_mask, []
+    measures |= image_quality(result.images["brain"], mask)
+    if finding.gain is not None:
+        # What counts as a spot is set for a human brain.
+        size = _MOUSE_TO_HUMAN * finding.millimetres if result.settings.spec.rodent else 1.0
+        coarse = faded_lesions.sampled(finding.gain.moved(affine(size)), mask.following(mask.grid.moved(affine(size))))
+        spot = faded_lesions.strongest(coarse)
+        spot = replace(spot, point=spot.point / size)
+        measures |= {"field_ratio": checks.field_ratio(coarse.data), faded_lesions.MEASURE: spot.percent}
+        if spot.matters:
+            own_flags.append(spot.flag(None if registration is None else registration.world_to_mni))
+    if registration is not None and measures["brain_ml"] > 0 and "registered" in result.images:
+        unit = finding.millimetres / registration.millimetres
+        before, after = result.images["brain"].part(), result.images["registered"].part()
+        measures["vcf"] = conservation.volume_conservation(before, after) / unit**3
+        measures["scf"] = conservation.smoothness_conservation(before, after) / unit
+    if registration is not None and result.warp is not None:
+        jacobian = _jacobian(result.warp, registration.template, result.images["registered"].grid)
+        result, values = (
+            replace(result, images=result.images | {"jacobian": jacobian}),
+            jacobian.data[jacobian.data != 0],
+        )
+        measures |= {"jacobian_least": values.min(initial=1), "jacobian_most": values.max(initial=1)}
+    limits = result.settings.spec.limits
+    if finding.partial:
+        limits = replace(limits, brain_ml=(0, limits.brain_ml[1]), cut=np.inf, missing=np.inf)
+    if registration is not None and measures["brain_ml"] > 0 and scan.oriented:
+        turned = checks.orientation_flag(measures, limits, scan.volume.voxel_to_world, registration.world_to_template)
+        own_flags += [turned] if turned else []
+    # All else that would be flagged in a CT follows from its being one.
+    found = (
+        (_CT,)
+        if is_ct(scan)
+        else (*value_flags(scan, mask), *finding.flags, *own_flags, *checks.raise_flags(measures, limits))
+    )
+    if finding.plain_mask is not None:
+        measures["brain_ml"] = np.count_nonzero(mask.data) * mask.grid.voxel_ml * finding.millimetres**3
+    return replace(
+        result,
+        measures={name: float(value) for name, value in measures.items() if np.isfinite(value)},
+        flags=tuple(ranking.worst_first((*scan.flags, *found))),
+        notes=(
+            *scan.notes,
+            *finding.notes,
+            *checks.coverage_notes(measures, limits),
+            *_grid_notes(result, scan),
+        ),
+        doubtful_point=doubtful_point,
+        stages=finding.stages,
+        extra_files={} if finding.own_files is None else finding.own_files(mask),
+    )

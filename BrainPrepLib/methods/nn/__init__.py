@@ -1,0 +1,1 @@
+"""Tensors, layers, devices and weights files."""

@@ -1,0 +1,1 @@
+"""NPP's mask at the scan's own resolution."""

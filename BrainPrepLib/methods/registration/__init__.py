@@ -1,0 +1,1 @@
+"""Templates, the deformable warp, and aligning a visit's series with each other."""

@@ -1,0 +1,37 @@
+"""The part of the Compare page that carries a node to another space."""
+
+from BrainPrepLib.errors import InputError
+from BrainPrepLib.methods.core.outputs import LABEL_MAP, SEGMENTATION, VOLUME
+from BrainPrepLib.panel.binding import qt
+from BrainPrepLib.panel.widgets.section import PanelContext, Section, row
+from BrainPrepLib.panel.words import _
+from BrainPrepLib.scene.mrml.transforms import carry_node, refuse_another_series
+from BrainPrepLib.study.spaces import SPACES
+
+
+class CarrySection(Section):
+    def __init__(self, context: PanelContext) -> None:
+        super().__init__(context)
+        self.form.setContentsMargins(0, 0, 0, 0)
+        self.node = self.host.node_selector([VOLUME, LABEL_MAP, SEGMENTATION], self.guard(self.board.note_change))
+        ways = [_("to template"), _("to rigid"), _("to anchor"), _("from template"), _("from rigid"), _("from anchor")]
+        self.way = self.combo(ways, self.board.note_change, _("From this scan to that space, or back to this scan"))
+        self.carry = self.button(_("Carry"), self._carry, _("Make a copy of the node in the other space"))
+        for widget in (self.way, self.carry):
+            widget.setSizePolicy(qt.QSizePolicy.Fixed, qt.QSizePolicy.Fixed)
+        self.form.addRow(
+            row(self.control(self.node.widget, _("An image, a label map or a segmentation")), self.way, self.carry)
+        )
+
+    def _carry(self) -> None:
+        node, scan = self.node.current(), self.screen.node
+        if node is None or scan is None:
+            raise InputError(_("Choose the node to carry."))
+        back, space = divmod(self.way.property("currentIndex"), len(SPACES))
+        if not back:
+            refuse_another_series(node, self.desk)
+        made = carry_node(node, scan, self.desk.work, SPACES[space], back=bool(back))
+        self.board.tell(_("Made “{name}”.").format(name=made.GetName()))
+
+    def refresh(self) -> None:
+        self.carry.setEnabled(self.desk.work.result is not None)

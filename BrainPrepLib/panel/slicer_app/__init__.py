@@ -1,0 +1,1 @@
+"""What only the Slicer application needs."""

@@ -1,0 +1,112 @@
+"""The worklist's table: a row for each case, and for each visit one with its series under it."""
+
+from collections.abc import Sequence
+
+from BrainPrepLib.panel.binding import qt
+from BrainPrepLib.panel.widgets.section import PanelContext, line_height, plain_tip
+from BrainPrepLib.panel.words import _
+from BrainPrepLib.quality import ranking
+from BrainPrepLib.study.review.database import visit_rating
+from BrainPrepLib.study.review.items import Item
+
+_ROWS_FILLED = 60
+
+
+class CaseTable:
+    def __init__(self, context: PanelContext) -> None:
+        self._reviewer, self._rater = context.workspace.reviewer, context.workspace.rater
+        self._shown: Item | None = None
+        self.headings = [_("Case"), _("Status"), _("Dice"), "λ", _("Rating"), _("Others")]
+        self.widget = table = qt.QTableWidget(0, len(self.headings))
+        table.setToolTip(_("Click a case to show it"))
+        table.setHorizontalHeaderLabels(self.headings)
+        table.setEditTriggers(qt.QAbstractItemView.NoEditTriggers)
+        table.setSelectionBehavior(qt.QAbstractItemView.SelectRows)
+        table.setSelectionMode(qt.QAbstractItemView.SingleSelection)
+        table.setWordWrap(False)
+        table.setTextElideMode(qt.Qt.ElideMiddle)
+        line = line_height() + 3
+        table.verticalHeader().setVisible(False)
+        table.verticalHeader().setMinimumSectionSize(line)
+        table.verticalHeader().setDefaultSectionSize(line)
+        table.horizontalHeader().setFixedHeight(line + 2)
+        table.horizontalHeader().setResizeContentsPrecision(0)  # of the rows in sight
+        table.horizontalHeader().setSectionResizeMode(0, qt.QHeaderView.Stretch)
+        table.setMinimumHeight(4 * line + 6)
+        policy = qt.QSizePolicy(qt.QSizePolicy.Ignored, qt.QSizePolicy.Ignored)
+        policy.setVerticalStretch(1)
+        table.setSizePolicy(policy)
+        table.itemSelectionChanged.connect(context.guard(self._choose_row))
+        table.verticalScrollBar().valueChanged.connect(lambda *_value: self._fill())
+        self._fonts = {bold: qt.QFont() for bold in (False, True)}
+        self._fonts[True].setBold(True)
+
+    def _choose_row(self) -> None:
+        rows = self._reviewer.listing.rows
+        if self.widget.selectedItems() and 0 <= self.widget.currentRow() < len(rows):
+            series, item = rows[self.widget.currentRow()]
+            self._reviewer.go_to(item or series[0])
+
+    def _cells(self, item: Item, *, under_visit: bool) -> tuple[str, ...]:
+        reader, review = self._reviewer.name, item.review
+        dice, lam = ("" if value is None else f"{value:.3g}" for value in (item.dice, item.lam))
+        own = (
+            review.rating_by(reader)
+            or ("withdrawn" if reader in review.withdrawn else "")
+            or ("suspended" if reader in review.suspended else "")
+        )
+        own = _("saving…") if item.case.name in self._rater.waiting else _(own)
+        others = [] if self._rater.blind else [_(r.value) for r in review.ratings.values() if r.reader != reader]
+        name = item.case.name
+        if under_visit and item.visit is not None:
+            name = "    " + (_("{name} (anchor)").format(name=name) if name == item.visit.anchor else name)
+        elif item.visit is not None:  # a visit of one series has no row of its own
+            name = f"{item.visit.title} · {name}"
+        return name, _(item.status), dice, lam, own, ", ".join(others)
+
+    def _visit_cells(self, series: Sequence[Item]) -> tuple[str, ...]:
+        visit, reader = series[0].visit, self._reviewer.name
+        readers = dict.fromkeys([reader, *(() if self._rater.blind else series[0].review.ratings)])
+        own, *others = (_(visit_rating(item.review.rating_by(who) for item in series)) for who in readers)
+        statuses = [item.status for item in sorted(series, key=lambda item: item.badness)]
+        status = next((status for status in statuses if status != "ok"), "ok")
+        return visit.title if visit else "", _(status), "", "", own, ", ".join(filter(None, others))
+
+    def _fill(self) -> None:
+        """Only the rows in and near sight get cells, so that ten thousand cases cost no more than ten."""
+        table = self.widget
+        first = max(table.rowAt(0) - _ROWS_FILLED // 4, 0)
+        for index, (series, item) in enumerate(self._reviewer.listing.rows[first : first + _ROWS_FILLED], first):
+            for each in series:
+                self._reviewer.glance_at(each)
+            cells = self._visit_cells(series) if item is None else self._cells(item, under_visit=len(series) > 1)
+            tips = ("", "") if item is None else (item.case.label, " ".join(ranking.causes(item.problems)))
+            for column, text in enumerate(cells):
+                if table.item(index, column) is None:
+                    table.setItem(index, column, qt.QTableWidgetItem())
+                cell = table.item(index, column)
+                cell.setText(text)
+                cell.setFont(self._fonts[item is None])
+                cell.setToolTip(plain_tip(tips[bool(column)]))
+        for column in range(1, len(self.headings)):
+            table.resizeColumnToContents(column)
+
+    def refresh(self) -> None:
+        reviewer, table, item = self._reviewer, self.widget, self._reviewer.item
+        table.setRowCount(len(reviewer.listing.rows))
+        row = reviewer.listing.row(item)
+        if row is None or not (reviewer.seen or reviewer.loading):
+            table.clearSelection()
+        elif item is not self._shown or table.currentRow() != row or not table.selectedItems():
+            table.selectRow(row)
+        self._shown = item
+        self._fill()
+        worklist = reviewer.worklist
+        groups = [] if worklist is None else {id(g[0]): g for g in map(worklist.series_of, worklist.items)}.values()
+        rated = sum(all(reviewer.name in each.review.ratings for each in group) for group in groups)
+        text = (
+            _("Visit ({rated} of {count} rated)")
+            if worklist and worklist.visits
+            else _("Case ({rated} of {count} rated)")
+        )
+        table.horizontalHeaderItem(0).setText(text.format(rated=rated, count=len(groups)) if groups else _("Case"))

@@ -1,0 +1,126 @@
+"""The row for a method's live option, such as λ: its slider, its box, Reset and Suggest. Or its stages."""
+
+import math
+
+from BrainPrepLib.errors import InputError
+from BrainPrepLib.panel.binding import qt
+from BrainPrepLib.panel.widgets.section import PanelContext, Section
+from BrainPrepLib.panel.words import _
+
+TICKS = 200
+
+
+class LiveSection(Section):
+    """A method has a live option, or stages, or neither; the row keeps its height for all."""
+
+    def __init__(self, context: PanelContext) -> None:
+        super().__init__(context)
+        self.widget.setSizePolicy(qt.QSizePolicy.Preferred, qt.QSizePolicy.Fixed)
+        self.form.setContentsMargins(3, 0, 3, 0)
+        self.caption, self.low_end, self.high_end = (qt.QLabel() for _label in range(3))
+        self.high_end.setAlignment(qt.Qt.AlignRight)
+        self.slide = self.slider((0, TICKS), "", self._drag, lambda: self.choose(self._slider_value()))
+        self.slide.setPageStep(TICKS // 8)
+        self.stage = self.slider((0, 1), _("Step through the method's stages"), self._show_stage)
+        self.box = self.control(qt.QLineEdit(), _("Type a value, and press Enter"))
+        self.box.setFixedWidth(56)
+        self.box.setFocusPolicy(qt.Qt.ClickFocus)
+        self.box.editingFinished.connect(self.guard(self._typed))
+        self.box.returnPressed.connect(lambda *_none: self.box.clearFocus())
+        self.reset = self.button(_("Reset (0)"), self.restore_default, _("Go back to the default value"))
+        tip = _("Choose λ from how much bias this scan has; never one that fades lesions")
+        self.suggest = self.button(_("Suggest"), self._suggest, tip)
+        grid = qt.QGridLayout()
+        grid.setVerticalSpacing(0)
+        grid.setHorizontalSpacing(3)
+        places = {
+            self.caption: (0, 0, 1, 1),
+            self.slide: (0, 1, 1, 2),
+            self.stage: (0, 1, 1, 2),
+            self.box: (0, 3, 2, 1),
+            self.reset: (0, 4, 2, 1),
+            self.suggest: (0, 5, 2, 1),
+            self.low_end: (1, 0, 1, 2),
+            self.high_end: (1, 2, 1, 1),
+        }
+        for widget, place in places.items():
+            grid.addWidget(widget, *place)
+        for column in (1, 2):
+            grid.setColumnStretch(column, 1)
+        self.form.addRow(grid)
+
+    def _slider_value(self) -> float:
+        option = self.desk.settings.spec.live_option
+        assert option is not None  # the slider is disabled without one
+        low, high = option.limits
+        return float(f"{low * (high / low) ** (self.slide.property('value') / TICKS):.3g}")
+
+    def _drag(self) -> None:
+        settings, value = self.desk.settings, self._slider_value()
+        option, before = settings.spec.live_option, settings.live_value
+        self.box.setText(f"{value:g}")
+        self.screen.show_correction()
+        self.desk.work.drag(value)
+        if option and before and option.caution_at(before) != option.caution_at(value):
+            self.board.note_change()
+
+    def choose(self, value: float) -> None:
+        self.screen.show_correction()
+        self.desk.work.release(value)
+
+    def _typed(self) -> None:
+        if not self.box.isModified():
+            return
+        text = self.box.property("text").strip()
+        self.box.setModified(False)
+        try:
+            value = float(text.replace(",", "."))
+        except ValueError:
+            raise InputError(_("“{text}” is not a number; give a value like 0.1").format(text=text)) from None
+        self.choose(value)
+
+    def restore_default(self) -> None:
+        if (
+            option := self.desk.settings.spec.live_option
+        ) is not None and self.desk.settings.live_value != option.default:
+            self.choose(float(option.default))
+
+    def step(self, direction: int) -> None:
+        option, value = self.desk.settings.spec.live_option, self.desk.settings.live_value
+        if option is not None and value is not None and (rung := option.step(value, direction)) != value:
+            self.choose(rung)
+
+    def _suggest(self) -> None:
+        self.screen.show_correction()
+        self.desk.work.suggest()
+
+    def _show_stage(self) -> None:
+        result, drawing = self.desk.work.result, self.screen.drawing
+        if result is not None and result.stages and drawing is not None:
+            stage = result.stages[self.stage.property("value")]
+            self.low_end.setText(stage.title)
+            self.screen.views.show_stage(drawing, stage)
+
+    def refresh(self) -> None:
+        settings, result = self.desk.settings, self.desk.work.result
+        option, value = settings.spec.live_option, settings.live_value
+        stages = () if result is None else result.stages
+        self.slide.setVisible(not stages)
+        self.stage.setVisible(bool(stages))
+        self.stage.setRange(0, max(len(stages) - 1, 0))
+        self.caption.setText(f"{_(option.label)}:" if option else _("Stage:") if stages else "")
+        self.low_end.setText(
+            _(option.ends[0]) if option else stages[self.stage.property("value")].title if stages else " "
+        )
+        self.high_end.setText(_(option.ends[1]) if option else "")
+        self.slide.setToolTip(
+            _("{what} (keys , and .)").format(what=_(option.help)) if option else _("Not for this method")
+        )
+        if not (self.box.hasFocus() and self.box.isModified()):
+            self.box.setText("" if value is None else f"{value:g}")
+        if option is not None and value is not None and not self.slide.isSliderDown():
+            self.slide.setValue(round(TICKS * math.log(value / option.limits[0], option.limits[1] / option.limits[0])))
+        for widget in (self.slide, self.box):
+            widget.setEnabled(option is not None and not self.desk.work.read_only)
+        self.reset.setEnabled(option is not None and value != option.default)
+        self.suggest.setEnabled(option is not None and option.suggested and result is not None)

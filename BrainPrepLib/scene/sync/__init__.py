@@ -1,0 +1,1 @@
+"""Keeping the scene and the workspace the same."""

@@ -1,0 +1,76 @@
+"""What a click or a stroke in the views does to the open scan's mask."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from BrainPrepLib.errors import InputError
+from BrainPrepLib.imaging.geometry import Array, transform_points
+from BrainPrepLib.imaging.pull import pull, stroke, unit_of
+from BrainPrepLib.imaging.volume import Volume
+from BrainPrepLib.scene.mrml import nodes
+from BrainPrepLib.scene.mrml.nodes import Node
+from BrainPrepLib.scene.sync.screen import Screen
+from BrainPrepLib.scene.views import slices
+from BrainPrepLib.workspace.scan.session import Desk
+
+PULL, BRUSH, ERASER, PROTECT = TOOLS = ("pull", "brush", "eraser", "protect")
+SIZES = (2, 3, 5, 8, 12, 20, 30)
+"""The brush's diameters, in mm of a human head."""
+
+
+def point_in(view: Node, across: float, down: float) -> Array:
+    """From shares of a view's width and height, counted from its top left."""
+    columns, rows, _ = view.GetDimensions()
+    return transform_points(slices.pixel_to_world(view), [across * columns - 0.5, (1 - down) * rows - 0.5, 0])
+
+
+class Gestures:
+    def __init__(self, screen: Screen, desk: Desk) -> None:
+        self._screen, self._desk = screen, desk
+        self.tool = ""
+        self._size = SIZES.index(8)
+
+    def choose(self, tool: str) -> None:
+        """The same tool again puts it down."""
+        self.tool = "" if tool == self.tool or self._desk.work.mask is None else tool
+        views, node = self._screen.views, self._screen.node
+        if self.tool and node is not None:
+            views.overlay = True
+            self._screen.show_view(views.current if views.current in ("mask", "series") else "mask")
+            if views.visit:
+                views.face(node)
+        self._desk.board.note_change()
+
+    def resize(self, by: int) -> None:
+        self._size = min(max(self._size + by, 0), len(SIZES) - 1)
+        self._desk.board.note_change()
+
+    @property
+    def diameter_mm(self) -> float:
+        mask = self._desk.work.mask
+        return SIZES[self._size] * (1.0 if mask is None else unit_of(mask))
+
+    def make(self, path: Sequence[Array], background: Node | None) -> None:
+        """`path` is in the world of the views, and `background` is what it was drawn on."""
+        work, node, screen = self._desk.work, self._screen.node, self._screen
+        if work.mask is None or node is None or not self.tool:
+            return
+        if not screen.draws(background) or screen.views.in_template:
+            raise InputError(f"Draw on a picture of {node.GetName()} itself; press Mask to see one.")
+        mask, scan = work.mask, nodes.voxels(node)
+        if scan.shape != mask.grid.shape:
+            raise InputError(f"{node.GetName()} has changed since this mask was made; press Apply.")
+        points = transform_points(mask.grid.voxel_to_world @ nodes.shown_grid(node).world_to_voxel, np.array(path))
+        if self.tool == PULL:
+            from BrainPrepLib.methods.core.threads import one_blas_thread  # the panel opens without threadpoolctl
+
+            with one_blas_thread():
+                pulled = pull(mask, Volume(scan, mask.grid.voxel_to_world), points[-1], work.held_points)
+            if pulled.same_as(mask):
+                self._desk.board.tell("The outline did not move: it is there already, or too far away.")
+            work.paint(pulled, held=points[-1])
+        elif self.tool == PROTECT:
+            work.protect(stroke(mask.grid, points, self.diameter_mm / 2))
+        else:
+            work.paint(mask.painted(stroke(mask.grid, points, self.diameter_mm / 2), self.tool == BRUSH))

@@ -1,0 +1,161 @@
+"""The nodes of a visit's other series. They stay in the scene, so that a step to one of them only changes the views."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import slicer
+
+from BrainPrepLib.methods.core.outputs import TRANSFORM
+from BrainPrepLib.scene.mrml import nodes
+from BrainPrepLib.scene.mrml.input_node import Shelf
+from BrainPrepLib.scene.mrml.nodes import ROLE, TO_ANCHOR, Node
+from BrainPrepLib.scene.mrml.outputs import Outputs
+from BrainPrepLib.scene.sync.drawing import Drawing
+from BrainPrepLib.scene.views import slices
+from BrainPrepLib.scene.views.slice_views import Views
+from BrainPrepLib.scene.views.windows import Windows
+from BrainPrepLib.workspace.scan.series import Series
+from BrainPrepLib.workspace.scan.session import Desk
+from BrainPrepLib.workspace.scan.source import Source
+
+
+@dataclass
+class Drawn:
+    source: Source | None
+    shelf: Shelf
+    drawings: dict[str, Drawing]
+    """By method."""
+
+    def clear(self, next_source: Source | None = None) -> None:
+        self.shelf.clear(self.drawings.values(), next_source)
+
+
+class Beside:
+    def __init__(self, scene: Any, desk: Desk, windows: Windows) -> None:
+        self._scene, self._desk, self._windows = scene, desk, windows
+        self._drawn: dict[int, Drawn] = {}
+        self._outlined: dict[Node, list[Node]] = {}
+        """The masks that are drawn in some views only."""
+
+    def _series_of(self, source: Source | None) -> Series | None:
+        return next((each for each in self._desk.visit if source is not None and each.source is source), None)
+
+    @property
+    def nodes(self) -> list[Node]:
+        return [drawn.shelf.node for drawn in self._drawn.values()]
+
+    def swap(self, left: Drawn) -> Drawn:
+        """Put away what was open, and give the nodes of what is open now."""
+        source = self._desk.source
+        if self._series_of(left.source) is not None:
+            self._drawn[id(left.source)] = left
+        else:
+            left.clear(source)
+        kept = self._drawn.pop(id(source), None)
+        self._drop_outdated()
+        if kept is not None and kept.shelf.node is not None and kept.shelf.node.GetScene() is not None:
+            return kept
+        return self._shelve(source, under_review=self._desk.under_review)
+
+    def _shelve(self, source: Source | None, *, under_review: bool) -> Drawn:
+        shelf, series = Shelf(self._scene, source, under_review=under_review), self._series_of(source)
+        if (
+            shelf.borrowed
+            and shelf.node is not None
+            and series is not None
+            and not series.is_anchor
+            and series.to_anchor is not None
+        ):
+            shelf.place = self._scene.AddNewNodeByClass(TRANSFORM, f"{series.name} to anchor")
+            shelf.place.SetAttribute(ROLE, TO_ANCHOR)
+            shelf.place.SetMatrixTransformToParent(slicer.util.vtkMatrixFromArray(series.to_anchor))
+            shelf.node.SetAndObserveTransformNodeID(shelf.place.GetID())
+        return Drawn(source, shelf, {})
+
+    def _drop_outdated(self) -> None:
+        for key in [key for key, drawn in self._drawn.items() if self._series_of(drawn.source) is None]:
+            self._drawn.pop(key).clear()
+
+    def draw(self) -> None:
+        self._drop_outdated()
+        for series in self._desk.visit:
+            if (
+                series.work is not None
+                and series.source is not self._desk.source
+                and id(series.source) not in self._drawn
+            ):
+                drawn = self._drawn[id(series.source)] = self._shelve(series.source, under_review=True)
+                outputs = Outputs(drawn.shelf.node, series.work.settings.method)
+                drawing = drawn.drawings[outputs.method] = Drawing(
+                    series.work, outputs, self._desk.board, read_from_nodes=False
+                )
+                drawing.draw()
+                outputs.make("mask").SetDisplayVisibility(False)
+                drawing.head.corrected()
+                self._windows.dress(drawing.outputs, series.work.result)
+
+    def drawing(self, series: Series) -> Drawing | None:
+        """Of its stored result."""
+        drawn = self._drawn.get(id(series.source))
+        drawing = None if drawn is None or series.work is None else drawn.drawings.get(series.work.settings.method)
+        if drawing is not None and series.work is not None and drawing.work is not series.work:
+            drawing.take_over(series.work)
+            drawing.draw()
+        return (
+            drawing if drawing is not None and drawing.is_current and nodes.has_voxels(drawing.outputs.source) else None
+        )
+
+    def lay_out(self, places: Sequence[tuple[Node, Series]], views: Views, open_drawing: Drawing | None) -> list[str]:
+        """Each series into its view, under its own outline. Gives the names of the others that can be judged there."""
+        shown, outlined = [], dict[Node, list[Node]]()
+        for view, series in places:
+            is_open = series.source is not None and series.source is self._desk.source
+            drawing = open_drawing if is_open else self.drawing(series)
+            picture = (
+                slices.layers_of(views.in_sight()[0])[0] if is_open else self._picture(drawing, original=views.original)
+            )
+            lesion = drawing.outputs.get("lesion") if drawing is not None and views.overlay else None
+            if (
+                slices.layers_of(view) != (picture, None, lesion)
+                and (composite := slices.composite_of(view)) is not None
+            ):
+                composite.SetBackgroundVolumeID(picture and picture.GetID())
+                composite.SetForegroundVolumeID(None)
+                composite.SetLabelVolumeID(lesion and lesion.GetID())
+                view.SetUseLabelOutline(True)
+            if drawing is not None and (mask := drawing.outputs.get("mask")) is not None:
+                outlined[mask] = [view, *views.in_sight() * is_open]
+            if not is_open and picture is not None and slices.layers_of(view)[0] is picture:
+                shown.append(series.name)
+        self._outline(outlined, None if open_drawing is None else open_drawing.outputs.get("mask"), views.overlay)
+        return shown
+
+    def _outline(self, outlined: dict[Node, list[Node]], open_mask: Node | None, visible: bool) -> None:
+        for mask in {**self._outlined, **outlined}:
+            if mask.GetScene() is not None and (shown := mask.GetDisplayNode()) is not None:
+                if outlined.get(mask) != self._outlined.get(mask):
+                    shown.RemoveAllViewNodeIDs()
+                    for view in outlined.get(mask, ()):
+                        shown.AddViewNodeID(view.GetID())
+                if mask is not open_mask:
+                    shown.SetVisibility(visible and mask in outlined)
+        self._outlined = outlined
+
+    def _picture(self, drawing: Drawing | None, *, original: bool) -> Node | None:
+        if drawing is None:
+            return None
+        node = drawing.head.original() if original else drawing.head.corrected()
+        if node.GetDisplayNode() is None:
+            self._windows.dress(drawing.outputs, drawing.work.result)
+        return node
+
+    def forget(self) -> None:
+        self._drawn, self._outlined = {}, {}
+
+
+def side_by_side(visit: Sequence[Series], open_name: str) -> Sequence[Series]:
+    """All of them; or, of more than there are views, the page that has the open one."""
+    place = next((number for number, series in enumerate(visit) if series.name == open_name), 0)
+    start = min(place // slices.MOST_SERIES * slices.MOST_SERIES, max(len(visit) - slices.MOST_SERIES, 0))
+    return visit[start : start + slices.MOST_SERIES]

@@ -1,0 +1,1 @@
+"""What the slice views, the light-box and the charts show."""

@@ -1,0 +1,1 @@
+"""A study's cases, and how their inputs are found, read and recognised again."""

@@ -1,0 +1,1 @@
+"""Deciding what to recompute, and running it."""

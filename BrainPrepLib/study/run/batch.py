@@ -1,0 +1,84 @@
+"""Running a cohort, on this machine or on a Dask cluster. Memory does not grow with its size."""
+
+import functools
+import threading
+from collections.abc import Iterable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from itertools import islice
+from typing import TYPE_CHECKING
+
+from BrainPrepLib.errors import BrainPrepError
+from BrainPrepLib.study.run.jobs import Job, PatientJob
+
+if TYPE_CHECKING:
+    from BrainPrepLib.methods.core.engine import Engine
+
+_IN_FLIGHT = 2000
+_ONE_AT_A_TIME = threading.Lock()
+
+
+@functools.cache
+def shared_engine() -> "Engine":
+    from BrainPrepLib.methods.core.engine import Engine  # torch takes seconds to import
+
+    return Engine()
+
+
+def run_here(jobs: Iterable[Job | PatientJob]) -> Iterator[Job]:
+    """Yield each job when it has ended. While one is computed, the next is read and the last written."""
+    waiting = iter(jobs)
+    with ThreadPoolExecutor(1) as reader, ThreadPoolExecutor(1) as writer:
+
+        def read_next() -> Future[Job | PatientJob] | None:
+            job = next(waiting, None)
+            return None if job is None else reader.submit(job.read)
+
+        reading = read_next()
+        writing: Future[Job | PatientJob] | None = None
+        while reading is not None:
+            job, reading = reading.result(), read_next()
+            if not job.outcome:
+                job.compute(shared_engine())
+            if writing is not None:
+                yield from writing.result().jobs
+            writing = writer.submit(job.write)
+        if writing is not None:
+            yield from writing.result().jobs
+
+
+def _run_whole(job: Job | PatientJob) -> Job | PatientJob:
+    if not job.read().outcome:
+        with _ONE_AT_A_TIME:  # torch already uses all of a worker's cores
+            job.compute(shared_engine())
+    return job.write()
+
+
+def run_on_cluster(jobs: Iterable[Job | PatientJob], address: str) -> Iterator[Job]:
+    """Workers must see the same files at the same paths. Dask gives a dead worker's cases to the others."""
+    try:
+        from distributed import Client, as_completed
+    except ImportError:
+        raise BrainPrepError("--scheduler needs Dask; install BrainPrep with the extra [cluster]") from None
+    try:
+        client = Client(address, timeout=15, set_as_default=False)
+    except (OSError, ValueError) as error:
+        raise BrainPrepError(f"no Dask scheduler answers at {address}; check the address") from error
+    with client:
+        waiting, sent, finished = iter(jobs), {}, as_completed(loop=client.loop)
+
+        def send(count: int) -> None:
+            for job in islice(waiting, count):
+                future = client.submit(_run_whole, job, pure=False)
+                sent[future.key] = job
+                finished.add(future)
+
+        send(_IN_FLIGHT)
+        for future in finished:
+            job = sent.pop(future.key)
+            try:
+                job = future.result()
+            except Exception as error:
+                job.fail(f"the cluster could not run it ({type(error).__name__}); see the workers' logs and memory")
+            future.release()
+            send(1)
+            yield from job.jobs

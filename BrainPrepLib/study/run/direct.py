@@ -1,0 +1,121 @@
+"""Processing scans that a program gives, as files or in memory: one by itself, or the series of a visit."""
+
+import os
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from BrainPrepLib.errors import BrainPrepError, InputError
+from BrainPrepLib.formats.memory import scan_of_image
+from BrainPrepLib.imaging.scan import Scan
+from BrainPrepLib.methods.core.settings import Settings
+from BrainPrepLib.study.inputs import digests
+from BrainPrepLib.study.inputs.cases import Case
+from BrainPrepLib.study.inputs.scan_input import Subject
+from BrainPrepLib.study.review.ledger import Made, ProtectedError
+from BrainPrepLib.study.review.worklist import Worklist, refresh_summary
+from BrainPrepLib.study.run import batch
+from BrainPrepLib.study.run.executor import Execution
+from BrainPrepLib.study.run.jobs import PROTECTED, Job, analysed, jobs_for
+from BrainPrepLib.study.run.plan import Purpose
+from BrainPrepLib.study.storage import failures, store
+from BrainPrepLib.study.visits import grouping
+
+
+def is_path(value: object) -> bool:
+    return isinstance(value, str | os.PathLike)
+
+
+def memory_key(scan: Scan) -> str:
+    return digests.text_digest(digests.voxel_digest(scan.volume.data), scan.volume.voxel_to_world.tolist())
+
+
+def subject_of(name: str, scan: Any, companions: Mapping[str, Any]) -> Subject:
+    """`name` is for a scan in memory. A companion that is None is not there."""
+    given = {role: each for role, each in companions.items() if each is not None}
+    files = {role: Path(each).absolute() for role, each in given.items() if is_path(each)}
+    parts = {role: scan_of_image(each) for role, each in given.items() if role not in files}
+    if is_path(scan):
+        return Subject(Case.of(Path(scan), **files), parts=parts)
+    own = scan_of_image(scan)
+    return Subject(
+        Case(name, None, files, scene_key=memory_key(own), grid=own.volume.grid), parts=parts | {"scan": own}
+    )
+
+
+def _with_digests(subject: Subject, settings: Settings) -> Subject:
+    """A lesion is known by the voxels of the scan that it marks, so an empty one counts as none."""
+    found = {role: memory_key(part) for role, part in subject.parts.items() if role not in ("scan", "lesion")}
+    if "lesion" in subject.parts and (lesion := subject.load(settings).lesion) is not None:
+        found["lesion"] = digests.voxel_digest(lesion.whole().data)
+    return replace(subject, part_digests=found)
+
+
+def _finish(worklist: Worklist, ended: Sequence[Job], out: Path) -> None:
+    for job in ended:
+        worklist.by_name[job.case.name].error = job.error
+    worklist.save_failures()
+    store.tidy(worklist.out)
+    refresh_summary(out)
+
+
+def process_one(subject: Subject, settings: Settings, out: Path, *, overwrite: bool) -> tuple[Path, Made | None]:
+    """Gives the scan's folder and its new result. For a series of a visit, the result is to be read from the folder."""
+    worklist = Worklist(out, [subject.case])
+    subject = replace(_with_digests(subject, settings), case=worklist.items[0].case)
+    execution = Execution(worklist.out, subject, Purpose.OVERWRITE if overwrite else Purpose.SAVE, settings)
+    try:
+        made = execution.prepare().compute(partial(analysed, batch.shared_engine()))
+        execution.write(made)
+    except ProtectedError as error:
+        raise BrainPrepError(f"{execution.folder.name}: {error}; pass overwrite=True to replace it") from None
+    if execution.folder.name not in worklist.visits:
+        failures.update(worklist.out, [execution.subject.case], {})
+        store.tidy(worklist.out)
+        refresh_summary(out)
+        return execution.folder, made
+    # The others of its patient follow it, which may in turn change it.
+    jobs = jobs_for(worklist, settings, overwrite=False, given={subject.case.key: subject})
+    _finish(worklist, list(batch.run_here(jobs)), out)
+    return execution.folder, None
+
+
+def process(
+    scans: Mapping[str, Any],
+    lesions: Mapping[str, Any],
+    settings: Settings,
+    out: Path,
+    *,
+    labels: tuple[str, str],
+    anchor: str | None,
+    overwrite: bool,
+) -> dict[str, Path]:
+    """Gives each scan's folder by its name, the anchor's first. `labels` are the patient's and the visit's."""
+    for name in {*lesions, *filter(None, [anchor])} - scans.keys():
+        raise InputError(f"there is no scan called {name!r}; they are {', '.join(scans)}")
+    subjects = {
+        name: _with_digests(subject_of(name, scan, {"lesion": lesions.get(name)}), settings)
+        for name, scan in scans.items()
+    }
+    cases = [replace(subject.case, name=name) for name, subject in subjects.items()]
+    names = {case.key: case.name for case in cases}
+    if len(names) < len(scans) or not scans:
+        raise InputError("give the visit's scans, each of them once")
+    first = Worklist(out, cases).items[0]
+    known = first.visit and (first.visit.patient, first.visit.label)
+    patient, visit = labels if any(labels) else known or (first.case.name, "")
+    worklist = Worklist(out, [replace(case, patient=patient, visit=visit) for case in cases])
+    worklist.drop_deleted_anchors()
+    folders = {names[item.case.key]: item.case.name for item in worklist.items}
+    if anchor is not None:
+        grouping.choose_anchor(worklist.out, folders[anchor])
+        worklist.reload_visits()
+    given = {subject.case.key: subject for subject in subjects.values()}
+    ended = list(batch.run_here(jobs_for(worklist, settings, overwrite=overwrite, given=given)))
+    _finish(worklist, ended, out)
+    for job in (job for job in ended if not job.only_in_step and (job.error or job.outcome == PROTECTED)):
+        raise BrainPrepError(job.error or f"{job.case.name} holds a reviewer's work; pass overwrite=True to replace it")
+    order = list(worklist.visits)
+    return {name: worklist.out / folders[name] for name in sorted(folders, key=lambda name: order.index(folders[name]))}

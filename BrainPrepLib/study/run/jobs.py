@@ -1,0 +1,191 @@
+"""The three steps of one case in a batch: read, compute, write. A failure in any ends that case alone."""
+
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from BrainPrepLib.errors import BrainPrepError, describe
+from BrainPrepLib.methods.core.settings import Settings
+from BrainPrepLib.study.inputs.cases import Case
+from BrainPrepLib.study.inputs.scan_input import Loaded, Subject
+from BrainPrepLib.study.review.ledger import Made, ProtectedError, StaleError
+from BrainPrepLib.study.review.worklist import Worklist
+from BrainPrepLib.study.run.executor import Analysed, Execution
+from BrainPrepLib.study.run.plan import Action, Purpose, Reason
+from BrainPrepLib.study.storage import bids, integrity
+from BrainPrepLib.study.storage.locks import locked
+from BrainPrepLib.study.storage.records import read_record
+from BrainPrepLib.study.visits import links
+
+if TYPE_CHECKING:
+    from BrainPrepLib.methods.core.engine import Engine
+
+WRITTEN, UP_TO_DATE, PROTECTED, FAILED = "written", "up to date", "kept as reviewed", "failed"
+_PASSES = 3  # a change goes from a series to its anchor, back to the other series, and on to later visits
+
+
+def analysed(engine: "Engine", subject: Subject, settings: Settings, loaded: Loaded | None = None) -> Analysed:
+    loaded = loaded or subject.load_with_digests(settings)
+    return Analysed(engine.analyse(loaded.scan, settings, ties=subject.ties), loaded.sha256, loaded.input_stamp)
+
+
+@dataclass
+class Job:
+    case: Case
+    settings: Settings
+    out: Path
+    overwrite: bool = False
+    given: Subject | None = None
+    """The scan, if any part of it is in memory."""
+    only_in_step: bool = False
+    """The case was not asked for. Its result is made again, as it was, only if its visit has changed."""
+    anchor: Subject | None = None
+    outcome: str = ""
+    """Empty while there is work left."""
+    error: str = ""
+    changed_anchor: bool = False
+    _execution: Execution | None = None
+    _loaded: Loaded | None = None
+    _made: Made | None = None
+
+    @property
+    def jobs(self) -> list["Job"]:
+        return [self]
+
+    @property
+    def subject(self) -> Subject:
+        return Subject(self.case) if self.given is None else replace(self.given, case=self.case)
+
+    @contextmanager
+    def _contained(self) -> Iterator[None]:
+        try:
+            yield
+        except (ProtectedError, StaleError):  # a reader got there while it was being computed
+            self.outcome = PROTECTED
+        except Exception as error:
+            self.fail(describe(error))
+        if self.outcome:
+            self._execution = self._loaded = self._made = None
+
+    def fail(self, cause: str) -> None:
+        label = self.case.label
+        self.outcome, self.error = FAILED, cause if cause.startswith(label) else f"{label}: {cause}"
+
+    def read(self) -> "Job":
+        purpose = Purpose.UPDATE if self.only_in_step else Purpose.OVERWRITE if self.overwrite else Purpose.RUN
+        with self._contained():
+            execution = Execution(self.out, self.subject, purpose, self.settings, anchor=self.anchor)
+            self.case = execution.subject.case
+            if execution.plan.action is Action.KEEP:
+                self._keep(execution)
+            else:
+                self._execution = execution.prepare()
+                self._loaded = execution.subject.load_with_digests(execution.settings)
+        return self
+
+    def _keep(self, execution: Execution) -> None:
+        if not (self.only_in_step or execution.state.on_disk.altered):
+            with locked(self.out):  # it may have no BIDS names yet
+                if (record := read_record(execution.folder)) is not None:
+                    bids.publish(execution.folder, self.case, record)
+        self.outcome = PROTECTED if execution.plan.reason is Reason.REVIEWED else UP_TO_DATE
+
+    def compute(self, engine: "Engine") -> "Job":
+        def analyse(subject: Subject, settings: Settings) -> Analysed:
+            return analysed(engine, subject, settings, self._loaded if subject.case is self.case else None)
+
+        if (execution := self._execution) is not None:
+            with self._contained():
+                self._made = execution.compute(analyse)
+            self._loaded, self.changed_anchor = None, execution.changed_anchor
+        return self
+
+    def write(self) -> "Job":
+        if self._execution is not None and self._made is not None:
+            with self._contained():
+                self._execution.write(self._made)
+                self.case, self.outcome = self._execution.subject.case, WRITTEN
+        return self
+
+
+@dataclass
+class PatientJob:
+    """All series of one patient, each after those that it rests on. It has a `Job`'s steps, and works in the second."""
+
+    jobs: list[Job]
+    outcome: str = ""
+
+    def fail(self, cause: str) -> None:
+        for job in self.jobs:
+            job.fail(cause)
+
+    def read(self) -> "PatientJob":
+        return self
+
+    def compute(self, engine: "Engine") -> "PatientJob":
+        for job in self.jobs:
+            if not job.only_in_step or _may_need_work(job):
+                self._run(job, engine)
+        for _ in range(_PASSES):
+            changed = [job for job in self.jobs if self._follow(job, engine)]
+            if not changed:
+                break
+        return self
+
+    def _follow(self, job: Job, engine: "Engine") -> bool:
+        """Bring a result up to date with what the others have become since. True if that changed anything."""
+        if job.error or not _may_need_work(job):
+            return False
+        again = self._run(replace(job, only_in_step=True, outcome=""), engine)
+        if again.outcome in (WRITTEN, FAILED):
+            job.outcome, job.error = again.outcome, again.error
+        return again.outcome == WRITTEN
+
+    def _run(self, job: Job, engine: "Engine") -> Job:
+        job.read().compute(engine).write()
+        if job.changed_anchor and job.anchor is not None:
+            for other in self.jobs:
+                if other.case.name == job.anchor.case.name and not other.error:
+                    other.outcome = WRITTEN
+        return job
+
+    def write(self) -> "PatientJob":
+        return self
+
+
+def _may_need_work(job: Job) -> bool:
+    """A quick look that reads no scan. Where it finds nothing, the plan would keep the result."""
+    folder = job.out / job.case.name
+    try:
+        if (record := read_record(folder)) is None:
+            return job.anchor is None
+        behind = not links.is_in_step(job.out, job.case.name, record.link)
+        return behind or bool(integrity.inspect(job.case, folder, record, quickly=True).altered)
+    except (BrainPrepError, OSError):  # the job itself then fails, and says why
+        return True
+
+
+def jobs_for(
+    worklist: Worklist, settings: Settings, *, overwrite: bool, given: Mapping[str, Subject] | None = None
+) -> Iterator[Job | PatientJob]:
+    """`given` are the scans that have parts in memory, by their cases' keys."""
+    asked = dict.fromkeys(item.case.name for item in worklist.items)
+    patients: dict[str, list[str]] = {}
+    for name, visit in worklist.visits.items():
+        item = worklist.by_name[name]
+        if name in asked or item.record is not None or not item.error:  # what has failed is tried only if asked for
+            patients.setdefault(visit.patient, []).append(name)
+
+    def job(name: str) -> Job:
+        case, wanted, visit = worklist.by_name[name].case, name in asked, worklist.visits.get(name)
+        anchor = job(visit.anchor).subject if visit is not None and visit.anchor != name else None
+        subject = (given or {}).get(case.key)
+        return Job(case, case.settings(settings), worklist.out, overwrite and wanted, subject, not wanted, anchor)
+
+    for name in asked:
+        if name not in worklist.visits:
+            yield job(name)
+        elif (names := patients.pop(worklist.visits[name].patient, None)) is not None:
+            yield PatientJob(list(map(job, names)))

@@ -1,0 +1,186 @@
+"""Giving each case a folder of its own that stays its own."""
+
+import os
+import re
+import unicodedata
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from dataclasses import replace
+from pathlib import Path
+
+from BrainPrepLib.errors import InputError
+from BrainPrepLib.formats.files import reading, sources_of, split_extension
+from BrainPrepLib.study.inputs.cases import Case, scan_key
+from BrainPrepLib.study.inputs.digests import input_digests, size_and_time
+from BrainPrepLib.study.inputs.input_paths import Described, candidates, part_of
+
+_RESERVED = {
+    "summary.csv",
+    "report.html",
+    "reviews.sqlite",
+    "reviews.csv",
+    "reviews.format1.sqlite",
+    "failures.json",
+    "visits.json",
+    "sourcedata",
+    "dataset_description.json",
+}
+
+
+def _safe(name: str) -> str:
+    name = re.sub(r'[<>:"/\\|?*\x00-\x1f]', "_", name).lstrip(".").rstrip(". ")
+    name = os.fsencode(name)[:180].decode(errors="ignore") or "case"
+    return f"{name}_" if re.fullmatch(r"(?i)con|prn|aux|nul|com\d|lpt\d", name) else name
+
+
+def _fold(name: str) -> str:
+    """Equal for names that some file system takes for the same."""
+    return unicodedata.normalize("NFC", name).casefold()
+
+
+def assign_folders(
+    cases: Sequence[Case], out: Path, claims: Mapping[str, Described], *, visits: bool = False
+) -> list[Case]:
+    """Rename cases so that no two share a folder, and each keeps the one it had.
+
+    `claims` gives, by folder, the input that has results or ratings there, as `describe_case`
+    puts it, and its `digest` if that is known. With `visits`, a name may take the patient's folder as well.
+    """
+    keys = [case.key for case in cases]
+    owners: dict[str, str] = {}
+    for rank in (0, 1):  # the relative path first: a copy of a study must not point at the original
+        spoken_for = set(owners.values())
+        wanted = set(keys) - owners.keys()
+        for name in (name for name in claims if name not in spoken_for):
+            claim = claims[name]
+            key = claim.get("scene") or scan_key(candidates(claim, out)[rank], *part_of(claim))
+            if key in wanted:
+                owners.setdefault(key, name)
+    matched: dict[str, str] = {}
+    if len(owners) < len(cases):
+        matched = _by_other_files([case for case in cases if case.key not in owners], claims, set(owners.values()), out)
+        owners |= matched
+        if orphans := _orphans(claims, set(owners.values()), out):
+            matched |= _moved([case for case in cases if case.key not in owners], orphans, out)
+            owners |= matched
+    if not matched and all(owners.get(key) == case.name for case, key in zip(cases, keys, strict=True)):
+        return list(cases)
+
+    present = os.listdir(out) if out.is_dir() else []
+    occupied = (name for name in present if name in claims or not _is_empty_folder(out / name))
+    taken = {_fold(name) for name in (*occupied, *claims, *_RESERVED)}
+    counts = Counter(_fold(case.name) for case in cases)
+    # In patient/visit/T1, the nearest folder is the same for every patient, and a number would not say whose it is.
+    depth = 2 if visits and _alike_in_nearest_folder([case for case in cases if counts[_fold(case.name)] > 1]) else 1
+    named = []
+    for case, key in zip(cases, keys, strict=True):
+        name = owners.get(key) or _fresh(_with_folders(case, depth if counts[_fold(case.name)] > 1 else 0), taken)
+        taken.add(_fold(name))
+        case = replace(case, stored_as=claims[name]["absolute"]) if key in matched else case
+        named.append(case if name == case.name else replace(case, name=name))
+    return named
+
+
+def _is_empty_folder(path: Path) -> bool:
+    with suppress(OSError):
+        return not os.listdir(path)
+    return False
+
+
+def _by_other_files(
+    cases: Sequence[Case], claims: Mapping[str, Described], owned: set[str], out: Path
+) -> dict[str, str]:
+    """Folders that name a DICOM series by another of its files than its case does, by that case's key."""
+    free: dict[Path, dict[Path, str]] = {}
+    for name, claim in claims.items():
+        if name not in owned and "absolute" in claim and part_of(claim) == ("", 0):
+            path = Path(next(filter(os.path.exists, candidates(claim, out)), claim["absolute"]))
+            free.setdefault(path.parent, {})[path] = name
+    owners = {}
+    for case in cases:
+        if case.path is not None and not case.selection.image and not split_extension(case.path.name)[1]:
+            nearby = [free[folder] for folder in (case.path.parent, *case.selection.folders) if folder in free]
+            with suppress(InputError), reading(case.path):
+                files = [source.path for source in sources_of(case.path, case.selection)] if nearby else []
+                names = (paths.pop(file) for paths in nearby for file in files if file in paths)
+                if (found := next(names, None)) is not None:
+                    owners[case.key] = found
+    return owners
+
+
+def _orphans(claims: Mapping[str, Described], owned: set[str], out: Path) -> dict[str, Described]:
+    """The claims whose input is gone: it may have moved."""
+    return {
+        name: claim
+        for name, claim in claims.items()
+        if name not in owned and "absolute" in claim and not any(map(os.path.exists, candidates(claim, out)))
+    }
+
+
+def _moved(cases: Sequence[Case], orphans: Mapping[str, Described], out: Path) -> dict[str, str]:
+    """By each case's key. A scan with no result has no digest, so it is looked for where the others have gone."""
+    owners = moved_here(cases, {name: claim for name, claim in orphans.items() if claim.get("digest")})
+    moves = {
+        _move(Path(was), case.path)
+        for case in cases
+        if case.key in owners and case.path is not None
+        for was in candidates(orphans[owners[case.key]], out)
+    }
+    free = {case.key: case.path for case in cases if case.key not in owners and case.path is not None}
+    for name, claim in ((name, claim) for name, claim in orphans.items() if not claim.get("digest")):
+        earlier = map(Path, candidates(claim, out))
+        places = (new / was.relative_to(old) for was in earlier for old, new in moves if was.is_relative_to(old))
+        keys = {scan_key(str(place), *part_of(claim)) for place in places} & free.keys()
+        if len(keys) == 1 and claim.get("bytes") in (None, size_and_time(free[key := keys.pop()])[0]):
+            owners[key] = name
+            del free[key]
+    return owners
+
+
+def _move(was: Path, now: Path) -> tuple[Path, Path]:
+    """The folder that was moved or renamed, and what it has become."""
+    while was.name and was.name == now.name:
+        was, now = was.parent, now.parent
+    return was, now
+
+
+def moved_here(cases: Sequence[Case], orphans: Mapping[str, Described]) -> dict[str, str]:
+    """The folders of the cases that are those scans by their content, by each case's key. A like name is preferred."""
+    waiting: dict[tuple[str, str, int], list[str]] = {}
+    for name, claim in orphans.items():
+        waiting.setdefault((claim["digest"], *part_of(claim)), []).append(name)
+    sizes, owners = {claim.get("bytes") for claim in orphans.values()}, {}
+    for case in cases:
+        if case.path is None or not (
+            None in sizes or size_and_time(case.path)[0] in sizes or not split_extension(case.path.name)[1]
+        ):
+            continue
+        with suppress(InputError):
+            for digest in input_digests(case) if any(waiting.values()) else ():
+                if names := waiting.get((digest, case.selection.series, case.selection.image)):
+                    shared = [len(set(Path(orphans[name]["absolute"]).parts) & set(case.path.parts)) for name in names]
+                    owners[case.key] = names.pop(shared.index(max(shared)))
+                    break
+    return owners
+
+
+def _with_folders(case: Case, count: int) -> str:
+    """The input's name, with so many of the nearest telling folders before it."""
+    parts = case.path.parent.parts[1:] if count and case.path is not None else ()
+    parents = [part for part in parts if part not in (case.name, "anat", "mri")]
+    return _safe("_".join([*parents[-count:], case.name]))
+
+
+def _alike_in_nearest_folder(cases: Sequence[Case]) -> bool:
+    """Whether the next folder up tells more of them apart."""
+    near, far = (len({_fold(_with_folders(case, count)) for case in cases}) for count in (1, 2))
+    return near < far
+
+
+def _fresh(name: str, taken: set[str]) -> str:
+    unique, number = name, 1
+    while _fold(unique) in taken:
+        number += 1
+        unique = f"{name}_{number}"
+    return unique

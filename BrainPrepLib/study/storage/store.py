@@ -1,0 +1,284 @@
+"""A case's folder: written all or nothing, and read back."""
+
+import errno
+import os
+import shutil
+import time
+import uuid
+from collections.abc import Callable, Collection, Iterator, Mapping
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager, suppress
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from BrainPrepLib import scratch
+from BrainPrepLib.errors import BrainPrepError, InputError
+from BrainPrepLib.formats.files import read_volume, reading
+from BrainPrepLib.formats.itk import transform_text, world_to_itk_world
+from BrainPrepLib.formats.nifti import placed_header, read_frames, write_nifti
+from BrainPrepLib.formats.search import RESULT_FILE
+from BrainPrepLib.formats.transforms import fsl_text, lta_text
+from BrainPrepLib.formats.warps import read_shifts, write_shifts
+from BrainPrepLib.imaging.frames import Frames
+from BrainPrepLib.imaging.resampler import Carrier
+from BrainPrepLib.imaging.scan import Scan
+from BrainPrepLib.imaging.volume import Patch
+from BrainPrepLib.imaging.warp import Warp
+from BrainPrepLib.methods.core.outputs import (
+    ATLAS,
+    GRID_TRANSFORM,
+    IMAGES,
+    INVERSE_WARP,
+    OUTPUTS,
+    PICTURE,
+    WARP,
+    Output,
+    Space,
+)
+from BrainPrepLib.methods.core.result import Result
+from BrainPrepLib.quality.pictures import qa_picture
+from BrainPrepLib.study.inputs.cases import Case
+from BrainPrepLib.study.inputs.digests import file_digest, size_and_time
+from BrainPrepLib.study.storage.copies import keep_copy
+from BrainPrepLib.study.storage.locks import locked
+from BrainPrepLib.study.storage.records import PREVIOUS, Record, make_record, read_record
+
+_PARTIAL = ".partial"
+_ABANDONED_AFTER_S = 3600
+_RENAME_PAUSES_S = (0.05, 0.1, 0.2, 0.4, 0.8, 1.6, 3.2)
+
+
+def _writers(result: Result, scan: Scan) -> tuple[dict[str, Callable[[Path], object]], list[str]]:
+    """For each file, the function that writes it; and notes on the files."""
+
+    def image(output: Output, path: Path) -> None:
+        data = result.output(output)
+        assert data is not None
+        geometry = scan.nifti_geometry if output.space is Space.SCAN else result.carriers[output.space].geometry
+        write_nifti(path, data, geometry, scan.frame_seconds)
+
+    def picture(path: Path) -> None:
+        parts = {name: patch.part() for name, patch in result.images.items()}
+        extras = (parts.get("field"), parts.get("registered"), result.template)
+        qa_picture(scan.volume, parts["mask"], *extras, parts.get("lesion")).save(path, compress_level=1)
+
+    writers: dict[str, Callable[[Path], object]] = {PICTURE: picture, **result.extra_files}  # the slowest first
+    notes: list[str] = []
+    for output in filter(result.has, OUTPUTS):
+        if output.order is not None:
+            writers[output.file] = partial(image, output)
+        elif output.node == GRID_TRANSFORM:
+            writers[output.file] = partial(_write_warp, result, output)
+        else:
+            text, said = _transform_text(output.file, scan, result.carriers[output.space])
+            writers[output.file] = partial(Path.write_text, data=text, encoding="ascii")
+            notes += said
+    return writers, notes
+
+
+def _write_warp(result: Result, output: Output, path: Path) -> None:
+    assert result.warp is not None and result.template is not None
+    shifts = result.warp.to_scan if output is WARP else result.warp.to_template
+    # A mouse's warp has always been on its template's grid. On a human's, it would take 100 MB.
+    write_shifts(path, shifts.on(result.template.grid) if output is WARP and result.settings.spec.rodent else shifts)
+
+
+def _transform_text(name: str, scan: Scan, carrier: Carrier) -> tuple[str, list[str]]:
+    """With notes. ITK's is between the two grids as ITK places them."""
+    if (write := {".mat": fsl_text, ".lta": lta_text}.get(Path(name).suffix)) is not None:
+        return write(carrier.world_to_target, scan.volume.grid, carrier.grid), []
+    to_itk = [
+        world_to_itk_world(scan.volume.grid, scan.nifti_geometry),
+        world_to_itk_world(carrier.grid, carrier.geometry),
+    ]
+    source, target = (np.eye(4) if matrix is None else matrix for matrix in to_itk)
+    notes = []
+    if any(matrix is None for matrix in to_itk):
+        notes.append(f"ITK cannot hold this sheared or irregular grid, so {name} cannot be replayed there.")
+    elif not (np.allclose(source, np.eye(4), atol=1e-3) and np.allclose(target, np.eye(4), atol=1e-3)):
+        notes.append(f"ITK places this grid differently; {name} allows for that, and so differs from {RESULT_FILE}.")
+    return transform_text(target @ carrier.world_to_target @ np.linalg.inv(source)), notes
+
+
+@contextmanager
+def staged(
+    out: Path,
+    case: Case,
+    scan: Scan,
+    result: Result,
+    digests: dict[str, str],
+    input_stamp: str,
+    history: Mapping[str, Any],
+) -> Iterator[tuple[Path, Record]]:
+    """A hidden folder that holds the whole result, safely on disk, for `swap_in`. What is left of it is removed.
+
+    `history` has further fields for the record.
+    """
+    folder, previous = out / case.name, read_record(out / case.name)
+    ours = {RESULT_FILE, *(previous.files if previous else ())}
+    for source in filter(None, (case.path, *case.companions.values(), result.settings.template)):
+        if source.name in ours and source.resolve().parent == folder.resolve():
+            raise InputError(
+                f"{source}: this input would be overwritten by the new result; choose another output folder"
+            )
+    staging = out / _PARTIAL / uuid.uuid4().hex
+    try:
+        with scratch.sweeping(staging):
+            out.mkdir(parents=True, exist_ok=True)
+            with locked(out):  # or another run's `tidy` could take the parent away
+                staging.mkdir(parents=True)
+            writers, notes = _writers(result, scan)
+            with ThreadPoolExecutor(2) as pool:
+                for job in [pool.submit(write, staging / name) for name, write in writers.items()]:
+                    job.result()
+                names = sorted(name for name in os.listdir(staging) if not name.startswith("."))  # macOS adds those
+                files = dict(zip(names, pool.map(_flushed_digest, (staging / name for name in names)), strict=True))
+            result = replace(result, notes=tuple(dict.fromkeys((*result.notes, *notes))))
+            record = replace(
+                make_record(result, case, digests, out, files),
+                input_stamp=input_stamp,
+                input_count=scan.file_count,
+                file_stamps={name: size_and_time(staging / name) for name in names},
+                frame_seconds=round(scan.frame_seconds, 6),
+                **history,
+            )
+            record.write(staging)
+            yield staging, record
+    except OSError as error:
+        cause = (error.strerror or "the write failed").lower()
+        remedy = (
+            "free some space"
+            if error.errno in (errno.ENOSPC, errno.EDQUOT)
+            else "check its permissions, close what has it open"
+        )
+        raise BrainPrepError(f"cannot write to {out} ({cause}); {remedy}, or choose another folder") from error
+
+
+def _flushed_digest(path: Path) -> str:
+    with path.open("r+b") as file:
+        os.fsync(file.fileno())
+    return file_digest(path)
+
+
+def swap_in(staging: Path, folder: Path, previous: Record | None, *, keep: set[str]) -> None:
+    """Files that a user put in the folder stay. Those of the old result that are named in `keep` stay as copies."""
+    ours = {RESULT_FILE, *(previous.files if previous else ())}
+    present = [item for item in sorted(folder.iterdir()) if not item.name.startswith("._")] if folder.is_dir() else []
+    users = [item for item in present if item.name not in ours]
+    in_the_way = [item for item in users if os.path.lexists(staging / item.name)]
+    for item in (item for item in users if item not in in_the_way):
+        if item.is_dir() and not item.is_symlink():
+            shutil.copytree(item, staging / item.name, symlinks=True)
+        else:
+            shutil.copy2(item, staging / item.name, follow_symlinks=False)
+    for item in present:
+        if (item in in_the_way or item.name in keep) and item.exists():
+            keep_copy(item, staging)
+    if not folder.exists():
+        _rename(staging, folder)
+        return
+    aside = folder.parent / PREVIOUS / folder.name
+    shutil.rmtree(aside, ignore_errors=True)
+    aside.parent.mkdir(exist_ok=True)
+    _rename(folder, aside)
+    try:
+        _rename(staging, folder)
+    except (OSError, BrainPrepError):
+        with suppress(OSError, BrainPrepError):
+            _rename(aside, folder)
+        raise
+    shutil.rmtree(aside, ignore_errors=True)
+
+
+def _rename(source: Path, target: Path) -> None:
+    """On Windows a virus scanner or an indexer holds fresh files for a moment, and their folder cannot be renamed."""
+    for pause in _RENAME_PAUSES_S:
+        with suppress(PermissionError):
+            source.rename(target)
+            return
+        time.sleep(pause)
+    try:
+        source.rename(target)
+    except PermissionError as error:
+        raise BrainPrepError(
+            f"cannot replace {source}: another program has a file of it open, or it is read-only; close that program"
+        ) from error
+
+
+def tidy(out: Path) -> None:
+    """Remove what killed runs left, and the working folders if nothing is using them."""
+    for staging in (out / _PARTIAL).glob("*"):
+        with suppress(OSError):
+            if time.time() - staging.stat().st_mtime > _ABANDONED_AFTER_S:  # a younger one may be another run's
+                shutil.rmtree(staging)
+    with locked(out):
+        for name in (_PARTIAL, PREVIOUS):
+            with suppress(OSError):
+                (out / name).rmdir()
+
+
+def read_mask(path: Path) -> Patch:
+    mask = read_volume(path)
+    return Patch.of(mask.with_data((mask.data > 0).view(np.uint8)))
+
+
+def read_image(path: Path) -> tuple[Patch, Frames | None]:
+    """Of a series, its mean frame and its frames."""
+    with reading(path):
+        if placed_header(path)[2] > 1:
+            frames = read_frames(path)
+            return frames.mean(), frames
+    return Patch.of(read_volume(path)), None
+
+
+def read_warp(folder: Path, record: Record) -> Warp:
+    to_scan = read_shifts(folder / WARP.file)
+    if INVERSE_WARP.file in record.files:
+        return Warp(to_scan, read_shifts(folder / INVERSE_WARP.file))
+    # Only results of earlier releases lack the inverse, and torch takes seconds to import.
+    from BrainPrepLib.methods.registration.deformable import inverse_of
+
+    return Warp(to_scan, inverse_of(to_scan))
+
+
+def read_carried(folder: Path, record: Record, away: Collection[str]) -> dict[str, Patch]:
+    """By role, the images in further spaces, which `read_result` leaves out. Files that are `away` are passed over."""
+    return {
+        output.role: read_mask(folder / output.file) if output.is_mask else read_image(folder / output.file)[0]
+        for output in OUTPUTS
+        if output.carried_from and output.file in record.files and output.file not in away
+    }
+
+
+def read_result(folder: Path, record: Record, device: str = "auto") -> Result:
+    """A stored result as it was written, whatever the weights are now."""
+    stored = {
+        output.role: (read_mask(folder / output.file), None) if output.is_mask else read_image(folder / output.file)
+        for output in IMAGES
+        if output.file in record.files
+    }
+    for role, kind in ((ATLAS.role, np.int32), *((output.role, np.uint8) for output in IMAGES if output.legend)):
+        if role in stored:
+            stored[role] = (labels := stored[role][0]).with_data(labels.data.astype(kind)), None
+    return Result(
+        record.settings(folder.parent, device),
+        {role: image for role, (image, _) in stored.items()},
+        None if record.to_template is None else np.array(record.to_template),
+        flags=tuple(record.flags),
+        notes=tuple(record.notes),
+        measures=record.measures,
+        metrics=record.metrics,
+        edited=record.edited,
+        grown_mm=record.grown_mm,
+        weights_sha256=record.weights_sha256,
+        device=record.device,
+        seconds=record.seconds,
+        doubtful_point=None if record.doubtful_point is None else np.array(record.doubtful_point),
+        frames={role: frames for role, (_, frames) in stored.items() if frames is not None},
+        link=record.link,
+        warp=read_warp(folder, record) if WARP.file in record.files else None,
+    )

@@ -1,0 +1,134 @@
+"""What each series rests on, read from the study's folder; and whether its result still does."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+
+from BrainPrepLib.errors import InputError
+from BrainPrepLib.flags import Code, Flag
+from BrainPrepLib.formats.files import reading
+from BrainPrepLib.formats.nifti import placed_header
+from BrainPrepLib.imaging.volume import Patch, Volume
+from BrainPrepLib.methods.core.outputs import BRAIN, DRAWN_LESION, LESION, MASK, NETWORK_MASK, WARP
+from BrainPrepLib.methods.registration.dependencies import Base, Link, Ties
+from BrainPrepLib.study.inputs import digests
+from BrainPrepLib.study.storage.records import Record, read_record
+from BrainPrepLib.study.storage.store import read_image, read_mask, read_warp
+from BrainPrepLib.study.visits.visit_index import Visit, visits_of
+
+Records = Callable[[str], Record | None]
+OUT_OF_DATE = Flag(
+    Code.OUT_OF_DATE,
+    "Its visit has changed since it was made, so it does not share that visit's mask or alignment. Redo it.",
+)
+
+
+def records_in(out: Path) -> Records:
+    return lambda name: read_record(out / name)
+
+
+def _scans_digest(record: Record | None, base: Record | None) -> str:
+    """`Link.scans` for the scans of these two results. It is empty if either result is missing."""
+    return digests.text_digest(record.sha256["input"], base.sha256["input"]) if record and base else ""
+
+
+def _drawn(visit: Visit, name: str, records: Records) -> list[tuple[str, str, str, list[list[float]] | None]]:
+    """For each other series with a lesion of its own: its name, that file and its digest, and the way to the anchor.
+
+    A series that was aligned with an earlier scan of the anchor is left out until it has been aligned again.
+    """
+    found: list[tuple[str, str, str, list[list[float]] | None]] = []
+    for other in (other for other in visit.series if other != name):
+        if (record := records(other)) is None or record.own_lesion is None:
+            continue
+        link, scans = record.link, _scans_digest(record, records(visit.anchor))
+        if other == visit.anchor:
+            found.append((other, record.own_lesion_file, record.own_lesion, None))
+        elif link is not None and link.to_base is not None and (link.rests_on, link.scans) == (visit.anchor, scans):
+            found.append((other, record.own_lesion_file, record.own_lesion, link.to_base))
+    return found
+
+
+def wanted_link(visit: Visit | None, name: str, records: Records) -> Link | None:
+    """What a result made now would rest on. None for a case that has nothing to do with any other."""
+    if visit is None or (len(visit.series) == 1 and visit.earlier is None):
+        return None
+    rests_on, is_anchor = visit.base_of(name), name == visit.anchor
+    base = records(rests_on) if rests_on else None
+    taken = [(digest, way) for _, _, digest, way in _drawn(visit, name, records)]
+    registered = base and (base.sha256["input"], base.to_template, base.files.get(WARP.file))
+    identity = digests.text_digest(registered, taken) if rests_on or taken else ""
+    scans = _scans_digest(records(name), base)
+    if base is None or is_anchor:
+        return Link(is_anchor, rests_on, identity, scans=scans)
+    return Link(is_anchor, rests_on, identity, base.files[MASK.file], base.edited, scans)
+
+
+def rests_as_wanted(stored: Link | None, wanted: Link | None) -> bool:
+    """A result that is in no visit will do for an anchor that takes nothing from others, and the reverse."""
+    stored, wanted = stored or Link(True), wanted or Link(True)
+    same_mask = stored.mask_identity == wanted.mask_identity or not (stored.shares_mask or stored.takes_edits)
+    same_scans = stored.scans == wanted.scans or not (stored.scans and wanted.scans)
+    same_base = (stored.is_anchor, stored.rests_on) == (wanted.is_anchor, wanted.rests_on)
+    return same_mask and same_scans and same_base and stored.identity == wanted.identity
+
+
+def is_in_step(out: Path, name: str, link: Link | None) -> bool:
+    return rests_as_wanted(link, wanted_link(visits_of(out).get(name), name, records_in(out)))
+
+
+def ties_for(out: Path, name: str, input_digest: Callable[[], str]) -> Ties | None:
+    visit, stored = visits_of(out).get(name), read_record(out / name)
+    known = {each: read_record(out / each) for each in (*visit.series, visit.first.anchor)} if visit else {}
+    if visit is not None and stored is not None:  # the result that is made now will be of the scan as it is now
+        known[name] = replace(stored, sha256=stored.sha256 | {"input": input_digest()})
+    if visit is None or (link := wanted_link(visit, name, known.get)) is None:
+        return None
+    try:
+        lesions = []
+        for other, file, _, way in _drawn(visit, name, known.get):
+            lesion = read_mask(out / other / file).part()
+            lesions.append(lesion if way is None else lesion.moved(np.array(way)))
+        ties = Ties(link, None, tuple(lesions), _borrowed(out / name, stored), name in visit.own_outline)
+        if (base := known.get(link.rests_on)) is None:
+            return ties
+        scans = digests.text_digest(input_digest(), base.sha256["input"])
+        if stored is not None and stored.link is not None and stored.link.scans == scans:
+            link = replace(link, to_base=stored.link.to_base, by_outline=stored.link.by_outline)
+        return replace(ties, link=replace(link, scans=scans), base=_base(out / link.rests_on, base))
+    except InputError as error:
+        raise InputError(f"{name} rests on the other results of its visit: {error}") from error
+
+
+def _base(folder: Path, record: Record) -> Base | None:
+    mask = read_mask(folder / MASK.file)
+    if not mask.data.any():
+        return None
+    with reading(folder / MASK.file):
+        geometry = placed_header(folder / MASK.file)[0].nifti_geometry
+    to_template = None if record.to_template is None else np.array(record.to_template)
+    return Base(
+        partial(_brain, folder),
+        mask,
+        geometry,
+        to_template,
+        record.settings(folder.parent).template_path,
+        partial(read_warp, folder, record) if WARP.file in record.files else None,
+        read_mask(folder / NETWORK_MASK.file) if NETWORK_MASK.file in record.files else None,
+    )
+
+
+def _brain(folder: Path) -> Volume:
+    return read_image(folder / BRAIN.file)[0].whole()
+
+
+def _borrowed(folder: Path, record: Record | None) -> Patch | None:
+    if record is None or record.link is None or LESION.file not in record.files or not (folder / LESION.file).exists():
+        return None
+    whole = read_mask(folder / LESION.file).whole()
+    if DRAWN_LESION.file in record.files:
+        whole.data[read_mask(folder / DRAWN_LESION.file).whole().data > 0] = 0
+    return Patch.of(whole) if whole.data.any() else None

@@ -1,0 +1,1 @@
+"""For each network: its examples, its losses and its validation."""

@@ -1,0 +1,1 @@
+"""Going through a worklist: opening, saving and rating its cases."""

@@ -1,0 +1,168 @@
+"""Getting a worklist's cases from the worker: the one that is wanted now, and others ahead of need."""
+
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from functools import partial
+
+from BrainPrepLib.errors import BrainPrepError, InputError, describe
+from BrainPrepLib.methods.core.settings import Settings
+from BrainPrepLib.study.inputs.cases import Case
+from BrainPrepLib.study.inputs.scan_input import Subject
+from BrainPrepLib.study.review.items import Item
+from BrainPrepLib.study.review.worklist import Worklist
+from BrainPrepLib.study.storage import integrity
+from BrainPrepLib.study.visits import links
+from BrainPrepLib.worker.client import Priority
+from BrainPrepLib.worker.opening import Open
+from BrainPrepLib.worker.slots import Kind, Slot
+from BrainPrepLib.worker.stored import Opened
+from BrainPrepLib.workspace.review.writes import Writes
+from BrainPrepLib.workspace.scan.session import Desk
+from BrainPrepLib.workspace.scan.source import FileSource, Source
+
+
+def _slot(item: Item) -> Slot:
+    return Slot(Kind.OPEN, item.case.name)
+
+
+@dataclass(frozen=True, eq=False)
+class Fetched:
+    opened: Opened
+    source: Source
+
+
+class Fetcher:
+    """`held` are the cases that the host holds, by their keys."""
+
+    def __init__(
+        self,
+        desk: Desk,
+        worklist: Worklist,
+        settings: Settings,
+        held: Mapping[str, Source],
+        writes: Writes,
+        on_arrived: Callable[[Item, Fetched], None],
+        on_failed: Callable[[Item, str], None],
+    ) -> None:
+        self._desk, self._worker, self._worklist, self._settings = desk, desk.worker, worklist, settings
+        self._held, self._on_arrived, self._on_failed = held, on_arrived, on_failed
+        self._writes = writes
+        self._prepared: dict[str, Fetched] = {}
+
+    def use(self, settings: Settings) -> None:
+        self._settings = settings
+
+    def check_unchanged(self, case: Case) -> None:
+        if case.key in self._held and self._held[case.key].case().key != case.key:
+            raise InputError(f"{case.name} has changed since this review began; open the scene's volumes again.")
+
+    def subject(self, case: Case) -> Subject:
+        self.check_unchanged(case)
+        source = self._held.get(case.key)
+        return Subject(case, None if source is None else source.subject(self._settings, self._worker).held)
+
+    def _anchor_of(self, item: Item) -> Subject | None:
+        """To hand a host's volume to the worker takes time, so that is done only if there is an edit to share."""
+        anchor = self._worklist.series_of(item)[0]
+        if anchor is item or item.record is None:
+            return None
+        if anchor.case.key in self._held and not item.record.edit_unshared:
+            folder = self._worklist.out / item.case.name
+            if not integrity.inspect(item.case, folder, item.record, quickly=True).mask_edited:
+                return None
+        return self.subject(anchor.case)
+
+    def prepared(self, item: Item) -> Fetched | None:
+        return self._prepared.get(item.case.name)
+
+    def fresh(self, item: Item) -> Fetched | None:
+        """The case, if it was prepared and nothing has changed it, or what it rests on, since."""
+        fetched, ledger = self.prepared(item), self._worklist.ledger
+        if fetched is None:
+            return None
+        saved, ties = fetched.opened.saved, fetched.opened.ties
+        with ledger.reviews.open() as transaction:
+            review = transaction.review(item.case.name)
+        wanted = links.wanted_link(item.visit, item.case.name, links.records_in(self._worklist.out))
+        unchanged = (
+            saved.stamp == ledger.stamp(item.case, saved.state.record) and review.chosen == saved.state.review.chosen
+        )
+        if not unchanged or (ties and ties.link.key) != (wanted and wanted.key):
+            self.forget(item)
+            return None
+        item.review = review
+        return fetched
+
+    def follow_visit(self, changed: Item) -> None:
+        """A change of one series may have withdrawn the others' ratings, and left their results behind."""
+        series = self._worklist.series_of(changed)
+        with self._worklist.ledger.reviews.open() as transaction:
+            for each in series:
+                self._worklist.check_step(each)
+                if each is not changed and not each.review.suspended:
+                    each.review = transaction.review(each.case.name)
+        for each in series:
+            self.fresh(each)
+
+    def forget(self, item: Item) -> None:
+        self._prepared.pop(item.case.name, None)
+
+    def _needed_first(self, item: Item) -> list[Item]:
+        """What it rests on and is compared with, where that has no result yet."""
+        if (visit := item.visit) is None:
+            return []
+        earlier = () if visit.earlier is None else (visit.first.anchor, *visit.earlier.series)
+        items = (self._worklist.by_name[name] for name in (*earlier, visit.anchor) if name != item.case.name)
+        return [each for each in items if each.record is None or (each.behind and not each.review.wants_it_kept)]
+
+    def keep(self, current: Item | None, ahead: Sequence[Item], reader: str, *, urgent: bool) -> None:
+        """Fetch these cases, and let go of all others."""
+        self._prepared = {i.case.name: self._prepared[i.case.name] for i in ahead if i.case.name in self._prepared}
+        wanted: dict[Slot, tuple[Item, bool]] = {}
+        for item in (*filter(None, [current]), *ahead):
+            for each in (*self._needed_first(item), item):
+                wanted.setdefault(_slot(each), (each, urgent and item is current))
+        for slot, (item, now) in wanted.items():
+            if not (item.case.name in self._prepared or item.error or self._worker.has(slot)):
+                self.fetch(item, reader, urgent=now)
+        self._worker.keep_waiting(Kind.OPEN, set(wanted))
+
+    def fetch(self, item: Item, reader: str, *, urgent: bool, redo: bool = False) -> None:
+        case, source = item.case, self._held.get(item.case.key)
+        settings = case.settings(self._settings.on_device(self._desk.settings.device))
+        self.forget(item)
+        try:
+            subject, anchor = self.subject(case), self._anchor_of(item)
+            edited = None if source is None or item.record else source.edited_mask(settings.method)
+        except BrainPrepError as error:
+            self._failed(item, describe(error))
+            return
+        task = Open(subject, settings, self._worklist.out, reader, redo, edited, anchor)
+        priority = Priority.NOW if urgent else Priority.NEXT_CASE
+        self._worker.drop(_slot(item))
+        self._worker.submit(_slot(item), task, partial(self._arrived, item), partial(self._failed, item), priority)
+        if source is not None:
+            source.release(self._worker)
+
+    def _arrived(self, item: Item, opened: Opened) -> None:
+        item.take(opened.saved.state)
+        self._note_failures()
+        held = self._held.get(item.case.key)
+        # A series of a visit is drawn where its anchor lies, so it gets a node of its own, and the user's stays put.
+        source = held if held is not None and opened.ties is None else FileSource(item.case, opened.scan, held)
+        self._prepared[item.case.name] = fetched = Fetched(opened, source)
+        self._on_arrived(item, fetched)
+
+    def _failed(self, item: Item, message: str) -> None:
+        item.error = message
+        self._note_failures()
+        self._on_failed(item, message)
+
+    def _note_failures(self) -> None:
+        def save() -> None:
+            with suppress(OSError):  # the list is a convenience; no decision is in it
+                self._worklist.save_failures()
+
+        self._desk.board.note_change()
+        self._writes.submit(self._worklist.out, "", save, key=self)

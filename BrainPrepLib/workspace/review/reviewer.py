@@ -1,0 +1,367 @@
+"""Going through a worklist: which case is on screen, and which are prepared."""
+
+import getpass
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+
+from BrainPrepLib.errors import BrainPrepError
+from BrainPrepLib.methods.core.settings import Settings
+from BrainPrepLib.study.review.items import Item
+from BrainPrepLib.study.review.worklist import Worklist
+from BrainPrepLib.study.storage.locks import locked
+from BrainPrepLib.worker import memory
+from BrainPrepLib.worker.slots import Kind
+from BrainPrepLib.worker.stored import Save, Saved
+from BrainPrepLib.workspace.review.fetching import Fetched, Fetcher
+from BrainPrepLib.workspace.review.listing import Listing
+from BrainPrepLib.workspace.review.open_case import Stay
+from BrainPrepLib.workspace.review.saves import Saves
+from BrainPrepLib.workspace.review.series_sync import Siblings
+from BrainPrepLib.workspace.review.summary import Summary
+from BrainPrepLib.workspace.review.writes import Writes
+from BrainPrepLib.workspace.scan.inputs import Recipe
+from BrainPrepLib.workspace.scan.session import Desk
+from BrainPrepLib.workspace.scan.source import Source
+
+_AHEAD = 2
+OPENING = "opening"
+"""The key of the waiting write that opens a study."""
+
+
+def _remember(worklist: Worklist, reader: str, item: Item) -> None:
+    with locked(worklist.out), suppress(BrainPrepError):  # a folder that cannot be written can still be looked through
+        worklist.remember_place(reader, item)
+
+
+class Reviewer:
+    """`confirm` asks the user a yes-or-no question. `Rater` holds the ratings."""
+
+    def __init__(self, desk: Desk, confirm: Callable[[str], bool]) -> None:
+        self._desk, self._board, self._confirm = desk, desk.board, confirm
+        self._name = "reviewer"
+        with suppress(Exception):  # a container's user may have no name
+            self._name = getpass.getuser()
+        self._worklist: Worklist | None = None
+        self._fetcher: Fetcher | None = None
+        self._summary: Summary | None = None
+        self._listing, self._siblings = Listing(), Siblings(desk)
+        self._writes = Writes(self.warn, self._board.note_change)
+        self._item: Item | None = None
+        self._stay: Stay | None = None
+        self._loading = False
+        self._saves = Saves(desk.worker, self._saved, self._save_failed)
+        self._warning = ""
+        self._settings = Settings()
+        self._filter, self._worst_first = "all", True
+        self._history: tuple[Item, list[Recipe]] | None = None
+        """The undo steps of the open series, kept while it is recomputed because an edit has changed its anchor."""
+
+    @property
+    def name(self) -> str:
+        """The reader's."""
+        return self._name
+
+    @property
+    def worklist(self) -> Worklist | None:
+        return self._worklist
+
+    @property
+    def listing(self) -> Listing:
+        return self._listing
+
+    @property
+    def series(self) -> Sequence[Item]:
+        """Those of the current case's visit, the anchor first; or that case alone."""
+        return [] if self._worklist is None or self._item is None else self._worklist.series_of(self._item)
+
+    @property
+    def item(self) -> Item | None:
+        """The reader's place in the worklist. It stays when they turn to another volume."""
+        return self._item
+
+    @property
+    def stay(self) -> Stay | None:
+        return self._stay
+
+    @property
+    def position(self) -> int | None:
+        return self._listing.position(self._item)
+
+    @property
+    def saves(self) -> Saves:
+        return self._saves
+
+    @property
+    def writes(self) -> Writes:
+        return self._writes
+
+    @property
+    def unsaved(self) -> list[str]:
+        """A sentence for each of the reader's changes that could not be written so far."""
+        return [*self._saves.failures, *self._writes.unwritten]
+
+    @property
+    def warning(self) -> str:
+        """What happened to a change or a rating. It stays on show from case to case, until the next of either."""
+        return self._warning
+
+    @property
+    def loading(self) -> bool:
+        return self._loading and self._desk.source is None
+
+    @property
+    def seen(self) -> tuple[str, str] | None:
+        """If the current case is on screen: a token for this showing of it, and the identity of its files."""
+        stay = self._stay
+        return None if stay is None or not stay.is_open else (stay.token, stay.identity)
+
+    @property
+    def showing(self) -> bool:
+        """Whether the open scan is the current case, with a result."""
+        return self.seen is not None and self._desk.source is not None
+
+    @property
+    def differs_from_disk(self) -> bool:
+        stay, recipe = self._stay, self._desk.work.recipe
+        return bool(self.showing and stay and recipe and stay.lacks(recipe))
+
+    def rename(self, reader: str) -> None:
+        self._name = reader
+
+    def warn(self, warning: str) -> None:
+        self._warning = warning
+        self._board.note_change()
+
+    def has_saved(self) -> bool:
+        """Whether the worker has ended every save that it was given."""
+        return not self._desk.worker.has(Kind.SAVE)
+
+    def start(self, worklist: Worklist, held: dict[str, Source]) -> None:
+        """Review this worklist. `held` are the scans that the host holds, by their cases' keys."""
+        worklist.out.mkdir(parents=True, exist_ok=True)
+        worklist.drop_deleted_anchors()
+        # Fixed now: what is chosen in the panel later is for the case on screen alone.
+        settings = self._settings if self.showing else self._desk.settings.without_live_value()
+        self.close()
+        self._worklist, self._settings, self._warning = worklist, settings, " ".join(worklist.remarks)
+        self._fetcher = Fetcher(self._desk, worklist, settings, held, self._writes, self._arrived, self._failed)
+        self._summary = Summary(self._desk.worker, worklist.out, self._board.tell)
+        self._sort()
+        self.go_to(worklist.resume_at(self._name, self._listing.items))
+
+    def close(self) -> None:
+        if self.seen is not None:
+            self._leave()
+        self._desk.worker.drop(Kind.OPEN, Kind.LOCATE)
+        self._writes.drop(OPENING)
+        self.flush_summary()
+        self._worklist = self._summary = self._fetcher = self._item = self._stay = None
+        self._listing, self._loading = Listing(), False
+        self._siblings.follow([])
+
+    @property
+    def settings(self) -> Settings:
+        """For cases that have no result yet."""
+        return self._settings
+
+    def use_weights(self, method: str, weights: Path) -> None:
+        base = self._settings if self._settings.method == method else Settings(method)
+        self._settings = replace(base, weights=weights)
+        if self._fetcher is not None:
+            self._fetcher.use(self._settings)
+
+    def flush_summary(self) -> None:
+        if self._summary is not None:
+            self._summary.flush(saves_waiting=self._saves.has())
+
+    def glance_at(self, item: Item) -> None:
+        """Compare a case's file sizes with its record when its row first comes into sight."""
+        if self._worklist is not None and item.on_disk is None and item.record is not None:
+            item.glance(self._worklist.out)
+
+    def arrange(self, shown: str, *, worst_first: bool) -> None:
+        self._filter, self._worst_first = shown, worst_first
+        if self._worklist is not None:
+            self._worklist.reload_reviews()
+            self._sort()
+            self.prefetch()
+            self._board.note_change()
+
+    def _sort(self) -> None:
+        self._listing = Listing(self._worklist, self._filter, self._name, worst_first=self._worst_first)
+
+    def step(self, by: int) -> None:
+        """To another case, or another visit's anchor."""
+        index = 0 if self.position is None else self.position + by
+        if 0 <= index < len(self._listing.groups):
+            self.go_to(self._listing.groups[index][0])
+
+    def step_series(self, by: int = 1) -> None:
+        if len(series := self.series) > 1:
+            self.go_to(series[([each is self._item for each in series].index(True) + by) % len(series)])
+
+    def go_to(self, item: Item | None, *, redo: bool = False) -> None:
+        worklist, fetcher = self._worklist, self._fetcher
+        if worklist is None or fetcher is None or item is None:
+            return
+        same_visit = item.visit is not None and self._item is not None and item.visit is self._item.visit
+        self._leave(trim=not same_visit)
+        self._item, self._loading, item.error = item, True, ""
+        fetched = fetcher.fresh(item)
+        if redo:
+            fetcher.fetch(item, self._name, urgent=not self.is_saving_visit, redo=True)
+        elif fetched is not None:
+            self._show(item, fetched)
+        self.prefetch()
+        if not same_visit:
+            self._writes.submit(worklist.out, "", partial(_remember, worklist, self._name, item), key=worklist)
+
+    def redo(self) -> None:
+        """Make the current case again with today's weights."""
+        item = self._item
+        if item is None:
+            return
+        changed = self.series if item.record is not None and item.record.edit_unshared else [item]
+        rated = any(each.review.ratings for each in changed)
+        if not rated or self._confirm("Redoing this case withdraws its ratings. Go on?"):
+            self.go_to(item, redo=True)
+
+    def reload(self, warning: str, *, keep_history: bool = False) -> None:
+        """Show the current case as it is on disk. An edit of the reader's that is lost by this is first set aside."""
+        if self._fetcher is not None and self._item is not None:
+            self._fetcher.forget(self._item)
+            if keep_history:
+                self._history = self._item, self._desk.work.lasting_history
+        self.go_to(self._item)
+        self._warning = warning
+
+    def reload_visits(self, item: Item) -> None:
+        """The visits on disk have changed. Read them, and make this series again."""
+        assert self._worklist is not None
+        self._leave()
+        self._worklist.reload_visits()
+        self._sort()
+        self.go_to(item, redo=True)
+
+    def check_scan(self) -> None:
+        """Raise if the current case is a volume of the host's, and has changed."""
+        if self._fetcher is not None and self._item is not None:
+            self._fetcher.check_unchanged(self._item.case)
+
+    @property
+    def is_saving_visit(self) -> bool:
+        return any(map(self._saves.has, self.series))
+
+    def prefetch(self) -> None:
+        """Have the worker prepare the current case, the rest of its visit, and the next cases."""
+        if self._fetcher is not None and self._item is not None:
+            beside = [
+                each
+                for each in self.series
+                if each is not self._item or (len(self.series) > 1 and self._fetcher.prepared(each))
+            ]
+            ahead = [*beside, *self._listing.after(self._item, _AHEAD)]
+            # Behind the visit's pending saves, or it would read the files from before those.
+            self._fetcher.keep(
+                self._item if self._loading else None, ahead, self._name, urgent=not self.is_saving_visit
+            )
+        self._show_visit()
+
+    def _show_visit(self) -> None:
+        fetcher, stay = self._fetcher, self._stay
+        if fetcher is None or len(self.series) < 2 or not (self.loading or self.seen):
+            self._siblings.follow([])
+        else:
+            self._siblings.follow(
+                [(i, stay.fetched if stay and i is self._item else fetcher.prepared(i)) for i in self.series]
+            )
+
+    def _arrived(self, item: Item, fetched: Fetched) -> None:
+        if self._summary is not None and fetched.opened.written:
+            self._summary.note_result()
+        if item is self._item and self.loading:
+            self._show(item, fetched)
+        if item.visit is not None:
+            self.refresh_visit(item)
+        self.prefetch()
+
+    def refresh_visit(self, changed: Item) -> None:
+        if self._fetcher is not None:
+            self._fetcher.follow_visit(changed)
+
+    def _failed(self, item: Item, message: str) -> None:
+        if self._worklist is not None:
+            state = self._worklist.ledger.state(item.case)
+            item.take(state)
+            if item is self._item and self.loading:
+                stamp = self._worklist.ledger.stamp(item.case, state.record)
+                self._stay, self._loading = Stay(self._desk, state.on_disk.identity, stamp), False
+                self._board.fail(message)
+            self._show_visit()
+
+    def _show(self, item: Item, fetched: Fetched) -> None:
+        saved = fetched.opened.saved
+        self._desk.open_case(fetched.source, fetched.opened)
+        history, self._history = self._history, None
+        if history is not None and history[0] is item:
+            self._desk.work.inherit(history[1])
+        self._stay, self._loading = Stay(self._desk, saved.state.on_disk.identity, saved.stamp, fetched), False
+
+    def _leave(self, *, trim: bool = True) -> None:
+        self._desk.open(None)
+        self._stay = None
+        self._board.ask_to_show()
+        if trim:
+            memory.give_back()
+
+    def poll(self) -> None:
+        self._writes.poll()
+        self._saves.retry()
+        if self._summary is not None:
+            self._summary.poll()
+
+    def follow(self) -> None:
+        """Call it after each action."""
+        self._writes.show_waiting()
+        if self._desk.source is not None and self.seen is None:  # the reader has turned to another volume
+            self._stay, self._loading = None, False
+            self._show_visit()
+
+    def save(self, recipe: Recipe) -> None:
+        """Have the worker write the current case with these inputs."""
+        item, stay = self._item, self._stay
+        assert self._worklist and self._fetcher and item and stay
+        anchor = None if self.series[0] is item else self._fetcher.subject(self.series[0].case)
+        changed = self.series if stay.lacks_more_than_the_live_value(recipe) else [item]
+        task = stay.store(recipe, self._worklist.out, self._name, anchor)
+        for each in changed:
+            self._fetcher.forget(each)
+        self._saves.submit(item, task)
+        self._show_visit()
+        self.warn("")
+
+    def _saved(self, item: Item, task: Save, saved: Saved) -> None:
+        item.take(saved.state)
+        if self._fetcher is not None:
+            self._fetcher.forget(item)
+        if self._summary is not None:
+            self._summary.note_result()
+        stay = self._stay if self._stay is not None and self._stay.token == task.stay else None
+        if saved.refusal:
+            if stay is not None and self.seen is not None:
+                self.go_to(item)
+            self._warning = saved.refusal
+        elif stay is not None:
+            stay.identity, stay.stamp = saved.state.on_disk.identity, saved.stamp
+        if item.visit is not None:
+            self.refresh_visit(item)
+            self.prefetch()
+        self._board.note_change()
+
+    def _save_failed(self, item: Item, had_rating: bool) -> None:
+        if had_rating:
+            self._warning = f"The rating of {item.case.name} was not recorded, since its files could not be written."
+        self._board.note_change()

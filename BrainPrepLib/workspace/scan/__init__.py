@@ -1,0 +1,1 @@
+"""The open scan, with its results, edits and undo."""

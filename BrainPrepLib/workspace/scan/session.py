@@ -1,0 +1,238 @@
+"""The open scan: which it is, the method that is on show, and each method's work on it."""
+
+from collections.abc import Callable, Collection, Mapping, Sequence
+from dataclasses import replace
+from pathlib import Path
+
+from BrainPrepLib.errors import InputError
+from BrainPrepLib.imaging.volume import Patch
+from BrainPrepLib.methods.core.settings import Settings
+from BrainPrepLib.methods.registry import Published
+from BrainPrepLib.study.scoring import ROLES
+from BrainPrepLib.worker.client import Priority, Worker
+from BrainPrepLib.worker.slots import Kind, Slot
+from BrainPrepLib.worker.stored import Opened, SaveAs
+from BrainPrepLib.worker.tasks import Download, WarmUp
+from BrainPrepLib.workspace.messages import Board
+from BrainPrepLib.workspace.scan.edit_state import AWAITED, Work
+from BrainPrepLib.workspace.scan.inputs import Recipe
+from BrainPrepLib.workspace.scan.scoring import Scoring
+from BrainPrepLib.workspace.scan.series import Series
+from BrainPrepLib.workspace.scan.source import Source
+
+
+class Desk:
+    def __init__(self, worker: Worker) -> None:
+        self._worker, self._board = worker, Board()
+        self._source: Source | None = None
+        self._opening = 0
+        self._work = Work(None, Settings(), worker, self._board)
+        self._paused: dict[str, Work] = {}
+        self._scoring = Scoring(worker, self._board, {})
+        self._under_review = self._in_views = False
+        self._written: dict[Source, Recipe] = {}
+        """What Save… wrote of the open scan."""
+        self._left_unsaved: set[Source] = set()
+        self._automatic_device = ""
+        self._visit: Sequence[Series] = ()
+        self._series_in_views: Collection[str] = ()
+        self._before_leaving: list[Callable[[], None]] = []
+
+    @property
+    def worker(self) -> Worker:
+        return self._worker
+
+    @property
+    def board(self) -> Board:
+        return self._board
+
+    @property
+    def source(self) -> Source | None:
+        return self._source
+
+    @property
+    def opening(self) -> int:
+        """Another number each time that a scan is opened, even if it is the same one."""
+        return self._opening
+
+    @property
+    def work(self) -> Work:
+        """That of the method on show. With no scan it only holds the settings."""
+        return self._work
+
+    @property
+    def scoring(self) -> Scoring:
+        return self._scoring
+
+    @property
+    def settings(self) -> Settings:
+        return self._work.settings
+
+    @property
+    def under_review(self) -> bool:
+        """Whether the open scan came as a worklist's case."""
+        return self._under_review
+
+    @property
+    def in_views(self) -> bool:
+        """Whether the views draw the open scan, and no other."""
+        return self._in_views
+
+    @property
+    def visit(self) -> Sequence[Series]:
+        """All series of the visit under review, the open one among them. Empty for a scan by itself."""
+        return self._visit
+
+    @property
+    def series_in_views(self) -> Collection[str]:
+        """The names of the other series whose stored results are on screen beside the open one."""
+        return self._series_in_views
+
+    def note_visit(self, visit: Sequence[Series]) -> None:
+        self._visit, self._series_in_views = visit, ()
+        self._board.note_change()
+
+    def note_series_in_views(self, names: Collection[str]) -> None:
+        self._series_in_views = names
+
+    @property
+    def busy(self) -> bool:
+        return self._worker.has(*AWAITED)
+
+    @property
+    def automatic_device(self) -> str:
+        return self._automatic_device
+
+    @property
+    def unsaved(self) -> set[Source]:
+        """The scans whose latest result is in no folder. A review writes its cases by itself."""
+        source, recipe = self._source, self._work.recipe
+        if source is None or recipe is None or self._under_review or recipe.as_stored:
+            return set(self._left_unsaved)
+        written = source in self._written and recipe.same_as(self._written[source])
+        return self._left_unsaved - {source} if written else self._left_unsaved | {source}
+
+    def before_leaving(self, call: Callable[[], None]) -> None:
+        """Have `call` called whenever the work on show is about to give way to another."""
+        self._before_leaving.append(call)
+
+    def note_views(self, in_views: bool) -> None:
+        if in_views != self._in_views:
+            self._in_views = in_views
+            self._board.note_change()
+
+    def open(
+        self,
+        source: Source | None,
+        settings: Settings | None = None,
+        references: Mapping[str, Path | Patch] | None = None,
+    ) -> None:
+        """Let go of the open scan, and take up another where its host left it. Each scan has its own live value."""
+        settings = settings or (self.settings if self._source is None else self.settings.without_live_value())
+        self._begin(source, settings, references or {})
+        self._recover()
+
+    def open_case(self, source: Source, opened: Opened) -> None:
+        result, files = opened.result, source.case().companions
+        references = {role: path for role, path in files.items() if role in ROLES}
+        self._begin(source, result.settings.on_device(self.settings.device), references)
+        self._under_review = True
+        self._work.join(opened.ties, opened.earlier, opened.read_only)
+        self._work.take_up(result, prepare=True)
+        self._scoring.take_up(result, opened.scores)
+        self._board.ask_to_show()
+
+    def _begin(self, source: Source | None, settings: Settings, references: Mapping[str, Path | Patch]) -> None:
+        self._leave_work()
+        self._left_unsaved, self._written = self.unsaved, {}
+        if self._source is not None:
+            self._source.release(self._worker)
+        self._source, self._paused, self._under_review, self._in_views = source, {}, False, False
+        self._work = Work(source, settings, self._worker, self._board)
+        self._opening += 1
+        self._scoring = Scoring(self._worker, self._board, references)
+        self._board.wipe()
+
+    def _leave_work(self) -> None:
+        for call in self._before_leaving:
+            call()
+        self._work.pause()
+        self._scoring.forget()
+
+    def _recover(self) -> None:
+        """A case under review has no result but the stored one, and those that are made beside it."""
+        if self._source is not None and not self._under_review:
+            result = self._source.result(self.settings.method)
+            if result is not None:
+                self._work.take_up(result, prepare=False)
+
+    def configure(self, settings: Settings) -> None:
+        if settings.method == self.settings.method:
+            self._work.configure(settings)
+            return
+        self._leave_work()
+        self._paused[self.settings.method] = self._work
+        self._board.wipe()
+        self._board.ask_to_show()
+        if (paused := self._paused.pop(settings.method, None)) is None:
+            left, self._work = self._work, Work(self._source, settings, self._worker, self._board)
+            self._work.join(left.ties, None, left.read_only)
+            self._recover()
+        else:
+            self._work = paused
+            paused.configure(paused.settings.on_device(settings.device))
+            paused.resume()
+
+    def cancel(self) -> None:
+        self._worker.cancel()
+        self._work.give_up()
+        self._board.fail("Cancelled.")
+
+    def warm_up(self) -> None:
+        """Start the worker while the user is still choosing, and learn which device is the automatic one."""
+        settings = self.settings
+
+        def found(device: str) -> None:
+            self._automatic_device = device if settings.device == "auto" else self._automatic_device
+            self._board.note_change()
+
+        self._worker.submit(Slot(Kind.WARM_UP), WarmUp(settings), found, lambda message: None, Priority.IDLE)
+
+    def use_published(self, published: Published) -> None:
+        method, is_template = self.settings.method, published is self.settings.spec.offered_template
+
+        def use(path: Path) -> None:
+            if self.settings.method == method:
+                self.configure(
+                    replace(self.settings, template=path) if is_template else replace(self.settings, weights=path)
+                )
+
+        self._worker.submit(Slot(Kind.DOWNLOAD), Download(published.fetch), use, self._board.fail, Priority.NOW)
+        self._board.note_change()
+
+    def save_as(self, out: Path) -> None:
+        """Write the result into an output folder, as a run would."""
+        self._work.settle()
+        source, recipe = self._source, self._work.recipe
+        if source is None or recipe is None:
+            raise InputError("There is no result to save yet; press Apply.")
+
+        def saved(folder: Path) -> None:
+            self._written[source] = recipe
+            self._left_unsaved.discard(source)
+            self._board.tell(f"Saved in {folder}.")
+
+        task = SaveAs(self._work.task(recipe), out)
+        self._worker.submit(Slot(Kind.SAVE, (id(source), out)), task, saved, self._board.fail, Priority.SAVE)
+        self._board.note_change()
+
+    def forget_unsaved(self) -> None:
+        """The user has agreed to lose them, or has closed the scene."""
+        self._left_unsaved.clear()
+        if self._source is not None and (recipe := self._work.recipe) is not None:
+            self._written[self._source] = recipe
+
+    def follow(self) -> None:
+        """Bring up to date what follows from the work."""
+        if self._source is not None and self._work.result is not None and self._work.at_rest:
+            self._scoring.follow(self._work.result, self._source)
