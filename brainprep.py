@@ -24,7 +24,7 @@ from BrainPrepLib.flags import Code, Flag
 from BrainPrepLib.formats.memory import scan_of_image
 from BrainPrepLib.imaging.frames import Frames
 from BrainPrepLib.imaging.geometry import Array
-from BrainPrepLib.imaging.resampler import Carrier
+from BrainPrepLib.imaging.resampler import Resampler
 from BrainPrepLib.imaging.volume import Patch
 from BrainPrepLib.methods.core import result as _internal
 from BrainPrepLib.methods.core.outputs import ALIGNED, BY_ROLE, TISSUES, Space
@@ -114,11 +114,11 @@ class Result:
         image = self._result.output(BY_ROLE[name]) or self._carried.get(name)
         return None if image is None else _as_nifti(image, self._frame_seconds)
 
-    def _carrier(self, space: Space, *, back: bool) -> Carrier:
+    def _resampler(self, space: Space, *, back: bool) -> Resampler:
         aligned = self._carried.get(ALIGNED.role)
         if space is Space.ANCHOR and self.to_anchor is not None and aligned is None:
             raise BrainPrepError(f"this result lacks {ALIGNED.file}, which has its anchor's grid; process it again")
-        return spaces.carrier_of_result(self._result, space, back=back, anchor=aligned.grid if aligned else None)
+        return spaces.resampler_of_result(self._result, space, back=back, anchor=aligned.grid if aligned else None)
 
     mask = property(lambda self: self._image("mask"))
     brain = property(lambda self: self._image("brain"))
@@ -205,13 +205,13 @@ def process(
     settings = Settings(
         method, options, device, *(None if path is None else Path(path) for path in (template, weights))
     )
-    subject = direct.subject_of(name, scan, companions)
+    scan_input = direct.scan_input_of(name, scan, companions)
     if output is None:
-        with digests.unchanged(subject.case):
-            loaded = subject.load(settings)
-        result = scored(shared_engine().analyse(loaded, settings).result(), subject.references)[0]
+        with digests.unchanged(scan_input.case):
+            loaded = scan_input.load(settings)
+        result = scored(shared_engine().analyse(loaded, settings).result(), scan_input.references)[0]
         return Result(result, None, loaded.frame_seconds)
-    folder, made = direct.process_one(subject, settings, Path(output), overwrite=overwrite)
+    folder, made = direct.process_one(scan_input, settings, Path(output), overwrite=overwrite)
     return load(folder) if made is None else Result(made.result, folder, made.scan.frame_seconds)
 
 
@@ -321,15 +321,15 @@ def apply(
         raise BrainPrepError("give either `to` or `from_`")
     space, back = spaces.space_named(to or from_ or ""), to is None
     if isinstance(case, Result):
-        carrier = case._carrier(space, back=back)  # noqa: SLF001
+        resampler = case._resampler(space, back=back)  # noqa: SLF001
     else:
-        carrier = spaces.carrier_of(Path(case), space, back=back)
+        resampler = spaces.resampler_of(Path(case), space, back=back)
     if direct.is_path(image):
         moving, seconds = spaces.read_any(Path(image))
     else:
         scan = scan_of_image(image)
         moving, seconds = spaces.frames_of(scan), scan.frame_seconds
-    return _as_nifti(spaces.carried(moving, carrier, interpolation), seconds)
+    return _as_nifti(spaces.carried(moving, resampler, interpolation), seconds)
 
 
 def load(folder: _PathLike) -> Result:
@@ -362,14 +362,14 @@ def load(folder: _PathLike) -> Result:
         Item(input_paths.case_from(folder.name, record.input, folder.parent), record),
         store.read_result(folder, record),
     )
-    item.look(folder.parent)
+    item.check_files(folder.parent)
     if item.on_disk is not None and item.on_disk.altered:
         mask = {"mask": store.read_mask(mask_file(item.case, folder, record))}
         measures = record.measures | item.figures
         flags = (Flag(Code.FILE_PROBLEM, file_problem(item.on_disk)[1]),)
         result = replace(result, images=result.images | mask, flags=flags, measures=measures, metrics={})
     loaded = Result(result, folder, record.frame_seconds)
-    loaded._carried = store.read_carried(folder, record, item.on_disk.away if item.on_disk else ())  # noqa: SLF001
+    loaded._carried = store.read_resampled(folder, record, item.on_disk.away if item.on_disk else ())  # noqa: SLF001
     if (now := records.read_record(folder)) is None or now.files != record.files:
         raise BrainPrepError(f"{folder}: its result was replaced while it was being read; load it again")
     return loaded

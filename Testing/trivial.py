@@ -34,7 +34,7 @@ from BrainPrepLib.methods.registration.templates import load_template
 from BrainPrepLib.methods.registry import METHODS, Method
 from BrainPrepLib.quality import checks
 from BrainPrepLib.study.inputs import digests
-from BrainPrepLib.study.inputs.scan_input import Subject
+from BrainPrepLib.study.inputs.scan_input import ScanInput
 from BrainPrepLib.study.review.worklist import Worklist
 from BrainPrepLib.worker import mailbox
 from BrainPrepLib.worker.client import Worker
@@ -151,10 +151,12 @@ class Window:
         item = worklist.by_name[name]
         self.out, self.reader, self.context = worklist.out, reader, context or Context(lambda *_: None)
         anchor = worklist.series_of(item)[0]
-        self.anchor = None if anchor is item else Subject(anchor.case)
-        subject = Subject(case or item.case)
-        self.opened = Open(subject, Settings("trivial"), self.out, reader, redo, anchor=self.anchor).run(self.context)
-        self.subject, result = replace(subject, ties=self.opened.ties), self.opened.result
+        self.anchor = None if anchor is item else ScanInput(anchor.case)
+        scan_input = ScanInput(case or item.case)
+        self.opened = Open(scan_input, Settings("trivial"), self.out, reader, redo, anchor=self.anchor).run(
+            self.context
+        )
+        self.scan_input, result = replace(scan_input, dependencies=self.opened.dependencies), self.opened.result
         self.settings, self.lesion = result.settings, result.images.get("lesion")
         self.mask = result.images["mask"] if result.edited else None
 
@@ -169,7 +171,7 @@ class Window:
         return self.save()
 
     def process(self):
-        return Process(self.subject.with_lesion(self.lesion), self.settings, self.mask)
+        return Process(self.scan_input.with_lesion(self.lesion), self.settings, self.mask)
 
     def save(self):
         seen = self.opened.saved.state.on_disk.identity

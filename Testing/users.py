@@ -26,7 +26,7 @@ IN_SLICER = "PythonQt" in sys.modules
 class User:
     def __init__(self, window, panel, host):
         self.window, self.panel, self.host, self.scene = window, panel, host, host.scene
-        self.desk, self.screen, self.reviewer = panel.desk, panel.screen, panel.reviewer
+        self.session, self.screen, self.reviewer = panel.session, panel.screen, panel.reviewer
         self.questions, self.answer = [], False
         host.confirm = lambda question: self.questions.append(question) or self.answer
 
@@ -45,7 +45,7 @@ class User:
         self.panel.worklist.filter.setCurrentIndex(0)
         self.panel.worklist.blind.setChecked(False)
         self.panel.result.plane.setCurrentIndex(0)
-        self.do(self.desk.configure, Settings())
+        self.do(self.session.configure, Settings())
         views = self.screen.views
         views.light_box, views.overlay = False, True
         self.do(self.screen.show_view, "mask")
@@ -70,7 +70,7 @@ class User:
         kinds = kinds or set(Kind) - {Kind.KNOT, Kind.WARM_UP}
         for _ in range(3):
             self.pause(0.02)
-            self.until(lambda: not (self.desk.worker.has(*kinds) or self.reviewer.writes.has()))
+            self.until(lambda: not (self.session.worker.has(*kinds) or self.reviewer.writes.has()))
 
     def wait_for_writes(self):
         """A rating, or the opening of a study, is put off while the worker happens to be writing to the folder."""
@@ -83,9 +83,9 @@ class User:
         """The worker itself, which under Slicer is the launcher's child."""
         import psutil  # not at the top: the manual's pictures are taken with this class, in a Slicer without test tools
 
-        if self.desk.worker.pid is not None:
+        if self.session.worker.pid is not None:
             with suppress(psutil.NoSuchProcess):
-                process = psutil.Process(self.desk.worker.pid)
+                process = psutil.Process(self.session.worker.pid)
                 [process, *(c for c in process.children() if "BrainPrepLib" in " ".join(c.cmdline()))][-1].kill()
 
     def drag_lambda(self, *ticks, release=True):
@@ -174,7 +174,7 @@ class User:
 
     @property
     def result(self):
-        return self.desk.work.result
+        return self.session.edit_state.result
 
     @property
     def mask(self):
@@ -245,7 +245,7 @@ class User:
 
     @property
     def error(self):
-        return self.desk.board.error
+        return self.session.messages.error
 
     @property
     def said(self):
@@ -300,7 +300,7 @@ class ViewerUser(User):
         qt.QApplication.sendEvent(self.host.views[view], turn)
 
     def close(self):
-        self.desk.forget_unsaved()
+        self.session.forget_unsaved()
         self.window.close()
 
 

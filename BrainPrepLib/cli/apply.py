@@ -29,11 +29,11 @@ def main(arguments: argparse.Namespace) -> int:
     record = read_record(path.parent)
     if path.resolve() == arguments.image.resolve() or (record is not None and path.name in record.files):
         raise UsageError(f"{path} is the input, or part of a result, and would be overwritten; choose another name")
-    carrier = spaces.carrier_of(arguments.case, arguments.to or arguments.source, back=arguments.to is None)
+    resampler = spaces.resampler_of(arguments.case, arguments.to or arguments.source, back=arguments.to is None)
     image, seconds = spaces.read_any(arguments.image)
-    moved = spaces.carried(image, carrier, arguments.interpolation)
+    moved = spaces.carried(image, resampler, arguments.interpolation)
     path.parent.mkdir(parents=True, exist_ok=True)
     with replacing(path) as temporary:
-        write_nifti(temporary, moved, carrier.geometry, seconds)
+        write_nifti(temporary, moved, resampler.geometry, seconds)
     print(path)
     return 0

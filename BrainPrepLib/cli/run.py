@@ -118,7 +118,7 @@ def main(arguments: argparse.Namespace) -> int:
     outcomes: Counter[str] = Counter()
     # The bar goes to standard output, so that standard error holds failures alone.
     for job in tqdm(ended, total=len(items), unit="case", file=sys.stdout, disable=len(items) == 1):
-        if job.only_in_step and job.outcome not in (WRITTEN, FAILED):
+        if job.only_if_outdated and job.outcome not in (WRITTEN, FAILED):
             continue
         item = items.setdefault(job.case.key, worklist.by_name.get(job.case.name) or Item(job.case))
         item.case, item.error = job.case, job.error

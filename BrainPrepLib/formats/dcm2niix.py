@@ -15,7 +15,7 @@ import numpy as np
 from BrainPrepLib import scratch
 from BrainPrepLib.errors import InputError
 from BrainPrepLib.formats.dicom_codecs import decode
-from BrainPrepLib.formats.dicom_files import Source, lay_out
+from BrainPrepLib.formats.dicom_files import DicomFile, lay_out
 from BrainPrepLib.formats.nifti import read_with_nibabel
 from BrainPrepLib.imaging.phase import with_imaginary, with_phase
 from BrainPrepLib.imaging.scan import Scan
@@ -71,7 +71,7 @@ class Converted:
 
 
 @contextmanager
-def converted(sources: Sequence[Source], *, only_list: bool = False, merge: bool = False) -> Iterator[Converted]:
+def converted(sources: Sequence[DicomFile], *, only_list: bool = False, merge: bool = False) -> Iterator[Converted]:
     """What these files hold. The images last as long as the context; with `only_list` they are named but not made.
 
     `merge` makes one study of the files, for when they differ in that: an anonymiser may renumber each on its own.

@@ -10,8 +10,8 @@ import numpy as np
 from BrainPrepLib.errors import InputError
 from BrainPrepLib.flags import Code, Flag
 from BrainPrepLib.formats.dcm2niix import converted
-from BrainPrepLib.formats.dicom_files import Header, Source, damaged_beside, header_of, is_zip
-from BrainPrepLib.formats.dicom_series import Series, find_series
+from BrainPrepLib.formats.dicom_files import DicomFile, Header, damaged_beside, header_of, is_zip
+from BrainPrepLib.formats.dicom_series import DicomSeries, find_series
 from BrainPrepLib.imaging.geometry import RAS_TO_LPS, Array, affine, transform_points
 from BrainPrepLib.imaging.phase import with_phase
 from BrainPrepLib.imaging.resample import along_axis
@@ -30,7 +30,7 @@ class Selection:
     folders: tuple[Path, ...] = ()
     """Further folders in which its series, or that series' phase, goes on."""
     series: str = ""
-    """The `Series.key` of one of the scans in a zip."""
+    """The `DicomSeries.key` of one of the scans in a zip."""
     image: int = 0
     """Which of the magnitudes, for a file that holds several echoes."""
 
@@ -39,7 +39,7 @@ def is_index(path: Path) -> bool:
     return path.name.upper() == "DICOMDIR"
 
 
-def series_at(path: Path, selection: Selection) -> Series:
+def series_at(path: Path, selection: Selection) -> DicomSeries:
     """The one scan in a folder, in a zip or below a DICOMDIR; or the scan that a file belongs to."""
     if is_index(path):
         found = find_series(sorted({path.parent, *filter(Path.is_dir, path.parent.rglob("*"))}))
@@ -47,7 +47,7 @@ def series_at(path: Path, selection: Selection) -> Series:
         found = [series for series in find_series([path]) if selection.series in ("", series.key)]
     else:
         found = find_series([path.parent, *selection.folders])
-        found = [s for s in found if Source(path) in s.sources + (s.phase.sources if s.phase else [])][:1]
+        found = [s for s in found if DicomFile(path) in s.sources + (s.phase.sources if s.phase else [])][:1]
     scans = [series for series in found if not series.passed_over_as] or found[:1]
     if not scans:
         raise InputError("no DICOM volume is here; choose the folder that holds a series' files")
@@ -75,13 +75,13 @@ def read_dicom(path: Path, selection: Selection) -> Scan:
     return replace(scan, modality=series.first.modality, file_count=len(series.headers))
 
 
-def par_rec_sources(path: Path) -> list[Source]:
+def par_rec_sources(path: Path) -> list[DicomFile]:
     halves = [
         next(filter(Path.exists, (path.with_suffix(s), path.with_suffix(s.upper()))), None) for s in (".par", ".rec")
     ]
     if None in halves:
         raise FileNotFoundError
-    return [Source(half) for half in halves if half is not None]
+    return [DicomFile(half) for half in halves if half is not None]
 
 
 def read_par_rec(path: Path, selection: Selection) -> Scan:
@@ -105,7 +105,7 @@ def _repetition_seconds(path: Path) -> float:
     return float(found[1]) / 1000 if found else 0.0
 
 
-def _read_series(series: Series, image: int) -> Scan:
+def _read_series(series: DicomSeries, image: int) -> Scan:
     first = series.first
     check_size((*first.shape, sum(header.frames for header in series.main)))
     with converted(series.sources, merge=len({header.study for header in series.headers}) > 1) as found:
@@ -125,7 +125,7 @@ def _read_series(series: Series, image: int) -> Scan:
     return scan.flagged(uneven) if found.uneven else scan
 
 
-def _irregular_frames(series: Series, scan: Scan) -> Series | None:
+def _irregular_frames(series: DicomSeries, scan: Scan) -> DicomSeries | None:
     """An enhanced series as a stack, if its frames are not where dcm2niix has put them."""
     if (stack := series.frame_by_frame()) is None:
         return None
@@ -153,7 +153,7 @@ def _in_dicom_order(scan: Scan, directions: Array) -> Scan:
     return _changed(scan, lambda data: apply_orientation(data, turn), voxel_to_world)
 
 
-def _placed_by_headers(scan: Scan, series: Series, *, split: bool) -> Scan:
+def _placed_by_headers(scan: Scan, series: DicomSeries, *, split: bool) -> Scan:
     """Put each slice where its own header says.
 
     dcm2niix straightens a tilted MR stack without a word, and spaces the slices around a gap wrongly.

@@ -32,7 +32,7 @@ _LAST_TAG = _GE_IMAGE_TYPE  # what follows, such as an enhanced file's tags for 
 
 
 @dataclass(frozen=True, order=True)
-class Source:
+class DicomFile:
     path: Path
     member: str = ""
     """Its name inside the zip at `path`."""
@@ -42,7 +42,7 @@ class Source:
 class Header:
     """What says which image a file belongs to. Identifiers are kept only as digests."""
 
-    source: Source
+    source: DicomFile
     study: str
     series: str
     number: int
@@ -73,7 +73,7 @@ def _starts_like_dicom(file: IO[bytes]) -> bool:
 
 def is_dicom(path: Path) -> bool:
     try:
-        return all(_starts_like_dicom(file) for _, file in opened([Source(path)]))
+        return all(_starts_like_dicom(file) for _, file in opened([DicomFile(path)]))
     except (OSError, EOFError, zlib.error):
         return False
 
@@ -92,7 +92,7 @@ def _archive(path: Path) -> Iterator[zipfile.ZipFile]:
         yield archive
 
 
-def opened(sources: Sequence[Source], *, gunzip: bool = True) -> Iterator[tuple[Source, IO[bytes]]]:
+def opened(sources: Sequence[DicomFile], *, gunzip: bool = True) -> Iterator[tuple[DicomFile, IO[bytes]]]:
     """Each file in turn, unpacked as it is read."""
     with ExitStack() as stack:
         archives: dict[Path, zipfile.ZipFile] = {}
@@ -104,7 +104,7 @@ def opened(sources: Sequence[Source], *, gunzip: bool = True) -> Iterator[tuple[
                 yield source, cast(IO[bytes], gzip.GzipFile(fileobj=file)) if packed else file
 
 
-def lay_out(sources: Sequence[Source], folder: Path) -> None:
+def lay_out(sources: Sequence[DicomFile], folder: Path) -> None:
     """Put the files into `folder`, unpacked. They get numbers for names, so nothing can land anywhere else."""
     room = MOST_UNPACKED_BYTES
     for number, (source, file) in enumerate(opened(sources)):
@@ -145,10 +145,10 @@ def _headers_in(place: Path, stamp: str) -> list[Header]:
     return found
 
 
-def damaged_beside(sources: Sequence[Source]) -> int:
+def damaged_beside(sources: Sequence[DicomFile]) -> int:
     """How many files that are named like these, in the same place, are empty or cut off before their pixels."""
 
-    def pattern(source: Source) -> tuple[Path, str]:
+    def pattern(source: DicomFile) -> tuple[Path, str]:
         path = source.path / source.member
         return path.parent, re.sub(r"\d+", "0", path.name)
 
@@ -172,12 +172,12 @@ def _is_other_dicom(file: IO[bytes]) -> bool:
     return False
 
 
-def _files_in(place: Path) -> list[Source]:
+def _files_in(place: Path) -> list[DicomFile]:
     if not is_zip(place):
-        return [Source(path) for path in sorted(place.iterdir()) if not path.name.startswith(".") and path.is_file()]
+        return [DicomFile(path) for path in sorted(place.iterdir()) if not path.name.startswith(".") and path.is_file()]
     with _archive(place) as archive:
         names = [name for name in sorted(archive.namelist()) if not name.endswith("/")]
-    return [Source(place, name) for name in names if not Path(name).name.startswith(".")]
+    return [DicomFile(place, name) for name in names if not Path(name).name.startswith(".")]
 
 
 def frame_headers(header: Header) -> list[Header]:
@@ -211,11 +211,11 @@ def _digest(*values: object) -> str:
 def header_of(path: Path) -> Header:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        (header,) = [_header(source, file) for source, file in opened([Source(path)])]
+        (header,) = [_header(source, file) for source, file in opened([DicomFile(path)])]
     return header
 
 
-def _header(source: Source, file: IO[bytes]) -> Header:
+def _header(source: DicomFile, file: IO[bytes]) -> Header:
     from pydicom.filereader import read_partial
     from pydicom.tag import Tag
 

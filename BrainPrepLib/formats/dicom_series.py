@@ -9,7 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
-from BrainPrepLib.formats.dicom_files import Header, Source, frame_headers, headers_in
+from BrainPrepLib.formats.dicom_files import DicomFile, Header, frame_headers, headers_in
 
 _MIN_SLICES = 4
 _MOST_FRAMES_PARSED = 4000  # a thousand take half a second
@@ -18,13 +18,13 @@ _LOCALISER_NAME = re.compile(r"locali[sz]er|scout|survey|3.?pl(ane)?.?loc", re.I
 
 
 @dataclass(frozen=True)
-class Series:
+class DicomSeries:
     """One echo of one series, in one plane; with its phase, real and imaginary parts, if the series has them."""
 
     headers: tuple[Header, ...]
     planes: int = 1
     """How many planes the whole DICOM series has."""
-    phase: "Series | None" = None
+    phase: "DicomSeries | None" = None
     """A series of its own that holds this one's phase."""
 
     @property
@@ -37,7 +37,7 @@ class Series:
         return self.main[0]
 
     @property
-    def sources(self) -> list[Source]:
+    def sources(self) -> list[DicomFile]:
         return sorted(header.source for header in self.headers)
 
     @property
@@ -59,10 +59,10 @@ class Series:
         placed = all(h.frames == 1 and h.position and h.orientation and h.pixel_spacing for h in self.main)
         return placed and not self._is_tiled
 
-    def frame_by_frame(self) -> "Series | None":
+    def frame_by_frame(self) -> "DicomSeries | None":
         """An enhanced series as the stack of its first file's frames, if they lie in one plane."""
         frames = frame_headers(self.first) if 1 < self.first.frames <= _MOST_FRAMES_PARSED else []
-        return Series(tuple(frames)) if frames and len(_by_plane(frames)) == 1 else None
+        return DicomSeries(tuple(frames)) if frames and len(_by_plane(frames)) == 1 else None
 
     @property
     def _is_tiled(self) -> bool:
@@ -128,20 +128,20 @@ def _joined(pieces: Sequence[list[Header]]) -> list[list[Header]]:
     return [headers for _, headers in wholes]
 
 
-def find_series(places: Iterable[Path]) -> list[Series]:
+def find_series(places: Iterable[Path]) -> list[DicomSeries]:
     """Every series among the own files of these folders, or in these zips. A phase goes with its magnitude."""
     found = []
     for headers in _grouped((h for place in places for h in headers_in(place)), lambda h: h.series):
         for whole in _joined(_grouped(headers, lambda h: (h.source.path / h.source.member).parent)):
             planes = _by_plane(whole)
             echoes = [echo for plane in planes for echo in _grouped(plane, lambda h: h.echo)]
-            found += [Series(tuple(image), len(planes)) for echo in echoes for image in _by_image(echo)]
+            found += [DicomSeries(tuple(image), len(planes)) for echo in echoes for image in _by_image(echo)]
     found.sort(key=lambda series: (series.places[0], series.first.number))
     return _with_phases(found)
 
 
-def _with_phases(found: list[Series]) -> list[Series]:
-    def acquisition(series: Series) -> Hashable:
+def _with_phases(found: list[DicomSeries]) -> list[DicomSeries]:
+    def acquisition(series: DicomSeries) -> Hashable:
         first = series.first
         start = min((header.position or (), header.acquired) for header in series.main)
         return first.study, first.echo, first.shape, first.frames, len(series.main), start
@@ -152,7 +152,7 @@ def _with_phases(found: list[Series]) -> list[Series]:
     return [series for series in paired if id(series) not in taken]
 
 
-def released_sources(path: Path) -> list[Source]:
+def released_sources(path: Path) -> list[DicomFile]:
     """The files that release 0.2 took for the scan of `path`; their digests are of these alone."""
     headers = headers_in(path.parent)
     own = next((header for header in headers if header.source.path == path), None)

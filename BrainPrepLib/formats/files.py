@@ -11,7 +11,7 @@ from BrainPrepLib.errors import InputError
 from BrainPrepLib.formats import dicom, itk
 from BrainPrepLib.formats.bruker import is_bruker_scan, read_bruker
 from BrainPrepLib.formats.dicom import Selection, series_at
-from BrainPrepLib.formats.dicom_files import Source, is_dicom, is_zip
+from BrainPrepLib.formats.dicom_files import DicomFile, is_dicom, is_zip
 from BrainPrepLib.formats.nifti import read_with_nibabel
 from BrainPrepLib.imaging.scan import Scan
 from BrainPrepLib.imaging.volume import Volume
@@ -105,10 +105,10 @@ def read_volume(path: Path) -> Volume:
     return read_scan(path).volume
 
 
-def sources_of(path: Path, selection: Selection | None = None) -> list[Source]:
+def sources_of(path: Path, selection: Selection | None = None) -> list[DicomFile]:
     """Every file that reading `path` depends on."""
     if is_bruker_scan(path):
-        return [Source(file) for file in sorted(path.glob("pdata/*/2dseq")) + sorted(path.glob("pdata/*/visu_pars"))]
+        return [DicomFile(file) for file in sorted(path.glob("pdata/*/2dseq")) + sorted(path.glob("pdata/*/visu_pars"))]
     if holds_dicom(path):
         series = series_at(path, selection or Selection())
         return series.sources + (series.phase.sources if series.phase else [])
@@ -116,4 +116,4 @@ def sources_of(path: Path, selection: Selection | None = None) -> list[Source]:
     endings = _OTHER_HALVES.get(extension, ())
     halves = [path.with_name(stem + (ending.upper() if path.suffix.isupper() else ending)) for ending in endings]
     named = itk.data_file(path) if extension in (".nhdr", ".mhd") else []
-    return [Source(file) for file in dict.fromkeys([path, *filter(Path.is_file, halves + named)])]
+    return [DicomFile(file) for file in dict.fromkeys([path, *filter(Path.is_file, halves + named)])]

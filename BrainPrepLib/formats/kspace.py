@@ -9,7 +9,7 @@ from scipy import fft
 from BrainPrepLib.errors import InputError
 from BrainPrepLib.flags import Code, Flag
 from BrainPrepLib.formats.arrays import parse_spacing
-from BrainPrepLib.formats.kspace_files import Stored, read_stored
+from BrainPrepLib.formats.kspace_files import StoredKSpace, read_stored
 from BrainPrepLib.imaging.fourier import to_image, to_kspace
 from BrainPrepLib.imaging.geometry import Array, affine
 from BrainPrepLib.imaging.scan import Scan, make_scan
@@ -22,7 +22,7 @@ _DIRECTIONS = {"R": (1, 0, 0), "L": (-1, 0, 0), "A": (0, 1, 0), "P": (0, -1, 0),
 
 @dataclass(frozen=True)
 class RawKSpace:
-    stored: Stored
+    stored: StoredKSpace
     axes: str
     """A letter for each of the stored array's axes that is longer than 1."""
     centred: bool
@@ -133,7 +133,7 @@ def _combine(coils: Array) -> Array:
     return np.asarray(np.linalg.norm(coils, axis=3) * np.exp(1j * np.angle(coils @ strongest)))
 
 
-def _place(image: Array, axes: str, spacing: Array | None, stored: Stored) -> Scan:
+def _place(image: Array, axes: str, spacing: Array | None, stored: StoredKSpace) -> Scan:
     """Position the image in the world. The user's axes and spacing override the file's."""
     named = [np.array(_DIRECTIONS[letter]) for letter in axes if letter in _DIRECTIONS]
     if stored.voxel_to_world is not None and len(named) < 2:

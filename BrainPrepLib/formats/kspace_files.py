@@ -27,7 +27,7 @@ _PLACES_ASSUMED = Flag(
 
 
 @dataclass(frozen=True)
-class Stored:
+class StoredKSpace:
     data: Array
     extension: str
     write: Callable[[Path, Array], None]
@@ -44,7 +44,7 @@ def _letters(letters: str, shape: tuple[int, ...]) -> str:
     return "".join(letter for letter, n in zip(letters, shape, strict=True) if n > 1)
 
 
-def read_stored(path: Path, variable: str) -> Stored:
+def read_stored(path: Path, variable: str) -> StoredKSpace:
     extension = path.suffix.lower()
     if extension == ".cfl":
         return _read_bart(path)
@@ -52,7 +52,7 @@ def read_stored(path: Path, variable: str) -> Stored:
         return _read_hdf5(path)
     data, name = read_array(path, variable)
     axes = "xy" if np.squeeze(data).ndim == 2 else ""
-    return Stored(data, extension, partial(_write_mat, name) if name else np.save, axes)
+    return StoredKSpace(data, extension, partial(_write_mat, name) if name else np.save, axes)
 
 
 def _write_mat(name: str, path: Path, data: Array) -> None:
@@ -61,7 +61,7 @@ def _write_mat(name: str, path: Path, data: Array) -> None:
     io.savemat(path, {name: data})
 
 
-def _read_bart(path: Path) -> Stored:
+def _read_bart(path: Path) -> StoredKSpace:
     lines = path.with_suffix(".HDR" if path.suffix.isupper() else ".hdr").read_text().splitlines()
     shape = tuple(int(n) for n in lines[[line.strip() for line in lines].index("# Dimensions") + 1].split())
     check_size(shape)
@@ -71,7 +71,7 @@ def _read_bart(path: Path) -> Stored:
     roles = (("xyk" if min((*shape, 1, 1)[:3]) > 1 else "xxx") + "c" + "?" * 9 + "z" + "?" * len(shape))[: len(shape)]
     axes = _letters(roles, shape)
     data = np.fromfile(path, "<c8").reshape(shape, order="F")
-    return Stored(data, ".cfl", _write_bart, "" if "?" in axes else axes)
+    return StoredKSpace(data, ".cfl", _write_bart, "" if "?" in axes else axes)
 
 
 def _write_bart(path: Path, data: Array) -> None:
@@ -79,7 +79,7 @@ def _write_bart(path: Path, data: Array) -> None:
     data.T.astype("<c8").tofile(path)
 
 
-def _read_hdf5(path: Path) -> Stored:
+def _read_hdf5(path: Path) -> StoredKSpace:
     import h5py
 
     with h5py.File(path) as file:
@@ -89,7 +89,7 @@ def _read_hdf5(path: Path) -> Stored:
             header = _Header(file["ismrmrd_header"][()]) if "ismrmrd_header" in file else None
             axes = _letters({2: "xy", 3: "zxy", 4: "zcxy"}[data.ndim], data.shape)
             spacing = None if header is None else header.spacing
-            return Stored(data, ".h5", partial(_write_fastmri, header), axes, spacing)
+            return StoredKSpace(data, ".h5", partial(_write_fastmri, header), axes, spacing)
         for name, group in file.items():
             if isinstance(group, h5py.Group) and "xml" in group and "data" in group:
                 return _from_ismrmrd(name, _Header(group["xml"][0]), group["data"][()])
@@ -125,7 +125,7 @@ def _write_fastmri(header: _Header | None, path: Path, data: Array) -> None:
             file["ismrmrd_header"] = header.xml
 
 
-def _from_ismrmrd(group: str, header: _Header, readouts: Array) -> Stored:
+def _from_ismrmrd(group: str, header: _Header, readouts: Array) -> StoredKSpace:
     if header.trajectory != "cartesian":
         raise InputError(f"the trajectory is {header.trajectory}; regrid it to Cartesian k-space first")
     readouts = readouts[readouts["head"]["flags"] & _NOT_IMAGING == 0]
@@ -162,7 +162,7 @@ def _from_ismrmrd(group: str, header: _Header, readouts: Array) -> Stored:
             file.create_dataset(f"{group}/data", data=result, maxshape=(None,))
 
     data = data.transpose(0, 2, 3, 1)
-    stored = Stored(data, ".h5", write, _letters("kcxy" if is_3d else "zcxy", data.shape), header.spacing)
+    stored = StoredKSpace(data, ".h5", write, _letters("kcxy" if is_3d else "zcxy", data.shape), header.spacing)
     return _placed(stored, head, heights)
 
 
@@ -184,7 +184,7 @@ def _heights(head: Array) -> Array | None:
     return heights if len(np.unique(heights)) == len(np.unique(head["idx"]["slice"])) else None
 
 
-def _placed(stored: Stored, head: Array, heights: Array | None) -> Stored:
+def _placed(stored: StoredKSpace, head: Array, heights: Array | None) -> StoredKSpace:
     """A readout's position is the middle of its slice or slab, which is voxel n // 2 of a centred transform."""
     directions, (slices, _, *in_plane) = _directions(head), stored.data.shape
     if directions is None or stored.spacing is None:

@@ -14,8 +14,8 @@ from BrainPrepLib.formats import dicom
 from BrainPrepLib.formats.bruker import is_bruker_scan
 from BrainPrepLib.formats.dcm2niix import converted
 from BrainPrepLib.formats.dicom import Selection
-from BrainPrepLib.formats.dicom_files import Source, is_dicom, is_zip
-from BrainPrepLib.formats.dicom_series import Series, find_series
+from BrainPrepLib.formats.dicom_files import DicomFile, is_dicom, is_zip
+from BrainPrepLib.formats.dicom_series import DicomSeries, find_series
 from BrainPrepLib.formats.files import IMAGE_EXTENSIONS, RAW_EXTENSIONS, reading, split_extension
 
 RESULT_FILE = "result.json"
@@ -122,7 +122,7 @@ def scans_in_file(path: Path) -> list[Found]:
     return [Found(path)]
 
 
-def _by_image(found: Found, sources: Sequence[Source]) -> list[Found]:
+def _by_image(found: Found, sources: Sequence[DicomFile]) -> list[Found]:
     with suppress(InputError), converted(sources, only_list=True) as listed:
         further = range(1, len(listed.scans))
         return [found] + [
@@ -132,11 +132,11 @@ def _by_image(found: Found, sources: Sequence[Source]) -> list[Found]:
     return [found]
 
 
-def _scans_of(series: Series, found: Found) -> list[Found]:
+def _scans_of(series: DicomSeries, found: Found) -> list[Found]:
     return [found] if series.first.frames == 1 else _by_image(found, series.sources)
 
 
-def _series_in(places: Sequence[Path], remark: Remark, *, strict: bool) -> list[Series]:
+def _series_in(places: Sequence[Path], remark: Remark, *, strict: bool) -> list[DicomSeries]:
     """A zip's series count only if they do not also lie unpacked beside it."""
     found = find_series(place for place in places if not is_zip(place))
     for place in filter(is_zip, places):
@@ -151,7 +151,7 @@ def _series_in(places: Sequence[Path], remark: Remark, *, strict: bool) -> list[
     return found
 
 
-def _dicom_scans(every: Sequence[Series], remark: Remark) -> Iterator[Found]:
+def _dicom_scans(every: Sequence[DicomSeries], remark: Remark) -> Iterator[Found]:
     left: dict[str, dict[int, str]] = defaultdict(dict)
     for series in every:
         if series.passed_over_as:

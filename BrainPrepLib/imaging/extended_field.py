@@ -11,7 +11,7 @@ _SMALLEST_HUMAN_MM = 50  # a smaller brain is treated as if it were of a human's
 _WIDTHS_MM = (40.0, 15.0, 5.0)
 
 
-class CarriedField:
+class ExtendedField:
     """`field` itself where it is not zero, and a smooth continuation of it beyond."""
 
     def __init__(self, field: Patch) -> None:

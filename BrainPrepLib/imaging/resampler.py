@@ -11,27 +11,27 @@ from scipy import ndimage
 from BrainPrepLib.imaging.geometry import Array
 from BrainPrepLib.imaging.resample import resample
 from BrainPrepLib.imaging.volume import Box, Grid, Patch, Volume
-from BrainPrepLib.imaging.warp import Shifts, Warp, sampled
+from BrainPrepLib.imaging.warp import DisplacementField, Warp, sampled
 
 
 @dataclass(frozen=True, eq=False)
-class Carrier:
+class Resampler:
     grid: Grid
     world_to_target: Array
     geometry: Mapping[str, Any] = field(default_factory=dict)
     """The header fields of a file on `grid`."""
     linear: Callable[[Volume, Grid], Volume] = resample
     """A quicker way to interpolate, where there is one."""
-    shifts: Shifts | None = None
+    shifts: DisplacementField | None = None
     """In the target's space: from each of its points to where that comes from, once the affine has been applied."""
     box: Box | None = None
     """Of `grid`, if it is known that all lands there."""
 
     @cached_property
-    def _shifts_on_grid(self) -> Shifts | None:
+    def _shifts_on_grid(self) -> DisplacementField | None:
         return self.shifts and self.shifts.on(self.grid if self.box is None else self.grid.cropped(self.box))
 
-    def onto(self, grid: Grid) -> "Carrier":
+    def onto(self, grid: Grid) -> "Resampler":
         """Another grid in the same space."""
         return replace(self, grid=grid, geometry={}, box=None)
 
@@ -47,10 +47,10 @@ class Carrier:
         )
 
 
-def back_to_scan(grid: Grid, world_to_target: Array, warp: Warp | None) -> Carrier:
+def back_to_scan(grid: Grid, world_to_target: Array, warp: Warp | None) -> Resampler:
     """From a space onto the scan's own `grid`. `warp` lies in that space."""
     back = np.linalg.inv(world_to_target)
-    return Carrier(grid, back, shifts=None if warp is None else warp.to_template.moved(back))
+    return Resampler(grid, back, shifts=None if warp is None else warp.to_template.moved(back))
 
 
 def share_of(mask: Patch, to_target: Array, grid: Grid) -> Patch:

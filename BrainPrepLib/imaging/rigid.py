@@ -26,9 +26,9 @@ _KNOWN = 0.9
 
 
 @dataclass(frozen=True)
-class Fit:
+class RigidFit:
     moving_to_fixed: Array
-    likeness: float
+    similarity: float
     """How much of one brain's fine pattern is found in the other, from 0 to 1. It is near 0 for two people."""
 
 
@@ -156,7 +156,7 @@ def _information(rows: Array, values: Array) -> tuple[float, Array]:
     return float((joint * logs).sum()), np.diff(worth, append=0).astype(np.float32).take(cells)
 
 
-def _likeness(moving: _Brain, fixed: _Brain, moving_to_fixed: Array, unit: float) -> float:
+def _similarity(moving: _Brain, fixed: _Brain, moving_to_fixed: Array, unit: float) -> float:
     """How well the edges inside the brain run the same way, less half of how well they do after a small shift.
 
     Any two brains have the ventricles and the midline in common, but only one has the same folds.
@@ -188,7 +188,7 @@ def _likeness(moving: _Brain, fixed: _Brain, moving_to_fixed: Array, unit: float
     return agreement(b) - float(np.mean(shifted)) / 2
 
 
-def align_rigidly(scan: Volume, mask: Patch, fixed: Volume, fixed_mask: Patch, starts: Sequence[Array]) -> Fit:
+def align_rigidly(scan: Volume, mask: Patch, fixed: Volume, fixed_mask: Patch, starts: Sequence[Array]) -> RigidFit:
     """From the best of `starts`, or from where the headers put them. `fixed` is stripped, and neither mask is empty."""
     centre, size = moments(fixed_mask.part())
     unit = size / 100
@@ -197,14 +197,14 @@ def align_rigidly(scan: Volume, mask: Patch, fixed: Volume, fixed_mask: Patch, s
     (mm, count), *finer = _LEVELS
     coarse = _Level(moving, still, starts[0], mm * unit, count)
 
-    def fit(candidates: Sequence[Array]) -> Fit:
+    def fit(candidates: Sequence[Array]) -> RigidFit:
         tried = [coarse.improve(coarse.improve(start, 3 * unit, 15)[0], 3 * unit, 15) for start in candidates]
         best = max(tried, key=lambda pair: pair[1])[0]
         for mm, count in finer:
             best = _Level(moving, still, best, mm * unit, count).improve(best, unit, 20)[0]
-        return Fit(best, _likeness(moving, still, best, unit))
+        return RigidFit(best, _similarity(moving, still, best, unit))
 
-    if (first := fit(starts)).likeness >= _SURE:
+    if (first := fit(starts)).similarity >= _SURE:
         return first
     # A slab's pose is hard to tell, so look further before taking it for someone else's.
     turns = Rotation.from_rotvec(np.radians(25) * np.concatenate([np.eye(3), -np.eye(3)])).as_matrix()
@@ -215,5 +215,5 @@ def align_rigidly(scan: Volume, mask: Patch, fixed: Volume, fixed_mask: Patch, s
     return max(
         first,
         fit([move @ start for start in (starts[0], starts[-1]) for move in moves]),
-        key=lambda each: each.likeness,
+        key=lambda each: each.similarity,
     )

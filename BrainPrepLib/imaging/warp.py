@@ -11,7 +11,7 @@ from BrainPrepLib.imaging.volume import Grid, Volume
 
 
 @dataclass(frozen=True, eq=False)
-class Shifts:
+class DisplacementField:
     """A displacement in RAS millimetres for each voxel of `grid`. It is linear between them, and zero beyond."""
 
     grid: Grid
@@ -24,21 +24,21 @@ class Shifts:
         shifts = [ndimage.map_coordinates(part, indices, order=1, mode="grid-constant") for part in self.vectors]
         return np.asarray(points + np.stack(shifts, axis=-1))
 
-    def moved(self, world_to_new_world: Array) -> "Shifts":
+    def moved(self, world_to_new_world: Array) -> "DisplacementField":
         vectors = np.tensordot(world_to_new_world[:3, :3].astype(np.float32), self.vectors, 1)
-        return Shifts(self.grid.moved(world_to_new_world), vectors)
+        return DisplacementField(self.grid.moved(world_to_new_world), vectors)
 
-    def on(self, grid: Grid) -> "Shifts":
+    def on(self, grid: Grid) -> "DisplacementField":
         """Ten times faster if the two grids have the same axes."""
         to_ours = self.grid.world_to_voxel @ grid.voxel_to_world
         if not np.allclose(to_ours[:3, :3], np.diag(to_ours.diagonal()[:3]), atol=1e-6):
             parts = [resample(Volume(part, self.grid.voxel_to_world), grid).data for part in self.vectors]
-            return Shifts(grid, np.stack(parts))
+            return DisplacementField(grid, np.stack(parts))
         parts = list(self.vectors)
         for axis, size in enumerate(self.grid.shape):
             places = np.arange(grid.shape[axis]) * to_ours[axis, axis] + to_ours[axis, 3]
             parts = [along_axis(part, (1 - np.abs(places[:, None] - np.arange(size))).clip(0), axis) for part in parts]
-        return Shifts(grid, np.stack(parts))
+        return DisplacementField(grid, np.stack(parts))
 
     def jacobian(self) -> Volume:
         """By how much each voxel's volume is multiplied. At or below zero, space is folded."""
@@ -52,12 +52,12 @@ class Shifts:
 class Warp:
     """Both fields lie in the template's space, where the affine has already brought the scan."""
 
-    to_scan: Shifts
+    to_scan: DisplacementField
     """From a point of the template to the same anatomy in the scan. It is what brings images *to* the template."""
-    to_template: Shifts
+    to_template: DisplacementField
 
 
-def sampled(volume: Volume, shifts: Shifts, order: int) -> Array:
+def sampled(volume: Volume, shifts: DisplacementField, order: int) -> Array:
     """The volume at each displaced voxel of the shifts' grid. Order 0 keeps the values' type."""
     grid, to_voxel = shifts.grid, volume.grid.world_to_voxel
     turn, lattice = to_voxel[:3, :3].astype(np.float32), (to_voxel @ grid.voxel_to_world)[:3, :, None, None]

@@ -226,7 +226,7 @@ _NPP = Method(
     part_steps={"mask": 4600, "field": 3700, "edge": 15_500},
     rounds=("field", "edge", "edge"),  # the first edge labels the scans that the second also learns from
     tuning=(
-        ("BrainPrepLib.training.recipes.tuning:HabitTuning", 2000),
+        ("BrainPrepLib.training.recipes.tuning:OffsetTuning", 2000),
         ("BrainPrepLib.training.recipes.tuning:EdgeTuning", 700),
     ),
     limits=Limits(distortion=1.5),

@@ -20,15 +20,15 @@ from BrainPrepLib.panel.pages.worklist import RATING_KEYS, WorklistSection
 from BrainPrepLib.panel.widgets.captions import Captions
 from BrainPrepLib.panel.widgets.lightbox import LightBox
 from BrainPrepLib.panel.widgets.live import LiveSection
-from BrainPrepLib.panel.widgets.mouse_tools import Pen
+from BrainPrepLib.panel.widgets.mouse_tools import MouseTools
 from BrainPrepLib.panel.widgets.section import Action, PanelContext, Section, scrolling
 from BrainPrepLib.panel.widgets.status import StatusStrip
 from BrainPrepLib.panel.widgets.view_buttons import ResultSection
 from BrainPrepLib.panel.words import _
 from BrainPrepLib.scene.mrml.nodes import Node
-from BrainPrepLib.scene.mrml.surface import Surface
+from BrainPrepLib.scene.mrml.surface import SurfaceModel
 from BrainPrepLib.scene.sync.gestures import Gestures
-from BrainPrepLib.scene.sync.load_watcher import Arrivals
+from BrainPrepLib.scene.sync.load_watcher import LoadWatcher
 from BrainPrepLib.scene.sync.screen import Screen
 from BrainPrepLib.scene.views.view_table import SERIES
 from BrainPrepLib.study.review.database import REASONS
@@ -43,13 +43,13 @@ class Panel:
     def __init__(self, host: Host) -> None:
         self._host = host
         self.workspace = Workspace(Worker(host.python), lambda question: host.confirm(_(question)))
-        self.desk, self.reviewer, self.rater = self.workspace.desk, self.workspace.reviewer, self.workspace.rater
-        self.screen = Screen(host.scene, self.desk, host.arrange)
-        self._surface, self._arrivals = Surface(self.screen, self.desk), Arrivals(self.screen)
-        self._refreshing = self._acting = self._entered = self._had_chore = False
+        self.session, self.reviewer, self.rater = self.workspace.session, self.workspace.reviewer, self.workspace.rater
+        self.screen = Screen(host.scene, self.session, host.arrange)
+        self._surface, self._arrivals = SurfaceModel(self.screen, self.session), LoadWatcher(self.screen)
+        self._refreshing = self._acting = self._entered = self._had_background_task = False
         self._ticked_at = time.monotonic()
         self._worklist_shown: object = None
-        self.gestures = Gestures(self.screen, self.desk)
+        self.gestures = Gestures(self.screen, self.session)
         self._build(PanelContext(host, self.workspace, self.screen, self.gestures, self.guard))
 
         # Segment Editor's keys are live only while ours are not. T flickers in Slicer's own views too.
@@ -84,15 +84,15 @@ class Panel:
         self._observers = [
             host.scene.AddObserver(events.StartCloseEvent, lambda *_event: self._scene_closes()),
             host.scene.AddObserver(events.NodeAddedEvent, lambda *_event: self._arrivals.note_node()),
-            host.scene.AddObserver(events.NodeRemovedEvent, lambda *_event: self.desk.board.note_change()),
+            host.scene.AddObserver(events.NodeRemovedEvent, lambda *_event: self.session.messages.note_change()),
             host.scene.AddObserver(events.EndImportEvent, lambda *_event: self._arrivals.note_scene()),
         ]
-        host.offer_to_segment_editor(lambda: self.screen.outputs if self.desk.in_views else None)
+        host.offer_to_segment_editor(lambda: self.screen.outputs if self.session.in_views else None)
         self._act(lambda: None)
 
     def _build(self, context: PanelContext) -> None:
         self.light_box, self.captions = LightBox(context), Captions(context)
-        self.pen = Pen(context, self.light_box)
+        self.mouse_tools = MouseTools(context, self.light_box)
         self.status = StatusStrip(context)
         self.process = ProcessSection(context)
         self.worklist = WorklistSection(context)
@@ -168,7 +168,7 @@ class Panel:
         except Exception as error:  # PythonQt would only print it
             if not isinstance(error, BrainPrepError | OSError):
                 logging.exception("BrainPrep failed")
-            self.desk.board.fail(describe(error))
+            self.session.messages.fail(describe(error))
 
     def _report(self, at_once: bool) -> None:
         self._arrivals.follow(choosing=self._entered)
@@ -177,8 +177,8 @@ class Panel:
     def _refresh(self) -> None:
         """An action may change many things; the widgets follow once, when it is over."""
         self.captions.draw(entered=self._entered)
-        self.pen.follow()
-        if not self.desk.board.take_change():
+        self.mouse_tools.follow()
+        if not self.session.messages.take_change():
             return
         self._refreshing = True
         try:
@@ -187,9 +187,12 @@ class Panel:
             if self.reviewer.worklist not in (None, self._worklist_shown):
                 self.show_page(self.worklist)
                 self._host.make_room(self.widget)
-            if self.workspace.chores.progress is not None and not self._had_chore:
+            if self.workspace.background_tasks.progress is not None and not self._had_background_task:
                 self.show_page(self.worklist)
-            self._worklist_shown, self._had_chore = self.reviewer.worklist, self.workspace.chores.progress is not None
+            self._worklist_shown, self._had_background_task = (
+                self.reviewer.worklist,
+                self.workspace.background_tasks.progress is not None,
+            )
             self.light_box.draw()
         finally:
             self._refreshing = False
@@ -199,11 +202,11 @@ class Panel:
             return
         elapsed, self._ticked_at = time.monotonic() - self._ticked_at, time.monotonic()
         # A result that comes must not be drawn over a stroke that the workspace has not heard of.
-        self._act(self.workspace.poll, at_once=self.desk.work.changing)
+        self._act(self.workspace.poll, at_once=self.session.edit_state.changing)
         for draw in (
             self.process.show_progress,
             self.worklist.show_progress,
-            self.screen.draw_beside,
+            self.screen.draw_other_series,
             self.light_box.draw,
             self.charts.draw,
         ):
@@ -211,7 +214,7 @@ class Panel:
         if self._host.shows_3d():
             self._attempt(self._surface.update)
         self.rater.count_time(elapsed, visible=self._entered and self.widget.isVisible())
-        self._timer.setInterval(_BUSY_POLL_MS if self.desk.worker.has() else _IDLE_POLL_MS)
+        self._timer.setInterval(_BUSY_POLL_MS if self.session.worker.has() else _IDLE_POLL_MS)
 
     def process_volume(self, scan: Node) -> None:
         self.show_page(self.process)
@@ -223,9 +226,9 @@ class Panel:
         self.worklist.open_scene(self.worklist.ask_output(), scans)
 
     def _scene_closes(self) -> None:
-        for step in (self.screen.report, self.reviewer.close, partial(self.desk.open, None), self.screen.forget):
+        for step in (self.screen.report, self.reviewer.close, partial(self.session.open, None), self.screen.forget):
             self._attempt(step)
-        self.desk.forget_unsaved()
+        self.session.forget_unsaved()
 
     def enter(self) -> None:
         self._act(lambda: self._arrivals.choose_shown(reviewing=self.reviewer.worklist is not None))
@@ -253,7 +256,7 @@ class Panel:
         """Returns once all that a reviewer decided is on disk, or they have been told that it is not."""
         self.exit()
         self._timer.stop()
-        self.workspace.chores.cancel()
+        self.workspace.background_tasks.cancel()
         self._act(self.reviewer.close)
         while (failures := self.finish_saving()) and self._host.confirm(
             _("{failures} Try again? No gives up these changes.").format(failures=" ".join(failures))
@@ -262,7 +265,7 @@ class Panel:
         for tag in self._observers:
             self._host.scene.RemoveObserver(tag)
         self._observers = []
-        self._act(lambda: self.desk.work.give_up())
+        self._act(lambda: self.session.edit_state.cancel_request())
         self.screen.forget()
         self.captions.remove()
-        self.desk.worker.close()
+        self.session.worker.close()

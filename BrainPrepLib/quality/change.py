@@ -4,7 +4,7 @@ import numpy as np
 
 from BrainPrepLib.imaging.geometry import Array
 from BrainPrepLib.imaging.resample import blur, resample, shrink
-from BrainPrepLib.imaging.resampler import Carrier
+from BrainPrepLib.imaging.resampler import Resampler
 from BrainPrepLib.imaging.volume import Patch, Volume
 
 REACH = 0.5
@@ -15,7 +15,7 @@ _SMOOTHING = (
 )
 
 
-def likeness(now: Volume, earlier: Volume) -> float:
+def similarity(now: Volume, earlier: Volume) -> float:
     """Their correlation inside both brains, at a sixtieth of the brain's length."""
     size = float((now.grid.spacing * now.grid.shape).max()) / 60
     (ours, inside), (theirs, within) = (
@@ -27,7 +27,7 @@ def likeness(now: Volume, earlier: Volume) -> float:
     return float(np.nan_to_num(np.corrcoef(ours.data[both], resample(theirs, ours.grid).data[both])[0, 1]))
 
 
-def without_rim(carry: Carrier, brain: Patch, mask: Patch) -> tuple[Patch, Patch]:
+def without_rim(carry: Resampler, brain: Patch, mask: Patch) -> tuple[Patch, Patch]:
     """A brain and its mask on another grid. The zeros around it do not dim its edge, which would look like change."""
     stripped = mask.with_data(brain.whole().data[mask.box] * mask.data)
     moved, share = carry(stripped, 1), carry(mask.with_data(mask.data.astype(np.float32)), 1).data

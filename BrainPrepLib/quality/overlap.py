@@ -11,7 +11,7 @@ from BrainPrepLib.flags import Flag
 from BrainPrepLib.imaging.geometry import Array, transform_points
 from BrainPrepLib.imaging.labels import as_labels, numbering_of
 from BrainPrepLib.imaging.resample import resample
-from BrainPrepLib.imaging.resampler import Carrier
+from BrainPrepLib.imaging.resampler import Resampler
 from BrainPrepLib.imaging.volume import Patch, Volume
 from BrainPrepLib.imaging.warp import Warp
 
@@ -104,6 +104,6 @@ def structure_dice(
     labels: Volume, world_to_template: Array, template_labels: Volume, warp: Warp | None = None
 ) -> dict[str, float]:
     """Dice of each structure that both label maps have, after carrying the subject's to the template."""
-    carrier = Carrier(template_labels.grid, world_to_template, shifts=None if warp is None else warp.to_scan)
-    ours = structures(carrier(Patch.of(labels), 0).whole())
+    resampler = Resampler(template_labels.grid, world_to_template, shifts=None if warp is None else warp.to_scan)
+    ours = structures(resampler(Patch.of(labels), 0).whole())
     return {name: dice(ours[name], theirs) for name, theirs in structures(template_labels).items() if name in ours}

@@ -14,7 +14,7 @@ from BrainPrepLib.scene.sync.drawing import Drawing
 from BrainPrepLib.scene.sync.references import References, kept_references
 from BrainPrepLib.worker.client import Worker
 from BrainPrepLib.worker.slots import Kind
-from BrainPrepLib.workspace.scan.session import Desk
+from BrainPrepLib.workspace.scan.session import Session
 
 
 def process_node(
@@ -32,25 +32,25 @@ def process_node(
     settings = Settings(
         method, options, device, *(None if path is None else Path(path) for path in (template, weights))
     )
-    scene, outputs, desk = source.GetScene(), Outputs(source, method), Desk(Worker(python))
+    scene, outputs, session = source.GetScene(), Outputs(source, method), Session(Worker(python))
     try:
         if lesion is not None:
             parameters.set_companion(source, "lesion", lesion)
-        desk.open(NodeSource(source), settings, kept_references(outputs))
-        drawing = Drawing(desk.work, outputs, desk.board, read_from_nodes=True)
+        session.open(NodeSource(source), settings, kept_references(outputs))
+        drawing = Drawing(session.edit_state, outputs, session.messages, read_from_nodes=True)
         drawing.report(at_once=True)
-        desk.work.apply(settings=settings, lesion=chosen_lesion(source))
-        desk.worker.wait(Kind.RESULT)
+        session.edit_state.apply(settings=settings, lesion=chosen_lesion(source))
+        session.worker.wait(Kind.RESULT)
         drawing.draw(keep_windows=False)
         drawing.head.refresh()
-        References(desk).report(outputs)
-        desk.follow()
-        desk.worker.wait(Kind.SCORE)
-        drawing.draw_scores(desk.scoring.scores)
+        References(session).report(outputs)
+        session.follow()
+        session.worker.wait(Kind.SCORE)
+        drawing.draw_scores(session.scoring.scores)
     finally:
-        desk.worker.close()
-    if desk.board.error:
-        raise BrainPrepError(desk.board.error)
+        session.worker.close()
+    if session.messages.error:
+        raise BrainPrepError(session.messages.error)
     parameters.write(scene, source, settings)
     roles = {node.GetAttribute(ROLE) for node in all_outputs(scene, source)} - {CORRECTED, ORIGINAL}
     return {role: node for role in roles if (node := outputs.get(role)) is not None}

@@ -10,7 +10,7 @@ from BrainPrepLib.formats.files import read_scan, reading, split_extension
 from BrainPrepLib.formats.nifti import aligned, placed_header, read_frames
 from BrainPrepLib.imaging.frames import Frames
 from BrainPrepLib.imaging.geometry import Array, rigid_part
-from BrainPrepLib.imaging.resampler import Carrier, back_to_scan
+from BrainPrepLib.imaging.resampler import Resampler, back_to_scan
 from BrainPrepLib.imaging.scan import Scan
 from BrainPrepLib.imaging.user_masks import is_label_map
 from BrainPrepLib.imaging.volume import Grid, Patch
@@ -25,30 +25,30 @@ SPACES = (Space.TEMPLATE, Space.RIGID, Space.ANCHOR)
 INTERPOLATIONS = {"auto": None, "nearest": NEAREST, "linear": LINEAR}
 
 
-def _on_grid_of(path: Path, matrix: Array) -> Carrier:
+def _on_grid_of(path: Path, matrix: Array) -> Resampler:
     with reading(path):
         stand_in, grid, _ = placed_header(path)
-    return Carrier(grid, matrix, stand_in.nifti_geometry)
+    return Resampler(grid, matrix, stand_in.nifti_geometry)
 
 
-def _into(folder: Path, record: Record, space: Space) -> Carrier:
+def _into(folder: Path, record: Record, space: Space) -> Resampler:
     if space is Space.ANCHOR:
         if record.link is None or (to_anchor := record.link.to_anchor) is None:
             raise InputError(f"{folder}: this case is aligned with no anchor; process its visit with --visits")
         return _on_grid_of(folder / ALIGNED.file, to_anchor)
     if record.to_template is None:
         raise InputError(f"{folder}: this case was not registered to a template; process it again with one")
-    carrier = _on_grid_of(folder / REGISTERED.file, np.array(record.to_template))
-    return _through(carrier, space, _on_grid_of(folder / MASK.file, np.eye(4)).grid, record.settings(folder.parent))
+    resampler = _on_grid_of(folder / REGISTERED.file, np.array(record.to_template))
+    return _through(resampler, space, _on_grid_of(folder / MASK.file, np.eye(4)).grid, record.settings(folder.parent))
 
 
-def _through(to_template: Carrier, space: Space, scan: Grid, settings: Settings) -> Carrier:
+def _through(to_template: Resampler, space: Space, scan: Grid, settings: Settings) -> Resampler:
     """The way into the template's space, or the rigid one that follows from it."""
     if space is Space.TEMPLATE:
         return to_template
     grid = to_template.grid
     unit = true_unit(scan) / true_unit(grid) if settings.spec.rodent else 1.0
-    return Carrier(grid, rigid_part(to_template.world_to_target, grid.centre, unit), aligned(to_template.geometry))
+    return Resampler(grid, rigid_part(to_template.world_to_target, grid.centre, unit), aligned(to_template.geometry))
 
 
 def space_named(name: str) -> Space:
@@ -57,7 +57,7 @@ def space_named(name: str) -> Space:
     return Space(name)
 
 
-def carrier_of(case: Path, space: str, *, back: bool) -> Carrier:
+def resampler_of(case: Path, space: str, *, back: bool) -> Resampler:
     """From the scan of the case in this folder into a space, or `back` from there."""
     if (record := read_record(case)) is None:
         raise InputError(f"{case}: there is no result here; give a case's folder, which holds result.json")
@@ -69,18 +69,18 @@ def carrier_of(case: Path, space: str, *, back: bool) -> Carrier:
     return replace(back_to_scan(scan.grid, there.world_to_target, warp), geometry=scan.geometry)
 
 
-def carrier_of_result(result: Result, space: Space, *, back: bool, anchor: Grid | None = None) -> Carrier:
+def resampler_of_result(result: Result, space: Space, *, back: bool, anchor: Grid | None = None) -> Resampler:
     scan, warp = result.images[MASK.role].grid, result.warp if space is Space.TEMPLATE else None
     if space is Space.ANCHOR:
         if result.link is None or (to_anchor := result.link.to_anchor) is None:
             raise InputError("this scan is aligned with no anchor; process it as a series of its visit")
-        there = Carrier(scan if result.link.is_anchor or anchor is None else anchor, to_anchor)
+        there = Resampler(scan if result.link.is_anchor or anchor is None else anchor, to_anchor)
     elif result.to_template is None or REGISTERED.role not in result.images:
         raise InputError("this scan was not registered to a template; process it again with one")
     elif space is Space.TEMPLATE and result.settings.is_nonlinear and warp is None:
         raise InputError("this result's warp is gone; process the scan again")
     else:
-        to_template = Carrier(
+        to_template = Resampler(
             result.images[REGISTERED.role].grid, result.to_template, shifts=None if warp is None else warp.to_scan
         )
         there = _through(to_template, space, scan, result.settings)
@@ -103,7 +103,7 @@ def read_any(path: Path) -> tuple[Patch | Frames, float]:
     return frames_of(scan), scan.frame_seconds
 
 
-def carried(image: Patch | Frames, carrier: Carrier, interpolation: str = "auto") -> Patch | Frames:
+def carried(image: Patch | Frames, resampler: Resampler, interpolation: str = "auto") -> Patch | Frames:
     """Labels go by the nearest voxel and stay whole numbers; all else is interpolated linearly."""
     if interpolation not in INTERPOLATIONS:
         raise InputError(f"there is no interpolation {interpolation!r}; choose from {', '.join(INTERPOLATIONS)}")
@@ -114,7 +114,7 @@ def carried(image: Patch | Frames, carrier: Carrier, interpolation: str = "auto"
     kind = np.float32 if order or not labels else np.uint8 if small else np.int32
 
     def carry(frame: Patch) -> Patch:
-        moved = carrier(Patch.of(frame.whole()), order)
+        moved = resampler(Patch.of(frame.whole()), order)
         return moved.with_data(moved.data.astype(kind, copy=False))
 
     moved = carry(first)
@@ -122,4 +122,4 @@ def carried(image: Patch | Frames, carrier: Carrier, interpolation: str = "auto"
         raise InputError(
             "none of the image lands on the new grid; check that it lies in the space that it is taken from"
         )
-    return moved if isinstance(image, Patch) else image.mapped(carry, carrier.grid)
+    return moved if isinstance(image, Patch) else image.mapped(carry, resampler.grid)

@@ -54,7 +54,7 @@ class Window(QtWidgets.QMainWindow):
 
     def load(self, paths: Sequence[Path]) -> None:
         """Add scans to the scene, and choose the first."""
-        screen, settings = self.panel.screen, self.panel.desk.settings
+        screen, settings = self.panel.screen, self.panel.session.settings
         for path in reversed(paths):
             case = find_cases([path])[0] if is_collection(path) else Case.of(path)
             screen.choose(screen.add_file(FileSource(case, load_scan(case, settings))), settings)
@@ -69,11 +69,11 @@ class Window(QtWidgets.QMainWindow):
             loop = QtCore.QEventLoop()
             QtCore.QTimer.singleShot(30, loop.quit)
             loop.exec()
-            quiet = 0 if self.panel.desk.worker.has(*kinds) or self.panel.reviewer.writes.has() else quiet + 1
+            quiet = 0 if self.panel.session.worker.has(*kinds) or self.panel.reviewer.writes.has() else quiet + 1
 
     def closeEvent(self, event: Any) -> None:
         self.panel.finish_saving()
-        names = sorted(source.name for source in self.panel.desk.unsaved)
+        names = sorted(source.name for source in self.panel.session.unsaved)
         if names and not self.host.confirm(f"The result for {', '.join(names)} is not saved. Quit and lose it?"):
             event.ignore()
             return
@@ -100,7 +100,7 @@ def show(
     panel = window.panel
     window.show()
     application.processEvents()
-    panel.guard(partial(panel.desk.configure, settings))()
+    panel.guard(partial(panel.session.configure, settings))()
     reviewing = len(inputs) == 1 and (output is not None or visits or _is_study(inputs[0]))
     if reviewing:
         panel.guard(partial(panel.worklist.open, inputs[0], output, visits))()
@@ -110,14 +110,14 @@ def show(
         application.exec()
         return
     try:
-        if not reviewing and not panel.desk.board.error:
+        if not reviewing and not panel.session.messages.error:
             panel.guard(panel.screen.apply)()
         window.wait()
         screenshot.parent.mkdir(parents=True, exist_ok=True)
         if not window.grab().save(str(screenshot)):
             raise BrainPrepError(f"{screenshot}: cannot be written; give a .png file in a folder that you may write to")
-        if panel.desk.board.error:
-            raise BrainPrepError(panel.desk.board.error)
+        if panel.session.messages.error:
+            raise BrainPrepError(panel.session.messages.error)
     finally:
-        panel.desk.forget_unsaved()
+        panel.session.forget_unsaved()
         window.close()

@@ -11,7 +11,7 @@ from BrainPrepLib.imaging.volume import Volume
 from BrainPrepLib.methods.core.outputs import MASK
 from BrainPrepLib.methods.core.settings import Settings
 from BrainPrepLib.methods.registration.templates import file_stamp
-from BrainPrepLib.study.inputs.scan_input import Subject
+from BrainPrepLib.study.inputs.scan_input import ScanInput
 from BrainPrepLib.study.run.batch import shared_engine
 from BrainPrepLib.study.run.executor import Analysed
 from BrainPrepLib.study.storage.records import Record
@@ -58,15 +58,15 @@ class Context:
         old = () if before is None else (before.files[MASK.file], before.own_lesion)
         self.drafts(key).update(each for each in (after.files[MASK.file], after.own_lesion) if each and each not in old)
 
-    def analysed(self, subject: Subject, settings: Settings) -> Cached:
+    def analysed(self, scan_input: ScanInput, settings: Settings) -> Cached:
         shared = [file_stamp(path) for path in (settings.weights_path, settings.template) if path]
-        key = repr((settings.without_live_value(), subject.key, shared))
+        key = repr((settings.without_live_value(), scan_input.key, shared))
         if key not in self._analyses:
-            while len(self._analyses) >= (_ANALYSES_KEPT if subject.ties is None else _SERIES_KEPT):
+            while len(self._analyses) >= (_ANALYSES_KEPT if scan_input.dependencies is None else _SERIES_KEPT):
                 self._analyses.popitem(last=False)
             self.progress(0.05, "Reading the scan")
-            loaded = subject.load_with_digests(settings)
-            analysis = shared_engine().analyse(loaded.scan, settings, self.progress, subject.ties)
+            loaded = scan_input.load_with_digests(settings)
+            analysis = shared_engine().analyse(loaded.scan, settings, self.progress, scan_input.dependencies)
             narrow = memory.narrowest(analysis.finding.scan.volume)
             self._analyses[key] = Cached(analysis, loaded.sha256, loaded.input_stamp, narrow)
         self._analyses.move_to_end(key)
@@ -81,7 +81,7 @@ class Context:
             yield
         finally:
             for key in self._analyses.keys() - before:
-                if self._analyses[key].analysis.ties is not None:
+                if self._analyses[key].analysis.dependencies is not None:
                     del self._analyses[key]
                     self._has_litter = True
 

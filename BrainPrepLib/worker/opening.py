@@ -14,7 +14,7 @@ from BrainPrepLib.imaging.volume import Patch
 from BrainPrepLib.methods.core.outputs import ATLAS, BY_ROLE, Space
 from BrainPrepLib.methods.core.result import Result
 from BrainPrepLib.methods.core.settings import Settings
-from BrainPrepLib.study.inputs.scan_input import Subject
+from BrainPrepLib.study.inputs.scan_input import ScanInput
 from BrainPrepLib.study.review.ledger import Ledger, StaleError
 from BrainPrepLib.study.run.executor import Execution
 from BrainPrepLib.study.run.plan import Action, Author, Purpose, Reason
@@ -40,7 +40,7 @@ _OTHER_GRID = Flag(
 
 @dataclass(frozen=True)
 class Open(Task[Opened]):
-    subject: Subject
+    scan_input: ScanInput
     settings: Settings
     """For a case that has no result yet. Its device is used for all."""
     out: Path
@@ -49,7 +49,7 @@ class Open(Task[Opened]):
     """Make it again with today's weights. An edited mask is kept."""
     edited: Patch | None = None
     """The mask for a case that has no result yet."""
-    anchor: Subject | None = None
+    anchor: ScanInput | None = None
     """For a series of a visit, whose edit may have to go to its anchor."""
 
     def run(self, context: Context) -> Opened:
@@ -62,19 +62,19 @@ class Open(Task[Opened]):
                 if attempt == _ATTEMPTS:
                     raise
         scan, earlier = replace(opened.scan, frames=None, raw=None, structural=None), None
-        if opened.ties is not None:
+        if opened.dependencies is not None:
             with suppress(InputError):  # the earlier visit's own row says what is wrong with its files
-                earlier = earlier_of(self.out, self.subject.case.name, opened.result.images["brain"])
+                earlier = earlier_of(self.out, self.scan_input.case.name, opened.result.images["brain"])
         return replace(opened, scan=scan, result=portable(opened.result), earlier=earlier)
 
     def _open(self, context: Context) -> Opened:
-        ledger, case = Ledger(self.out), self.subject.case
+        ledger, case = Ledger(self.out), self.scan_input.case
         stamp = ledger.stamp(case, records.read_record(self.out / case.name))
         purpose = Purpose.REDO if self.redo else Purpose.OPEN
-        execution = Execution(self.out, self.subject, purpose, self.settings, reader=self.reader, anchor=self.anchor)
+        execution = Execution(self.out, self.scan_input, purpose, self.settings, reader=self.reader, anchor=self.anchor)
         plan, record = execution.plan, execution.state.record
         if record is not None and plan.reason is Reason.SCAN_INCOMPLETE:
-            self.subject.load(record.settings(self.out))  # which names the cause, if it can
+            self.scan_input.load(record.settings(self.out))  # which names the cause, if it can
         if record is None or plan.action is not Action.KEEP:
             return self._recomputed(context, execution.prepare())
         if plan.reason is Reason.SCAN_ABSENT:
@@ -90,33 +90,33 @@ class Open(Task[Opened]):
         assert state.record is not None
         if follows_anchor:  # one copy is enough while a reader works on the anchor, stroke by stroke
             context.note_drafts(key, execution.state.record, state.record)
-        scan = replace(made.scan, volume=context.analysed(execution.subject, execution.settings).narrow)
+        scan = replace(made.scan, volume=context.analysed(execution.scan_input, execution.settings).narrow)
         result = replace(made.result, notes=tuple(state.record.notes))
-        saved = Saved(state, Ledger(self.out).stamp(self.subject.case, state.record))
-        ties = links.ties_for(self.out, self.subject.case.name, lambda: made.sha256["input"])
-        return Opened(scan, result, execution.scores, saved, written=True, ties=ties)
+        saved = Saved(state, Ledger(self.out).stamp(self.scan_input.case, state.record))
+        dependencies = links.dependencies_for(self.out, self.scan_input.case.name, lambda: made.sha256["input"])
+        return Opened(scan, result, execution.scores, saved, written=True, dependencies=dependencies)
 
     def _without_scan(self, execution: Execution, record: Record, stamp: str) -> Opened:
         """On the stored brain, with the correction taken out again so that it can be shown."""
         result = store.read_result(execution.folder, record, self.settings.device)
-        mask = edits.stored_mask(self.subject.case, execution.folder, record)
+        mask = edits.stored_mask(self.scan_input.case, execution.folder, record)
         result = replace(result, images=result.images | {"mask": mask})
         brain, field = result.images["brain"].whole(), result.volume("field")
         if field is not None:
             np.divide(brain.data, field.data, out=brain.data, where=field.data > 0)
         scores, saved = Scores(result.metrics, atlas=result.images.get(ATLAS.role)), Saved(execution.state, stamp)
-        return Opened(Scan(brain), result, scores, saved, ties=execution.ties(), read_only=_NO_SCAN)
+        return Opened(Scan(brain), result, scores, saved, dependencies=execution.dependencies(), read_only=_NO_SCAN)
 
     def _as_stored(self, execution: Execution, record: Record, stamp: str) -> Opened:
-        case, ties = self.subject.case, execution.ties()
-        scan = self.subject.load(record.settings(self.out, self.settings.device))
+        case, dependencies = self.scan_input.case, execution.dependencies()
+        scan = self.scan_input.load(record.settings(self.out, self.settings.device))
         result = _on_grid_of(scan, store.read_result(execution.folder, record, self.settings.device))
         if Ledger(self.out).stamp(case, record) != stamp:
             raise StaleError(f"{case.name} changed while it was being read; try again.")
         result, scores = scored(result, case.companions)
         result = replace(result, flags=result.flags + execution.plan.flags)
         scan = replace(scan, volume=narrowest(scan.volume))
-        return Opened(scan, result, scores, Saved(execution.state, stamp), ties=ties)
+        return Opened(scan, result, scores, Saved(execution.state, stamp), dependencies=dependencies)
 
 
 def _on_grid_of(scan: Scan, result: Result) -> Result:

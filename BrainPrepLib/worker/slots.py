@@ -17,7 +17,7 @@ class Kind(Enum):
     SAVE = auto()
     SUMMARY = auto()
     LOCATE = auto()
-    CHORE = auto()
+    BACKGROUND = auto()
     WARM_UP = auto()
 
 

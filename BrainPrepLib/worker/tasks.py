@@ -9,14 +9,14 @@ from BrainPrepLib.imaging.resample import resample
 from BrainPrepLib.imaging.volume import Patch
 from BrainPrepLib.methods.core.result import Result
 from BrainPrepLib.methods.core.settings import Settings
-from BrainPrepLib.study.inputs.scan_input import Subject
+from BrainPrepLib.study.inputs.scan_input import ScanInput
 from BrainPrepLib.study.run.batch import shared_engine
 from BrainPrepLib.study.scoring import References, Registered, Scores, score
 from BrainPrepLib.worker.context import Context, Task
 
 
 def portable(result: Result) -> Result:
-    return replace(result, extra_files={}, template=None, frames={}, carriers={})
+    return replace(result, extra_files={}, template=None, frames={}, resamplers={})
 
 
 @dataclass(frozen=True)
@@ -45,7 +45,7 @@ class Download(Task[Path]):
 
 @dataclass(frozen=True)
 class Process(Task[Result]):
-    subject: Subject
+    scan_input: ScanInput
     settings: Settings
     edited: Patch | None = None
     """The mask to use in place of the network's."""
@@ -55,7 +55,7 @@ class Process(Task[Result]):
     """By how much more to grow it."""
 
     def whole_result(self, context: Context) -> Result:
-        analysis, value = context.analysed(self.subject, self.settings).analysis, self.settings.live_value
+        analysis, value = context.analysed(self.scan_input, self.settings).analysis, self.settings.live_value
         mask = (
             None if self.edited is None else resample(self.edited.whole(), analysis.finding.scan.volume.grid, order=0)
         )
@@ -73,13 +73,13 @@ class Process(Task[Result]):
 class Preview(Task[dict[str, Patch]]):
     """The field and the registered brain alone; the brain is the scan times the field."""
 
-    subject: Subject
+    scan_input: ScanInput
     settings: Settings
     edited: Patch | None
     only_field: bool = False
 
     def run(self, context: Context) -> dict[str, Patch]:
-        analysis = context.analysed(self.subject, self.settings).analysis
+        analysis = context.analysed(self.scan_input, self.settings).analysis
         if self.only_field:
             analysis = replace(analysis, finding=replace(analysis.finding, registration=None))
         images = analysis.preview(self.settings.live_value, None if self.edited is None else self.edited.whole()).images
@@ -90,11 +90,11 @@ class Preview(Task[dict[str, Patch]]):
 
 @dataclass(frozen=True)
 class Suggest(Task[float]):
-    subject: Subject
+    scan_input: ScanInput
     settings: Settings
 
     def run(self, context: Context) -> float:
-        return context.analysed(self.subject, self.settings).analysis.suggest()
+        return context.analysed(self.scan_input, self.settings).analysis.suggest()
 
 
 @dataclass(frozen=True)

@@ -1,7 +1,7 @@
 """What the workspace has to say to whoever shows it."""
 
 
-class Board:
+class Messages:
     def __init__(self) -> None:
         self._error = self._notice = ""
         self._changed, self._show = True, False
@@ -17,10 +17,10 @@ class Board:
     def fail(self, message: str) -> None:
         self._error, self._changed = message, True
 
-    def tell(self, notice: str) -> None:
+    def notify(self, notice: str) -> None:
         self._notice, self._changed = notice, True
 
-    def wipe(self) -> None:
+    def clear(self) -> None:
         self._error, self._notice, self._changed = "", "", True
 
     def note_change(self) -> None:
@@ -31,10 +31,10 @@ class Board:
         changed, self._changed = self._changed, False
         return changed
 
-    def ask_to_show(self) -> None:
+    def request_show(self) -> None:
         """The user wants to see the open scan. Nothing else may change the views."""
         self._show = self._changed = True
 
-    def take_wish_to_show(self) -> bool:
+    def take_show_request(self) -> bool:
         show, self._show = self._show, False
         return show

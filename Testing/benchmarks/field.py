@@ -39,7 +39,7 @@ def field_of(analysis, lam):
 @contextlib.contextmanager
 def without_the_network():
     """The field is then the first fit, which the network starts from."""
-    with mock.patch.object(AllTissueField, "_fitted_again", lambda self, survey, *more: survey):
+    with mock.patch.object(AllTissueField, "_fitted_again", lambda self, estimate, *more: estimate):
         yield
 
 

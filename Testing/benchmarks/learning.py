@@ -91,7 +91,14 @@ def tables(bench):
     others += [in_slices(subject.scan, "axial") for subject in bench.sets.get("OMEGA", ())[:1]]
     scans = {"npp": (*humans, others), "mouse": (*rats, [s.scan for s in bench.subjects("sherm", bench.split)])}
     rows = [
-        ["Habit", "Error on unseen scans, ml", "After tuning", "Minutes", "Dice on other contrasts", "After tuning"]
+        [
+            "SurfaceOffset",
+            "Error on unseen scans, ml",
+            "After tuning",
+            "Minutes",
+            "Dice on other contrasts",
+            "After tuning",
+        ]
     ]
     for title, method, habit in HABITS:
         teaching, unseen, rest = scans[method]

@@ -34,14 +34,14 @@ def spread(values, scale=1):
 
 def slider(window):
     panel, moves, drawn, fields, releases = window.panel, [], [], [], []
-    live, worker = panel.live.slide, panel.desk.worker
+    live, worker = panel.live.slide, panel.session.worker
     for start in (3, 60, 130):
         live.setSliderDown(True)
         for value in range(start, start + 70, 7):
             moves.append(seconds(lambda value=value: live.setValue(value)))
             drawn.append(moves[-1] + seconds(window.repaint))
         fields.append(seconds(lambda: (live.setSliderDown(False), wait_until(lambda: not worker.has(Kind.FIELD)))))
-        releases.append(fields[-1] + seconds(lambda: wait_until(lambda: not panel.desk.busy)))
+        releases.append(fields[-1] + seconds(lambda: wait_until(lambda: not panel.session.busy)))
         window.wait()
     return [
         ["Slider: a move to the updated nodes, ms", spread(moves, 1000)],
@@ -55,7 +55,7 @@ def gestures(window):
     panel, times = window.panel, []
     panel.guard(lambda: panel.gestures.choose(PULL))()
     for number in range(8):
-        mask = panel.desk.work.mask
+        mask = panel.session.edit_state.mask
         part, way = mask.part(), np.array([np.cos(number), np.sin(number), 0.5])
         points = transform_points(part.voxel_to_world, np.argwhere(part.data[::2, ::2, ::2]) * 2)
         point = points[(points @ way).argmax()] - 6 * way
@@ -70,13 +70,15 @@ def gestures(window):
 def review(window):
     panel, times, memory = window.panel, [], {}
     for number in range(1, CASES + 1):
-        wait_until(lambda: not panel.desk.worker.has(Kind.OPEN))
+        wait_until(lambda: not panel.session.worker.has(Kind.OPEN))
         before = panel.reviewer.item
         times.append(seconds(lambda: (panel.worklist.next.click(), panel.light_box.draw(), window.repaint())))
         assert panel.reviewer.showing and panel.reviewer.item is not before
         if number in (10, CASES):
             window.wait()
-            memory[number] = sum(psutil.Process(pid).memory_info().rss for pid in (os.getpid(), panel.desk.worker.pid))
+            memory[number] = sum(
+                psutil.Process(pid).memory_info().rss for pid in (os.getpid(), panel.session.worker.pid)
+            )
     return [
         ["Next: a prepared case on screen with its light-box, s", spread(times)],
         [
@@ -132,6 +134,6 @@ def tables(bench):
         yield "pull time", [["", "Measured"], *gestures(window)]
         rows += review(window)
         rows += long_list(window, Path(name) / "long", (study / "brainprep/case000/result.json").read_text())
-        window.panel.desk.forget_unsaved()
+        window.panel.session.forget_unsaved()
         window.close()
     yield "panel", rows

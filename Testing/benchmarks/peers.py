@@ -15,7 +15,7 @@ from BrainPrepLib.formats.itk import itk_geometry
 from BrainPrepLib.imaging.geometry import RAS_TO_LPS, affine
 from BrainPrepLib.imaging.resample import resample, shrink
 from BrainPrepLib.imaging.volume import Volume
-from BrainPrepLib.imaging.warp import Shifts
+from BrainPrepLib.imaging.warp import DisplacementField
 
 
 def _kept(peer):
@@ -128,7 +128,7 @@ def ants_syn(target, moving, **options):
         images = ants_image(target), ants_image(moving)
         ants.registration(*images, "SyNOnly", initial_transform="identity", outprefix=f"{folder}/", **options)
         vectors = ants.image_read(str(next(Path(folder).glob("[0-9]Warp.nii.gz")))).numpy()
-    return Shifts(target.grid, np.moveaxis(vectors * np.float32([-1, -1, 1]), 3, 0))
+    return DisplacementField(target.grid, np.moveaxis(vectors * np.float32([-1, -1, 1]), 3, 0))
 
 
 @_kept

@@ -30,9 +30,9 @@ open(sys.argv[4], "w").write(str(time.perf_counter() - started))
 """
 
 
-def warm(work):
-    work()
-    return seconds(work, REPEATS)
+def warm(edit_state):
+    edit_state()
+    return seconds(edit_state, REPEATS)
 
 
 def median_process(run, repeats=3):

@@ -43,10 +43,10 @@ def review(folder):
     panel.guard(lambda: panel.worklist.open(folder / "review", None, True))()
 
     def resident_gb():
-        return sum(psutil.Process(pid).memory_info().rss for pid in (os.getpid(), panel.desk.worker.pid)) / 1e9
+        return sum(psutil.Process(pid).memory_info().rss for pid in (os.getpid(), panel.session.worker.pid)) / 1e9
 
     def all_drawn():
-        wait_until(lambda: len(panel.desk.series_in_views) == 3)
+        wait_until(lambda: len(panel.session.series_in_views) == 3)
         window.repaint()
 
     for _ in range(5):

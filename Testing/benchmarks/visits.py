@@ -20,7 +20,7 @@ from BrainPrepLib.formats.files import read_volume
 from BrainPrepLib.imaging.geometry import RAS_TO_LPS, affine, nearest_rigid, transform_points
 from BrainPrepLib.imaging.refine import moments
 from BrainPrepLib.imaging.resample import resample, shrink
-from BrainPrepLib.imaging.resampler import Carrier
+from BrainPrepLib.imaging.resampler import Resampler
 from BrainPrepLib.imaging.rigid import SAME_HEAD, align_rigidly
 from BrainPrepLib.imaging.volume import Grid
 from BrainPrepLib.methods.core.threads import one_blas_thread
@@ -105,7 +105,9 @@ def motions(bench):
             for seed in range(100 + 6 * number, 106 + 6 * number):
                 scan, move = moved_copy(fixed, seed, slab)
                 fit = aligned(prepared(scan), fixed)
-                trials.append((apart(fit.moving_to_fixed @ move, np.eye(4), fixed[1].part()), fit.likeness < SAME_HEAD))
+                trials.append(
+                    (apart(fit.moving_to_fixed @ move, np.eye(4), fixed[1].part()), fit.similarity < SAME_HEAD)
+                )
         error, flagged = np.transpose(trials)
         rows.append(
             [
@@ -131,7 +133,7 @@ def people(bench):
     others = [(a[n % len(a)], b[n % len(b)]) for n, (a, b) in enumerate(itertools.combinations(groups, 2))]
     rows = [["", "Pairs", "Likeness", "Flagged"]]
     for title, pairs in (("One person", same), ("Two people", others)):
-        found = np.array([aligned(prepared_file(b), prepared_file(a)).likeness for a, b in pairs])
+        found = np.array([aligned(prepared_file(b), prepared_file(a)).similarity for a, b in pairs])
         rows.append([title, len(found), f"{found.min():.2f} to {found.max():.2f}", (found < SAME_HEAD).sum()])
     return rows
 
@@ -145,7 +147,7 @@ def changes(bench, results):
     truth, ours = resample(marked, mask.part().grid, order=0).data > 0, earlier_of(now.parent, now.name, brain)
     assert ours.name == earlier.name
     before = store.read_image(earlier / "brain.nii.gz")[0], store.read_mask(earlier / "mask.nii.gz")
-    theirs = change.without_rim(Carrier(brain.grid, second @ np.linalg.inv(first)), *before)
+    theirs = change.without_rim(Resampler(brain.grid, second @ np.linalg.inv(first)), *before)
     rows = [["Aligned by", "Area under the ROC curve"]]
     for title, pair in (("**BrainPrep**", (ours.brain, ours.mask)), ("The authors' transforms", theirs)):
         difference, both = change.difference(*pair, brain, mask)

@@ -96,16 +96,16 @@ assert not early, f"the panel must open before these are installed: {early}"
 panel = widget.panel
 panel.process.volume.widget.choose(sample["customDownloader"](None))
 panel.process.apply.click()
-while panel.desk.busy:
+while panel.session.busy:
     QTest.qWait(50)
-assert panel.screen.outputs.get("brain") is not None, panel.desk.board.error
+assert panel.screen.outputs.get("brain") is not None, panel.session.messages.error
 with mock.patch.object(slicer.util, "selectModule"), mock.patch.object(slicer.util, "getModuleWidget") as editor:
     panel.correct.edit.click()
 editor().editor.setSegmentationNode.assert_called_once_with(panel.screen.outputs.get("mask"))
 widget.exit()
 assert not any(shortcut.isEnabled() for shortcut in panel.shortcuts.values())
 widget.cleanup()
-assert panel.desk.worker.pid is None
+assert panel.session.worker.pid is None
 
 module.BrainPrepTest().runTest()
 assert "torch" not in sys.modules

@@ -16,7 +16,7 @@ from BrainPrepLib.formats.files import read_volume
 from BrainPrepLib.imaging.geometry import transform_points
 from BrainPrepLib.imaging.resample import shrink
 from BrainPrepLib.imaging.volume import Volume
-from BrainPrepLib.imaging.warp import Shifts, sampled
+from BrainPrepLib.imaging.warp import DisplacementField, sampled
 from BrainPrepLib.methods.registration import deformable
 from BrainPrepLib.methods.registration.deformable import Moving, deform
 from BrainPrepLib.quality.overlap import dice
@@ -33,7 +33,7 @@ def template():
 
 def bend(grid, mm=4.0):
     points = transform_points(grid.voxel_to_world, np.moveaxis(np.indices(grid.shape), 0, -1))
-    return Shifts(grid, np.moveaxis(mm * np.sin(points[..., [1, 2, 0]] / 25), 3, 0).astype("f4"))
+    return DisplacementField(grid, np.moveaxis(mm * np.sin(points[..., [1, 2, 0]] / 25), 3, 0).astype("f4"))
 
 
 @pytest.mark.parametrize("contrast", ["the same", "reversed"])

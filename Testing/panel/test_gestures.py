@@ -41,7 +41,9 @@ def test_the_outline_goes_where_it_is_dragged(user, out, where):
     edge = left_edge(before, row)
     user.press("g")
     user.drag(widget, (edge, row), (edge + step, row))
-    assert user.desk.work.mask.same_as(user.mask) and not user.desk.work.at_rest  # drawn ahead of its result
+    assert (
+        user.session.edit_state.mask.same_as(user.mask) and not user.session.edit_state.is_settled
+    )  # drawn ahead of its result
     assert left_edge(user.picture(widget), row) == pytest.approx(edge + step, abs=0.4 * step)
     user.wait()
     assert record(out / "case0")["edited"]
@@ -53,7 +55,7 @@ def test_one_history_for_gestures_lambda_and_segment_editor(user, out):
     height, width, _ = user.picture(widget).shape
 
     def state():
-        return int(user.mask.data.sum()), user.desk.settings.live_value, "lesion" in user.result.images
+        return int(user.mask.data.sum()), user.session.settings.live_value, "lesion" in user.result.images
 
     for key, place in (("j", 0.5), ("", 0.4), (".", 0), ("h", 0.5), ("k", 0.6)):
         states.append(state())
@@ -74,7 +76,7 @@ def test_one_history_for_gestures_lambda_and_segment_editor(user, out):
         user.press("u")
         user.wait()
         assert state() == expected
-    assert not user.desk.work.can_undo
+    assert not user.session.edit_state.can_undo
 
 
 def test_a_protected_lesion_is_left_out_of_the_field_and_outlives_a_run(user, out):
@@ -100,12 +102,12 @@ def test_a_protected_lesion_is_left_out_of_the_field_and_outlives_a_run(user, ou
 
 
 def test_a_colleague_rates_without_the_scans_and_the_rating_comes_back(user, out, tmp_path, monkeypatch):
-    def chore(name):
+    def background_task(name):
         user.panel.worklist.actions[name].trigger()
-        user.until(lambda: user.panel.workspace.chores.progress is None)
+        user.until(lambda: user.panel.workspace.background_tasks.progress is None)
 
     monkeypatch.setattr(user.panel.worklist, "ask_folder", lambda title: tmp_path / "copy")
-    chore("study")
+    background_task("study")
     assert "faces" in user.questions[0]
     user.do(user.reviewer.close)
     user.do(user.panel.rater.rename, "colleague")
@@ -118,11 +120,11 @@ def test_a_colleague_rates_without_the_scans_and_the_rating_comes_back(user, out
     user.press(".")
     user.stroke()
     user.pause(0.6)
-    assert (user.desk.settings.live_value, user.mask.same_as(user.result.images["mask"])) == (0.1, True)
+    assert (user.session.settings.live_value, user.mask.same_as(user.result.images["mask"])) == (0.1, True)
     user.rate("a")
     user.do(user.panel.rater.rename, "reader")
     user.open(out)
-    chore("merge")
+    background_task("merge")
     assert (Worklist(out).items[1].review.rating_by("colleague"), "accept" in user.column("Others")) == ("accept", True)
 
 

@@ -104,7 +104,7 @@ def test_dragging_needs_no_worker_and_release_is_exact_and_remembered(user):
     exact = analyse(clinical()).result(5.01)
     slider.setSliderDown(True)
     slider.setValue(185)
-    assert not user.desk.worker.has()
+    assert not user.session.worker.has()
     assert abs(user.voxels("field") - start).max() > 0.05 * start.max()
     for role in ("field", "brain", "registered"):
         np.testing.assert_allclose(user.voxels(role), exact.volume(role).data, rtol=0.01, atol=0.5)
@@ -131,7 +131,7 @@ def test_cancel_and_death_of_the_worker_leave_it_able_to_go_on(user):
         user.panel.process.warm_up()
         user.wait_for_knots()
         user.click(user.panel.process.apply)
-        pid = user.desk.worker.pid
+        pid = user.session.worker.pid
         stop(pid)
         user.wait()
         assert gone(pid)
@@ -198,7 +198,7 @@ def test_a_reference_on_another_grid_and_another_methods_mask(user):
     user.choose(user.panel.compare._companions["reference"], npp_mask)
     user.apply()
     assert user.screen.node is source
-    assert 0.93 < user.desk.scoring.metrics["dice"] < 0.995
+    assert 0.93 < user.session.scoring.metrics["dice"] < 0.995
 
 
 def test_edits_reach_the_outputs_and_are_never_replaced_unasked(user):
@@ -222,7 +222,7 @@ def test_edits_reach_the_outputs_and_are_never_replaced_unasked(user):
     user.answer = True
     user.apply()
     assert np.count_nonzero(user.voxels("brain")) == whole[0]
-    assert not user.desk.work.has_edits
+    assert not user.session.edit_state.has_edits
 
 
 def test_one_key_goes_to_the_doubtful_place(user):
@@ -246,7 +246,7 @@ def test_moving_lambda_does_not_lose_work_that_is_under_way(user):
     assert user.result.settings.live_value == 0.316
     whole = np.count_nonzero(user.voxels("field"))
     user.panel.correct.grow.setValue(-8)
-    user.desk.worker.poll()
+    user.session.worker.poll()
     user.press(".")
     user.wait()
     assert np.count_nonzero(user.voxels("field")) == user.mask.data.sum() < 0.95 * whole
@@ -273,7 +273,7 @@ def test_everything_survives_saving_and_reopening_the_scene(user, tmp_path, edit
         np.testing.assert_array_equal(user.voxels(role), voxels)
     assert user.scene.GetNodeByID(user.layers().GetBackgroundVolumeID()).GetImageData() is not None
     assert user.output("field").GetDisplayNode().GetColorNode().GetNumberOfColors() == 256
-    assert user.desk.work.has_edits == edited
+    assert user.session.edit_state.has_edits == edited
     user.press(".")
     user.wait()
     assert not np.array_equal(user.voxels("field"), before["field"])
@@ -285,7 +285,7 @@ def test_a_scene_of_the_last_release_opens_whole_and_offers_to_redo_its_field(us
         assert user.scene.ReadFromMRB(str(released(tmp_path) / "scene.mrb"), True)
     user.wait()
     assert "predates" in user.said
-    assert (user.voxels("brain").any(), user.desk.work.has_edits) == (True, False)
+    assert (user.voxels("brain").any(), user.session.edit_state.has_edits) == (True, False)
     user.click(user.panel.status.redo)
     user.wait()
     assert ("predates" in user.said, user.error) == (False, "")
@@ -317,4 +317,4 @@ def test_kstrip_takes_a_phase_volume_and_a_live_threshold(user):
     user.wait()
     assert user.mask.data.sum() < 0.97 * before.sum()
     user.panel.live.slide.setSliderDown(False)
-    assert not user.desk.work.has_edits
+    assert not user.session.edit_state.has_edits

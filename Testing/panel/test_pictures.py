@@ -47,7 +47,7 @@ def test_the_first_view_is_the_corrected_head_and_follows_a_drag(user):
     assert np.median(user.pixels()[..., 2][scalp]) > 40
 
     user.drag_lambda(160, 200, release=False)
-    assert not user.desk.worker.has()
+    assert not user.session.worker.has()
     assert min(tilt_of(user), tilt_of(user, "Green")) > 0.2
     assert user.caption() == "Corrected, λ 10 · head"
     dragged = user.pixels()
@@ -152,7 +152,7 @@ def test_a_stroke_outlives_the_worker_and_is_what_gets_accepted(user, tmp_path, 
     user.do(lambda: None)
     user.panel.process.cancel.click() if stop == "cancel" else user.kill_worker()
     user.panel._timer.start()
-    user.until(lambda: not user.desk.busy)
+    user.until(lambda: not user.session.busy)
     user.pause(0.9)
     user.press("a")
     user.wait()
@@ -300,7 +300,7 @@ def test_a_comparison_with_a_file_outlasts_the_scene(user, tmp_path, monkeypatch
     monkeypatch.setattr(user.panel.compare, "ask_file", lambda title: path)
     user.click(user.panel.compare.file)
     user.wait()
-    dice = user.desk.scoring.metrics["dice"]
+    dice = user.session.scoring.metrics["dice"]
     with user.files_in(tmp_path):
         assert user.scene.WriteToMRB(str(tmp_path / "scene.mrb"))
         user.start_afresh()
@@ -309,7 +309,7 @@ def test_a_comparison_with_a_file_outlasts_the_scene(user, tmp_path, monkeypatch
     user.wait()
     user.press(".")
     user.wait()
-    assert user.desk.scoring.metrics["dice"] == pytest.approx(dice, abs=1e-3)
+    assert user.session.scoring.metrics["dice"] == pytest.approx(dice, abs=1e-3)
     assert (user.panel.compare.in_use.property("text") == "truth.nii") == file_stays
     assert user.count(overlap.LEGEND[overlap.EXTRA][1]) > 300
 
@@ -318,8 +318,8 @@ def test_a_scene_saved_during_a_review_by_the_last_release_opens_whole(user, tmp
     with user.files_in(tmp_path):
         assert user.scene.ReadFromMRB(str(released(tmp_path, "0.4") / "scene.mrb"), True)
     user.wait()
-    assert (user.named, user.error, user.desk.work.has_edits) == ("case1", "", True)
-    assert 0.8 < user.desk.scoring.metrics["dice"] < 0.99
+    assert (user.named, user.error, user.session.edit_state.has_edits) == ("case1", "", True)
+    assert 0.8 < user.session.scoring.metrics["dice"] < 0.99
     assert user.count(overlap.LEGEND[overlap.EXTRA][1]) > 300
     assert [node.GetName() for node in nodes.of_class(user.scene, "vtkMRMLSegmentationNode")] == ["case1 mask (NPP)"]
 
@@ -330,6 +330,6 @@ def test_a_study_of_the_last_release_opens_as_it_was_left(user, tmp_path):
     assert dict(zip(user.column("Case"), user.column("Rating"), strict=True)) == {"case0": "accept", "case1": ""}
     for name, lam, edited in (("case0", 0.316, False), ("case1", 0.1, True)):
         user.show_case(name)
-        assert (user.result.settings.live_value, user.desk.work.has_edits) == (lam, edited)
+        assert (user.result.settings.live_value, user.session.edit_state.has_edits) == (lam, edited)
         np.testing.assert_array_equal(user.voxels("field"), read_volume(out / name / "field.nii.gz").data)
     assert [item.review.rating for item in Worklist(out).as_on_disk()] == ["accept", ""]

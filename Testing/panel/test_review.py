@@ -109,7 +109,7 @@ def test_the_wheel_changes_nothing_and_a_change_withdraws_an_accept(user, out):
     for control in (user.panel.correct.grow, user.panel.live.slide, user.panel.process.method):
         user.turn_wheel(control)
     user.wait()
-    assert (stored(out)[0], user.desk.work.can_undo, user.panel.process.method.property("currentIndex")) == (
+    assert (stored(out)[0], user.session.edit_state.can_undo, user.panel.process.method.property("currentIndex")) == (
         "accept",
         False,
         0,
@@ -211,7 +211,7 @@ def test_nothing_moves_or_scrolls_whatever_is_said(user, out):
         return [control.mapTo(user.window, qt.QPoint(0, 0)).y() for control in controls]
 
     before = places()
-    user.do(user.desk.board.fail, "A long message. " * 40)
+    user.do(user.session.messages.fail, "A long message. " * 40)
     assert places() == before
     assert user.window.property("width") <= 1366 and user.window.property("height") <= 768
 
@@ -255,7 +255,7 @@ def test_a_result_of_the_last_release_opens_as_stored_and_can_be_redone(user, tm
 
 
 def test_a_choice_of_the_cpu_reaches_stored_cases_and_previews(user, out, monkeypatch):
-    devices, submit = [], user.desk.worker.submit
+    devices, submit = [], user.session.worker.submit
 
     def noted(slot, task, *rest):
         if slot.kind != Kind.SUMMARY:
@@ -263,7 +263,7 @@ def test_a_choice_of_the_cpu_reaches_stored_cases_and_previews(user, out, monkey
         submit(slot, task, *rest)
 
     user.panel.settings.device.setCurrentIndex(DEVICES.index("cpu"))
-    monkeypatch.setattr(user.desk.worker, "submit", noted)
+    monkeypatch.setattr(user.session.worker, "submit", noted)
     user.open(out)
     assert set(devices) == {(Kind.OPEN, "cpu"), (Kind.KNOT, "cpu")}
 

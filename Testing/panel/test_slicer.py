@@ -62,7 +62,7 @@ def test_a_stroke_in_segment_editor_reaches_the_outputs(user):
     slicer.util.clickAndDrag(view, start=(x - 30, y), end=(x + 30, y), steps=10)
     user.until(lambda: np.count_nonzero(user.voxels("brain")) < before)
     editor.setActiveEffect(None)
-    assert (user.output("mask").GetDisplayVisibility(), user.desk.work.has_edits) == (True, True)
+    assert (user.output("mask").GetDisplayVisibility(), user.session.edit_state.has_edits) == (True, True)
 
 
 def test_segment_editor_from_the_toolbar_opens_the_mask_and_paints_one_whole_slice(user):

@@ -28,7 +28,7 @@ def test_the_tissues_have_a_view_volumes_and_a_chart_and_are_saved_with_the_scen
     assert np.median(np.ptp(pixels[labels == 0], axis=1)) == 0
 
     user.wait_for_knots()
-    curves = figures.figures(user.desk, user.screen)[figures.VARIATION][1]()
+    curves = figures.figures(user.session, user.screen)[figures.VARIATION][1]()
     at = dict(zip(np.round(10**curves.x, 3), curves.series["CJV"], strict=True))
     assert abs(at[0.1] - user.result.measures["cjv"]) < 0.02
     assert at[0.1] < 0.8 * at[10]

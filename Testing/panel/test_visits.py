@@ -38,7 +38,7 @@ def out(user, processed, tmp_path):
 
 def settle(user):
     user.wait()
-    user.until(lambda: len(user.desk.series_in_views) == len(user.desk.visit) - 1)
+    user.until(lambda: len(user.session.series_in_views) == len(user.session.visit) - 1)
 
 
 def go_to(user, name):
@@ -50,7 +50,7 @@ def ratings(out):
     return {item.case.name: item.review.rating for item in Worklist(out).as_on_disk() if item.review.rating}
 
 
-def likeness(user, view, contrast, moved=None):
+def similarity(user, view, contrast, moved=None):
     """Of what a view draws and that series, lying as the sample does."""
     truth = series(contrast).moved(np.linalg.inv(MOTIONS[contrast] if moved is None else moved))
     drawn, inside = user.pixels(view)[..., 2], user.under(head(), view) > 30
@@ -64,9 +64,9 @@ def test_all_series_are_side_by_side_aligned_and_in_step(user, out):
     assert min(user.count(pictures.OUTLINE, view) for view in slices.SERIES_VIEWS[:3]) > 100
     user.press("o")
     for view, contrast in zip(slices.SERIES_VIEWS, ("T1", "FLAIR", "T2"), strict=False):
-        assert (likeness(user, view, contrast) > 0.85, contrast in user.caption(view)) == (True, True)
+        assert (similarity(user, view, contrast) > 0.85, contrast in user.caption(view)) == (True, True)
         assert user.view(view).GetSliceOffset() == pytest.approx(user.view("Red").GetSliceOffset())
-    assert likeness(user, "Series3", "T2", np.eye(4)) < 0.5  # as it would lie if it were not aligned
+    assert similarity(user, "Series3", "T2", np.eye(4)) < 0.5  # as it would lie if it were not aligned
 
 
 @pytest.mark.slow
@@ -93,7 +93,7 @@ def test_one_key_steps_through_the_series_in_place(user, out):
     for name in (*FIRST[1:], FIRST[0]):
         user.press("s")
         assert (user.named, name in user.caption()) == (name, True)
-        assert likeness(user, "Red", name.rpartition("_")[2]) > 0.85
+        assert similarity(user, "Red", name.rpartition("_")[2]) > 0.85
         np.testing.assert_allclose(slices.pixel_to_world(user.view()), place, atol=1e-4)
     assert user.scene.GetNumberOfNodes() <= count + 2
     user.do(user.reviewer.close)
@@ -154,7 +154,7 @@ def test_edits_of_two_series_add_up_and_outlast_another_anchor(user, out):
     user.erase_top()
     go_to(user, "visit1_T1")
     once = record(out / "T2")["brain_ml"]
-    user.do(user.desk.work.grow, -3.0)
+    user.do(user.session.edit_state.grow, -3.0)
     settle(user)
     twice = record(out / "T2")["brain_ml"]
     assert before - 100 > once > twice + 100
@@ -201,7 +201,7 @@ def test_visits_are_offered_and_a_study_of_the_scene_is_one(user, tmp_path):
         tree.SetItemParent(tree.GetItemByDataNode(scan) or tree.CreateItem(study, scan), study)
     user.do(user.panel.worklist.open_scene, tmp_path / "out")
     settle(user)
-    assert (user.column("Case")[0], likeness(user, "Series2", "T2") > 0.85) == ("patient-1, visit-1", True)
+    assert (user.column("Case")[0], similarity(user, "Series2", "T2") > 0.85) == ("patient-1, visit-1", True)
     assert (scans[0].GetTransformNodeID(), "IDENTIFIER" in (tmp_path / "out/visits.json").read_text()) == (None, False)
 
 
@@ -247,12 +247,12 @@ def test_a_carried_image_leaves_the_case_open_and_another_series_is_refused(user
 @pytest.mark.slow
 def test_a_protected_lesion_can_be_undone_after_it_has_moved_the_anchor(user, out):
     go_to(user, "visit1_FLAIR")
-    opening, widget = user.desk.opening, user.host.view_widgets()["Red"]
+    opening, widget = user.session.opening, user.host.view_widgets()["Red"]
     height, width, _ = user.picture(widget).shape
     user.press("k")
     user.drag(widget, (0.45 * width, 0.4 * height), (0.45 * width, 0.6 * height))
     user.press("k")
-    user.until(lambda: user.desk.opening > opening and user.reviewer.showing)
+    user.until(lambda: user.session.opening > opening and user.reviewer.showing)
     assert (out / "visit1_T1/lesion.nii.gz").exists()
     user.press("u")
     user.until(lambda: not list(out.glob("*/lesion.nii.gz")))
@@ -272,9 +272,11 @@ def test_a_visit_is_shown_and_rated_without_its_scans(user, out, tmp_path):
 
 @pytest.mark.slow
 def test_an_export_straight_after_an_edit_has_it_in_every_series(user, out, tmp_path):
-    chores, before = user.panel.workspace.chores, record(out / "T2")["brain_ml"]
-    user.do(user.desk.work.grow, 2.0)
-    user.do(lambda: chores.export(tmp_path / "copy", accepted=False, with_scans=False))
-    user.until(lambda: chores.progress is None)
-    assert [item.behind for item in Worklist(tmp_path / "copy").as_on_disk() if item.case.name in FIRST] == [False] * 3
+    background_tasks, before = user.panel.workspace.background_tasks, record(out / "T2")["brain_ml"]
+    user.do(user.session.edit_state.grow, 2.0)
+    user.do(lambda: background_tasks.export(tmp_path / "copy", accepted=False, with_scans=False))
+    user.until(lambda: background_tasks.progress is None)
+    assert [item.out_of_date for item in Worklist(tmp_path / "copy").as_on_disk() if item.case.name in FIRST] == [
+        False
+    ] * 3
     assert record(tmp_path / "copy/T2")["brain_ml"] > before + 50

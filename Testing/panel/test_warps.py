@@ -12,7 +12,7 @@ from BrainPrepLib.methods.registry import METHODS, N162
 from BrainPrepLib.quality import pictures
 from BrainPrepLib.quality.overlap import dice
 from BrainPrepLib.scene.mrml import nodes, parameters
-from BrainPrepLib.scene.mrml.transforms import carry_node
+from BrainPrepLib.scene.mrml.transforms import transform_node
 
 MOVED = mice.move((8, -5, 6), (0.5, -0.4, 0.3))
 
@@ -41,7 +41,7 @@ def test_n162_is_fetched_only_if_the_user_agrees(user, tmp_path, monkeypatch):
     monkeypatch.setenv("BRAINPREP_CACHE", str(tmp_path))
     choose_mouse(user, mice.head())
     user.click(user.panel.settings.offered)
-    assert (N162.url in user.questions[0], user.desk.busy, user.desk.settings.template) == (True, False, None)
+    assert (N162.url in user.questions[0], user.session.busy, user.session.settings.template) == (True, False, None)
 
 
 def test_the_warp_is_a_transform_with_a_view_and_carries_an_atlas(user, tmp_path, monkeypatch):
@@ -84,5 +84,5 @@ def test_the_warp_is_a_transform_with_a_view_and_carries_an_atlas(user, tmp_path
         assert user.scene.ReadFromMRB(str(tmp_path / "scene.mrb"), True)
     user.wait()
     atlas = user.scene.GetFirstNodeByName("atlas")
-    carried = carry_node(atlas, user.screen.node, user.desk.work, Space.TEMPLATE, back=True)
+    carried = transform_node(atlas, user.screen.node, user.session.edit_state, Space.TEMPLATE, back=True)
     assert np.mean(nodes.voxels(carried) != before) < 1e-3

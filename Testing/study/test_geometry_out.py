@@ -15,7 +15,7 @@ import brainprep
 from BrainPrepLib.formats.files import read_scan
 from BrainPrepLib.formats.nifti import write_nifti
 from BrainPrepLib.imaging.geometry import RAS_TO_LPS, affine, transform_points
-from BrainPrepLib.imaging.resampler import Carrier
+from BrainPrepLib.imaging.resampler import Resampler
 from BrainPrepLib.imaging.volume import Grid
 from BrainPrepLib.study.storage import store
 from support import analyse, bids_errors, clean_result, head, record, run, save
@@ -44,7 +44,7 @@ def test_the_transform_replays_in_itk_or_a_note_says_why_not(degrees, shear, pix
         nib.Nifti1Image(image.dataobj, None, image.header).to_filename(folder / "scan.nii")
         scan = read_scan(folder / "scan.nii")
         write_nifti(folder / "brain.nii.gz", scan.volume, scan.nifti_geometry)
-        text, notes = store._transform_text("a.tfm", scan, Carrier(Grid((8, 8, 8), np.eye(4)), to_template))
+        text, notes = store._transform_text("a.tfm", scan, Resampler(Grid((8, 8, 8), np.eye(4)), to_template))
         (folder / "a.tfm").write_text(text)
         if any("cannot" in note for note in notes):
             with pytest.raises(RuntimeError):

@@ -242,7 +242,7 @@ class Visit(RuleBasedStateMachine):
     def run(self, names, *more):
         run("run", *(self.folder / f"{name}.nii" for name in names), "-o", self.out, "--visits", *TRIVIAL, *more)
 
-    def give_up(self, name):
+    def cancel_request(self, name):
         """The user has asked for this series afresh. For the anchor, that takes back the edits that it shared."""
         for key, (point, _) in self.work.items():
             if key[0] == name or (name == SERIES[0] and key[1] == "mask"):
@@ -279,7 +279,7 @@ class Visit(RuleBasedStateMachine):
     @rule(number=st.integers(0, 2), redo=st.booleans())
     def open_in_the_panel(self, number, redo):
         if self.items()[name := self.pick(number)].scan and redo:
-            self.give_up(name)
+            self.cancel_request(name)
         with suppress(InputError):
             Window(self.out, name, redo=redo)
 
@@ -291,7 +291,7 @@ class Visit(RuleBasedStateMachine):
 
     @rule(number=st.integers(0, 2))
     def overwrite(self, number):
-        self.give_up(name := self.pick(number))
+        self.cancel_request(name := self.pick(number))
         self.run([name], "--overwrite")
 
     @rule()

@@ -119,5 +119,5 @@ def test_weights_whose_field_is_fitted_to_white_matter_give_what_they_gave(tmp_p
     image, brain, white, lesion = (torch.tensor(stored[name]) for name in ("image", "brain", "white", "spared"))
     for name, spared in (("plain", None), ("with_lesion", lesion)):
         with torch.no_grad():
-            bias = network.field.survey(image, brain, white, cautious=True, spared=spared).bias
+            bias = network.field.estimate(image, brain, white, cautious=True, spared=spared).bias
         np.testing.assert_allclose(bias.numpy(), stored[name], atol=1e-3)

@@ -81,7 +81,7 @@ def test_known_motions_are_recovered_in_thick_slices_and_slabs(seed):
     scan = scanned("T2", moved, **shape)
     own = Patch.of(resample(mask.part().moved(moved), scan.grid, order=0))
     fit = align_rigidly(scan, own, head().with_data(head().data * mask.whole().data), mask, [])
-    assert (apart_mm(fit.moving_to_fixed @ moved, np.eye(4)) < 0.3, fit.likeness > SAME_HEAD) == (True, True)
+    assert (apart_mm(fit.moving_to_fixed @ moved, np.eye(4)) < 0.3, fit.similarity > SAME_HEAD) == (True, True)
 
 
 def test_every_series_reaches_the_template_by_one_chain(processed):
@@ -295,9 +295,11 @@ def test_an_export_says_what_is_not_finished(out, tmp_path, capsys):
     Worklist.open(out.parent / "in", out, visits=True)
     choose_anchor(out, "T2")
     assert run("export", out, "-o", tmp_path / "copy") == 0
-    behind = sum(row["status"] == "out of date" for row in rows(tmp_path / "copy/summary.csv"))
+    out_of_date = sum(row["status"] == "out of date" for row in rows(tmp_path / "copy/summary.csv"))
     said = capsys.readouterr().out
-    assert (behind > 0, f"Out of date with their visit: {behind}." in said, "No result yet: 1." in said) == (True,) * 3
+    assert (out_of_date > 0, f"Out of date with their visit: {out_of_date}." in said, "No result yet: 1." in said) == (
+        True,
+    ) * 3
 
 
 def test_series_with_no_result_move_with_the_others_and_a_stranger_does_not_take_their_place(out):

@@ -9,7 +9,7 @@ import psutil
 
 from BrainPrepLib.methods.core.settings import Settings
 from BrainPrepLib.study.inputs.cases import Case
-from BrainPrepLib.study.inputs.scan_input import Subject
+from BrainPrepLib.study.inputs.scan_input import ScanInput
 from BrainPrepLib.study.review.worklist import Worklist
 from BrainPrepLib.worker.client import Priority, Worker
 from BrainPrepLib.worker.context import Context
@@ -22,8 +22,8 @@ from visits import write_visit
 
 def test_a_scan_kept_small_between_tasks_gives_the_same_result(tmp_path):
     path = save(head().with_data((head().data * 255 / head().data.max()).astype(np.uint8)), tmp_path / "scan.nii")
-    context, task = Context(lambda *_: None), Process(Subject(Case.of(path)), Settings(), grow_mm=1)
-    analysis = context.analysed(task.subject, task.settings).analysis
+    context, task = Context(lambda *_: None), Process(ScanInput(Case.of(path)), Settings(), grow_mm=1)
+    analysis = context.analysed(task.scan_input, task.settings).analysis
     before = task.run(context)
     context.rest()
     assert analysis.finding.scan.volume.data.dtype == np.uint8
@@ -39,12 +39,14 @@ def test_preparing_a_visit_keeps_the_readers_series_ready_and_none_of_its_own(tm
     context = Context(lambda _, message: said.append(message))
 
     def opened(name):
-        subject = Subject(worklist.by_name[name].case)
-        return replace(subject, ties=Open(subject, Settings(), worklist.out, "reader").run(context).ties)
+        scan_input = ScanInput(worklist.by_name[name].case)
+        return replace(
+            scan_input, dependencies=Open(scan_input, Settings(), worklist.out, "reader").run(context).dependencies
+        )
 
-    def is_read_again(subject):
+    def is_read_again(scan_input):
         said.clear()
-        context.analysed(subject, Settings())
+        context.analysed(scan_input, Settings())
         return "Reading the scan" in said
 
     readers = opened("T1")

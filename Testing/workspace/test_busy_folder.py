@@ -21,8 +21,8 @@ class Reader:
 
     def __init__(self):
         self.workspace = Workspace(ThreadWorker(), lambda question: True)
-        self.desk, self.reviewer, self.rater = self.workspace.desk, self.workspace.reviewer, self.workspace.rater
-        self.desk.configure(Settings("trivial"))
+        self.session, self.reviewer, self.rater = self.workspace.session, self.workspace.reviewer, self.workspace.rater
+        self.session.configure(Settings("trivial"))
         self.reviewer.rename("reader")
 
     def do(self, action, *arguments, **more):
@@ -33,7 +33,7 @@ class Reader:
     def tick(self, count=1):
         for _ in range(count):
             self.do(self.workspace.poll)
-            self.desk.note_views(True)
+            self.session.note_views(True)
             self.rater.count_time(0.05, visible=True)
 
     def until(self, done):
@@ -42,8 +42,10 @@ class Reader:
             time.sleep(0.002)
 
     def settle(self):
-        kinds, chores = set(Kind) - {Kind.KNOT}, self.workspace.chores
-        self.until(lambda: not (self.desk.worker.has(*kinds) or self.reviewer.writes.has() or chores.progress))
+        kinds, background_tasks = set(Kind) - {Kind.KNOT}, self.workspace.background_tasks
+        self.until(
+            lambda: not (self.session.worker.has(*kinds) or self.reviewer.writes.has() or background_tasks.progress)
+        )
 
     def rate(self, rating):
         self.until(lambda: self.rater.has_looked)
@@ -63,7 +65,7 @@ def reader(out):
     reader.do(reader.workspace.opener.open, out)
     reader.settle()
     yield reader
-    reader.desk.worker.close()
+    reader.session.worker.close()
 
 
 def reviews(out):
@@ -101,8 +103,8 @@ def test_a_waiting_rating_is_refused_if_its_result_has_changed_by_then(reader, o
 def test_a_choice_of_lambda_and_a_change_on_disk_are_taken_up_later(reader, out, monkeypatch):
     monkeypatch.setattr(reviewer, "_WATCH_S", 0)
     with held_by_another(out):
-        reader.do(reader.desk.work.release, 1.0)
-        reader.until(lambda: reader.desk.work.at_rest)
+        reader.do(reader.session.edit_state.release, 1.0)
+        reader.until(lambda: reader.session.edit_state.is_settled)
         (out / "case0").rename(out / ".aside")  # as between the two renames of a swap
         reader.tick(3)
         (out / ".aside").rename(out / "case0")
@@ -111,11 +113,11 @@ def test_a_choice_of_lambda_and_a_change_on_disk_are_taken_up_later(reader, out,
 
 
 def test_exports_wait_for_an_edit_and_its_rating(reader, out, tmp_path):
-    reader.do(reader.desk.work.grow, 5.0)
+    reader.do(reader.session.edit_state.grow, 5.0)
     with held_by_another(out):
         reader.rate("accept")
-        reader.do(reader.workspace.chores.export_table, tmp_path / "table.csv", lambda: None)
-        reader.do(reader.workspace.chores.export, tmp_path / "copy", accepted=True, with_scans=False)
+        reader.do(reader.workspace.background_tasks.export_table, tmp_path / "table.csv", lambda: None)
+        reader.do(reader.workspace.background_tasks.export, tmp_path / "copy", accepted=True, with_scans=False)
         reader.tick(3)
     reader.settle()
     for table in (tmp_path / "table.csv", tmp_path / "copy/summary.csv"):

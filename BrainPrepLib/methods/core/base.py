@@ -24,8 +24,8 @@ from BrainPrepLib.methods.core.threads import one_blas_thread
 from BrainPrepLib.methods.nn.tensors import resampling_on
 from BrainPrepLib.methods.nn.weights import Weights, read_weights
 from BrainPrepLib.methods.registration import warping
-from BrainPrepLib.methods.registration.coregistration import analyse_tied
-from BrainPrepLib.methods.registration.dependencies import Ties
+from BrainPrepLib.methods.registration.coregistration import analyse_in_visit
+from BrainPrepLib.methods.registration.dependencies import Dependencies
 from BrainPrepLib.methods.registry import ANALYSES
 
 Progress = Callable[[float, str], None]
@@ -76,7 +76,7 @@ class Logic(ABC):
         raise InputError(f"the method {self.method} has nothing to suggest")
 
     def analyse(
-        self, scan: Scan, settings: Settings, progress: Progress = no_progress, ties: Ties | None = None
+        self, scan: Scan, settings: Settings, progress: Progress = no_progress, dependencies: Dependencies | None = None
     ) -> Finding:
         started = time.perf_counter()
         check_is_image(scan, min_slices=settings.spec.min_slices)
@@ -90,10 +90,12 @@ class Logic(ABC):
         with self._computing():
             analyse = partial(self._analyse, settings=settings, progress=progress)
             plain = settings.without_live_value()
-            if ties is None:
+            if dependencies is None:
                 finding = analyse(scan)
             else:
-                finding = analyse_tied(analyse, lambda own: self._adjust(own, plain).mask, scan, settings, ties)
+                finding = analyse_in_visit(
+                    analyse, lambda own: self._adjust(own, plain).mask, scan, settings, dependencies
+                )
             if warping.is_due(finding, settings):
                 progress(0.87, "Finding the warp")
                 finding = warping.with_warp(finding, finding.plain_mask or finding.mask, settings, self.device)

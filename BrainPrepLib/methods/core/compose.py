@@ -14,7 +14,7 @@ from BrainPrepLib.formats.nifti import aligned
 from BrainPrepLib.imaging.frames import Frames
 from BrainPrepLib.imaging.geometry import Array, affine, rigid_part, transform_points
 from BrainPrepLib.imaging.resample import resample
-from BrainPrepLib.imaging.resampler import Carrier
+from BrainPrepLib.imaging.resampler import Resampler
 from BrainPrepLib.imaging.scan import MAX_VOXELS, Scan, is_ct
 from BrainPrepLib.imaging.volume import Grid, Patch, Volume
 from BrainPrepLib.imaging.warp import Warp
@@ -52,7 +52,7 @@ class Registration:
 class InVisit:
     link: Link
     images: Mapping[str, Patch]
-    to_anchor: Carrier | None = None
+    to_anchor: Resampler | None = None
     shared: Callable[["Finding"], "Finding"] = lambda finding: finding
     """Gives a finding the anchor's mask."""
 
@@ -119,30 +119,32 @@ def compose(finding: Finding, settings: Settings) -> Result:
     if finding.own_images is not None:
         images |= finding.own_images(mask)
     registration = finding.registration if settings.options.get("register", True) else None
-    carriers: dict[Space, Carrier] = {}
+    resamplers: dict[Space, Resampler] = {}
     if (visit := finding.visit) is not None:
         images |= visit.images
-        carriers |= {} if visit.to_anchor is None else {Space.ANCHOR: visit.to_anchor}
+        resamplers |= {} if visit.to_anchor is None else {Space.ANCHOR: visit.to_anchor}
     if registration is not None:
         grid = _registered_grid(finding, registration, settings)
         to_template, unit = registration.world_to_template, finding.millimetres / registration.millimetres
         assert settings.template_path is not None
         geometry, bend = load_template(settings.template_path).geometry_of(grid), registration.warp
         reach = _reach(mask, registration, grid) if stripping else tuple(slice(0, n) for n in grid.shape)
-        carrier = carriers[Space.TEMPLATE] = Carrier(
+        resampler = resamplers[Space.TEMPLATE] = Resampler(
             grid, to_template, geometry, warp, None if bend is None else bend.to_scan, reach
         )
-        images["registered"] = carrier(brain, LINEAR)
-        frames |= {"registered": frames["brain"].mapped(partial(carrier, order=LINEAR), grid)} if frames else {}
+        images["registered"] = resampler(brain, LINEAR)
+        frames |= {"registered": frames["brain"].mapped(partial(resampler, order=LINEAR), grid)} if frames else {}
         if visit is not None:
-            carriers[Space.RIGID] = Carrier(grid, rigid_part(to_template, grid.centre, unit), aligned(geometry), warp)
+            resamplers[Space.RIGID] = Resampler(
+                grid, rigid_part(to_template, grid.centre, unit), aligned(geometry), warp
+            )
     return Result(
         settings,
         images,
         None if registration is None else registration.world_to_template,
         template=None if registration is None else registration.template,
         frames=frames,
-        carriers=carriers,
+        resamplers=resamplers,
         link=None if visit is None else visit.link,
         warp=None if registration is None else registration.warp,
     )

@@ -16,21 +16,21 @@ from BrainPrepLib.methods.core.outputs import DRAWN_LESION
 from BrainPrepLib.methods.core.result import Result
 from BrainPrepLib.methods.core.settings import Settings
 from BrainPrepLib.methods.nn.devices import fallback_notice, is_device_failure, working_device
-from BrainPrepLib.methods.registration.dependencies import Ties
+from BrainPrepLib.methods.registration.dependencies import Dependencies
 from BrainPrepLib.methods.registration.templates import file_stamp
 
 T = TypeVar("T")
 
 
 @dataclass
-class Analysis:
+class ProcessedScan:
     """One scan that has been through a network, ready to give results at any value of the live option."""
 
     engine: "Engine"
     settings: Settings
     logic: Logic
     finding: Finding
-    ties: Ties | None = None
+    dependencies: Dependencies | None = None
 
     def result(self, live_value: float | None = None, edited_mask: Volume | None = None) -> Result:
         settings = self.settings.with_live_value(live_value)
@@ -52,7 +52,7 @@ class Analysis:
             notice = fallback_notice(self.logic.device.type, error)
         scan, visit = self.finding.scan, self.finding.visit
         scan = scan if visit is None else replace(scan, lesion=visit.images.get(DRAWN_LESION.role))
-        fallen = self.engine.analyse_on_cpu(scan, self.settings, no_progress, notice, self.ties)
+        fallen = self.engine.analyse_on_cpu(scan, self.settings, no_progress, notice, self.dependencies)
         self.logic, self.finding = fallen.logic, fallen.finding
         return work()
 
@@ -68,26 +68,28 @@ class Engine:
         return self._loaded[key][1]
 
     def analyse(
-        self, scan: Scan, settings: Settings, progress: Progress = no_progress, ties: Ties | None = None
-    ) -> Analysis:
+        self, scan: Scan, settings: Settings, progress: Progress = no_progress, dependencies: Dependencies | None = None
+    ) -> ProcessedScan:
         device, notice = working_device(settings.device)
         if not notice:
             try:
                 progress(0.1, f"Loading the network on the {device.type.upper()}")
                 logic = self.logic(settings, device)
-                return Analysis(self, settings, logic, logic.analyse(scan, settings, progress, ties), ties)
+                return ProcessedScan(
+                    self, settings, logic, logic.analyse(scan, settings, progress, dependencies), dependencies
+                )
             except Exception as error:
                 if not is_device_failure(device, error):
                     raise
                 notice = fallback_notice(device.type, error)
-        return self.analyse_on_cpu(scan, settings, progress, notice, ties)
+        return self.analyse_on_cpu(scan, settings, progress, notice, dependencies)
 
     def analyse_on_cpu(
-        self, scan: Scan, settings: Settings, progress: Progress, notice: str, ties: Ties | None
-    ) -> Analysis:
+        self, scan: Scan, settings: Settings, progress: Progress, notice: str, dependencies: Dependencies | None
+    ) -> ProcessedScan:
         self._loaded = {key: value for key, value in self._loaded.items() if key[1] == "cpu"}
         with suppress(RuntimeError):  # after some failures, every call to CUDA fails
             torch.cuda.empty_cache()
         logic = self.logic(settings, torch.device("cpu"))
-        finding = logic.analyse(scan, settings, progress, ties)
-        return Analysis(self, settings, logic, replace(finding, notes=(*finding.notes, notice)), ties)
+        finding = logic.analyse(scan, settings, progress, dependencies)
+        return ProcessedScan(self, settings, logic, replace(finding, notes=(*finding.notes, notice)), dependencies)

@@ -42,7 +42,7 @@ class Output:
     """Its class in the scene, if it is put there."""
     bids: tuple[str, str] | None = None
     """Its `desc` and its suffix. An empty suffix is the scan's own."""
-    carried_from: str = ""
+    resampled_from: str = ""
     """The role of the image that is taken to `space` to make it, as it is written."""
     legend: Legend | None = field(default=None, compare=False)
     """For a label map whose values, from 1 up, always mean the same."""
@@ -67,7 +67,7 @@ FIELD = Output("field", "field.nii.gz", Space.SCAN, LINEAR, VOLUME, ("multiplier
 LESION = Output("lesion", "lesion.nii.gz", Space.SCAN, NEAREST, LABEL_MAP, ("lesion", "mask"))
 REGISTERED = Output("registered", "registered.nii.gz", Space.TEMPLATE, LINEAR, VOLUME, ("preproc", ""))
 TO_TEMPLATE = Output("to template", "to_template.tfm", Space.TEMPLATE, None, TRANSFORM, ("", "xfm"))
-ALIGNED = Output("aligned", "aligned.nii.gz", Space.ANCHOR, LINEAR, bids=("preproc", ""), carried_from="brain")
+ALIGNED = Output("aligned", "aligned.nii.gz", Space.ANCHOR, LINEAR, bids=("preproc", ""), resampled_from="brain")
 ANCHOR_MASK = Output("anchor mask", "anchor_mask.nii.gz", Space.SCAN, NEAREST)
 DRAWN_LESION = Output("drawn lesion", "drawn_lesion.nii.gz", Space.SCAN, NEAREST)
 NETWORK_MASK = Output("network mask", "network_mask.nii.gz", Space.SCAN, NEAREST)
@@ -92,7 +92,7 @@ OUTPUTS = (
         Space.TEMPLATE,
         LINEAR,
         bids=("brain", "mask"),
-        carried_from="mask",
+        resampled_from="mask",
     ),
     Output(
         "registered lesion",
@@ -100,14 +100,14 @@ OUTPUTS = (
         Space.TEMPLATE,
         NEAREST,
         bids=("lesion", "mask"),
-        carried_from="lesion",
+        resampled_from="lesion",
     ),
     TO_TEMPLATE,
     Output("to template for FSL", "to_template.mat", Space.TEMPLATE, None),
     Output("to template for FreeSurfer", "to_template.lta", Space.TEMPLATE, None),
     ALIGNED,
     Output("to anchor", "to_anchor.tfm", Space.ANCHOR, None, bids=("", "xfm")),
-    Output("rigid", "rigid.nii.gz", Space.RIGID, LINEAR, bids=("preproc", ""), carried_from="brain"),
+    Output("rigid", "rigid.nii.gz", Space.RIGID, LINEAR, bids=("preproc", ""), resampled_from="brain"),
     ANCHOR_MASK,
     DRAWN_LESION,
     NETWORK_MASK,
@@ -119,6 +119,6 @@ OUTPUTS = (
 )
 
 BY_ROLE = {output.role: output for output in OUTPUTS}
-IMAGES = tuple(output for output in OUTPUTS if output.order is not None and not output.carried_from)
+IMAGES = tuple(output for output in OUTPUTS if output.order is not None and not output.resampled_from)
 """Those that a `Result` holds."""
 PICTURE = "qa.png"

@@ -9,7 +9,7 @@ import numpy as np
 from BrainPrepLib.flags import Flag
 from BrainPrepLib.imaging.frames import Frames
 from BrainPrepLib.imaging.geometry import Array, transform_points
-from BrainPrepLib.imaging.resampler import Carrier
+from BrainPrepLib.imaging.resampler import Resampler
 from BrainPrepLib.imaging.volume import Grid, Patch, Volume
 from BrainPrepLib.imaging.warp import Warp
 from BrainPrepLib.methods.core.outputs import BY_ROLE, GRID_TRANSFORM, Output, Space
@@ -66,7 +66,7 @@ class Result:
     """Where the network's mask is most likely to be wrong, in scanner RAS mm."""
     frames: Mapping[str, Frames] = field(default_factory=dict)
     """For a series, those of `images` that have frames."""
-    carriers: Mapping[Space, Carrier] = field(default_factory=dict)
+    resamplers: Mapping[Space, Resampler] = field(default_factory=dict)
     """The way into each space that it has outputs in."""
     link: Link | None = None
     warp: Warp | None = None
@@ -103,19 +103,19 @@ class Result:
 
     def output(self, output: Output) -> Patch | Frames | None:
         """None if it does not apply. A series is carried to a further space by its mean, which `apply` does not do."""
-        if not output.carried_from:
+        if not output.resampled_from:
             return self.frames.get(output.role) or self.images.get(output.role)
-        source, carrier = self.images.get(output.carried_from), self.carriers.get(output.space)
-        if source is None or carrier is None or output.order is None:
+        source, resampler = self.images.get(output.resampled_from), self.resamplers.get(output.space)
+        if source is None or resampler is None or output.order is None:
             return None
-        moved = carrier(source, output.order)
+        moved = resampler(source, output.order)
         return moved.with_data((moved.data >= 0.5).view(np.uint8)) if output.is_mask else moved
 
     def has(self, output: Output) -> bool:
         if output.node == GRID_TRANSFORM:
             return self.warp is not None
-        if output.order is None or output.carried_from:
-            return output.space in self.carriers and output.carried_from in ("", *self.images)
+        if output.order is None or output.resampled_from:
+            return output.space in self.resamplers and output.resampled_from in ("", *self.images)
         return output.role in self.images
 
     def volume(self, name: str) -> Volume | None:

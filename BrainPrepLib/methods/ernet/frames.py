@@ -19,7 +19,7 @@ def digest(template: Volume) -> str:
     return hashlib.sha256(content).hexdigest()
 
 
-class Frames:
+class ERNetFrames:
     def __init__(self, config: ERNetConfig, template: Volume) -> None:
         self._size = config.size
         support = template.with_data(template.data > 0)

@@ -12,7 +12,7 @@ from BrainPrepLib.methods.core.base import Logic, Progress
 from BrainPrepLib.methods.core.compose import Finding, Registration
 from BrainPrepLib.methods.core.result import Stage
 from BrainPrepLib.methods.core.settings import Settings
-from BrainPrepLib.methods.ernet.frames import Frames, digest
+from BrainPrepLib.methods.ernet.frames import ERNetFrames, digest
 from BrainPrepLib.methods.ernet.network import ERNet, ERNetConfig
 from BrainPrepLib.methods.nn.tensors import to_array, to_tensor, warp
 from BrainPrepLib.methods.nn.weights import Weights
@@ -24,10 +24,10 @@ class ERNetLogic(Logic):
 
     def _build(self, weights: Weights) -> ERNet:
         self.network = ERNet(ERNetConfig(**weights.config))
-        self._prepared: tuple[Template, Frames] | None = None
+        self._prepared: tuple[Template, ERNetFrames] | None = None
         return self.network
 
-    def _template(self, settings: Settings) -> tuple[Template, Frames]:
+    def _template(self, settings: Settings) -> tuple[Template, ERNetFrames]:
         assert settings.template_path is not None
         template, config = load_template(settings.template_path), self.network.config
         if self._prepared is None or self._prepared[0] is not template:
@@ -37,7 +37,7 @@ class ERNetLogic(Logic):
                     f"{settings.template_path.name} is not; choose that template, or train weights for yours "
                     "with `brainprep train ernet --template`"
                 )
-            self._prepared = template, Frames(config, template.volume)
+            self._prepared = template, ERNetFrames(config, template.volume)
         return self._prepared
 
     def _analyse(self, scan: Scan, settings: Settings, progress: Progress) -> Finding:
@@ -84,7 +84,7 @@ class ERNetLogic(Logic):
             doubt=cleaned.doubt,
         )
 
-    def _register(self, brain: Array, frames: Frames, settings: Settings) -> list[Array]:
+    def _register(self, brain: Array, frames: ERNetFrames, settings: Settings) -> list[Array]:
         image, template = (to_tensor(data, self.device)[None, None] for data in (brain, frames.template))
         start = to_tensor(frames.start, self.device)
         matrices = self.network.register(image, template, start, settings.options["registration_stages"])

@@ -12,7 +12,7 @@ from BrainPrepLib.methods.npp.bias.white_field import WhiteMatterField
 from BrainPrepLib.methods.npp.config import NPPConfig
 from BrainPrepLib.methods.npp.layers import Decoder, cell_centres
 from BrainPrepLib.methods.npp.mask.edge import EdgeNetwork
-from BrainPrepLib.methods.npp.mask.surface_offset import Habit
+from BrainPrepLib.methods.npp.mask.surface_offset import SurfaceOffset
 
 _DARK = 0.02  # added before a logarithm; the image's bright end is near 1
 
@@ -61,4 +61,4 @@ class CompactNetwork(CompactBackbone):
         self.edge: EdgeNetwork | None = None
         if config.edge_widths:
             self.edge = EdgeNetwork(config.edge_widths, knows_voxels=config.edge_knows_voxels).requires_grad_(False)
-        self.habit = Habit().requires_grad_(False) if config.has_habit else None
+        self.habit = SurfaceOffset().requires_grad_(False) if config.has_habit else None

@@ -30,7 +30,7 @@ class NPPConfig:
     finds_masses: bool = False
     """The `FittedField` also says where a large part of the brain has lost its anatomy."""
     has_habit: bool = False
-    """The weights were tuned on a review, and have a `Habit`."""
+    """The weights were tuned on a review, and have a `SurfaceOffset`."""
     all_tissue_field: bool = False
     """The `FittedField` is an `AllTissueField`, and not a `WhiteMatterField`."""
 

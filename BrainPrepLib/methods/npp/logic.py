@@ -98,7 +98,7 @@ class NPPLogic(Logic):
             registration=registration,
             measures=measures,
             flags=flags if settings.options["normalise"] else (),
-            state=_State(coarse.correction, coarse.look.scale, outline.depth, registration.world_to_mni),
+            state=_State(coarse.correction, coarse.encoder_pass.scale, outline.depth, registration.world_to_mni),
         )
 
     @functools.cached_property
@@ -114,21 +114,23 @@ class NPPLogic(Logic):
             )
         fine = fine_image(scan.volume, coarse.cleaned.logits, segment.AROUND_MM, world_to_mni, self.device)
         gain = enlarge(coarse.correction.gain(float(LAMBDA.default)), fine.grid).data
-        fine.values.sub_(coarse.levelled.offset).mul_(fine.turn.apply(gain, self.device)).div_(coarse.look.scale)
+        fine.values.sub_(coarse.levelled.offset).mul_(fine.turn.apply(gain, self.device)).div_(
+            coarse.encoder_pass.scale
+        )
         return segment.segment(self._tissue_network, fine, brain, world_to_mni)
 
     def _register(self, scan: Scan, coarse: Coarse, settings: Settings) -> tuple[Registration, dict[str, float]]:
         template, mni_to_template = self._template(settings)
-        look, logits = coarse.look, coarse.cleaned.logits
-        world_to_template, measures = mni_to_template @ look.world_to_mni, {}
+        encoder_pass, logits = coarse.encoder_pass, coarse.cleaned.logits
+        world_to_template, measures = mni_to_template @ encoder_pass.world_to_mni, {}
         if settings.options["refine"]:
-            corrected = logits.with_data(to_array(look.image)[0, 0] * coarse.correction.on_frame())
+            corrected = logits.with_data(to_array(encoder_pass.image)[0, 0] * coarse.correction.on_frame())
             alignment = template.refiner.refine(
                 corrected,
                 logits.data > 0,
                 world_to_template,
                 covered=scan.volume.grid,
-                ignored=lesions.surroundings(scan, look.frame),
+                ignored=lesions.surroundings(scan, encoder_pass.frame),
             )
             world_to_template, measures = alignment.world_to_template, {"template_match": alignment.match}
         world_to_mni = np.linalg.inv(mni_to_template) @ world_to_template

@@ -28,14 +28,14 @@ from BrainPrepLib.methods.npp.layers import cell_centres
 from BrainPrepLib.methods.npp.network import Network
 
 Precision = Callable[[torch.device], AbstractContextManager[object]]
-_MAX_WIDE_LOOKS = 4
-_MAX_CLOSE_LOOKS = 3
+_MAX_WIDE_PASSES = 4
+_MAX_CLOSE_PASSES = 3
 _UPSIDE_DOWN = np.diag([-1.0, 1.0, -1.0])
 _DOUBTFUL = 0.115  # good masks have a `_doubt` of 0.08 to 0.11, and some on diffusion a little more
 
 
 @dataclass(frozen=True)
-class Look:
+class EncoderPass:
     """One pass of the encoder."""
 
     frame: Grid
@@ -50,48 +50,50 @@ class Look:
         return np.linalg.inv(self.world_to_mni)
 
 
-class Looker:
+class BrainFinder:
     def __init__(self, network: Network, device: torch.device, precision: Precision) -> None:
         self._network, self._device, self._precision = network, device, precision
 
-    def segment(self, look: Look) -> Encoding:
+    def segment(self, encoder_pass: EncoderPass) -> Encoding:
         with self._precision(self._device):
-            return self._network.segment(look.image, look.features)
+            return self._network.segment(encoder_pass.image, encoder_pass.features)
 
-    def find_brain(self, small: Volume) -> tuple[Look, Encoding]:
+    def find_brain(self, small: Volume) -> tuple[EncoderPass, Encoding]:
         """The network finds a head in most poses, but not upside down, which a wrong header can make it."""
-        look = self._find_head(small, np.eye(3))
-        encoding = self.segment(look)
+        encoder_pass = self._find_head(small, np.eye(3))
+        encoding = self.segment(encoder_pass)
         if (doubt := _doubt(encoding)) > _DOUBTFUL:
             turned = self._find_head(small, _UPSIDE_DOWN)
             # Only a clearly surer mask is taken: a scan that is merely hard is doubtful either way up.
             if _doubt(other := self.segment(turned)) < 0.85 * doubt:
                 return turned, other
-        return look, encoding
+        return encoder_pass, encoding
 
-    def _find_head(self, small: Volume, start: Array) -> Look:
+    def _find_head(self, small: Volume, start: Array) -> EncoderPass:
         """Look from afar until the head is roughly upright, then closely until it is centred."""
         config = self._network.config
         coarse = shrink(small, frames.WIDE_SPACING) if config.compact else small
         frame = frames.wide_frame(config, head_centre(coarse), start)
-        for _ in range(_MAX_WIDE_LOOKS):
-            upright = frames.upright_frame(config, self._look(coarse, frame).mni_to_world)
+        for _ in range(_MAX_WIDE_PASSES):
+            upright = frames.upright_frame(config, self._encoder_pass(coarse, frame).mni_to_world)
             previous, frame = frame, frames.wide_frame(config, upright.centre, _rotation(upright))
             if _agree(previous, frame, degrees=25, mm=25):
                 break
-        for _ in range(_MAX_CLOSE_LOOKS):
-            look = self._look(small, upright)
-            upright = frames.upright_frame(config, look.mni_to_world)
-            if _agree(look.frame, upright, degrees=3, mm=2):
+        for _ in range(_MAX_CLOSE_PASSES):
+            encoder_pass = self._encoder_pass(small, upright)
+            upright = frames.upright_frame(config, encoder_pass.mni_to_world)
+            if _agree(encoder_pass.frame, upright, degrees=3, mm=2):
                 break
-        return look
+        return encoder_pass
 
-    def _look(self, volume: Volume, frame: Grid) -> Look:
+    def _encoder_pass(self, volume: Volume, frame: Grid) -> EncoderPass:
         data, scale = frames.condition(warp(volume, frame).data)
-        look = self.encode(Volume(data, frame.voxel_to_world), scale, frames.template_frame(self._network.config))
-        return replace(look, world_to_mni=_plausible(look.world_to_mni, frame.centre))
+        encoder_pass = self.encode(
+            Volume(data, frame.voxel_to_world), scale, frames.template_frame(self._network.config)
+        )
+        return replace(encoder_pass, world_to_mni=_plausible(encoder_pass.world_to_mni, frame.centre))
 
-    def encode(self, volume: Volume, scale: float, template_frame: Grid) -> Look:
+    def encode(self, volume: Volume, scale: float, template_frame: Grid) -> EncoderPass:
         image = to_tensor(volume.data, self._device)[None, None]
         with self._precision(self._device):
             features = self._network.encode(image)
@@ -99,7 +101,7 @@ class Looker:
         weights = to_array(torch.sigmoid(logits[0])) ** 2 + 1e-4
         votes = fit_affine(to_array(cell_centres(features[-1].shape[2:])), to_array(positions[0]), weights)
         world_to_mni = template_frame.unit_to_world @ votes @ np.linalg.inv(volume.grid.unit_to_world)
-        return Look(volume.grid, image, scale, features, world_to_mni)
+        return EncoderPass(volume.grid, image, scale, features, world_to_mni)
 
 
 def _doubt(encoding: Encoding) -> float:

@@ -22,7 +22,7 @@ from BrainPrepLib.methods.npp.mask.spill import with_spilled_signal
 from BrainPrepLib.methods.npp.mask.surface import EdgeInputs, edge_inputs, find_surface
 from BrainPrepLib.methods.npp.network import Network
 from BrainPrepLib.methods.npp.paper import PaperNetwork
-from BrainPrepLib.methods.npp.passes import Look, Looker
+from BrainPrepLib.methods.npp.passes import BrainFinder, EncoderPass
 from BrainPrepLib.quality.checks import void
 
 WHITE_MATTER = 110.0
@@ -37,14 +37,16 @@ _OFFSET = Flag(
 class Coarse:
     """What the network finds on its own frame."""
 
-    look: Look
+    encoder_pass: EncoderPass
     cleaned: masks.Cleaned
     correction: Correction
     levelled: Levelled | None = None
 
     def edge_inputs(self, scan: Scan, world_to_mni: Array) -> EdgeInputs:
         assert self.levelled is not None
-        return edge_inputs(scan.volume, self.levelled, self.cleaned.logits, world_to_mni, self.look.image.device)
+        return edge_inputs(
+            scan.volume, self.levelled, self.cleaned.logits, world_to_mni, self.encoder_pass.image.device
+        )
 
     @property
     def field_flags(self) -> tuple[Flag, ...]:
@@ -61,28 +63,31 @@ class Outline:
     """The edge network's answer, in millimetres from the surface."""
 
 
-def _find_brain(looker: Looker, scan: Scan) -> tuple[Look, Encoding, Levelled, Volume]:
+def _find_brain(finder: BrainFinder, scan: Scan) -> tuple[EncoderPass, Encoding, Levelled, Volume]:
     """The last is the scan at 2 mm, in the network's units."""
     levelled = level(scan.volume, _WORKING_MM)
-    look, encoding = looker.find_brain(levelled.volume)
-    small = levelled.volume.with_data(levelled.volume.data / look.scale)
-    return replace(look, scale=look.scale * levelled.scale), encoding, levelled, small
+    encoder_pass, encoding = finder.find_brain(levelled.volume)
+    small = levelled.volume.with_data(levelled.volume.data / encoder_pass.scale)
+    return replace(encoder_pass, scale=encoder_pass.scale * levelled.scale), encoding, levelled, small
 
 
 class CompactPipeline:
     """The bundled design: a mask head, a fitted field, and an edge network if it has been trained."""
 
     def __init__(self, network: CompactNetwork, device: torch.device) -> None:
-        self._network, self._looker = network, Looker(network, device, fast_precision)
+        self._network, self._finder = network, BrainFinder(network, device, fast_precision)
 
     def coarse(self, scan: Scan) -> Coarse:
-        look, encoding, levelled, small = _find_brain(self._looker, scan)
+        encoder_pass, encoding, levelled, small = _find_brain(self._finder, scan)
         assert encoding.tissue_logits is not None
-        cleaned = masks.clean(Volume(to_array(encoding.tissue_logits[0, 0]), look.frame.voxel_to_world))
+        cleaned = masks.clean(Volume(to_array(encoding.tissue_logits[0, 0]), encoder_pass.frame.voxel_to_world))
         brain, white = cleaned.logits.with_data(cleaned.logits.data > 0), encoding.tissue_logits[:, 1:]
-        spared = lesions.surroundings(scan, look.frame)
+        spared = lesions.surroundings(scan, encoder_pass.frame)
         return Coarse(
-            look, cleaned, FittedCorrection(self._network.field, look.image, brain, white, small, spared), levelled
+            encoder_pass,
+            cleaned,
+            FittedCorrection(self._network.field, encoder_pass.image, brain, white, small, spared),
+            levelled,
         )
 
     def outline(self, scan: Scan, coarse: Coarse, world_to_mni: Array) -> Outline:
@@ -100,12 +105,14 @@ class PaperPipeline:
     """The paper's design, whose decoder gives a field that also strips."""
 
     def __init__(self, network: PaperNetwork | LevelsNetwork, device: torch.device) -> None:
-        self._network, self._device, self._looker = network, device, Looker(network, device, fast_precision)
+        self._network, self._device, self._finder = network, device, BrainFinder(network, device, fast_precision)
 
     def coarse(self, scan: Scan) -> Coarse:
-        look, encoding, levelled, _ = _find_brain(self._looker, scan)
-        correction = DecodedCorrection(self._network, encoding, look.frame, partial(fast_precision, self._device))
-        return Coarse(look, correction.cleaned, correction, levelled)
+        encoder_pass, encoding, levelled, _ = _find_brain(self._finder, scan)
+        correction = DecodedCorrection(
+            self._network, encoding, encoder_pass.frame, partial(fast_precision, self._device)
+        )
+        return Coarse(encoder_pass, correction.cleaned, correction, levelled)
 
     def outline(self, scan: Scan, coarse: Coarse, world_to_mni: Array) -> Outline:
         return Outline(masks.mask_on(scan.volume.grid, coarse.cleaned.logits))
@@ -115,12 +122,14 @@ class AuthorsPipeline(PaperPipeline):
     """The authors' weights want their own input, lead to MNI305, and were not trained in reduced precision."""
 
     def coarse(self, scan: Scan) -> Coarse:
-        looker, (image, scale) = Looker(self._network, self._device, full_precision), authors.condition(scan)
+        finder, (image, scale) = BrainFinder(self._network, self._device, full_precision), authors.condition(scan)
         # Their field takes 8-bit values to white matter at 110, where ours takes the image to 1.
-        look = looker.encode(image, scale * WHITE_MATTER / 255, authors.FREESURFER_GRID.moved(authors.MNI305_TO_MNI152))
+        encoder_pass = finder.encode(
+            image, scale * WHITE_MATTER / 255, authors.FREESURFER_GRID.moved(authors.MNI305_TO_MNI152)
+        )
         precision = partial(full_precision, self._device)
-        correction = DecodedCorrection(self._network, looker.segment(look), look.frame, precision)
-        return Coarse(look, correction.cleaned, correction)
+        correction = DecodedCorrection(self._network, finder.segment(encoder_pass), encoder_pass.frame, precision)
+        return Coarse(encoder_pass, correction.cleaned, correction)
 
 
 class LevelsPipeline(PaperPipeline):

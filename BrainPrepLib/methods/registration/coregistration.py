@@ -11,8 +11,8 @@ from BrainPrepLib.imaging.morphology import grow
 from BrainPrepLib.imaging.outlines import align_outlines
 from BrainPrepLib.imaging.refine import moments
 from BrainPrepLib.imaging.resample import resample
-from BrainPrepLib.imaging.resampler import Carrier, mask_from
-from BrainPrepLib.imaging.rigid import SAME_HEAD, Fit, align_rigidly
+from BrainPrepLib.imaging.resampler import Resampler, mask_from
+from BrainPrepLib.imaging.rigid import SAME_HEAD, RigidFit, align_rigidly
 from BrainPrepLib.imaging.scan import Scan
 from BrainPrepLib.imaging.user_masks import touched
 from BrainPrepLib.imaging.volume import Patch, Volume
@@ -21,7 +21,7 @@ from BrainPrepLib.methods.core.doubts import strength
 from BrainPrepLib.methods.core.outputs import ANCHOR_MASK, DRAWN_LESION
 from BrainPrepLib.methods.core.settings import Settings
 from BrainPrepLib.methods.nn.tensors import warp
-from BrainPrepLib.methods.registration.dependencies import Base, Link, Ties
+from BrainPrepLib.methods.registration.dependencies import Base, Dependencies, Link
 from BrainPrepLib.quality.checks import has_faint_scalp
 from BrainPrepLib.quality.overlap import dice
 
@@ -41,49 +41,53 @@ _DISTORTION = 0.12  # of the brain's size: how far a run's outline may lie beyon
 _OF_THE_NETWORKS_MASK = ("uncertain", "fragments")
 
 
-def analyse_tied(
-    analyse: Callable[[Scan], Finding], mask_of: Callable[[Finding], Patch], scan: Scan, settings: Settings, ties: Ties
+def analyse_in_visit(
+    analyse: Callable[[Scan], Finding],
+    mask_of: Callable[[Finding], Patch],
+    scan: Scan,
+    settings: Settings,
+    dependencies: Dependencies,
 ) -> Finding:
-    link, base = ties.link, ties.base
-    finding, measures = analyse(_with_lesions(scan, ties, link.to_anchor)), {}
+    link, base = dependencies.link, dependencies.base
+    finding, measures = analyse(_with_lesions(scan, dependencies, link.to_anchor)), {}
     if base is not None and link.to_base is None and (mask := mask_of(finding)).data.any():
         starts = _starts(finding, mask, base, settings)
         fit = align_rigidly(scan.volume, mask, base.brain(), base.mask, starts)
         link = _aligned(link, fit, mask, base, starts, rodent=settings.spec.rodent)
-        measures = {"likeness": fit.likeness}
-        if ties.lesions and link.to_base is not None and not link.is_anchor:
-            finding = analyse(_with_lesions(scan, ties, link.to_anchor))
+        measures = {"likeness": fit.similarity}
+        if dependencies.lesions and link.to_base is not None and not link.is_anchor:
+            finding = analyse(_with_lesions(scan, dependencies, link.to_anchor))
     finding = replace(finding, measures=finding.measures | measures)
     visit = InVisit(link, {} if scan.lesion is None else {DRAWN_LESION.role: scan.lesion})
     if link.is_anchor:
-        visit = replace(visit, to_anchor=Carrier(scan.volume.grid, np.eye(4), scan.nifti_geometry))
-    if not link.rests_on:
+        visit = replace(visit, to_anchor=Resampler(scan.volume.grid, np.eye(4), scan.nifti_geometry))
+    if not link.depends_on:
         return replace(finding, visit=visit)
     if base is None or (to_base := link.matrix) is None:
-        flag = (_NO_BASE if base is None else _OTHER_HEAD).format(name=link.rests_on)
+        flag = (_NO_BASE if base is None else _OTHER_HEAD).format(name=link.depends_on)
         return replace(finding, visit=visit, flags=(flag, *finding.flags))
-    finding = _chained(finding, base, to_base, settings, link.rests_on)
+    finding = _chained(finding, base, to_base, settings, link.depends_on)
     if link.by_outline:
-        finding = _said_to_be_by_outline(finding, base.mask, to_base, link.rests_on)
+        finding = _said_to_be_by_outline(finding, base.mask, to_base, link.depends_on)
     if link.is_anchor:
         return replace(
-            finding, visit=visit, notes=(*finding.notes, f"It is aligned with {link.rests_on}, of the first visit.")
+            finding, visit=visit, notes=(*finding.notes, f"It is aligned with {link.depends_on}, of the first visit.")
         )
-    visit = replace(visit, to_anchor=Carrier(base.mask.grid, to_base, base.geometry, warp))
-    if ties.own_outline or scan.frames is not None or has_faint_scalp(scan.volume, mask_of(finding)):
-        note = f"It is aligned with {link.rests_on}, and keeps its own outline."
+    visit = replace(visit, to_anchor=Resampler(base.mask.grid, to_base, base.geometry, warp))
+    if dependencies.own_outline or scan.frames is not None or has_faint_scalp(scan.volume, mask_of(finding)):
+        note = f"It is aligned with {link.depends_on}, and keeps its own outline."
         finding = replace(finding, visit=visit, notes=(*finding.notes, note))
         return _with_anchors_edits(finding, base, to_base) if settings.spec.rodent else finding
     shared = _SharedMask(mask_from(base.mask, np.linalg.inv(to_base), scan.volume.grid), base, to_base)
-    note = f"It is aligned with {link.rests_on}, and takes its {'edited mask' if link.mask_edited else 'mask'}."
+    note = f"It is aligned with {link.depends_on}, and takes its {'edited mask' if link.mask_edited else 'mask'}."
     images = {**visit.images, ANCHOR_MASK.role: shared.mask}
     visit = replace(visit, link=replace(link, shares_mask=True), images=images, shared=shared.given_to)
     return replace(finding, visit=visit, notes=(*finding.notes, note))
 
 
-def _aligned(link: Link, fit: Fit, mask: Patch, base: Base, starts: list[Array], *, rodent: bool) -> Link:
+def _aligned(link: Link, fit: RigidFit, mask: Patch, base: Base, starts: list[Array], *, rodent: bool) -> Link:
     """A rodent's EPI may show next to nothing inside the brain, and is then aligned by its outline."""
-    if fit.likeness >= SAME_HEAD and (not rodent or _lies_within(mask, base.mask, fit.moving_to_fixed)):
+    if fit.similarity >= SAME_HEAD and (not rodent or _lies_within(mask, base.mask, fit.moving_to_fixed)):
         return replace(link, to_base=fit.moving_to_fixed.tolist(), by_outline=False)
     if rodent and _lies_within(mask, base.mask, found := align_outlines(mask, base.mask, starts)):
         return replace(link, to_base=found.tolist(), by_outline=True)
@@ -114,7 +118,7 @@ def _with_anchors_edits(finding: Finding, base: Base, to_base: Array) -> Finding
     link = replace(finding.visit.link, takes_edits=True)
     finding = replace(finding, visit=replace(finding.visit, link=link))
     if base.unedited is None:
-        unknown = (_EDIT_UNKNOWN.format(name=link.rests_on),) if link.mask_edited else ()
+        unknown = (_EDIT_UNKNOWN.format(name=link.depends_on),) if link.mask_edited else ()
         return replace(finding, flags=finding.flags + unknown)
     own, back = finding.mask.whole(), np.linalg.inv(to_base)
     before, after = (mask_from(each, back, own.grid).whole().data for each in (base.unedited, base.mask))
@@ -123,7 +127,7 @@ def _with_anchors_edits(finding: Finding, base: Base, to_base: Array) -> Finding
     erased = own.with_data((before > after).view(np.uint8))
     reach = grow(erased, _DISTORTION * moments(base.mask.part())[1]).data > 0
     own.data[reach & (before == 0) & (after == 0)] = 0
-    note = f"What a reader changed in the mask of {link.rests_on} is changed here too."
+    note = f"What a reader changed in the mask of {link.depends_on} is changed here too."
     return replace(finding, mask=Patch.of(own), plain_mask=finding.mask, notes=(*finding.notes, note))
 
 
@@ -135,11 +139,11 @@ def _starts(finding: Finding, mask: Patch, base: Base, settings: Settings) -> li
     return [nearest_rigid(through, moments(mask.part())[0])]
 
 
-def _with_lesions(scan: Scan, ties: Ties, to_anchor: Array | None) -> Scan:
-    if to_anchor is None or not ties.lesions:
+def _with_lesions(scan: Scan, dependencies: Dependencies, to_anchor: Array | None) -> Scan:
+    if to_anchor is None or not dependencies.lesions:
         return scan
     grid = scan.volume.grid
-    parts = [touched(lesion.moved(np.linalg.inv(to_anchor)), grid).data for lesion in ties.lesions]
+    parts = [touched(lesion.moved(np.linalg.inv(to_anchor)), grid).data for lesion in dependencies.lesions]
     union = np.maximum.reduce(parts if scan.lesion is None else [*parts, scan.lesion.whole().data])
     return replace(scan, lesion=Patch.of(Volume(union, grid.voxel_to_world))) if union.any() else scan
 

@@ -15,7 +15,7 @@ from BrainPrepLib.imaging.geometry import Array, affine
 from BrainPrepLib.imaging.refine import moments
 from BrainPrepLib.imaging.resample import gaussian_matrix, shrink, spread
 from BrainPrepLib.imaging.volume import Grid, Volume, bounding_box
-from BrainPrepLib.imaging.warp import Shifts, Warp
+from BrainPrepLib.imaging.warp import DisplacementField, Warp
 from BrainPrepLib.methods.nn.layers import along_axes, blur
 from BrainPrepLib.methods.nn.tensors import sample, to_array, to_tensor, warp
 
@@ -158,11 +158,11 @@ def _images(moving: Moving, template: Volume, grid: Grid) -> list[Array]:
     return [_evened(on_grid(template)), np.where(hole, scan > 0, _evened(scan, ~hole)), counts * ~hole]
 
 
-def _shifts(field: Tensor, grid: Grid) -> Shifts:
-    return Shifts(grid, np.tensordot(grid.unit_to_world[:3, :3].astype(np.float32), to_array(field), 1))
+def _shifts(field: Tensor, grid: Grid) -> DisplacementField:
+    return DisplacementField(grid, np.tensordot(grid.unit_to_world[:3, :3].astype(np.float32), to_array(field), 1))
 
 
-def _unfolded(field: Tensor, grid: Grid) -> Shifts:
+def _unfolded(field: Tensor, grid: Grid) -> DisplacementField:
     """Smoothed wherever it comes near to folding; and if that does not help, made weaker."""
     for attempt in range(1, 1 << 10):
         field = functional.pad(field[:, 1:-1, 1:-1, 1:-1], (1,) * 6)
@@ -174,7 +174,7 @@ def _unfolded(field: Tensor, grid: Grid) -> Shifts:
     return shifts
 
 
-def inverse_of(shifts: Shifts, device: torch.device | None = None) -> Shifts:
+def inverse_of(shifts: DisplacementField, device: torch.device | None = None) -> DisplacementField:
     """By a damped search for the point that is brought to each voxel, first for every eighth."""
     grid = shifts.grid
     field = to_tensor(np.tensordot(np.linalg.inv(grid.unit_to_world[:3, :3]), shifts.vectors, 1), device)

@@ -1,7 +1,7 @@
 """What a series takes from the others of its patient. `tying.py` applies it; this needs no torch."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
 
@@ -11,13 +11,15 @@ from BrainPrepLib.imaging.geometry import Array
 from BrainPrepLib.imaging.volume import Patch, Volume
 from BrainPrepLib.imaging.warp import Warp
 
+_STORED_NAME = "rests_on"  # of `depends_on`, in `result.json`
+
 
 @dataclass(frozen=True)
 class Link:
     """How a result rests on another: a series on its anchor, or an anchor on that of the patient's first visit."""
 
     is_anchor: bool
-    rests_on: str = ""
+    depends_on: str = ""
     """That case's name. The first visit's anchor rests on none."""
     identity: str = ""
     """A digest of what was taken from the other series, but for the mask. The result is redone when it changes."""
@@ -35,10 +37,17 @@ class Link:
     takes_edits: bool = False
     """It keeps its own outline, but for what a reader changes in the anchor's."""
 
+    @classmethod
+    def from_json(cls, stored: Mapping[str, Any]) -> "Link":
+        return cls(**{"depends_on" if name == _STORED_NAME else name: value for name, value in stored.items()})
+
+    def to_json(self) -> dict[str, Any]:
+        return {_STORED_NAME if name == "depends_on" else name: value for name, value in asdict(self).items()}
+
     @property
     def key(self) -> tuple[object, ...]:
         """Equal for links that rest on the same."""
-        return self.is_anchor, self.rests_on, self.identity, self.mask_identity
+        return self.is_anchor, self.depends_on, self.identity, self.mask_identity
 
     @property
     def has_anchors_edit(self) -> bool:
@@ -69,7 +78,7 @@ class Base:
 
 
 @dataclass(frozen=True, eq=False)
-class Ties:
+class Dependencies:
     link: Link
     """With `to_base` only if an earlier result has found it."""
     base: Base | None = None

@@ -36,10 +36,10 @@ class ChartsSection(Section):
 
     def _clicked(self, value: float) -> None:
         if self._shown() == figures.DICE:
-            self.guard(lambda: figures.go_to_height(self.desk, self.screen, value))()
+            self.guard(lambda: figures.go_to_height(self.session, self.screen, value))()
 
     def refresh(self) -> None:
-        names = list(figures.figures(self.desk, self.screen))
+        names = list(figures.figures(self.session, self.screen))
         if names != self.names:
             self.names = names
             self.choice.clear()
@@ -50,7 +50,7 @@ class ChartsSection(Section):
         """Called from the timer, so that drawing never delays a slider or the next case."""
         if not self.widget.isVisible():
             return
-        key, make = figures.figures(self.desk, self.screen).get(self._shown(), (None, None))
+        key, make = figures.figures(self.session, self.screen).get(self._shown(), (None, None))
         if (self._shown(), key) != self._drawn:
             self._drawn, figure = (self._shown(), key), None if make is None else make()
             self.plot.widget.setVisible(isinstance(figure, Curves))

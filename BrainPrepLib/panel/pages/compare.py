@@ -3,7 +3,7 @@
 from pathlib import Path
 
 from BrainPrepLib.panel.binding import qt
-from BrainPrepLib.panel.pages.transform import CarrySection
+from BrainPrepLib.panel.pages.transform import TransformSection
 from BrainPrepLib.panel.widgets.section import PanelContext, Section, plain_label, row
 from BrainPrepLib.panel.words import _
 from BrainPrepLib.scene.mrml import parameters
@@ -31,7 +31,7 @@ class CompareSection(Section):
         self.form.addRow(self.worst)
         self.metrics = plain_label()
         self.form.addRow(self.metrics)
-        self.carry = CarrySection(context)
+        self.carry = TransformSection(context)
         self.form.addRow(self.carry.widget)
         self._titles = {
             "dice": _("Dice"),
@@ -46,26 +46,26 @@ class CompareSection(Section):
 
     def _score(self) -> None:
         self.screen.views.current = "agreement"
-        self.desk.scoring.show_when_known()
+        self.session.scoring.show_when_known()
 
     def _carry(self) -> None:
         self.screen.views.current = "atlas"
-        self.desk.scoring.show_when_known()
+        self.session.scoring.show_when_known()
 
     def _choose_file(self) -> None:
         scan = self.screen.node
         if scan is not None and (path := self.ask_file(_("Choose a reference mask or label map"))) is not None:
             parameters.set_companion(scan, "reference", None)
             self.screen.report()
-            self.desk.scoring.use_file("reference", path)
+            self.session.scoring.use_file("reference", path)
             self._score()
 
     def _drop_file(self) -> None:
-        self.desk.scoring.use_file("reference", None)
-        self.board.note_change()
+        self.session.scoring.use_file("reference", None)
+        self.messages.note_change()
 
     def _go_to_worst(self) -> None:
-        comparison = self.desk.scoring.comparison
+        comparison = self.session.scoring.comparison
         if comparison is not None and comparison.worst_point is not None:
             self.screen.show_view("agreement")
             slices.centre_on(self.screen.scene, self.screen.to_shown(comparison.worst_point))
@@ -73,7 +73,7 @@ class CompareSection(Section):
     def refresh(self) -> None:
         super().refresh()
         self.carry.refresh()
-        scoring, metrics = self.desk.scoring, self.desk.scoring.metrics
+        scoring, metrics = self.session.scoring, self.session.scoring.metrics
         file = None if self.chosen_companion("reference") else scoring.own_references.get("reference")
         self.in_use.setText("" if file is None else file.name if isinstance(file, Path) else _("as the scene kept it"))
         self.reference.setVisible(file is None)

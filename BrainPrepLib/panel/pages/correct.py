@@ -35,13 +35,15 @@ class CorrectSection(Section):
         tip = _("Paint the mask; the results follow") if in_slicer else _("Segment Editor is part of 3D Slicer")
         self.edit = self.button(_("Edit in Segment Editor"), self._edit, tip)
         self.reset = self.button(
-            _("Reset mask"), lambda: self.desk.work.reset_mask(), _("Go back to the network's mask")
+            _("Reset mask"), lambda: self.session.edit_state.reset_mask(), _("Go back to the network's mask")
         )
         tip = _("Centre the views where the mask is most likely to be wrong")
         self.doubt = self.button(_("Go to doubt (D)"), self.screen.go_to_doubt, tip)
         self.form.addRow(row(self.doubt, self.edit, self.reset))
         tip = _("Move the mask's whole surface inwards or outwards")
-        self.grow = self.slider((-_TICKS, _TICKS), tip, self._show_growth, lambda: self.desk.work.grow(self._growth()))
+        self.grow = self.slider(
+            (-_TICKS, _TICKS), tip, self._show_growth, lambda: self.session.edit_state.grow(self._growth())
+        )
         self.grow.setPageStep(1)
         self.grown = qt.QLabel()
         self.grown.setMinimumWidth(70)
@@ -49,14 +51,14 @@ class CorrectSection(Section):
         tip = _(
             "Tune the weights on this study's accepted and corrected masks. It takes some minutes, beside the review"
         )
-        self.learn = self.button(_("Learn from this review"), self.workspace.chores.learn, tip)
+        self.learn = self.button(_("Learn from this review"), self.workspace.background_tasks.learn, tip)
         self.form.addRow(self.learn)
         hint = plain_label()
         hint.setText(_("Any change withdraws the case's ratings. Undo (U) takes a change back."))
         self.form.addRow(hint)
 
     def _step_mm(self) -> float:
-        return 0.1 if self.desk.settings.spec.rodent else 0.5
+        return 0.1 if self.session.settings.spec.rodent else 0.5
 
     def _growth(self) -> float:
         return float(self.grow.property("value") * self._step_mm())
@@ -69,22 +71,22 @@ class CorrectSection(Section):
             self.screen.views.overlay = True
             self.screen.views.current = "mask"
             self.screen.show()
-            if self.desk.visit:
+            if self.session.visit:
                 self.screen.views.face(outputs.source)
             self.host.open_segment_editor(outputs.get("mask"), outputs.source)
 
     def refresh(self) -> None:
-        work = self.desk.work
-        recipe, has_mask = work.recipe, work.mask is not None and not work.read_only
+        edit_state = self.session.edit_state
+        inputs, has_mask = edit_state.inputs, edit_state.mask is not None and not edit_state.read_only
         for tool, button in self.tools.items():
             button.setEnabled(has_mask)
             button.setChecked(tool == self._gestures.tool)
         self.edit.setEnabled(has_mask and self.host.has_segment_editor)
-        can_learn = self.workspace.reviewer.worklist is not None and bool(self.desk.settings.spec.tuning)
-        self.learn.setEnabled(can_learn and self.workspace.chores.progress is None)
-        self.reset.setEnabled(work.has_edits)
+        can_learn = self.workspace.reviewer.worklist is not None and bool(self.session.settings.spec.tuning)
+        self.learn.setEnabled(can_learn and self.workspace.background_tasks.progress is None)
+        self.reset.setEnabled(edit_state.has_edits)
         self.grow.setEnabled(has_mask)
-        self.doubt.setEnabled(work.mask is not None)
+        self.doubt.setEnabled(edit_state.mask is not None)
         if not self.grow.isSliderDown():
-            self.grow.setValue(0 if recipe is None else round((recipe.grown_mm + recipe.grow_mm) / self._step_mm()))
+            self.grow.setValue(0 if inputs is None else round((inputs.grown_mm + inputs.grow_mm) / self._step_mm()))
         self._show_growth()

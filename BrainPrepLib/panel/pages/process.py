@@ -41,7 +41,7 @@ class ProcessSection(Section):
             self.form.addRow(extras[role][0], widget)
 
         self.apply = self.button(_("Apply"), self.run, _("Process the volume"))
-        self.cancel = self.button(_("Cancel"), self.desk.cancel, _("Stop at once"))
+        self.cancel = self.button(_("Cancel"), self.session.cancel, _("Stop at once"))
         self.save = self.button(_("Save…"), self.ask_and_save, _("Write the result into a folder, as NIfTI files"))
         self.progress = qt.QProgressBar()
         self.form.addRow(row(self.apply, self.cancel, self.save))
@@ -55,7 +55,7 @@ class ProcessSection(Section):
 
     def _choose_method(self) -> None:
         name = list(METHODS)[self.method.property("currentIndex")]
-        self.desk.configure(Settings(name, METHODS[name].panel_options, device=self.desk.settings.device))
+        self.session.configure(Settings(name, METHODS[name].panel_options, device=self.session.settings.device))
         self.warm_up()
 
     def _load_sample(self) -> None:
@@ -68,16 +68,16 @@ class ProcessSection(Section):
             self._hint()
 
     def _hint(self) -> None:
-        if self.desk.work.result is not None:
-            self.board.tell(_("The choice of lesion takes effect when you press Apply."))
+        if self.session.edit_state.result is not None:
+            self.messages.notify(_("The choice of lesion takes effect when you press Apply."))
 
     def warm_up(self) -> None:
         if self.host.requirements_met():
-            self.desk.warm_up()
+            self.session.warm_up()
 
     def run(self) -> None:
         self.host.install_requirements()
-        discard = self.desk.work.has_edits and self.host.confirm(
+        discard = self.session.edit_state.has_edits and self.host.confirm(
             _("You have edited this mask. Replace your edits with the network's mask? No keeps and uses them.")
         )
         self.screen.apply(keep_edits=not discard)
@@ -85,23 +85,23 @@ class ProcessSection(Section):
 
     def ask_and_save(self) -> None:
         if (out := self.ask_folder(_("Choose where the result's folder goes"))) is not None:
-            self.desk.save_as(out)
+            self.session.save_as(out)
 
     def refresh(self) -> None:
         super().refresh()
-        settings, busy = self.desk.settings, self.desk.busy
+        settings, busy = self.session.settings, self.session.busy
         self.volume.select(self.screen.node)
         self.method.setCurrentIndex(list(METHODS).index(settings.method))
         for role, widget in self._extras.items():
             self.show_row(widget, role in settings.spec.companions)
-        self.apply.setEnabled(self.desk.source is not None and not busy)
-        self.lesion_file.setEnabled(self.desk.source is not None)
+        self.apply.setEnabled(self.session.source is not None and not busy)
+        self.lesion_file.setEnabled(self.session.source is not None)
         self.cancel.setEnabled(busy)
-        self.save.setEnabled(self.desk.work.result is not None)
+        self.save.setEnabled(self.session.edit_state.result is not None)
         self.show_progress()
 
     def show_progress(self) -> None:
-        (fraction, message), busy = self.desk.worker.progress, self.desk.busy
+        (fraction, message), busy = self.session.worker.progress, self.session.busy
         self.progress.setEnabled(busy)
         self.progress.setValue(round(100 * fraction) if busy else 0)
         self.progress.setFormat(_(message or "Starting") if busy else "")

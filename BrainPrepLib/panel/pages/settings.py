@@ -53,32 +53,32 @@ class SettingsSection(Section):
         return spin
 
     def _set(self, option: Option, value: Any) -> None:
-        self.desk.configure(self.desk.settings.with_options(**{option.name: value}))
+        self.session.configure(self.session.settings.with_options(**{option.name: value}))
 
     def _choose_device(self) -> None:
         device = DEVICES[self.device.property("currentIndex")]
-        self.desk.configure(self.desk.settings.on_device(device))
+        self.session.configure(self.session.settings.on_device(device))
 
     def _choose_file(self, name: str) -> None:
         change: dict[str, Any] = {name: self.ask_file(_("Choose a file; Cancel goes back to the default"))}
-        self.desk.configure(replace(self.desk.settings, **change))
+        self.session.configure(replace(self.session.settings, **change))
 
     def _use_published(self) -> None:
         question = _("Download the authors' weights (about {size} MB) from {url}? No data of yours is sent.")
-        self._fetch(self.desk.settings.spec.published, question)
+        self._fetch(self.session.settings.spec.published, question)
 
     def _use_offered_template(self) -> None:
         question = _("Download Yale's N162 template (about {size} MB) from {url}? No data of yours is sent.")
-        self._fetch(self.desk.settings.spec.offered_template, question)
+        self._fetch(self.session.settings.spec.offered_template, question)
 
     def _fetch(self, published: Published | None, question: str) -> None:
         assert published is not None
         if published.path.exists() or self.host.confirm(question.format(size=published.megabytes, url=published.url)):
             self.host.install_requirements()
-            self.desk.use_published(published)
+            self.session.use_published(published)
 
     def refresh(self) -> None:
-        settings, found = self.desk.settings, self.desk.automatic_device
+        settings, found = self.session.settings, self.session.automatic_device
         self.device.setItemText(0, _("auto ({device})").format(device=found.upper()) if found else _("auto"))
         self.device.setCurrentIndex(DEVICES.index(settings.device))
         for option, widget in self.options.items():

@@ -5,17 +5,17 @@ from BrainPrepLib.methods.core.outputs import LABEL_MAP, SEGMENTATION, VOLUME
 from BrainPrepLib.panel.binding import qt
 from BrainPrepLib.panel.widgets.section import PanelContext, Section, row
 from BrainPrepLib.panel.words import _
-from BrainPrepLib.scene.mrml.transforms import carry_node, refuse_another_series
+from BrainPrepLib.scene.mrml.transforms import refuse_another_series, transform_node
 from BrainPrepLib.study.spaces import SPACES
 
 
-class CarrySection(Section):
+class TransformSection(Section):
     def __init__(self, context: PanelContext) -> None:
         super().__init__(context)
         self.form.setContentsMargins(0, 0, 0, 0)
-        self.node = self.host.node_selector([VOLUME, LABEL_MAP, SEGMENTATION], self.guard(self.board.note_change))
+        self.node = self.host.node_selector([VOLUME, LABEL_MAP, SEGMENTATION], self.guard(self.messages.note_change))
         ways = [_("to template"), _("to rigid"), _("to anchor"), _("from template"), _("from rigid"), _("from anchor")]
-        self.way = self.combo(ways, self.board.note_change, _("From this scan to that space, or back to this scan"))
+        self.way = self.combo(ways, self.messages.note_change, _("From this scan to that space, or back to this scan"))
         self.carry = self.button(_("Carry"), self._carry, _("Make a copy of the node in the other space"))
         for widget in (self.way, self.carry):
             widget.setSizePolicy(qt.QSizePolicy.Fixed, qt.QSizePolicy.Fixed)
@@ -29,9 +29,9 @@ class CarrySection(Section):
             raise InputError(_("Choose the node to carry."))
         back, space = divmod(self.way.property("currentIndex"), len(SPACES))
         if not back:
-            refuse_another_series(node, self.desk)
-        made = carry_node(node, scan, self.desk.work, SPACES[space], back=bool(back))
-        self.board.tell(_("Made “{name}”.").format(name=made.GetName()))
+            refuse_another_series(node, self.session)
+        made = transform_node(node, scan, self.session.edit_state, SPACES[space], back=bool(back))
+        self.messages.notify(_("Made “{name}”.").format(name=made.GetName()))
 
     def refresh(self) -> None:
-        self.carry.setEnabled(self.desk.work.result is not None)
+        self.carry.setEnabled(self.session.edit_state.result is not None)

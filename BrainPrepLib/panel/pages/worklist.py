@@ -27,10 +27,10 @@ class WorklistSection(Section):
         self.form.addRow(self.table)
         self.progress = qt.QProgressBar()
         self.cancel = self.button(
-            _("Cancel"), self.workspace.chores.cancel, _("Stop at once; nothing is left half done")
+            _("Cancel"), self.workspace.background_tasks.cancel, _("Stop at once; nothing is left half done")
         )
-        self._chore = row(self.progress, self.cancel)
-        self.form.addRow(self._chore)
+        self._background_task = row(self.progress, self.cancel)
+        self.form.addRow(self._background_task)
         self._add_rating()
         self.show_progress()
 
@@ -53,14 +53,14 @@ class WorklistSection(Section):
         self.blind = self.check_box(_("Blind"), self._set_blind, _("Hide the other readers' ratings and comments"))
         self._export_menu = qt.QMenu(self.widget)
         self.actions = {}
-        for name, title, chore in (
+        for name, title, background_task in (
             ("table", _("The table of ratings…"), self._export_table),
             ("study", _("The whole study…"), partial(self._export_study, False)),
             ("accepted", _("The accepted cases…"), partial(self._export_study, True)),
             ("merge", _("Merge a colleague's ratings back…"), self._merge),
         ):
             self.actions[name] = self._export_menu.addAction(title)
-            self.actions[name].triggered.connect(self.guard(chore))
+            self.actions[name].triggered.connect(self.guard(background_task))
         self.export = self.control(qt.QPushButton(_("Export")), _("Hand the ratings or the study on"))
         self.export.setMenu(self._export_menu)
         self.export.setFocusPolicy(qt.Qt.NoFocus)
@@ -140,15 +140,15 @@ class WorklistSection(Section):
     def _export_study(self, accepted: bool) -> None:
         if (folder := self.ask_folder(_("Choose an empty folder for the copy"))) is not None:
             with_scans = self.host.confirm(_("Copy the scans too? {warning}").format(warning=_(FACES)))
-            self.workspace.chores.export(folder, accepted=accepted, with_scans=with_scans)
+            self.workspace.background_tasks.export(folder, accepted=accepted, with_scans=with_scans)
 
     def _merge(self) -> None:
         if (folder := self.ask_folder(_("Choose the copy that your colleague has reviewed"))) is not None:
-            self.workspace.chores.merge(folder)
+            self.workspace.background_tasks.merge(folder)
 
     def show_progress(self) -> None:
-        progress = self.workspace.chores.progress
-        self._chore.setVisible(progress is not None)
+        progress = self.workspace.background_tasks.progress
+        self._background_task.setVisible(progress is not None)
         if progress is not None:
             self.progress.setValue(round(100 * progress[0]))
             self.progress.setFormat(_(progress[1] or "Working"))
@@ -157,7 +157,7 @@ class WorklistSection(Section):
         worklist = self.reviewer.worklist
         if worklist is not None and (path := self.ask_new_file(_("Export the ratings"), worklist.out / "reviews.csv")):
             said = _("Exported to {path}.").format(path=path)
-            self.workspace.chores.export_table(path, partial(self.board.tell, said))
+            self.workspace.background_tasks.export_table(path, partial(self.messages.notify, said))
 
     def _set_blind(self) -> None:
         self.rater.read_blind(self.blind.isChecked())

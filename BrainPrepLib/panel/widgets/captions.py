@@ -9,7 +9,7 @@ from BrainPrepLib.panel.words import _
 from BrainPrepLib.quality.lightbox import SPOT_COLOUR
 from BrainPrepLib.scene.mrml.outputs import CHANGE, CORRECTED, EARLIER, ORIGINAL
 from BrainPrepLib.scene.views.captions import OTHER, SCAN, Caption, caption
-from BrainPrepLib.workspace.scan.series import Series
+from BrainPrepLib.workspace.scan.series import VisitSeries
 
 _TEXT = "color: white; background: rgba(0, 0, 0, 160); border: 0"
 _AS_SCANNED = "color: black; background: #f7e98e; border: 0"
@@ -19,14 +19,14 @@ _RING = 44  # pixels
 
 def title(shown: Caption, context: PanelContext) -> tuple[str, str]:
     """A picture's heading, and its style. The original stands out, so that a flicker is never in doubt."""
-    work, drawing = context.workspace.desk.work, context.screen.drawing
+    edit_state, drawing = context.workspace.session.edit_state, context.screen.drawing
     if shown.series is not None:
         return _series_title(shown, shown.series, context)
-    recipe, option = work.recipe, work.settings.spec.live_option
+    inputs, option = edit_state.inputs, edit_state.settings.spec.live_option
     corrected = drawing is not None and drawing.head.is_corrected
-    how, earlier = "", work.earlier_visit
-    if corrected and recipe is not None and option is not None and work.result is not None:
-        value = work.result.settings.live_value if work.preview is None else recipe.settings.live_value
+    how, earlier = "", edit_state.earlier_visit
+    if corrected and inputs is not None and option is not None and edit_state.result is not None:
+        value = edit_state.result.settings.live_value if edit_state.preview is None else inputs.settings.live_value
         how = _("corrected, {option} {value}").format(option=option.label, value=f"{value:g}")
     words = {
         CORRECTED: [how],
@@ -52,7 +52,7 @@ def title(shown: Caption, context: PanelContext) -> tuple[str, str]:
     return text[:1].upper() + text[1:] if any(words) else text, _AS_SCANNED if stands_out else _TEXT
 
 
-def _series_title(shown: Caption, series: Series, context: PanelContext) -> tuple[str, str]:
+def _series_title(shown: Caption, series: VisitSeries, context: PanelContext) -> tuple[str, str]:
     """The open series is the one that the slider and the three views are about."""
     alone = series.source is not None and not series.is_anchor and series.to_anchor is None
     state = _("failed") if series.failed else _("working…") if not shown.sides else _("NOT ALIGNED") if alone else ""
@@ -62,7 +62,7 @@ def _series_title(shown: Caption, series: Series, context: PanelContext) -> tupl
         _("original") if shown.role == ORIGINAL else "",
         state,
     ]
-    is_open = series.source is not None and series.source is context.workspace.desk.source
+    is_open = series.source is not None and series.source is context.workspace.session.source
     return " · ".join(filter(None, parts)), _AS_SCANNED if alone or series.failed else _OPEN if is_open else _TEXT
 
 

@@ -78,7 +78,7 @@ class CaseTable:
         first = max(table.rowAt(0) - _ROWS_FILLED // 4, 0)
         for index, (series, item) in enumerate(self._reviewer.listing.rows[first : first + _ROWS_FILLED], first):
             for each in series:
-                self._reviewer.glance_at(each)
+                self._reviewer.check_sizes_of(each)
             cells = self._visit_cells(series) if item is None else self._cells(item, under_visit=len(series) > 1)
             tips = ("", "") if item is None else (item.case.label, " ".join(ranking.causes(item.problems)))
             for column, text in enumerate(cells):

@@ -11,7 +11,7 @@ from BrainPrepLib.panel.words import _
 from BrainPrepLib.quality.lightbox import MOST_SLICES
 from BrainPrepLib.scene.mrml.nodes import ROLE
 from BrainPrepLib.scene.views.captions import caption
-from BrainPrepLib.scene.views.light_box import Sheet, columns_for
+from BrainPrepLib.scene.views.light_box import LightBoxSheet, columns_for
 
 _PAUSE_S = 0.12  # between two drawings during a drag, in which the slider has the window to itself
 
@@ -19,7 +19,7 @@ _PAUSE_S = 0.12  # between two drawings during a drag, in which the slider has t
 class LightBox:
     def __init__(self, context: PanelContext) -> None:
         self._context, self._space = context, context.host.light_box
-        self.sheet = Sheet(context.screen)
+        self.sheet = LightBoxSheet(context.screen)
         self.heading = overlay_label(self._space)
         self.tiles = [qt.QToolButton(self._space) for _index in range(MOST_SLICES)]
         for index, tile in enumerate(self.tiles):
@@ -31,7 +31,7 @@ class LightBox:
         self._drawn_at = 0.0
 
     def draw(self) -> None:
-        dragging = self._context.workspace.desk.work.preview is not None
+        dragging = self._context.workspace.session.edit_state.preview is not None
         if not self._space.isVisible() or (dragging and time.monotonic() - self._drawn_at < _PAUSE_S):
             return
         width, height = self._space.property("width"), self._space.property("height")

@@ -50,23 +50,23 @@ class LiveSection(Section):
         self.form.addRow(grid)
 
     def _slider_value(self) -> float:
-        option = self.desk.settings.spec.live_option
+        option = self.session.settings.spec.live_option
         assert option is not None  # the slider is disabled without one
         low, high = option.limits
         return float(f"{low * (high / low) ** (self.slide.property('value') / TICKS):.3g}")
 
     def _drag(self) -> None:
-        settings, value = self.desk.settings, self._slider_value()
+        settings, value = self.session.settings, self._slider_value()
         option, before = settings.spec.live_option, settings.live_value
         self.box.setText(f"{value:g}")
         self.screen.show_correction()
-        self.desk.work.drag(value)
+        self.session.edit_state.drag(value)
         if option and before and option.caution_at(before) != option.caution_at(value):
-            self.board.note_change()
+            self.messages.note_change()
 
     def choose(self, value: float) -> None:
         self.screen.show_correction()
-        self.desk.work.release(value)
+        self.session.edit_state.release(value)
 
     def _typed(self) -> None:
         if not self.box.isModified():
@@ -81,28 +81,28 @@ class LiveSection(Section):
 
     def restore_default(self) -> None:
         if (
-            option := self.desk.settings.spec.live_option
-        ) is not None and self.desk.settings.live_value != option.default:
+            option := self.session.settings.spec.live_option
+        ) is not None and self.session.settings.live_value != option.default:
             self.choose(float(option.default))
 
     def step(self, direction: int) -> None:
-        option, value = self.desk.settings.spec.live_option, self.desk.settings.live_value
+        option, value = self.session.settings.spec.live_option, self.session.settings.live_value
         if option is not None and value is not None and (rung := option.step(value, direction)) != value:
             self.choose(rung)
 
     def _suggest(self) -> None:
         self.screen.show_correction()
-        self.desk.work.suggest()
+        self.session.edit_state.suggest()
 
     def _show_stage(self) -> None:
-        result, drawing = self.desk.work.result, self.screen.drawing
+        result, drawing = self.session.edit_state.result, self.screen.drawing
         if result is not None and result.stages and drawing is not None:
             stage = result.stages[self.stage.property("value")]
             self.low_end.setText(stage.title)
             self.screen.views.show_stage(drawing, stage)
 
     def refresh(self) -> None:
-        settings, result = self.desk.settings, self.desk.work.result
+        settings, result = self.session.settings, self.session.edit_state.result
         option, value = settings.spec.live_option, settings.live_value
         stages = () if result is None else result.stages
         self.slide.setVisible(not stages)
@@ -121,6 +121,6 @@ class LiveSection(Section):
         if option is not None and value is not None and not self.slide.isSliderDown():
             self.slide.setValue(round(TICKS * math.log(value / option.limits[0], option.limits[1] / option.limits[0])))
         for widget in (self.slide, self.box):
-            widget.setEnabled(option is not None and not self.desk.work.read_only)
+            widget.setEnabled(option is not None and not self.session.edit_state.read_only)
         self.reset.setEnabled(option is not None and value != option.default)
         self.suggest.setEnabled(option is not None and option.suggested and result is not None)

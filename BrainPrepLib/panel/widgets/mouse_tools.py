@@ -28,7 +28,7 @@ class _Surface:
     shown_volume: Callable[[], Node | None]
 
 
-class Pen:
+class MouseTools:
     def __init__(self, context: PanelContext, light_box: LightBox) -> None:
         self._context, self._gestures = context, context.gestures
         self._watched: dict[object, tuple[_Surface, list[EventWatcher]]] = {}
@@ -75,7 +75,7 @@ class Pen:
         self._end_trace()
         self._trace, self._opening = (
             overlay_label(surface.widget, "background: transparent"),
-            self._context.workspace.desk.opening,
+            self._context.workspace.session.opening,
         )
         return self._move(surface, event)
 
@@ -85,13 +85,13 @@ class Pen:
         self._path.append(_pixel(event))
         width, height, tool = surface.widget.property("width"), surface.widget.property("height"), self._gestures.tool
         across_mm = sum((surface.point_at(1, 0) - surface.point_at(0, 0)) ** 2) ** 0.5
-        pen = qt.QPen(qt.QColor(*_COLOURS.get(tool, pictures.OUTLINE)))
-        pen.setWidthF(3 if tool == PULL else self._gestures.diameter_mm * width / across_mm)
-        pen.setCapStyle(qt.Qt.RoundCap)
+        mouse_tools = qt.QPen(qt.QColor(*_COLOURS.get(tool, pictures.OUTLINE)))
+        mouse_tools.setWidthF(3 if tool == PULL else self._gestures.diameter_mm * width / across_mm)
+        mouse_tools.setCapStyle(qt.Qt.RoundCap)
         picture = qt.QPixmap(width, height)
         picture.fill(qt.QColor(0, 0, 0, 0))
         painter, path = qt.QPainter(picture), [self._path[0], self._path[-1]] if tool == PULL else self._path
-        painter.setPen(pen)
+        painter.setPen(mouse_tools)
         painter.drawPoint(*path[0])
         for start, end in pairwise(path):
             painter.drawLine(*start, *end)
@@ -109,7 +109,7 @@ class Pen:
         width, height = surface.widget.property("width"), surface.widget.property("height")
         path = [surface.point_at((x + 0.5) / width, (y + 0.5) / height) for x, y in (*self._path, _pixel(event))]
         self._end_trace()
-        if self._opening == self._context.workspace.desk.opening:  # a key may have gone on to another case
+        if self._opening == self._context.workspace.session.opening:  # a key may have gone on to another case
             self._context.guard(lambda: self._gestures.make(path, surface.shown_volume()))()
         return True
 

@@ -40,7 +40,7 @@ class Section:
             context.screen,
             context.guard,
         )
-        self.desk, self.board = context.workspace.desk, context.workspace.desk.board
+        self.session, self.messages = context.workspace.session, context.workspace.session.messages
         self.widget = qt.QWidget()
         self.form = qt.QFormLayout(self.widget)
         self.form.setFieldGrowthPolicy(qt.QFormLayout.AllNonFixedFieldsGrow)
@@ -101,7 +101,7 @@ class Section:
                 parameters.set_companion(scan, role, self._companions[role].current())
                 self.screen.report()
                 then()
-            self.board.note_change()
+            self.messages.note_change()
 
         self._companions[role] = self.host.node_selector(classes, self.guard(chosen))
         return self.control(self._companions[role].widget, tip)

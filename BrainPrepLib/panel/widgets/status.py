@@ -31,7 +31,7 @@ class StatusStrip(Section):
         super().__init__(context)
         self._gestures = context.gestures
         self._reviewer, self._rater = self.workspace.reviewer, self.workspace.rater
-        self.case, self.rating, self.messages = plain_label(), plain_label(), plain_label()
+        self.case, self.rating, self.label = plain_label(), plain_label(), plain_label()
         for label in (self.case, self.rating):
             label.setWordWrap(False)
             font = qt.QFont()  # a style sheet would keep its colour when the theme changes
@@ -45,9 +45,9 @@ class StatusStrip(Section):
         self.locate = self.button(_("Locate…"), self._locate, _("Choose the folder that the scans have moved to"))
         for widget in (self.rating, self.locate, self.redo, self.undo):
             widget.setSizePolicy(qt.QSizePolicy.Maximum, qt.QSizePolicy.Fixed)
-        self.messages.setTextFormat(qt.Qt.RichText)
-        self.messages.setAlignment(qt.Qt.AlignTop)
-        area = scrolling(self.messages)
+        self.label.setTextFormat(qt.Qt.RichText)
+        self.label.setAlignment(qt.Qt.AlignTop)
+        area = scrolling(self.label)
         area.setFixedHeight(_LINES * line_height() + 4)
         self.form.setContentsMargins(3, 0, 3, 0)
         self.form.addRow(row(self.case, self.rating, self.locate, self.redo, self.undo))
@@ -65,11 +65,11 @@ class StatusStrip(Section):
             self.workspace.opener.locate(folder)
 
     def refresh(self) -> None:
-        desk, reviewer, result = self.desk, self._reviewer, self.desk.work.result
+        session, reviewer, result = self.session, self._reviewer, self.session.edit_state.result
         item = reviewer.item if reviewer.seen is not None or reviewer.loading else None
-        self.case.setText(_title(item) if item else _("No scan") if desk.source is None else desk.source.name)
-        saving = reviewer.saves.has() or desk.worker.has(Kind.SAVE)
-        doing = _("loading…") if reviewer.loading else _("saving…") if saving else _("working…") if desk.busy else ""
+        self.case.setText(_title(item) if item else _("No scan") if session.source is None else session.source.name)
+        saving = reviewer.saves.has() or session.worker.has(Kind.SAVE)
+        doing = _("loading…") if reviewer.loading else _("saving…") if saving else _("working…") if session.busy else ""
         self.rating.setText(" · ".join(filter(None, [doing, self._rating() if item else ""])))
         predates = "" if result is None else faded_lesions.earlier_field_notice(result.settings.method, result.measures)
         flagged = bool(item and item.problems) or bool(result and result.flags)
@@ -77,15 +77,15 @@ class StatusStrip(Section):
         self.locate.setVisible(item is not None and item.scan == MISSING and item.case.path is not None)
         self.undo.setEnabled(self.workspace.can_undo)
 
-        option, value = desk.settings.spec.live_option, desk.settings.live_value
-        caution = _(option.caution_at(value)) if option and value and desk.settings.live_value_matters else ""
-        errors = [self.board.error, *reviewer.unsaved, reviewer.warning, self._mismatch()]
+        option, value = session.settings.spec.live_option, session.settings.live_value
+        caution = _(option.caution_at(value)) if option and value and session.settings.live_value_matters else ""
+        errors = [self.messages.error, *reviewer.unsaved, reviewer.warning, self._mismatch()]
         raised = () if result is None else result.flags
         checks = [_("Check: {flag}").format(flag=_(flag)) for flag in ranking.causes(raised)]
         flags = [
-            self.board.notice,
+            self.messages.notice,
             self._tool(),
-            _(desk.work.read_only),
+            _(session.edit_state.read_only),
             *checks,
             *(self._other_series() if item else ()),
             *(self._withdrawals() if item else ()),
@@ -98,9 +98,9 @@ class StatusStrip(Section):
         self.lines = [(text, style) for style, texts in styled for text in dict.fromkeys(texts) if text]
         page = "".join(f'<div style="{style}">{escape(text)}</div>' for text, style in self.lines)
         following = [_(flag) for flag in raised if flag not in ranking.causes(raised)]
-        self.messages.setText(page)
+        self.label.setText(page)
         more = " ".join([_("These follow from the above:"), *following]) if following else ""
-        self.messages.setToolTip(page + plain_tip(more))
+        self.label.setToolTip(page + plain_tip(more))
 
     def _tool(self) -> str:
         tool, size = self._gestures.tool, f"{self._gestures.diameter_mm:.2g}"
@@ -121,9 +121,9 @@ class StatusStrip(Section):
 
     def _mismatch(self) -> str:
         """What the pictures do not show of the reader's work."""
-        if self.desk.source is not None and self.desk.work.result is not None and not self.desk.in_views:
-            return _("The views do not show {name}. Press Mask to see it.").format(name=self.desk.source.name)
-        if self.desk.work.behind:
+        if self.session.source is not None and self.session.edit_state.result is not None and not self.session.in_views:
+            return _("The views do not show {name}. Press Mask to see it.").format(name=self.session.source.name)
+        if self.session.edit_state.behind:
             return _("Your edit is kept, but the other images do not have it yet; press Apply.")
         return ""
 

@@ -77,7 +77,7 @@ class ResultSection(Section):
         available, chosen = views.available(drawing), views.chosen(drawing)
         for name, button in self.views.items():
             button.setEnabled(name in available)
-            button.setChecked(name == chosen and self.desk.in_views)
+            button.setChecked(name == chosen and self.session.in_views)
             if bool(button.property("styleSheet")) != button.isChecked():
                 button.setStyleSheet(_ACTIVE if button.isChecked() else "")
         worklist = self.workspace.reviewer.worklist
@@ -86,7 +86,7 @@ class ResultSection(Section):
             if view.button != "always":
                 self.views[name].setVisible(has_visits if view.button == "with visits" else name in available)
         self.next_series.setVisible(has_visits)
-        self.next_series.setEnabled(bool(self.desk.visit))
+        self.next_series.setEnabled(bool(self.session.visit))
         self.light_box.setChecked(views.shows_light_box)
         self.original.setEnabled(drawing is not None and drawing.head.is_corrected)
         self.original.setChecked(chosen in WITH_HEAD and self.original.isEnabled() and not views.follows_field)

@@ -6,7 +6,7 @@ import numpy as np
 import slicer
 import vtk
 
-from BrainPrepLib.imaging.extended_field import CarriedField
+from BrainPrepLib.imaging.extended_field import ExtendedField
 from BrainPrepLib.imaging.volume import Box, Patch
 from BrainPrepLib.methods.core.result import Result
 from BrainPrepLib.scene.mrml import display, nodes
@@ -16,13 +16,13 @@ from BrainPrepLib.scene.mrml.outputs import CORRECTED, ORIGINAL, Outputs
 _SLAB = 16  # slices that are made at a time, which stay in cache
 
 
-class Head:
+class HeadNodes:
     """Each node is made when it is first shown. `result` is the one that they hold already, if they exist."""
 
     def __init__(self, outputs: Outputs, result: Result | None) -> None:
         self._outputs = outputs
         self._field: Patch | None = None
-        self._carried: CarriedField | None = None
+        self._carried: ExtendedField | None = None
         self._fresh: list[Box] | None = None
         """The boxes of the corrected head that follow the field; None if all of it does."""
         if result is not None:
@@ -75,7 +75,7 @@ class Head:
         stale = whole if boxes is None else [box for box in boxes if box not in self._fresh]
         self._fresh = None if boxes is None else self._fresh + stale
         if stale:
-            self._carried, target = self._carried or CarriedField(self._field), nodes.voxels(node)
+            self._carried, target = self._carried or ExtendedField(self._field), nodes.voxels(node)
             for box in stale:
                 np.multiply(scan[box], self._carried.within(box), out=target[box], casting="unsafe")
             slicer.util.arrayFromVolumeModified(node)

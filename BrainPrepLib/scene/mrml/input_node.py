@@ -10,13 +10,13 @@ from BrainPrepLib.scene.mrml.nodes import Node
 from BrainPrepLib.scene.mrml.outputs import CORRECTED, ORIGINAL, SEGMENT, Outputs, add_scan_node, all_outputs
 from BrainPrepLib.scene.mrml.sources import NodeSource
 from BrainPrepLib.scene.sync.drawing import Drawing
-from BrainPrepLib.workspace.scan.source import Source
+from BrainPrepLib.workspace.scan.source import ScanSource
 
 
-class Shelf:
+class InputNode:
     """The open scan's node. A worklist's case gets one for as long as it is on screen."""
 
-    def __init__(self, scene: Any, source: Source | None, *, under_review: bool) -> None:
+    def __init__(self, scene: Any, source: ScanSource | None, *, under_review: bool) -> None:
         self.node: Node | None = None
         self.place: Node | None = None
         """The transform that lays a borrowed scan on its anchor."""
@@ -27,7 +27,7 @@ class Shelf:
             self.node = add_scan_node(scene, source.name, Patch.filling(source.scan.volume), shared=True)
         self._keeps_outputs = self.node is None or not under_review or bool(all_outputs(scene, self.node))
 
-    def clear(self, drawings: Iterable[Drawing], next_source: Source | None) -> None:
+    def clear(self, drawings: Iterable[Drawing], next_source: ScanSource | None) -> None:
         """What the user loaded, or had made before the review, or added to the segmentation, stays in the scene."""
         node = self.node
         if node is None or (isinstance(next_source, NodeSource) and next_source.node is node):

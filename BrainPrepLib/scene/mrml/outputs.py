@@ -134,12 +134,12 @@ class Outputs:
             self.discard(WARP.role)
             self.discard(INVERSE_WARP.role)
             return
-        warps.write_shifts(self.make(WARP.role), warp.to_scan)
-        warps.write_shifts(self.make(INVERSE_WARP.role), warp.to_template)
+        warps.write_displacements(self.make(WARP.role), warp.to_scan)
+        warps.write_displacements(self.make(INVERSE_WARP.role), warp.to_template)
         self.make(TO_TEMPLATE).SetAndObserveTransformNodeID(self.make(WARP.role).GetID())
 
     def _read_warp(self) -> Warp | None:
-        there, back = (warps.read_shifts(self.get(output.role)) for output in (WARP, INVERSE_WARP))
+        there, back = (warps.read_displacements(self.get(output.role)) for output in (WARP, INVERSE_WARP))
         return None if there is None or back is None else Warp(there, back)
 
     def read(self) -> Result | None:

@@ -14,7 +14,7 @@ from BrainPrepLib.scene.mrml.nodes import Node
 from BrainPrepLib.scene.mrml.outputs import SEGMENT, Outputs
 from BrainPrepLib.study.inputs.cases import Case
 from BrainPrepLib.study.inputs.digests import voxel_digest
-from BrainPrepLib.study.inputs.scan_input import Subject
+from BrainPrepLib.study.inputs.scan_input import ScanInput
 from BrainPrepLib.worker.client import Worker
 from BrainPrepLib.workspace.scan.source import FileSource
 
@@ -24,7 +24,7 @@ class NodeSource:
 
     def __init__(self, node: Node, file: FileSource | None = None) -> None:
         self.node, self._file = node, file
-        self._held: tuple[object, Subject, Scan] | None = None
+        self._held: tuple[object, ScanInput, Scan] | None = None
 
     @property
     def name(self) -> str:
@@ -45,12 +45,12 @@ class NodeSource:
             None,
             scene_key=voxel_digest(nodes.voxels(self.node)),
             grid=nodes.shown_grid(self.node),
-            told=_study_of(self.node),
+            visit_keys=_study_of(self.node),
         )
 
-    def subject(self, settings: Settings, worker: Worker) -> Subject:
+    def scan_input(self, settings: Settings, worker: Worker) -> ScanInput:
         if self._file:
-            return self._file.subject(settings, worker)
+            return self._file.scan_input(settings, worker)
         roles = settings.spec.companions
         parts = {role: node for role in roles if (node := parameters.companion(self.node, role)) is not None}
         state = [(role, *_stamp(node)) for role, node in {"scan": self.node, **parts}.items()]
@@ -64,7 +64,7 @@ class NodeSource:
             if "structural" in parts:
                 scan = replace(scan, structural=nodes.node_scan(parts["structural"]))
             self.release(worker)
-            self._held = state, Subject(self.case(), worker.hold(scan)), scan
+            self._held = state, ScanInput(self.case(), worker.hold(scan)), scan
         return self._held[1]
 
     def release(self, worker: Worker) -> None:

@@ -14,32 +14,38 @@ from BrainPrepLib.scene.mrml import display, nodes
 from BrainPrepLib.scene.mrml.outputs import Outputs
 from BrainPrepLib.scene.sync.screen import Screen
 from BrainPrepLib.worker.slots import Kind
-from BrainPrepLib.workspace.scan.session import Desk
+from BrainPrepLib.workspace.scan.session import Session
 
 _CELLS = 100  # along the brain's longest side
 _NEAR = 0.006  # of that side, within which the surface agrees with the reference: 1 mm for a human brain
 
 
-class Surface:
-    def __init__(self, screen: Screen, desk: Desk) -> None:
-        self._screen, self._desk = screen, desk
+class SurfaceModel:
+    def __init__(self, screen: Screen, session: Session) -> None:
+        self._screen, self._session = screen, session
         self._made_for: object = None
         self._aimed_for = -1
 
     def update(self) -> None:
         """Make it again if the mask or the reference has changed, once the user is not waiting for anything else."""
-        desk, outputs, mask = self._desk, self._screen.outputs, self._desk.work.mask
-        if outputs is None or mask is None or not desk.work.at_rest or not desk.in_views or desk.worker.has(Kind.SCORE):
+        session, outputs, mask = self._session, self._screen.outputs, self._session.edit_state.mask
+        if (
+            outputs is None
+            or mask is None
+            or not session.edit_state.is_settled
+            or not session.in_views
+            or session.worker.has(Kind.SCORE)
+        ):
             return
-        comparison = desk.scoring.comparison
+        comparison = session.scoring.comparison
         if (key := (outputs, outputs.mask_stamp(), comparison)) != self._made_for:
             self._made_for, grid = key, nodes.node_volume(outputs.source).grid
             _write(outputs, mask.following(grid), comparison.overlay.following(grid) if comparison else None)
             for node in nodes.of_class(outputs.scene, "vtkMRMLModelNode"):
                 if node.GetAttribute(nodes.ROLE):
                     node.SetDisplayVisibility(node is outputs.get("surface"))
-            if self._aimed_for != desk.opening:
-                self._aimed_for = desk.opening
+            if self._aimed_for != session.opening:
+                self._aimed_for = session.opening
                 _aim_at(outputs.get("surface"))
 
 

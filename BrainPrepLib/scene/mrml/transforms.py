@@ -11,8 +11,8 @@ from BrainPrepLib.scene.mrml import display, nodes
 from BrainPrepLib.scene.mrml.nodes import Node
 from BrainPrepLib.scene.mrml.sources import NodeSource
 from BrainPrepLib.study import spaces
-from BrainPrepLib.workspace.scan.edit_state import Work
-from BrainPrepLib.workspace.scan.session import Desk
+from BrainPrepLib.workspace.scan.edit_state import EditState
+from BrainPrepLib.workspace.scan.session import Session
 from BrainPrepLib.workspace.scan.source import FileSource
 
 _GEOMETRY = "Reference image geometry"
@@ -42,31 +42,35 @@ def _drawn_on(node: Node) -> tuple[Node | None, Grid | None]:
     return None, Grid(tuple(int(size) for size in last - first + 1), to_world)
 
 
-def refuse_another_series(node: Node, desk: Desk) -> None:
+def refuse_another_series(node: Node, session: Session) -> None:
     """The head may have moved between two series, so one's way to another space is wrong for the other."""
     volume, grid = _drawn_on(node)
-    if grid is None or desk.source is None:
+    if grid is None or session.source is None:
         return
-    for series in desk.visit:
-        if (source := series.source) is not None and source is not desk.source:
+    for series in session.visit:
+        if (source := series.source) is not None and source is not session.source:
             held = source.held if isinstance(source, FileSource) else source
             is_it = isinstance(held, NodeSource) and held.node is volume
-            if is_it or (grid.matches(source.grid) and not grid.matches(desk.source.grid)):
+            if is_it or (grid.matches(source.grid) and not grid.matches(session.source.grid)):
                 raise InputError(f"{node.GetName()} lies on {series.name}; open that series, and carry it from there.")
 
 
-def carry_node(node: Node, scan: Node, work: Work, space: Space, *, back: bool) -> Node:
+def transform_node(node: Node, scan: Node, edit_state: EditState, space: Space, *, back: bool) -> Node:
     """Gives a new node, which is the user's."""
-    if work.result is None:
+    if edit_state.result is None:
         raise InputError("There is no result yet; press Apply.")
     grid = nodes.node_volume(scan).grid
-    anchor = None if work.ties is None or work.ties.base is None else work.ties.base.mask.grid
-    result = work.result.following(grid)
-    there = spaces.carrier_of_result(result, space, back=False, anchor=anchor)
-    carrier = spaces.carrier_of_result(result, space, back=True) if back else there
+    anchor = (
+        None
+        if edit_state.dependencies is None or edit_state.dependencies.base is None
+        else edit_state.dependencies.base.mask.grid
+    )
+    result = edit_state.result.following(grid)
+    there = spaces.resampler_of_result(result, space, back=False, anchor=anchor)
+    resampler = spaces.resampler_of_result(result, space, back=True) if back else there
     labels, scene = node.IsA(SEGMENTATION) or node.IsA(LABEL_MAP), node.GetScene()
     moved = spaces.carried(
-        Patch.filling(_volume(node, there.grid if back else grid)), carrier, "nearest" if labels else "auto"
+        Patch.filling(_volume(node, there.grid if back else grid)), resampler, "nearest" if labels else "auto"
     )
     assert isinstance(moved, Patch)
     name = f"{node.GetName()} on {scan.GetName()}" if back else f"{node.GetName()} in {space} space"

@@ -7,11 +7,11 @@ from vtkmodules.util import numpy_support
 
 from BrainPrepLib.imaging.geometry import affine
 from BrainPrepLib.imaging.volume import Grid
-from BrainPrepLib.imaging.warp import Shifts
+from BrainPrepLib.imaging.warp import DisplacementField
 from BrainPrepLib.scene.mrml.nodes import Node
 
 
-def write_shifts(node: Node, shifts: Shifts) -> None:
+def write_displacements(node: Node, shifts: DisplacementField) -> None:
     """What is put under the node is then resampled through them."""
     grid, image = shifts.grid, vtk.vtkImageData()
     image.SetDimensions(grid.shape)
@@ -26,7 +26,7 @@ def write_shifts(node: Node, shifts: Shifts) -> None:
     node.SetAndObserveTransformFromParent(transform)
 
 
-def read_shifts(node: Node | None) -> Shifts | None:
+def read_displacements(node: Node | None) -> DisplacementField | None:
     """None if it is gone, or the user has inverted it."""
     transform = node and node.GetTransformFromParentAs("vtkOrientedGridTransform", False, True)
     if not transform or transform.GetInverseFlag() or (image := transform.GetDisplacementGrid()) is None:
@@ -34,4 +34,4 @@ def read_shifts(node: Node | None) -> Shifts | None:
     directions = slicer.util.arrayFromVTKMatrix(transform.GetGridDirectionMatrix())[:3, :3]
     grid = Grid(image.GetDimensions(), affine(directions * image.GetSpacing(), image.GetOrigin()))
     vectors = numpy_support.vtk_to_numpy(image.GetPointData().GetScalars()).reshape(*grid.shape[::-1], 3)
-    return Shifts(grid, np.ascontiguousarray(vectors.T, np.float32))
+    return DisplacementField(grid, np.ascontiguousarray(vectors.T, np.float32))

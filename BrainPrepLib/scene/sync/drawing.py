@@ -6,11 +6,11 @@ from collections.abc import Mapping
 from BrainPrepLib.imaging.volume import Patch
 from BrainPrepLib.methods.core.result import Result
 from BrainPrepLib.scene.mrml import parameters
-from BrainPrepLib.scene.mrml.head import Head
+from BrainPrepLib.scene.mrml.head import HeadNodes
 from BrainPrepLib.scene.mrml.outputs import Outputs
 from BrainPrepLib.study.scoring import Scores
-from BrainPrepLib.workspace.messages import Board
-from BrainPrepLib.workspace.scan.edit_state import Work
+from BrainPrepLib.workspace.messages import Messages
+from BrainPrepLib.workspace.scan.edit_state import EditState
 from BrainPrepLib.workspace.scan.inputs import same_mask
 
 _SETTLES_S = 0.4
@@ -19,11 +19,11 @@ _SETTLES_S = 0.4
 class Drawing:
     """`read_from_nodes` says that the work's result was taken from these very nodes."""
 
-    def __init__(self, work: Work, outputs: Outputs, board: Board, *, read_from_nodes: bool) -> None:
-        self.work, self.outputs, self._board = work, outputs, board
-        self._result: Result | None = work.result if read_from_nodes else None
+    def __init__(self, edit_state: EditState, outputs: Outputs, messages: Messages, *, read_from_nodes: bool) -> None:
+        self.edit_state, self.outputs, self._messages = edit_state, outputs, messages
+        self._result: Result | None = edit_state.result if read_from_nodes else None
         self._tried = self._result
-        self._mask = work.mask if read_from_nodes else None
+        self._mask = edit_state.mask if read_from_nodes else None
         self._preview: Mapping[str, Patch] | None = None
         self._unread = False
         """The segmentation was changed, and could not be read."""
@@ -32,16 +32,16 @@ class Drawing:
         self._summary, self._stamp = outputs.summary_text(), outputs.mask_stamp()
         # The segmentation may have been painted while another scan was open.
         self._touched_at = 0.0 if self._result is not None else None
-        self.head = Head(outputs, self._result)
+        self.head = HeadNodes(outputs, self._result)
 
-    def take_over(self, work: Work) -> None:
+    def take_over(self, edit_state: EditState) -> None:
         """Draw another work on the same scan. If its result is the one that the nodes hold, nothing is written."""
-        self.work = work
+        self.edit_state = edit_state
 
     @property
     def is_current(self) -> bool:
         """Whether the nodes hold the work's result, and the user has deleted neither its mask nor its brain."""
-        return self._result is self.work.result and (self._result is None or self._is_whole())
+        return self._result is self.edit_state.result and (self._result is None or self._is_whole())
 
     def _is_whole(self) -> bool:
         return bool(self.outputs.mask_stamp() and self.outputs.summary_text() and not self._unread)
@@ -66,18 +66,18 @@ class Drawing:
         mask, self._unread = self.outputs.mask(), False
         if self._result is not None and mask is not None:
             self._mask = mask
-            self.work.paint(mask, is_networks=self.outputs.is_networks(mask))
+            self.edit_state.paint(mask, is_networks=self.outputs.is_networks(mask))
 
     def draw(self, *, keep_windows: bool = True) -> bool:
         """True if another exact result was written."""
-        result, preview = self.work.result, self.work.preview
+        result, preview = self.edit_state.result, self.edit_state.preview
         if result is None:
             return False
         if new := result is not self._tried:
             self._tried = result  # if it cannot be drawn, that is said once
             self._write(result, keep_windows)
         if (
-            (mask := self.work.mask) is not None
+            (mask := self.edit_state.mask) is not None
             and self._result is result
             and mask is not self._mask
             and not self.touched
@@ -97,30 +97,34 @@ class Drawing:
 
     def mend(self) -> None:
         """Make again what the user has deleted."""
-        if self.work.result is not None and not self.is_current:
+        if self.edit_state.result is not None and not self.is_current:
             self._result, self._mask, self._unread = None, None, False
-            self._write(self.work.result, keep_windows=True)
+            self._write(self.edit_state.result, keep_windows=True)
 
     def _write(self, result: Result, keep_windows: bool) -> None:
-        outputs, mask = self.outputs, self.work.mask
+        outputs, mask = self.outputs, self.edit_state.mask
         assert mask is not None
         if self._result is None and (edit := outputs.edited_mask()) is not None and not same_mask(edit, mask):
             kept = outputs.set_mask_aside()
-            self._board.tell(f"Your own edit is kept in the scene as “{kept and kept.GetName()}”, and is not used.")
+            self._messages.notify(
+                f"Your own edit is kept in the scene as “{kept and kept.GetName()}”, and is not used."
+            )
         outputs.write(result, over=self._result, keep_windows=keep_windows)
         # An equal mask is left alone, so that Segment Editor can still undo its strokes.
         if not (outputs.mask_stamp() and same_mask(self._mask, mask)):
             outputs.write_mask(mask)
         outputs.note_mask(result)
         protected = (
-            self._result is not None and self.work.recipe is not None and self.work.recipe.applied == self._applied
+            self._result is not None
+            and self.edit_state.inputs is not None
+            and self.edit_state.inputs.applied == self._applied
         )
         protected = (
             protected
             and self._result is not None
             and not same_mask(self._result.images.get("lesion"), result.images.get("lesion"))
         )
-        self._applied = 0 if self.work.recipe is None else self.work.recipe.applied
+        self._applied = 0 if self.edit_state.inputs is None else self.edit_state.inputs.applied
         if protected or parameters.companion(outputs.source, "lesion") is None:  # so that the next Apply keeps it
             parameters.set_companion(outputs.source, "lesion", outputs.get("lesion"))
         self._result, self._mask, self._preview, self._touched_at = result, mask, None, None

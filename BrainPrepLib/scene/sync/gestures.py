@@ -12,7 +12,7 @@ from BrainPrepLib.scene.mrml import nodes
 from BrainPrepLib.scene.mrml.nodes import Node
 from BrainPrepLib.scene.sync.screen import Screen
 from BrainPrepLib.scene.views import slices
-from BrainPrepLib.workspace.scan.session import Desk
+from BrainPrepLib.workspace.scan.session import Session
 
 PULL, BRUSH, ERASER, PROTECT = TOOLS = ("pull", "brush", "eraser", "protect")
 SIZES = (2, 3, 5, 8, 12, 20, 30)
@@ -26,39 +26,39 @@ def point_in(view: Node, across: float, down: float) -> Array:
 
 
 class Gestures:
-    def __init__(self, screen: Screen, desk: Desk) -> None:
-        self._screen, self._desk = screen, desk
+    def __init__(self, screen: Screen, session: Session) -> None:
+        self._screen, self._session = screen, session
         self.tool = ""
         self._size = SIZES.index(8)
 
     def choose(self, tool: str) -> None:
         """The same tool again puts it down."""
-        self.tool = "" if tool == self.tool or self._desk.work.mask is None else tool
+        self.tool = "" if tool == self.tool or self._session.edit_state.mask is None else tool
         views, node = self._screen.views, self._screen.node
         if self.tool and node is not None:
             views.overlay = True
             self._screen.show_view(views.current if views.current in ("mask", "series") else "mask")
             if views.visit:
                 views.face(node)
-        self._desk.board.note_change()
+        self._session.messages.note_change()
 
     def resize(self, by: int) -> None:
         self._size = min(max(self._size + by, 0), len(SIZES) - 1)
-        self._desk.board.note_change()
+        self._session.messages.note_change()
 
     @property
     def diameter_mm(self) -> float:
-        mask = self._desk.work.mask
+        mask = self._session.edit_state.mask
         return SIZES[self._size] * (1.0 if mask is None else unit_of(mask))
 
     def make(self, path: Sequence[Array], background: Node | None) -> None:
         """`path` is in the world of the views, and `background` is what it was drawn on."""
-        work, node, screen = self._desk.work, self._screen.node, self._screen
-        if work.mask is None or node is None or not self.tool:
+        edit_state, node, screen = self._session.edit_state, self._screen.node, self._screen
+        if edit_state.mask is None or node is None or not self.tool:
             return
         if not screen.draws(background) or screen.views.in_template:
             raise InputError(f"Draw on a picture of {node.GetName()} itself; press Mask to see one.")
-        mask, scan = work.mask, nodes.voxels(node)
+        mask, scan = edit_state.mask, nodes.voxels(node)
         if scan.shape != mask.grid.shape:
             raise InputError(f"{node.GetName()} has changed since this mask was made; press Apply.")
         points = transform_points(mask.grid.voxel_to_world @ nodes.shown_grid(node).world_to_voxel, np.array(path))
@@ -66,11 +66,11 @@ class Gestures:
             from BrainPrepLib.methods.core.threads import one_blas_thread  # the panel opens without threadpoolctl
 
             with one_blas_thread():
-                pulled = pull(mask, Volume(scan, mask.grid.voxel_to_world), points[-1], work.held_points)
+                pulled = pull(mask, Volume(scan, mask.grid.voxel_to_world), points[-1], edit_state.held_points)
             if pulled.same_as(mask):
-                self._desk.board.tell("The outline did not move: it is there already, or too far away.")
-            work.paint(pulled, held=points[-1])
+                self._session.messages.notify("The outline did not move: it is there already, or too far away.")
+            edit_state.paint(pulled, held=points[-1])
         elif self.tool == PROTECT:
-            work.protect(stroke(mask.grid, points, self.diameter_mm / 2))
+            edit_state.protect(stroke(mask.grid, points, self.diameter_mm / 2))
         else:
-            work.paint(mask.painted(stroke(mask.grid, points, self.diameter_mm / 2), self.tool == BRUSH))
+            edit_state.paint(mask.painted(stroke(mask.grid, points, self.diameter_mm / 2), self.tool == BRUSH))

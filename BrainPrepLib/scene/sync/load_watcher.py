@@ -6,7 +6,7 @@ from BrainPrepLib.scene.sync.screen import Screen
 from BrainPrepLib.scene.views import slices
 
 
-class Arrivals:
+class LoadWatcher:
     """The scene's events are only noted. `follow` acts on them, once the scene is whole again."""
 
     def __init__(self, screen: Screen) -> None:

@@ -10,7 +10,7 @@ from BrainPrepLib.scene.mrml import nodes, parameters
 from BrainPrepLib.scene.mrml.nodes import Node
 from BrainPrepLib.scene.mrml.outputs import Outputs
 from BrainPrepLib.study.scoring import ROLES
-from BrainPrepLib.workspace.scan.session import Desk
+from BrainPrepLib.workspace.scan.session import Session
 
 _ITSELF = "The reference is this very mask, so it is not scored; choose another method or reference."
 
@@ -27,8 +27,8 @@ def kept_references(outputs: Outputs) -> dict[str, Path | Patch]:
 
 
 class References:
-    def __init__(self, desk: Desk) -> None:
-        self._desk = desk
+    def __init__(self, session: Session) -> None:
+        self._session = session
         self._stamps: dict[str, object] = {}
         self._files: dict[str, Path] | None = None
 
@@ -40,14 +40,14 @@ class References:
             stamp = None if node is None else (node.GetID(), nodes.content_stamp(node), itself)
             if stamp != self._stamps.get(role):
                 self._stamps[role] = stamp
-                self._desk.scoring.choose(role, None)
+                self._session.scoring.choose(role, None)
                 if itself:
-                    self._desk.board.tell(_ITSELF)
+                    self._session.messages.notify(_ITSELF)
                 elif node is not None:
-                    self._desk.scoring.choose(role, nodes.read_labels(node, nodes.node_volume(outputs.source).grid))
+                    self._session.scoring.choose(role, nodes.read_labels(node, nodes.node_volume(outputs.source).grid))
 
     def draw(self, scan: Node) -> None:
-        files = {role: each for role, each in self._desk.scoring.own_references.items() if isinstance(each, Path)}
+        files = {role: each for role, each in self._session.scoring.own_references.items() if isinstance(each, Path)}
         if files != self._files:
             self._files = files
             parameters.set_reference_files(scan, files)

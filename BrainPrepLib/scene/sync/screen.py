@@ -11,30 +11,30 @@ from BrainPrepLib.imaging.user_masks import with_lesion
 from BrainPrepLib.imaging.volume import Patch
 from BrainPrepLib.methods.core.settings import Settings
 from BrainPrepLib.scene.mrml import display, nodes, parameters
-from BrainPrepLib.scene.mrml.input_node import Shelf
+from BrainPrepLib.scene.mrml.input_node import InputNode
 from BrainPrepLib.scene.mrml.nodes import Node
 from BrainPrepLib.scene.mrml.outputs import CHANGE, CORRECTED, ORIGINAL, Outputs, add_scan_node, scans_in
 from BrainPrepLib.scene.mrml.sources import NodeSource, chosen_lesion
 from BrainPrepLib.scene.sync.drawing import Drawing
 from BrainPrepLib.scene.sync.references import References, kept_references
-from BrainPrepLib.scene.sync.visit_nodes import Beside, Drawn, side_by_side
+from BrainPrepLib.scene.sync.visit_nodes import ScanNodes, VisitNodes, side_by_side
 from BrainPrepLib.scene.views import slices
 from BrainPrepLib.scene.views.slice_views import Views, belongs
 from BrainPrepLib.scene.views.view_table import WITH_HEAD
 from BrainPrepLib.scene.views.windows import Windows
-from BrainPrepLib.workspace.scan.series import Series
-from BrainPrepLib.workspace.scan.session import Desk
+from BrainPrepLib.workspace.scan.series import VisitSeries
+from BrainPrepLib.workspace.scan.session import Session
 from BrainPrepLib.workspace.scan.source import FileSource
 
 
 class Screen:
-    def __init__(self, scene: Any, desk: Desk, arrange: Callable[[str, bool, str], None]) -> None:
-        self.scene, self._desk = scene, desk
+    def __init__(self, scene: Any, session: Session, arrange: Callable[[str, bool, str], None]) -> None:
+        self.scene, self._session = scene, session
         self.views, self.windows = Views(scene, arrange), Windows()
         self._sources: dict[Node, NodeSource] = {}
-        self._opening = desk.opening
-        self._drawn, self._beside = self._nothing(), Beside(scene, desk, self.windows)
-        self._references = References(desk)
+        self._opening = session.opening
+        self._drawn, self._visit_nodes = self._nothing(), VisitNodes(scene, session, self.windows)
+        self._references = References(session)
         self._drawing: Drawing | None = None
         self._written: tuple[Node | None, Settings] | None = None
         self._stamp: object = None
@@ -45,7 +45,7 @@ class Screen:
     @property
     def node(self) -> Node | None:
         """The open scan's."""
-        return self._drawn.shelf.node
+        return self._drawn.input_node.node
 
     @property
     def drawing(self) -> Drawing | None:
@@ -61,7 +61,7 @@ class Screen:
 
     def users_scans(self) -> list[Node]:
         """The scene's volumes, without one that a review has brought."""
-        brought = [*self._beside.nodes, self.node] if self._drawn.shelf.borrowed else self._beside.nodes
+        brought = [*self._visit_nodes.nodes, self.node] if self._drawn.input_node.borrowed else self._visit_nodes.nodes
         return [node for node in scans_in(self.scene) if node not in brought]
 
     def add_file(self, file: FileSource) -> Node:
@@ -81,38 +81,40 @@ class Screen:
         nodes.write_volume(node, lesion)
         node.CreateDefaultDisplayNodes()
         parameters.set_companion(self.node, "lesion", node)
-        self._desk.board.note_change()
+        self._session.messages.note_change()
 
     def apply(self, *, keep_edits: bool = True) -> None:
         """Process the open scan, with the lesion that is chosen for it."""
-        self._desk.work.apply(keep_edits=keep_edits, lesion=None if self.node is None else chosen_lesion(self.node))
+        self._session.edit_state.apply(
+            keep_edits=keep_edits, lesion=None if self.node is None else chosen_lesion(self.node)
+        )
 
     def choose(self, node: Node | None, settings: Settings | None = None, *, show: bool = True) -> None:
         """Make a volume of the scene the open scan."""
         if node is not self.node or settings is not None:
             self._open(node, settings)
         if show:
-            self._desk.board.ask_to_show()
+            self._session.messages.request_show()
 
     def _open(self, node: Node | None, settings: Settings | None) -> None:
-        desk = self._desk
+        session = self._session
         self._report_strokes(at_once=True)
         if node is None:
-            desk.open(None, settings)
+            session.open(None, settings)
             return
-        settings = settings or (desk.settings if desk.source is None else desk.settings.without_live_value())
+        settings = settings or (session.settings if session.source is None else session.settings.without_live_value())
         try:
             references = kept_references(Outputs(node, settings.method))
         except InputError:
             references = {}
-        desk.open(self._source_of(node), parameters.with_own_value(settings, node), references)
+        session.open(self._source_of(node), parameters.with_own_value(settings, node), references)
 
     def take(self, node: Node) -> None:
         """Choose a scan that the user has loaded. If they have put it into the views, those stay where they are."""
         in_views = all(slices.layers_of(view)[0] is node for view in self.views.in_sight()[:3])
         self.choose(node, show=not in_views)
         self.draw()
-        if in_views and self._desk.work.result is None:
+        if in_views and self._session.edit_state.result is None:
             self.views.adopt(node)
         elif in_views:
             self.show()
@@ -122,7 +124,7 @@ class Screen:
         drawing = self._drawing
         replaced = drawing is not None and drawing.replaced
         self._report_strokes(at_once=at_once)
-        if replaced or (self._opening == self._desk.opening and parameters.stamp(self.scene) != self._stamp):
+        if replaced or (self._opening == self._session.opening and parameters.stamp(self.scene) != self._stamp):
             self._stamp = parameters.stamp(self.scene)
             self._open(parameters.source(self.scene), parameters.settings(self.scene))
         elif drawing is not None:
@@ -137,21 +139,21 @@ class Screen:
             drawing.report(at_once=at_once)
 
     def draw(self) -> None:
-        desk = self._desk
+        session = self._session
         showed_head = self._shows_head()
         if self._closed:
             self._closed = False
             self.views.rearrange()
-        self.views.visit = tuple(series.name for series in desk.visit)
-        if self._opening != desk.opening:
+        self.views.visit = tuple(series.name for series in session.visit)
+        if self._opening != session.opening:
             self._bind()
-        if self._written != (self.node, desk.settings):
-            self._written = self.node, desk.settings
-            parameters.write(self.scene, self.node, desk.settings)
+        if self._written != (self.node, session.settings):
+            self._written = self.node, session.settings
+            parameters.write(self.scene, self.node, session.settings)
             self._stamp = parameters.stamp(self.scene)
         if self.node is not None and self.node.GetScene() is not None:
-            self._draw_work(self.node)
-        if desk.board.take_wish_to_show() or (showed_head and not self._shows_head() and self._is_blank()):
+            self._draw_edit_state(self.node)
+        if session.messages.take_show_request() or (showed_head and not self._shows_head() and self._is_blank()):
             self.show()
         self._draw_series()
         self._watch()
@@ -168,57 +170,57 @@ class Screen:
         return any(slices.layers_of(view)[0] is None for view in self.views.in_sight())
 
     def _bind(self) -> None:
-        desk, left = self._desk, self._drawn
-        self._opening, self._drawing, self._marked = desk.opening, None, None
-        self._drawn, self._references = self._nothing(), References(desk)
+        session, left = self._session, self._drawn
+        self._opening, self._drawing, self._marked = session.opening, None, None
+        self._drawn, self._references = self._nothing(), References(session)
         self.windows.let_go()
         self.views.original = False
-        self._drawn = self._beside.swap(left)
+        self._drawn = self._visit_nodes.swap(left)
 
-    def _nothing(self) -> Drawn:
-        return Drawn(None, Shelf(self.scene, None, under_review=False), {})
+    def _nothing(self) -> ScanNodes:
+        return ScanNodes(None, InputNode(self.scene, None, under_review=False), {})
 
-    def series_views(self) -> list[tuple[Node, Series]]:
+    def series_views(self) -> list[tuple[Node, VisitSeries]]:
         """Those in sight, each with the series that belongs in it."""
-        name = "" if self._desk.source is None else self._desk.source.name
-        return list(zip(self.views.series_in_sight(), side_by_side(self._desk.visit, name), strict=False))
+        name = "" if self._session.source is None else self._session.source.name
+        return list(zip(self.views.series_in_sight(), side_by_side(self._session.visit, name), strict=False))
 
     def _draw_series(self) -> None:
-        self._desk.note_series_in_views(self._beside.lay_out(self.series_views(), self.views, self._drawing))
+        self._session.note_series_in_views(self._visit_nodes.lay_out(self.series_views(), self.views, self._drawing))
 
-    def draw_beside(self) -> None:
+    def draw_other_series(self) -> None:
         """For a timer: bring the visit's other series into the scene, once the open one is on screen."""
-        if self._opening == self._desk.opening and not self._desk.work.changing:
-            self._beside.draw()
+        if self._opening == self._session.opening and not self._session.edit_state.changing:
+            self._visit_nodes.draw()
             self._draw_series()
 
-    def _draw_work(self, node: Node) -> None:
-        desk, work, method = self._desk, self._desk.work, self._desk.settings.method
+    def _draw_edit_state(self, node: Node) -> None:
+        session, edit_state, method = self._session, self._session.edit_state, self._session.settings.method
         if method not in (drawings := self._drawn.drawings):
             outputs = Outputs(node, method)
-            drawings[method] = Drawing(work, outputs, desk.board, read_from_nodes=not desk.under_review)
+            drawings[method] = Drawing(edit_state, outputs, session.messages, read_from_nodes=not session.under_review)
         drawing, switched = drawings[method], drawings[method] is not self._drawing
         self._drawing = drawing
-        drawing.take_over(work)
+        drawing.take_over(edit_state)
         if switched:
             self.windows.let_go()
             drawing.report(at_once=True)
-        if (drawing.draw() or switched) and work.result is not None:
-            self.windows.take_up(drawing.outputs, work.result)
+        if (drawing.draw() or switched) and edit_state.result is not None:
+            self.windows.load(drawing.outputs, edit_state.result)
             self.views.update(drawing)
-        if work.preview is None or (head := drawing.outputs.get(CORRECTED)) is None:
+        if edit_state.preview is None or (head := drawing.outputs.get(CORRECTED)) is None:
             drawing.head.refresh()
         else:
             drawing.head.refresh(slices.cut_box(view, nodes.shown_grid(head)) for view in self.views.in_sight())
-        drawing.draw_scores(desk.scoring.scores)
+        drawing.draw_scores(session.scoring.scores)
         self._references.draw(node)
         for fixed in filter(None, map(drawing.outputs.get, ("field", CHANGE))):
             display.hold_window(fixed)
 
     def _watch(self) -> None:
-        if self._opening == self._desk.opening:
+        if self._opening == self._session.opening:
             current = self._drawing is None or self._drawing.is_current
-            self._desk.note_views(self.views.watch(self.node, self._drawing) and current)
+            self._session.note_views(self.views.watch(self.node, self._drawing) and current)
 
     def show(self, *, insist: bool = False) -> None:
         """Put the open scan into the slice views. Call it only when the user has asked to see something."""
@@ -227,8 +229,8 @@ class Screen:
         self.views.show(self.node, self._drawing, insist=insist)
         self.windows.apply()
         if self.views.in_template:
-            self._desk.work.preview_registered()
-        self._desk.board.note_change()
+            self._session.edit_state.preview_registered()
+        self._session.messages.note_change()
 
     def show_view(self, name: str) -> None:
         self.views.current = name
@@ -254,20 +256,20 @@ class Screen:
     def reset_window(self) -> None:
         self.windows.reset()
         self.views.reset_windows()
-        self._desk.board.note_change()
+        self._session.messages.note_change()
 
     def to_shown(self, point: Array) -> Array:
         """From the world in which the open scan is processed to where the views draw it."""
-        source, node = self._desk.source, self.node
+        source, node = self._session.source, self.node
         assert source is not None and node is not None
         return transform_points(nodes.shown_grid(node).voxel_to_world @ source.grid.world_to_voxel, point)
 
     def go_to_doubt(self) -> None:
         """Centre the views on the place where the mask is most likely to be wrong, and mark it."""
-        result = self._desk.work.result
+        result = self._session.edit_state.result
         if result is None or result.doubtful_point is None:
             again = "" if result and result.edited else " Apply, or Redo in a worklist, looks for one."
-            self._desk.board.tell(f"No doubtful place is known for this mask.{again}")
+            self._session.messages.notify(f"No doubtful place is known for this mask.{again}")
             return
         self.views.overlay, self._marked = True, result.doubtful_point
         self.show_view("mask")
@@ -277,7 +279,7 @@ class Screen:
     @property
     def spot(self) -> Array | None:
         """The marked place as the views draw it, for as long as the mask is in doubt there."""
-        result, node = self._desk.work.result, self.node
+        result, node = self._session.edit_state.result, self.node
         if self._marked is None or result is None or result.doubtful_point is None or not nodes.has_voxels(node):
             return None
         if abs(result.doubtful_point - self._marked).max() > 1e-3 or not self.views.overlay or self.views.in_template:
@@ -287,29 +289,29 @@ class Screen:
 
     def take_scene(self) -> bool:
         """A scene has been loaded, or was there before the panel. True if it names a scan of its own."""
-        before = self._desk.opening
+        before = self._session.opening
         self.report()
         self.views.drop_outdated()
-        if self._desk.opening == before:
+        if self._session.opening == before:
             return False
-        if self._desk.source is None:
+        if self._session.source is None:
             self.draw()
             self.views.take_as_saved(None)
             return False
         self.draw()
         self.views.take_as_saved(self.node)
         # A scene of an earlier release shows the uncorrected scan, in planes that may cut through its slices.
-        if self._is_blank() or (self._desk.work.result is not None and not parameters.view(self.scene)):
+        if self._is_blank() or (self._session.edit_state.result is not None and not parameters.view(self.scene)):
             self.show()
         return True
 
     def forget(self) -> None:
         """The scene is closing, with all its nodes."""
-        self._opening, self._drawn = self._desk.opening, self._nothing()
+        self._opening, self._drawn = self._session.opening, self._nothing()
         self._sources, self._drawing, self._marked = {}, None, None
-        self._beside.forget()
+        self._visit_nodes.forget()
         self._written = self._stamp = None
         self.views.forget()
         self.windows.forget()
-        self._desk.board.take_wish_to_show()
+        self._session.messages.take_show_request()
         self._closed = True

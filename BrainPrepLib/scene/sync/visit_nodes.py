@@ -8,70 +8,70 @@ import slicer
 
 from BrainPrepLib.methods.core.outputs import TRANSFORM
 from BrainPrepLib.scene.mrml import nodes
-from BrainPrepLib.scene.mrml.input_node import Shelf
+from BrainPrepLib.scene.mrml.input_node import InputNode
 from BrainPrepLib.scene.mrml.nodes import ROLE, TO_ANCHOR, Node
 from BrainPrepLib.scene.mrml.outputs import Outputs
 from BrainPrepLib.scene.sync.drawing import Drawing
 from BrainPrepLib.scene.views import slices
 from BrainPrepLib.scene.views.slice_views import Views
 from BrainPrepLib.scene.views.windows import Windows
-from BrainPrepLib.workspace.scan.series import Series
-from BrainPrepLib.workspace.scan.session import Desk
-from BrainPrepLib.workspace.scan.source import Source
+from BrainPrepLib.workspace.scan.series import VisitSeries
+from BrainPrepLib.workspace.scan.session import Session
+from BrainPrepLib.workspace.scan.source import ScanSource
 
 
 @dataclass
-class Drawn:
-    source: Source | None
-    shelf: Shelf
+class ScanNodes:
+    source: ScanSource | None
+    input_node: InputNode
     drawings: dict[str, Drawing]
     """By method."""
 
-    def clear(self, next_source: Source | None = None) -> None:
-        self.shelf.clear(self.drawings.values(), next_source)
+    def clear(self, next_source: ScanSource | None = None) -> None:
+        self.input_node.clear(self.drawings.values(), next_source)
 
 
-class Beside:
-    def __init__(self, scene: Any, desk: Desk, windows: Windows) -> None:
-        self._scene, self._desk, self._windows = scene, desk, windows
-        self._drawn: dict[int, Drawn] = {}
+class VisitNodes:
+    def __init__(self, scene: Any, session: Session, windows: Windows) -> None:
+        self._scene, self._session, self._windows = scene, session, windows
+        self._drawn: dict[int, ScanNodes] = {}
         self._outlined: dict[Node, list[Node]] = {}
         """The masks that are drawn in some views only."""
 
-    def _series_of(self, source: Source | None) -> Series | None:
-        return next((each for each in self._desk.visit if source is not None and each.source is source), None)
+    def _series_of(self, source: ScanSource | None) -> VisitSeries | None:
+        return next((each for each in self._session.visit if source is not None and each.source is source), None)
 
     @property
     def nodes(self) -> list[Node]:
-        return [drawn.shelf.node for drawn in self._drawn.values()]
+        return [drawn.input_node.node for drawn in self._drawn.values()]
 
-    def swap(self, left: Drawn) -> Drawn:
+    def swap(self, left: ScanNodes) -> ScanNodes:
         """Put away what was open, and give the nodes of what is open now."""
-        source = self._desk.source
+        source = self._session.source
         if self._series_of(left.source) is not None:
             self._drawn[id(left.source)] = left
         else:
             left.clear(source)
         kept = self._drawn.pop(id(source), None)
         self._drop_outdated()
-        if kept is not None and kept.shelf.node is not None and kept.shelf.node.GetScene() is not None:
+        if kept is not None and kept.input_node.node is not None and kept.input_node.node.GetScene() is not None:
             return kept
-        return self._shelve(source, under_review=self._desk.under_review)
+        return self._shelve(source, under_review=self._session.under_review)
 
-    def _shelve(self, source: Source | None, *, under_review: bool) -> Drawn:
-        shelf, series = Shelf(self._scene, source, under_review=under_review), self._series_of(source)
+    def _shelve(self, source: ScanSource | None, *, under_review: bool) -> ScanNodes:
+        input_node, series = InputNode(self._scene, source, under_review=under_review), self._series_of(source)
         if (
-            shelf.borrowed
-            and shelf.node is not None
+            input_node.borrowed
+            and input_node.node is not None
             and series is not None
             and not series.is_anchor
             and series.to_anchor is not None
         ):
-            shelf.place = self._scene.AddNewNodeByClass(TRANSFORM, f"{series.name} to anchor")
-            shelf.place.SetAttribute(ROLE, TO_ANCHOR)
-            shelf.place.SetMatrixTransformToParent(slicer.util.vtkMatrixFromArray(series.to_anchor))
-            shelf.node.SetAndObserveTransformNodeID(shelf.place.GetID())
-        return Drawn(source, shelf, {})
+            input_node.place = self._scene.AddNewNodeByClass(TRANSFORM, f"{series.name} to anchor")
+            input_node.place.SetAttribute(ROLE, TO_ANCHOR)
+            input_node.place.SetMatrixTransformToParent(slicer.util.vtkMatrixFromArray(series.to_anchor))
+            input_node.node.SetAndObserveTransformNodeID(input_node.place.GetID())
+        return ScanNodes(source, input_node, {})
 
     def _drop_outdated(self) -> None:
         for key in [key for key, drawn in self._drawn.items() if self._series_of(drawn.source) is None]:
@@ -79,38 +79,44 @@ class Beside:
 
     def draw(self) -> None:
         self._drop_outdated()
-        for series in self._desk.visit:
+        for series in self._session.visit:
             if (
-                series.work is not None
-                and series.source is not self._desk.source
+                series.edit_state is not None
+                and series.source is not self._session.source
                 and id(series.source) not in self._drawn
             ):
                 drawn = self._drawn[id(series.source)] = self._shelve(series.source, under_review=True)
-                outputs = Outputs(drawn.shelf.node, series.work.settings.method)
+                outputs = Outputs(drawn.input_node.node, series.edit_state.settings.method)
                 drawing = drawn.drawings[outputs.method] = Drawing(
-                    series.work, outputs, self._desk.board, read_from_nodes=False
+                    series.edit_state, outputs, self._session.messages, read_from_nodes=False
                 )
                 drawing.draw()
                 outputs.make("mask").SetDisplayVisibility(False)
                 drawing.head.corrected()
-                self._windows.dress(drawing.outputs, series.work.result)
+                self._windows.dress(drawing.outputs, series.edit_state.result)
 
-    def drawing(self, series: Series) -> Drawing | None:
+    def drawing(self, series: VisitSeries) -> Drawing | None:
         """Of its stored result."""
         drawn = self._drawn.get(id(series.source))
-        drawing = None if drawn is None or series.work is None else drawn.drawings.get(series.work.settings.method)
-        if drawing is not None and series.work is not None and drawing.work is not series.work:
-            drawing.take_over(series.work)
+        drawing = (
+            None
+            if drawn is None or series.edit_state is None
+            else drawn.drawings.get(series.edit_state.settings.method)
+        )
+        if drawing is not None and series.edit_state is not None and drawing.edit_state is not series.edit_state:
+            drawing.take_over(series.edit_state)
             drawing.draw()
         return (
             drawing if drawing is not None and drawing.is_current and nodes.has_voxels(drawing.outputs.source) else None
         )
 
-    def lay_out(self, places: Sequence[tuple[Node, Series]], views: Views, open_drawing: Drawing | None) -> list[str]:
+    def lay_out(
+        self, places: Sequence[tuple[Node, VisitSeries]], views: Views, open_drawing: Drawing | None
+    ) -> list[str]:
         """Each series into its view, under its own outline. Gives the names of the others that can be judged there."""
         shown, outlined = [], dict[Node, list[Node]]()
         for view, series in places:
-            is_open = series.source is not None and series.source is self._desk.source
+            is_open = series.source is not None and series.source is self._session.source
             drawing = open_drawing if is_open else self.drawing(series)
             picture = (
                 slices.layers_of(views.in_sight()[0])[0] if is_open else self._picture(drawing, original=views.original)
@@ -147,14 +153,14 @@ class Beside:
             return None
         node = drawing.head.original() if original else drawing.head.corrected()
         if node.GetDisplayNode() is None:
-            self._windows.dress(drawing.outputs, drawing.work.result)
+            self._windows.dress(drawing.outputs, drawing.edit_state.result)
         return node
 
     def forget(self) -> None:
         self._drawn, self._outlined = {}, {}
 
 
-def side_by_side(visit: Sequence[Series], open_name: str) -> Sequence[Series]:
+def side_by_side(visit: Sequence[VisitSeries], open_name: str) -> Sequence[VisitSeries]:
     """All of them; or, of more than there are views, the page that has the open one."""
     place = next((number for number, series in enumerate(visit) if series.name == open_name), 0)
     start = min(place // slices.MOST_SERIES * slices.MOST_SERIES, max(len(visit) - slices.MOST_SERIES, 0))

@@ -10,7 +10,7 @@ from BrainPrepLib.scene.mrml.nodes import ROLE, Node
 from BrainPrepLib.scene.sync.screen import Screen
 from BrainPrepLib.scene.views import slices
 from BrainPrepLib.scene.views.slice_views import OUTLINED
-from BrainPrepLib.workspace.scan.series import Series
+from BrainPrepLib.workspace.scan.series import VisitSeries
 
 SCAN, OTHER = "scan", "other"
 _SPOT_REACH_MM = 8.0
@@ -29,7 +29,7 @@ class Caption:
     """The letters for the view's left and right edges."""
     spot: tuple[float, float] | None = None
     """The marked place, if it is in or near this slice: shares of the view's width and height, from the top left."""
-    series: Series | None = None
+    series: VisitSeries | None = None
     """In a view of a visit's series, which that is."""
 
 

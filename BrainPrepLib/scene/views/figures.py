@@ -14,17 +14,17 @@ from BrainPrepLib.quality.charts import Curves
 from BrainPrepLib.scene.sync.screen import Screen
 from BrainPrepLib.scene.views import slices
 from BrainPrepLib.workspace.scan.knots import Knot, blend
-from BrainPrepLib.workspace.scan.session import Desk
+from BrainPrepLib.workspace.scan.session import Session
 
 DICE, HISTOGRAMS, FIELDS, VARIATION, KSPACE = "dice", "histograms", "fields", "variation", "k-space"
 _STRIP_VALUES = (0.001, 0.01, 0.1, 1.0, 10.0)
 _VARIATION_VALUES = (0.001, 0.003, 0.01, 0.03, 0.1, 0.3, 1.0, 3.0, 10.0)
 
 
-def figures(desk: Desk, screen: Screen) -> dict[str, tuple[object, Callable[[], Curves | Image]]]:
+def figures(session: Session, screen: Screen) -> dict[str, tuple[object, Callable[[], Curves | Image]]]:
     """For each, by name: what it depends on, and how to make it when that has changed."""
-    result, knots, comparison = desk.work.result, desk.work.knots, desk.scoring.comparison
-    scan = None if desk.source is None else desk.source.scan
+    result, knots, comparison = session.edit_state.result, session.edit_state.knots, session.scoring.comparison
+    scan = None if session.source is None else session.source.scan
     found: dict[str, tuple[object, Callable[[], Curves | Image]]] = {}
     if comparison is not None and len(comparison.slice_dice) > 1:
         found[DICE] = (comparison, partial(charts.slice_dice, comparison))
@@ -59,9 +59,9 @@ def as_png(figure: Curves | Image) -> bytes:
     return buffer.getvalue()
 
 
-def go_to_height(desk: Desk, screen: Screen, height: float) -> None:
+def go_to_height(session: Session, screen: Screen, height: float) -> None:
     """Take the axial view to the slice of the Dice chart that is nearest to `height`."""
-    if (comparison := desk.scoring.comparison) is not None:
+    if (comparison := session.scoring.comparison) is not None:
         grid = comparison.overlay.grid
         step = grid.voxel_to_world[:3, grid.axis_along(2)]
         nearest = comparison.slice_heights[np.abs(comparison.slice_heights - height).argmin()]

@@ -26,7 +26,7 @@ def columns_for(count: int, width: int, height: int) -> tuple[int, int]:
     return columns, max(sides[columns], 16)
 
 
-class Sheet:
+class LightBoxSheet:
     def __init__(self, screen: Screen) -> None:
         self._screen = screen
         self.plane: str | None = None
@@ -37,7 +37,7 @@ class Sheet:
         """Background, field and label map. The first is None if there is nothing to draw."""
         screen, views = self._screen, self._screen.views.in_sight()
         background, foreground, label = slices.layers_of(views[0]) if views else (None, None, None)
-        has_result = screen.drawing is not None and screen.drawing.work.mask is not None
+        has_result = screen.drawing is not None and screen.drawing.edit_state.mask is not None
         if not has_result or not nodes.has_voxels(background) or not screen.draws(background):
             return None, None, None
         foreground, label = (
@@ -56,7 +56,7 @@ class Sheet:
     def _marks_key(self) -> object:
         drawing, spot = self._screen.drawing, self._screen.spot
         outlined = [(node.GetID(), nodes.content_stamp(node)) for node in self._outlined()]
-        return self.plane, drawing and drawing.work.mask, outlined, None if spot is None else spot.tolist()
+        return self.plane, drawing and drawing.edit_state.mask, outlined, None if spot is None else spot.tolist()
 
     def key(self) -> object:
         """Changes when the tiles would; None if there is nothing to draw."""
@@ -69,8 +69,8 @@ class Sheet:
     def choose_slices(self) -> int:
         """Says how many they are."""
         background, drawing = self.layers()[0], self._screen.drawing
-        assert background is not None and drawing is not None and drawing.work.mask is not None
-        grid, mask = nodes.shown_grid(background), drawing.work.mask
+        assert background is not None and drawing is not None and drawing.edit_state.mask is not None
+        grid, mask = nodes.shown_grid(background), drawing.edit_state.mask
         in_scan = grid.shape == mask.grid.shape and not self._screen.views.in_template
         self._stack = lightbox.Stack(grid, mask.box if in_scan else bounding_box(nodes.voxels(background)), self.plane)
         return len(self._stack.indices)
@@ -80,7 +80,7 @@ class Sheet:
         (background, field, label), stack, drawing = self.layers(), self._stack, self._screen.drawing
         assert background is not None and stack is not None and drawing is not None
         side = min(side, _LARGEST_TILE)
-        if drawing.work.preview is not None and not self._screen.views.in_template:
+        if drawing.edit_state.preview is not None and not self._screen.views.in_template:
             drawing.head.refresh(map(stack.box, stack.indices))
         if self._marks[0] != (key := (self._marks_key(), side, stack.indices, stack.grid.voxel_to_world.tolist())):
             self._marks = key, lightbox.marks(stack, side, self._outlines(), self._screen.spot)
@@ -96,12 +96,12 @@ class Sheet:
 
     def _outlines(self) -> dict[tuple[int, int, int], Volume]:
         drawing, found = self._screen.drawing, {}
-        assert drawing is not None and drawing.work.mask is not None
+        assert drawing is not None and drawing.edit_state.mask is not None
         for node in self._outlined():
             if (role := node.GetAttribute(ROLE)) in OUTLINED:
                 found[OUTLINED[role]] = _volume(node)
             else:
-                found[pictures.OUTLINE] = drawing.work.mask.following(nodes.shown_grid(self._screen.node)).whole()
+                found[pictures.OUTLINE] = drawing.edit_state.mask.following(nodes.shown_grid(self._screen.node)).whole()
         return found
 
     def point_in(self, tile: int, across: float, down: float) -> Array:

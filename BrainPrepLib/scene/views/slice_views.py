@@ -41,7 +41,7 @@ class Views:
 
     def __init__(self, scene: Any, arrange: Callable[[str, bool, str], None]) -> None:
         self._scene, self._arrange = scene, arrange
-        self._aids, self._twins = ViewingAids(scene), slices.Twins(scene)
+        self._aids, self._linked_views = ViewingAids(scene), slices.LinkedViews(scene)
         self.current = "mask"
         self.light_box = False
         self.overlay = True
@@ -59,9 +59,9 @@ class Views:
         """While the views show another volume, what was hidden so as not to lie on it."""
 
     def available(self, drawing: Drawing | None) -> list[str]:
-        if drawing is None or drawing.work.result is None:
+        if drawing is None or drawing.edit_state.result is None:
             return []
-        has_earlier = drawing.work.earlier_visit is not None
+        has_earlier = drawing.edit_state.earlier_visit is not None
         offered = {SERIES: bool(self.visit), "earlier and now": has_earlier, CHANGE: has_earlier}
         return [
             name
@@ -105,7 +105,7 @@ class Views:
             self._apply(_Layers(source, series=len(self.visit) if self.current == SERIES else 0), source, insist)
             self._frame(source, source, None)
             return
-        layers, mask = self._layers(view, drawing), drawing.work.mask
+        layers, mask = self._layers(view, drawing), drawing.edit_state.mask
         self._apply(layers, source, insist)
         if view not in WITH_HEAD and not self.visit:  # it would cost memory, and time at each change of λ
             drawing.outputs.discard(CORRECTED)
@@ -124,16 +124,16 @@ class Views:
 
     def show_stage(self, drawing: Drawing, stage: Stage) -> None:
         source, node = drawing.outputs.source, self._aids.volume("stage", stage.image, (0, 1.2))
-        template = None if drawing.work.result is None else drawing.work.result.settings.template_path
+        template = None if drawing.edit_state.result is None else drawing.edit_state.result.settings.template_path
         if stage.in_template and template is not None:
             self._apply(_Layers(node, label=self._aids.edges(template), in_template=True), source)
             self._frame(source, self._aids.template(template), None)
         else:
             self._apply(_Layers(node), source)
-            self._frame(source, source, None if drawing.work.mask is None else drawing.work.mask.box)
+            self._frame(source, source, None if drawing.edit_state.mask is None else drawing.edit_state.mask.box)
 
     def _layers(self, view: str, drawing: Drawing) -> _Layers:
-        node, head, result = drawing.outputs.get(VIEWS[view].needs), drawing.head, drawing.work.result
+        node, head, result = drawing.outputs.get(VIEWS[view].needs), drawing.head, drawing.edit_state.result
         assert result is not None and node is not None
         lesion = drawing.outputs.get("lesion")
         if view == "field":
@@ -164,7 +164,7 @@ class Views:
         return _Layers(self._aids.checkerboard(node, template) if self.overlay else node, in_template=True)
 
     def _apply(self, layers: _Layers, source: Node | None, insist: bool = False) -> None:
-        self._twins.unlink()
+        self._linked_views.unlink()
         self._arrangement = PAIRS if layers.second_row is not None else LIGHT_BOX if self.light_box else SLICES
         if layers.series:
             self._arrangement = f"{SERIES} {min(layers.series, slices.MOST_SERIES)}"
@@ -224,9 +224,9 @@ class Views:
                 self._placed = ""
             self._framed = (*planes, box is None)
         if self._arrangement == PAIRS:
-            self._twins.link()
+            self._linked_views.link()
         elif series := self.series_in_sight():
-            self._twins.link([[self._first, *(view.GetLayoutName() for view in series)]])
+            self._linked_views.link([[self._first, *(view.GetLayoutName() for view in series)]])
 
     def adopt(self, source: Node) -> None:
         """The user has put this scan into the views. Turn them to its planes, and leave them where they are."""
@@ -252,7 +252,7 @@ class Views:
         self.original = self.current in WITH_HEAD and ORIGINAL in self._roles_shown()
         if self.current in ("before and after", "earlier and now"):
             self._arrangement = PAIRS
-            self._twins.link()
+            self._linked_views.link()
         self.rearrange()
         if source is not None and nodes.has_voxels(source) and saved and not self.in_template:
             self._keep_place(source)
@@ -282,7 +282,7 @@ class Views:
         if source is not None and all(node is source for node in backgrounds) and self._framed[1:2] == (False,):
             # Segment Editor has put the scan into views that lay in the template's planes.
             self._clear_overlays()
-            mask = None if drawing is None else drawing.work.mask
+            mask = None if drawing is None else drawing.edit_state.mask
             self._show_only(None if drawing is None else drawing.outputs.get("mask"), source)
             self._frame(source, source, None if mask is None else mask.box)
             self.current = "mask"
@@ -316,14 +316,14 @@ class Views:
 
     def forget(self) -> None:
         """Drop what is remembered of the views, after the scene was closed or replaced."""
-        self._twins.unlink()
+        self._linked_views.unlink()
         self._framed, self._placed, self._hidden, self._arrangement = (), "", None, SLICES
         self.light_box = self.original = False
 
 
 def _compared(drawing: Drawing, *, as_change: bool) -> Node:
     """The earlier visit's brain; or 1 plus the change since then, which leaves 0 for where nothing is drawn."""
-    earlier, result = drawing.work.earlier_visit, drawing.work.result
+    earlier, result = drawing.edit_state.earlier_visit, drawing.edit_state.result
     assert earlier is not None and result is not None
     now, node = result.images["brain"], drawing.outputs.make(CHANGE if as_change else EARLIER)
     image = change.matched(earlier.brain, now)

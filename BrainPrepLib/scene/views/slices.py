@@ -133,7 +133,7 @@ def _zoom(view: Node, width: float) -> None:
     view.SetFieldOfView(step * columns, step * rows, view.GetFieldOfView()[2])
 
 
-class Twins:
+class LinkedViews:
     """Makes views follow each other: those of the second row the ones above, or a visit's series one of the three."""
 
     def __init__(self, scene: Any) -> None:

@@ -33,7 +33,7 @@ class Windows:
     def is_readers(self) -> bool:
         return self._own is not None
 
-    def take_up(self, outputs: Outputs, result: Result) -> None:
+    def load(self, outputs: Outputs, result: Result) -> None:
         """For each new result."""
         brain, mask = outputs.get("brain"), result.images["mask"]
         scan = nodes.node_volume(outputs.source)
@@ -53,7 +53,7 @@ class Windows:
     def dress(self, outputs: Outputs, result: Result | None) -> None:
         """Give another scan's images the window that they would have if it were open."""
         if result is not None:
-            Windows(self._carried).take_up(outputs, result)
+            Windows(self._carried).load(outputs, result)
 
     def let_go(self) -> None:
         self._outputs, self._brain, self._own = None, None, None

@@ -142,7 +142,7 @@ def export_study(out: Path, target: Path, *, accepted: bool = False, with_scans:
 def _unfinished(items: Sequence[Item], *, with_scans: bool) -> list[str]:
     counts = {
         "No result yet": sum(item.record is None for item in items),
-        "Out of date with their visit": sum(item.record is not None and item.behind for item in items),
+        "Out of date with their visit": sum(item.record is not None and item.out_of_date for item in items),
     }
     said = [f"{what}: {count}." for what, count in counts.items() if count]
     if said and not with_scans:

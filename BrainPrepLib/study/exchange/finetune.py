@@ -16,7 +16,7 @@ from BrainPrepLib.imaging.scan import Scan
 from BrainPrepLib.imaging.volume import Patch, Volume
 from BrainPrepLib.methods.core.outputs import LESION
 from BrainPrepLib.methods.core.settings import Settings
-from BrainPrepLib.study.inputs.scan_input import Subject
+from BrainPrepLib.study.inputs.scan_input import ScanInput
 from BrainPrepLib.study.review.database import ACCEPT
 from BrainPrepLib.study.review.items import Item
 from BrainPrepLib.study.review.worklist import Worklist
@@ -66,7 +66,7 @@ def _lesion(folder: Path, record: Record) -> Patch | None:
 
 def _border_mm(record: Record, worklist: Worklist) -> float:
     """The border that is in a result's mask. A series that shares its anchor's mask has the anchor's border."""
-    anchor = worklist.by_name.get(record.link.rests_on) if record.link and record.link.shares_mask else None
+    anchor = worklist.by_name.get(record.link.depends_on) if record.link and record.link.shares_mask else None
     source = record if anchor is None or anchor.record is None else anchor.record
     return float(source.options.get(_BORDER, 0.0))
 
@@ -119,7 +119,7 @@ def learn(
     def example(item: Item) -> tuple[Scan, Volume, Settings]:
         assert item.record is not None
         stored, place = item.record.settings(worklist.out), worklist.out / item.case.name
-        scan = Subject(item.case).with_own_lesion(_lesion(place, item.record)).load(stored)
+        scan = ScanInput(item.case).with_own_lesion(_lesion(place, item.record)).load(stored)
         mask = resample(
             store.read_mask(integrity.mask_file(item.case, place, item.record)).whole(), scan.volume.grid, order=0
         )

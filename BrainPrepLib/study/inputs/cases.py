@@ -57,7 +57,7 @@ class Case:
     visit: str = ""
     """These two are labels that the user has given."""
     grid: Grid | None = field(default=None, compare=False)
-    told: tuple[str, str, str] | None = None
+    visit_keys: tuple[str, str, str] | None = None
     """Of a volume with no file, these stand in for its header: keys for its patient and its study, and their time."""
 
     @classmethod

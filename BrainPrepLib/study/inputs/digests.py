@@ -13,7 +13,7 @@ import numpy as np
 from BrainPrepLib.errors import InputError
 from BrainPrepLib.formats.bruker import is_bruker_scan
 from BrainPrepLib.formats.dicom import Selection
-from BrainPrepLib.formats.dicom_files import Source, is_dicom, is_zip, opened
+from BrainPrepLib.formats.dicom_files import DicomFile, is_dicom, is_zip, opened
 from BrainPrepLib.formats.dicom_series import released_sources
 from BrainPrepLib.formats.files import reading, sources_of, split_extension
 from BrainPrepLib.imaging.geometry import Array
@@ -52,7 +52,7 @@ def content_digest(path: Path, selection: Selection | None = None) -> str:
         return _sources_digest(sources_of(path, selection))
 
 
-def _sources_digest(sources: Sequence[Source]) -> str:
+def _sources_digest(sources: Sequence[DicomFile]) -> str:
     digest = hashlib.sha256()
     for _, file in opened(sources, gunzip=False):
         while block := file.read(1 << 20):
@@ -72,9 +72,11 @@ def input_digests(case: Case) -> Iterator[str]:
     with reading(path):
         if path.is_dir():
             files = path.glob("pdata/*/2dseq") if is_bruker_scan(path) else filter(Path.is_file, path.iterdir())
-            sources = sorted(map(Source, files))
+            sources = sorted(map(DicomFile, files))
         else:
-            sources = released_sources(path) if not split_extension(path.name)[1] and is_dicom(path) else [Source(path)]
+            sources = (
+                released_sources(path) if not split_extension(path.name)[1] and is_dicom(path) else [DicomFile(path)]
+            )
         earlier = _sources_digest(sources)
     yield earlier
 

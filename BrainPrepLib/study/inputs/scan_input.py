@@ -10,7 +10,7 @@ from BrainPrepLib.imaging.scan import Scan
 from BrainPrepLib.imaging.user_masks import joined, with_lesion
 from BrainPrepLib.imaging.volume import Patch
 from BrainPrepLib.methods.core.settings import Settings
-from BrainPrepLib.methods.registration.dependencies import Ties
+from BrainPrepLib.methods.registration.dependencies import Dependencies
 from BrainPrepLib.study.inputs import digests
 from BrainPrepLib.study.inputs.cases import Case, load_scan
 from BrainPrepLib.study.scoring import ROLES, References
@@ -25,7 +25,7 @@ class Loaded:
 
 
 @dataclass(frozen=True)
-class Subject:
+class ScanInput:
     """A scan: in the case's files, pickled at `held`, or among `parts`."""
 
     case: Case
@@ -33,7 +33,7 @@ class Subject:
     lesion: Patch | None = None
     own_lesion: bool = True
     """If False, `lesion` stands in for any that the case names, even when it is None."""
-    ties: Ties | None = None
+    dependencies: Dependencies | None = None
     parts: Mapping[str, Scan] = field(default_factory=dict)
     """What a program has given in memory, by role. The scan's own role is "scan"."""
     part_digests: Mapping[str, str] = field(default_factory=dict)
@@ -49,16 +49,16 @@ class Subject:
         in_memory = {role: Patch.of(joined(self.parts[role])) for role in ROLES if role in self.parts}
         return {**self.case.companions, **in_memory}
 
-    def with_lesion(self, lesion: Patch | None) -> "Subject":
+    def with_lesion(self, lesion: Patch | None) -> "ScanInput":
         """A result's lesion may be given as it is: what that had from other series is not taken for this one's own."""
-        borrowed = None if self.ties is None else self.ties.borrowed
+        borrowed = None if self.dependencies is None else self.dependencies.borrowed
         if lesion is not None and borrowed is not None and borrowed.grid.shape == lesion.grid.shape:
             own = lesion.whole()
             own.data[borrowed.box] &= 1 - borrowed.data
             lesion = Patch.of(own) if own.data.any() else None
         return self.with_own_lesion(lesion)
 
-    def with_own_lesion(self, lesion: Patch | None) -> "Subject":
+    def with_own_lesion(self, lesion: Patch | None) -> "ScanInput":
         """With this lesion in place of any that the case names."""
         names_one = "lesion" in self.case.companions or "lesion" in self.parts
         return replace(self, lesion=lesion, own_lesion=lesion is None and not names_one)
@@ -73,7 +73,7 @@ class Subject:
             dict(self.part_digests),
             self.own_lesion,
             drawn,
-            self.ties and self.ties.link.key,
+            self.dependencies and self.dependencies.link.key,
         )
 
     def fingerprint(self, settings: Settings) -> dict[str, str]:

@@ -27,7 +27,7 @@ _COLOURS = ((240, 228, 66), (86, 180, 233), (213, 94, 0), (0, 200, 140), (230, 1
 _MOST_OUTLINED = 50
 
 
-class Kind(NamedTuple):
+class ScanKind(NamedTuple):
     """Cases are only ever compared within one."""
 
     contrast: str
@@ -52,14 +52,14 @@ def _template_of(item: Item, out: Path) -> Path:
     return path
 
 
-def by_kind(items: Sequence[Item], out: Path) -> dict[Kind, list[Item]]:
+def by_kind(items: Sequence[Item], out: Path) -> dict[ScanKind, list[Item]]:
     """The registered cases. Two templates of one name are told apart by their digests."""
-    kinds: dict[Kind, list[Item]] = {}
+    kinds: dict[ScanKind, list[Item]] = {}
     for item in items:
         if (record := item.record) is not None and record.to_template:
             method = f"{record.method}, non-linear" if record.options.get("nonlinear") else record.method
             template = f"{_template_of(item, out).name} ({record.sha256.get('template', '')[:6]})"
-            kinds.setdefault(Kind(contrast_of(item), method, template), []).append(item)
+            kinds.setdefault(ScanKind(contrast_of(item), method, template), []).append(item)
     return dict(sorted(kinds.items()))
 
 
@@ -86,7 +86,7 @@ def summary(values: Sequence[float]) -> str:
     return "{:.3g} ({:.3g} to {:.3g})".format(*np.percentile(values, [50, 0, 100])) if values else ""
 
 
-def conservation(kinds: Mapping[Kind, Sequence[Item]], figures: Mapping[str, Mapping[str, float]]) -> Iterator[str]:
+def conservation(kinds: Mapping[ScanKind, Sequence[Item]], figures: Mapping[str, Mapping[str, float]]) -> Iterator[str]:
     """`figures` go by the cases' names."""
     shown = {key: title for key, title in MEASURES.items() if any(key in each for each in figures.values())}
     if not kinds or not shown:
@@ -120,7 +120,7 @@ def _anova(items: Sequence[Item], sessions: Sequence[tuple[str, str]], out: Path
     return rows
 
 
-def variances(kinds: Mapping[Kind, Sequence[Item]], out: Path, title: str = "Variance analysis") -> Iterator[str]:
+def variances(kinds: Mapping[ScanKind, Sequence[Item]], out: Path, title: str = "Variance analysis") -> Iterator[str]:
     rows, left = list[list[object]](), []
     for kind, items in kinds.items():
         if known := [(item, session) for item in items if (session := _session_of(item)) is not None]:
@@ -150,9 +150,9 @@ def _outlines(items: Sequence[Item], out: Path) -> Image.Image:
     return Image.fromarray(np.hstack(tiles))
 
 
-def sessions(kinds: Mapping[Kind, Sequence[Item]], out: Path) -> Iterator[str]:
+def sessions(kinds: Mapping[ScanKind, Sequence[Item]], out: Path) -> Iterator[str]:
     """For each subject, the kind of scan that the most of its sessions have; the anatomy, if there is a choice."""
-    found: dict[tuple[str, Kind], dict[str, Item]] = {}
+    found: dict[tuple[str, ScanKind], dict[str, Item]] = {}
     for kind, items in kinds.items():
         for item in sorted(items, key=lambda item: item.case.name):
             if (session := _session_of(item)) is not None:

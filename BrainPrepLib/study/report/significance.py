@@ -24,7 +24,7 @@ def _of_row(row: Row, path: Path, item: Item, out: Path) -> float:
         raise InputError(f"{path.name} has several frames; give one map")
     mask, statistic = read_mask(mask_file(item.case, folder, item.record)), scan.volume
     if not statistic.grid.matches(mask.grid):
-        mask = spaces.carrier_of(folder, "template", back=False).onto(statistic.grid)(mask, 0)
+        mask = spaces.resampler_of(folder, "template", back=False).onto(statistic.grid)(mask, 0)
     values, kind = statistic.data[mask.box], row.text("kind").lower()
     # Tools leave zero where they fitted nothing, which as a p would be the most significant of all.
     return mean_significance(values, mask.data * (values != 0), kind=kind, dof=_dof(row))

@@ -67,7 +67,7 @@ class Item:
     on_disk: OnDisk | None = None
     """As it was when the files were last looked at."""
     visit: Visit | None = None
-    behind: bool = False
+    out_of_date: bool = False
     """Whether its visit has changed since it was made."""
     _remeasured: dict[str, float] = field(default_factory=dict)
     _scan_gone: bool = False
@@ -75,7 +75,7 @@ class Item:
     def take(self, state: State) -> None:
         self.record, self.review, self.on_disk, self._remeasured = state.record, state.review, state.on_disk, {}
 
-    def look(self, out: Path) -> None:
+    def check_files(self, out: Path) -> None:
         """See whether the files are still what the record says, or else whether the scan is still there."""
         if self.record is None:
             self._scan_gone = self.case.path is not None and not os.path.lexists(self.case.path)
@@ -85,14 +85,14 @@ class Item:
                 mask_figures(self.case, out / self.case.name, self.record) if self.on_disk.mask_edited else {}
             )
 
-    def glance(self, out: Path) -> None:
-        """`look`, only if a file is gone or has another size."""
+    def check_sizes(self, out: Path) -> None:
+        """`check_files`, only if a file is gone or has another size."""
         assert self.record is not None
         sizes = {name: size_and_time(out / self.case.name / name)[0] for name in self.record.names if name != PICTURE}
         moved = self.case.path is not None and not os.path.exists(self.case.path)
         self.on_disk = OnDisk("")
         if moved or any(size != self.record.file_stamps.get(name, [max(size, 0)])[0] for name, size in sizes.items()):
-            self.look(out)
+            self.check_files(out)
 
     @property
     def scan(self) -> str:
@@ -106,7 +106,7 @@ class Item:
             return file_problem(self.on_disk)
         if self.error:
             return "failed", self.error
-        if self.behind:
+        if self.out_of_date:
             return "out of date", OUT_OF_DATE
         if self.review.suspended:
             return "files missing", "Its result is missing."

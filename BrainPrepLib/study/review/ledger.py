@@ -323,7 +323,7 @@ def _worth_keeping(before: State, new: Record, drafts: Collection[str]) -> set[s
     if old is None:
         return keep
     mask = old.files[MASK.file]
-    leaves_its_anchor = old.link is not None and (new.link is None or new.link.rests_on != old.link.rests_on)
+    leaves_its_anchor = old.link is not None and (new.link is None or new.link.depends_on != old.link.depends_on)
     edited = old.edited or (leaves_its_anchor and old.link is not None and old.link.has_anchors_edit)
     if edited and not (new.edited and (mask == new.files[MASK.file] or mask in drafts)):
         keep.add(MASK.file)

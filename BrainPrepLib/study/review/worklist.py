@@ -118,7 +118,7 @@ class Worklist:
         cases = find_cases([source], raw=raw, remark=remarks.append, output=out, functional=functional)
         if visits is None:
             labelled = any(case.patient or case.visit for case in cases)
-            visits = not labelled and (grouped or (is_new and grouping.files_tell_visits(cases)))
+            visits = not labelled and (grouped or (is_new and grouping.files_name_visits(cases)))
         worklist = cls(out, cases, visits=visits)
         worklist.remarks += remarks
         return worklist
@@ -128,7 +128,7 @@ class Worklist:
         self.by_name = {item.case.name: item for item in self.items + self.others}
         for name, item in self.by_name.items():
             item.visit = self.visits.get(name)
-            self.check_step(item)
+            self.check_dependencies(item)
 
     def drop_deleted_anchors(self) -> None:
         """An anchor that has neither a scan nor a result would hold up its visit for ever, so another is chosen."""
@@ -154,12 +154,12 @@ class Worklist:
                 self.items = [item for item in self.items if item.case.name not in dropped]
             self.reload_visits()
 
-    def check_step(self, item: Item) -> None:
+    def check_dependencies(self, item: Item) -> None:
         if item.record is not None and (item.visit or item.record.link):
             wanted = links.wanted_link(
                 item.visit, item.case.name, lambda name: self.by_name[name].record if name in self.by_name else None
             )
-            item.behind = not links.rests_as_wanted(item.record.link, wanted)
+            item.out_of_date = not links.link_is_current(item.record.link, wanted)
 
     def series_of(self, item: Item) -> list[Item]:
         """Those of its visit, the anchor first; or itself alone."""
@@ -176,7 +176,7 @@ class Worklist:
         """Every case, by name, with its files held against its record."""
         items = sorted(self.items + self.others, key=lambda item: item.case.name)
         for item in items:
-            item.look(self.out)
+            item.check_files(self.out)
         return items
 
     @without_collecting()

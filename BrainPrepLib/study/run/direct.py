@@ -13,7 +13,7 @@ from BrainPrepLib.imaging.scan import Scan
 from BrainPrepLib.methods.core.settings import Settings
 from BrainPrepLib.study.inputs import digests
 from BrainPrepLib.study.inputs.cases import Case
-from BrainPrepLib.study.inputs.scan_input import Subject
+from BrainPrepLib.study.inputs.scan_input import ScanInput
 from BrainPrepLib.study.review.ledger import Made, ProtectedError
 from BrainPrepLib.study.review.worklist import Worklist, refresh_summary
 from BrainPrepLib.study.run import batch
@@ -32,25 +32,25 @@ def memory_key(scan: Scan) -> str:
     return digests.text_digest(digests.voxel_digest(scan.volume.data), scan.volume.voxel_to_world.tolist())
 
 
-def subject_of(name: str, scan: Any, companions: Mapping[str, Any]) -> Subject:
+def scan_input_of(name: str, scan: Any, companions: Mapping[str, Any]) -> ScanInput:
     """`name` is for a scan in memory. A companion that is None is not there."""
     given = {role: each for role, each in companions.items() if each is not None}
     files = {role: Path(each).absolute() for role, each in given.items() if is_path(each)}
     parts = {role: scan_of_image(each) for role, each in given.items() if role not in files}
     if is_path(scan):
-        return Subject(Case.of(Path(scan), **files), parts=parts)
+        return ScanInput(Case.of(Path(scan), **files), parts=parts)
     own = scan_of_image(scan)
-    return Subject(
+    return ScanInput(
         Case(name, None, files, scene_key=memory_key(own), grid=own.volume.grid), parts=parts | {"scan": own}
     )
 
 
-def _with_digests(subject: Subject, settings: Settings) -> Subject:
+def _with_digests(scan_input: ScanInput, settings: Settings) -> ScanInput:
     """A lesion is known by the voxels of the scan that it marks, so an empty one counts as none."""
-    found = {role: memory_key(part) for role, part in subject.parts.items() if role not in ("scan", "lesion")}
-    if "lesion" in subject.parts and (lesion := subject.load(settings).lesion) is not None:
+    found = {role: memory_key(part) for role, part in scan_input.parts.items() if role not in ("scan", "lesion")}
+    if "lesion" in scan_input.parts and (lesion := scan_input.load(settings).lesion) is not None:
         found["lesion"] = digests.voxel_digest(lesion.whole().data)
-    return replace(subject, part_digests=found)
+    return replace(scan_input, part_digests=found)
 
 
 def _finish(worklist: Worklist, ended: Sequence[Job], out: Path) -> None:
@@ -61,23 +61,23 @@ def _finish(worklist: Worklist, ended: Sequence[Job], out: Path) -> None:
     refresh_summary(out)
 
 
-def process_one(subject: Subject, settings: Settings, out: Path, *, overwrite: bool) -> tuple[Path, Made | None]:
+def process_one(scan_input: ScanInput, settings: Settings, out: Path, *, overwrite: bool) -> tuple[Path, Made | None]:
     """Gives the scan's folder and its new result. For a series of a visit, the result is to be read from the folder."""
-    worklist = Worklist(out, [subject.case])
-    subject = replace(_with_digests(subject, settings), case=worklist.items[0].case)
-    execution = Execution(worklist.out, subject, Purpose.OVERWRITE if overwrite else Purpose.SAVE, settings)
+    worklist = Worklist(out, [scan_input.case])
+    scan_input = replace(_with_digests(scan_input, settings), case=worklist.items[0].case)
+    execution = Execution(worklist.out, scan_input, Purpose.OVERWRITE if overwrite else Purpose.SAVE, settings)
     try:
         made = execution.prepare().compute(partial(analysed, batch.shared_engine()))
         execution.write(made)
     except ProtectedError as error:
         raise BrainPrepError(f"{execution.folder.name}: {error}; pass overwrite=True to replace it") from None
     if execution.folder.name not in worklist.visits:
-        failures.update(worklist.out, [execution.subject.case], {})
+        failures.update(worklist.out, [execution.scan_input.case], {})
         store.tidy(worklist.out)
         refresh_summary(out)
         return execution.folder, made
     # The others of its patient follow it, which may in turn change it.
-    jobs = jobs_for(worklist, settings, overwrite=False, given={subject.case.key: subject})
+    jobs = jobs_for(worklist, settings, overwrite=False, given={scan_input.case.key: scan_input})
     _finish(worklist, list(batch.run_here(jobs)), out)
     return execution.folder, None
 
@@ -95,11 +95,11 @@ def process(
     """Gives each scan's folder by its name, the anchor's first. `labels` are the patient's and the visit's."""
     for name in {*lesions, *filter(None, [anchor])} - scans.keys():
         raise InputError(f"there is no scan called {name!r}; they are {', '.join(scans)}")
-    subjects = {
-        name: _with_digests(subject_of(name, scan, {"lesion": lesions.get(name)}), settings)
+    scan_inputs = {
+        name: _with_digests(scan_input_of(name, scan, {"lesion": lesions.get(name)}), settings)
         for name, scan in scans.items()
     }
-    cases = [replace(subject.case, name=name) for name, subject in subjects.items()]
+    cases = [replace(scan_input.case, name=name) for name, scan_input in scan_inputs.items()]
     names = {case.key: case.name for case in cases}
     if len(names) < len(scans) or not scans:
         raise InputError("give the visit's scans, each of them once")
@@ -112,10 +112,10 @@ def process(
     if anchor is not None:
         grouping.choose_anchor(worklist.out, folders[anchor])
         worklist.reload_visits()
-    given = {subject.case.key: subject for subject in subjects.values()}
+    given = {scan_input.case.key: scan_input for scan_input in scan_inputs.values()}
     ended = list(batch.run_here(jobs_for(worklist, settings, overwrite=overwrite, given=given)))
     _finish(worklist, ended, out)
-    for job in (job for job in ended if not job.only_in_step and (job.error or job.outcome == PROTECTED)):
+    for job in (job for job in ended if not job.only_if_outdated and (job.error or job.outcome == PROTECTED)):
         raise BrainPrepError(job.error or f"{job.case.name} holds a reviewer's work; pass overwrite=True to replace it")
     order = list(worklist.visits)
     return {name: worklist.out / folders[name] for name in sorted(folders, key=lambda name: order.index(folders[name]))}

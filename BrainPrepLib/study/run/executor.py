@@ -12,9 +12,9 @@ from BrainPrepLib.imaging.resample import resample
 from BrainPrepLib.imaging.resampler import with_change
 from BrainPrepLib.imaging.volume import Patch
 from BrainPrepLib.methods.core.settings import Settings
-from BrainPrepLib.methods.registration.dependencies import Ties
+from BrainPrepLib.methods.registration.dependencies import Dependencies
 from BrainPrepLib.study.inputs import digests
-from BrainPrepLib.study.inputs.scan_input import Subject
+from BrainPrepLib.study.inputs.scan_input import ScanInput
 from BrainPrepLib.study.review.ledger import NOBODY, RUN, Ledger, Made, ProtectedError, StaleError, State, TakenError
 from BrainPrepLib.study.review.worklist import Worklist
 from BrainPrepLib.study.run.plan import (
@@ -37,7 +37,7 @@ from BrainPrepLib.study.visits import links
 from BrainPrepLib.study.visits.visit_index import visits_of
 
 if TYPE_CHECKING:
-    from BrainPrepLib.methods.core.engine import Analysis
+    from BrainPrepLib.methods.core.engine import ProcessedScan
 
 _REVIEWED = "it was accepted, tuned or edited by a reviewer"
 _UNSHARED = Flag(
@@ -49,22 +49,22 @@ _JOINED = "The lesion that a reader drew is joined with the one that the case na
 
 @dataclass(frozen=True)
 class Analysed:
-    analysis: "Analysis"
+    analysis: "ProcessedScan"
     sha256: dict[str, str]
     """Of the very files that were read for it."""
     input_stamp: str
 
 
-Analyser = Callable[[Subject, Settings], Analysed]
+Analyser = Callable[[ScanInput, Settings], Analysed]
 
 
-def _stored_facts(out: Path, subject: Subject, state: State, purpose: Purpose) -> Stored:
-    name, visits, record = subject.case.name, visits_of(out), state.record
+def _stored_facts(out: Path, scan_input: ScanInput, state: State, purpose: Purpose) -> Stored:
+    name, visits, record = scan_input.case.name, visits_of(out), state.record
     visit = visits.get(name)
     may_be_needed = purpose is Purpose.UPDATE and record is None  # to find out means going through the whole study
     return Stored(
         state,
-        scan_at_hand=subject.is_at_hand,
+        scan_at_hand=scan_input.is_at_hand,
         wanted=links.wanted_link(visit, name, links.records_in(out)),
         in_visit=visit is not None,
         complete=record is not None and all((out / name / file).exists() for file in record.names),
@@ -86,7 +86,7 @@ def with_history(
             sha256["lesion"] = previous.sha256["lesion"]
     unshared = edit_unshared and result.edited and link is not None and link.shares_mask
     if unshared and link is not None:
-        result = replace(result, flags=(_UNSHARED.format(anchor=link.rests_on), *result.flags))
+        result = replace(result, flags=(_UNSHARED.format(anchor=link.depends_on), *result.flags))
     return replace(made, result=result, sha256=sha256, lesion_drawn=lesion_drawn, edit_unshared=unshared)
 
 
@@ -100,19 +100,19 @@ class Execution:
     def __init__(
         self,
         out: Path,
-        subject: Subject,
+        scan_input: ScanInput,
         purpose: Purpose,
         settings: Settings,
         *,
         reader: str = NOBODY,
-        anchor: Subject | None = None,
+        anchor: ScanInput | None = None,
         replacing: str = "",
     ) -> None:
-        self.out, self.subject, self.settings = out, subject, settings
+        self.out, self.scan_input, self.settings = out, scan_input, settings
         self._purpose, self._reader, self._anchor = purpose, reader, anchor
-        self.state = self._in_own_folder(lambda: Ledger(out).state(self.subject.case))
+        self.state = self._in_own_folder(lambda: Ledger(out).state(self.scan_input.case))
         self._request = Request(purpose, settings, self._digests(), replacing)
-        self.plan = plan(_stored_facts(out, self.subject, self.state, purpose), self._request)
+        self.plan = plan(_stored_facts(out, self.scan_input, self.state, purpose), self._request)
         self.mask: Patch | None = None
         """The mask to use in place of the method's. `prepare` sets it, and a caller may then set another."""
         self.scores = Scores()
@@ -120,15 +120,15 @@ class Execution:
 
     @property
     def folder(self) -> Path:
-        return self.out / self.subject.case.name
+        return self.out / self.scan_input.case.name
 
     def _digests(self) -> dict[str, str]:
         """Those that the plan needs, since to read a scan takes time."""
         if self.state.record is None or self._purpose in (Purpose.SAVE, Purpose.OVERWRITE):
             return {}
         if self._purpose is Purpose.RUN:
-            return self.subject.fingerprint(self.settings)
-        return self.subject.lesion_digest() if self.subject.is_at_hand else {}
+            return self.scan_input.fingerprint(self.settings)
+        return self.scan_input.lesion_digest() if self.scan_input.is_at_hand else {}
 
     def _in_own_folder(self, work: Callable[[], State]) -> State:
         """Runs that start together choose their folders before either has written. The later one takes another."""
@@ -138,14 +138,14 @@ class Execution:
             except TakenError:
                 if self._purpose not in (Purpose.RUN, Purpose.SAVE, Purpose.OVERWRITE):
                     raise
-                renamed = Worklist(self.out, [self.subject.case]).items[0].case
-                if renamed.name == self.subject.case.name:
+                renamed = Worklist(self.out, [self.scan_input.case]).items[0].case
+                if renamed.name == self.scan_input.case.name:
                     raise
-                self.subject = replace(self.subject, case=renamed)
+                self.scan_input = replace(self.scan_input, case=renamed)
 
     def refusal(self) -> BrainPrepError:
         """The error that says why the plan refuses, and what the user can do."""
-        case, in_panel = self.subject.case, self._purpose is Purpose.OPEN
+        case, in_panel = self.scan_input.case, self._purpose is Purpose.OPEN
         remedy = "press Redo" if in_panel else "use --overwrite"
         if self.plan.reason is Reason.REVIEWED:
             return ProtectedError(_REVIEWED)
@@ -165,21 +165,21 @@ class Execution:
         record = self.state.record
         if record is not None and self.state.on_disk.scan != CHANGED:
             return record.sha256["input"]
-        return digests.input_digest(self.subject.case)
+        return digests.input_digest(self.scan_input.case)
 
-    def ties(self) -> Ties | None:
+    def dependencies(self) -> Dependencies | None:
         """What the case takes from its visit, as the folder is now."""
-        return links.ties_for(self.out, self.subject.case.name, lambda: self._input_digest)
+        return links.dependencies_for(self.out, self.scan_input.case.name, lambda: self._input_digest)
 
     def prepare(self) -> "Execution":
-        """Give `subject`, `settings` and `mask` all that the plan carries over. Raises if the plan refuses."""
+        """Give `scan_input`, `settings` and `mask` all that the plan carries over. Raises if the plan refuses."""
         if self.plan.action is Action.REFUSE:
             raise self.refusal()
-        self.subject, record = replace(self.subject, ties=self.ties()), self.state.record
+        self.scan_input, record = replace(self.scan_input, dependencies=self.dependencies()), self.state.record
         if record is not None and self.plan.stored_settings:
             self.settings = self._stored_settings(record)
             self.mask = self._carried_mask(record)
-            self.subject = self._with_carried_lesion()
+            self.scan_input = self._with_carried_lesion()
         return self
 
     def _stored_settings(self, record: Record) -> Settings:
@@ -190,25 +190,25 @@ class Execution:
         return settings
 
     def _carried_mask(self, record: Record) -> Patch | None:
-        ties = self.subject.ties
+        dependencies = self.scan_input.dependencies
         if self.plan.mask is MaskFrom.METHOD:
             return None
-        if self.plan.mask is MaskFrom.STORED or ties is None or ties.base is None:
-            return edits.stored_mask(self.subject.case, self.folder, record)
-        return edits.with_anchors_changes(self.subject.case, self.folder, record, ties.base.mask)
+        if self.plan.mask is MaskFrom.STORED or dependencies is None or dependencies.base is None:
+            return edits.stored_mask(self.scan_input.case, self.folder, record)
+        return edits.with_anchors_changes(self.scan_input.case, self.folder, record, dependencies.base.mask)
 
-    def _with_carried_lesion(self) -> Subject:
+    def _with_carried_lesion(self) -> ScanInput:
         if self.plan.lesion is LesionFrom.REQUEST:
-            return self.subject
-        lesion = edits.own_lesion(self.folder, self.state, self.subject.ties)
+            return self.scan_input
+        lesion = edits.own_lesion(self.folder, self.state, self.scan_input.dependencies)
         if self.plan.lesion is LesionFrom.BOTH:
-            lesion = edits.joined(self.subject.load(self.settings).lesion, lesion)
-        return self.subject.with_own_lesion(lesion)
+            lesion = edits.joined(self.scan_input.load(self.settings).lesion, lesion)
+        return self.scan_input.with_own_lesion(lesion)
 
     def compute(self, analyse: Analyser) -> Made:
         """If the plan shares an edit, the anchor's new result is written first, since this one depends on it."""
         shared = self.plan.share_edit and self._share_edit(analyse)
-        analysed, record = analyse(self.subject, self.settings), self.state.record
+        analysed, record = analyse(self.scan_input, self.settings), self.state.record
         scan, mask = analysed.analysis.finding.scan, None
         if self.mask is not None:
             mask = resample(self.mask.whole(), scan.volume.grid, order=0)
@@ -217,7 +217,7 @@ class Execution:
             result = replace(result, grown_mm=record.grown_mm)
         if self.plan.lesion is LesionFrom.BOTH:
             result = replace(result, notes=(*result.notes, _JOINED))
-        result, self.scores = scored(result, self.subject.references)
+        result, self.scores = scored(result, self.scan_input.references)
         return with_history(
             Made(scan, result, analysed.sha256, analysed.input_stamp),
             record,
@@ -230,18 +230,18 @@ class Execution:
         """Change the anchor's mask wherever this one differs from what it took. False if the anchor must stay."""
         record = self.state.record
         assert record is not None and record.link is not None and record.link.matrix is not None
-        if self._anchor is None or self._anchor.case.name != record.link.rests_on:
+        if self._anchor is None or self._anchor.case.name != record.link.depends_on:
             return False
         purpose = Purpose.SHARE_EDIT if self._purpose is Purpose.REDO else Purpose.SHARE_OUTSIDE_EDIT
         anchor = Execution(self.out, self._anchor, purpose, self.settings, reader=self._reader)
         if anchor.plan.action is Action.REFUSE or anchor.state.record is None:
             return False
-        before = anchor.prepare().mask or edits.stored_mask(anchor.subject.case, anchor.folder, anchor.state.record)
-        taken, edited = edits.taken_and_edited(self.subject.case, self.folder, record)
+        before = anchor.prepare().mask or edits.stored_mask(anchor.scan_input.case, anchor.folder, anchor.state.record)
+        taken, edited = edits.taken_and_edited(self.scan_input.case, self.folder, record)
         anchor.mask = with_change(before, taken, edited, record.link.matrix)
         if not anchor.mask.same_as(before):
             anchor.write(anchor.compute(analyse))
-            self.subject, self.changed_anchor = replace(self.subject, ties=self.ties()), True
+            self.scan_input, self.changed_anchor = replace(self.scan_input, dependencies=self.dependencies()), True
         return True
 
     def write(self, made: Made, drafts: Collection[str] = ()) -> State:
@@ -256,5 +256,5 @@ class Execution:
 
         by = {Author.RUN: RUN, Author.READER: self._reader, Author.NOBODY: NOBODY}[self.plan.author]
         return self._in_own_folder(
-            lambda: Ledger(self.out).write(self.subject.case, made, by=by, check=check, drafts=drafts)
+            lambda: Ledger(self.out).write(self.scan_input.case, made, by=by, check=check, drafts=drafts)
         )

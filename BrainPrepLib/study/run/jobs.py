@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 from BrainPrepLib.errors import BrainPrepError, describe
 from BrainPrepLib.methods.core.settings import Settings
 from BrainPrepLib.study.inputs.cases import Case
-from BrainPrepLib.study.inputs.scan_input import Loaded, Subject
+from BrainPrepLib.study.inputs.scan_input import Loaded, ScanInput
 from BrainPrepLib.study.review.ledger import Made, ProtectedError, StaleError
 from BrainPrepLib.study.review.worklist import Worklist
 from BrainPrepLib.study.run.executor import Analysed, Execution
@@ -26,9 +26,11 @@ WRITTEN, UP_TO_DATE, PROTECTED, FAILED = "written", "up to date", "kept as revie
 _PASSES = 3  # a change goes from a series to its anchor, back to the other series, and on to later visits
 
 
-def analysed(engine: "Engine", subject: Subject, settings: Settings, loaded: Loaded | None = None) -> Analysed:
-    loaded = loaded or subject.load_with_digests(settings)
-    return Analysed(engine.analyse(loaded.scan, settings, ties=subject.ties), loaded.sha256, loaded.input_stamp)
+def analysed(engine: "Engine", scan_input: ScanInput, settings: Settings, loaded: Loaded | None = None) -> Analysed:
+    loaded = loaded or scan_input.load_with_digests(settings)
+    return Analysed(
+        engine.analyse(loaded.scan, settings, dependencies=scan_input.dependencies), loaded.sha256, loaded.input_stamp
+    )
 
 
 @dataclass
@@ -37,11 +39,11 @@ class Job:
     settings: Settings
     out: Path
     overwrite: bool = False
-    given: Subject | None = None
+    given: ScanInput | None = None
     """The scan, if any part of it is in memory."""
-    only_in_step: bool = False
+    only_if_outdated: bool = False
     """The case was not asked for. Its result is made again, as it was, only if its visit has changed."""
-    anchor: Subject | None = None
+    anchor: ScanInput | None = None
     outcome: str = ""
     """Empty while there is work left."""
     error: str = ""
@@ -55,8 +57,8 @@ class Job:
         return [self]
 
     @property
-    def subject(self) -> Subject:
-        return Subject(self.case) if self.given is None else replace(self.given, case=self.case)
+    def scan_input(self) -> ScanInput:
+        return ScanInput(self.case) if self.given is None else replace(self.given, case=self.case)
 
     @contextmanager
     def _contained(self) -> Iterator[None]:
@@ -74,27 +76,27 @@ class Job:
         self.outcome, self.error = FAILED, cause if cause.startswith(label) else f"{label}: {cause}"
 
     def read(self) -> "Job":
-        purpose = Purpose.UPDATE if self.only_in_step else Purpose.OVERWRITE if self.overwrite else Purpose.RUN
+        purpose = Purpose.UPDATE if self.only_if_outdated else Purpose.OVERWRITE if self.overwrite else Purpose.RUN
         with self._contained():
-            execution = Execution(self.out, self.subject, purpose, self.settings, anchor=self.anchor)
-            self.case = execution.subject.case
+            execution = Execution(self.out, self.scan_input, purpose, self.settings, anchor=self.anchor)
+            self.case = execution.scan_input.case
             if execution.plan.action is Action.KEEP:
                 self._keep(execution)
             else:
                 self._execution = execution.prepare()
-                self._loaded = execution.subject.load_with_digests(execution.settings)
+                self._loaded = execution.scan_input.load_with_digests(execution.settings)
         return self
 
     def _keep(self, execution: Execution) -> None:
-        if not (self.only_in_step or execution.state.on_disk.altered):
+        if not (self.only_if_outdated or execution.state.on_disk.altered):
             with locked(self.out):  # it may have no BIDS names yet
                 if (record := read_record(execution.folder)) is not None:
                     bids.publish(execution.folder, self.case, record)
         self.outcome = PROTECTED if execution.plan.reason is Reason.REVIEWED else UP_TO_DATE
 
     def compute(self, engine: "Engine") -> "Job":
-        def analyse(subject: Subject, settings: Settings) -> Analysed:
-            return analysed(engine, subject, settings, self._loaded if subject.case is self.case else None)
+        def analyse(scan_input: ScanInput, settings: Settings) -> Analysed:
+            return analysed(engine, scan_input, settings, self._loaded if scan_input.case is self.case else None)
 
         if (execution := self._execution) is not None:
             with self._contained():
@@ -106,7 +108,7 @@ class Job:
         if self._execution is not None and self._made is not None:
             with self._contained():
                 self._execution.write(self._made)
-                self.case, self.outcome = self._execution.subject.case, WRITTEN
+                self.case, self.outcome = self._execution.scan_input.case, WRITTEN
         return self
 
 
@@ -126,7 +128,7 @@ class PatientJob:
 
     def compute(self, engine: "Engine") -> "PatientJob":
         for job in self.jobs:
-            if not job.only_in_step or _may_need_work(job):
+            if not job.only_if_outdated or _may_need_work(job):
                 self._run(job, engine)
         for _ in range(_PASSES):
             changed = [job for job in self.jobs if self._follow(job, engine)]
@@ -138,7 +140,7 @@ class PatientJob:
         """Bring a result up to date with what the others have become since. True if that changed anything."""
         if job.error or not _may_need_work(job):
             return False
-        again = self._run(replace(job, only_in_step=True, outcome=""), engine)
+        again = self._run(replace(job, only_if_outdated=True, outcome=""), engine)
         if again.outcome in (WRITTEN, FAILED):
             job.outcome, job.error = again.outcome, again.error
         return again.outcome == WRITTEN
@@ -161,14 +163,14 @@ def _may_need_work(job: Job) -> bool:
     try:
         if (record := read_record(folder)) is None:
             return job.anchor is None
-        behind = not links.is_in_step(job.out, job.case.name, record.link)
-        return behind or bool(integrity.inspect(job.case, folder, record, quickly=True).altered)
+        out_of_date = not links.is_up_to_date(job.out, job.case.name, record.link)
+        return out_of_date or bool(integrity.inspect(job.case, folder, record, quickly=True).altered)
     except (BrainPrepError, OSError):  # the job itself then fails, and says why
         return True
 
 
 def jobs_for(
-    worklist: Worklist, settings: Settings, *, overwrite: bool, given: Mapping[str, Subject] | None = None
+    worklist: Worklist, settings: Settings, *, overwrite: bool, given: Mapping[str, ScanInput] | None = None
 ) -> Iterator[Job | PatientJob]:
     """`given` are the scans that have parts in memory, by their cases' keys."""
     asked = dict.fromkeys(item.case.name for item in worklist.items)
@@ -180,9 +182,9 @@ def jobs_for(
 
     def job(name: str) -> Job:
         case, wanted, visit = worklist.by_name[name].case, name in asked, worklist.visits.get(name)
-        anchor = job(visit.anchor).subject if visit is not None and visit.anchor != name else None
-        subject = (given or {}).get(case.key)
-        return Job(case, case.settings(settings), worklist.out, overwrite and wanted, subject, not wanted, anchor)
+        anchor = job(visit.anchor).scan_input if visit is not None and visit.anchor != name else None
+        scan_input = (given or {}).get(case.key)
+        return Job(case, case.settings(settings), worklist.out, overwrite and wanted, scan_input, not wanted, anchor)
 
     for name in asked:
         if name not in worklist.visits:

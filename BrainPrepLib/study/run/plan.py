@@ -14,7 +14,7 @@ from BrainPrepLib.methods.registration.dependencies import Link
 from BrainPrepLib.study.review.ledger import State
 from BrainPrepLib.study.storage.integrity import CHANGED, MISSING
 from BrainPrepLib.study.storage.records import Record
-from BrainPrepLib.study.visits.links import OUT_OF_DATE, rests_as_wanted
+from BrainPrepLib.study.visits.links import OUT_OF_DATE, link_is_current
 
 OTHER_LESION = Flag(
     Code.OTHER_LESION, "This result was not made with the lesion mask that its case names now. Redo it."
@@ -162,7 +162,7 @@ def _for_a_run(stored: Stored, request: Request) -> Plan:
     state, record = stored.state, stored.state.record
     lacks_its_link = record is not None and record.link is None and stored.wanted is not None
     if record is not None and not (state.edited or state.on_disk.altered) and stored.complete:
-        in_step = not lacks_its_link and not _is_behind(stored, record)
+        in_step = not lacks_its_link and not _is_out_of_date(stored, record)
         if in_step and record.was_made_from(request.sha256, request.settings):
             return Plan(Action.KEEP, Reason.UP_TO_DATE)
     if record is not None and _inherits_an_edit(stored, record) and _may_follow_its_visit(stored):
@@ -197,13 +197,13 @@ def _for_the_panel(stored: Stored, request: Request) -> Plan:
         return Plan(Action.REFUSE, Reason.SCAN_INCOMPLETE if stored.scan_at_hand else Reason.SCAN_ABSENT)
     if state.on_disk.scan:  # edits of one scan say nothing about another
         return Plan(Action.RECOMPUTE, stored_settings=True)
-    other_lesion, behind = _names_another_lesion(record, request), _is_behind(stored, record)
+    other_lesion, out_of_date = _names_another_lesion(record, request), _is_out_of_date(stored, record)
     tuned = any(record.options.get(name, value) != value for name, value in state.review.chosen.items())
     if redo or state.on_disk.altered or tuned or (other_lesion and not state.protected):
         return _with_edits(stored, record, request, Author.READER)
-    if behind and _may_follow_its_visit(stored):
+    if out_of_date and _may_follow_its_visit(stored):
         return _with_edits(stored, record, request, Author.NOBODY)
-    flags = tuple(flag for flag, applies in ((OTHER_LESION, other_lesion), (OUT_OF_DATE, behind)) if applies)
+    flags = tuple(flag for flag, applies in ((OTHER_LESION, other_lesion), (OUT_OF_DATE, out_of_date)) if applies)
     return Plan(Action.KEEP, Reason.REVIEWED if flags else Reason.UP_TO_DATE, flags)
 
 
@@ -231,14 +231,14 @@ def _what_would_be_lost(state: State) -> Reason | None:
     return None
 
 
-def _is_behind(stored: Stored, record: Record) -> bool:
-    return not rests_as_wanted(record.link, stored.wanted)
+def _is_out_of_date(stored: Stored, record: Record) -> bool:
+    return not link_is_current(record.link, stored.wanted)
 
 
 def _visit_lags(stored: Stored, record: Record) -> bool:
     """Whether the result lacks a change of its visit, or the visit lacks an outside edit of this result."""
     on_disk = stored.state.on_disk
-    return _is_behind(stored, record) or (stored.in_visit and (on_disk.mask_edited or on_disk.lesion_edited))
+    return _is_out_of_date(stored, record) or (stored.in_visit and (on_disk.mask_edited or on_disk.lesion_edited))
 
 
 def _may_follow_its_visit(stored: Stored) -> bool:
@@ -250,7 +250,7 @@ def _may_follow_its_visit(stored: Stored) -> bool:
 def _has_the_same_anchor(stored: Stored, record: Record) -> bool:
     """Whether the result took the mask of the case that is its anchor now, and that case has a result."""
     was, wanted = record.link, stored.wanted
-    return bool(was and wanted and was.shares_mask and was.rests_on == wanted.rests_on and wanted.mask_identity)
+    return bool(was and wanted and was.shares_mask and was.depends_on == wanted.depends_on and wanted.mask_identity)
 
 
 def _inherits_an_edit(stored: Stored, record: Record) -> bool:
@@ -276,7 +276,7 @@ def _with_edits(stored: Stored, record: Record, request: Request, author: Author
         share = state.on_disk.mask_edited or (unshared and request.purpose is Purpose.REDO)
         return replace(carrying, mask=MaskFrom.STORED_AND_ANCHOR, share_edit=share, edit_unshared=unshared)
     # When another series of the visit becomes its anchor, that one has taken the visit's edits along.
-    handed_over = (was.shares_mask or was.is_anchor) and was.rests_on != wanted.rests_on and wanted.mask_edited
+    handed_over = (was.shares_mask or was.is_anchor) and was.depends_on != wanted.depends_on and wanted.mask_edited
     unshared = not wanted.is_anchor and (not handed_over or record.edit_unshared or state.on_disk.mask_edited)
     return replace(carrying, mask=MaskFrom.STORED, edit_unshared=unshared)
 

@@ -113,7 +113,7 @@ def _path(root: Path, case: Case, output: Output, template: str = _MNI) -> Path:
         return name.path(root, pairs, f"from-{ends[0]}_to-{ends[1]}_mode-image_{ending}")
     if suffix and name.suffix != "T1w":  # a visit's T1w and T2w would otherwise share their mask's name
         own += name.suffix
-    if output.carried_from and name.folder == "func" and not suffix:
+    if output.resampled_from and name.folder == "func" and not suffix:
         suffix, own = "boldref", own if name.suffix == "bold" else own + name.suffix  # it is the mean frame
     # A diffusion series is only valid with its gradients, and these are not carried into another space.
     if not suffix and name.suffix == "dwi" and (space or not _gradients(case)):
@@ -178,7 +178,7 @@ def _described(root: Path, folder: Path, case: Case, record: Record, output: Out
             seconds = record.frame_seconds or given.get("RepetitionTime")
             fields |= {"TaskName": name.entities["task"]} | ({"RepetitionTime": seconds} if seconds else {})
     if output.space is Space.ANCHOR and record.link is not None:
-        anchor = folder if record.link.is_anchor else folder.parent / record.link.rests_on
+        anchor = folder if record.link.is_anchor else folder.parent / record.link.depends_on
         fields["SpatialReference"] = f"bids::{(anchor / BRAIN.file).relative_to(root).as_posix()}"
     elif output.space is Space.RIGID or (output.space is Space.TEMPLATE and "template" in record.paths):
         fields["SpatialReference"] = _template_reference(root, folder, record)

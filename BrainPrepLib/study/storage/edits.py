@@ -9,7 +9,7 @@ from BrainPrepLib.imaging.resampler import mask_from
 from BrainPrepLib.imaging.user_masks import touched
 from BrainPrepLib.imaging.volume import Grid, Patch
 from BrainPrepLib.methods.core.outputs import ANCHOR_MASK, LESION
-from BrainPrepLib.methods.registration.dependencies import Ties
+from BrainPrepLib.methods.registration.dependencies import Dependencies
 from BrainPrepLib.study.inputs.cases import Case
 from BrainPrepLib.study.review.ledger import State
 from BrainPrepLib.study.storage import integrity
@@ -47,7 +47,7 @@ def stored_lesion(folder: Path, record: Record) -> Patch | None:
     return read_mask(path) if record.own_lesion is not None and path.exists() else None
 
 
-def own_lesion(folder: Path, state: State, ties: Ties | None) -> Patch | None:
+def own_lesion(folder: Path, state: State, dependencies: Dependencies | None) -> Patch | None:
     """Like `stored_lesion`, with what another program has changed in the file of the whole visit's lesion."""
     record = state.record
     assert record is not None
@@ -56,8 +56,8 @@ def own_lesion(folder: Path, state: State, ties: Ties | None) -> Patch | None:
         return own
     shown, to_anchor = read_mask(folder / LESION.file).whole(), record.link.to_anchor
     from_others = np.zeros(shown.data.shape, bool)
-    if ties is not None and to_anchor is not None:
-        for lesion in ties.lesions:
+    if dependencies is not None and to_anchor is not None:
+        for lesion in dependencies.lesions:
             from_others |= touched(lesion.moved(np.linalg.inv(to_anchor)), shown.grid).data > 0
     if own is not None:
         from_others &= _on_grid(own, shown.grid).whole().data == 0

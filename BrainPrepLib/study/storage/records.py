@@ -6,7 +6,7 @@ import os
 import platform
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
-from dataclasses import asdict, dataclass, field
+from dataclasses import dataclass, field
 from importlib import metadata
 from pathlib import Path
 from typing import Any
@@ -82,7 +82,7 @@ class Record:
             files=stored.get("file_sha256") or dict.fromkeys(stored["files"], ""),
             flags=read_flags(stored["flags"], stored.get("flag_codes")),
             grown_mm=stored.get("margin_mm", 0.0),
-            link=Link(**stored["visit"]) if "visit" in stored else None,
+            link=Link.from_json(stored["visit"]) if "visit" in stored else None,
             **{name: stored[name] for name in _AS_THEY_ARE if name in stored},
         )
 
@@ -98,7 +98,7 @@ class Record:
             "settings": {"method": self.method, "options": self.options, "paths": self.paths},
             "files": list(self.files),
             "file_sha256": self.files,
-            "visit": self.link and asdict(self.link),
+            "visit": self.link and self.link.to_json(),
         }
         return {
             name: value

@@ -22,9 +22,9 @@ from BrainPrepLib.formats.itk import transform_text, world_to_itk_world
 from BrainPrepLib.formats.nifti import placed_header, read_frames, write_nifti
 from BrainPrepLib.formats.search import RESULT_FILE
 from BrainPrepLib.formats.transforms import fsl_text, lta_text
-from BrainPrepLib.formats.warps import read_shifts, write_shifts
+from BrainPrepLib.formats.warps import read_displacements, write_displacements
 from BrainPrepLib.imaging.frames import Frames
-from BrainPrepLib.imaging.resampler import Carrier
+from BrainPrepLib.imaging.resampler import Resampler
 from BrainPrepLib.imaging.scan import Scan
 from BrainPrepLib.imaging.volume import Patch
 from BrainPrepLib.imaging.warp import Warp
@@ -58,7 +58,7 @@ def _writers(result: Result, scan: Scan) -> tuple[dict[str, Callable[[Path], obj
     def image(output: Output, path: Path) -> None:
         data = result.output(output)
         assert data is not None
-        geometry = scan.nifti_geometry if output.space is Space.SCAN else result.carriers[output.space].geometry
+        geometry = scan.nifti_geometry if output.space is Space.SCAN else result.resamplers[output.space].geometry
         write_nifti(path, data, geometry, scan.frame_seconds)
 
     def picture(path: Path) -> None:
@@ -74,7 +74,7 @@ def _writers(result: Result, scan: Scan) -> tuple[dict[str, Callable[[Path], obj
         elif output.node == GRID_TRANSFORM:
             writers[output.file] = partial(_write_warp, result, output)
         else:
-            text, said = _transform_text(output.file, scan, result.carriers[output.space])
+            text, said = _transform_text(output.file, scan, result.resamplers[output.space])
             writers[output.file] = partial(Path.write_text, data=text, encoding="ascii")
             notes += said
     return writers, notes
@@ -84,16 +84,18 @@ def _write_warp(result: Result, output: Output, path: Path) -> None:
     assert result.warp is not None and result.template is not None
     shifts = result.warp.to_scan if output is WARP else result.warp.to_template
     # A mouse's warp has always been on its template's grid. On a human's, it would take 100 MB.
-    write_shifts(path, shifts.on(result.template.grid) if output is WARP and result.settings.spec.rodent else shifts)
+    write_displacements(
+        path, shifts.on(result.template.grid) if output is WARP and result.settings.spec.rodent else shifts
+    )
 
 
-def _transform_text(name: str, scan: Scan, carrier: Carrier) -> tuple[str, list[str]]:
+def _transform_text(name: str, scan: Scan, resampler: Resampler) -> tuple[str, list[str]]:
     """With notes. ITK's is between the two grids as ITK places them."""
     if (write := {".mat": fsl_text, ".lta": lta_text}.get(Path(name).suffix)) is not None:
-        return write(carrier.world_to_target, scan.volume.grid, carrier.grid), []
+        return write(resampler.world_to_target, scan.volume.grid, resampler.grid), []
     to_itk = [
         world_to_itk_world(scan.volume.grid, scan.nifti_geometry),
-        world_to_itk_world(carrier.grid, carrier.geometry),
+        world_to_itk_world(resampler.grid, resampler.geometry),
     ]
     source, target = (np.eye(4) if matrix is None else matrix for matrix in to_itk)
     notes = []
@@ -101,7 +103,7 @@ def _transform_text(name: str, scan: Scan, carrier: Carrier) -> tuple[str, list[
         notes.append(f"ITK cannot hold this sheared or irregular grid, so {name} cannot be replayed there.")
     elif not (np.allclose(source, np.eye(4), atol=1e-3) and np.allclose(target, np.eye(4), atol=1e-3)):
         notes.append(f"ITK places this grid differently; {name} allows for that, and so differs from {RESULT_FILE}.")
-    return transform_text(target @ carrier.world_to_target @ np.linalg.inv(source)), notes
+    return transform_text(target @ resampler.world_to_target @ np.linalg.inv(source)), notes
 
 
 @contextmanager
@@ -236,21 +238,21 @@ def read_image(path: Path) -> tuple[Patch, Frames | None]:
 
 
 def read_warp(folder: Path, record: Record) -> Warp:
-    to_scan = read_shifts(folder / WARP.file)
+    to_scan = read_displacements(folder / WARP.file)
     if INVERSE_WARP.file in record.files:
-        return Warp(to_scan, read_shifts(folder / INVERSE_WARP.file))
+        return Warp(to_scan, read_displacements(folder / INVERSE_WARP.file))
     # Only results of earlier releases lack the inverse, and torch takes seconds to import.
     from BrainPrepLib.methods.registration.deformable import inverse_of
 
     return Warp(to_scan, inverse_of(to_scan))
 
 
-def read_carried(folder: Path, record: Record, away: Collection[str]) -> dict[str, Patch]:
+def read_resampled(folder: Path, record: Record, away: Collection[str]) -> dict[str, Patch]:
     """By role, the images in further spaces, which `read_result` leaves out. Files that are `away` are passed over."""
     return {
         output.role: read_mask(folder / output.file) if output.is_mask else read_image(folder / output.file)[0]
         for output in OUTPUTS
-        if output.carried_from and output.file in record.files and output.file not in away
+        if output.resampled_from and output.file in record.files and output.file not in away
     }
 
 

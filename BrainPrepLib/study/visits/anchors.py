@@ -23,7 +23,7 @@ _HUMAN_BRAIN_MM = np.array([140.0, 150.0, 175.0])
 
 
 @dataclass(frozen=True)
-class Look:
+class AnchorScore:
     structural: bool
     merit: float
     """Higher for finer voxels, and much lower for a field of view that cannot hold a brain."""
@@ -52,7 +52,7 @@ def _sizes(case: Case) -> tuple[Array, Array, bool, str]:
     return scan.volume.grid.spacing, np.array(scan.volume.grid.shape), scan.frames is not None, said
 
 
-def look_at(case: Case) -> Look:
+def anchor_score(case: Case) -> AnchorScore:
     name = case.name if case.path is None else f"{case.name} {case.path.name}"
     with suppress(InputError):
         spacing, shape, has_frames, said = _sizes(case)
@@ -64,5 +64,5 @@ def look_at(case: Case) -> Look:
             merit += 0.1
         if said.endswith(" CT"):
             merit -= 10
-        return Look(not (has_frames or _NOT_STRUCTURAL.search(f"{name} {said}")), float(merit))
-    return Look(not _NOT_STRUCTURAL.search(name), -math.inf)
+        return AnchorScore(not (has_frames or _NOT_STRUCTURAL.search(f"{name} {said}")), float(merit))
+    return AnchorScore(not _NOT_STRUCTURAL.search(name), -math.inf)

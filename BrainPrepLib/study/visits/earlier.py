@@ -8,13 +8,13 @@ import numpy as np
 
 from BrainPrepLib.errors import InputError
 from BrainPrepLib.imaging.geometry import Array
-from BrainPrepLib.imaging.resampler import Carrier
+from BrainPrepLib.imaging.resampler import Resampler
 from BrainPrepLib.imaging.volume import Patch
 from BrainPrepLib.methods.core.outputs import BRAIN, MASK
 from BrainPrepLib.quality import change
 from BrainPrepLib.study.storage.records import read_record
 from BrainPrepLib.study.storage.store import read_image, read_mask
-from BrainPrepLib.study.visits.links import is_in_step
+from BrainPrepLib.study.visits.links import is_up_to_date
 from BrainPrepLib.study.visits.visit_index import Visit, visits_of
 
 
@@ -32,11 +32,11 @@ def _to_first(out: Path, visit: Visit, name: str) -> Array | None:
     if not (base := visit.base_of(name)):
         return np.eye(4)
     record = read_record(out / name)
-    if record is None or record.link is None or record.link.rests_on != base or (step := record.link.matrix) is None:
+    if record is None or record.link is None or record.link.depends_on != base or (step := record.link.matrix) is None:
         return None
     rest = (
         _to_first(out, visit if base == visit.anchor else visit.first, base)
-        if is_in_step(out, name, record.link)
+        if is_up_to_date(out, name, record.link)
         else None
     )
     return None if rest is None else rest @ step
@@ -54,10 +54,10 @@ def earlier_of(out: Path, name: str, brain: Patch) -> Earlier | None:
                 if (theirs := _to_first(out, visit, other)) is not None and (record := read_record(out / other)):
                     image, move = read_image(out / other / BRAIN.file)[0], np.linalg.inv(ours) @ theirs
                     found.append(
-                        (change.likeness(brain.part(), image.part().moved(move)), other, image, move, record.lam)
+                        (change.similarity(brain.part(), image.part().moved(move)), other, image, move, record.lam)
                     )
         if found and (best := max(found, key=lambda each: each[0]))[0] >= change.SAME_CONTRAST:
             _, other, image, move, lam = best
-            carried = change.without_rim(Carrier(brain.grid, move), image, read_mask(out / other / MASK.file))
+            carried = change.without_rim(Resampler(brain.grid, move), image, read_mask(out / other / MASK.file))
             return Earlier(other, visit.label, *carried, lam)
     return None

@@ -9,22 +9,22 @@ from BrainPrepLib.study.inputs import input_paths
 from BrainPrepLib.study.inputs.cases import Case
 from BrainPrepLib.study.storage.locks import locked
 from BrainPrepLib.study.visits import visit_index
-from BrainPrepLib.study.visits.anchors import look_at
+from BrainPrepLib.study.visits.anchors import anchor_score
 from BrainPrepLib.study.visits.links import Records
-from BrainPrepLib.study.visits.metadata import Told, in_order_of_time, labelled, tell
-from BrainPrepLib.study.visits.visit_index import Entry
+from BrainPrepLib.study.visits.metadata import VisitMetadata, in_order_of_time, labelled, read_metadata
+from BrainPrepLib.study.visits.visit_index import VisitEntry
 
 
-def _told_of(entry: Entry, out: Path, at_hand: Mapping[str, Case]) -> Told:
+def _metadata_of(entry: VisitEntry, out: Path, at_hand: Mapping[str, Case]) -> VisitMetadata:
     if entry.given:
         return labelled(entry.patient, entry.visit)
     if entry.anchor in at_hand and at_hand[entry.anchor].path is None:
-        return tell(at_hand[entry.anchor])
+        return read_metadata(at_hand[entry.anchor])
     case = input_paths.case_from(entry.anchor, entry.series[entry.anchor], out)
     return (
-        tell(case)
+        read_metadata(case)
         if case.path is not None and case.path.exists()
-        else Told(f"\0{entry.patient}", entry.visit, entry.patient, entry.visit)
+        else VisitMetadata(f"\0{entry.patient}", entry.visit, entry.patient, entry.visit)
     )
 
 
@@ -38,8 +38,8 @@ def group(out: Path, cases: Sequence[Case], *, by_files: bool, records: Records)
     def is_due(case: Case) -> bool:
         if not (case.patient or case.visit):
             return by_files and case.name not in holder
-        entry, told = holder.get(case.name), labelled(case.patient, case.visit)
-        return entry is None or (entry.patient, entry.visit) != (told.patient, told.visit)
+        entry, metadata = holder.get(case.name), labelled(case.patient, case.visit)
+        return entry is None or (entry.patient, entry.visit) != (metadata.patient, metadata.visit)
 
     if due := list(filter(is_due, cases)):
         for case in (case for case in due if case.name in holder):
@@ -53,36 +53,36 @@ def group(out: Path, cases: Sequence[Case], *, by_files: bool, records: Records)
 
 
 def _with_cases(
-    out: Path, entries: list[Entry], due: Sequence[Case], records: Records, at_hand: Mapping[str, Case]
-) -> list[Entry]:
-    known = [(_told_of(entry, out, at_hand), entry) for entry in entries]
-    by_key = {(told.patient_key, told.visit_key): entry for told, entry in known}
-    patients = {told.patient_key: entry.patient for told, entry in known}
-    labels, added = {entry.patient for entry in entries}, dict[int, tuple[Entry, list[Case]]]()
+    out: Path, entries: list[VisitEntry], due: Sequence[Case], records: Records, at_hand: Mapping[str, Case]
+) -> list[VisitEntry]:
+    known = [(_metadata_of(entry, out, at_hand), entry) for entry in entries]
+    by_key = {(metadata.patient_key, metadata.visit_key): entry for metadata, entry in known}
+    patients = {metadata.patient_key: entry.patient for metadata, entry in known}
+    labels, added = {entry.patient for entry in entries}, dict[int, tuple[VisitEntry, list[Case]]]()
     for case in due:
-        told, given = tell(case), bool(case.patient or case.visit)
-        if told.patient_key not in patients:
+        metadata, given = read_metadata(case), bool(case.patient or case.visit)
+        if metadata.patient_key not in patients:
             numbered = (
-                (f"{told.patient}-{n}" for n in itertools.count(2))
-                if told.patient
+                (f"{metadata.patient}-{n}" for n in itertools.count(2))
+                if metadata.patient
                 else (f"patient-{n}" for n in itertools.count(len(labels) + 1))
             )
-            patients[told.patient_key] = (
-                told.patient
+            patients[metadata.patient_key] = (
+                metadata.patient
                 if given
-                else next(n for n in itertools.chain([told.patient], numbered) if n and n not in labels)
+                else next(n for n in itertools.chain([metadata.patient], numbered) if n and n not in labels)
             )
-            labels.add(patients[told.patient_key])
-        if (key := (told.patient_key, told.visit_key)) not in by_key:
-            by_key[key] = Entry(patients[told.patient_key], told.visit, "", {}, [], given)
-            known.append((told, by_key[key]))
+            labels.add(patients[metadata.patient_key])
+        if (key := (metadata.patient_key, metadata.visit_key)) not in by_key:
+            by_key[key] = VisitEntry(patients[metadata.patient_key], metadata.visit, "", {}, [], given)
+            known.append((metadata, by_key[key]))
         added.setdefault(id(by_key[key]), (by_key[key], []))[1].append(case)
     for entry, cases in added.values():
         _add(out, entry, cases, records)
     return _ordered(known)
 
 
-def _add(out: Path, entry: Entry, cases: Sequence[Case], records: Records) -> None:
+def _add(out: Path, entry: VisitEntry, cases: Sequence[Case], records: Records) -> None:
     """An anchor that has a result stays. Else an edited series is preferred, so that its edit reaches the others."""
     settled = bool(entry.anchor) and records(entry.anchor) is not None and entry.anchor not in entry.own_outline
     rivals = [
@@ -94,29 +94,29 @@ def _add(out: Path, entry: Entry, cases: Sequence[Case], records: Records) -> No
         ),
     ]
     entry.series |= {case.name: input_paths.describe_case(case, out) for case in cases}
-    looks = {case.name: look_at(case) for case in rivals if case.path is not None or case.grid is not None}
-    entry.own_outline = sorted({*entry.own_outline, *(name for name, look in looks.items() if not look.structural)})
+    scores = {case.name: anchor_score(case) for case in rivals if case.path is not None or case.grid is not None}
+    entry.own_outline = sorted({*entry.own_outline, *(name for name, score in scores.items() if not score.structural)})
     if not settled:
         entry.anchor = max(
-            looks,
+            scores,
             key=lambda name: (
-                looks[name].structural,
+                scores[name].structural,
                 bool((record := records(name)) and record.edited),
-                looks[name].merit,
+                scores[name].merit,
             ),
             default=cases[0].name,
         )
 
 
-def _ordered(known: Sequence[tuple[Told, Entry]]) -> list[Entry]:
-    patients: dict[str, list[tuple[Told, Entry]]] = {}
-    for told, entry in known:
-        patients.setdefault(entry.patient, []).append((told, entry))
+def _ordered(known: Sequence[tuple[VisitMetadata, VisitEntry]]) -> list[VisitEntry]:
+    patients: dict[str, list[tuple[VisitMetadata, VisitEntry]]] = {}
+    for metadata, entry in known:
+        patients.setdefault(entry.patient, []).append((metadata, entry))
     entries = []
     for visits in patients.values():
-        for number, place in enumerate(in_order_of_time([told for told, _ in visits]), 1):
-            told, entry = visits[place]
-            entry.visit = told.visit or f"visit-{number}"
+        for number, place in enumerate(in_order_of_time([metadata for metadata, _ in visits]), 1):
+            metadata, entry = visits[place]
+            entry.visit = metadata.visit or f"visit-{number}"
             entries.append(entry)
     return entries
 
@@ -147,7 +147,7 @@ def drop_deleted_anchors(
     """
     with locked(out):
         entries, dropped = visit_index.read_entries(out), list[str]()
-        patients: dict[str, list[Entry]] = {}
+        patients: dict[str, list[VisitEntry]] = {}
         for entry in entries:
             patients.setdefault(entry.patient, []).append(entry)
         for visits in patients.values():
@@ -168,9 +168,9 @@ def drop_deleted_anchors(
     return dropped
 
 
-def files_tell_visits(cases: Sequence[Case], sample: int = 50) -> bool:
+def files_name_visits(cases: Sequence[Case], sample: int = 50) -> bool:
     """Whether the first of these say to which visit they belong, by more than their folders."""
-    return any(not tell(case).by_folder for case in cases[:sample])
+    return any(not read_metadata(case).by_folder for case in cases[:sample])
 
 
 def claims(out: Path) -> Mapping[str, input_paths.Described]:

@@ -13,7 +13,7 @@ from BrainPrepLib.formats.files import reading
 from BrainPrepLib.formats.nifti import placed_header
 from BrainPrepLib.imaging.volume import Patch, Volume
 from BrainPrepLib.methods.core.outputs import BRAIN, DRAWN_LESION, LESION, MASK, NETWORK_MASK, WARP
-from BrainPrepLib.methods.registration.dependencies import Base, Link, Ties
+from BrainPrepLib.methods.registration.dependencies import Base, Dependencies, Link
 from BrainPrepLib.study.inputs import digests
 from BrainPrepLib.study.storage.records import Record, read_record
 from BrainPrepLib.study.storage.store import read_image, read_mask, read_warp
@@ -47,7 +47,7 @@ def _drawn(visit: Visit, name: str, records: Records) -> list[tuple[str, str, st
         link, scans = record.link, _scans_digest(record, records(visit.anchor))
         if other == visit.anchor:
             found.append((other, record.own_lesion_file, record.own_lesion, None))
-        elif link is not None and link.to_base is not None and (link.rests_on, link.scans) == (visit.anchor, scans):
+        elif link is not None and link.to_base is not None and (link.depends_on, link.scans) == (visit.anchor, scans):
             found.append((other, record.own_lesion_file, record.own_lesion, link.to_base))
     return found
 
@@ -56,31 +56,31 @@ def wanted_link(visit: Visit | None, name: str, records: Records) -> Link | None
     """What a result made now would rest on. None for a case that has nothing to do with any other."""
     if visit is None or (len(visit.series) == 1 and visit.earlier is None):
         return None
-    rests_on, is_anchor = visit.base_of(name), name == visit.anchor
-    base = records(rests_on) if rests_on else None
+    depends_on, is_anchor = visit.base_of(name), name == visit.anchor
+    base = records(depends_on) if depends_on else None
     taken = [(digest, way) for _, _, digest, way in _drawn(visit, name, records)]
     registered = base and (base.sha256["input"], base.to_template, base.files.get(WARP.file))
-    identity = digests.text_digest(registered, taken) if rests_on or taken else ""
+    identity = digests.text_digest(registered, taken) if depends_on or taken else ""
     scans = _scans_digest(records(name), base)
     if base is None or is_anchor:
-        return Link(is_anchor, rests_on, identity, scans=scans)
-    return Link(is_anchor, rests_on, identity, base.files[MASK.file], base.edited, scans)
+        return Link(is_anchor, depends_on, identity, scans=scans)
+    return Link(is_anchor, depends_on, identity, base.files[MASK.file], base.edited, scans)
 
 
-def rests_as_wanted(stored: Link | None, wanted: Link | None) -> bool:
+def link_is_current(stored: Link | None, wanted: Link | None) -> bool:
     """A result that is in no visit will do for an anchor that takes nothing from others, and the reverse."""
     stored, wanted = stored or Link(True), wanted or Link(True)
     same_mask = stored.mask_identity == wanted.mask_identity or not (stored.shares_mask or stored.takes_edits)
     same_scans = stored.scans == wanted.scans or not (stored.scans and wanted.scans)
-    same_base = (stored.is_anchor, stored.rests_on) == (wanted.is_anchor, wanted.rests_on)
+    same_base = (stored.is_anchor, stored.depends_on) == (wanted.is_anchor, wanted.depends_on)
     return same_mask and same_scans and same_base and stored.identity == wanted.identity
 
 
-def is_in_step(out: Path, name: str, link: Link | None) -> bool:
-    return rests_as_wanted(link, wanted_link(visits_of(out).get(name), name, records_in(out)))
+def is_up_to_date(out: Path, name: str, link: Link | None) -> bool:
+    return link_is_current(link, wanted_link(visits_of(out).get(name), name, records_in(out)))
 
 
-def ties_for(out: Path, name: str, input_digest: Callable[[], str]) -> Ties | None:
+def dependencies_for(out: Path, name: str, input_digest: Callable[[], str]) -> Dependencies | None:
     visit, stored = visits_of(out).get(name), read_record(out / name)
     known = {each: read_record(out / each) for each in (*visit.series, visit.first.anchor)} if visit else {}
     if visit is not None and stored is not None:  # the result that is made now will be of the scan as it is now
@@ -92,13 +92,15 @@ def ties_for(out: Path, name: str, input_digest: Callable[[], str]) -> Ties | No
         for other, file, _, way in _drawn(visit, name, known.get):
             lesion = read_mask(out / other / file).part()
             lesions.append(lesion if way is None else lesion.moved(np.array(way)))
-        ties = Ties(link, None, tuple(lesions), _borrowed(out / name, stored), name in visit.own_outline)
-        if (base := known.get(link.rests_on)) is None:
-            return ties
+        dependencies = Dependencies(
+            link, None, tuple(lesions), _borrowed(out / name, stored), name in visit.own_outline
+        )
+        if (base := known.get(link.depends_on)) is None:
+            return dependencies
         scans = digests.text_digest(input_digest(), base.sha256["input"])
         if stored is not None and stored.link is not None and stored.link.scans == scans:
             link = replace(link, to_base=stored.link.to_base, by_outline=stored.link.by_outline)
-        return replace(ties, link=replace(link, scans=scans), base=_base(out / link.rests_on, base))
+        return replace(dependencies, link=replace(link, scans=scans), base=_base(out / link.depends_on, base))
     except InputError as error:
         raise InputError(f"{name} rests on the other results of its visit: {error}") from error
 

@@ -22,7 +22,7 @@ _KINDS_OF_SERIES = ("anat", "func", "dwi", "mri", "nifti", "t1", "t2")
 
 
 @dataclass(frozen=True)
-class Told:
+class VisitMetadata:
     patient_key: str
     visit_key: str
     patient: str = ""
@@ -41,29 +41,29 @@ def dicom_header(case: Case) -> Header | None:
     return None
 
 
-def labelled(patient: str, visit: str) -> Told:
+def labelled(patient: str, visit: str) -> VisitMetadata:
     patient, visit = patient or visit, visit or patient
-    return Told(patient, visit, patient, visit)
+    return VisitMetadata(patient, visit, patient, visit)
 
 
-def tell(case: Case) -> Told:
+def read_metadata(case: Case) -> VisitMetadata:
     if case.patient or case.visit:
         return labelled(case.patient, case.visit)
-    if case.told is not None:
-        return Told(case.told[0], case.told[1], when=case.told[2])
+    if case.visit_keys is not None:
+        return VisitMetadata(case.visit_keys[0], case.visit_keys[1], when=case.visit_keys[2])
     if case.path is None:
-        return Told(case.key, case.key, case.name, case.name, by_folder=True)
+        return VisitMetadata(case.key, case.key, case.name, case.name, by_folder=True)
     if (header := dicom_header(case)) is not None:
-        return Told(header.patient or header.study, header.study, when=header.when)
+        return VisitMetadata(header.patient or header.study, header.study, when=header.when)
     subject, session = subject_and_session(case.path.as_posix())
     if subject:
         top = next((str(folder.parent) for folder in case.path.parents if folder.name == subject), "")
         label = session or subject
-        return Told(f"{top}/{subject}", label, subject, label, _acquired(Path(top, subject), label))
+        return VisitMetadata(f"{top}/{subject}", label, subject, label, _acquired(Path(top, subject), label))
     folder = next((each for each in case.path.parents if each.name.lower() not in _KINDS_OF_SERIES), case.path.parent)
     # Side by side, folders are as likely to be patients as visits, so only a name such as `visit2` makes one a visit.
     owner = folder.parent if _VISIT_NAME.fullmatch(folder.name) else folder
-    return Told(str(owner), folder.name, owner.name, folder.name, by_folder=True)
+    return VisitMetadata(str(owner), folder.name, owner.name, folder.name, by_folder=True)
 
 
 def _acquired(subject: Path, session: str) -> str:
@@ -76,15 +76,15 @@ def _acquired(subject: Path, session: str) -> str:
     return ""
 
 
-def in_order_of_time(told: Sequence[Told]) -> list[int]:
+def in_order_of_time(metadata: Sequence[VisitMetadata]) -> list[int]:
     """One patient's visits: by their times; else by the numbers in their labels, a baseline first; else as given."""
-    places = range(len(told))
-    if all(each.when for each in told):
-        return sorted(places, key=lambda n: told[n].when)
-    early = [bool(re.fullmatch(rf"(?i)(ses-)?({_EARLY})", each.visit)) for each in told]
-    later = [each.visit for each, first in zip(told, early, strict=True) if not first]
+    places = range(len(metadata))
+    if all(each.when for each in metadata):
+        return sorted(places, key=lambda n: metadata[n].when)
+    early = [bool(re.fullmatch(rf"(?i)(ses-)?({_EARLY})", each.visit)) for each in metadata]
+    later = [each.visit for each, first in zip(metadata, early, strict=True) if not first]
     # A date that does not begin with its year could be read in two ways.
     plain = all(re.fullmatch(r"\D*(\d+|\d{4}\D.*)\D*", label) for label in later)
     counted = plain and len({re.sub(r"\d+", "0", label) for label in later}) == 1
-    numbers = [[int(digits) for digits in re.findall(r"\d+", each.visit)] if counted else [] for each in told]
+    numbers = [[int(digits) for digits in re.findall(r"\d+", each.visit)] if counted else [] for each in metadata]
     return sorted(places, key=lambda n: (not early[n], numbers[n]))

@@ -16,7 +16,7 @@ _FORMAT = 1
 
 
 @dataclass
-class Entry:
+class VisitEntry:
     """A visit as it is stored. Those of a patient are in the order of time."""
 
     patient: str
@@ -55,13 +55,13 @@ class Visit:
         return self.anchor if name != self.anchor else "" if self.earlier is None else self.first.anchor
 
 
-def read_entries(out: Path) -> list[Entry]:
+def read_entries(out: Path) -> list[VisitEntry]:
     path = out / FILE
     try:
         stored = json.loads(path.read_bytes())
         if stored["format"] > _FORMAT:
             raise InputError(f"{path}: these visits have format {stored['format']}; update BrainPrep to use them")
-        return [Entry(**each) for each in stored["visits"]]
+        return [VisitEntry(**each) for each in stored["visits"]]
     except (FileNotFoundError, NotADirectoryError):
         return []
     except (OSError, ValueError, KeyError, TypeError) as error:
@@ -70,7 +70,7 @@ def read_entries(out: Path) -> list[Entry]:
         ) from error
 
 
-def write_entries(out: Path, entries: Sequence[Entry]) -> None:
+def write_entries(out: Path, entries: Sequence[VisitEntry]) -> None:
     with replacing(out / FILE) as temporary:
         temporary.write_text(json.dumps({"format": _FORMAT, "visits": [asdict(entry) for entry in entries]}, indent=1))
 

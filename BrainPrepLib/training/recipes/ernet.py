@@ -17,7 +17,7 @@ from BrainPrepLib.imaging.intensity import bright_end
 from BrainPrepLib.imaging.scan import make_scan
 from BrainPrepLib.imaging.volume import Grid, Volume
 from BrainPrepLib.methods.core.settings import Settings
-from BrainPrepLib.methods.ernet.frames import Frames, digest
+from BrainPrepLib.methods.ernet.frames import ERNetFrames, digest
 from BrainPrepLib.methods.ernet.logic import ERNetLogic
 from BrainPrepLib.methods.ernet.network import CONFIGS, ERNet
 from BrainPrepLib.methods.ernet.objective import losses
@@ -62,7 +62,7 @@ class ERNetRecipe:
             config = replace(config, size=max(config.size, _EDGE_SIZE))
         config = replace(config, template_name=path.name, template_digest=digest(template))
         self.network, self.config = ERNet(config), asdict(config)
-        self._frames = Frames(config, template)
+        self._frames = ERNetFrames(config, template)
 
         for_rodents = self._frames.brain_mm < _RODENT_BRAIN_MM
         usable = [

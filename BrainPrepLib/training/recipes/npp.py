@@ -143,19 +143,19 @@ class NPPRecipe:
     def _score_field(self, network: CompactNetwork, head: heads.Head, rng: Generator, device: torch.device) -> _Scored:
         """The mean error of the log bias about its mean: over the brain, and within disease."""
         example = field_example(head, self._frame(head, rng, wide=False), rng, device)
-        survey = field_objective.survey_of(network, example.image)
-        bias = field_objective.fitted_bias(survey)
+        estimate = field_objective.estimate_of(network, example.image)
+        bias = field_objective.fitted_bias(estimate)
         error = bias - example.log_bias
-        error -= weighted_mean(error, survey.valid)
+        error -= weighted_mean(error, estimate.valid)
         figures = {
-            "field_error": weighted_mean(error.abs(), survey.valid).item(),
-            "lesion_error": weighted_mean(error.abs(), survey.valid * example.diseased).item(),
+            "field_error": weighted_mean(error.abs(), estimate.valid).item(),
+            "lesion_error": weighted_mean(error.abs(), estimate.valid * example.diseased).item(),
         }
-        corrected = example.image * (-bias * survey.valid).exp() / 2
-        images = [each * survey.valid for each in (corrected, 0.5 + 4 * error)]
-        if survey.disease_logits is not None:
-            figures["disease_loss"] = field_objective.disease_loss(survey, example).item()
-            images[1:] = [torch.sigmoid(survey.disease_logits) * halved(survey.valid), example.diseased]
+        corrected = example.image * (-bias * estimate.valid).exp() / 2
+        images = [each * estimate.valid for each in (corrected, 0.5 + 4 * error)]
+        if estimate.disease_logits is not None:
+            figures["disease_loss"] = field_objective.disease_loss(estimate, example).item()
+            images[1:] = [torch.sigmoid(estimate.disease_logits) * halved(estimate.valid), example.diseased]
         return figures, [to_array(image)[0, 0] for image in images]
 
 

@@ -21,7 +21,7 @@ from BrainPrepLib.training.synthesis.human import faulty_masks
 from BrainPrepLib.training.synthesis.human.pull_examples import Clicks, Example
 
 _EXAMPLES_PER_STEP = 4
-_STEPS_PER_MISHAP = 25
+_STEPS_PER_FAULTY_MASK = 25
 _VALIDATED = 96
 _COST_OF_BRAIN = 1.5  # so that in doubt, as in a void, it cuts less
 
@@ -49,9 +49,9 @@ class PullRecipe:
         self.config: dict[str, Any] = {}
         labelled = [entry for entry in run.entries() if entry.reference and not entry.is_rodent]
         training, validation = split(labelled, run.manifest, "human scans with a mask or labels in 'reference'")
-        count, cache = -(-run.steps // _STEPS_PER_MISHAP), run.folder / "cache"
+        count, cache = -(-run.steps // _STEPS_PER_FAULTY_MASK), run.folder / "cache"
         self._training, self._validation = (
-            [Clicks(faulty_masks.load(path)) for path in faulty_masks.mishaps(entries, number, cache)]
+            [Clicks(faulty_masks.load(path)) for path in faulty_masks.faulty_masks(entries, number, cache)]
             for entries, number in ((training, count), (validation, min(count, 32)))
         )
 

@@ -28,7 +28,7 @@ from BrainPrepLib.methods.npp.compact import CompactNetwork
 from BrainPrepLib.methods.npp.logic import NPPLogic
 from BrainPrepLib.methods.npp.mask import edge
 from BrainPrepLib.methods.npp.mask.surface import BORDER_MM
-from BrainPrepLib.methods.npp.mask.surface_offset import Habit
+from BrainPrepLib.methods.npp.mask.surface_offset import SurfaceOffset
 from BrainPrepLib.training.loop import Recipe, Run, train
 from BrainPrepLib.training.previews import preview
 
@@ -54,8 +54,8 @@ class _Tuning:
         return {"score": -self._last[0]}, preview(self._last[1])
 
 
-class HabitTuning(_Tuning):
-    """Only a `Habit` learns the masks, so all that the readers left alone stays just as it is."""
+class OffsetTuning(_Tuning):
+    """Only a `SurfaceOffset` learns the masks, so all that the readers left alone stays just as it is."""
 
     method = "npp"
 
@@ -67,7 +67,7 @@ class HabitTuning(_Tuning):
             raise InputError("these weights have no edge network to tune; start from the bundled ones")
         self._edge = network.edge
         self._cases = [self._case(logic, scan, mask, settings) for scan, mask in examples]
-        self._habit = network.habit = (network.habit or Habit()).requires_grad_(True)
+        self._offset = network.habit = (network.habit or SurfaceOffset()).requires_grad_(True)
         self.network, self.config = network, asdict(replace(network.config, has_habit=True))
 
     def _case(
@@ -113,21 +113,21 @@ class HabitTuning(_Tuning):
 
         seen, rough, places, answer, target, weights = map(patches, volumes)
         answer, terms = self._answer(answer, (seen, rough, places, voxel_mm.to(device).expand(3, -1)), rng)
-        depth = answer + self._habit(places)
+        depth = answer + self._offset(places)
         far = _TRUE_WITHIN_MM - 0.01  # where the mask says only "at least so deep", deeper is no error
         miss = torch.where((target + BORDER_MM).abs() < far, depth - target, (target.sign() * (target - depth)).relu())
         fit = (functional.smooth_l1_loss(miss, torch.zeros_like(miss), reduction="none", beta=0.1) * weights).mean()
 
         shown = (seen[..., ::2, ::2], target > 0, depth > 0)
         self._last = fit.item(), [[to_array(x[0, 0, x.shape[2] // 2]) for x in shown]]
-        return {"mask": 10 * fit, "habit": 2 * self._habit.size(), **terms}
+        return {"mask": 10 * fit, "habit": 2 * self._offset.size(), **terms}
 
     def _answer(self, known: Tensor, inputs: Sequence[Tensor], rng: Generator) -> tuple[Tensor, dict[str, Tensor]]:
         """The edge network's, with any further losses."""
         return known, {}
 
 
-class EdgeTuning(HabitTuning):
+class EdgeTuning(OffsetTuning):
     """The edge network learns too, for errors that depend on the image. On other contrasts it is held as it was."""
 
     def __init__(self, examples: Examples, settings: Settings, progress: Progress) -> None:

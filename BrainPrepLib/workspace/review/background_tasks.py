@@ -16,17 +16,19 @@ from BrainPrepLib.worker.slots import Kind, Slot
 from BrainPrepLib.worker.studies import Export, Learn, Merge
 from BrainPrepLib.workspace.review.autosave import Autosave
 from BrainPrepLib.workspace.review.reviewer import Reviewer
-from BrainPrepLib.workspace.scan.session import Desk
+from BrainPrepLib.workspace.scan.session import Session
 
 T = TypeVar("T")
 
 
-class Chores:
+class BackgroundTasks:
     """They have a worker of their own, so that the review goes on beside them, and Cancel stops nothing else."""
 
-    def __init__(self, desk: Desk, reviewer: Reviewer, autosave: Autosave, confirm: Callable[[str], bool]) -> None:
+    def __init__(
+        self, session: Session, reviewer: Reviewer, autosave: Autosave, confirm: Callable[[str], bool]
+    ) -> None:
         self._autosave = autosave
-        self._desk, self._reviewer, self._confirm = desk, reviewer, confirm
+        self._session, self._reviewer, self._confirm = session, reviewer, confirm
         self._worker: Worker | None = None
         self._due: Callable[[], None] | None = None
         """Starts the task, once all that the reader has done is in the study."""
@@ -45,15 +47,15 @@ class Chores:
     def _is_all_written(self) -> bool:
         series = self._reviewer.series  # an edit may still be on its way to a visit's other series
         opening = [Slot(Kind.OPEN, each.case.name) for each in series] if len(series) > 1 else []
-        return not (self._desk.worker.has(Kind.SAVE, *opening) or self._reviewer.writes.has())
+        return not (self._session.worker.has(Kind.SAVE, *opening) or self._reviewer.writes.has())
 
     def _start(self, task: Task[T], done: Callable[[T], None]) -> None:
-        self._worker = self._desk.worker.another()
-        self._due = partial(self._worker.submit, Slot(Kind.CHORE), task, done, self._reviewer.warn, Priority.NOW)
-        self._desk.board.note_change()
+        self._worker = self._session.worker.another()
+        self._due = partial(self._worker.submit, Slot(Kind.BACKGROUND), task, done, self._reviewer.warn, Priority.NOW)
+        self._session.messages.note_change()
 
     def export(self, target: Path, *, accepted: bool, with_scans: bool) -> None:
-        self._start(Export(self._out(), target, accepted, with_scans), self._desk.board.tell)
+        self._start(Export(self._out(), target, accepted, with_scans), self._session.messages.notify)
 
     def export_table(self, path: Path, then: Callable[[], None]) -> None:
         """Write the ratings as a CSV, once all that the reader has done is in the study. It needs no worker."""
@@ -73,22 +75,23 @@ class Chores:
         def merged(said: str) -> None:
             if self._reviewer.worklist is not None:
                 self._reviewer.worklist.reload_reviews()
-            self._desk.board.tell(said)
+            self._session.messages.notify(said)
 
         self._start(Merge(self._out(), other), merged)
 
     def learn(self) -> None:
-        settings = self._reviewer.settings.on_device(self._desk.settings.device)
+        settings = self._reviewer.settings.on_device(self._session.settings.device)
         if self._reviewer.showing:
             settings = replace(
-                self._desk.settings, weights=settings.weights if settings.method == self._desk.settings.method else None
+                self._session.settings,
+                weights=settings.weights if settings.method == self._session.settings.method else None,
             )
 
         def learnt(verdict: Verdict) -> None:
             question = "Use them for the cases that have no result yet, and for Redo? No result is made again unasked."
             if verdict.weights is not None and self._confirm(f"{verdict}\n{question}"):
                 self._reviewer.use_weights(settings.method, verdict.weights)
-            self._desk.board.tell(str(verdict))
+            self._session.messages.notify(str(verdict))
 
         self._start(Learn(self._out(), settings), learnt)
 
@@ -105,4 +108,4 @@ class Chores:
         worker, self._worker, self._due = self._worker, None, None
         if worker is not None:
             worker.close()
-            self._desk.board.note_change()
+            self._session.messages.note_change()

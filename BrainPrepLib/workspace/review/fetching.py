@@ -8,7 +8,7 @@ from functools import partial
 from BrainPrepLib.errors import BrainPrepError, InputError, describe
 from BrainPrepLib.methods.core.settings import Settings
 from BrainPrepLib.study.inputs.cases import Case
-from BrainPrepLib.study.inputs.scan_input import Subject
+from BrainPrepLib.study.inputs.scan_input import ScanInput
 from BrainPrepLib.study.review.items import Item
 from BrainPrepLib.study.review.worklist import Worklist
 from BrainPrepLib.study.storage import integrity
@@ -18,8 +18,8 @@ from BrainPrepLib.worker.opening import Open
 from BrainPrepLib.worker.slots import Kind, Slot
 from BrainPrepLib.worker.stored import Opened
 from BrainPrepLib.workspace.review.writes import Writes
-from BrainPrepLib.workspace.scan.session import Desk
-from BrainPrepLib.workspace.scan.source import FileSource, Source
+from BrainPrepLib.workspace.scan.session import Session
+from BrainPrepLib.workspace.scan.source import FileSource, ScanSource
 
 
 def _slot(item: Item) -> Slot:
@@ -29,7 +29,7 @@ def _slot(item: Item) -> Slot:
 @dataclass(frozen=True, eq=False)
 class Fetched:
     opened: Opened
-    source: Source
+    source: ScanSource
 
 
 class Fetcher:
@@ -37,15 +37,15 @@ class Fetcher:
 
     def __init__(
         self,
-        desk: Desk,
+        session: Session,
         worklist: Worklist,
         settings: Settings,
-        held: Mapping[str, Source],
+        held: Mapping[str, ScanSource],
         writes: Writes,
         on_arrived: Callable[[Item, Fetched], None],
         on_failed: Callable[[Item, str], None],
     ) -> None:
-        self._desk, self._worker, self._worklist, self._settings = desk, desk.worker, worklist, settings
+        self._session, self._worker, self._worklist, self._settings = session, session.worker, worklist, settings
         self._held, self._on_arrived, self._on_failed = held, on_arrived, on_failed
         self._writes = writes
         self._prepared: dict[str, Fetched] = {}
@@ -57,12 +57,12 @@ class Fetcher:
         if case.key in self._held and self._held[case.key].case().key != case.key:
             raise InputError(f"{case.name} has changed since this review began; open the scene's volumes again.")
 
-    def subject(self, case: Case) -> Subject:
+    def scan_input(self, case: Case) -> ScanInput:
         self.check_unchanged(case)
         source = self._held.get(case.key)
-        return Subject(case, None if source is None else source.subject(self._settings, self._worker).held)
+        return ScanInput(case, None if source is None else source.scan_input(self._settings, self._worker).held)
 
-    def _anchor_of(self, item: Item) -> Subject | None:
+    def _anchor_of(self, item: Item) -> ScanInput | None:
         """To hand a host's volume to the worker takes time, so that is done only if there is an edit to share."""
         anchor = self._worklist.series_of(item)[0]
         if anchor is item or item.record is None:
@@ -71,7 +71,7 @@ class Fetcher:
             folder = self._worklist.out / item.case.name
             if not integrity.inspect(item.case, folder, item.record, quickly=True).mask_edited:
                 return None
-        return self.subject(anchor.case)
+        return self.scan_input(anchor.case)
 
     def prepared(self, item: Item) -> Fetched | None:
         return self._prepared.get(item.case.name)
@@ -81,14 +81,14 @@ class Fetcher:
         fetched, ledger = self.prepared(item), self._worklist.ledger
         if fetched is None:
             return None
-        saved, ties = fetched.opened.saved, fetched.opened.ties
+        saved, dependencies = fetched.opened.saved, fetched.opened.dependencies
         with ledger.reviews.open() as transaction:
             review = transaction.review(item.case.name)
         wanted = links.wanted_link(item.visit, item.case.name, links.records_in(self._worklist.out))
         unchanged = (
             saved.stamp == ledger.stamp(item.case, saved.state.record) and review.chosen == saved.state.review.chosen
         )
-        if not unchanged or (ties and ties.link.key) != (wanted and wanted.key):
+        if not unchanged or (dependencies and dependencies.link.key) != (wanted and wanted.key):
             self.forget(item)
             return None
         item.review = review
@@ -99,7 +99,7 @@ class Fetcher:
         series = self._worklist.series_of(changed)
         with self._worklist.ledger.reviews.open() as transaction:
             for each in series:
-                self._worklist.check_step(each)
+                self._worklist.check_dependencies(each)
                 if each is not changed and not each.review.suspended:
                     each.review = transaction.review(each.case.name)
         for each in series:
@@ -114,7 +114,7 @@ class Fetcher:
             return []
         earlier = () if visit.earlier is None else (visit.first.anchor, *visit.earlier.series)
         items = (self._worklist.by_name[name] for name in (*earlier, visit.anchor) if name != item.case.name)
-        return [each for each in items if each.record is None or (each.behind and not each.review.wants_it_kept)]
+        return [each for each in items if each.record is None or (each.out_of_date and not each.review.wants_it_kept)]
 
     def keep(self, current: Item | None, ahead: Sequence[Item], reader: str, *, urgent: bool) -> None:
         """Fetch these cases, and let go of all others."""
@@ -130,15 +130,15 @@ class Fetcher:
 
     def fetch(self, item: Item, reader: str, *, urgent: bool, redo: bool = False) -> None:
         case, source = item.case, self._held.get(item.case.key)
-        settings = case.settings(self._settings.on_device(self._desk.settings.device))
+        settings = case.settings(self._settings.on_device(self._session.settings.device))
         self.forget(item)
         try:
-            subject, anchor = self.subject(case), self._anchor_of(item)
+            scan_input, anchor = self.scan_input(case), self._anchor_of(item)
             edited = None if source is None or item.record else source.edited_mask(settings.method)
         except BrainPrepError as error:
             self._failed(item, describe(error))
             return
-        task = Open(subject, settings, self._worklist.out, reader, redo, edited, anchor)
+        task = Open(scan_input, settings, self._worklist.out, reader, redo, edited, anchor)
         priority = Priority.NOW if urgent else Priority.NEXT_CASE
         self._worker.drop(_slot(item))
         self._worker.submit(_slot(item), task, partial(self._arrived, item), partial(self._failed, item), priority)
@@ -150,7 +150,7 @@ class Fetcher:
         self._note_failures()
         held = self._held.get(item.case.key)
         # A series of a visit is drawn where its anchor lies, so it gets a node of its own, and the user's stays put.
-        source = held if held is not None and opened.ties is None else FileSource(item.case, opened.scan, held)
+        source = held if held is not None and opened.dependencies is None else FileSource(item.case, opened.scan, held)
         self._prepared[item.case.name] = fetched = Fetched(opened, source)
         self._on_arrived(item, fetched)
 
@@ -164,5 +164,5 @@ class Fetcher:
             with suppress(OSError):  # the list is a convenience; no decision is in it
                 self._worklist.save_failures()
 
-        self._desk.board.note_change()
+        self._session.messages.note_change()
         self._writes.submit(self._worklist.out, "", save, key=self)

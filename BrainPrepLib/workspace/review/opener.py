@@ -11,8 +11,8 @@ from BrainPrepLib.worker.client import Priority
 from BrainPrepLib.worker.slots import Kind, Slot
 from BrainPrepLib.worker.studies import Locate
 from BrainPrepLib.workspace.review.reviewer import OPENING, Reviewer
-from BrainPrepLib.workspace.scan.session import Desk
-from BrainPrepLib.workspace.scan.source import Source
+from BrainPrepLib.workspace.scan.session import Session
+from BrainPrepLib.workspace.scan.source import ScanSource
 
 Then = Callable[[], None] | None
 """What to do once a study is open, which may have to wait for its folder."""
@@ -21,22 +21,24 @@ Then = Callable[[], None] | None
 class StudyOpener:
     """`confirm` asks the user a yes-or-no question."""
 
-    def __init__(self, desk: Desk, reviewer: Reviewer, confirm: Callable[[str], bool]) -> None:
-        self._desk, self._board, self._reviewer, self._confirm = desk, desk.board, reviewer, confirm
+    def __init__(self, session: Session, reviewer: Reviewer, confirm: Callable[[str], bool]) -> None:
+        self._session, self._messages, self._reviewer, self._confirm = session, session.messages, reviewer, confirm
         self._reopen: Callable[[bool, Then], None] | None = None
         """Opens the same scans again, with or without visits."""
 
     def open(self, source: Path, out: Path | None = None, visits: bool | None = None, then: Then = None) -> None:
-        find = partial(Worklist.open, source, out, raw=self._desk.settings.spec.reads_arrays, visits=visits)
+        find = partial(Worklist.open, source, out, raw=self._session.settings.spec.reads_arrays, visits=visits)
         self._open(out or source, find, {}, partial(self.open, source, out), then)
 
-    def open_volumes(self, sources: Sequence[Source], out: Path, visits: bool | None = None, then: Then = None) -> None:
+    def open_volumes(
+        self, sources: Sequence[ScanSource], out: Path, visits: bool | None = None, then: Then = None
+    ) -> None:
         """Review scans that the host holds."""
         if not sources:
             raise InputError("The scene has no volumes; load some first.")
         found = {case.key: (case, source) for source in sources for case in [source.case()]}
         cases = [case for case, _ in found.values()]
-        visits = grouping.files_tell_visits(cases) if visits is None else visits
+        visits = grouping.files_name_visits(cases) if visits is None else visits
         held = {key: source for key, (_, source) in found.items()}
         self._open(
             out, partial(Worklist, out, cases, visits=visits), held, partial(self.open_volumes, sources, out), then
@@ -46,7 +48,7 @@ class StudyOpener:
         self,
         place: Path,
         find: Callable[[], Worklist],
-        held: dict[str, Source],
+        held: dict[str, ScanSource],
         reopen: Callable[[bool, Then], None] | None,
         then: Then = None,
     ) -> None:
@@ -73,7 +75,7 @@ class StudyOpener:
             self._reviewer.writes.submit(
                 worklist.out, "Regrouping the study", regroup, key=OPENING, after=self._reviewer.has_saved
             )
-        self._board.note_change()
+        self._messages.note_change()
 
     def make_anchor(self) -> None:
         """Have the current series be the one that the others are aligned with."""
@@ -103,6 +105,6 @@ class StudyOpener:
                 self._open(worklist.out, partial(Worklist, worklist.out), {}, self._reopen)
             self._reviewer.warn("" if count else f"None of the missing scans is in {folder}.")
 
-        task = Locate(worklist.out, folder, self._desk.settings.spec.reads_arrays)
-        self._desk.worker.submit(Slot(Kind.LOCATE), task, located, self._board.fail, Priority.NOW)
-        self._board.tell(f"Looking in {folder}…")
+        task = Locate(worklist.out, folder, self._session.settings.spec.reads_arrays)
+        self._session.worker.submit(Slot(Kind.LOCATE), task, located, self._messages.fail, Priority.NOW)
+        self._messages.notify(f"Looking in {folder}…")

@@ -10,7 +10,7 @@ from BrainPrepLib.study.review.ledger import ConflictError, Ledger, StaleError
 from BrainPrepLib.study.storage.locks import locked
 from BrainPrepLib.workspace.review.autosave import Autosave
 from BrainPrepLib.workspace.review.reviewer import Reviewer
-from BrainPrepLib.workspace.scan.session import Desk
+from BrainPrepLib.workspace.scan.session import Session
 
 LOOK_S = 0.7
 """Longer than a keyboard waits before it repeats a held key."""
@@ -18,9 +18,11 @@ _LONGEST_TICK_S = 0.06
 
 
 class Rater:
-    def __init__(self, desk: Desk, reviewer: Reviewer, autosave: Autosave, confirm: Callable[[str], bool]) -> None:
+    def __init__(
+        self, session: Session, reviewer: Reviewer, autosave: Autosave, confirm: Callable[[str], bool]
+    ) -> None:
         self._autosave = autosave
-        self._desk, self._board, self._reviewer, self._confirm = desk, desk.board, reviewer, confirm
+        self._session, self._messages, self._reviewer, self._confirm = session, session.messages, reviewer, confirm
         self._blind = False
         self._waiting: dict[str, str] = {}
         self._looking_at: tuple[str, object] | None = None
@@ -42,24 +44,28 @@ class Rater:
 
     def read_blind(self, blind: bool) -> None:
         self._blind = blind
-        self._board.note_change()
+        self._messages.note_change()
 
     def _on_screen(self) -> tuple[str, object] | None:
-        seen, work = self._reviewer.seen, self._desk.work
-        return (seen[0], work.result) if seen is not None and work.at_rest and self._desk.in_views else None
+        seen, edit_state = self._reviewer.seen, self._session.edit_state
+        return (
+            (seen[0], edit_state.result)
+            if seen is not None and edit_state.is_settled and self._session.in_views
+            else None
+        )
 
     def count_time(self, seconds: float, *, visible: bool) -> None:
         """Time in which the window was too busy to draw, or to take a key, does not count."""
         shown = self._on_screen() if visible else None
         self._looked_s = self._looked_s + min(seconds, _LONGEST_TICK_S) if shown and shown == self._looking_at else 0.0
         self._looking_at = shown
-        looked, visit = self._series_looked_s, self._desk.visit
+        looked, visit = self._series_looked_s, self._session.visit
         in_views = [
             each.name
             for each in visit
-            if each.source is self._desk.source and shown and not self._reviewer.differs_from_disk
+            if each.source is self._session.source and shown and not self._reviewer.differs_from_disk
         ]
-        in_views += self._desk.series_in_views if visible else ()
+        in_views += self._session.series_in_views if visible else ()
         self._series_looked_s = {
             (each.name, each.identity): looked.get((each.name, each.identity), 0.0)
             + (min(seconds, _LONGEST_TICK_S) if each.name in in_views else 0.0)
@@ -112,7 +118,7 @@ class Rater:
         if failed := [each.case.name for each in self._others() if each.error]:
             raise InputError(f"{failed[0]} has no result; click it and reject that series, and then rate the visit.")
         if self.unseen:
-            self._board.tell(
+            self._messages.notify(
                 f"Not rated: you have not seen {', '.join(self.unseen)}. V shows all series, and S the next."
             )
         return not self.unseen
@@ -139,15 +145,15 @@ class Rater:
         """If it has not, say why, and bring it on screen."""
         if self._reviewer.seen is None and not self._reviewer.loading:
             raise InputError("Another volume is selected; click the case in the worklist before you rate it.")
-        self._desk.work.settle()
+        self._session.edit_state.settle()
         if self.has_looked:
             return True
         self._looked_s = 0.0  # so a key that is held, or pressed again and again, never gets through
-        if self._desk.in_views or self._reviewer.loading:
-            self._board.tell("Not rated: that key came before this result had been on screen for a moment.")
+        if self._session.in_views or self._reviewer.loading:
+            self._messages.notify("Not rated: that key came before this result had been on screen for a moment.")
         else:
-            self._board.tell(f"Not rated: the views showed something else. They show {item.case.name} again now.")
-            self._board.ask_to_show()
+            self._messages.notify(f"Not rated: the views showed something else. They show {item.case.name} again now.")
+            self._messages.request_show()
         return False
 
     def clear(self) -> None:
@@ -212,7 +218,7 @@ class Rater:
                 if item is reviewer.item:
                     reviewer.reload(reviewer.warning)
 
-        self._board.note_change()
+        self._messages.note_change()
         reviewer.writes.submit(ledger.out, f"The rating of {item.case.name}", write)
         return not refused
 
@@ -255,13 +261,13 @@ class Rater:
             submit()
         if item is not reviewer.item or reviewer.seen is None:
             reviewer.go_to(item)
-        self._board.note_change()
+        self._messages.note_change()
 
     def rename(self, reader: str) -> None:
         if reader and reader != self._reviewer.name:
             self._reviewer.rename(reader)
             self._done = []
-        self._board.note_change()
+        self._messages.note_change()
 
     def toggle_reason(self, index: int) -> None:
         item = self._reviewer.item
@@ -289,4 +295,4 @@ class Rater:
 
         what = f"The {'comment on' if isinstance(remark, str) else 'choice of reasons for'} {item.case.name}"
         self._reviewer.writes.submit(worklist.out, what, write, key=(worklist.out, reader, what), meanwhile=show)
-        self._board.note_change()
+        self._messages.note_change()

@@ -17,14 +17,14 @@ from BrainPrepLib.worker.slots import Kind
 from BrainPrepLib.worker.stored import Save, Saved
 from BrainPrepLib.workspace.review.fetching import Fetched, Fetcher
 from BrainPrepLib.workspace.review.listing import Listing
-from BrainPrepLib.workspace.review.open_case import Stay
+from BrainPrepLib.workspace.review.open_case import OpenCase
 from BrainPrepLib.workspace.review.saves import Saves
-from BrainPrepLib.workspace.review.series_sync import Siblings
+from BrainPrepLib.workspace.review.series_sync import SeriesSync
 from BrainPrepLib.workspace.review.summary import Summary
 from BrainPrepLib.workspace.review.writes import Writes
-from BrainPrepLib.workspace.scan.inputs import Recipe
-from BrainPrepLib.workspace.scan.session import Desk
-from BrainPrepLib.workspace.scan.source import Source
+from BrainPrepLib.workspace.scan.inputs import ResultInputs
+from BrainPrepLib.workspace.scan.session import Session
+from BrainPrepLib.workspace.scan.source import ScanSource
 
 _AHEAD = 2
 OPENING = "opening"
@@ -39,24 +39,24 @@ def _remember(worklist: Worklist, reader: str, item: Item) -> None:
 class Reviewer:
     """`confirm` asks the user a yes-or-no question. `Rater` holds the ratings."""
 
-    def __init__(self, desk: Desk, confirm: Callable[[str], bool]) -> None:
-        self._desk, self._board, self._confirm = desk, desk.board, confirm
+    def __init__(self, session: Session, confirm: Callable[[str], bool]) -> None:
+        self._session, self._messages, self._confirm = session, session.messages, confirm
         self._name = "reviewer"
         with suppress(Exception):  # a container's user may have no name
             self._name = getpass.getuser()
         self._worklist: Worklist | None = None
         self._fetcher: Fetcher | None = None
         self._summary: Summary | None = None
-        self._listing, self._siblings = Listing(), Siblings(desk)
-        self._writes = Writes(self.warn, self._board.note_change)
+        self._listing, self._series_sync = Listing(), SeriesSync(session)
+        self._writes = Writes(self.warn, self._messages.note_change)
         self._item: Item | None = None
-        self._stay: Stay | None = None
+        self._open_case: OpenCase | None = None
         self._loading = False
-        self._saves = Saves(desk.worker, self._saved, self._save_failed)
+        self._saves = Saves(session.worker, self._saved, self._save_failed)
         self._warning = ""
         self._settings = Settings()
         self._filter, self._worst_first = "all", True
-        self._history: tuple[Item, list[Recipe]] | None = None
+        self._history: tuple[Item, list[ResultInputs]] | None = None
         """The undo steps of the open series, kept while it is recomputed because an edit has changed its anchor."""
 
     @property
@@ -83,8 +83,8 @@ class Reviewer:
         return self._item
 
     @property
-    def stay(self) -> Stay | None:
-        return self._stay
+    def open_case(self) -> OpenCase | None:
+        return self._open_case
 
     @property
     def position(self) -> int | None:
@@ -110,57 +110,57 @@ class Reviewer:
 
     @property
     def loading(self) -> bool:
-        return self._loading and self._desk.source is None
+        return self._loading and self._session.source is None
 
     @property
     def seen(self) -> tuple[str, str] | None:
         """If the current case is on screen: a token for this showing of it, and the identity of its files."""
-        stay = self._stay
-        return None if stay is None or not stay.is_open else (stay.token, stay.identity)
+        open_case = self._open_case
+        return None if open_case is None or not open_case.is_open else (open_case.token, open_case.identity)
 
     @property
     def showing(self) -> bool:
         """Whether the open scan is the current case, with a result."""
-        return self.seen is not None and self._desk.source is not None
+        return self.seen is not None and self._session.source is not None
 
     @property
     def differs_from_disk(self) -> bool:
-        stay, recipe = self._stay, self._desk.work.recipe
-        return bool(self.showing and stay and recipe and stay.lacks(recipe))
+        open_case, inputs = self._open_case, self._session.edit_state.inputs
+        return bool(self.showing and open_case and inputs and open_case.lacks(inputs))
 
     def rename(self, reader: str) -> None:
         self._name = reader
 
     def warn(self, warning: str) -> None:
         self._warning = warning
-        self._board.note_change()
+        self._messages.note_change()
 
     def has_saved(self) -> bool:
         """Whether the worker has ended every save that it was given."""
-        return not self._desk.worker.has(Kind.SAVE)
+        return not self._session.worker.has(Kind.SAVE)
 
-    def start(self, worklist: Worklist, held: dict[str, Source]) -> None:
+    def start(self, worklist: Worklist, held: dict[str, ScanSource]) -> None:
         """Review this worklist. `held` are the scans that the host holds, by their cases' keys."""
         worklist.out.mkdir(parents=True, exist_ok=True)
         worklist.drop_deleted_anchors()
         # Fixed now: what is chosen in the panel later is for the case on screen alone.
-        settings = self._settings if self.showing else self._desk.settings.without_live_value()
+        settings = self._settings if self.showing else self._session.settings.without_live_value()
         self.close()
         self._worklist, self._settings, self._warning = worklist, settings, " ".join(worklist.remarks)
-        self._fetcher = Fetcher(self._desk, worklist, settings, held, self._writes, self._arrived, self._failed)
-        self._summary = Summary(self._desk.worker, worklist.out, self._board.tell)
+        self._fetcher = Fetcher(self._session, worklist, settings, held, self._writes, self._arrived, self._failed)
+        self._summary = Summary(self._session.worker, worklist.out, self._messages.notify)
         self._sort()
         self.go_to(worklist.resume_at(self._name, self._listing.items))
 
     def close(self) -> None:
         if self.seen is not None:
             self._leave()
-        self._desk.worker.drop(Kind.OPEN, Kind.LOCATE)
+        self._session.worker.drop(Kind.OPEN, Kind.LOCATE)
         self._writes.drop(OPENING)
         self.flush_summary()
-        self._worklist = self._summary = self._fetcher = self._item = self._stay = None
+        self._worklist = self._summary = self._fetcher = self._item = self._open_case = None
         self._listing, self._loading = Listing(), False
-        self._siblings.follow([])
+        self._series_sync.follow([])
 
     @property
     def settings(self) -> Settings:
@@ -177,10 +177,10 @@ class Reviewer:
         if self._summary is not None:
             self._summary.flush(saves_waiting=self._saves.has())
 
-    def glance_at(self, item: Item) -> None:
+    def check_sizes_of(self, item: Item) -> None:
         """Compare a case's file sizes with its record when its row first comes into sight."""
         if self._worklist is not None and item.on_disk is None and item.record is not None:
-            item.glance(self._worklist.out)
+            item.check_sizes(self._worklist.out)
 
     def arrange(self, shown: str, *, worst_first: bool) -> None:
         self._filter, self._worst_first = shown, worst_first
@@ -188,7 +188,7 @@ class Reviewer:
             self._worklist.reload_reviews()
             self._sort()
             self.prefetch()
-            self._board.note_change()
+            self._messages.note_change()
 
     def _sort(self) -> None:
         self._listing = Listing(self._worklist, self._filter, self._name, worst_first=self._worst_first)
@@ -234,7 +234,7 @@ class Reviewer:
         if self._fetcher is not None and self._item is not None:
             self._fetcher.forget(self._item)
             if keep_history:
-                self._history = self._item, self._desk.work.lasting_history
+                self._history = self._item, self._session.edit_state.lasting_history
         self.go_to(self._item)
         self._warning = warning
 
@@ -271,12 +271,12 @@ class Reviewer:
         self._show_visit()
 
     def _show_visit(self) -> None:
-        fetcher, stay = self._fetcher, self._stay
+        fetcher, open_case = self._fetcher, self._open_case
         if fetcher is None or len(self.series) < 2 or not (self.loading or self.seen):
-            self._siblings.follow([])
+            self._series_sync.follow([])
         else:
-            self._siblings.follow(
-                [(i, stay.fetched if stay and i is self._item else fetcher.prepared(i)) for i in self.series]
+            self._series_sync.follow(
+                [(i, open_case.fetched if open_case and i is self._item else fetcher.prepared(i)) for i in self.series]
             )
 
     def _arrived(self, item: Item, fetched: Fetched) -> None:
@@ -298,22 +298,25 @@ class Reviewer:
             item.take(state)
             if item is self._item and self.loading:
                 stamp = self._worklist.ledger.stamp(item.case, state.record)
-                self._stay, self._loading = Stay(self._desk, state.on_disk.identity, stamp), False
-                self._board.fail(message)
+                self._open_case, self._loading = OpenCase(self._session, state.on_disk.identity, stamp), False
+                self._messages.fail(message)
             self._show_visit()
 
     def _show(self, item: Item, fetched: Fetched) -> None:
         saved = fetched.opened.saved
-        self._desk.open_case(fetched.source, fetched.opened)
+        self._session.load_case(fetched.source, fetched.opened)
         history, self._history = self._history, None
         if history is not None and history[0] is item:
-            self._desk.work.inherit(history[1])
-        self._stay, self._loading = Stay(self._desk, saved.state.on_disk.identity, saved.stamp, fetched), False
+            self._session.edit_state.inherit(history[1])
+        self._open_case, self._loading = (
+            OpenCase(self._session, saved.state.on_disk.identity, saved.stamp, fetched),
+            False,
+        )
 
     def _leave(self, *, trim: bool = True) -> None:
-        self._desk.open(None)
-        self._stay = None
-        self._board.ask_to_show()
+        self._session.open(None)
+        self._open_case = None
+        self._messages.request_show()
         if trim:
             memory.give_back()
 
@@ -326,17 +329,17 @@ class Reviewer:
     def follow(self) -> None:
         """Call it after each action."""
         self._writes.show_waiting()
-        if self._desk.source is not None and self.seen is None:  # the reader has turned to another volume
-            self._stay, self._loading = None, False
+        if self._session.source is not None and self.seen is None:  # the reader has turned to another volume
+            self._open_case, self._loading = None, False
             self._show_visit()
 
-    def save(self, recipe: Recipe) -> None:
+    def save(self, inputs: ResultInputs) -> None:
         """Have the worker write the current case with these inputs."""
-        item, stay = self._item, self._stay
-        assert self._worklist and self._fetcher and item and stay
-        anchor = None if self.series[0] is item else self._fetcher.subject(self.series[0].case)
-        changed = self.series if stay.lacks_more_than_the_live_value(recipe) else [item]
-        task = stay.store(recipe, self._worklist.out, self._name, anchor)
+        item, open_case = self._item, self._open_case
+        assert self._worklist and self._fetcher and item and open_case
+        anchor = None if self.series[0] is item else self._fetcher.scan_input(self.series[0].case)
+        changed = self.series if open_case.lacks_more_than_the_live_value(inputs) else [item]
+        task = open_case.store(inputs, self._worklist.out, self._name, anchor)
         for each in changed:
             self._fetcher.forget(each)
         self._saves.submit(item, task)
@@ -349,19 +352,21 @@ class Reviewer:
             self._fetcher.forget(item)
         if self._summary is not None:
             self._summary.note_result()
-        stay = self._stay if self._stay is not None and self._stay.token == task.stay else None
+        open_case = (
+            self._open_case if self._open_case is not None and self._open_case.token == task.case_token else None
+        )
         if saved.refusal:
-            if stay is not None and self.seen is not None:
+            if open_case is not None and self.seen is not None:
                 self.go_to(item)
             self._warning = saved.refusal
-        elif stay is not None:
-            stay.identity, stay.stamp = saved.state.on_disk.identity, saved.stamp
+        elif open_case is not None:
+            open_case.identity, open_case.stamp = saved.state.on_disk.identity, saved.stamp
         if item.visit is not None:
             self.refresh_visit(item)
             self.prefetch()
-        self._board.note_change()
+        self._messages.note_change()
 
     def _save_failed(self, item: Item, had_rating: bool) -> None:
         if had_rating:
             self._warning = f"The rating of {item.case.name} was not recorded, since its files could not be written."
-        self._board.note_change()
+        self._messages.note_change()

@@ -33,7 +33,7 @@ class Saves:
 
     @staticmethod
     def _slot(task: Save) -> Slot:
-        return Slot(Kind.SAVE, task.out / task.process.subject.case.name)
+        return Slot(Kind.SAVE, task.out / task.process.scan_input.case.name)
 
     def _of(self, item: Item) -> _Pending | None:
         return next((pending for pending in self._pending.values() if pending.item is item), None)

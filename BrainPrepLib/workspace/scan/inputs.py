@@ -9,7 +9,7 @@ from BrainPrepLib.methods.core.settings import Settings
 
 
 @dataclass(frozen=True, eq=False)
-class Recipe:
+class ResultInputs:
     settings: Settings
     mask: Patch | None = None
     """The reader's; None for the network's."""
@@ -26,24 +26,24 @@ class Recipe:
     """The points that the reader has pulled the outline to. They are not stored."""
 
     @classmethod
-    def of(cls, result: Result, *, applied: int = 0, as_stored: bool = False) -> "Recipe":
+    def of(cls, result: Result, *, applied: int = 0, as_stored: bool = False) -> "ResultInputs":
         mask = result.images["mask"] if result.edited else None
         return cls(result.settings, mask, result.grown_mm, 0.0, applied, as_stored, result.images.get("lesion"))
 
-    def at(self, live_value: float | None) -> "Recipe":
+    def at(self, live_value: float | None) -> "ResultInputs":
         return replace(self, settings=self.settings.with_live_value(live_value), as_stored=False)
 
-    def with_mask(self, mask: Patch | None, grown_mm: float = 0.0, grow_mm: float = 0.0) -> "Recipe":
+    def with_mask(self, mask: Patch | None, grown_mm: float = 0.0, grow_mm: float = 0.0) -> "ResultInputs":
         return replace(self, mask=mask, grown_mm=grown_mm, grow_mm=grow_mm, as_stored=False)
 
-    def same_but_for_live_value(self, other: "Recipe") -> bool:
+    def same_but_for_live_value(self, other: "ResultInputs") -> bool:
         mine, theirs = (
             (each.settings.without_live_value().on_device("auto"), each.grown_mm, each.grow_mm, each.applied)
             for each in (self, other)
         )
         return mine == theirs and same_mask(self.mask, other.mask) and same_mask(self.lesion, other.lesion)
 
-    def same_as(self, other: "Recipe") -> bool:
+    def same_as(self, other: "ResultInputs") -> bool:
         mine, theirs = ((each.settings.live_value, each.as_stored) for each in (self, other))
         return mine == theirs and self.same_but_for_live_value(other)
 

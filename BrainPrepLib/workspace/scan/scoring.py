@@ -12,9 +12,9 @@ from BrainPrepLib.study.scoring import Registered, Scores
 from BrainPrepLib.worker.client import Priority, Worker
 from BrainPrepLib.worker.slots import Kind, Slot
 from BrainPrepLib.worker.tasks import Score
-from BrainPrepLib.workspace.messages import Board
+from BrainPrepLib.workspace.messages import Messages
 from BrainPrepLib.workspace.scan.inputs import same_mask
-from BrainPrepLib.workspace.scan.source import Source
+from BrainPrepLib.workspace.scan.source import ScanSource
 
 _NONE = Scores()
 
@@ -22,8 +22,8 @@ _NONE = Scores()
 class Scoring:
     """References go by their role. One that is chosen in the host is used in place of the scan's own."""
 
-    def __init__(self, worker: Worker, board: Board, own: Mapping[str, Path | Patch]) -> None:
-        self._worker, self._board = worker, board
+    def __init__(self, worker: Worker, messages: Messages, own: Mapping[str, Path | Patch]) -> None:
+        self._worker, self._messages = worker, messages
         self._own = dict(own)
         self._chosen: dict[str, Patch] = {}
         self._scores: Scores | None = None
@@ -59,14 +59,14 @@ class Scoring:
     def show_when_known(self) -> None:
         self._show, self._asked_for = True, None
 
-    def take_up(self, result: Result, scores: Scores) -> None:
+    def load(self, result: Result, scores: Scores) -> None:
         self._asked_for, self._scores, self._answered = result, scores, True
 
     def forget(self) -> None:
         self._worker.drop(Kind.SCORE)
         self._asked_for, self._scores = None, None
 
-    def follow(self, result: Result, source: Source) -> None:
+    def follow(self, result: Result, source: ScanSource) -> None:
         """Score again, unless that is done or under way."""
         last, mask = self._asked_for, result.images["mask"]
         same = last is result or (
@@ -90,9 +90,9 @@ class Scoring:
     def _arrived(self, scores: Scores) -> None:
         self._scores, self._answered, show, self._show = scores, True, self._show, False
         if said := " ".join((*scores.flags, *scores.notes)):
-            self._board.tell(said)
-        self._board.ask_to_show() if show else self._board.note_change()
+            self._messages.notify(said)
+        self._messages.request_show() if show else self._messages.note_change()
 
     def _failed(self, message: str) -> None:
         self._arrived(_NONE)
-        self._board.fail(message)
+        self._messages.fail(message)

@@ -3,17 +3,17 @@
 from dataclasses import dataclass
 
 from BrainPrepLib.imaging.geometry import Array
-from BrainPrepLib.workspace.scan.edit_state import Work
-from BrainPrepLib.workspace.scan.source import Source
+from BrainPrepLib.workspace.scan.edit_state import EditState
+from BrainPrepLib.workspace.scan.source import ScanSource
 
 
 @dataclass(frozen=True, eq=False)
-class Series:
+class VisitSeries:
     name: str
     is_anchor: bool
-    source: Source | None = None
+    source: ScanSource | None = None
     """None while its result is being made, or if that failed."""
-    work: Work | None = None
+    edit_state: EditState | None = None
     """Its stored result, to look at; the open series has its own in the desk."""
     identity: str = ""
     to_anchor: Array | None = None

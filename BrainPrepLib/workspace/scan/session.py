@@ -13,28 +13,28 @@ from BrainPrepLib.worker.client import Priority, Worker
 from BrainPrepLib.worker.slots import Kind, Slot
 from BrainPrepLib.worker.stored import Opened, SaveAs
 from BrainPrepLib.worker.tasks import Download, WarmUp
-from BrainPrepLib.workspace.messages import Board
-from BrainPrepLib.workspace.scan.edit_state import AWAITED, Work
-from BrainPrepLib.workspace.scan.inputs import Recipe
+from BrainPrepLib.workspace.messages import Messages
+from BrainPrepLib.workspace.scan.edit_state import AWAITED, EditState
+from BrainPrepLib.workspace.scan.inputs import ResultInputs
 from BrainPrepLib.workspace.scan.scoring import Scoring
-from BrainPrepLib.workspace.scan.series import Series
-from BrainPrepLib.workspace.scan.source import Source
+from BrainPrepLib.workspace.scan.series import VisitSeries
+from BrainPrepLib.workspace.scan.source import ScanSource
 
 
-class Desk:
+class Session:
     def __init__(self, worker: Worker) -> None:
-        self._worker, self._board = worker, Board()
-        self._source: Source | None = None
+        self._worker, self._messages = worker, Messages()
+        self._source: ScanSource | None = None
         self._opening = 0
-        self._work = Work(None, Settings(), worker, self._board)
-        self._paused: dict[str, Work] = {}
-        self._scoring = Scoring(worker, self._board, {})
+        self._edit_state = EditState(None, Settings(), worker, self._messages)
+        self._paused: dict[str, EditState] = {}
+        self._scoring = Scoring(worker, self._messages, {})
         self._under_review = self._in_views = False
-        self._written: dict[Source, Recipe] = {}
+        self._written: dict[ScanSource, ResultInputs] = {}
         """What Save… wrote of the open scan."""
-        self._left_unsaved: set[Source] = set()
+        self._left_unsaved: set[ScanSource] = set()
         self._automatic_device = ""
-        self._visit: Sequence[Series] = ()
+        self._visit: Sequence[VisitSeries] = ()
         self._series_in_views: Collection[str] = ()
         self._before_leaving: list[Callable[[], None]] = []
 
@@ -43,11 +43,11 @@ class Desk:
         return self._worker
 
     @property
-    def board(self) -> Board:
-        return self._board
+    def messages(self) -> Messages:
+        return self._messages
 
     @property
-    def source(self) -> Source | None:
+    def source(self) -> ScanSource | None:
         return self._source
 
     @property
@@ -56,9 +56,9 @@ class Desk:
         return self._opening
 
     @property
-    def work(self) -> Work:
+    def edit_state(self) -> EditState:
         """That of the method on show. With no scan it only holds the settings."""
-        return self._work
+        return self._edit_state
 
     @property
     def scoring(self) -> Scoring:
@@ -66,7 +66,7 @@ class Desk:
 
     @property
     def settings(self) -> Settings:
-        return self._work.settings
+        return self._edit_state.settings
 
     @property
     def under_review(self) -> bool:
@@ -79,7 +79,7 @@ class Desk:
         return self._in_views
 
     @property
-    def visit(self) -> Sequence[Series]:
+    def visit(self) -> Sequence[VisitSeries]:
         """All series of the visit under review, the open one among them. Empty for a scan by itself."""
         return self._visit
 
@@ -88,9 +88,9 @@ class Desk:
         """The names of the other series whose stored results are on screen beside the open one."""
         return self._series_in_views
 
-    def note_visit(self, visit: Sequence[Series]) -> None:
+    def note_visit(self, visit: Sequence[VisitSeries]) -> None:
         self._visit, self._series_in_views = visit, ()
-        self._board.note_change()
+        self._messages.note_change()
 
     def note_series_in_views(self, names: Collection[str]) -> None:
         self._series_in_views = names
@@ -104,12 +104,12 @@ class Desk:
         return self._automatic_device
 
     @property
-    def unsaved(self) -> set[Source]:
+    def unsaved(self) -> set[ScanSource]:
         """The scans whose latest result is in no folder. A review writes its cases by itself."""
-        source, recipe = self._source, self._work.recipe
-        if source is None or recipe is None or self._under_review or recipe.as_stored:
+        source, inputs = self._source, self._edit_state.inputs
+        if source is None or inputs is None or self._under_review or inputs.as_stored:
             return set(self._left_unsaved)
-        written = source in self._written and recipe.same_as(self._written[source])
+        written = source in self._written and inputs.same_as(self._written[source])
         return self._left_unsaved - {source} if written else self._left_unsaved | {source}
 
     def before_leaving(self, call: Callable[[], None]) -> None:
@@ -119,11 +119,11 @@ class Desk:
     def note_views(self, in_views: bool) -> None:
         if in_views != self._in_views:
             self._in_views = in_views
-            self._board.note_change()
+            self._messages.note_change()
 
     def open(
         self,
-        source: Source | None,
+        source: ScanSource | None,
         settings: Settings | None = None,
         references: Mapping[str, Path | Patch] | None = None,
     ) -> None:
@@ -132,31 +132,31 @@ class Desk:
         self._begin(source, settings, references or {})
         self._recover()
 
-    def open_case(self, source: Source, opened: Opened) -> None:
+    def load_case(self, source: ScanSource, opened: Opened) -> None:
         result, files = opened.result, source.case().companions
         references = {role: path for role, path in files.items() if role in ROLES}
         self._begin(source, result.settings.on_device(self.settings.device), references)
         self._under_review = True
-        self._work.join(opened.ties, opened.earlier, opened.read_only)
-        self._work.take_up(result, prepare=True)
-        self._scoring.take_up(result, opened.scores)
-        self._board.ask_to_show()
+        self._edit_state.join(opened.dependencies, opened.earlier, opened.read_only)
+        self._edit_state.load(result, prepare=True)
+        self._scoring.load(result, opened.scores)
+        self._messages.request_show()
 
-    def _begin(self, source: Source | None, settings: Settings, references: Mapping[str, Path | Patch]) -> None:
-        self._leave_work()
+    def _begin(self, source: ScanSource | None, settings: Settings, references: Mapping[str, Path | Patch]) -> None:
+        self._leave_edit_state()
         self._left_unsaved, self._written = self.unsaved, {}
         if self._source is not None:
             self._source.release(self._worker)
         self._source, self._paused, self._under_review, self._in_views = source, {}, False, False
-        self._work = Work(source, settings, self._worker, self._board)
+        self._edit_state = EditState(source, settings, self._worker, self._messages)
         self._opening += 1
-        self._scoring = Scoring(self._worker, self._board, references)
-        self._board.wipe()
+        self._scoring = Scoring(self._worker, self._messages, references)
+        self._messages.clear()
 
-    def _leave_work(self) -> None:
+    def _leave_edit_state(self) -> None:
         for call in self._before_leaving:
             call()
-        self._work.pause()
+        self._edit_state.pause()
         self._scoring.forget()
 
     def _recover(self) -> None:
@@ -164,29 +164,29 @@ class Desk:
         if self._source is not None and not self._under_review:
             result = self._source.result(self.settings.method)
             if result is not None:
-                self._work.take_up(result, prepare=False)
+                self._edit_state.load(result, prepare=False)
 
     def configure(self, settings: Settings) -> None:
         if settings.method == self.settings.method:
-            self._work.configure(settings)
+            self._edit_state.configure(settings)
             return
-        self._leave_work()
-        self._paused[self.settings.method] = self._work
-        self._board.wipe()
-        self._board.ask_to_show()
+        self._leave_edit_state()
+        self._paused[self.settings.method] = self._edit_state
+        self._messages.clear()
+        self._messages.request_show()
         if (paused := self._paused.pop(settings.method, None)) is None:
-            left, self._work = self._work, Work(self._source, settings, self._worker, self._board)
-            self._work.join(left.ties, None, left.read_only)
+            left, self._edit_state = self._edit_state, EditState(self._source, settings, self._worker, self._messages)
+            self._edit_state.join(left.dependencies, None, left.read_only)
             self._recover()
         else:
-            self._work = paused
+            self._edit_state = paused
             paused.configure(paused.settings.on_device(settings.device))
             paused.resume()
 
     def cancel(self) -> None:
         self._worker.cancel()
-        self._work.give_up()
-        self._board.fail("Cancelled.")
+        self._edit_state.cancel_request()
+        self._messages.fail("Cancelled.")
 
     def warm_up(self) -> None:
         """Start the worker while the user is still choosing, and learn which device is the automatic one."""
@@ -194,7 +194,7 @@ class Desk:
 
         def found(device: str) -> None:
             self._automatic_device = device if settings.device == "auto" else self._automatic_device
-            self._board.note_change()
+            self._messages.note_change()
 
         self._worker.submit(Slot(Kind.WARM_UP), WarmUp(settings), found, lambda message: None, Priority.IDLE)
 
@@ -207,32 +207,32 @@ class Desk:
                     replace(self.settings, template=path) if is_template else replace(self.settings, weights=path)
                 )
 
-        self._worker.submit(Slot(Kind.DOWNLOAD), Download(published.fetch), use, self._board.fail, Priority.NOW)
-        self._board.note_change()
+        self._worker.submit(Slot(Kind.DOWNLOAD), Download(published.fetch), use, self._messages.fail, Priority.NOW)
+        self._messages.note_change()
 
     def save_as(self, out: Path) -> None:
         """Write the result into an output folder, as a run would."""
-        self._work.settle()
-        source, recipe = self._source, self._work.recipe
-        if source is None or recipe is None:
+        self._edit_state.settle()
+        source, inputs = self._source, self._edit_state.inputs
+        if source is None or inputs is None:
             raise InputError("There is no result to save yet; press Apply.")
 
         def saved(folder: Path) -> None:
-            self._written[source] = recipe
+            self._written[source] = inputs
             self._left_unsaved.discard(source)
-            self._board.tell(f"Saved in {folder}.")
+            self._messages.notify(f"Saved in {folder}.")
 
-        task = SaveAs(self._work.task(recipe), out)
-        self._worker.submit(Slot(Kind.SAVE, (id(source), out)), task, saved, self._board.fail, Priority.SAVE)
-        self._board.note_change()
+        task = SaveAs(self._edit_state.task(inputs), out)
+        self._worker.submit(Slot(Kind.SAVE, (id(source), out)), task, saved, self._messages.fail, Priority.SAVE)
+        self._messages.note_change()
 
     def forget_unsaved(self) -> None:
         """The user has agreed to lose them, or has closed the scene."""
         self._left_unsaved.clear()
-        if self._source is not None and (recipe := self._work.recipe) is not None:
-            self._written[self._source] = recipe
+        if self._source is not None and (inputs := self._edit_state.inputs) is not None:
+            self._written[self._source] = inputs
 
     def follow(self) -> None:
         """Bring up to date what follows from the work."""
-        if self._source is not None and self._work.result is not None and self._work.at_rest:
-            self._scoring.follow(self._work.result, self._source)
+        if self._source is not None and self._edit_state.result is not None and self._edit_state.is_settled:
+            self._scoring.follow(self._edit_state.result, self._source)

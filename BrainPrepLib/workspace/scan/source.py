@@ -8,11 +8,11 @@ from BrainPrepLib.imaging.volume import Grid, Patch
 from BrainPrepLib.methods.core.result import Result
 from BrainPrepLib.methods.core.settings import Settings
 from BrainPrepLib.study.inputs.cases import Case
-from BrainPrepLib.study.inputs.scan_input import Subject
+from BrainPrepLib.study.inputs.scan_input import ScanInput
 from BrainPrepLib.worker.client import Worker
 
 
-class Source(Protocol):
+class ScanSource(Protocol):
     """A scan in files, or one that a host holds."""
 
     @property
@@ -28,11 +28,11 @@ class Source(Protocol):
 
     def case(self) -> Case: ...
 
-    def subject(self, settings: Settings, worker: Worker) -> Subject:
+    def scan_input(self, settings: Settings, worker: Worker) -> ScanInput:
         """The scan as a worker's task names it."""
 
     def release(self, worker: Worker) -> None:
-        """Give up what `subject` handed over, once the tasks that name it have ended."""
+        """Give up what `scan_input` handed over, once the tasks that name it have ended."""
 
     def result(self, method: str) -> Result | None:
         """What the host still holds of an earlier run."""
@@ -47,7 +47,7 @@ class FileSource:
 
     stored: Case
     scan: Scan
-    held: Source | None = None
+    held: ScanSource | None = None
     """The host's own volume that this is a copy of, if it has no file."""
 
     @property
@@ -61,8 +61,8 @@ class FileSource:
     def case(self) -> Case:
         return self.stored
 
-    def subject(self, settings: Settings, worker: Worker) -> Subject:
-        return Subject(self.stored, None if self.held is None else self.held.subject(settings, worker).held)
+    def scan_input(self, settings: Settings, worker: Worker) -> ScanInput:
+        return ScanInput(self.stored, None if self.held is None else self.held.scan_input(settings, worker).held)
 
     def release(self, worker: Worker) -> None:
         if self.held is not None:

@@ -48,7 +48,7 @@ _MARGIN_VOXELS = 3  # of the frame, around the brain; further out the field keep
 
 
 @dataclass(frozen=True)
-class Disease:
+class SuspectedDisease:
     """What a field's network takes for disease."""
 
     mass: Volume | None = None
@@ -60,7 +60,7 @@ class Disease:
 
 class Correction(Protocol):
     flags: tuple[Flag, ...]
-    disease: Disease
+    disease: SuspectedDisease
 
     def gain(self, lam: float) -> Volume:
         """The multiplier that brings white matter to 1 in the network's input, on any grid."""
@@ -75,16 +75,18 @@ def _extended(log_field: Array, brain: Volume) -> Array:
     return np.where(known, log_field, spread(log_field, known.astype(np.float32), 6 / brain.grid.spacing))
 
 
-def _disease_in(survey: field.Survey, cells: Grid) -> Disease:
+def _disease_in(estimate: field.BiasEstimate, cells: Grid) -> SuspectedDisease:
     def volume(values: Tensor) -> Volume:
         return Volume(to_array(values)[0, 0], cells.voxel_to_world)
 
-    mass = None if survey.mass_logits is None else volume(torch.sigmoid(survey.mass_logits) * halved(survey.fitted))
-    if survey.suspicion is None or survey.unfitted is None:
-        return Disease(mass)
-    log_image, share = (volume(halved(each)).data for each in (survey.log_image, survey.valid))
-    suspect = Suspect.of(volume(survey.suspicion), log_image, share > 0.9)
-    return Disease(mass, suspect, float(survey.unfitted.sum()) * cells.voxel_ml)
+    mass = (
+        None if estimate.mass_logits is None else volume(torch.sigmoid(estimate.mass_logits) * halved(estimate.fitted))
+    )
+    if estimate.suspicion is None or estimate.unfitted is None:
+        return SuspectedDisease(mass)
+    log_image, share = (volume(halved(each)).data for each in (estimate.log_image, estimate.valid))
+    suspect = Suspect.of(volume(estimate.suspicion), log_image, share > 0.9)
+    return SuspectedDisease(mass, suspect, float(estimate.unfitted.sum()) * cells.voxel_ml)
 
 
 class FittedCorrection:
@@ -107,12 +109,12 @@ class FittedCorrection:
         with fast_precision(image.device):
             inside = to_tensor(brain.data, image.device)[None, None]
             left_out = None if spared is None else to_tensor(spared, image.device)[None, None]
-            self._survey = survey = network.survey(image, inside, white, cautious=True, spared=left_out)
-        self.flags: tuple[Flag, ...] = (_LOPSIDED,) if survey.guess == "lopsided" else ()
+            self._estimate = estimate = network.estimate(image, inside, white, cautious=True, spared=left_out)
+        self.flags: tuple[Flag, ...] = (_LOPSIDED,) if estimate.guess == "lopsided" else ()
         if isinstance(network, WhiteMatterField):
             self.flags += (_UNEVEN,)
-        self.disease = _disease_in(survey, brain.grid.coarsened(2))
-        mean, smooth = field.smooth_bands(survey.bias, survey.valid, brain.grid.coarsened(2).shape)
+        self.disease = _disease_in(estimate, brain.grid.coarsened(2))
+        mean, smooth = field.smooth_bands(estimate.bias, estimate.valid, brain.grid.coarsened(2).shape)
         self._whole_bias = mean + smooth.sum(dim=1, keepdim=True)
 
         part = scan.cropped(scan.grid.box_around(brain.grid.cropped(bounding_box(brain.data, _MARGIN_VOXELS))))
@@ -123,13 +125,13 @@ class FittedCorrection:
 
         log_image = field.log_of(to_tensor(part.data, image.device)[None, None])
         spacing = (_NARROWING * part.grid.spacing).tolist()
-        self._canvas = field.Canvas(mean, from_frame(smooth), log_image, spacing, from_frame)
+        self._field_grid = field.FieldGrid(mean, from_frame(smooth), log_image, spacing, from_frame)
 
     def gain(self, lam: float) -> Volume:
         if lam not in self._last:  # a release of the slider asks twice
             log10_lambda = torch.full((1,), math.log10(lam), device=self._device)
             gain = field.log_field(
-                self._survey, self._network.condition(self._survey, log10_lambda), self._canvas
+                self._estimate, self._network.condition(self._estimate, log10_lambda), self._field_grid
             ).exp()
             self._last = {lam: Volume(to_array(gain)[0, 0], self._grid.voxel_to_world)}
         return self._last[lam]
@@ -141,7 +143,7 @@ class FittedCorrection:
 class DecodedCorrection:
     """For the networks whose decoder gives the field itself."""
 
-    disease = Disease()
+    disease = SuspectedDisease()
 
     def __init__(
         self,

@@ -28,7 +28,7 @@ MOST_LOG = 1.5  # darker or brighter than this, a voxel says nothing more about 
 
 
 @dataclass(frozen=True)
-class Survey:
+class BiasEstimate:
     """What the field knows of one scan before λ is chosen. Volumes are (1, channels, i, j, k), on the frame."""
 
     log_image: Tensor
@@ -67,7 +67,7 @@ class Conditioning:
 
 
 @dataclass(frozen=True)
-class Canvas:
+class FieldGrid:
     """A survey on the grid where the field is wanted: the finest bands need the scan's own voxels."""
 
     mean: Tensor
@@ -117,7 +117,7 @@ class FittedField(nn.Module, ABC):
     hypernetwork: Hypernetwork
 
     @abstractmethod
-    def survey(
+    def estimate(
         self,
         image: Tensor,
         brain: Tensor,
@@ -125,20 +125,20 @@ class FittedField(nn.Module, ABC):
         *,
         cautious: bool = False,
         spared: Tensor | None = None,
-    ) -> Survey:
+    ) -> BiasEstimate:
         """`brain` and the drawn disease `spared` are masks. `cautious` adds the steps that are not trained."""
 
     def raw_shares(self, log10_lambda: Tensor) -> Tensor:
         """The shares of the bands for each λ, (n, bands), before they are clipped to 0..1."""
         return 0.5 + self.hypernetwork(log10_lambda[:, None] + 1)[:, :BANDS]
 
-    def condition(self, survey: Survey, log10_lambda: Tensor) -> Conditioning:
+    def condition(self, estimate: BiasEstimate, log10_lambda: Tensor) -> Conditioning:
         with full_precision(log10_lambda.device):
             values = self.hypernetwork(log10_lambda[:, None] + 1)
-            ((scale, shift),) = modulations(values[:, BANDS:], [survey.features.shape[1]])
-            change = unfold_voxels(self.flatten_head(survey.features.float() * scale + shift), 2)
+            ((scale, shift),) = modulations(values[:, BANDS:], [estimate.features.shape[1]])
+            change = unfold_voxels(self.flatten_head(estimate.features.float() * scale + shift), 2)
             shares = self.raw_shares(log10_lambda).clamp(0, 1)[..., None, None, None]
-        return Conditioning(shares, survey.white_logits + 3 * change)
+        return Conditioning(shares, estimate.white_logits + 3 * change)
 
 
 def smooth_bands(bias: Tensor, valid: Tensor, shape: Sequence[int]) -> tuple[Tensor, Tensor]:
@@ -151,12 +151,12 @@ def smooth_bands(bias: Tensor, valid: Tensor, shape: Sequence[int]) -> tuple[Ten
     return mean, torch.cat([broad - mean, rest], dim=1)
 
 
-def log_field(survey: Survey, conditioning: Conditioning, canvas: Canvas) -> Tensor:
+def log_field(estimate: BiasEstimate, conditioning: Conditioning, field_grid: FieldGrid) -> Tensor:
     """The log of the multiplier that brings white matter to 1: (1, 1, i, j, k), on the canvas."""
     smooth_shares, fine_shares = conditioning.shares[:, :2], conditioning.shares[:, 2:]
-    removed = canvas.mean + (smooth_shares * canvas.smooth).sum(dim=1, keepdim=True)
+    removed = field_grid.mean + (smooth_shares * field_grid.smooth).sum(dim=1, keepdim=True)
     if fine_shares.requires_grad or fine_shares.any():
-        weights = canvas.from_frame(torch.sigmoid(conditioning.logits) ** 2 * survey.fitted)
-        uneven = canvas.log_image - (canvas.mean + canvas.smooth.sum(dim=1, keepdim=True)).detach()
-        removed = removed + (fine_shares * local_bands(uneven, weights, canvas.spacing)).sum(dim=1, keepdim=True)
+        weights = field_grid.from_frame(torch.sigmoid(conditioning.logits) ** 2 * estimate.fitted)
+        uneven = field_grid.log_image - (field_grid.mean + field_grid.smooth.sum(dim=1, keepdim=True)).detach()
+        removed = removed + (fine_shares * local_bands(uneven, weights, field_grid.spacing)).sum(dim=1, keepdim=True)
     return -removed

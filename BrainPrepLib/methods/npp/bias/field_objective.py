@@ -11,7 +11,14 @@ from BrainPrepLib.methods.nn.devices import fast_precision
 from BrainPrepLib.methods.nn.layers import blur
 from BrainPrepLib.methods.npp.bias.bias_fit import bias_spreads, halved
 from BrainPrepLib.methods.npp.bias.cosines import Cosines
-from BrainPrepLib.methods.npp.bias.field import Canvas, FittedField, Survey, local_bands, log_field, smooth_bands
+from BrainPrepLib.methods.npp.bias.field import (
+    BiasEstimate,
+    FieldGrid,
+    FittedField,
+    local_bands,
+    log_field,
+    smooth_bands,
+)
 from BrainPrepLib.methods.npp.compact import CompactNetwork
 from BrainPrepLib.methods.npp.objective import overlap_loss, ssim, total_variation, weighted_mean
 
@@ -44,57 +51,59 @@ def target_shares(log10_lambda: float) -> list[float]:
     return [float(np.interp(log10_lambda, ramp, (1, 0))) for ramp in _RAMPS]
 
 
-def fitted_bias(survey: Survey) -> Tensor:
-    return Cosines(survey.bias.device).volume(survey.bias, survey.valid.shape[2:])
+def fitted_bias(estimate: BiasEstimate) -> Tensor:
+    return Cosines(estimate.bias.device).volume(estimate.bias, estimate.valid.shape[2:])
 
 
-def survey_of(network: CompactNetwork, image: Tensor) -> Survey:
+def estimate_of(network: CompactNetwork, image: Tensor) -> BiasEstimate:
     """With the network's own mask and white matter, so that the field learns to allow for their faults."""
     with fast_precision(image.device):
         with torch.no_grad():
             logits = network.segment(image, network.encode(image)).tissue_logits
         assert logits is not None
-        return network.field.survey(image, (logits[:, :1] > 0).float(), logits[:, 1:])
+        return network.field.estimate(image, (logits[:, :1] > 0).float(), logits[:, 1:])
 
 
 def losses(network: CompactNetwork, example: FieldExample) -> dict[str, Tensor]:
     """The weighted terms of the objective; their sum is minimised."""
-    survey = survey_of(network, example.image)
-    if survey.disease_logits is None:
-        terms = _bias_terms(survey, example)
+    estimate = estimate_of(network, example.image)
+    if estimate.disease_logits is None:
+        terms = _bias_terms(estimate, example)
     else:
-        terms = {"disease": disease_loss(survey, example)}
-    terms["shares"] = 3 * _shares_loss(network.field, survey.valid.device)
+        terms = {"disease": disease_loss(estimate, example)}
+    terms["shares"] = 3 * _shares_loss(network.field, estimate.valid.device)
     if example.log10_lambda is None:
         return terms
-    return terms | _at_lambda(network.field, survey, example, example.log10_lambda)
+    return terms | _at_lambda(network.field, estimate, example, example.log10_lambda)
 
 
-def _bias_terms(survey: Survey, example: FieldExample) -> dict[str, Tensor]:
+def _bias_terms(estimate: BiasEstimate, example: FieldExample) -> dict[str, Tensor]:
     """For a `WhiteMatterField`, which is trained through its fit."""
-    valid, error = survey.valid, fitted_bias(survey) - example.log_bias
+    valid, error = estimate.valid, fitted_bias(estimate) - example.log_bias
     level, healthy = weighted_mean(error, valid), example.white * (1 - example.diseased)
-    assert survey.healthy_logits is not None
+    assert estimate.healthy_logits is not None
     terms = {
         # An error inside a lesion is what hides it, so it counts most.
         "bias": 20 * weighted_mean((error - level).abs(), valid * (1 + 5 * example.diseased)) + 2 * level.abs(),
         # Squared, so that a few badly faded lesions cost more than many slightly changed ones.
         "fading": 150 * weighted_mean(error - level, valid * example.diseased) ** 2,
-        "healthy": 0.5 * overlap_loss(survey.healthy_logits - 20 * (1 - valid), healthy * valid),
+        "healthy": 0.5 * overlap_loss(estimate.healthy_logits - 20 * (1 - valid), healthy * valid),
     }
-    if survey.mass_logits is not None and example.mass is not None:
-        wrong = functional.binary_cross_entropy_with_logits(survey.mass_logits, halved(example.mass), reduction="none")
+    if estimate.mass_logits is not None and example.mass is not None:
+        wrong = functional.binary_cross_entropy_with_logits(
+            estimate.mass_logits, halved(example.mass), reduction="none"
+        )
         terms["mass"] = 4 * weighted_mean(wrong, halved(valid))
     return terms
 
 
-def disease_loss(survey: Survey, example: FieldExample) -> Tensor:
+def disease_loss(estimate: BiasEstimate, example: FieldExample) -> Tensor:
     """For an `AllTissueField`, whose network only has to say where the fit must not look."""
-    assert survey.disease_logits is not None
+    assert estimate.disease_logits is not None
     # A cell whose brightness has changed by 4 % would mislead the fit.
-    share, diseased = halved(survey.valid), (2.5 * halved(example.diseased)).clamp(max=1)
+    share, diseased = halved(estimate.valid), (2.5 * halved(example.diseased)).clamp(max=1)
     counted = share if example.known is None else share * torch.maximum(halved(example.known), diseased)
-    wrong = functional.binary_cross_entropy_with_logits(survey.disease_logits, diseased, reduction="none")
+    wrong = functional.binary_cross_entropy_with_logits(estimate.disease_logits, diseased, reduction="none")
     return 6 * weighted_mean(wrong * (1 + diseased), counted)
 
 
@@ -109,8 +118,10 @@ def _shares_loss(field: FittedField, device: torch.device) -> Tensor:
     return excess.abs().mean()
 
 
-def _at_lambda(field: FittedField, survey: Survey, example: FieldExample, log10_lambda: float) -> dict[str, Tensor]:
-    device, valid, weight = survey.valid.device, survey.valid, 10**log10_lambda
+def _at_lambda(
+    field: FittedField, estimate: BiasEstimate, example: FieldExample, log10_lambda: float
+) -> dict[str, Tensor]:
+    device, valid, weight = estimate.valid.device, estimate.valid, 10**log10_lambda
     shape, spacing = valid.shape[2:], (field.spacing,) * 3
     # Only the lowest decade of λ flattens diseased white matter along with the healthy.
     spared = example.diseased * float(np.interp(log10_lambda, (-3, -2), (0, 1)))
@@ -119,14 +130,16 @@ def _at_lambda(field: FittedField, survey: Survey, example: FieldExample, log10_
         cosines = Cosines(device)
         bias = cosines.fit(halved(example.log_bias), 1e3 * halved(valid), bias_spreads(cosines))
         mean, smooth = smooth_bands(bias, valid, shape)
-        uneven = survey.log_image - example.log_bias
+        uneven = estimate.log_image - example.log_bias
         bands = torch.cat([smooth, local_bands(uneven, flattened, spacing)], dim=1)
         shares = torch.tensor(target_shares(log10_lambda), device=device)[:, None, None, None]
         target = -mean - (shares * bands).sum(dim=1, keepdim=True)
-    if survey.disease_logits is not None:  # its last fit is not trained, so the true bias stands in for it
-        survey = replace(survey, bias=bias)
-    conditioning = field.condition(survey, torch.full((1,), log10_lambda, device=device))
-    made = log_field(survey, conditioning, Canvas(*smooth_bands(survey.bias, valid, shape), survey.log_image, spacing))
+    if estimate.disease_logits is not None:  # its last fit is not trained, so the true bias stands in for it
+        estimate = replace(estimate, bias=bias)
+    conditioning = field.condition(estimate, torch.full((1,), log10_lambda, device=device))
+    made = log_field(
+        estimate, conditioning, FieldGrid(*smooth_bands(estimate.bias, valid, shape), estimate.log_image, spacing)
+    )
     found, wanted = (example.image * (each * valid).exp() * valid for each in (made, target))
     # Without this, steps with a large λ would swamp the gradient.
     balance = 1 / (1 + weight)

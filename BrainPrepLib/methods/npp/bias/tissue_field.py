@@ -14,7 +14,15 @@ from BrainPrepLib.methods.nn.layers import blur, channels_last
 from BrainPrepLib.methods.nn.patch_layers import ConvRelu, Enlarge, rise
 from BrainPrepLib.methods.npp.bias.bias_fit import halved
 from BrainPrepLib.methods.npp.bias.cosines import Cosines
-from BrainPrepLib.methods.npp.bias.field import BANDS, MOST_LOG, FittedField, Survey, log_of, with_position, with_signal
+from BrainPrepLib.methods.npp.bias.field import (
+    BANDS,
+    MOST_LOG,
+    BiasEstimate,
+    FittedField,
+    log_of,
+    with_position,
+    with_signal,
+)
 from BrainPrepLib.methods.npp.bias.healthy_fit import HealthyFit, healthy_cells
 from BrainPrepLib.methods.npp.bias.large_lesions import continued
 from BrainPrepLib.methods.npp.bias.tissue_fit import Tissues, cells_of, first_fit, tissue_weights, without_csf
@@ -67,7 +75,7 @@ class AllTissueField(FittedField):
         self.flatten_head = zeroed(nn.Conv3d(features, 8, 1))
         self.hypernetwork = Hypernetwork(hyper_widths, 2 * features + BANDS)
 
-    def survey(
+    def estimate(
         self,
         image: Tensor,
         brain: Tensor,
@@ -75,7 +83,7 @@ class AllTissueField(FittedField):
         *,
         cautious: bool = False,
         spared: Tensor | None = None,
-    ) -> Survey:
+    ) -> BiasEstimate:
         """Without `cautious`, the bias is that of the first fit."""
         cosines = Cosines(image.device)
         with full_precision(image.device):
@@ -90,7 +98,7 @@ class AllTissueField(FittedField):
         features = self.network(torch.cat([_squashed(anatomy), torch.sigmoid(white_logits) * valid, valid], 1), cues)
         lost_anatomy = 10 * (flatness - _USUAL_FLATNESS)
         disease = 2 * self.disease_head(features).float() - 2 + lost_anatomy.clamp(0, 5)
-        survey = Survey(
+        estimate = BiasEstimate(
             log_image,
             valid,
             fitted,
@@ -102,24 +110,24 @@ class AllTissueField(FittedField):
             disease_logits=disease,
         )
         if not cautious:
-            return survey
+            return estimate
         with full_precision(image.device):
-            return self._fitted_again(survey, cosines, tissues, image)
+            return self._fitted_again(estimate, cosines, tissues, image)
 
-    def _fitted_again(self, survey: Survey, cosines: Cosines, tissues: Tissues, image: Tensor) -> Survey:
+    def _fitted_again(self, estimate: BiasEstimate, cosines: Cosines, tissues: Tissues, image: Tensor) -> BiasEstimate:
         """To the tissue that neither the network nor the user takes for disease."""
-        assert survey.disease_logits is not None
-        share, drawn = halved(survey.valid), halved(survey.valid - survey.fitted)
-        disease = torch.maximum(torch.sigmoid(survey.disease_logits) * share, drawn)
+        assert estimate.disease_logits is not None
+        share, drawn = halved(estimate.valid), halved(estimate.valid - estimate.fitted)
+        disease = torch.maximum(torch.sigmoid(estimate.disease_logits) * share, drawn)
         healthy = healthy_cells(disease)
-        fit = HealthyFit(cosines, tissues, survey.bias, healthy)
+        fit = HealthyFit(cosines, tissues, estimate.bias, healthy)
         usual, guess = fit.usual_spreads(), None
         bias = fit.solve(usual)
         if (disease > 0.5).sum() > _LARGE * share.sum():
             hole = functional.interpolate((healthy == 0).float(), scale_factor=2)
-            across = continued(cosines, fit, bias, usual, image, survey.valid, hole, self.spacing)
+            across = continued(cosines, fit, bias, usual, image, estimate.valid, hole, self.spacing)
             bias, guess = across.bias, across.guess
-        return replace(survey, bias=bias, guess=guess, suspicion=disease, unfitted=(healthy == 0) * share)
+        return replace(estimate, bias=bias, guess=guess, suspicion=disease, unfitted=(healthy == 0) * share)
 
 
 def _flatness(anatomy: Tensor, valid: Tensor) -> Tensor:

@@ -13,7 +13,15 @@ from BrainPrepLib.methods.nn.devices import full_precision
 from BrainPrepLib.methods.nn.layers import ConvNorm, unfold_voxels
 from BrainPrepLib.methods.npp.bias.bias_fit import Cells, bias_spreads, halved, refit, robust_bias
 from BrainPrepLib.methods.npp.bias.cosines import Cosines, Equations
-from BrainPrepLib.methods.npp.bias.field import BANDS, MOST_LOG, FittedField, Survey, log_of, with_position, with_signal
+from BrainPrepLib.methods.npp.bias.field import (
+    BANDS,
+    MOST_LOG,
+    BiasEstimate,
+    FittedField,
+    log_of,
+    with_position,
+    with_signal,
+)
 from BrainPrepLib.methods.npp.bias.large_lesions import Continuation, continued
 from BrainPrepLib.methods.npp.layers import Decoder, Encoder, Hypernetwork, zeroed
 
@@ -60,7 +68,7 @@ class WhiteMatterField(FittedField):
         self.hypernetwork = Hypernetwork(hyper_widths, 2 * widths[0] + BANDS)
         self.mass_head = zeroed(nn.Conv3d(widths[0], 1, 1)) if masses else None
 
-    def survey(
+    def estimate(
         self,
         image: Tensor,
         brain: Tensor,
@@ -68,7 +76,7 @@ class WhiteMatterField(FittedField):
         *,
         cautious: bool = False,
         spared: Tensor | None = None,
-    ) -> Survey:
+    ) -> BiasEstimate:
         """Training leaves out the two guards that `cautious` adds."""
         cosines = Cosines(image.device)
         with full_precision(image.device):
@@ -102,7 +110,9 @@ class WhiteMatterField(FittedField):
             residual = _on_both_sides(residual, share) if cautious else residual
             bias = bias + cosines.fit(0.1 * residual, 30 * halved(fitted), spreads)
             bias = _above_noise(cosines, bias, share) if cautious else bias
-        return Survey(log_image, valid, fitted, bias, features, healthy_logits, white_logits, mass_logits, hole.guess)
+        return BiasEstimate(
+            log_image, valid, fitted, bias, features, healthy_logits, white_logits, mass_logits, hole.guess
+        )
 
     def _features(self, anatomy: Tensor, white: Tensor, valid: Tensor) -> Tensor:
         # The other hemisphere is the best guide to what is disease.

@@ -15,7 +15,7 @@ from BrainPrepLib.imaging.volume import Grid, Patch, Volume, bounding_box
 from BrainPrepLib.methods.core import masks
 from BrainPrepLib.methods.nn.tensors import enlarge, to_array, to_tensor, upsample
 from BrainPrepLib.methods.npp.mask import edge
-from BrainPrepLib.methods.npp.mask.surface_offset import Habit
+from BrainPrepLib.methods.npp.mask.surface_offset import SurfaceOffset
 
 _AROUND_MM = 3.0  # around the coarse mask, which is seldom too narrow
 BORDER_MM = 0.25
@@ -66,7 +66,7 @@ class EdgeInputs:
     voxel_mm: Tensor
 
 
-def find_surface(network: edge.EdgeNetwork, habit: Habit | None, given: EdgeInputs, scan: Grid) -> Surface:
+def find_surface(network: edge.EdgeNetwork, habit: SurfaceOffset | None, given: EdgeInputs, scan: Grid) -> Surface:
     answers = network(given.seen, given.rough, given.places, given.voxel_mm)[0], given.rough
     wanted = 0 if habit is None else habit(given.places)  # added to both, so that it is not taken for a dispute
     depth, rough = (given.turn.undo(each + wanted) for each in answers)

@@ -9,7 +9,7 @@ _SPAN = 1.3  # of `edge.places_of`
 _MM = 60.0  # so that it learns as fast as the network, at the same rate
 
 
-class Habit(nn.Module):
+class SurfaceOffset(nn.Module):
     """Millimetres that are added to the edge network's depth. It is zero until weights are tuned on a review."""
 
     def __init__(self) -> None:

@@ -15,7 +15,7 @@ from BrainPrepLib.methods.npp.bias.cosines import Cosines
 from BrainPrepLib.methods.npp.bias.field_objective import FieldExample
 from BrainPrepLib.training.synthesis.augment import acquire, smooth_noise
 from BrainPrepLib.training.synthesis.human.heads import Head
-from BrainPrepLib.training.synthesis.human.lesions import Disease
+from BrainPrepLib.training.synthesis.human.lesions import DiseasePainter
 from BrainPrepLib.training.synthesis.human.patients import Patient
 from BrainPrepLib.training.synthesis.human.phantoms import Phantom, add_contrast_agent, cut_field_of_view, paint
 
@@ -52,7 +52,7 @@ def _diseased(
     phantom: Phantom, own_bias: Array, known: Array | None, frame: Grid, rng: Generator, device: torch.device
 ) -> FieldExample:
     spacing = float(frame.spacing.mean())
-    disease, large = Disease(phantom, spacing, rng), rng.random()
+    disease, large = DiseasePainter(phantom, spacing, rng), rng.random()
     if large < _LARGE_TUMOUR_SHARE:
         disease.add_infiltrating_tumour()
     elif large < _LARGE_TUMOUR_SHARE + _LARGE_PATCH_SHARE:

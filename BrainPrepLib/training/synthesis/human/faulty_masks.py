@@ -79,7 +79,7 @@ class _Spoiler:
         return np.asarray(image + strength * ndimage.shift(image, shift, order=0))
 
 
-def _mishap(entry: Entry, logic: NPPLogic, rng: Generator) -> Volume:
+def _faulty_mask(entry: Entry, logic: NPPLogic, rng: Generator) -> Volume:
     """With the channels last: the image, the share of the mask, and the depth in the reference."""
     assert entry.reference is not None
     scan = shrink(read_volume(entry.file), _SPACING)
@@ -101,7 +101,7 @@ def _seed(entry: Entry, number: int) -> int:
     return int(hashlib.sha256(repr(key).encode()).hexdigest()[:16], 16)
 
 
-def mishaps(entries: Sequence[Entry], count: int, cache: Path) -> list[Path]:
+def faulty_masks(entries: Sequence[Entry], count: int, cache: Path) -> list[Path]:
     """That many of them, from each of `entries` in turn. Those that the cache lacks are made; `load` reads one."""
     logic, paths = NPPLogic(Settings("npp"), torch.device("cpu")), []
     cache.mkdir(parents=True, exist_ok=True)
@@ -109,7 +109,7 @@ def mishaps(entries: Sequence[Entry], count: int, cache: Path) -> list[Path]:
         entry = entries[number % len(entries)]
         paths.append(cache / f"{entry.cache_name(_CACHE_FORMAT, number)}.npz")
         if not paths[-1].exists():
-            made = _mishap(entry, logic, np.random.default_rng(_seed(entry, number)))
+            made = _faulty_mask(entry, logic, np.random.default_rng(_seed(entry, number)))
             with replacing(paths[-1]) as temporary:
                 np.savez(temporary, made.data.astype(np.float16), made.voxel_to_world)
     return paths

@@ -17,7 +17,7 @@ from BrainPrepLib.training.synthesis.human.phantoms import Phantom
 
 
 @dataclass
-class Disease:
+class DiseasePainter:
     """Paints into `phantom`, which is upright, and takes out of its white matter what is destroyed."""
 
     phantom: Phantom

@@ -17,7 +17,7 @@ from BrainPrepLib.imaging.volume import Grid, Volume
 from BrainPrepLib.methods.nn.devices import fast_precision
 from BrainPrepLib.methods.nn.tensors import sample, to_array, to_tensor, warp
 from BrainPrepLib.methods.npp.compact import CompactNetwork
-from BrainPrepLib.methods.npp.passes import Looker
+from BrainPrepLib.methods.npp.passes import BrainFinder
 from BrainPrepLib.training.manifest import Entry
 from BrainPrepLib.training.synthesis.augment import deformed_points
 from BrainPrepLib.training.synthesis.human.heads import Head
@@ -59,10 +59,10 @@ def _patient(path: Path, contrast: str, network: CompactNetwork) -> Patient:
     given = read_volume(path)
     small = level(make_scan(given.data, given.voxel_to_world).volume, 2.0).volume
     with torch.no_grad():
-        look, encoding = Looker(network, torch.device("cpu"), fast_precision).find_brain(small)
+        encoder_pass, encoding = BrainFinder(network, torch.device("cpu"), fast_precision).find_brain(small)
     assert encoding.tissue_logits is not None
     mask, white = (
-        warp(Volume(each, look.frame.voxel_to_world), small.grid).data * (small.data > 0)
+        warp(Volume(each, encoder_pass.frame.voxel_to_world), small.grid).data * (small.data > 0)
         for each in to_array(torch.sigmoid(encoding.tissue_logits[0]))
     )
     log_image, inside, spacing = np.log(small.data.clip(1e-3)), mask > 0.9, small.grid.spacing
@@ -77,5 +77,5 @@ def _patient(path: Path, contrast: str, network: CompactNetwork) -> Patient:
     plaques = (np.abs(np.log(image.clip(1e-3))) > _OUTLIER) & (blur(white, 4 / spacing) > 0.45)
     healthy = blur(plaques, 3 / spacing) < 0.15
     channels = np.stack([mask, white, image, log_bias - log_bias[inside].mean(), healthy]).astype(np.float32)
-    head = Head(channels, small.voxel_to_world, look.world_to_mni)
+    head = Head(channels, small.voxel_to_world, encoder_pass.world_to_mni)
     return Patient(head, _STRUCTURAL.get(contrast, _OTHER_CSF), float(np.exp(grey)), contrast in _STRUCTURAL)

@@ -30,11 +30,11 @@ class Example:
 
 
 class Clicks:
-    """Examples from one of `mishaps`."""
+    """Examples from one of `faulty_masks`."""
 
-    def __init__(self, mishap: Volume) -> None:
-        channels = np.moveaxis(mishap.data, -1, 0).astype(np.float32)
-        self._grid, self._channels = mishap.grid, to_tensor(channels).half()
+    def __init__(self, faulty_mask: Volume) -> None:
+        channels = np.moveaxis(faulty_mask.data, -1, 0).astype(np.float32)
+        self._grid, self._channels = faulty_mask.grid, to_tensor(channels).half()
         _, share, depth = channels
         wrong = ((share > 0.5) != (depth > 0)) & (np.abs(depth) > _WRONG_MM) & (np.abs(depth) < REACH)
         self._wrong = transform_points(self._grid.voxel_to_world, np.argwhere(wrong))
