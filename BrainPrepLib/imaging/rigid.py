@@ -19,7 +19,7 @@ _LEVELS = ((3.0, 6_000), (1.4, 20_000), (0.6, 80_000))  # the Gaussian of both i
 _BINS = 32
 _SHADING = 15.0  # the Gaussian of the local mean that each image is divided by
 SAME_HEAD = 0.2
-"""The least likeness. In training and validation, two people reach 0.17, and one person 0.32 to 0.73."""
+"""The least similarity. In training and validation, two people reach 0.17, and one person 0.32 to 0.73."""
 _SURE = 0.35
 _FEWEST_POINTS = 500
 _KNOWN = 0.9

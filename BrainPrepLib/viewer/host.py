@@ -13,7 +13,7 @@ from BrainPrepLib.panel.host import ask
 from BrainPrepLib.scene.mrml.nodes import Node
 from BrainPrepLib.scene.mrml.outputs import Outputs, add_scan_node
 from BrainPrepLib.scene.views.slice_views import LIGHT_BOX, PAIRS, SLICES
-from BrainPrepLib.scene.views.slices import ORIENTATIONS, SERIES_VIEWS, TWIN
+from BrainPrepLib.scene.views.slices import ORIENTATIONS, SECOND_ROW, SERIES_VIEWS
 from BrainPrepLib.viewer import widgets
 from BrainPrepLib.viewer.core import Core
 from BrainPrepLib.viewer.crosshair import Crosshair
@@ -23,7 +23,11 @@ from BrainPrepLib.viewer.slice_view import SliceView
 _GRIDS: dict[str, tuple[dict[str, tuple[int, ...]], tuple[int, ...], tuple[int, ...]]] = {
     SLICES: ({"Red": (0, 0, 2, 1), "Yellow": (0, 1), "Green": (1, 1)}, (4, 3, 0), (1, 1, 0)),
     PAIRS: (
-        {name + twin: (row, column) for row, twin in enumerate(("", TWIN)) for column, name in enumerate(ORIENTATIONS)},
+        {
+            name + suffix: (row, column)
+            for row, suffix in enumerate(("", SECOND_ROW))
+            for column, name in enumerate(ORIENTATIONS)
+        },
         (1, 1, 1),
         (1, 1, 0),
     ),
@@ -54,7 +58,7 @@ class ViewerHost:
         self._grid.setContentsMargins(0, 0, 0, 0)
         self._grid.setSpacing(2)
         self.crosshair = Crosshair(self.scene)
-        names = (name + row for row in ("", TWIN) for name in ORIENTATIONS)
+        names = (name + row for row in ("", SECOND_ROW) for name in ORIENTATIONS)
         self.views = {name: SliceView(self.core, name, self.crosshair) for name in names}
         self.light_box = QtWidgets.QWidget()
         self._selectors: list[widgets.ComboNodeSelector] = []

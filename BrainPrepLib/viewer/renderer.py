@@ -10,7 +10,7 @@ import vtk
 from vtkmodules.util import numpy_support
 
 from BrainPrepLib.imaging.geometry import Array
-from BrainPrepLib.scene.views.slices import ORIENTATIONS, TWIN
+from BrainPrepLib.scene.views.slices import ORIENTATIONS, SECOND_ROW
 from BrainPrepLib.viewer.core import Core
 
 _MANAGERS = ("vtkMRMLSegmentationsDisplayableManager2D",)
@@ -22,7 +22,7 @@ class SliceRenderer:
         self.logic.SetMRMLApplicationLogic(core.application)
         self.logic.SetMRMLScene(core.scene)
         self.node = self.logic.AddSliceNode(name)
-        self.node.SetOrientation(ORIENTATIONS.get(name.removesuffix(TWIN), "Axial"))
+        self.node.SetOrientation(ORIENTATIONS.get(name.removesuffix(SECOND_ROW), "Axial"))
         if core.application.GetSliceLogics() is None:
             core.application.SetSliceLogics(vtk.vtkCollection())
         core.application.GetSliceLogics().AddItem(self.logic)

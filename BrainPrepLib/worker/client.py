@@ -79,12 +79,12 @@ class Worker:
         on_error: Callable[[str], None],
         priority: Priority,
     ) -> None:
-        """Queue a task. It replaces one that still waits in the same slot, so only the latest wish is served."""
+        """Queue a task. It replaces one that still waits in the same slot, so only the latest request is run."""
         self._waiting = [job for job in self._waiting if job.slot != slot]
         self._waiting.append(_Job(str(next(self._numbers)), slot, priority, task, on_done, on_error))
 
     def drop(self, *names: Kind | Slot) -> None:
-        """Forget these tasks; a running one finishes unheard."""
+        """Forget these tasks. One that is running finishes, and its result is ignored."""
         self._waiting = [job for job in self._waiting if not job.slot.among(names)]
         if self._running is not None and self._running.slot.among(names):
             self._running.wanted = False

@@ -31,7 +31,7 @@ class Cached(Analysed):
         self._hold(self.narrow)
 
     def wake(self) -> None:
-        """Give the analysis back its scan in floating point, which the methods expect."""
+        """Convert the cached scan back to floating point, which the methods expect."""
         if self.analysis.finding.scan.volume is self.narrow:
             self._hold(self.narrow.with_data(self.narrow.data.astype("f4", copy=False)))
 
@@ -46,11 +46,11 @@ class Context:
         self._analyses: OrderedDict[str, Cached] = OrderedDict()
         self._has_litter = False
         self.written: dict[str, str] = {}
-        """For each stay of a case on screen, the identity of the result that it last wrote."""
+        """By the token of each `OpenCase`, the identity of the result that it last wrote."""
         self._drafts: dict[str, set[str]] = {}
 
     def drafts(self, key: str) -> set[str]:
-        """Digests of the masks and lesions that one stretch of work has written on its way, for `Ledger.write`."""
+        """Hashes of the masks and lesions that were saved while this case was open. `Ledger.write` needs no copies."""
         return self._drafts.setdefault(key, set())
 
     def note_drafts(self, key: str, before: Record | None, after: Record) -> None:
@@ -75,7 +75,7 @@ class Context:
 
     @contextmanager
     def in_passing(self) -> Iterator[None]:
-        """Keep no series that is analysed in here. Visits are prepared whole, which is more than could be kept."""
+        """Cache no series that is processed in this block. Visits are prepared whole, and would fill the memory."""
         before = set(self._analyses)
         try:
             yield
@@ -96,7 +96,7 @@ class Context:
 
 
 class Task(Generic[T]):
-    """Runs in the worker, and is whole in itself: any worker can take it."""
+    """Runs in the worker. It names all that it needs, so a new worker can take it over."""
 
     def run(self, context: Context) -> T:
         raise NotImplementedError

@@ -97,7 +97,7 @@ class Open(Task[Opened]):
         return Opened(scan, result, execution.scores, saved, written=True, dependencies=dependencies)
 
     def _without_scan(self, execution: Execution, record: Record, stamp: str) -> Opened:
-        """On the stored brain, with the correction taken out again so that it can be shown."""
+        """Open a case whose scan is missing. The stored brain, with its correction undone, stands in for the scan."""
         result = store.read_result(execution.folder, record, self.settings.device)
         mask = edits.stored_mask(self.scan_input.case, execution.folder, record)
         result = replace(result, images=result.images | {"mask": mask})

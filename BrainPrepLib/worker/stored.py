@@ -54,7 +54,7 @@ class Opened:
 
 
 def _made(context: Context, process: Process, result: Result) -> Made:
-    """Only the case's own references are scored: those chosen in the panel are for looking."""
+    """Only the case's own references are scored in the stored result, and not those that were chosen in the panel."""
     analysed = context.analysed(process.scan_input, process.settings)
     result = scored(result, process.scan_input.case.companions)[0]
     return Made(analysed.analysis.finding.scan, result, analysed.sha256, analysed.input_stamp)

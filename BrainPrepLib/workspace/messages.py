@@ -1,4 +1,4 @@
-"""What the workspace has to say to whoever shows it."""
+"""The current error and notice, and whether the panel has to be drawn again."""
 
 
 class Messages:

@@ -10,7 +10,7 @@ from BrainPrepLib.study.review.worklist import Worklist
 from BrainPrepLib.study.storage.locks import without_waiting
 from BrainPrepLib.worker.slots import Kind
 from BrainPrepLib.workspace import workspace
-from BrainPrepLib.workspace.review import reviewer
+from BrainPrepLib.workspace.review import watcher
 from BrainPrepLib.workspace.workspace import Workspace
 from support import held_by_another, record, rows, run, study
 from trivial import TRIVIAL, ThreadWorker, erase_in_another_program, small_head
@@ -101,7 +101,7 @@ def test_a_waiting_rating_is_refused_if_its_result_has_changed_by_then(reader, o
 
 
 def test_a_choice_of_lambda_and_a_change_on_disk_are_taken_up_later(reader, out, monkeypatch):
-    monkeypatch.setattr(reviewer, "_WATCH_S", 0)
+    monkeypatch.setattr(watcher, "_WATCH_S", 0)
     with held_by_another(out):
         reader.do(reader.session.edit_state.release, 1.0)
         reader.until(lambda: reader.session.edit_state.is_settled)

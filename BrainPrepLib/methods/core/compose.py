@@ -1,4 +1,4 @@
-"""From what a method found to the images, measures and flags of a `Result`."""
+"""Turning a method's raw output, a `Finding`, into the images, measures and flags of a `Result`."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace

@@ -1,4 +1,4 @@
-"""What is left of a network's doubts once a reader has changed its mask."""
+"""Updating the signs of a wrong mask after a reader has edited it."""
 
 from dataclasses import replace
 

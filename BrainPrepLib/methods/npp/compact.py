@@ -61,4 +61,5 @@ class CompactNetwork(CompactBackbone):
         self.edge: EdgeNetwork | None = None
         if config.edge_widths:
             self.edge = EdgeNetwork(config.edge_widths, knows_voxels=config.edge_knows_voxels).requires_grad_(False)
+        # Weights files know the surface offset by this name.
         self.habit = SurfaceOffset().requires_grad_(False) if config.has_habit else None

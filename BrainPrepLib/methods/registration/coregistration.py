@@ -1,4 +1,4 @@
-"""Making a finding part of a visit: aligned with its anchor, with the anchor's mask and every series' lesion."""
+"""Aligning a series with its visit's anchor, and giving it the anchor's mask and every series' lesion."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace

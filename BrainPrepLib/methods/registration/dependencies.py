@@ -1,4 +1,4 @@
-"""What a series takes from the others of its patient. `tying.py` applies it; this needs no torch."""
+"""What a series takes from the others of its patient. `coregistration.py` applies it; this needs no torch."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import asdict, dataclass
@@ -16,19 +16,19 @@ _STORED_NAME = "rests_on"  # of `depends_on`, in `result.json`
 
 @dataclass(frozen=True)
 class Link:
-    """How a result rests on another: a series on its anchor, or an anchor on that of the patient's first visit."""
+    """How a result depends on another: a series on its anchor, or an anchor on that of the patient's first visit."""
 
     is_anchor: bool
     depends_on: str = ""
-    """That case's name. The first visit's anchor rests on none."""
+    """That case's name. The first visit's anchor depends on none."""
     identity: str = ""
-    """A digest of what was taken from the other series, but for the mask. The result is redone when it changes."""
+    """Hash of what was taken from the other series, except the mask. The result is recomputed when it changes."""
     mask_identity: str = ""
-    """The digest of the anchor's mask; the same holds."""
+    """Hash of the anchor's mask. A series that uses that mask is recomputed when it changes."""
     mask_edited: bool = False
     """Whether a reader has changed that mask."""
     scans: str = ""
-    """A digest of the two scans, for as long as which `to_base` holds."""
+    """Hash of both input scans. `to_base` is reused while this is unchanged."""
     to_base: list[list[float]] | None = None
     """Rigid, from this scan's RAS mm to the other's. None if it could not be aligned, and stands alone."""
     by_outline: bool = False
@@ -46,7 +46,7 @@ class Link:
 
     @property
     def key(self) -> tuple[object, ...]:
-        """Equal for links that rest on the same."""
+        """Equal for links that depend on the same."""
         return self.is_anchor, self.depends_on, self.identity, self.mask_identity
 
     @property
@@ -64,7 +64,7 @@ class Link:
 
 @dataclass(frozen=True, eq=False)
 class Base:
-    """The result that another rests on."""
+    """The result that another depends on."""
 
     brain: Callable[[], Volume]
     """It is read only if the two have yet to be aligned."""

@@ -12,7 +12,7 @@ from BrainPrepLib.scene.mrml.nodes import Node
 
 
 def write_displacements(node: Node, shifts: DisplacementField) -> None:
-    """What is put under the node is then resampled through them."""
+    """Fill a grid transform with a displacement field."""
     grid, image = shifts.grid, vtk.vtkImageData()
     image.SetDimensions(grid.shape)
     image.SetSpacing(grid.spacing.tolist())

@@ -1,4 +1,4 @@
-"""Keeping one method's nodes the same as the reader's work, and telling that work what has been painted."""
+"""Writing one method's `EditState` into its nodes, and reporting what the user paints in them."""
 
 import time
 from collections.abc import Mapping
@@ -17,7 +17,7 @@ _SETTLES_S = 0.4
 
 
 class Drawing:
-    """`read_from_nodes` says that the work's result was taken from these very nodes."""
+    """`read_from_nodes` says that the result was read from these same nodes."""
 
     def __init__(self, edit_state: EditState, outputs: Outputs, messages: Messages, *, read_from_nodes: bool) -> None:
         self.edit_state, self.outputs, self._messages = edit_state, outputs, messages
@@ -35,12 +35,12 @@ class Drawing:
         self.head = HeadNodes(outputs, self._result)
 
     def take_over(self, edit_state: EditState) -> None:
-        """Draw another work on the same scan. If its result is the one that the nodes hold, nothing is written."""
+        """Draw another edit state of the same scan. If its result is the one that the nodes hold, nothing is written."""
         self.edit_state = edit_state
 
     @property
     def is_current(self) -> bool:
-        """Whether the nodes hold the work's result, and the user has deleted neither its mask nor its brain."""
+        """Whether the nodes hold the current result, and the user has deleted neither its mask nor its brain."""
         return self._result is self.edit_state.result and (self._result is None or self._is_whole())
 
     def _is_whole(self) -> bool:
@@ -59,7 +59,7 @@ class Drawing:
         return self._touched_at is not None
 
     def report(self, *, at_once: bool) -> None:
-        """To read a mask takes a moment, so unless it is needed at once, that waits until the brush rests."""
+        """Tell the workspace what was painted. Reading a mask is slow, so unless `at_once` it waits for a pause."""
         if not self.touched or not (at_once or time.monotonic() - (self._touched_at or 0) > _SETTLES_S):
             return
         self._touched_at, self._unread = None, True

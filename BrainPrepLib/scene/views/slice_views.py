@@ -18,7 +18,7 @@ from BrainPrepLib.scene.views import slices
 from BrainPrepLib.scene.views.view_table import SERIES, VIEWS, WITH_HEAD
 
 SLICES, PAIRS, LIGHT_BOX = "slices", "pairs", "light-box"
-"""How a host can arrange its views: three slices; those over their twins; or the light-box beside them."""
+"""How a host can arrange its views: three slices; two rows of three; or the light-box beside them."""
 OUTLINED = {EDGES: pictures.OUTLINE, "lesion": pictures.LESION}
 """The label maps that are drawn as outlines, by their roles, and their colours."""
 _IN_TEMPLATE = ("registered", "template", "checkerboard")
@@ -172,8 +172,12 @@ class Views:
             self._first = "Red" if layers.in_template else slices.acquired_view(nodes.shown_grid(source))
         self.rearrange(insist=insist)
         for view in slices.slice_nodes(self._scene):
-            twin = view.GetLayoutName().endswith(slices.TWIN) and layers.second_row is not None
-            shown = (layers.second_row, None, None) if twin else (layers.background, layers.foreground, layers.label)
+            in_second_row = view.GetLayoutName().endswith(slices.SECOND_ROW) and layers.second_row is not None
+            shown = (
+                (layers.second_row, None, None)
+                if in_second_row
+                else (layers.background, layers.foreground, layers.label)
+            )
             if (composite := slices.composite_of(view)) is not None:
                 was_modifying = composite.StartModify()
                 background, foreground, label = (None if node is None else node.GetID() for node in shown)

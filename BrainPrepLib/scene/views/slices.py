@@ -1,4 +1,4 @@
-"""Where the slice views lie: in a scan's own planes, on its own slices, and in step with their twins."""
+"""Where the slice views lie: in a scan's own planes, on its own slices, and linked with the second row."""
 
 from collections.abc import Iterable, Sequence
 from typing import Any
@@ -13,9 +13,9 @@ from BrainPrepLib.scene.mrml import nodes
 from BrainPrepLib.scene.mrml.nodes import Node
 
 ORIENTATIONS = {"Red": "Axial", "Yellow": "Sagittal", "Green": "Coronal"}
-TWIN = "+"
+SECOND_ROW = "+"
 """What Slicer's three-over-three layout adds to the names of its second row."""
-_PAIRS = tuple((name, name + TWIN) for name in ORIENTATIONS)
+_PAIRS = tuple((name, name + SECOND_ROW) for name in ORIENTATIONS)
 MOST_SERIES = 6
 SERIES_VIEWS = tuple(f"Series{number + 1}" for number in range(MOST_SERIES))
 
@@ -25,7 +25,7 @@ def series_nodes(scene: Any, count: int = MOST_SERIES) -> list[Node]:
 
 
 def slice_nodes(scene: Any) -> list[Node]:
-    names = (name + row for row in ("", TWIN) for name in ORIENTATIONS)
+    names = (name + row for row in ("", SECOND_ROW) for name in ORIENTATIONS)
     return [node for name in names if (node := scene.GetSingletonNode(name, "vtkMRMLSliceNode"))]
 
 
@@ -73,7 +73,7 @@ def turn_to(scene: Any, grid: Grid) -> None:
     """Lay the views along a grid's own axes. Any other plane cuts through its slices, and a brush paints stripes."""
     for view in slice_nodes(scene):
         was_modifying = view.StartModify()
-        view.SetOrientation(ORIENTATIONS[view.GetLayoutName().removesuffix(TWIN)])
+        view.SetOrientation(ORIENTATIONS[view.GetLayoutName().removesuffix(SECOND_ROW)])
         upright = slice_to_world(view)
         turned = affine(grid.own_directions() @ upright[:3, :3], upright[:3, 3])
         view.GetSliceToRAS().DeepCopy(slicer.util.vtkMatrixFromArray(turned))
@@ -108,7 +108,7 @@ def centre_on(scene: Any, point: Array) -> None:
 
 
 def slide_to(scene: Any, point: Array, name: str = "") -> None:
-    """Move the slices to a point without panning: all of them, or the view of that name and its twin."""
+    """Move the slices to a point without panning: all of them, or the view of that name and the one below it."""
     for view in slice_nodes(scene):
         if view.GetLayoutName().startswith(name):
             view.JumpSliceByOffsetting(*_on_a_slice(view, point))

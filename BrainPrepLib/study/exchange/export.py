@@ -29,7 +29,7 @@ _INPUTS = "sourcedata/inputs"
 
 
 def _chosen(worklist: Worklist, *, accepted: bool) -> list[Item]:
-    """A visit goes whole, and with the patient's first, on which it rests."""
+    """A visit goes whole, and with the patient's first, on which it depends."""
     items = worklist.looked_at()
     if not accepted:
         return items
@@ -39,7 +39,7 @@ def _chosen(worklist: Worklist, *, accepted: bool) -> list[Item]:
 
 
 def _copied(path: Path, selection: Selection, folder: Path) -> tuple[Path, Selection]:
-    """The files of one scan and no other, as they lie to each other."""
+    """Copy the files of this one scan, and keep their relative paths."""
     with reading(path):
         sources = sources_of(path, selection)
     folder.mkdir(parents=True, exist_ok=True)
@@ -135,7 +135,7 @@ def export_study(out: Path, target: Path, *, accepted: bool = False, with_scans:
     else:
         said += ["Without the scans, they open on their stripped brains; each qa.png still shows slices of the head."]
     if accepted and any(item.review.rating != ACCEPT for item in items):
-        said += ["Series that accepted visits rest on are among them."]
+        said += ["Series that accepted visits depend on are among them."]
     return " ".join(said)
 
 

@@ -51,7 +51,7 @@ class Verdict:
 
 
 def _teaches(item: Item, method: str) -> bool:
-    """A corrected mask counts unless someone has rejected it, or wants it edited further."""
+    """A corrected mask is used for training unless someone has rejected it, or wants it edited further."""
     if item.record is not None and item.record.options.get("intracranial"):  # it is not the outline that is tuned
         return False
     record, ratings = item.record, {rating.value for rating in item.review.ratings.values()}

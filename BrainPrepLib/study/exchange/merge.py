@@ -75,7 +75,7 @@ def merge(out: Path, other: Path) -> str:
 def _settle(
     transaction: database.Transaction, name: str, row: Decision, identity: str, theirs: Review, reader: str
 ) -> str:
-    """A rating counts here only if it is of these very files, and still stands in the copy."""
+    """A merged rating counts only if it was given to the same files as ours, and has not been withdrawn in the copy."""
     if row.result != identity:
         transaction.add(
             name, database.WITHDRAWN, "it was of another result than the one here", row.reviewer, row.result or ""

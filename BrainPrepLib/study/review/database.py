@@ -61,7 +61,7 @@ class Rating:
 
 @dataclass
 class Review:
-    """Where one case's decisions leave it. All but the last are by reader."""
+    """The current state of one case's review. Every field but the last is keyed by reader."""
 
     ratings: dict[str, Rating] = field(default_factory=dict)
     withdrawn: dict[str, Rating] = field(default_factory=dict)

@@ -115,7 +115,7 @@ class Ledger:
         return on_disk
 
     def _state(self, transaction: Transaction, case: Case, *, write: bool) -> State:
-        """With what no longer counts withdrawn: in the file if `write`, else in the answer alone."""
+        """The state, with outdated ratings withdrawn. The withdrawals are also stored if `write` is set."""
         record, checks = read_record(self.out / case.name), transaction.checks(case.name)
         if record is not None and not input_paths.describes(record.input, case, self.out):
             raise TakenError(f"another run has put another scan into {self.out / case.name}; open the worklist again")
@@ -142,7 +142,7 @@ class Ledger:
                 transaction.add(other, database.WITHDRAWN, f"{name}, of the same visit, changed", by, rated)
 
     def _due(self, state: State) -> list[tuple[str, str, str]]:
-        """The rows that the state calls for, each a field, a value and the identity that it is about."""
+        """The rows that must be added to the database for this state, as (field, value, result's identity)."""
         on_disk, due = state.on_disk, []
         for rated in dict.fromkeys(rating.result for rating in state.review.ratings.values()):
             if on_disk.scan == integrity.CHANGED:
@@ -161,7 +161,7 @@ class Ledger:
         return stored is None or stored.with_chosen(state.review.chosen) == stored
 
     def state(self, case: Case) -> State:
-        """As it is now. In a folder that is read-only, or too busy to wait for, what has lapsed is still left out."""
+        """The case's state now. Outdated ratings are left out even if the folder is read-only or busy."""
         if self.reviews.path.exists() and os.access(self.out, os.W_OK):
             with suppress(BrainPrepError, OSError), locked(self.out), self.reviews.open(write=True) as transaction:
                 return self._state(transaction, case, write=True)
@@ -189,7 +189,7 @@ class Ledger:
         return found
 
     def claim(self, case: Case, record: Record | None) -> dict[str, Any]:
-        """What ties a folder's name to its scan, even when it holds no result."""
+        """The scan that a folder's name belongs to, even when the folder holds no result."""
         return input_paths.describe_case(case, self.out) | ({"digest": record.sha256["input"]} if record else {})
 
     def relink(self, case: Case) -> Record | None:
@@ -207,7 +207,7 @@ class Ledger:
         return read_record(self.out / case.name)
 
     def _decide(self, case: Case, seen: str, add: Callable[[Transaction, State], None]) -> Review:
-        """Add rows, if the files are still the result `seen`."""
+        """Add rows to the database, if the files still have the identity `seen`."""
         with locked(self.out), self.reviews.open(write=True) as transaction:
             state = self._state(transaction, case, write=True)
             _check_seen(case, state, seen)
@@ -311,7 +311,7 @@ def _check_seen(case: Case, state: State, seen: str) -> None:
 
 
 def _judged(record: Record | None, on_disk: OnDisk, review: Review) -> State:
-    """With the ratings suspended that cannot be judged for now."""
+    """The review, with those ratings suspended whose files are missing for now."""
     if record is None or on_disk.away:
         review.suspend(on_disk.identity)
     return State(record, on_disk, review)
@@ -344,7 +344,7 @@ def _note_replacement(transaction: Transaction, case: Case, before: State, new: 
 
 
 def _note_live_value(transaction: Transaction, case: Case, before: State, settings: Settings, by: str) -> None:
-    """A reader's tuning is kept in step with the files, and a run's result has none."""
+    """Record the λ that a reader chose along with the files that have it. A batch run's result has no such choice."""
     option, chosen = settings.spec.live_option, before.review.chosen
     stored = before.record.options if before.record else settings.options
     tuned = {} if by == RUN or option is None else {option.name: settings.live_value}

@@ -70,7 +70,7 @@ class Worklist:
         self.reload_reviews()
 
     def _find(self, cases: Sequence[Case] | None, *, visits: bool) -> tuple[list[Item], int]:
-        """Those that were asked for come first; and how many they are."""
+        """The cases, with those that were asked for first, and the number of those."""
         records, failed = dict(all_records(self.out)), failures.read(self.out)
         with self.ledger.reviews.open() as transaction:
             claims = {
@@ -173,7 +173,7 @@ class Worklist:
             item.review = reviewed.get(item.case.name, item.review)
 
     def looked_at(self) -> list[Item]:
-        """Every case, by name, with its files held against its record."""
+        """Every case, by name, after comparing its files with its record."""
         items = sorted(self.items + self.others, key=lambda item: item.case.name)
         for item in items:
             item.check_files(self.out)

@@ -114,7 +114,7 @@ class Job:
 
 @dataclass
 class PatientJob:
-    """All series of one patient, each after those that it rests on. It has a `Job`'s steps, and works in the second."""
+    """All series of one patient, in the order of their dependencies. Of a `Job`'s steps, `compute` does it all."""
 
     jobs: list[Job]
     outcome: str = ""

@@ -166,7 +166,7 @@ def moved_here(cases: Sequence[Case], orphans: Mapping[str, Described]) -> dict[
 
 
 def _with_folders(case: Case, count: int) -> str:
-    """The input's name, with so many of the nearest telling folders before it."""
+    """The input's name, with that many of the folders above it put in front, skipping generic ones."""
     parts = case.path.parent.parts[1:] if count and case.path is not None else ()
     parents = [part for part in parts if part not in (case.name, "anat", "mri")]
     return _safe("_".join([*parents[-count:], case.name]))

@@ -43,7 +43,7 @@ def _to_first(out: Path, visit: Visit, name: str) -> Array | None:
 
 
 def earlier_of(out: Path, name: str, brain: Patch) -> Earlier | None:
-    """Of the latest visit that has one, the series of the likest contrast."""
+    """Of the latest visit that has one, the series with the most similar contrast."""
     visit = visits_of(out).get(name)
     if visit is None or visit.earlier is None or (ours := _to_first(out, visit, name)) is None:
         return None

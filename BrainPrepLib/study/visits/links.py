@@ -1,4 +1,4 @@
-"""What each series rests on, read from the study's folder; and whether its result still does."""
+"""What each series depends on, read from the study's folder, and whether its result is still up to date."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -53,7 +53,7 @@ def _drawn(visit: Visit, name: str, records: Records) -> list[tuple[str, str, st
 
 
 def wanted_link(visit: Visit | None, name: str, records: Records) -> Link | None:
-    """What a result made now would rest on. None for a case that has nothing to do with any other."""
+    """What a result made now would depend on. None for a case that has nothing to do with any other."""
     if visit is None or (len(visit.series) == 1 and visit.earlier is None):
         return None
     depends_on, is_anchor = visit.base_of(name), name == visit.anchor
@@ -102,7 +102,7 @@ def dependencies_for(out: Path, name: str, input_digest: Callable[[], str]) -> D
             link = replace(link, to_base=stored.link.to_base, by_outline=stored.link.by_outline)
         return replace(dependencies, link=replace(link, scans=scans), base=_base(out / link.depends_on, base))
     except InputError as error:
-        raise InputError(f"{name} rests on the other results of its visit: {error}") from error
+        raise InputError(f"{name} depends on the other results of its visit: {error}") from error
 
 
 def _base(folder: Path, record: Record) -> Base | None:

@@ -1,4 +1,4 @@
-"""What a scan's files or its table tell of its patient and its visit. Keys stay in memory; only labels are stored."""
+"""A scan's patient and visit, as its files or its table give them. Keys stay in memory; only labels are stored."""
 
 import re
 from collections.abc import Sequence

@@ -51,7 +51,7 @@ class Visit:
         return self.patient if self.label == self.patient else f"{self.patient}, {self.label}"
 
     def base_of(self, name: str) -> str:
-        """The case that this one rests on; empty if there is none."""
+        """The case that this one depends on; empty if there is none."""
         return self.anchor if name != self.anchor else "" if self.earlier is None else self.first.anchor
 
 

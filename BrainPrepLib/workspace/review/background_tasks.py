@@ -1,4 +1,4 @@
-"""Long tasks on the study under review: handing it on, merging ratings back, and learning from it."""
+"""Long tasks on the study under review: exporting it, merging ratings back, and learning from it."""
 
 from collections.abc import Callable
 from dataclasses import replace

@@ -77,7 +77,7 @@ class Fetcher:
         return self._prepared.get(item.case.name)
 
     def fresh(self, item: Item) -> Fetched | None:
-        """The case, if it was prepared and nothing has changed it, or what it rests on, since."""
+        """The case, if it was prepared and nothing has changed it, or what it depends on, since."""
         fetched, ledger = self.prepared(item), self._worklist.ledger
         if fetched is None:
             return None
@@ -109,7 +109,7 @@ class Fetcher:
         self._prepared.pop(item.case.name, None)
 
     def _needed_first(self, item: Item) -> list[Item]:
-        """What it rests on and is compared with, where that has no result yet."""
+        """What it depends on and is compared with, where that has no result yet."""
         if (visit := item.visit) is None:
             return []
         earlier = () if visit.earlier is None else (visit.first.anchor, *visit.earlier.series)
@@ -117,7 +117,7 @@ class Fetcher:
         return [each for each in items if each.record is None or (each.out_of_date and not each.review.wants_it_kept)]
 
     def keep(self, current: Item | None, ahead: Sequence[Item], reader: str, *, urgent: bool) -> None:
-        """Fetch these cases, and let go of all others."""
+        """Fetch these cases, and drop all others that were fetched before."""
         self._prepared = {i.case.name: self._prepared[i.case.name] for i in ahead if i.case.name in self._prepared}
         wanted: dict[Slot, tuple[Item, bool]] = {}
         for item in (*filter(None, [current]), *ahead):

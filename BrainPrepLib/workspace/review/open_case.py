@@ -1,4 +1,4 @@
-"""One stay of a case on screen: what its files hold, and what they lack of the reader's work."""
+"""The case on screen: what its files hold, and which of the reader's changes they do not have yet."""
 
 import uuid
 from pathlib import Path
@@ -15,7 +15,7 @@ from BrainPrepLib.workspace.scan.session import Session
 
 
 class OpenCase:
-    """It begins once `fetched` is on the desk. A case that failed has none, and no recipe."""
+    """Made each time that a case is shown, once the session has loaded `fetched`. That is None if the case failed."""
 
     def __init__(self, session: Session, identity: str, stamp: str, fetched: Fetched | None = None) -> None:
         self._session, self.fetched, self.token = session, fetched, uuid.uuid4().hex
@@ -57,7 +57,7 @@ class OpenCase:
         return is_new
 
     def choose(self, inputs: ResultInputs, item: Item, ledger: Ledger, reader: str) -> None:
-        """A live value is safe once it is in the reviews. To write its files now would slow the next drag."""
+        """Store the chosen λ in the review database. Writing its images now would slow the next drag."""
         option, value = inputs.settings.spec.live_option, inputs.settings.live_value
         assert option is not None and value is not None
         before, self._chosen = self._chosen, value
@@ -67,7 +67,7 @@ class OpenCase:
             self._chosen = before
 
     def store(self, inputs: ResultInputs, out: Path, reader: str, anchor: ScanInput | None) -> Save:
-        """The task that writes a recipe, which counts as stored from now on. `anchor` is for a visit's other series."""
+        """The task that saves `inputs`, which count as stored from now on. `anchor` is None for an anchor itself."""
         assert self.fetched is not None
         first_mask = None if anchor is None else self.fetched.opened.result.images["mask"]
         task = Save(self._session.edit_state.task(inputs), out, reader, self.identity, self.token, anchor, first_mask)

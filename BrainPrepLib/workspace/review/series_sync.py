@@ -1,4 +1,4 @@
-"""Keeping the desk's picture of the visit under review the same as what has been fetched."""
+"""Telling the session which series the open visit has, as each of them is fetched."""
 
 from collections.abc import Sequence
 

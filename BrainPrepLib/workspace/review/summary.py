@@ -1,4 +1,4 @@
-"""Keeping a study's `summary.csv` in step with its review, without holding the reader up."""
+"""Keeping a study's `summary.csv` up to date, without making the reader wait."""
 
 import math
 import time

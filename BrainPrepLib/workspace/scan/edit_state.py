@@ -45,7 +45,7 @@ class EditState:
         self._result: Result | None = None
         self._made: ResultInputs | None = None
         self._painted: tuple[Patch, ResultInputs] | None = None
-        """A mask that `_result` does not have yet, and the recipe that has it."""
+        """A mask that `_result` does not have yet, and the inputs that include it."""
         self._request: _Request | None = None
         self._preview: Mapping[str, Patch] | None = None
         self._earlier: list[ResultInputs] = []
@@ -99,7 +99,7 @@ class EditState:
 
     @property
     def inputs(self) -> ResultInputs | None:
-        """The reader's work: what is on screen, with whatever they have asked for since."""
+        """The inputs of what is on screen, with whatever the reader has asked for since."""
         inputs = self._shown if self._request is None else self._request.inputs
         return inputs if inputs is None or self._preview is None else inputs.at(self._settings.live_value)
 
@@ -109,12 +109,12 @@ class EditState:
 
     @property
     def behind(self) -> bool:
-        """Whether the images lack a painted mask, and nothing is under way to mend that."""
+        """Whether the mask has been painted, and no request to update the other images is under way."""
         return self._painted is not None and self._request is None
 
     @property
     def is_settled(self) -> bool:
-        """Whether `result` is all of the reader's work."""
+        """Whether `result` includes every change that the reader has made."""
         return not self.changing and self._painted is None
 
     @property
@@ -136,7 +136,7 @@ class EditState:
 
     @property
     def lasting_history(self) -> list[ResultInputs]:
-        """The steps that mean the same under new ties, whose unedited mask is the anchor's with this edit in it."""
+        """The undo steps that stay valid once the anchor has this edit. A step with no edit would now include it."""
         ends = [n + 1 for n, step in enumerate(self._earlier) if step.mask is None and self.has_edits]
         return self._earlier[max(ends, default=0) :]
 

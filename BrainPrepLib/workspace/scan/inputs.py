@@ -1,4 +1,4 @@
-"""All that it takes to make a result again. Two recipes tell whether the screen and the disk agree."""
+"""The settings and edits that a result is computed from. Comparing two tells whether there is anything to save."""
 
 from dataclasses import dataclass, replace
 

@@ -1,4 +1,4 @@
-"""Keeping the open scan's scores in step with its mask and its references."""
+"""Recomputing the open scan's scores when its mask or its references change."""
 
 from collections.abc import Mapping
 from pathlib import Path

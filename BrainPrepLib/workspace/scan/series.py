@@ -14,7 +14,7 @@ class VisitSeries:
     source: ScanSource | None = None
     """None while its result is being made, or if that failed."""
     edit_state: EditState | None = None
-    """Its stored result, to look at; the open series has its own in the desk."""
+    """Its stored result, to look at; the open series has its own in the session."""
     identity: str = ""
     to_anchor: Array | None = None
     failed: bool = False

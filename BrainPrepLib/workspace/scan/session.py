@@ -1,4 +1,4 @@
-"""The open scan: which it is, the method that is on show, and each method's work on it."""
+"""The open scan, the method that is shown, and an `EditState` for each method that has been tried on it."""
 
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import replace
@@ -57,7 +57,7 @@ class Session:
 
     @property
     def edit_state(self) -> EditState:
-        """That of the method on show. With no scan it only holds the settings."""
+        """That of the method that is shown. With no scan it only holds the settings."""
         return self._edit_state
 
     @property
@@ -113,7 +113,7 @@ class Session:
         return self._left_unsaved - {source} if written else self._left_unsaved | {source}
 
     def before_leaving(self, call: Callable[[], None]) -> None:
-        """Have `call` called whenever the work on show is about to give way to another."""
+        """Have `call` called just before another scan or another method is shown."""
         self._before_leaving.append(call)
 
     def note_views(self, in_views: bool) -> None:
@@ -127,7 +127,7 @@ class Session:
         settings: Settings | None = None,
         references: Mapping[str, Path | Patch] | None = None,
     ) -> None:
-        """Let go of the open scan, and take up another where its host left it. Each scan has its own live value."""
+        """Close the open scan, and open another with any result that the host still has. Each keeps its own λ."""
         settings = settings or (self.settings if self._source is None else self.settings.without_live_value())
         self._begin(source, settings, references or {})
         self._recover()
@@ -233,6 +233,6 @@ class Session:
             self._written[self._source] = inputs
 
     def follow(self) -> None:
-        """Bring up to date what follows from the work."""
+        """Update the scores, if the result has settled."""
         if self._source is not None and self._edit_state.result is not None and self._edit_state.is_settled:
             self._scoring.follow(self._edit_state.result, self._source)

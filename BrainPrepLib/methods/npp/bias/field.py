@@ -68,7 +68,7 @@ class Conditioning:
 
 @dataclass(frozen=True)
 class FieldGrid:
-    """A survey on the grid where the field is wanted: the finest bands need the scan's own voxels."""
+    """A `BiasEstimate` on the grid where the field is wanted: the finest bands need the scan's own voxels."""
 
     mean: Tensor
     smooth: Tensor
@@ -152,7 +152,7 @@ def smooth_bands(bias: Tensor, valid: Tensor, shape: Sequence[int]) -> tuple[Ten
 
 
 def log_field(estimate: BiasEstimate, conditioning: Conditioning, field_grid: FieldGrid) -> Tensor:
-    """The log of the multiplier that brings white matter to 1: (1, 1, i, j, k), on the canvas."""
+    """The log of the multiplier that brings white matter to 1: (1, 1, i, j, k), on `field_grid`."""
     smooth_shares, fine_shares = conditioning.shares[:, :2], conditioning.shares[:, 2:]
     removed = field_grid.mean + (smooth_shares * field_grid.smooth).sum(dim=1, keepdim=True)
     if fine_shares.requires_grad or fine_shares.any():

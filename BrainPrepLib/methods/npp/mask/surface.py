@@ -66,9 +66,12 @@ class EdgeInputs:
     voxel_mm: Tensor
 
 
-def find_surface(network: edge.EdgeNetwork, habit: SurfaceOffset | None, given: EdgeInputs, scan: Grid) -> Surface:
+def find_surface(
+    network: edge.EdgeNetwork, surface_offset: SurfaceOffset | None, given: EdgeInputs, scan: Grid
+) -> Surface:
     answers = network(given.seen, given.rough, given.places, given.voxel_mm)[0], given.rough
-    wanted = 0 if habit is None else habit(given.places)  # added to both, so that it is not taken for a dispute
+    # The offset is added to both networks' surfaces, so that it is not taken for a dispute between them.
+    wanted = 0 if surface_offset is None else surface_offset(given.places)
     depth, rough = (given.turn.undo(each + wanted) for each in answers)
     return Surface(Volume(depth, given.grid.coarsened(2).voxel_to_world), rough, _border_mm(network, scan))
 

@@ -1,4 +1,4 @@
-"""What a site wants done at each place of the brain, whatever the image shows there: the brainstem cut higher, say."""
+"""A learnt offset of the mask's surface at each place of the template, such as a brainstem that is cut higher."""
 
 import torch
 from torch import Tensor, nn

@@ -17,7 +17,7 @@ from BrainPrepLib.training.synthesis.augment import coil_bias, curve, smooth_noi
 
 _SHAPE = (SIDE,) * 3
 _WRONG_MM, _HOPELESS_ML = 2.5, 100.0
-_KINDS = {"mishap": 0.64, "made-up error": 0.17, "reader's wish": 0.19}
+_KINDS = {"real error": 0.64, "made-up error": 0.17, "reader's wish": 0.19}
 
 
 @dataclass(frozen=True)
@@ -47,11 +47,11 @@ class Clicks:
     def example(self, rng: Generator, *, plain: bool = False) -> Example:
         channels = self._channels.float()
         share, depth = (Volume(to_array(each), self._grid.voxel_to_world) for each in channels[1:])
-        kind = "mishap" if plain else rng.choice(list(_KINDS), p=list(_KINDS.values()))
-        clicks = self._at_errors(depth, rng) if kind == "mishap" else []
+        kind = "real error" if plain else rng.choice(list(_KINDS), p=list(_KINDS.values()))
+        clicks = self._at_errors(depth, rng) if kind == "real error" else []
         height = rng.choice([-1, 1]) * (1 + 17 * rng.random() ** 1.5)
         if not clicks:
-            kind = "made-up error" if kind == "mishap" else kind
+            kind = "made-up error" if kind == "real error" else kind
             point, outward = _onto_surface(depth, rng.choice(self._surface))
             clicks = [point + outward * height * (kind == "reader's wish")]
         cube = _jittered(pull_network.cube_at(share, clicks[-1]), rng)
@@ -61,7 +61,7 @@ class Clicks:
             reached = np.linalg.norm(places() - point.astype(np.float32), axis=-1) < REACH
             mask = np.where(reached, _share(meant + rng.uniform(-1, 0.5)), mask)
         image = image if plain else _other_contrast(image, meant, rng)
-        if kind != "mishap":
+        if kind != "real error":
             image, mask, meant = _with_lump(image, mask, meant, height, rng, wished=kind == "reader's wish")
         if not plain and kind != "reader's wish" and rng.random() < 0.1:  # stripped already, or scanned ex vivo
             image = image * _share(meant + rng.uniform(0, 1))
