@@ -63,7 +63,8 @@ def test_a_cohort_carries_on_resumes_and_redoes_what_changed(tmp_path, capsys):
     assert run("run", tmp_path / "in", "-o", out) == 1
     (line,) = capsys.readouterr().err.splitlines()
     assert "broken.nii: truncated" in line
-    assert [row["status"] == "failed" for row in rows(out / "summary.csv")] == [True, False, False, False]
+    assert [row["case"] for row in rows(out / "summary.csv") if row["status"] == "failed"] == ["broken"]
+    assert [row["case"] for row in rows(out / "summary.csv")] == ["broken", "case0", "case1", "case2"]
 
     first = stamps(out)
     (out / "case0/notes.txt").write_text("mine")
@@ -124,9 +125,14 @@ def test_the_quick_start_collects_garbage_again_and_leaves_a_caller_alone(tmp_pa
     arguments = ["run", tmp_path / "in", "-o", tmp_path / "out"]
     said = subprocess.check_output([sys.executable, "-c", script, *arguments], cwd=ROOT, encoding="utf-8")
     status, collecting, kept = said.split()[-3:]
-    assert ("2 written" in said, status, collecting, int(kept) > 100_000) == (True, "0", "True", True)
+    assert "2 written" in said
+    assert status == "0"
+    assert collecting == "True"
+    assert int(kept) > 100_000
     before = gc.get_freeze_count()
-    assert (run(*arguments), gc.isenabled(), gc.get_freeze_count() <= before) == (0, True, True)
+    assert run(*arguments) == 0
+    assert gc.isenabled()
+    assert gc.get_freeze_count() <= before
 
 
 @pytest.mark.slow

@@ -21,4 +21,5 @@ def test_a_screenshot_shows_the_mask(tmp_path):
 
 def test_a_scan_that_cannot_be_read_fails_the_command(tmp_path):
     done = view(tmp_path / "absent.nii", "--screenshot", tmp_path / "window.png")
-    assert (done.returncode, "absent.nii: no such file" in done.stderr) == (1, True)
+    assert done.returncode == 1
+    assert "absent.nii: no such file" in done.stderr

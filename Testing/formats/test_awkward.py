@@ -59,7 +59,8 @@ def nrrd(path, volume, *fields, scale=1.0, placed=True):
 )
 def test_nrrd_units(tmp_path, unit, scale):
     scan = read_scan(nrrd(tmp_path / "a.nrrd", head(6.0), "space units: " + f'"{unit}" ' * 3, scale=scale))
-    assert (scan.volume.grid.matches(head(6.0).grid), scan.flags) == (True, ())
+    assert scan.volume.grid.matches(head(6.0).grid)
+    assert scan.flags == ()
 
 
 def test_no_orientation_is_flagged_in_any_format(tmp_path):
@@ -112,7 +113,9 @@ def references(folder):
 def test_references_of_any_kind(tmp_path, kind):
     write, said = references(tmp_path)[kind]
     result = brainprep.process(save(head(), tmp_path / "a.nii"), reference=write(), register=False)
-    assert (result.metrics["dice"] > 0.99, said in " ".join(result.notes), result.status) == (True, True, "ok")
+    assert result.metrics["dice"] > 0.99
+    assert said in " ".join(result.notes)
+    assert result.status == "ok"
 
 
 def test_a_misplaced_reference_and_labels_alone_are_mentioned(tmp_path):
@@ -168,7 +171,8 @@ def test_a_short_series_keeps_the_templates_grid_and_is_never_whole_in_memory(tm
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     frames = read_frames(tmp_path / "bold/registered.nii.gz")
-    assert (frames.grid.matches(read_volume(resources.TEMPLATE).grid), frames.count) == (True, 14)
+    assert frames.grid.matches(read_volume(resources.TEMPLATE).grid)
+    assert frames.count == 14
     assert peak < 200e6  # the brain's box alone is 20 MB a frame
 
 
@@ -231,4 +235,4 @@ def test_where_links_are_refused_a_read_only_file_gets_a_removable_copy(tmp_path
     (tmp_path / "a").chmod(0o444)
     monkeypatch.setattr(os, "symlink", refused)
     scratch.stand_in(tmp_path / "a", tmp_path / "b")
-    assert [bool((tmp_path / name).stat().st_mode & 0o200) for name in "ab"] == [False, True]
+    assert [(tmp_path / name).stat().st_mode & 0o200 for name in "ab"] == [0, 0o200]

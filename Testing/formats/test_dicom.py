@@ -169,7 +169,8 @@ def test_ges_four_parts_are_one_case_with_its_magnitude(tmp_path):
     (case,) = find_cases([tmp_path])
     scan = read_case(case)
     assert_same(scan)
-    assert (scan.frames, scan.phase is None) == (None, False)
+    assert scan.frames is None
+    assert scan.phase is not None
 
 
 def test_a_tilted_stack_keeps_its_shear(tmp_path):
@@ -210,7 +211,8 @@ def test_enhanced_frames_lie_where_their_headers_say(tmp_path, step):
     every = list(range(VOLUME.data.shape[2]))[::step]
     kept = [k for k in every if k not in (20, 21, 22)]
     gapped = enhanced(tmp_path / "a", kept)
-    assert (gapped.volume.grid.matches(VOLUME.grid), "missing" in gapped.flags[0]) == (True, True)
+    assert gapped.volume.grid.matches(VOLUME.grid)
+    assert "missing" in gapped.flags[0]
     np.testing.assert_allclose(gapped.volume.data[..., kept], VOLUME.data[..., kept], atol=0.1)
     sheared = enhanced(tmp_path / "a", every, shear=0.5).volume
     np.testing.assert_array_equal(sheared.data, VOLUME.data)

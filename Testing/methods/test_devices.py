@@ -95,7 +95,8 @@ def test_a_device_that_is_offered_but_cannot_compute_gives_way_to_the_cpu(monkey
     monkeypatch.setattr(torch.cuda, "is_available", lambda: False)
     monkeypatch.setattr(torch.backends.mps, "is_available", lambda: True)
     result = analyse(head(4.0), register=False).result()
-    assert (result.device, any("GPU" in note for note in result.notes)) == ("cpu", False)
+    assert result.device == "cpu"
+    assert not any("GPU" in note for note in result.notes)
     assert "GPU (MPS) failed" in devices.working_device("mps")[1]  # whoever asks for it by name is told
 
 

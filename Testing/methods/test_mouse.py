@@ -103,7 +103,8 @@ def test_the_fall_off_is_corrected_only_when_asked_and_a_lesion_keeps_its_contra
     off, broad, usual, finest = (unevenness(analysis.result(lam)) for lam in (10, 1, 0.1, 0.001))
     assert off == pytest.approx(unevenness(plain)) and off > 0.2
     assert finest < usual <= 1.05 * broad and usual < 0.07
-    assert (analysis.result().flags, "fade" in " ".join(analysis.result(0.01).notes)) == ((), True)
+    assert analysis.result().flags == ()
+    assert "fade" in " ".join(analysis.result(0.01).notes)
 
     lesion = ball(
         shaded.data.shape, 1.2, transform_points(shaded.grid.world_to_voxel, (-2.8, 1, 0)), shaded.grid.spacing
@@ -124,7 +125,8 @@ def test_a_template_with_wrong_axes_works_and_is_named(tmp_path, mouse):
     turn = mice.move((90, 0, 0), 0)
     path = save(mice.head(mice.STANDARD, stripped=True).moved(turn), tmp_path / "turned.nii")
     result = brainprep.process(save(mouse, tmp_path / "anat.nii"), method="mouse", template=path)
-    assert (result.flags, "wrong axes" in " ".join(result.notes)) == ([], True)
+    assert result.flags == []
+    assert "wrong axes" in " ".join(result.notes)
     np.testing.assert_allclose(result.to_template, turn, atol=0.2)
 
 
@@ -147,10 +149,13 @@ def test_n162_is_never_fetched_unasked_and_another_file_is_refused(tmp_path, cac
     )
     opened = []
     monkeypatch.setattr("urllib.request.urlopen", lambda url, timeout: opened.append(url) or served(b"something else"))
-    assert (run(*call), opened, str(N162.path) in capsys.readouterr().err) == (1, [], True)
+    assert run(*call) == 1
+    assert opened == []
+    assert str(N162.path) in capsys.readouterr().err
     assert (run(*call, "--download"), opened, list(cache.iterdir())) == (1, [N162.url], [])
     N162.path.write_bytes(b"something else")
-    assert (run(*call), "not the published" in capsys.readouterr().err) == (1, True)
+    assert run(*call) == 1
+    assert "not the published" in capsys.readouterr().err
 
 
 def served(content):
@@ -170,8 +175,6 @@ def test_n162_is_fetched_when_agreed_and_stood_upright_with_its_atlas(tmp_path, 
     scan = DATA / "rodent/fvb/FVB_NCrl_in_vivo_1.nii.gz"
     assert run("run", scan, "-o", tmp_path, "--method", "mouse", "--template", "n162", "--template-labels", atlas) == 0
     result = record(folder := tmp_path / "FVB_NCrl_in_vivo_1")
-    assert (result["flags"], np.diagonal(result["to_template"]).min() > 0.7) == (
-        ["The input seems to be stripped already."],
-        True,
-    )
+    assert result["flags"] == ["The input seems to be stripped already."]
+    assert np.diagonal(result["to_template"]).min() > 0.7
     assert mask_dice(read_volume(folder / "atlas.nii.gz"), read_volume(folder / "mask.nii.gz")) > 0.85

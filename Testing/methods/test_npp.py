@@ -45,7 +45,7 @@ def test_a_larger_lambda_flattens_the_field_and_leaves_the_mask(biased):
     logs = np.log([result.images["field"].data[result.images["mask"].data > 0] for result in results])
     assert np.diff(logs, axis=0).std(axis=1).min() > 0.01
     assert logs[-1].std() < 0.003
-    assert [any("may fade" in note for note in result.notes) for result in results] == [True] * 2 + [False] * 3
+    assert [result.settings.live_value for result in results if "may fade" in " ".join(result.notes)] == [0.001, 0.01]
     assert results[0].images["mask"].same_as(results[-1].images["mask"])
 
 
@@ -56,7 +56,8 @@ def test_a_lesion_is_kept_at_the_default_and_flagged_where_it_fades(factor):
     analysis, core = analyse(head().with_data(head().data * factor**share), register=False), share > 0.9
     result, inside = analysis.result(), clean_result().volume("mask").data > 0
     change = np.log(result.volume("field").data[core & inside] / clean_result().volume("field").data[core & inside])
-    assert (abs(change.mean() / np.log(factor)) < 0.2, result.flags) == (True, ())
+    assert abs(change.mean() / np.log(factor)) < 0.2
+    assert result.flags == ()
     assert any("one spot" in flag for flag in analysis.result(0.001).flags)
     assert analysis.suggest() >= 0.1
 
@@ -97,7 +98,9 @@ def test_bright_signal_that_joins_the_brain_is_kept_only_nearby_and_where_the_sc
     mask = Patch.of(Volume(brain.astype(np.uint8), affine(1.0)))
     image = np.where(horn | apart, 200.0, 100.0 * brain) + black
     added = (with_spilled_signal(mask, Volume(image, affine(1.0))).whole().data > 0) ^ brain
-    assert (added[75:80, 44, 44].all(), added[82:].any(), added[~horn].any()) == (True, False, False)
+    assert added[75:80, 44, 44].all()
+    assert not added[82:].any()
+    assert not added[~horn].any()
     with_scalp = np.where(ball(shape, 33) > 0, image, 150 + black)
     assert with_spilled_signal(mask, Volume(with_scalp, affine(1.0))) is mask
 
@@ -119,7 +122,8 @@ def test_the_networks_dispute_a_bulge_or_an_unusual_width_but_not_a_usual_one(wi
     bulge = np.linalg.norm(places - [35, 0, 0], axis=-1) < 10
     if not disputed:
         found = Surface(depth, depth.data + wider_mm + 3 * bulge).disputed().data
-        assert (found[bulge].any(), found[~bulge].any()) == (True, False)
+        assert found[bulge].any()
+        assert not found[~bulge].any()
 
 
 @needs_data

@@ -62,11 +62,9 @@ def test_one_history_for_gestures_lambda_and_segment_editor(user, out):
         user.press(key) if key else None
         user.drag(widget, (place * width, 0.4 * height), (place * width, 0.6 * height)) if place else None
         user.wait() if key != "j" else None  # the second stroke comes before the first one's result
-    assert (
-        user.count(pictures.LESION) > 50,
-        record(out / "case0")["lesion_drawn"],
-        states[2][0] < states[1][0] < states[0][0],
-    ) == (True, True, True)
+    assert user.count(pictures.LESION) > 50
+    assert record(out / "case0")["lesion_drawn"]
+    assert states[2][0] < states[1][0] < states[0][0]
     painted = user.mask
     user.erase_top()
     user.screen.outputs.write_mask(painted)  # as Segment Editor's own Undo does
@@ -91,10 +89,8 @@ def test_a_protected_lesion_is_left_out_of_the_field_and_outlives_a_run(user, ou
     voxel = transform_points(
         user.mask.grid.world_to_voxel @ slices.pixel_to_world(user.view()), [0.4 * width, 0.5 * height, 0]
     )
-    assert (user.voxels("lesion")[tuple(np.rint(voxel).astype(int))], np.array_equal(field, user.voxels("field"))) == (
-        1,
-        False,
-    )
+    assert user.voxels("lesion")[tuple(np.rint(voxel).astype(int))] == 1
+    assert not np.array_equal(field, user.voxels("field"))
     for _ in range(3):
         user.press("[")
     assert run("run", out.parent / "case0.nii", "-o", out, "--lambda", 1) == 0
@@ -112,20 +108,20 @@ def test_a_colleague_rates_without_the_scans_and_the_rating_comes_back(user, out
     user.do(user.reviewer.close)
     user.do(user.panel.rater.rename, "colleague")
     user.open(tmp_path / "copy").show_case("case1")
-    assert ("scan is not here" in user.said, user.pixels().mean() > 20, user.count(pictures.OUTLINE) > 100) == (
-        True,
-        True,
-        True,
-    )
+    assert "scan is not here" in user.said
+    assert user.pixels().mean() > 20
+    assert user.count(pictures.OUTLINE) > 100
     user.press(".")
     user.stroke()
     user.pause(0.6)
-    assert (user.session.settings.live_value, user.mask.same_as(user.result.images["mask"])) == (0.1, True)
+    assert user.session.settings.live_value == 0.1
+    assert user.mask.same_as(user.result.images["mask"])
     user.rate("a")
     user.do(user.panel.rater.rename, "reader")
     user.open(out)
     background_task("merge")
-    assert (Worklist(out).items[1].review.rating_by("colleague"), "accept" in user.column("Others")) == ("accept", True)
+    assert Worklist(out).items[1].review.rating_by("colleague") == "accept"
+    assert "accept" in user.column("Others")
 
 
 def test_learning_shows_progress_and_can_be_cancelled(user, out):
@@ -136,8 +132,6 @@ def test_learning_shows_progress_and_can_be_cancelled(user, out):
     user.until(lambda: user.panel.worklist.progress.isVisible() and user.panel.worklist.progress.property("value") > 0)
     user.click(user.panel.worklist.cancel)
     user.pause(0.2)
-    assert (user.panel.worklist.progress.isVisible(), list(out.rglob("*.safetensors")), user.reviewer.showing) == (
-        False,
-        [],
-        True,
-    )
+    assert not user.panel.worklist.progress.isVisible()
+    assert list(out.rglob("*.safetensors")) == []
+    assert user.reviewer.showing

@@ -138,7 +138,8 @@ def test_cancel_and_death_of_the_worker_leave_it_able_to_go_on(user):
         assert user.output("brain") is None
         assert user.error.startswith(("Cancelled", "The worker process stopped"))
     user.apply()
-    assert (user.error, user.voxels("brain").any()) == ("", True)
+    assert user.error == ""
+    assert user.voxels("brain").any()
 
 
 def test_bad_volumes_leave_the_scene_as_it_was(user):
@@ -285,10 +286,12 @@ def test_a_scene_of_the_last_release_opens_whole_and_offers_to_redo_its_field(us
         assert user.scene.ReadFromMRB(str(released(tmp_path) / "scene.mrb"), True)
     user.wait()
     assert "predates" in user.said
-    assert (user.voxels("brain").any(), user.session.edit_state.has_edits) == (True, False)
+    assert user.voxels("brain").any()
+    assert not user.session.edit_state.has_edits
     user.click(user.panel.status.redo)
     user.wait()
-    assert ("predates" in user.said, user.error) == (False, "")
+    assert "predates" not in user.said
+    assert user.error == ""
 
 
 def test_ernet_plays_its_stages(user):
@@ -300,7 +303,8 @@ def test_ernet_plays_its_stages(user):
         result.stage.setValue(stage)
         lit.append((user.pixels().sum(axis=2) > 60).mean())
     assert lit[0] < 0.9 * lit[1]
-    assert (result.low_end.property("text"), user.count(pictures.OUTLINE) > 200) == ("Refined", True)
+    assert result.low_end.property("text") == "Refined"
+    assert user.count(pictures.OUTLINE) > 200
 
 
 def test_kstrip_takes_a_phase_volume_and_a_live_threshold(user):

@@ -71,7 +71,8 @@ def test_a_key_flickers_to_the_original_at_matched_brightness(user):
     user.apply()
     window, corrected = scan.GetDisplayNode().GetWindow(), brain_grey(user)
     user.press("t")
-    assert (user.caption(), tilt_of(user) > 0.2) == ("Original · head", True)
+    assert user.caption() == "Original · head"
+    assert tilt_of(user) > 0.2
     assert brain_grey(user) == pytest.approx(corrected, rel=0.06)
     user.press(".")  # λ must be seen
     user.wait()
@@ -93,7 +94,8 @@ def test_lambda_is_typed_stepped_on_one_ladder_and_reset(user):
     assert seen == [0.47, 1, 0.316, 0.1, 0.0316, 0.1]
     for text, cause in (("much", "not a number"), ("50", "0.001 to 10"), ("nan", "0.001 to 10")):
         user.type_into(user.panel.live.box, text)
-        assert (cause in user.error, user.panel.live.box.property("text")) == (True, "0.1")
+        assert cause in user.error
+        assert user.panel.live.box.property("text") == "0.1"
 
 
 @pytest.mark.parametrize(("axis", "view"), [(2, "Red"), (1, "Green")])
@@ -136,7 +138,8 @@ def test_only_the_readers_window_is_carried_and_never_to_another_contrast(user, 
     user.show_case("case2")
     assert "your window" not in user.caption()
     user.show_case("case3")
-    assert ("your window" in user.caption(), brain_grey(user)) == (True, pytest.approx(plain / 2, rel=0.08))
+    assert "your window" in user.caption()
+    assert brain_grey(user) == pytest.approx(plain / 2, rel=0.08)
     user.press("w")
     user.show_case("case0")
     assert brain_grey(user) == pytest.approx(plain, rel=0.03)
@@ -180,7 +183,8 @@ def test_a_case_is_not_rated_while_another_patient_fills_the_views(user, tmp_pat
     user.pause(1)
     assert (user.count(pictures.OUTLINE), user.caption()) == (0, "Not the chosen scan · another patient")
     user.press("x")
-    assert (user.column("Rating"), "Not rated" in user.said) == (["", ""], True)
+    assert user.column("Rating") == ["", ""]
+    assert "Not rated" in user.said
     assert user.count(pictures.OUTLINE) > 100
     user.rate("x")
     assert user.column("Rating")[user.column("Case").index("case0")] == "reject"
@@ -226,7 +230,8 @@ def test_a_drawn_lesion_is_shown_kept_and_stays_with_a_reviewed_case(user, tmp_p
     monkeypatch.setattr(user.panel.process, "ask_file", lambda title: path)
     user.click(user.panel.process.lesion_file)
     user.apply()
-    assert (user.count(pictures.LESION) > 50, "would have cut" in user.said) == (True, True)
+    assert user.count(pictures.LESION) > 50
+    assert "would have cut" in user.said
     assert (abs(user.picture(user.host.light_box) - pictures.LESION).max(axis=2) < 40).sum() > 50
 
     user.start_afresh()
@@ -238,7 +243,8 @@ def test_a_drawn_lesion_is_shown_kept_and_stays_with_a_reviewed_case(user, tmp_p
     assert read_volume(tmp_path / "brainprep/case0/mask.nii.gz").data[lesion > 0].all()
     user.do(parameters.set_companion, user.screen.node, "lesion", None)
     user.apply()
-    assert (user.count(pictures.LESION), (tmp_path / "brainprep/case0/lesion.nii.gz").exists()) == (0, False)
+    assert user.count(pictures.LESION) == 0
+    assert not (tmp_path / "brainprep/case0/lesion.nii.gz").exists()
 
 
 def test_no_outline_runs_along_the_edge_of_a_view(user):
@@ -318,7 +324,9 @@ def test_a_scene_saved_during_a_review_by_the_last_release_opens_whole(user, tmp
     with user.files_in(tmp_path):
         assert user.scene.ReadFromMRB(str(released(tmp_path, "0.4") / "scene.mrb"), True)
     user.wait()
-    assert (user.named, user.error, user.session.edit_state.has_edits) == ("case1", "", True)
+    assert user.named == "case1"
+    assert user.error == ""
+    assert user.session.edit_state.has_edits
     assert 0.8 < user.session.scoring.metrics["dice"] < 0.99
     assert user.count(overlap.LEGEND[overlap.EXTRA][1]) > 300
     assert [node.GetName() for node in nodes.of_class(user.scene, "vtkMRMLSegmentationNode")] == ["case1 mask (NPP)"]

@@ -97,7 +97,8 @@ def test_quick_presses_rate_only_what_was_seen_and_undo_takes_it_back(user, out)
     for _ in range(20):  # as a key repeats
         user.press("a")
         user.pause(0.04)
-    assert (stored(out), "Not rated" in user.said) == (["accept", "", ""], True)
+    assert stored(out) == ["accept", "", ""]
+    assert "Not rated" in user.said
     user.press("u")
     assert (stored(out), user.reviewer.item.case.name) == (["", "", ""], "case0")
 
@@ -109,14 +110,14 @@ def test_the_wheel_changes_nothing_and_a_change_withdraws_an_accept(user, out):
     for control in (user.panel.correct.grow, user.panel.live.slide, user.panel.process.method):
         user.turn_wheel(control)
     user.wait()
-    assert (stored(out)[0], user.session.edit_state.can_undo, user.panel.process.method.property("currentIndex")) == (
-        "accept",
-        False,
-        0,
-    )
+    assert stored(out)[0] == "accept"
+    assert not user.session.edit_state.can_undo
+    assert user.panel.process.method.property("currentIndex") == 0
     next(box for option, box in user.panel.settings.options.items() if option.name == "strip").click()
     user.apply()
-    assert (stored(out)[0], user.column("Rating")[0], "was withdrawn" in user.said) == ("", "withdrawn", True)
+    assert stored(out)[0] == ""
+    assert user.column("Rating")[0] == "withdrawn"
+    assert "was withdrawn" in user.said
 
 
 def test_an_accept_waits_for_its_files_and_the_edit_waits_for_the_disk(user, out):
@@ -125,11 +126,13 @@ def test_an_accept_waits_for_its_files_and_the_edit_waits_for_the_disk(user, out
     user.panel.correct.grow.setValue(6)
     user.rate("a")
     user.wait()
-    assert (stored(out)[0], record(out / "case0")["edited"]) == ("", False)
+    assert stored(out)[0] == ""
+    assert not record(out / "case0")["edited"]
     assert "case0 is not saved" in user.said and "was not recorded" in user.said
     (out / ".partial").unlink()
     assert user.panel.finish_saving() == []
-    assert (stored(out)[0], record(out / "case0")["edited"]) == ("", True)
+    assert stored(out)[0] == ""
+    assert record(out / "case0")["edited"]
 
 
 @pytest.mark.slow
@@ -139,7 +142,8 @@ def test_edits_are_saved_and_outlast_reopening_and_reruns(user, out):
     user.press("n")
     user.start_afresh()
     edited = record(out / "case0")
-    assert (edited["edited"], edited["brain_ml"] < 0.95 * before) == (True, True)
+    assert edited["edited"]
+    assert edited["brain_ml"] < 0.95 * before
 
     assert run("run", out.parent / "case0.nii", "-o", out, "--lambda", 1) == 0
     user.open(out).show_case("case0")
@@ -190,7 +194,9 @@ def test_comparing_with_another_method_stores_nothing(user, tmp_path):
     out = tmp_path / "cases_brainprep"
     user.open(tmp_path / "cases.csv")
     dice = record(out / "case0")["metrics"]["dice"]
-    assert (0.96 < dice < 0.999, user.column("λ")[0], user.output("agreement") is None) == (True, "0.5", False)
+    assert 0.96 < dice < 0.999
+    assert user.column("λ")[0] == "0.5"
+    assert user.output("agreement") is not None
     assert user.panel.compare.in_use.property("text") == "m.nii"
     user.choose(user.panel.compare._companions["reference"], user.output("mask"))
     user.press(".")
@@ -223,9 +229,12 @@ def test_each_reader_has_their_own_ratings_and_can_read_blind(user, out):
     for key in "bob\r":
         user.press(key)
     user.show_case("case0")
-    assert (user.column("Rating")[0], user.column("Others")[0], "reader: accept" in user.said) == ("", "accept", True)
+    assert user.column("Rating")[0] == ""
+    assert user.column("Others")[0] == "accept"
+    assert "reader: accept" in user.said
     user.panel.worklist.blind.click()
-    assert (user.column("Others")[0], "reader: accept" in user.said) == ("", False)
+    assert user.column("Others")[0] == ""
+    assert "reader: accept" not in user.said
     user.rate("x")
     assert (list(Worklist(out).items[0].review.ratings), stored(out)[0]) == (["reader", "bob"], "disputed")
 
@@ -247,11 +256,13 @@ def test_a_result_of_the_last_release_opens_as_stored_and_can_be_redone(user, tm
     field = read_volume(out / "series/field.nii.gz").data
     user.open(out).show_case("series")
     np.testing.assert_array_equal(user.voxels("field"), field)
-    assert ("predates" in user.said, user.panel.worklist.table.isVisible()) == (True, True)
+    assert "predates" in user.said
+    assert user.panel.worklist.table.isVisible()
     user.answer = True
     user.click(user.panel.status.redo)
     user.wait()
-    assert ("predates" in user.said, "was withdrawn" in user.said) == (False, True)
+    assert "predates" not in user.said
+    assert "was withdrawn" in user.said
 
 
 def test_a_choice_of_the_cpu_reaches_stored_cases_and_previews(user, out, monkeypatch):
@@ -278,13 +289,12 @@ def test_the_summary_follows_the_review_and_moved_scans_are_located(user, out, m
         scan.rename(moved / scan.name)
     user.start_afresh()
     user.open(out)
-    assert (set(user.column("Status")), "press Locate" in user.said) == ({"scan missing"}, True)
+    assert set(user.column("Status")) == {"scan missing"}
+    assert "press Locate" in user.said
     monkeypatch.setattr(user.panel.status, "ask_folder", lambda title: moved)
     user.click(user.panel.status.locate)
     user.wait()
-    assert (user.reviewer.showing, user.panel.status.locate.isVisible(), stored(out)) == (
-        True,
-        False,
-        ["accept", "", ""],
-    )
+    assert user.reviewer.showing
+    assert not user.panel.status.locate.isVisible()
+    assert stored(out) == ["accept", "", ""]
     assert user.pixels().mean() > 20

@@ -62,7 +62,8 @@ def test_a_stroke_in_segment_editor_reaches_the_outputs(user):
     slicer.util.clickAndDrag(view, start=(x - 30, y), end=(x + 30, y), steps=10)
     user.until(lambda: np.count_nonzero(user.voxels("brain")) < before)
     editor.setActiveEffect(None)
-    assert (user.output("mask").GetDisplayVisibility(), user.session.edit_state.has_edits) == (True, True)
+    assert user.output("mask").GetDisplayVisibility()
+    assert user.session.edit_state.has_edits
 
 
 def test_segment_editor_from_the_toolbar_opens_the_mask_and_paints_one_whole_slice(user):
@@ -99,11 +100,9 @@ def test_a_scene_saved_during_a_review_opens_in_the_users_layout(user, tmp_path)
     manager.setLayout(own)
     slicer.util.loadScene(str(tmp_path / "scene.mrb"))
     user.wait()
-    assert (manager.layout, user.caption(), user.count(pictures.OUTLINE) > 100) == (
-        own,
-        "Corrected, λ 0.1 · case0",
-        True,
-    )
+    assert manager.layout == own
+    assert user.caption() == "Corrected, λ 0.1 · case0"
+    assert user.count(pictures.OUTLINE) > 100
 
 
 def test_the_3d_camera_follows_the_case(user):
@@ -192,7 +191,8 @@ def test_the_context_menu_processes_a_volume(user):
     (action,) = (action for action in plugin.itemContextMenuActions() if action.visible)
     action.trigger()
     user.wait()
-    assert (slicer.util.selectedModule(), user.voxels("brain").any()) == ("BrainPrep", True)
+    assert slicer.util.selectedModule() == "BrainPrep"
+    assert user.voxels("brain").any()
 
 
 @pytest.mark.parametrize("says_yes", [False, True])

@@ -19,7 +19,8 @@ def test_reviewing_the_scene_keeps_an_edited_mask(user, tmp_path):
     edited = user.mask.data.sum()
     user.do(user.panel.worklist.open_scene, tmp_path)
     user.wait()
-    assert (user.mask.data.sum(), record(tmp_path / "head")["edited"]) == (edited, True)
+    assert user.mask.data.sum() == edited
+    assert record(tmp_path / "head")["edited"]
 
 
 def test_a_scan_under_its_own_transform_is_only_shown_in_template_space(user):
@@ -118,7 +119,8 @@ def test_the_light_box_covers_the_brain_and_a_click_goes_to_its_slice(user, plan
 def test_a_low_lambda_warns_and_every_control_has_a_tooltip(user):
     user.add(clinical(3.0))
     user.apply()
-    assert ("may fade" in user.said, user.count(pictures.OUTLINE) > 200) == (False, True)
+    assert "may fade" not in user.said
+    assert user.count(pictures.OUTLINE) > 200
     user.panel.live.slide.setValue(50)
     user.wait()
     assert "may fade" in user.said

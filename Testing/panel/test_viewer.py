@@ -28,22 +28,26 @@ def test_a_second_window_cannot_erase_an_edit_or_a_rating(user, second, tmp_path
     second.click(second.panel.worklist.ratings["accept"])
     second.panel._timer.start()
     second.wait()
-    assert (record(tmp_path / "brainprep/case0")["edited"], second.column("Rating")) == (True, [""])
+    assert record(tmp_path / "brainprep/case0")["edited"]
+    assert second.column("Rating") == [""]
     np.testing.assert_array_equal(second.voxels("field"), user.voxels("field"))
 
     for each, rating in ((user, "accept"), (second, "reject")):
         each.until(lambda each=each: each.panel.rater.has_looked)
         each.click(each.panel.worklist.ratings[rating])
-    assert ("accept" in second.questions[0], second.column("Rating")) == (True, ["accept"])
+    assert "accept" in second.questions[0]
+    assert second.column("Rating") == ["accept"]
 
 
 def test_quitting_asks_until_a_single_scan_is_saved(second, tmp_path, monkeypatch):
     second.do(second.window.load, study(tmp_path, 1, clinical(3.0)))
     second.apply()
-    assert (second.window.close(), "not saved" in second.questions[0]) == (False, True)
+    assert not second.window.close()
+    assert "not saved" in second.questions[0]
     monkeypatch.setattr(second.panel.process, "ask_folder", lambda title: tmp_path / "out")
     second.click(second.panel.process.save)
-    assert (second.window.close(), len(second.questions)) == (True, 1)
+    assert second.window.close()
+    assert len(second.questions) == 1
     assert record(tmp_path / "out/case0")["brain_ml"] > 1500
 
 

@@ -64,7 +64,8 @@ def test_all_series_are_side_by_side_aligned_and_in_step(user, out):
     assert min(user.count(pictures.OUTLINE, view) for view in slices.SERIES_VIEWS[:3]) > 100
     user.press("o")
     for view, contrast in zip(slices.SERIES_VIEWS, ("T1", "FLAIR", "T2"), strict=False):
-        assert (similarity(user, view, contrast) > 0.85, contrast in user.caption(view)) == (True, True)
+        assert similarity(user, view, contrast) > 0.85
+        assert contrast in user.caption(view)
         assert user.view(view).GetSliceOffset() == pytest.approx(user.view("Red").GetSliceOffset())
     assert similarity(user, "Series3", "T2", np.eye(4)) < 0.5  # as it would lie if it were not aligned
 
@@ -92,7 +93,8 @@ def test_one_key_steps_through_the_series_in_place(user, out):
     place, count = slices.pixel_to_world(user.view()), user.scene.GetNumberOfNodes()
     for name in (*FIRST[1:], FIRST[0]):
         user.press("s")
-        assert (user.named, name in user.caption()) == (name, True)
+        assert user.named == name
+        assert name in user.caption()
         assert similarity(user, "Red", name.rpartition("_")[2]) > 0.85
         np.testing.assert_allclose(slices.pixel_to_world(user.view()), place, atol=1e-4)
     assert user.scene.GetNumberOfNodes() <= count + 2
@@ -108,7 +110,8 @@ def test_one_key_rates_a_visit_whose_series_were_all_seen(user, out):
     user.press("n")
     user.wait()
     user.rate("a")
-    assert ("you have not seen visit2_FLAIR" in user.said, ratings(out)) == (True, {})
+    assert "you have not seen visit2_FLAIR" in user.said
+    assert ratings(out) == {}
     user.press("p")
     user.press("v")
     go_to(user, "T2")
@@ -139,7 +142,8 @@ def test_an_edit_of_any_series_reaches_all_and_can_be_undone(user, out, edited):
     user.erase_top()
     settle(user)
     lost = before - volumes()
-    assert (lost.min() > 100, np.ptp(lost) < 0.05 * lost.mean()) == (True, True)
+    assert lost.min() > 100
+    assert np.ptp(lost) < 0.05 * lost.mean()
     np.testing.assert_array_equal(read_volume(out / edited / "mask.nii.gz").data, user.mask.whole().data)
     user.press("u")
     settle(user)
@@ -172,23 +176,24 @@ def test_change_shows_a_new_lesion_and_little_else(user, out):
     pixels = user.pixels()
     warm, (rows, columns) = pixels[..., 0] - pixels[..., 2] > 60, np.array(pixels.shape[:2]) // 2
     near = np.hypot(*(np.indices(warm.shape) - [[[rows]], [[columns]]])) < 0.06 * min(warm.shape)
-    assert (warm[rows, columns], warm[~near].mean() < 0.01, "Change since visit1" in user.caption()) == (
-        True,
-        True,
-        True,
-    )
+    assert warm[rows, columns]
+    assert warm[~near].mean() < 0.01
+    assert "Change since visit1" in user.caption()
     user.click(user.panel.result.views["earlier and now"])
     earlier, now = (user.pixels(view) for view in ("Red", "Red+"))
-    assert ("visit1_FLAIR" in user.caption(), "visit2_FLAIR" in user.caption("Red+")) == (True, True)
+    assert "visit1_FLAIR" in user.caption()
+    assert "visit2_FLAIR" in user.caption("Red+")
     centres = [each[each.shape[0] // 2, each.shape[1] // 2, 2] for each in (earlier, now)]
-    assert (centres[1] > 1.3 * centres[0], earlier.mean()) == (True, pytest.approx(now.mean(), rel=0.1))
+    assert centres[1] > 1.3 * centres[0]
+    assert earlier.mean() == pytest.approx(now.mean(), rel=0.1)
 
 
 @pytest.mark.slow
 def test_visits_are_offered_and_a_study_of_the_scene_is_one(user, tmp_path):
     write_visit(tmp_path / "in/anna", ("T1", "T2"))
     user.open(tmp_path / "in")
-    assert (user.panel.worklist.visits.isChecked(), len(user.column("Case"))) == (False, 2)
+    assert not user.panel.worklist.visits.isChecked()
+    assert len(user.column("Case")) == 2
     user.click(user.panel.worklist.visits)
     settle(user)
     assert record(tmp_path / "in/brainprep/T2")["visit"]["shares_mask"]
@@ -201,8 +206,10 @@ def test_visits_are_offered_and_a_study_of_the_scene_is_one(user, tmp_path):
         tree.SetItemParent(tree.GetItemByDataNode(scan) or tree.CreateItem(study, scan), study)
     user.do(user.panel.worklist.open_scene, tmp_path / "out")
     settle(user)
-    assert (user.column("Case")[0], similarity(user, "Series2", "T2") > 0.85) == ("patient-1, visit-1", True)
-    assert (scans[0].GetTransformNodeID(), "IDENTIFIER" in (tmp_path / "out/visits.json").read_text()) == (None, False)
+    assert user.column("Case")[0] == "patient-1, visit-1"
+    assert similarity(user, "Series2", "T2") > 0.85
+    assert scans[0].GetTransformNodeID() is None
+    assert "IDENTIFIER" not in (tmp_path / "out/visits.json").read_text()
 
 
 def test_a_node_is_carried_to_the_anchor(user, out):
@@ -230,7 +237,8 @@ def test_a_carried_image_leaves_the_case_open_and_another_series_is_refused(user
     carry.way.setCurrentIndex(1)
     user.choose(carry.node, user.scene.GetFirstNodeByName("visit1_FLAIR"))
     user.click(carry.carry)
-    assert ("open that series" in user.said, carried()) == (True, [])
+    assert "open that series" in user.said
+    assert carried() == []
     drawn = user.scene.AddNewNodeByClass("vtkMRMLSegmentationNode", "drawn")
     drawn.SetReferenceImageGeometryParameterFromVolumeNode(user.scene.GetFirstNodeByName("visit1_FLAIR"))
     for _ in ("as drawn", "as read from a file, which names no volume"):
@@ -241,7 +249,9 @@ def test_a_carried_image_leaves_the_case_open_and_another_series_is_refused(user
     user.choose(carry.node, user.screen.node)
     user.click(carry.carry)
     user.pause(0.3)
-    assert (len(carried()), user.named, user.reviewer.showing) == (1, "T2", True)
+    assert len(carried()) == 1
+    assert user.named == "T2"
+    assert user.reviewer.showing
 
 
 @pytest.mark.slow
@@ -265,7 +275,9 @@ def test_a_visit_is_shown_and_rated_without_its_scans(user, out, tmp_path):
     go_to(user, "visit1_FLAIR")
     user.press("v")
     user.until(lambda: not user.panel.rater.unseen)
-    assert ("scan is not here" in user.said, user.error, user.pixels().mean() > 10) == (True, "", True)
+    assert "scan is not here" in user.said
+    assert user.error == ""
+    assert user.pixels().mean() > 10
     user.rate("a")
     assert ratings(tmp_path / "copy") == dict.fromkeys(FIRST, "accept")
 
@@ -276,7 +288,5 @@ def test_an_export_straight_after_an_edit_has_it_in_every_series(user, out, tmp_
     user.do(user.session.edit_state.grow, 2.0)
     user.do(lambda: background_tasks.export(tmp_path / "copy", accepted=False, with_scans=False))
     user.until(lambda: background_tasks.progress is None)
-    assert [item.out_of_date for item in Worklist(tmp_path / "copy").as_on_disk() if item.case.name in FIRST] == [
-        False
-    ] * 3
+    assert set(FIRST) <= {item.case.name for item in Worklist(tmp_path / "copy").as_on_disk() if not item.out_of_date}
     assert record(tmp_path / "copy/T2")["brain_ml"] > before + 50

@@ -41,7 +41,9 @@ def test_n162_is_fetched_only_if_the_user_agrees(user, tmp_path, monkeypatch):
     monkeypatch.setenv("BRAINPREP_CACHE", str(tmp_path))
     choose_mouse(user, mice.head())
     user.click(user.panel.settings.offered)
-    assert (N162.url in user.questions[0], user.session.busy, user.session.settings.template) == (True, False, None)
+    assert N162.url in user.questions[0]
+    assert not user.session.busy
+    assert user.session.settings.template is None
 
 
 def test_the_warp_is_a_transform_with_a_view_and_carries_an_atlas(user, tmp_path, monkeypatch):

@@ -33,4 +33,5 @@ def test_a_run_survives_the_death_of_a_worker(tmp_path):
         assert len(list(tmp_path.glob("out/*/result.json"))) < 5
         assert "broken.nii: truncated" in process.communicate(timeout=300)[1]
     assert process.returncode == 1
-    assert [row["status"] == "failed" for row in rows(tmp_path / "out/summary.csv")] == [True] + [False] * 5
+    statuses = [row["status"] for row in rows(tmp_path / "out/summary.csv")]
+    assert (statuses[0], statuses.count("failed"), len(statuses)) == ("failed", 1, 6)

@@ -59,7 +59,7 @@ def test_a_job_array_loses_no_subject(tmp_path):
     jobs = [subprocess.Popen([*command, scan], cwd=ROOT) for scan in scans]
     assert [job.wait() for job in jobs] == [0, 0, 1]
     listed = {row["input"]: row for row in rows(tmp_path / "out/summary.csv")}
-    assert [listed[str(scan)]["status"] == "failed" for scan in scans] == [False, False, True]
+    assert [scan for scan in scans if listed[str(scan)]["status"] == "failed"] == [scans[2]]
     assert [record(tmp_path / "out" / listed[str(scan)]["case"])["input"]["absolute"] for scan in scans[:2]] == list(
         map(str, scans[:2])
     )
@@ -185,4 +185,6 @@ def test_a_result_that_another_program_holds_is_not_blamed_on_space(out, monkeyp
     monkeypatch.setattr(Path, "rename", held)
     assert run("run", out.parent / "in/case1.nii", "-o", out, "--lambda", 1, *TRIVIAL) == 1
     said = capsys.readouterr().err
-    assert ("another program" in said, "space" in said, record(out / "case1")["lambda"]) == (True, False, 0.1)
+    assert "another program" in said
+    assert "space" not in said
+    assert record(out / "case1")["lambda"] == 0.1

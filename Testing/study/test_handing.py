@@ -43,17 +43,13 @@ def test_an_export_stands_alone(out, tmp_path, capsys, scans):
     copy = (tmp_path / "copy").rename(tmp_path / "elsewhere")
     assert run("report", copy) == 0
     (row,) = rows(copy / "summary.csv")
-    assert (row["case"], row["rating"], "missing" in row["status"], bool(list(copy.rglob("case0.nii")))) == (
-        "case0",
-        "accept",
-        False,
-        scans,
-    )
+    assert row["case"] == "case0"
+    assert row["rating"] == "accept"
+    assert "missing" not in row["status"]
+    assert bool(list(copy.rglob("case0.nii"))) == scans
     (item,) = Worklist(copy).items
-    assert (item.record.settings(copy).template.exists(), "site" in (copy / "case0/result.json").read_text()) == (
-        True,
-        False,
-    )
+    assert item.record.settings(copy).template.exists()
+    assert "site" not in (copy / "case0/result.json").read_text()
     assert run("export", copy, "-o", tmp_path) == 1
 
 

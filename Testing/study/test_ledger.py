@@ -395,4 +395,5 @@ def test_a_folder_that_is_held_for_a_moment_is_still_written(tmp_path, monkeypat
 
     monkeypatch.setattr(Path, "rename", held)
     assert run("run", save(head(4.0), tmp_path / "scan.nii"), "-o", tmp_path / "out", *TRIVIAL) == 0
-    assert (refusals, (tmp_path / "out/scan/mask.nii.gz").exists()) == ([], True)
+    assert refusals == []
+    assert (tmp_path / "out/scan/mask.nii.gz").exists()

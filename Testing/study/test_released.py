@@ -69,7 +69,9 @@ def test_a_study_of_visits_opens_with_its_edit_its_lesion_and_its_ratings(visits
     assert worklist.resume_at("second", []).case.name == "visit2_T1"
 
     opened = Window(visits, "FLAIR").opened
-    assert (opened.result.edited, opened.result.settings.live_value, opened.saved.state.lesion_drawn) == (True, 1, True)
+    assert opened.result.edited
+    assert opened.result.settings.live_value == 1
+    assert opened.saved.state.lesion_drawn
     loaded = brainprep.load(visits / "FLAIR")
     for role in ("mask", "lesion"):
         stored = read_volume(visits / f"FLAIR/{role}.nii.gz").data
@@ -95,7 +97,8 @@ def test_a_training_run_resumes(tmp_path):
     folder = released(tmp_path) / "run"
     assert run("train", "npp", "--data", tmp_path / "train.csv", "-o", folder, "--steps", 4) == 0
     checkpoint = torch.load(folder / "checkpoint.pt", weights_only=True)
-    assert (checkpoint["step"], '"shape": [32, 32, 32]' in checkpoint["identity"]) == (4, True)
+    assert checkpoint["step"] == 4
+    assert '"shape": [32, 32, 32]' in checkpoint["identity"]
 
 
 def test_weights_give_what_they_gave(tmp_path):

@@ -85,10 +85,11 @@ def test_a_thousand_cases_fit_the_page_and_outliers_are_links_in_a_browser(tmp_p
     options += ["--no-sandbox"] * (hasattr(os, "geteuid") and os.geteuid() == 0)
     command = ["chromium", *options, "--window-size=1400,900", "--dump-dom", (out / "probed.html").as_uri()]
     found = json.loads(subprocess.run(command, capture_output=True, check=True).stdout.decode().split("FOUND")[1])
-    assert (found["over"], found["edge"] <= 1400, found["rows"], found["plots"]) == (0, True, 1000, 5)
-    assert (found["widths"]["flags"] > 250, "comment" in found["widths"], "1 with an edited mask" in page) == (
-        True,
-        False,
-        True,
-    )
+    assert found["over"] == 0
+    assert found["edge"] <= 1400
+    assert found["rows"] == 1000
+    assert found["plots"] == 5
+    assert found["widths"]["flags"] > 250
+    assert "comment" not in found["widths"]
+    assert "1 with an edited mask" in page
     assert [*found["linked"], found["smallest"]] == ["a_rather_long_name_for_case_0"] * 3

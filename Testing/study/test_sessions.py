@@ -152,7 +152,9 @@ def test_two_workflows_are_compared_on_the_scans_that_they_share(site, tmp_path)
     page = (site / "out/comparison.html").read_text(encoding="utf-8")
     assert ["nonlinear", "True", "False"] in table(page, "choices")
     assert [row[:3] for row in table(page, "measures")][:2] == [["T2w", "VCF", "3"], ["T2w", "SCF", "3"]]
-    assert ([row[0] for row in table(page, "pairs")], BOLD in page, "<i>" in page) == (["1"] * 3, True, False)
+    assert [row[0] for row in table(page, "pairs")] == ["1"] * 3
+    assert BOLD in page
+    assert "<i>" not in page
     assert run("report", site / "out", tmp_path) == 1
 
 

@@ -81,7 +81,8 @@ def test_known_motions_are_recovered_in_thick_slices_and_slabs(seed):
     scan = scanned("T2", moved, **shape)
     own = Patch.of(resample(mask.part().moved(moved), scan.grid, order=0))
     fit = align_rigidly(scan, own, head().with_data(head().data * mask.whole().data), mask, [])
-    assert (apart_mm(fit.moving_to_fixed @ moved, np.eye(4)) < 0.3, fit.similarity > SAME_HEAD) == (True, True)
+    assert apart_mm(fit.moving_to_fixed @ moved, np.eye(4)) < 0.3
+    assert fit.similarity > SAME_HEAD
 
 
 def test_every_series_reaches_the_template_by_one_chain(processed):
@@ -127,11 +128,9 @@ def test_an_edit_of_the_anchor_reaches_all_and_withdraws_the_visits_rating(out):
     table = again(out)
     for contrast, name in NOW.items():
         assert value_at(out / name / "mask.nii.gz", transform_points(MOTIONS[contrast], point)) == 0
-        assert (table[name]["rating"], table[name]["edited"], table[name]["status"] in ("ok", "check")) == (
-            "",
-            "True",
-            True,
-        )
+        assert table[name]["rating"] == ""
+        assert table[name]["edited"] == "True"
+        assert table[name]["status"] in ("ok", "check")
     assert "of the same visit" in table[NOW["FLAIR"]]["withdrawn"]
     assert (table["visit2_T1"]["rating"], table["visit2_T1"]["status"]) == ("accept", "ok")
 
@@ -163,7 +162,8 @@ def test_a_slab_as_anchor_someone_else_and_diffusion(tmp_path):
     visit = brainprep.process_visit(paths, anchor="slab", register=False)
     assert "not the same head as slab" in visit["other"].flags[0]
     assert (visit["other"].aligned, visit["other"].folder) == (None, None)
-    assert ["own outline" in " ".join(visit[name].notes) for name in ("T2", "dwi")] == [False, True]
+    assert "own outline" not in " ".join(visit["T2"].notes)
+    assert "own outline" in " ".join(visit["dwi"].notes)
     assert visit["T2"].brain_ml == pytest.approx(clean_result().measures["brain_ml"], rel=0.06)
     assert apart_mm(visit["dwi"].to_anchor @ MOTIONS["FLAIR"], np.eye(4)) < 0.5
 
@@ -297,9 +297,9 @@ def test_an_export_says_what_is_not_finished(out, tmp_path, capsys):
     assert run("export", out, "-o", tmp_path / "copy") == 0
     out_of_date = sum(row["status"] == "out of date" for row in rows(tmp_path / "copy/summary.csv"))
     said = capsys.readouterr().out
-    assert (out_of_date > 0, f"Out of date with their visit: {out_of_date}." in said, "No result yet: 1." in said) == (
-        True,
-    ) * 3
+    assert out_of_date > 0
+    assert f"Out of date with their visit: {out_of_date}." in said
+    assert "No result yet: 1." in said
 
 
 def test_series_with_no_result_move_with_the_others_and_a_stranger_does_not_take_their_place(out):

@@ -35,7 +35,7 @@ class Drawing:
         self.head = HeadNodes(outputs, self._result)
 
     def take_over(self, edit_state: EditState) -> None:
-        """Draw another edit state of the same scan. If its result is the one that the nodes hold, nothing is written."""
+        """Draw another edit state of the same scan. If the nodes hold its result already, nothing is written."""
         self.edit_state = edit_state
 
     @property
