@@ -5,7 +5,7 @@ import torch
 from scipy import ndimage
 
 from benchmarks import peers
-from benchmarks.common import ScanInput, analyse, mask_of
+from benchmarks.common import Subject, analyse, mask_of
 from BrainPrepLib.formats.files import read_volume
 from BrainPrepLib.imaging.geometry import affine
 from BrainPrepLib.imaging.morphology import close
@@ -34,7 +34,7 @@ def coarser(scan):
 
 def fine_subjects(bench):
     """Those of 1 mm with FreeSurfer's labels."""
-    mixed = [ScanInput(e) for e in read_manifest(bench.data / "mixed.csv") if e.reference and "T1w" in e.contrast]
+    mixed = [Subject(e) for e in read_manifest(bench.data / "mixed.csv") if e.reference and "T1w" in e.contrast]
     return bench.sets.get("OMEGA") or [each for each in mixed if each.entry.split == bench.split]
 
 

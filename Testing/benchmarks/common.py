@@ -27,7 +27,7 @@ OUTPUT = ROOT / "runs/benchmark"
 
 
 @dataclass
-class ScanInput:
+class Subject:
     entry: object
 
     @functools.cached_property
@@ -99,7 +99,7 @@ class Bench:
         ]
 
     def subjects(self, folder, split):
-        return [ScanInput(entry) for entry in self.entries if entry.split == split and entry.file.parent.name == folder]
+        return [Subject(entry) for entry in self.entries if entry.split == split and entry.file.parent.name == folder]
 
 
 def analyse(volume, method="npp", lesion=None, **options):

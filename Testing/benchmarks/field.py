@@ -12,6 +12,7 @@ from scipy import ndimage
 
 from benchmarks import peers
 from benchmarks.common import OUTPUT, added_log_bias, analyse, percent_cv
+from BrainPrepLib.flags import Code
 from BrainPrepLib.formats.files import read_volume
 from BrainPrepLib.formats.tables import read_table
 from BrainPrepLib.imaging.geometry import transform_points
@@ -145,7 +146,7 @@ def real_lesions(data):
 
 
 def is_flagged(analysis, lam):
-    return any("a lesion there" in flag for flag in analysis.result(lam).flags)
+    return any(flag.code == Code.LESION_FADED for flag in analysis.result(lam).flags)
 
 
 def picture(scan, mask, centre, fields):

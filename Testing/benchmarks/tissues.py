@@ -4,7 +4,7 @@ import numpy as np
 from scipy import ndimage
 
 from benchmarks import peers
-from benchmarks.common import ScanInput, analyse
+from benchmarks.common import Subject, analyse
 from benchmarks.patients import CONTRASTS, Series, motion_between
 from BrainPrepLib.formats.files import read_volume
 from BrainPrepLib.imaging.geometry import affine
@@ -115,7 +115,7 @@ def stroke_inside(data):
 def tables(bench):
     mixed = read_manifest(bench.data / "mixed.csv")
     subjects = bench.sets.get("OMEGA") or [
-        ScanInput(e) for e in mixed if e.split == "val" and "T1w" in e.contrast and e.reference
+        Subject(e) for e in mixed if e.split == "val" and "T1w" in e.contrast and e.reference
     ]
     results = [with_tissues(subject.scan) for subject in subjects]
     yield "tissues", against_freesurfer(subjects, results)

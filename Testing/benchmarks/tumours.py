@@ -7,6 +7,7 @@ from scipy import ndimage, optimize
 
 from benchmarks import peers
 from benchmarks.common import added_log_bias, analyse, mask_of
+from BrainPrepLib.flags import Code
 from BrainPrepLib.formats.files import read_volume
 from BrainPrepLib.imaging.resample import blur, shrink
 
@@ -36,7 +37,7 @@ def painted(subject, share, factor, flattening):
 def npp(scan, lesion=None):
     """The field, and whether a flag says that it may have faded a lesion."""
     result = analyse(scan, lesion=lesion, strip=False, register=False).result()
-    return result.volume("field").data, any("a lesion there" in flag for flag in result.flags)
+    return result.volume("field").data, any(flag.code == Code.LESION_FADED for flag in result.flags)
 
 
 def kept(field, plain, share, inside, factor):

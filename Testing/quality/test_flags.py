@@ -1,6 +1,9 @@
+import pickle
+
 import numpy as np
 import pytest
 
+from BrainPrepLib.flags import Code, Flag, read_flags
 from BrainPrepLib.imaging.geometry import affine
 from BrainPrepLib.imaging.resample import blur
 from BrainPrepLib.imaging.volume import Volume
@@ -47,10 +50,28 @@ def test_the_worst_flag_comes_first_and_hides_what_follows_from_it():
     raised = raise_flags(measures, Limits())
     faded = faded_lesions.Spot(-20, np.zeros(3)).flag(None)
     assert len(raised) == 5
-    assert [flag[:24] for flag in ranking.causes([*raised, faded])] == [
-        faded[:24],
-        "Much of the brain is cut",
-        "The mask is probably wro",
+    causes = [Code.LESION_FADED, Code.CUT_OFF, Code.MASK_WRONG]
+    assert [flag.code for flag in ranking.causes([*raised, faded])] == causes
+    reworded = [Flag(flag.code, "Other words.") for flag in (*raised, faded)]
+    assert [flag.code for flag in ranking.causes(reworded)] == causes
+
+
+def test_flags_that_were_stored_without_codes_still_rank():
+    stored = [
+        "The network was unsure of much of the mask.",
+        "The input seems to be stripped already.",
+        "Much of the brain is cut off by the edge of the field of view.",
+        "The correction darkens one spot by 20 % (at RAS 0, 0, 0 mm); a lesion there may be faded.",
+    ]
+    assert ranking.causes(read_flags(stored, None)) == [stored[3], stored[2], stored[1]]
+
+
+def test_a_flag_keeps_its_code_between_processes_and_a_later_code_comes_last():
+    flags = read_flags(["Later.", "Cut by {}."], ["of_a_later_release", "cut_off"])
+    sent = pickle.loads(pickle.dumps([flag.format(3) for flag in flags]))
+    assert [(flag.code, flag) for flag in ranking.worst_first(sent)] == [
+        (Code.CUT_OFF, "Cut by 3."),
+        ("of_a_later_release", "Later."),
     ]
 
 
