@@ -1,5 +1,6 @@
 import os
 import sys
+from contextlib import nullcontext
 
 import pytest
 from hypothesis import settings
@@ -15,7 +16,17 @@ def trivial_method(tmp_path_factory):
     """The method "trivial" exists while the module's tests run."""
     import trivial
 
-    with trivial.registered(tmp_path_factory.mktemp("trivial")):
+    (weights := tmp_path_factory.mktemp("trivial") / "trivial.txt").write_text("0")
+    with trivial.registered(weights):
+        yield
+
+
+@pytest.fixture(scope="module", autouse=True)
+def networks_run_once(request):
+    """Many scenarios start from the same scan. The tests of the methods themselves share nothing."""
+    import support
+
+    with support.networks_run_once() if request.path.parent.name in ("panel", "study", "cli") else nullcontext():
         yield
 
 

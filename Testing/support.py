@@ -10,6 +10,7 @@ import sys
 import threading
 import types
 from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 from unittest import mock
 
@@ -28,6 +29,7 @@ from BrainPrepLib.imaging.scan import make_scan
 from BrainPrepLib.imaging.volume import Grid
 from BrainPrepLib.methods.core.settings import Settings
 from BrainPrepLib.quality.overlap import dice
+from BrainPrepLib.study.inputs.digests import file_digest, voxel_digest
 from BrainPrepLib.study.review.worklist import Worklist
 from BrainPrepLib.study.run.batch import shared_engine
 from BrainPrepLib.study.storage import locks
@@ -68,6 +70,31 @@ def analyse(volume, method="npp", **options):
 @functools.cache
 def clean_result(method="npp"):
     return analyse(head(), method).result()
+
+
+_FINDINGS = {}
+_MOST_FINDINGS = 10
+
+
+@contextmanager
+def networks_run_once():
+    """NPP's real networks run once for the same voxels, lesion, settings and weights. All later steps run each time."""
+    from BrainPrepLib.methods.npp.logic import NPPLogic
+
+    real = NPPLogic._analyse
+
+    def remembered(logic, scan, settings, progress):
+        volumes = [scan.volume] if scan.lesion is None else [scan.volume, scan.lesion.whole()]
+        voxels = [(voxel_digest(each.data), each.voxel_to_world.tolist()) for each in volumes]
+        template = settings.template_path and file_digest(settings.template_path)
+        key = repr((voxels, scan.oriented, settings.without_live_value().options, template, logic.weights_sha256))
+        _FINDINGS[key] = _FINDINGS.pop(key, None) or real(logic, scan, settings, progress)
+        if len(_FINDINGS) > _MOST_FINDINGS:
+            del _FINDINGS[next(iter(_FINDINGS))]
+        return replace(_FINDINGS[key], scan=scan, measured=[])
+
+    with mock.patch.object(NPPLogic, "_analyse", remembered):
+        yield
 
 
 def mask_dice(a, b):

@@ -6,7 +6,9 @@ moves with the head. It has NPP's λ and border, and it registers only when it i
 
 import functools
 import math
+import os
 import queue
+import sys
 import threading
 from contextlib import contextmanager
 from dataclasses import replace
@@ -45,6 +47,10 @@ from BrainPrepLib.worker.tasks import Process
 from support import ball, head, save
 
 TRIVIAL = ("--method", "trivial")
+WEIGHTS_VARIABLE = "TRIVIAL_WEIGHTS"
+COMMAND = (sys.executable, "-c", "import preload, sys; from BrainPrepLib.cli.main import main; sys.exit(main())")
+"""`brainprep`, as a process of its own that knows the method."""
+_OPTIONS = ("lam", "border", "strip", "normalise", "register", "voxel_size")
 
 
 class TrivialLogic(Logic):
@@ -82,11 +88,11 @@ class TrivialLogic(Logic):
 
 
 @contextmanager
-def registered(folder):
-    """Make "trivial" a method. Its bundled weights are written into `folder`."""
-    (weights := folder / "trivial.txt").write_text("0")
+def registered(weights):
+    """Make "trivial" a method, whose bundled weights are this file. A process that imports `preload` gets it too."""
+    paths = [str(Path(__file__).parent), *filter(None, [os.environ.get("PYTHONPATH")])]
     kind = type("TrivialMethod", (Method,), {"weights": weights})
-    options = tuple(each for each in METHODS["npp"].options if each.name in ("lam", "border", "normalise", "register"))
+    options = tuple(each for each in METHODS["npp"].options if each.name in _OPTIONS)
     method = kind("trivial", "Trivial", "trivial:TrivialLogic", "", options, steps=0, template=None)
     raise_flags = checks.raise_flags
 
@@ -95,6 +101,8 @@ def registered(folder):
 
     with (
         mock.patch.dict(METHODS, trivial=method),
+        mock.patch.dict(os.environ, {WEIGHTS_VARIABLE: str(weights), "PYTHONPATH": os.pathsep.join(paths)}),
+        mock.patch.object(Worker, "module", "preload"),
         mock.patch.object(checks, "raise_flags", flags_of_real_methods),
         mock.patch.object(coregistration, "align_rigidly", _align_once),
     ):
@@ -176,7 +184,7 @@ class Window:
     def save(self):
         seen = self.opened.saved.state.on_disk.identity
         first_mask = self.anchor and self.opened.result.images["mask"]
-        return Save(self.process(), self.out, self.reader, seen, "stay", self.anchor, first_mask).run(self.context)
+        return Save(self.process(), self.out, self.reader, seen, "token", self.anchor, first_mask).run(self.context)
 
 
 class ThreadWorker(Worker):

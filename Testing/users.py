@@ -18,6 +18,7 @@ from BrainPrepLib.panel.binding import qt
 from BrainPrepLib.scene.mrml import nodes
 from BrainPrepLib.scene.mrml.outputs import SEGMENT, add_scan_node
 from BrainPrepLib.scene.views import slices
+from BrainPrepLib.worker.client import Worker
 from BrainPrepLib.worker.slots import Kind
 
 IN_SLICER = "PythonQt" in sys.modules
@@ -27,7 +28,7 @@ class User:
     def __init__(self, window, panel, host):
         self.window, self.panel, self.host, self.scene = window, panel, host, host.scene
         self.session, self.screen, self.reviewer = panel.session, panel.screen, panel.reviewer
-        self.questions, self.answer = [], False
+        self.questions, self.answer, self.method = [], False, "npp"
         host.confirm = lambda question: self.questions.append(question) or self.answer
 
     def do(self, action, *arguments):
@@ -45,7 +46,7 @@ class User:
         self.panel.worklist.filter.setCurrentIndex(0)
         self.panel.worklist.blind.setChecked(False)
         self.panel.result.plane.setCurrentIndex(0)
-        self.do(self.session.configure, Settings())
+        self.do(self.session.configure, Settings(self.method))
         views = self.screen.views
         views.light_box, views.overlay = False, True
         self.do(self.screen.show_view, "mask")
@@ -86,7 +87,7 @@ class User:
         if self.session.worker.pid is not None:
             with suppress(psutil.NoSuchProcess):
                 process = psutil.Process(self.session.worker.pid)
-                [process, *(c for c in process.children() if "BrainPrepLib" in " ".join(c.cmdline()))][-1].kill()
+                [process, *(c for c in process.children() if Worker.module in c.cmdline())][-1].kill()
 
     def drag_lambda(self, *ticks, release=True):
         slider = self.panel.live.slide

@@ -45,6 +45,9 @@ class _Job:
 
 
 class Worker:
+    module = "BrainPrepLib.worker"
+    """What the process runs."""
+
     def __init__(self, python: str = sys.executable) -> None:
         self._python = python
         self._folder = scratch.make_folder()
@@ -152,7 +155,7 @@ class Worker:
         paths = [str(Path(BrainPrepLib.__file__).parents[1]), *filter(None, [os.environ.get("PYTHONPATH")])]
         with (self._folder / "log").open("wb") as log:
             self._process = subprocess.Popen(
-                [self._python, "-P", "-m", "BrainPrepLib.worker"],
+                [self._python, "-P", "-m", self.module],
                 stdin=subprocess.PIPE,
                 stdout=log,
                 stderr=log,

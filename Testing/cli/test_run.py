@@ -13,9 +13,11 @@ import pytest
 import SimpleITK as sitk
 
 import brainprep
+from BrainPrepLib import resources
 from BrainPrepLib.methods.registry import METHODS
 from BrainPrepLib.study.storage import store
 from support import ROOT, clean_result, head, record, rows, run, save, study
+from trivial import COMMAND, TRIVIAL
 
 FILES = {"mask.nii.gz", "brain.nii.gz", "field.nii.gz", "registered.nii.gz", "to_template.tfm", "qa.png", "result.json"}
 FILES |= {"registered_mask.nii.gz", "to_template.mat", "to_template.lta"}
@@ -82,14 +84,14 @@ def test_a_cohort_carries_on_resumes_and_redoes_what_changed(tmp_path, capsys):
         assert "1 written" in capsys.readouterr().out
 
 
-def test_equal_names_get_folders_that_stay_theirs(tmp_path):
+def test_equal_names_get_folders_that_stay_theirs(trivial_method, tmp_path):
     a, b, c = (save(head(4.0).with_data(head(4.0).data * n), tmp_path / f"in/s{n}/T1.nii") for n in (1, 2, 3))
-    assert run("run", b, "-o", tmp_path / "out") == 0
-    assert run("run", a, b, c, "-o", tmp_path / "out") == 0
+    assert run("run", b, "-o", tmp_path / "out", *TRIVIAL) == 0
+    assert run("run", a, b, c, "-o", tmp_path / "out", *TRIVIAL) == 0
     first = stamps(tmp_path / "out")
     assert set(first) == {"T1", "s1_T1", "s3_T1"}
     shutil.move(tmp_path / "in", tmp_path / "moved")
-    assert run("run", tmp_path / "moved", "-o", tmp_path / "out") == 0
+    assert run("run", tmp_path / "moved", "-o", tmp_path / "out", *TRIVIAL) == 0
     assert stamps(tmp_path / "out") == first
 
 
@@ -118,7 +120,6 @@ def test_a_full_disk_keeps_the_earlier_result(tmp_path, monkeypatch, capsys):
     assert "cannot write" in capsys.readouterr().err
 
 
-@pytest.mark.slow
 def test_the_quick_start_collects_garbage_again_and_leaves_a_caller_alone(tmp_path):
     study(tmp_path / "in", 2)
     script = "import gc; from BrainPrepLib.cli.main import main; print(main(), gc.isenabled(), gc.get_freeze_count())"
@@ -135,11 +136,11 @@ def test_the_quick_start_collects_garbage_again_and_leaves_a_caller_alone(tmp_pa
     assert gc.get_freeze_count() <= before
 
 
-@pytest.mark.slow
-def test_a_kill_leaves_each_case_whole_or_absent(tmp_path):
+def test_a_kill_leaves_each_case_whole_or_absent(trivial_method, tmp_path):
     study(tmp_path / "in", 4)
     out = tmp_path / "out"
-    process = subprocess.Popen([sys.executable, "-m", "brainprep", "run", tmp_path / "in", "-o", out], cwd=ROOT)
+    options = (*TRIVIAL, "--template", resources.TEMPLATE)
+    process = subprocess.Popen([*COMMAND, "run", tmp_path / "in", "-o", out, *options], cwd=ROOT)
     while process.poll() is None and not ((out / "case0").exists() and list(out.glob(".partial/*/mask*"))):
         time.sleep(0.001)
     process.kill()
@@ -150,7 +151,7 @@ def test_a_kill_leaves_each_case_whole_or_absent(tmp_path):
         os.utime(staging, (0, 0))
     (out / ".previous").mkdir()
     (out / "case0").rename(out / ".previous/case0")  # as a kill between the two renames leaves it
-    assert run("run", tmp_path / "in", "-o", out) == 0
+    assert run("run", tmp_path / "in", "-o", out, *options) == 0
     assert sorted(os.listdir(out)) == ["case0", "case1", "case2", "case3", "summary.csv"]
     assert stamps(out)["case0"] == first
 

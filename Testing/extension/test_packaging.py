@@ -18,7 +18,7 @@ from BrainPrepLib.panel.slicer_app import requirements
 from support import ROOT, record, study
 
 
-@pytest.mark.parametrize("packaged", [pytest.param(False, marks=pytest.mark.slow), True])
+@pytest.mark.parametrize("packaged", [False, True])
 def test_the_slicer_module_runs_from_a_checkout_and_from_a_package(tmp_path, packaged):
     module, root = ROOT / "BrainPrep/BrainPrep.py", ROOT
     if packaged:

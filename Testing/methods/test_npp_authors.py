@@ -20,7 +20,6 @@ from BrainPrepLib.methods.npp import authors
 from support import head, nppy_module
 
 
-@pytest.mark.slow
 def test_field_brain_and_registered_image_equal_theirs(tmp_path):
     torch.manual_seed(0)
     theirs = nppy_module("model").UNet().eval()

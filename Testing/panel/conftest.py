@@ -7,14 +7,15 @@ collect_ignore = ["test_viewer.py", "test_pythonqt.py"] if IN_SLICER else ["test
 
 
 @pytest.fixture(scope="module")
-def lasting_user():
+def lasting_user(trivial_method):
     user = SlicerUser() if IN_SLICER else ViewerUser()
     yield user
     user.close()
 
 
 @pytest.fixture
-def user(lasting_user, caplog):
+def user(lasting_user, caplog, request):
+    lasting_user.method = "trivial" if request.node.get_closest_marker("trivial") else "npp"
     lasting_user.start_afresh()
     yield lasting_user
     lasting_user.do(lasting_user.reviewer.close)

@@ -1,5 +1,6 @@
 """Correcting a mask in place, and handing the study on."""
 
+import functools
 import shutil
 
 import numpy as np
@@ -13,16 +14,20 @@ from support import clinical, record, run, study
 
 
 @pytest.fixture(scope="module")
-def processed(tmp_path_factory):
-    folder = tmp_path_factory.mktemp("gestures") / "first"
-    study(folder, 4, clinical(2.5, 5.0))
-    assert run("run", folder, "-o", folder / "brainprep", "--no-register") == 0
-    return folder.rename(folder.with_name("moved"))
+def processed(tmp_path_factory, trivial_method):
+    @functools.cache
+    def by(method):
+        folder = tmp_path_factory.mktemp("gestures") / "first"
+        study(folder, 4, clinical(2.5, 5.0))
+        assert run("run", folder, "-o", folder / "brainprep", "--no-register", "--method", method) == 0
+        return folder.rename(folder.with_name("moved"))
+
+    return by
 
 
 @pytest.fixture
 def out(user, processed, tmp_path):
-    shutil.copytree(processed, tmp_path / "site")
+    shutil.copytree(processed(user.method), tmp_path / "site")
     user.open(tmp_path / "site").show_case("case0")
     yield tmp_path / "site/brainprep"
     user.do(user.panel.gestures.choose, "")
@@ -49,6 +54,7 @@ def test_the_outline_goes_where_it_is_dragged(user, out, where):
     assert record(out / "case0")["edited"]
 
 
+@pytest.mark.trivial
 def test_one_history_for_gestures_lambda_and_segment_editor(user, out):
     user.press("l")
     widget, states = user.host.view_widgets()["Red"], []
@@ -97,6 +103,7 @@ def test_a_protected_lesion_is_left_out_of_the_field_and_outlives_a_run(user, ou
     assert record(out / "case0")["file_sha256"].keys() - before.keys() == {"lesion.nii.gz"}
 
 
+@pytest.mark.trivial
 def test_a_colleague_rates_without_the_scans_and_the_rating_comes_back(user, out, tmp_path, monkeypatch):
     def background_task(name):
         user.panel.worklist.actions[name].trigger()

@@ -41,7 +41,7 @@ def test_apply_makes_nodes_beside_the_input_and_reuses_them(user):
 
 
 @pytest.mark.parametrize("mm", [2.5, -1.5])
-@pytest.mark.slow
+@pytest.mark.trivial
 def test_a_border_that_is_typed_moves_the_mask(user, mm):
     user.add(clinical(3.0))
     user.apply()
@@ -124,7 +124,6 @@ def test_dragging_needs_no_worker_and_release_is_exact_and_remembered(user):
     assert user.result.settings.live_value < 5
 
 
-@pytest.mark.slow
 def test_cancel_and_death_of_the_worker_leave_it_able_to_go_on(user):
     user.add(clinical())
     for stop in (lambda pid: user.click(user.panel.process.cancel), lambda pid: user.kill_worker()):
@@ -175,7 +174,6 @@ def test_parent_transforms(user):
     assert "non-linear" in user.error
 
 
-@pytest.mark.slow
 def test_a_reference_on_another_grid_and_another_methods_mask(user):
     source = user.add(clinical())
     user.apply()
@@ -239,6 +237,7 @@ def test_one_key_goes_to_the_doubtful_place(user):
         assert (abs(picture - SPOT_COLOUR).max(axis=2) < 30).sum() > 20
 
 
+@pytest.mark.trivial
 def test_moving_lambda_does_not_lose_work_that_is_under_way(user):
     user.add(clinical(3.0))
     user.click(user.panel.process.apply)

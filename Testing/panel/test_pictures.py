@@ -36,7 +36,6 @@ def as_t2(scan):
     )
 
 
-@pytest.mark.slow
 def test_the_first_view_is_the_corrected_head_and_follows_a_drag(user):
     user.add(clinical())
     user.apply()
@@ -82,7 +81,7 @@ def test_a_key_flickers_to_the_original_at_matched_brightness(user):
     assert scan.GetDisplayNode().GetWindow() == window
 
 
-@pytest.mark.slow
+@pytest.mark.trivial
 def test_lambda_is_typed_stepped_on_one_ladder_and_reset(user):
     user.add(clinical(3.0))
     user.apply()
@@ -121,7 +120,6 @@ def test_a_scan_is_shown_in_its_own_slices(user, axis, view, loaded):
     slice_shown()
 
 
-@pytest.mark.slow
 def test_only_the_readers_window_is_carried_and_never_to_another_contrast(user, tmp_path):
     scans = clinical(), clinical().with_data(0.01 * clinical().data), as_t2(clinical()), clinical(3.0)
     for number, scan in enumerate(scans):
@@ -145,7 +143,8 @@ def test_only_the_readers_window_is_carried_and_never_to_another_contrast(user, 
     assert brain_grey(user) == pytest.approx(plain, rel=0.03)
 
 
-@pytest.mark.parametrize("stop", [pytest.param("cancel", marks=pytest.mark.slow), "kill"])
+@pytest.mark.parametrize("stop", ["cancel", "kill"])
+@pytest.mark.trivial
 def test_a_stroke_outlives_the_worker_and_is_what_gets_accepted(user, tmp_path, stop):
     study(tmp_path, 1, clinical(3.0))
     user.open(tmp_path).wait_for_knots()
@@ -167,6 +166,7 @@ def test_a_stroke_outlives_the_worker_and_is_what_gets_accepted(user, tmp_path, 
     np.testing.assert_array_equal(read_volume(tmp_path / "brainprep/case0/mask.nii.gz").data, painted)
 
 
+@pytest.mark.trivial
 def test_a_case_is_not_rated_while_another_patient_fills_the_views(user, tmp_path):
     study(tmp_path, 2, clinical(3.0))
     user.open(tmp_path).show_case("case0")
@@ -220,7 +220,7 @@ def test_a_mask_that_the_reader_has_mended_is_no_longer_in_doubt(user):
         assert (point is not None and np.linalg.norm(point - doubted) < 5) == still_wrong
 
 
-@pytest.mark.slow
+@pytest.mark.trivial
 def test_a_drawn_lesion_is_shown_kept_and_stays_with_a_reviewed_case(user, tmp_path, monkeypatch):
     scan = clinical(3.0)
     study(tmp_path, 2, scan)
@@ -299,6 +299,7 @@ def test_the_scan_page_fits_a_laptop_and_the_active_view_is_plain(user):
 
 
 @pytest.mark.parametrize("file_stays", [True, False])
+@pytest.mark.trivial
 def test_a_comparison_with_a_file_outlasts_the_scene(user, tmp_path, monkeypatch, file_stays):
     user.add(clinical(3.0))
     user.apply()

@@ -9,12 +9,14 @@ import numpy as np
 import pytest
 from scipy import ndimage
 
+from BrainPrepLib import resources
 from BrainPrepLib.formats.files import read_volume
 from BrainPrepLib.imaging.geometry import affine
 from BrainPrepLib.quality import pictures
 from BrainPrepLib.scene.mrml import nodes
 from BrainPrepLib.study.review.worklist import Worklist
 from support import clinical, run, save
+from trivial import TRIVIAL
 
 STEPS = 45
 
@@ -26,11 +28,11 @@ def patient(number):
 
 
 @pytest.fixture(scope="module")
-def processed(tmp_path_factory):
+def processed(tmp_path_factory, trivial_method):
     folder = tmp_path_factory.mktemp("walk")
     for number in range(3):
         save(patient(number), folder / f"case{number}.nii")
-    assert run("run", folder, "-o", folder / "brainprep") == 0
+    assert run("run", folder, "-o", folder / "brainprep", *TRIVIAL, "--template", resources.TEMPLATE) == 0
     return folder
 
 
@@ -154,7 +156,7 @@ class Walk:
 
 
 @pytest.mark.parametrize("seed", [0, 1])
-@pytest.mark.slow
+@pytest.mark.trivial
 def test_the_views_and_the_disk_agree_whatever_the_reader_does(user, processed, tmp_path, seed):
     shutil.copytree(processed, tmp_path, dirs_exist_ok=True)
     walk = Walk(user, tmp_path, seed)

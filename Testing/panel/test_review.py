@@ -12,13 +12,14 @@ from BrainPrepLib.panel.binding import qt
 from BrainPrepLib.study.review.worklist import Worklist
 from BrainPrepLib.worker.slots import Kind
 from support import clinical, clinical_result, held_by_another, record, released, rows, run, save, study
+from trivial import TRIVIAL
 
 
 @pytest.fixture(scope="module")
-def processed(tmp_path_factory):
+def processed(tmp_path_factory, trivial_method):
     folder = tmp_path_factory.mktemp("study") / "first"
     study(folder, 3, clinical(3.0))
-    assert run("run", folder, "-o", folder / "brainprep") == 0
+    assert run("run", folder, "-o", folder / "brainprep", *TRIVIAL) == 0
     return folder.rename(folder.with_name("moved"))
 
 
@@ -92,6 +93,7 @@ def test_a_review_from_start_to_export(user, tmp_path, monkeypatch):
     assert (user.reviewer.item.case.name, user.column("Case")[0]) == ("case2", "case1b")
 
 
+@pytest.mark.trivial
 def test_quick_presses_rate_only_what_was_seen_and_undo_takes_it_back(user, out):
     user.rate("a")
     for _ in range(20):  # as a key repeats
@@ -103,7 +105,7 @@ def test_quick_presses_rate_only_what_was_seen_and_undo_takes_it_back(user, out)
     assert (stored(out), user.reviewer.item.case.name) == (["", "", ""], "case0")
 
 
-@pytest.mark.slow
+@pytest.mark.trivial
 def test_the_wheel_changes_nothing_and_a_change_withdraws_an_accept(user, out):
     user.rate("a")
     user.show_case("case0")
@@ -112,7 +114,7 @@ def test_the_wheel_changes_nothing_and_a_change_withdraws_an_accept(user, out):
     user.wait()
     assert stored(out)[0] == "accept"
     assert not user.session.edit_state.can_undo
-    assert user.panel.process.method.property("currentIndex") == 0
+    assert user.panel.process.method.property("currentText") == "Trivial"
     next(box for option, box in user.panel.settings.options.items() if option.name == "strip").click()
     user.apply()
     assert stored(out)[0] == ""
@@ -120,6 +122,7 @@ def test_the_wheel_changes_nothing_and_a_change_withdraws_an_accept(user, out):
     assert "was withdrawn" in user.said
 
 
+@pytest.mark.trivial
 def test_an_accept_waits_for_its_files_and_the_edit_waits_for_the_disk(user, out):
     shutil.rmtree(out / ".partial", ignore_errors=True)
     (out / ".partial").touch()  # so that no result can be written
@@ -135,7 +138,7 @@ def test_an_accept_waits_for_its_files_and_the_edit_waits_for_the_disk(user, out
     assert record(out / "case0")["edited"]
 
 
-@pytest.mark.slow
+@pytest.mark.trivial
 def test_edits_are_saved_and_outlast_reopening_and_reruns(user, out):
     before = record(out / "case0")["brain_ml"]
     user.panel.correct.grow.setValue(-8)
@@ -145,7 +148,7 @@ def test_edits_are_saved_and_outlast_reopening_and_reruns(user, out):
     assert edited["edited"]
     assert edited["brain_ml"] < 0.95 * before
 
-    assert run("run", out.parent / "case0.nii", "-o", out, "--lambda", 1) == 0
+    assert run("run", out.parent / "case0.nii", "-o", out, "--lambda", 1, *TRIVIAL) == 0
     user.open(out).show_case("case0")
     assert user.panel.correct.grown.property("text") == "-4.0 mm"
     user.press(".")
@@ -156,18 +159,20 @@ def test_edits_are_saved_and_outlast_reopening_and_reruns(user, out):
     assert "Replace the edited" in user.questions[0]
     user.start_afresh()
     assert (record(out / "case0")["brain_ml"], record(out / "case0")["lambda"]) == (edited["brain_ml"], 0.316)
-    assert run("run", out.parent / "case0.nii", "-o", out, "--overwrite") == 0
+    assert run("run", out.parent / "case0.nii", "-o", out, "--overwrite", *TRIVIAL) == 0
     assert record(out / "case0")["brain_ml"] == pytest.approx(before, rel=0.002)
 
 
+@pytest.mark.trivial
 def test_a_result_replaced_under_the_readers_eyes_is_not_rated(user, out):
     user.until(lambda: user.panel.rater.has_looked)
-    assert run("run", out.parent / "case0.nii", "-o", out, "--lambda", 3) == 0
+    assert run("run", out.parent / "case0.nii", "-o", out, "--lambda", 3, *TRIVIAL) == 0
     user.press("a")
     user.wait()
     assert (stored(out)[0], user.panel.live.box.property("text")) == ("", "3")
 
 
+@pytest.mark.trivial
 def test_the_panel_goes_on_while_another_program_holds_the_folder(user, out):
     user.until(lambda: user.panel.rater.has_looked)
     with held_by_another(out):
@@ -178,6 +183,7 @@ def test_the_panel_goes_on_while_another_program_holds_the_folder(user, out):
     assert stored(out) == ["accept", "", ""]
 
 
+@pytest.mark.trivial
 def test_replaced_and_removed_scans_are_exported_as_such(user, out, monkeypatch):
     user.rate("a"), user.rate("a")
     save(clinical(4.0), out.parent / "case0.nii")
@@ -187,7 +193,6 @@ def test_replaced_and_removed_scans_are_exported_as_such(user, out, monkeypatch)
     assert found[:2] == [("scan changed", ""), ("scan missing", "accept")]
 
 
-@pytest.mark.slow
 def test_comparing_with_another_method_stores_nothing(user, tmp_path):
     study(tmp_path, 4, clinical(3.0)), save(clinical_result().volume("mask"), tmp_path / "m.nii")
     (tmp_path / "cases.csv").write_text("File;Reference;Lambda\ncase0.nii;m.nii;0,5\ncase1.nii\ncase2.nii\ncase3.nii\n")
@@ -209,6 +214,7 @@ def test_comparing_with_another_method_stores_nothing(user, tmp_path):
     assert record(out / "case0")["metrics"]["dice"] == dice
 
 
+@pytest.mark.trivial
 def test_nothing_moves_or_scrolls_whatever_is_said(user, out):
     def places():
         user.pause(0.05)
@@ -222,6 +228,7 @@ def test_nothing_moves_or_scrolls_whatever_is_said(user, out):
     assert user.window.property("width") <= 1366 and user.window.property("height") <= 768
 
 
+@pytest.mark.trivial
 def test_each_reader_has_their_own_ratings_and_can_read_blind(user, out):
     user.rate("a")
     user.panel.worklist.name.setFocus()
@@ -239,7 +246,7 @@ def test_each_reader_has_their_own_ratings_and_can_read_blind(user, out):
     assert (list(Worklist(out).items[0].review.ratings), stored(out)[0]) == (["reader", "bob"], "disputed")
 
 
-@pytest.mark.slow
+@pytest.mark.trivial
 def test_the_scenes_own_volumes(user, tmp_path):
     volumes = [user.add(clinical(spacing), f"head {spacing}") for spacing in (3.0, 4.0)]
     user.do(user.panel.worklist.open_scene, tmp_path)
@@ -265,6 +272,7 @@ def test_a_result_of_the_last_release_opens_as_stored_and_can_be_redone(user, tm
     assert "was withdrawn" in user.said
 
 
+@pytest.mark.trivial
 def test_a_choice_of_the_cpu_reaches_stored_cases_and_previews(user, out, monkeypatch):
     devices, submit = [], user.session.worker.submit
 
@@ -279,6 +287,7 @@ def test_a_choice_of_the_cpu_reaches_stored_cases_and_previews(user, out, monkey
     assert set(devices) == {(Kind.OPEN, "cpu"), (Kind.KNOT, "cpu")}
 
 
+@pytest.mark.trivial
 def test_the_summary_follows_the_review_and_moved_scans_are_located(user, out, monkeypatch):
     user.press(".")
     user.rate("a")

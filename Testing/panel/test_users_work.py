@@ -12,6 +12,7 @@ from BrainPrepLib.scene.mrml.outputs import SEGMENT, add_scan_node
 from support import clinical, record
 
 
+@pytest.mark.trivial
 def test_reviewing_the_scene_keeps_an_edited_mask(user, tmp_path):
     user.add(clinical(3.0))
     user.apply()
@@ -40,6 +41,7 @@ def test_a_scan_under_its_own_transform_is_only_shown_in_template_space(user):
     assert (user.output("registered").GetParentTransformNode(), user.error) == (None, "")
 
 
+@pytest.mark.trivial
 def test_shrinking_leaves_no_ghost_and_keeps_other_segments_and_the_surface(user):
     user.add(clinical(3.0))
     user.apply()
@@ -58,6 +60,7 @@ def test_shrinking_leaves_no_ghost_and_keeps_other_segments_and_the_surface(user
     assert node.GetSegmentation().GetSegment(SEGMENT).GetRepresentation("Closed surface").GetNumberOfPoints() > 100
 
 
+@pytest.mark.trivial
 def test_a_margin_below_a_voxel_works_and_undo_and_reset_go_back(user):
     user.add(clinical(3.0))
     user.apply()
@@ -74,6 +77,7 @@ def test_a_margin_below_a_voxel_works_and_undo_and_reset_go_back(user):
     assert (sizes[2:], user.panel.correct.grown.property("text")) == (sizes[:2], "+1.0 mm")
 
 
+@pytest.mark.trivial
 def test_painting_and_entering_the_module_leave_the_views_alone(user):
     user.add(clinical(3.0))
     user.apply()
@@ -94,6 +98,7 @@ def test_painting_and_entering_the_module_leave_the_views_alone(user):
     assert shown() == before
 
 
+@pytest.mark.trivial
 def test_a_volume_loaded_while_the_module_is_open_is_chosen(user):
     user.add(clinical(4.0))
     user.until(lambda: not user.panel._arrivals._nodes_came)  # of two that come at once, the one chosen by hand stays

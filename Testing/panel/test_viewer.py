@@ -16,6 +16,7 @@ def second():
     user.close()
 
 
+@pytest.mark.trivial
 def test_a_second_window_cannot_erase_an_edit_or_a_rating(user, second, tmp_path):
     study(tmp_path, 1, clinical(3.0))
     second.reviewer.rename("reader")

@@ -1,5 +1,6 @@
 """Reviewing a patient's visits."""
 
+import functools
 import shutil
 
 import numpy as np
@@ -12,23 +13,31 @@ from BrainPrepLib.scene.mrml import nodes
 from BrainPrepLib.scene.views import slices
 from BrainPrepLib.study.review.worklist import Worklist
 from support import head, record, run, save
+from trivial import small_head
 from visits import LATER, MOTIONS, SPOT, series, write_visit
 
 FIRST = ("visit1_T1", "visit1_FLAIR", "T2")
 
 
 @pytest.fixture(scope="module")
-def processed(tmp_path_factory):
-    folder = tmp_path_factory.mktemp("visits") / "first"
-    write_visit(folder / "anna/visit1")
-    write_visit(folder / "anna/visit2", ("T1", "FLAIR"), later=True)
-    assert run("run", folder, "-o", folder / "brainprep", "--visits", "--voxel-size", 3) == 0
-    return folder.rename(folder.with_name("moved"))
+def processed(tmp_path_factory, trivial_method):
+    template = save(small_head(), tmp_path_factory.mktemp("template") / "template.nii")
+
+    @functools.cache
+    def by(method):
+        folder = tmp_path_factory.mktemp("visits") / "first"
+        write_visit(folder / "anna/visit1")
+        write_visit(folder / "anna/visit2", ("T1", "FLAIR"), later=True)
+        more = ("--template", template) if method == "trivial" else ("--voxel-size", 3)
+        assert run("run", folder, "-o", folder / "brainprep", "--visits", "--method", method, *more) == 0
+        return folder.rename(folder.with_name("moved"))
+
+    return by
 
 
 @pytest.fixture
 def out(user, processed, tmp_path):
-    shutil.copytree(processed, tmp_path, dirs_exist_ok=True)
+    shutil.copytree(processed(user.method), tmp_path, dirs_exist_ok=True)
     user.panel.worklist.worst_first.setChecked(False)
     user.open(tmp_path)
     settle(user)
@@ -70,7 +79,7 @@ def test_all_series_are_side_by_side_aligned_and_in_step(user, out):
     assert similarity(user, "Series3", "T2", np.eye(4)) < 0.5  # as it would lie if it were not aligned
 
 
-@pytest.mark.slow
+@pytest.mark.trivial
 def test_each_view_has_its_own_series_outline(user, tmp_path):
     write_visit(tmp_path, ("T1",))
     save(series("T2").cropped(np.s_[:45, :, :]), tmp_path / "dwi.nii")
@@ -87,6 +96,7 @@ def test_each_view_has_its_own_series_outline(user, tmp_path):
     assert user.output("mask").GetDisplayNode().GetNumberOfViewNodeIDs() == 0
 
 
+@pytest.mark.trivial
 def test_one_key_steps_through_the_series_in_place(user, out):
     user.scroll("Red")
     user.press("o")
@@ -105,6 +115,7 @@ def test_one_key_steps_through_the_series_in_place(user, out):
     assert not [node for node in transforms if node.GetAttribute(nodes.ROLE)]
 
 
+@pytest.mark.trivial
 def test_one_key_rates_a_visit_whose_series_were_all_seen(user, out):
     user.do(user.screen.show_view, "mask")
     user.press("n")
@@ -132,7 +143,8 @@ def test_one_key_rates_a_visit_whose_series_were_all_seen(user, out):
     assert (ratings(out), user.column("Rating")[:2]) == ({"T2": "reject"}, ["", "withdrawn"])
 
 
-@pytest.mark.parametrize("edited", [pytest.param("visit1_T1", marks=pytest.mark.slow), "T2"])
+@pytest.mark.parametrize("edited", ["visit1_T1", "T2"])
+@pytest.mark.trivial
 def test_an_edit_of_any_series_reaches_all_and_can_be_undone(user, out, edited):
     def volumes():
         return np.array([record(out / name)["brain_ml"] for name in FIRST])
@@ -151,7 +163,7 @@ def test_an_edit_of_any_series_reaches_all_and_can_be_undone(user, out, edited):
     assert (out / "visit1_T1/mask.nii.gz").read_bytes() == anchors
 
 
-@pytest.mark.slow
+@pytest.mark.trivial
 def test_edits_of_two_series_add_up_and_outlast_another_anchor(user, out):
     before = record(out / "T2")["brain_ml"]
     go_to(user, "T2")
@@ -188,7 +200,7 @@ def test_change_shows_a_new_lesion_and_little_else(user, out):
     assert earlier.mean() == pytest.approx(now.mean(), rel=0.1)
 
 
-@pytest.mark.slow
+@pytest.mark.trivial
 def test_visits_are_offered_and_a_study_of_the_scene_is_one(user, tmp_path):
     write_visit(tmp_path / "in/anna", ("T1", "T2"))
     user.open(tmp_path / "in")
@@ -212,6 +224,7 @@ def test_visits_are_offered_and_a_study_of_the_scene_is_one(user, tmp_path):
     assert "IDENTIFIER" not in (tmp_path / "out/visits.json").read_text()
 
 
+@pytest.mark.trivial
 def test_a_node_is_carried_to_the_anchor(user, out):
     go_to(user, "T2")
     carry = user.panel.compare.carry
@@ -225,6 +238,7 @@ def test_a_node_is_carried_to_the_anchor(user, out):
     assert 2 * (ours & anchors).sum() / (ours.sum() + anchors.sum()) > 0.975
 
 
+@pytest.mark.trivial
 def test_a_carried_image_leaves_the_case_open_and_another_series_is_refused(user, out):
     def carried():
         return [
@@ -254,7 +268,6 @@ def test_a_carried_image_leaves_the_case_open_and_another_series_is_refused(user
     assert user.reviewer.showing
 
 
-@pytest.mark.slow
 def test_a_protected_lesion_can_be_undone_after_it_has_moved_the_anchor(user, out):
     go_to(user, "visit1_FLAIR")
     opening, widget = user.session.opening, user.host.view_widgets()["Red"]
@@ -268,6 +281,7 @@ def test_a_protected_lesion_can_be_undone_after_it_has_moved_the_anchor(user, ou
     user.until(lambda: not list(out.glob("*/lesion.nii.gz")))
 
 
+@pytest.mark.trivial
 def test_a_visit_is_shown_and_rated_without_its_scans(user, out, tmp_path):
     user.do(user.reviewer.close)
     assert run("export", out, "-o", tmp_path / "copy") == 0
@@ -282,7 +296,7 @@ def test_a_visit_is_shown_and_rated_without_its_scans(user, out, tmp_path):
     assert ratings(tmp_path / "copy") == dict.fromkeys(FIRST, "accept")
 
 
-@pytest.mark.slow
+@pytest.mark.trivial
 def test_an_export_straight_after_an_edit_has_it_in_every_series(user, out, tmp_path):
     background_tasks, before = user.panel.workspace.background_tasks, record(out / "T2")["brain_ml"]
     user.do(user.session.edit_state.grow, 2.0)

@@ -1,32 +1,23 @@
 import os
 import signal
 import subprocess
-import sys
 import time
 
-import pytest
 from distributed import LocalCluster
 
+from BrainPrepLib import resources
 from support import ROOT, rows, study
+from trivial import COMMAND, TRIVIAL
 
 
-@pytest.mark.slow
-def test_a_run_survives_the_death_of_a_worker(tmp_path):
+def test_a_run_survives_the_death_of_a_worker(tmp_path, trivial_method):
     study(tmp_path / "in", 5)
     (tmp_path / "in/broken.nii").write_bytes(b"junk")
     options = {"n_workers": 2, "threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
-    with LocalCluster(**options, memory_limit=0) as cluster:
-        command = [
-            "-m",
-            "brainprep",
-            "run",
-            tmp_path / "in",
-            "-o",
-            tmp_path / "out",
-            "--scheduler",
-            cluster.scheduler_address,
-        ]
-        process = subprocess.Popen([sys.executable, *command], cwd=ROOT, stderr=subprocess.PIPE, encoding="utf-8")
+    with LocalCluster(**options, memory_limit=0, preload=["preload"]) as cluster:
+        command = [*COMMAND, "run", tmp_path / "in", "-o", tmp_path / "out", "--scheduler", cluster.scheduler_address]
+        command += [*TRIVIAL, "--template", resources.TEMPLATE]
+        process = subprocess.Popen(command, cwd=ROOT, stderr=subprocess.PIPE, encoding="utf-8")
         while process.poll() is None and not list(tmp_path.glob("out/*/result.json")):
             time.sleep(0.02)
         os.kill(cluster.workers[0].pid, signal.SIGKILL)

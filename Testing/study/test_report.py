@@ -57,7 +57,6 @@ PROBE = """<script>addEventListener("load", () => {
 
 
 @pytest.mark.skipif(not shutil.which("chromium"), reason="Chromium is not installed")
-@pytest.mark.slow
 def test_a_thousand_cases_fit_the_page_and_outliers_are_links_in_a_browser(tmp_path, monkeypatch):
     out = tmp_path / "out"
     assert run("run", save(head(6.0), tmp_path / "scan.nii"), "-o", out, "--voxel-size", 6) == 0

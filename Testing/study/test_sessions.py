@@ -142,7 +142,6 @@ def test_the_report_judges_each_contrast_apart(site, capsys):
         assert re.search(f"line 2: .*{cause}", capsys.readouterr().err)
 
 
-@pytest.mark.slow
 def test_two_workflows_are_compared_on_the_scans_that_they_share(site, tmp_path):
     scans = [
         shutil.copy(path, tmp_path / f"<i>{n}.nii") for n, path in enumerate(sorted(site.glob("raw/*/*/anat/*"))[:3])

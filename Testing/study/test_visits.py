@@ -150,7 +150,6 @@ def test_a_lesion_drawn_on_one_series_reaches_all_and_goes_with_it(tmp_path, tem
     assert (visit["T1"].lesion, visit["T2"].lesion, value_at(tmp_path / "out/T1/mask.nii.gz", point)) == (None, None, 0)
 
 
-@pytest.mark.slow
 def test_a_slab_as_anchor_someone_else_and_diffusion(tmp_path):
     scans = {
         "slab": scanned("T1", np.eye(4), extent=(200, 240, 60)),
