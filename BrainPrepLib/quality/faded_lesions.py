@@ -22,8 +22,10 @@ _MAY_BE_UNEVEN = (
 )
 MASS_MEASURE = "lost_anatomy_ml"
 _MASS_LIKELY, _MASS_ML = 0.3, 40.0
-_SUSPECTED, _SUSPECT_ML = 0.12, 150.0
-_VISIBLE, _ENOUGH_KEPT = 0.07, 0.85
+_SUSPECTED = 0.04
+_FAINT = 0.085  # a contrast, in the log, that the field's own error over a large region can nearly match
+_MUCH_TAKEN, _MUCH_TAKEN_SHARE = 0.1, 0.25
+_NO_CORRECTION = 0.02  # SD of the log field
 _SPACING_MM = 6.0
 _SPOT_MM = 5.0  # the Gaussian over which a change is averaged: a spot about 15 mm across
 _SMOOTH_DEGREE = 5  # of the polynomial that stands for all that a scanner's bias might be
@@ -81,42 +83,46 @@ class Mass:
 class Suspect:
     """The largest region that may be disease, and how it differs from the same place in the other hemisphere."""
 
-    ml: float
     points: Array
     mirrored: Array
-    """Some of its places, and their mirror images, in scanner RAS mm."""
+    """Its places, and their mirror images, in scanner RAS mm."""
+    weights: Array
+    """How much tissue each pair of places has."""
     contrast: float
     """By how much it is brighter than its mirror image in the scan, in the log."""
 
     @classmethod
-    def of(cls, suspicion: Volume, log_image: Array, whole: Array) -> "Suspect | None":
-        """The arrays' first axis is symmetric about the midline. `whole` marks the cells that are all brain."""
+    def of(cls, suspicion: Volume, log_tissue: Array, tissue_share: Array) -> "Suspect | None":
+        """The arrays' first axis is symmetric about the midline. The tissue is the brain without its CSF."""
         piece = largest_component(blur(suspicion.data, 1.0) > _SUSPECTED)
-        compared = piece & ~piece[::-1] & whole & whole[::-1]
+        shared = np.minimum(tissue_share, tissue_share[::-1])
+        compared = piece & ~piece[::-1] & (shared > 0)
         if not compared.any():
             return None
         here = np.argwhere(compared)
         there = np.column_stack([len(piece) - 1 - here[:, 0], here[:, 1:]])
         points, mirrored = (transform_points(suspicion.voxel_to_world, each) for each in (here, there))
-        contrast = float((log_image - log_image[::-1])[compared].mean())
-        return cls(np.count_nonzero(piece) * suspicion.grid.voxel_ml, points, mirrored, contrast)
+        contrast = np.average((log_tissue - log_tissue[::-1])[compared], weights=shared[compared])
+        return cls(points, mirrored, shared[compared], float(contrast))
 
     def flag(self, gain: Volume, world_to_mni: Array) -> Flag | None:
-        """None unless this multiplier takes much of the region's contrast away."""
-        if self.ml < _SUSPECT_ML or abs(self.contrast) < _VISIBLE:
+        """A flag if this multiplier takes much of the region's contrast, or leaves too little for a lesion to show."""
+        here, there = (np.log(values_at(gain, each)) for each in (self.points, self.mirrored))
+        if np.concatenate([here, there]).std() < _NO_CORRECTION:
             return None
-        left = self.contrast + float(np.log(values_at(gain, self.points) / values_at(gain, self.mirrored)).mean())
-        if left / self.contrast >= _ENOUGH_KEPT:
+        left = self.contrast + float(np.average(here - there, weights=self.weights))
+        taken = abs(self.contrast) - abs(left)
+        if abs(left) >= _FAINT and taken < max(_MUCH_TAKEN, _MUCH_TAKEN_SHARE * abs(self.contrast)):
             return None
         return Flag(
             Code.LESION_FADED,
-            f"A large region ({self.place(world_to_mni)}) differs from the other side by "
+            f"A large region ({self.place(world_to_mni)}) may be disease. It differs from the other side by "
             f"{np.expm1(self.contrast):+.0%} in the scan, and by {np.expm1(left):+.0%} after correction; "
             "the correction may have faded a lesion there.",
         )
 
     def place(self, world_to_mni: Array) -> str:
-        return _region(transform_points(world_to_mni, self.points.mean(axis=0)))
+        return _region(transform_points(world_to_mni, np.average(self.points, axis=0, weights=self.weights)))
 
 
 def _region(point: Array) -> str:

@@ -172,10 +172,9 @@ class NPPLogic(Logic):
         lam = settings.options["lam"]
         gain, disease = state.correction.gain(lam), state.correction.disease
         flags, notes = [], [LAMBDA.caution_at(lam)]
-        if disease.suspect is not None:
+        if disease.suspect is not None and disease.unfitted_ml > _NOTABLE_ML:
             flags.append(disease.suspect.flag(gain, state.world_to_mni))
-            if disease.unfitted_ml > _NOTABLE_ML:
-                notes.append(_UNFITTED.format(ml=disease.unfitted_ml, place=disease.suspect.place(state.world_to_mni)))
+            notes.append(_UNFITTED.format(ml=disease.unfitted_ml, place=disease.suspect.place(state.world_to_mni)))
         return replace(
             finding,
             gain=gain.with_data(gain.data * np.float32(WHITE_MATTER / state.scale)),

@@ -82,10 +82,10 @@ def _disease_in(estimate: field.BiasEstimate, cells: Grid) -> SuspectedDisease:
     mass = (
         None if estimate.mass_logits is None else volume(torch.sigmoid(estimate.mass_logits) * halved(estimate.fitted))
     )
-    if estimate.suspicion is None or estimate.unfitted is None:
+    if estimate.suspicion is None or estimate.unfitted is None or estimate.tissue is None:
         return SuspectedDisease(mass)
-    log_image, share = (volume(halved(each)).data for each in (estimate.log_image, estimate.valid))
-    suspect = Suspect.of(volume(estimate.suspicion), log_image, share > 0.9)
+    log_tissue, share = volume(estimate.tissue.values).data, volume(estimate.tissue.weights).data
+    suspect = Suspect.of(volume(estimate.suspicion), log_tissue, share)
     return SuspectedDisease(mass, suspect, float(estimate.unfitted.sum()) * cells.voxel_ml)
 
 

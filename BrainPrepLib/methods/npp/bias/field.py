@@ -14,7 +14,7 @@ from torch import Tensor, nn
 
 from BrainPrepLib.methods.nn.devices import full_precision
 from BrainPrepLib.methods.nn.layers import blur, unfold_voxels
-from BrainPrepLib.methods.npp.bias.bias_fit import halved
+from BrainPrepLib.methods.npp.bias.bias_fit import Cells, halved
 from BrainPrepLib.methods.npp.bias.cosines import Cosines
 from BrainPrepLib.methods.npp.bias.large_lesions import Guess
 from BrainPrepLib.methods.npp.layers import Hypernetwork, cell_centres, modulations
@@ -54,6 +54,8 @@ class BiasEstimate:
     """The probability of disease, which is 1 where a user has drawn it, at half resolution."""
     unfitted: Tensor | None = None
     """The share of each cell that is brain, and that the last fit left out."""
+    tissue: Cells | None = None
+    """The log brightness of the brain without its CSF, healthy or not."""
 
 
 @dataclass(frozen=True)

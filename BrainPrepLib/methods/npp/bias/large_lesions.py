@@ -17,7 +17,6 @@ from BrainPrepLib.methods.npp.bias.bias_fit import Cells, halved
 from BrainPrepLib.methods.npp.bias.cosines import Cosines, Equations
 
 _LARGE_HOLE = 0.2  # of the brain
-_LEAST_LOPSIDED, _LEAST_TILT = 0.1, 0.2  # of the usual spreads
 _MISS_OF_WHITE = (0.015, 0.021)  # by a symmetric fit. Up to the first the bias is symmetric, and from the second not
 _MISS_OF_WHITE_IN_AN_EVEN_SCALP = (0.035, 0.05)
 _MISS_OF_SCALP = (0.07, 0.09)
@@ -36,6 +35,9 @@ class Fit(Protocol):
 
     weights: Tensor
     """Of its cells."""
+    least_lopsided: float
+    least_tilt: float
+    """The shares of their usual spreads that the left-right terms keep if the bias seems symmetric."""
 
     def solve(self, spreads: Tensor) -> Tensor: ...
 
@@ -112,7 +114,7 @@ def continued(
     The volumes are upright, and `spacing` is theirs.
     """
     scalp, size = _Scalp(cosines, image, brain, spared, spacing), min(float(_mean(spared, brain)) / _LARGE_HOLE, 1)
-    scales = torch.where(cosines.frequencies > 1, _LEAST_LOPSIDED, _LEAST_TILT) ** cosines.is_odd_across
+    scales = torch.where(cosines.frequencies > 1, fit.least_lopsided, fit.least_tilt) ** cosines.is_odd_across
     mirrored = fit.solve(usual * scales)
     apart = cosines.volume(free - mirrored, fit.weights.shape[2:])
     miss = _mean((apart - _mean(apart, fit.weights)) ** 2, fit.weights).sqrt()

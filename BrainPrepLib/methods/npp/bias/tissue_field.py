@@ -127,7 +127,8 @@ class AllTissueField(FittedField):
             hole = functional.interpolate((healthy == 0).float(), scale_factor=2)
             across = continued(cosines, fit, bias, usual, image, estimate.valid, hole, self.spacing)
             bias, guess = across.bias, across.guess
-        return replace(estimate, bias=bias, guess=guess, suspicion=disease, unfitted=(healthy == 0) * share)
+        unfitted, tissue = (healthy == 0) * share, tissues.as_white(tissues.contrast())
+        return replace(estimate, bias=bias, guess=guess, suspicion=disease, unfitted=unfitted, tissue=tissue)
 
 
 def _flatness(anatomy: Tensor, valid: Tensor) -> Tensor:

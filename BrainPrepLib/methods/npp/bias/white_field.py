@@ -45,6 +45,8 @@ def _above_noise(cosines: Cosines, bias: Tensor, share: Tensor) -> Tensor:
 
 
 class _FirstFit:
+    least_lopsided, least_tilt = 0.1, 0.2
+
     def __init__(self, cosines: Cosines, cells: Cells) -> None:
         self._cosines, self._cells, self.weights = cosines, cells, cells.weights
 
