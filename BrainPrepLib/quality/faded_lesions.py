@@ -24,6 +24,8 @@ MASS_MEASURE = "lost_anatomy_ml"
 _MASS_LIKELY, _MASS_ML = 0.3, 40.0
 _SUSPECTED = 0.04
 _FAINT = 0.085  # a contrast, in the log, that the field's own error over a large region can nearly match
+_STRONG = 0.25  # a smooth field removes all of such a contrast only if it is a bias
+_ONE_SIDED = 2 / 3
 _MUCH_TAKEN, _MUCH_TAKEN_SHARE = 0.1, 0.25
 _NO_CORRECTION = 0.02  # SD of the log field
 _SPACING_MM = 6.0
@@ -90,6 +92,8 @@ class Suspect:
     """How much tissue each pair of places has."""
     contrast: float
     """By how much it is brighter than its mirror image in the scan, in the log."""
+    one_sided: bool
+    """Whether most of it lies opposite healthy tissue."""
 
     @classmethod
     def of(cls, suspicion: Volume, log_tissue: Array, tissue_share: Array) -> "Suspect | None":
@@ -103,7 +107,8 @@ class Suspect:
         there = np.column_stack([len(piece) - 1 - here[:, 0], here[:, 1:]])
         points, mirrored = (transform_points(suspicion.voxel_to_world, each) for each in (here, there))
         contrast = np.average((log_tissue - log_tissue[::-1])[compared], weights=shared[compared])
-        return cls(points, mirrored, shared[compared], float(contrast))
+        one_sided = np.count_nonzero(piece & ~piece[::-1]) > _ONE_SIDED * np.count_nonzero(piece)
+        return cls(points, mirrored, shared[compared], float(contrast), bool(one_sided))
 
     def flag(self, gain: Volume, world_to_mni: Array) -> Flag | None:
         """A flag if this multiplier takes much of the region's contrast, or leaves too little for a lesion to show."""
@@ -111,15 +116,20 @@ class Suspect:
         if np.concatenate([here, there]).std() < _NO_CORRECTION:
             return None
         left = self.contrast + float(np.average(here - there, weights=self.weights))
-        taken = abs(self.contrast) - abs(left)
-        if abs(left) >= _FAINT and taken < max(_MUCH_TAKEN, _MUCH_TAKEN_SHARE * abs(self.contrast)):
+        if not self._seems_faded(left):
             return None
         return Flag(
             Code.LESION_FADED,
-            f"A large region ({self.place(world_to_mni)}) may be disease. It differs from the other side by "
+            f"A large region ({self.place(world_to_mni)}) differs from the other side by "
             f"{np.expm1(self.contrast):+.0%} in the scan, and by {np.expm1(left):+.0%} after correction; "
             "the correction may have faded a lesion there.",
         )
+
+    def _seems_faded(self, left: float) -> bool:
+        if abs(left) < _FAINT:
+            return self.one_sided and abs(self.contrast) < _STRONG
+        taken = abs(self.contrast) - abs(left)
+        return taken > max(_MUCH_TAKEN, _MUCH_TAKEN_SHARE * abs(self.contrast))
 
     def place(self, world_to_mni: Array) -> str:
         return _region(transform_points(world_to_mni, np.average(self.points, axis=0, weights=self.weights)))

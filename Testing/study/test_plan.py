@@ -57,8 +57,8 @@ def facts(situation, purpose):
     for word, change in {
         "anchor's mask changed": {"mask_identity": "new"},
         "anchor's scan replaced": {"identity": "new", "scans": "new", "mask_identity": "new"},
-        "another anchor": {"rests_on": "T2", "scans": "new"},
-        "becomes the anchor": {"is_anchor": True, "rests_on": "", "mask_identity": ""},
+        "another anchor": {"depends_on": "T2", "scans": "new"},
+        "becomes the anchor": {"is_anchor": True, "depends_on": "", "mask_identity": ""},
         "anchor has no result": {"identity": "new", "scans": "", "mask_identity": "", "mask_edited": False},
     }.items():
         wanted = replace(wanted, **change) if has(word) else wanted

@@ -112,7 +112,10 @@ class AllTissueField(FittedField):
         if not cautious:
             return estimate
         with full_precision(image.device):
-            return self._fitted_again(estimate, cosines, tissues, image)
+            estimate = self._fitted_again(estimate, cosines, tissues, image)
+            if spared is not None:  # the drawn lesion's contrast is to be measured too
+                tissues, contrast = without_csf(log_image, *tissue_weights(white_logits, valid, valid))
+            return replace(estimate, tissue=tissues.as_white(contrast))
 
     def _fitted_again(self, estimate: BiasEstimate, cosines: Cosines, tissues: Tissues, image: Tensor) -> BiasEstimate:
         """To the tissue that neither the network nor the user takes for disease."""
@@ -127,8 +130,7 @@ class AllTissueField(FittedField):
             hole = functional.interpolate((healthy == 0).float(), scale_factor=2)
             across = continued(cosines, fit, bias, usual, image, estimate.valid, hole, self.spacing)
             bias, guess = across.bias, across.guess
-        unfitted, tissue = (healthy == 0) * share, tissues.as_white(tissues.contrast())
-        return replace(estimate, bias=bias, guess=guess, suspicion=disease, unfitted=unfitted, tissue=tissue)
+        return replace(estimate, bias=bias, guess=guess, suspicion=disease, unfitted=(healthy == 0) * share)
 
 
 def _flatness(anatomy: Tensor, valid: Tensor) -> Tensor:
