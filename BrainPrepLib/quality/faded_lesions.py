@@ -26,6 +26,7 @@ _SUSPECTED = 0.04
 _FAINT = 0.085  # a contrast, in the log, that the field's own error over a large region can nearly match
 _STRONG = 0.25  # a smooth field removes all of such a contrast only if it is a bias
 _ONE_SIDED = 2 / 3
+_CERTAIN, _SMALL_ML = 0.9, 400.0  # with its margin
 _MUCH_TAKEN, _MUCH_TAKEN_SHARE = 0.1, 0.25
 _NO_CORRECTION = 0.02  # SD of the log field
 _SPACING_MM = 6.0
@@ -94,6 +95,8 @@ class Suspect:
     """By how much it is brighter than its mirror image in the scan, in the log."""
     one_sided: bool
     """Whether most of it lies opposite healthy tissue."""
+    interpolated: bool
+    """Whether it is drawn or certain, and so small that the field there follows from the tissue around it."""
 
     @classmethod
     def of(cls, suspicion: Volume, log_tissue: Array, tissue_share: Array) -> "Suspect | None":
@@ -108,7 +111,9 @@ class Suspect:
         points, mirrored = (transform_points(suspicion.voxel_to_world, each) for each in (here, there))
         contrast = np.average((log_tissue - log_tissue[::-1])[compared], weights=shared[compared])
         one_sided = np.count_nonzero(piece & ~piece[::-1]) > _ONE_SIDED * np.count_nonzero(piece)
-        return cls(points, mirrored, shared[compared], float(contrast), bool(one_sided))
+        small = np.count_nonzero(piece) * suspicion.grid.voxel_ml < _SMALL_ML
+        interpolated = small and suspicion.data[piece].max() > _CERTAIN
+        return cls(points, mirrored, shared[compared], float(contrast), bool(one_sided), bool(interpolated))
 
     def flag(self, gain: Volume, world_to_mni: Array) -> Flag | None:
         """A flag if this multiplier takes much of the region's contrast, or leaves too little for a lesion to show."""
@@ -127,7 +132,7 @@ class Suspect:
 
     def _seems_faded(self, left: float) -> bool:
         if abs(left) < _FAINT:
-            return self.one_sided and abs(self.contrast) < _STRONG
+            return self.one_sided and not self.interpolated and abs(self.contrast) < _STRONG
         taken = abs(self.contrast) - abs(left)
         return taken > max(_MUCH_TAKEN, _MUCH_TAKEN_SHARE * abs(self.contrast))
 

@@ -26,12 +26,12 @@ def process(volume, lesion=None, **options):
     return brainprep.process(images[0], lesion=images[1], **options)
 
 
-def with_tumour(factor, side=-1):
+def with_tumour(factor, side=-1, flattening=0.7):
     """About 300 ml of one hemisphere, with little anatomy left and a gradual edge; and its share of each voxel."""
     inside = clean_result().volume("mask").data
     share = blur(around([42 * side, -22, 8], 45), 1.8) * inside
     flat = blur(HEAD.data * inside, 3) / blur(inside, 3).clip(1e-3)
-    return HEAD.with_data((HEAD.data + 0.7 * share * (flat - HEAD.data)) * factor**share), share
+    return HEAD.with_data((HEAD.data + flattening * share * (flat - HEAD.data)) * factor**share), share
 
 
 def contrast_kept(result, share, factor):
@@ -64,17 +64,24 @@ def test_the_mask_does_not_depend_on_how_the_scan_is_stored():
 
 
 @pytest.mark.parametrize(("factor", "side", "word"), [(0.82, -1, "left"), (1.25, 1, "right")])
-def test_a_large_faint_tumour_is_flagged_on_its_side_and_kept_if_it_is_drawn(factor, side, word):
+def test_a_large_faint_tumour_is_kept_whether_or_not_it_is_drawn_and_a_note_names_its_side(factor, side, word):
     scan, share = with_tumour(factor, side)
-    (flag,) = process(scan).flags
+    for result in (process(scan), process(scan, scan.with_data((share > 0.5).astype(np.uint8)))):
+        assert contrast_kept(result, share, factor) == pytest.approx(1, abs=0.1)
+        assert result.flags == []
+        assert f"may be disease ({word}," in " ".join(result.notes)
+
+
+@pytest.mark.parametrize(("factor", "side", "word"), [(0.87, -1, "left"), (1.17, 1, "right")])
+def test_a_tumour_so_faint_that_it_is_faded_is_flagged_on_its_side(factor, side, word):
+    scan, share = with_tumour(factor, side, flattening=0)
+    result = process(scan)
+    assert contrast_kept(result, share, factor) < 0.8
+    (flag,) = result.flags
     assert "may have faded a lesion" in flag and f"({word}," in flag
-    drawn = process(scan, scan.with_data((share > 0.5).astype(np.uint8)))
-    assert contrast_kept(drawn, share, factor) >= 0.9
-    (flag,) = drawn.flags
-    assert "The drawn mask is large" in flag
 
 
-def test_a_drawn_lesion_is_flagged_only_if_it_is_large_and_the_flag_tells_of_a_lopsided_bias():
+def test_a_drawn_lesion_is_flagged_if_it_is_large_and_the_bias_is_lopsided():
     assert process(HEAD, HEAD.with_data(around([-30, -20, 20], 18))).flags == []
     scan, share = with_tumour(0.82)
     x, y, _ = transform_points(HEAD.voxel_to_world, np.moveaxis(np.indices(HEAD.data.shape), 0, -1)).transpose(
@@ -114,7 +121,7 @@ def test_a_flag_names_the_patients_side_whatever_the_template(tmp_path):
     elsewhere = shrink(read_volume(resources.TEMPLATE), 2).moved(affine(offset=[150, 0, 0]))
     template = save(elsewhere, tmp_path / "template.nii")
     spot = HEAD.with_data(HEAD.data * (1 + 0.8 * around([-28, -12, 30], 13)))
-    for scan, lam, words in ((spot, 0.001, "one spot"), (with_tumour(0.82)[0], 0.1, "A large region")):
+    for scan, lam, words in ((spot, 0.001, "one spot"), (with_tumour(0.87, flattening=0)[0], 0.1, "A large region")):
         assert "(left," in next(flag for flag in process(scan, template=template, lam=lam).flags if words in flag)
 
 

@@ -39,8 +39,8 @@ _UNEVEN = Flag(
 )
 _LOPSIDED = Flag(
     Code.LESION_FADED,
-    "The scanner's bias is lopsided, so over a large lesion the field is a guess, and may fade a lesion there. "
-    "Compare with the original.",
+    "The scanner's bias is lopsided, so over a large lesion the field is a guess, and may fade a lesion there, "
+    "or exaggerate it. Compare with the original.",
 )
 # A scan's own voxels are sharper than the resampled frame of training, so the local means are narrower by this much.
 _NARROWING = 1.15

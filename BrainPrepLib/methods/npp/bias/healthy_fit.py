@@ -41,7 +41,7 @@ def healthy_cells(disease: Tensor) -> Tensor:
 class HealthyFit:
     """`start` is the first fit, and `healthy` is as `healthy_cells` gives it."""
 
-    least_lopsided, least_tilt = 0.3, 0.5
+    if_symmetric = (0.3, 0.5)
 
     def __init__(self, cosines: Cosines, tissues: Tissues, start: Tensor, healthy: Tensor) -> None:
         self._cosines, self._start = cosines, start

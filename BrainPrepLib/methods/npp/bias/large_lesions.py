@@ -16,6 +16,8 @@ from BrainPrepLib.methods.nn.layers import blur
 from BrainPrepLib.methods.npp.bias.bias_fit import Cells, halved
 from BrainPrepLib.methods.npp.bias.cosines import Cosines, Equations
 
+NEARLY_SYMMETRIC = (0.1, 0.2)
+"""The shares of their usual spreads that a symmetric fit leaves to the finer left-right terms, and to the tilt."""
 _LARGE_HOLE = 0.2  # of the brain
 _MISS_OF_WHITE = (0.015, 0.021)  # by a symmetric fit. Up to the first the bias is symmetric, and from the second not
 _MISS_OF_WHITE_IN_AN_EVEN_SCALP = (0.035, 0.05)
@@ -35,9 +37,8 @@ class Fit(Protocol):
 
     weights: Tensor
     """Of its cells."""
-    least_lopsided: float
-    least_tilt: float
-    """The shares of their usual spreads that the left-right terms keep if the bias seems symmetric."""
+    if_symmetric: tuple[float, float]
+    """What takes the place of `NEARLY_SYMMETRIC` in the last fit, if the bias seems symmetric."""
 
     def solve(self, spreads: Tensor) -> Tensor: ...
 
@@ -59,6 +60,10 @@ def _either_side(volume: Tensor) -> Tensor:
 
 def _mean(values: Tensor, weights: Tensor) -> Tensor:
     return (values * weights).sum() / (weights.sum() + 1e-6)
+
+
+def _odd_shares(cosines: Cosines, finer: float, tilt: float) -> Tensor:
+    return torch.where(cosines.frequencies > 1, finer, tilt) ** cosines.is_odd_across
 
 
 def _below(value: Tensor, limits: tuple[float, float]) -> float:
@@ -114,12 +119,11 @@ def continued(
     The volumes are upright, and `spacing` is theirs.
     """
     scalp, size = _Scalp(cosines, image, brain, spared, spacing), min(float(_mean(spared, brain)) / _LARGE_HOLE, 1)
-    scales = torch.where(cosines.frequencies > 1, fit.least_lopsided, fit.least_tilt) ** cosines.is_odd_across
-    mirrored = fit.solve(usual * scales)
+    mirrored = fit.solve(usual * _odd_shares(cosines, *NEARLY_SYMMETRIC))
     apart = cosines.volume(free - mirrored, fit.weights.shape[2:])
     miss = _mean((apart - _mean(apart, fit.weights)) ** 2, fit.weights).sqrt()
     trust = max(_below(miss, _MISS_OF_WHITE), scalp.evenness(mirrored) * _below(miss, _MISS_OF_WHITE_IN_AN_EVEN_SCALP))
-    spreads = usual * scales ** (trust * size)
+    spreads = usual * _odd_shares(cosines, *fit.if_symmetric) ** (trust * size)
     bias = fit.solve(spreads)
     for _ in range(2):
         equations = scalp.equations(bias)

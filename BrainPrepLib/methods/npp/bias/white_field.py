@@ -22,7 +22,7 @@ from BrainPrepLib.methods.npp.bias.field import (
     with_position,
     with_signal,
 )
-from BrainPrepLib.methods.npp.bias.large_lesions import Continuation, continued
+from BrainPrepLib.methods.npp.bias.large_lesions import NEARLY_SYMMETRIC, Continuation, continued
 from BrainPrepLib.methods.npp.layers import Decoder, Encoder, Hypernetwork, zeroed
 
 _NOISE = 0.034  # the fit finds an SD of log bias of 0.022 in validation scans that have none; this leaves a margin
@@ -45,7 +45,7 @@ def _above_noise(cosines: Cosines, bias: Tensor, share: Tensor) -> Tensor:
 
 
 class _FirstFit:
-    least_lopsided, least_tilt = 0.1, 0.2
+    if_symmetric = NEARLY_SYMMETRIC
 
     def __init__(self, cosines: Cosines, cells: Cells) -> None:
         self._cosines, self._cells, self.weights = cosines, cells, cells.weights
