@@ -25,11 +25,12 @@ from BrainPrepLib.methods.npp.bias.field import (
 )
 from BrainPrepLib.methods.npp.bias.healthy_fit import HealthyFit, healthy_cells
 from BrainPrepLib.methods.npp.bias.large_lesions import continued
-from BrainPrepLib.methods.npp.bias.tissue_fit import Tissues, cells_of, first_fit, tissue_weights, without_csf
+from BrainPrepLib.methods.npp.bias.tissue_fit import Tissues, cells_of, first_fit, tissue_weights, tukey, without_csf
 from BrainPrepLib.methods.npp.layers import Hypernetwork, zeroed
 
 _CUES = 7
 _USUAL_FLATNESS = 0.25  # healthy validation scans seldom have more anywhere
+_STEEPEST_TILT = 0.25  # from left to right. No lesion causes such a tilt, so it is no sign of one
 _LARGE = 0.05  # of the brain; the field over a smaller lesion follows well enough from what lies around it
 
 
@@ -158,6 +159,8 @@ def _cues(
     sums = blur(torch.cat([(misses - cosines.volume(first, share.shape[2:])) * weights, weights], dim=1), 0.8)
     departures = sums[:, :2] / (sums[:, 2:] + 0.02)
     plain = halved(anatomy)
-    lopsided = cosines.volume(first * cosines.is_odd_across, share.shape[2:])
+    odd = first * cosines.is_odd_across
+    odd = torch.where(cosines.frequencies == 1, odd * tukey(odd, _STEEPEST_TILT), odd)
+    lopsided = cosines.volume(odd, share.shape[2:])
     cues = [1.5 * departures, 1.5 * departures.flip(2), plain, plain.flip(2), lopsided]
     return 2 * _squashed(torch.cat(cues, dim=1)) * share
