@@ -117,7 +117,8 @@ def atropos(volume, mask):
     import ants
 
     image, inside = (ants_image(volume.with_data(data)) for data in (volume.data * n4(volume, mask), mask))
-    return ants.atropos(image, inside)["segmentation"].numpy().astype(np.uint8)
+    # The default neighbourhood is written for two dimensions, and is refused in three.
+    return ants.atropos(image, inside, m="[0.2,1x1x1]")["segmentation"].numpy().astype(np.uint8)
 
 
 def ants_syn(target, moving, **options):
