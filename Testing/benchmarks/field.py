@@ -195,10 +195,16 @@ def suggestions(subjects):
     for s in subjects:
         flat, inside = unbiased(s), s.reference.data > 0
         log_bias = tissue_log_bias(s.scan, s.white, s.cortex)
-        for name, share in {"As scanned": 1, "With a tenth of its bias": 0.1, "Already corrected": 0}.items():
-            analysis = analyse(flat.with_data(flat.data * np.exp(share * log_bias)), strip=False, register=False)
+        corrected = s.scan.with_data(s.scan.data * field_of(analyse(s.scan, strip=False, register=False), 0.1))
+        for name, (scan, bias) in {
+            "As scanned": (flat, log_bias),
+            "With a tenth of its bias": (flat, 0.1 * log_bias),
+            "With its labelled tissue evened out": (flat, 0),
+            "Corrected by BrainPrep already": (corrected, 0),
+        }.items():
+            analysis = analyse(scan.with_data(scan.data * np.exp(bias)), strip=False, register=False)
             choice = analysis.suggest()
-            errors = [100 * (share * log_bias + np.log(field_of(analysis, lam)))[inside].std() for lam in (0.1, choice)]
+            errors = [100 * (bias + np.log(field_of(analysis, lam)))[inside].std() for lam in (0.1, choice)]
             found.setdefault(name, []).append((choice, *errors))
     rows = [["", "Suggested λ, median (lowest)", "Error at 0.1, %", "Error as suggested, %"]]
     for name, each in found.items():

@@ -106,8 +106,12 @@ def stroke_inside(data):
     scan = read_volume(data / "human/stroke/M2051_T1w.nii.gz")
     drawn = resample(read_volume(data / "human/stroke/M2051_lesion.nii.gz"), scan.grid, order=0).data > 0
     rows = [["", "Of the drawn stroke inside it, %"]]
-    for name, intracranial in (("The default mask", False), ("`--intracranial`", True)):
-        mask = analyse(scan, intracranial=intracranial).preview(None).volume("mask").data
+    for name, options in {
+        "The default mask": {},
+        "`--intracranial`": {"intracranial": True},
+        "`--intracranial --border 2`": {"intracranial": True, "border": 2},
+    }.items():
+        mask = analyse(scan, **options).preview(None).volume("mask").data
         rows.append([name, f"{100 * mask[drawn].mean():.1f}"])
     return rows
 

@@ -29,7 +29,7 @@ from BrainPrepLib.methods.tissues.network import TissueNetwork
 from BrainPrepLib.quality import faded_lesions
 
 _SUGGESTIONS = (0.1, 0.3, 1.0, 3.0, 10.0)  # none below the default, where lesions may fade
-_FIELD_ERROR = 0.012  # a generous SD of the log field on scans that have no bias; validation scans have 0.004
+_FIELD_ERROR = 0.012  # the SD of the log field that is found on validation scans when they are corrected again
 _NOTABLE_ML = 100.0
 _UNFITTED = (
     "The correction was not fitted to about {ml:.0f} ml in and around a region that may be disease ({place}). "
