@@ -10,6 +10,7 @@ from __future__ import annotations
 
 import os
 import sys
+import warnings
 import weakref
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -35,12 +36,12 @@ from BrainPrepLib.quality.measures import listed_values
 from BrainPrepLib.study import spaces
 from BrainPrepLib.study.inputs import digests, input_paths
 from BrainPrepLib.study.inputs.cases import COMPANIONS, Case
-from BrainPrepLib.study.review.items import Item, file_problem
+from BrainPrepLib.study.review.items import SCAN_CHANGED, Item, file_problem
 from BrainPrepLib.study.run import direct
 from BrainPrepLib.study.run.batch import shared_engine
 from BrainPrepLib.study.scoring import scored
 from BrainPrepLib.study.storage import records, store
-from BrainPrepLib.study.storage.integrity import mask_file
+from BrainPrepLib.study.storage.integrity import CHANGED, mask_file
 
 __all__ = [
     "SAMPLE",
@@ -324,6 +325,8 @@ def apply(
         resampler = case._resampler(space, back=back)  # noqa: SLF001
     else:
         resampler = spaces.resampler_of(Path(case), space, back=back)
+        if caution := spaces.caution_about(Path(case)):
+            warnings.warn(caution, stacklevel=2)
     if direct.is_path(image):
         moving, seconds = spaces.read_any(Path(image))
     else:
@@ -365,9 +368,12 @@ def load(folder: _PathLike) -> Result:
     item.check_files(folder.parent)
     if item.on_disk is not None and item.on_disk.altered:
         mask = {"mask": store.read_mask(mask_file(item.case, folder, record))}
-        measures = record.measures | item.figures
+        outdated = listed_values(record.measures, TISSUES.role)
+        measures = {name: value for name, value in record.measures.items() if name not in outdated} | item.figures
         flags = (Flag(Code.FILE_PROBLEM, file_problem(item.on_disk)[1]),)
         result = replace(result, images=result.images | mask, flags=flags, measures=measures, metrics={})
+    if item.scan == CHANGED:
+        result = replace(result, flags=(SCAN_CHANGED, *result.flags))
     loaded = Result(result, folder, record.frame_seconds)
     loaded._carried = store.read_resampled(folder, record, item.on_disk.away if item.on_disk else ())  # noqa: SLF001
     if (now := records.read_record(folder)) is None or now.files != record.files:

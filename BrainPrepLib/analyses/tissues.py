@@ -7,6 +7,7 @@ import numpy as np
 from BrainPrepLib.imaging.labels import Tissue
 from BrainPrepLib.imaging.volume import Patch
 from BrainPrepLib.methods.core.compose import Finding
+from BrainPrepLib.methods.core.masks import with_border
 from BrainPrepLib.methods.core.outputs import TISSUES
 from BrainPrepLib.methods.core.result import Derived, Result
 from BrainPrepLib.quality.checks import Limits, seems_stripped
@@ -28,10 +29,11 @@ def derive(result: Result, finding: Finding) -> Derived:
     """The method has run the tissue network already, since an intracranial mask comes from the same labels."""
     if finding.tissues is None:  # no brain was found
         return Derived()
-    # An intracranial mask is the intracranial space, as edited. A brain's border may reach into the skull.
-    exact = finding.brain_mask is not None
-    inside = finding.mask if exact else finding.plain_mask or finding.mask
-    tissues = finished(finding.tissues, finding.mask, inside, finding.scan.lesion, exact=exact)
+    # An intracranial mask is the intracranial space, as edited. A border is no anatomy, and is taken off again.
+    exact, border = finding.brain_mask is not None, result.settings.options["border"]
+    mask = with_border(finding.mask, -border) if exact or border < 0 else finding.mask
+    inside = mask if exact else finding.plain_mask or finding.mask
+    tissues = finished(finding.tissues, mask, inside, finding.scan.lesion, exact=exact)
     measures = _volumes(tissues, result.measures, result.settings.spec.limits)
     measures["cjv"] = joint_variation(*grey_and_white(tissues, result.images["brain"]))
     return Derived({TISSUES.role: tissues}, measures, _notes(result.measures | measures))

@@ -1,6 +1,7 @@
 """`brainprep apply`."""
 
 import argparse
+import sys
 from pathlib import Path
 
 from BrainPrepLib.atomic import replacing
@@ -30,6 +31,8 @@ def main(arguments: argparse.Namespace) -> int:
     if path.resolve() == arguments.image.resolve() or (record is not None and path.name in record.files):
         raise UsageError(f"{path} is the input, or part of a result, and would be overwritten; choose another name")
     resampler = spaces.resampler_of(arguments.case, arguments.to or arguments.source, back=arguments.to is None)
+    if caution := spaces.caution_about(arguments.case):
+        print(f"warning: {caution}", file=sys.stderr)
     image, seconds = spaces.read_any(arguments.image)
     moved = spaces.carried(image, resampler, arguments.interpolation)
     path.parent.mkdir(parents=True, exist_ok=True)

@@ -130,6 +130,10 @@ def main(arguments: argparse.Namespace) -> int:
     store.tidy(worklist.out)
     worklist.save_failures()
     summarise(arguments.output)
-    hint = " (--overwrite redoes reviewed cases)" if outcomes[PROTECTED] else ""
-    print(f"{', '.join(f'{count} {name}' for name, count in outcomes.items())}{hint}; see {arguments.output}")
+    if outcomes[PROTECTED]:
+        print(
+            "A reviewed case keeps its own options and lesion, whatever this run asks for. To change them and keep its "
+            "edits, open it in the panel and press Apply. --overwrite makes it afresh."
+        )
+    print(f"{', '.join(f'{count} {name}' for name, count in outcomes.items())}; see {arguments.output}")
     return 0 if complete and not any(item.error for item in items.values()) else 1

@@ -86,9 +86,10 @@ class Mass:
 class Suspect:
     """The largest region that may be disease, and how it differs from the same place in the other hemisphere."""
 
+    centre: Array
     points: Array
     mirrored: Array
-    """Its places, and their mirror images, in scanner RAS mm."""
+    """Its places that lie opposite healthy tissue, and their mirror images, in scanner RAS mm."""
     weights: Array
     """How much tissue each pair of places has."""
     contrast: float
@@ -113,7 +114,9 @@ class Suspect:
         one_sided = np.count_nonzero(piece & ~piece[::-1]) > _ONE_SIDED * np.count_nonzero(piece)
         small = np.count_nonzero(piece) * suspicion.grid.voxel_ml < _SMALL_ML
         interpolated = small and suspicion.data[piece].max() > _CERTAIN
-        return cls(points, mirrored, shared[compared], float(contrast), bool(one_sided), bool(interpolated))
+        middle = np.average(np.argwhere(piece), axis=0, weights=suspicion.data[piece])
+        centre = transform_points(suspicion.voxel_to_world, middle)
+        return cls(centre, points, mirrored, shared[compared], float(contrast), bool(one_sided), bool(interpolated))
 
     def flag(self, gain: Volume, world_to_mni: Array) -> Flag | None:
         """A flag if this multiplier takes much of the region's contrast, or leaves too little for a lesion to show."""
@@ -137,7 +140,7 @@ class Suspect:
         return taken > max(_MUCH_TAKEN, _MUCH_TAKEN_SHARE * abs(self.contrast))
 
     def place(self, world_to_mni: Array) -> str:
-        return _region(transform_points(world_to_mni, np.average(self.points, axis=0, weights=self.weights)))
+        return _region(transform_points(world_to_mni, self.centre))
 
 
 def _region(point: Array) -> str:

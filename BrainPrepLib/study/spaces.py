@@ -18,6 +18,8 @@ from BrainPrepLib.methods.core.outputs import ALIGNED, LINEAR, MASK, NEAREST, RE
 from BrainPrepLib.methods.core.result import Result
 from BrainPrepLib.methods.core.settings import Settings
 from BrainPrepLib.methods.mouse.conditioning import true_unit
+from BrainPrepLib.study.inputs import input_paths
+from BrainPrepLib.study.storage import integrity
 from BrainPrepLib.study.storage.records import Record, read_record
 from BrainPrepLib.study.storage.store import read_warp
 
@@ -67,6 +69,16 @@ def resampler_of(case: Path, space: str, *, back: bool) -> Resampler:
         return replace(there, shifts=None if warp is None else warp.to_scan)
     scan = _on_grid_of(case / MASK.file, np.eye(4))
     return replace(back_to_scan(scan.grid, there.world_to_target, warp), geometry=scan.geometry)
+
+
+def caution_about(case: Path) -> str:
+    """What to tell a user if this folder's transforms are those of a scan that has been replaced since."""
+    if (record := read_record(case)) is None:
+        return ""
+    scan = input_paths.case_from(case.name, record.input, case.parent)
+    if integrity.inspect(scan, case, record, quickly=True).scan != integrity.CHANGED:
+        return ""
+    return f"{case}: its scan has been replaced, and these transforms are the earlier scan's; process it again"
 
 
 def resampler_of_result(result: Result, space: Space, *, back: bool, anchor: Grid | None = None) -> Resampler:

@@ -66,10 +66,28 @@ def test_the_mask_does_not_depend_on_how_the_scan_is_stored():
 @pytest.mark.parametrize(("factor", "side", "word"), [(0.82, -1, "left"), (1.25, 1, "right")])
 def test_a_large_faint_tumour_is_kept_whether_or_not_it_is_drawn_and_a_note_names_its_side(factor, side, word):
     scan, share = with_tumour(factor, side)
-    for result in (process(scan), process(scan, scan.with_data((share > 0.5).astype(np.uint8)))):
+    drawn = scan.with_data((share > 0.5).astype(np.uint8))
+    for lesion, words in ((None, f"may be disease ({word},"), (drawn, "in and around the drawn lesion")):
+        result = process(scan, lesion)
         assert contrast_kept(result, share, factor) == pytest.approx(1, abs=0.1)
         assert result.flags == []
-        assert f"may be disease ({word}," in " ".join(result.notes)
+        assert words in " ".join(result.notes)
+
+
+def test_a_large_drawn_lesion_across_the_midline_is_flagged_and_moves_the_field_little():
+    share = around([0, 35, 15], 40) * clean_result().volume("mask").data
+    result = process(HEAD, HEAD.with_data(share), register=False)
+    assert "both hemispheres" in " ".join(result.flags)
+    assert contrast_kept(result, share, 1.25) == pytest.approx(1, abs=0.25)
+
+
+def test_many_small_drawn_lesions_leave_most_of_the_brain_in_the_fit():
+    places = np.argwhere(ndimage.binary_erosion(clean_result().volume("mask").data, iterations=6))
+    dots = np.zeros(HEAD.data.shape, np.uint8)
+    dots[tuple(np.random.default_rng(0).choice(places, 100).T)] = 1
+    result = process(HEAD, HEAD.with_data(dots), register=False)
+    assert result.flags == []
+    assert "not fitted" not in " ".join(result.notes)
 
 
 @pytest.mark.parametrize(("factor", "side", "word"), [(0.87, -1, "left"), (1.17, 1, "right")])

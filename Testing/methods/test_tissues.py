@@ -16,6 +16,7 @@ from BrainPrepLib.imaging.volume import Patch, Volume
 from BrainPrepLib.quality.image_quality import joint_variation
 from BrainPrepLib.quality.overlap import dice
 from support import DATA, analyse, ball, bids_errors, clean_result, head, needs_data, record, rows, run, save
+from trivial import erase_in_another_program
 
 VOLUMES = ["grey_ml", "white_ml", "ventricles_ml", "brain_tissue_ml", "intracranial_ml"]
 HEAD = head()
@@ -129,6 +130,21 @@ def test_a_border_does_not_widen_the_intracranial_space():
 
     labels = finished(patch(10, 2), patch(13), patch(9), None, exact=False)
     np.testing.assert_array_equal(labels.whole().data, patch(10, 2).whole().data)
+
+
+@pytest.mark.parametrize("options", [{"intracranial": True, "border": 3}, {"border": -3}])
+def test_a_border_changes_no_volume(result, options):
+    measures = analyse(HEAD, tissues=True, register=False, **options).result().measures
+    assert [measures[name] for name in VOLUMES] == pytest.approx([result.measures[name] for name in VOLUMES], rel=0.02)
+
+
+def test_a_loaded_result_gives_no_volumes_of_a_mask_that_was_edited_since(tmp_path):
+    folder = brainprep.process(
+        save(head(3.0), tmp_path / "a.nii"), output=tmp_path, tissues=True, register=False
+    ).folder
+    assert list(brainprep.load(folder).volumes) == VOLUMES
+    erase_in_another_program(folder / "mask.nii.gz", (50, -20, 20))
+    assert brainprep.load(folder).volumes == {}
 
 
 def test_the_volumes_reach_the_files_the_table_bids_and_the_report(tmp_path):

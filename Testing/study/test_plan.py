@@ -57,6 +57,7 @@ def facts(situation, purpose):
     for word, change in {
         "anchor's mask changed": {"mask_identity": "new"},
         "anchor's scan replaced": {"identity": "new", "scans": "new", "mask_identity": "new"},
+        "anchor made afresh": {"mask_identity": "new", "mask_edited": False},
         "another anchor": {"depends_on": "T2", "scans": "new"},
         "becomes the anchor": {"is_anchor": True, "depends_on": "", "mask_identity": ""},
         "anchor has no result": {"identity": "new", "scans": "", "mask_identity": "", "mask_edited": False},
@@ -140,6 +141,7 @@ TABLE = [
     (RUN, "series, anchor was edited, becomes the anchor, other settings", follow(OWN)),
     (RUN, "series, anchor was edited, another anchor", follow(OWN)),
     (RUN, "series, another anchor, edited", follow(OWN, unshared=True)),
+    (RUN, "series, edited, anchor was edited, anchor made afresh", follow(OWN, unshared=True)),
     (RUN, "series, anchor was edited, anchor has no result", follow(OWN, unshared=True)),
     (RUN, "series, mask edited outside", follow(MERGED, share=True)),
     (RUN, "series, edited, unshared", REVIEWED),

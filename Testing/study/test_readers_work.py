@@ -319,6 +319,38 @@ def test_an_anchor_whose_result_was_deleted_is_made_again_with_its_series(out):
     assert [row["status"] for row in again(out, names=["FLAIR"]).values()] == ["ok"] * 3
 
 
+@pytest.mark.parametrize("afresh", ["deleted", "overwritten"])
+def test_a_series_keeps_its_own_edit_when_its_anchor_is_made_afresh(out, afresh):
+    erase_in_another_program(out / "FLAIR/mask.nii.gz", RIGHT)
+    again(out)
+    if afresh == "deleted":
+        shutil.rmtree(out / "T1")
+    else:
+        again(out, "--overwrite", names=["T1"])
+    assert "has not reached T1" in again(out)["FLAIR"]["flags"]
+    assert in_all(out, "mask.nii.gz", RIGHT) == [[1], [0], [1]]
+    Window(out, "FLAIR", redo=True)
+    again(out)
+    assert in_all(out, "mask.nii.gz", RIGHT, LEFT) == [[0, 1]] * 3
+
+
+def test_a_lesion_file_that_outlasts_its_scan_is_flagged(alone):
+    lesion = lesion_file(alone, RIGHT)
+    assert again(alone, "--lesion", lesion, names=["T1"])["T1"]["flags"] == ""
+    save(small_head((12, 0, 0)), alone.parent / "in/T1.nii")
+    assert "its lesion mask was not" in again(alone, "--lesion", lesion, names=["T1"])["T1"]["flags"]
+
+
+def test_load_and_apply_say_that_the_scan_was_replaced(out, capsys):
+    scan = save(small_head((12, 0, 0)), out.parent / "in/FLAIR.nii")
+    assert brainprep.load(out / "T2").flags == []
+    assert brainprep.load(out / "FLAIR").flags == ["The scan is no longer the one that this result was made from."]
+    with pytest.warns(UserWarning, match="has been replaced"):
+        brainprep.apply(out / "FLAIR", scan, to="anchor")
+    assert run("apply", out / "FLAIR", scan, "--to", "anchor", "-o", out.parent / "moved.nii") == 0
+    assert "has been replaced" in capsys.readouterr().err
+
+
 def test_a_visit_whose_anchor_was_deleted_gets_another(out, capsys):
     shutil.rmtree(out / "T1")
     (out.parent / "in/T1.nii").unlink()

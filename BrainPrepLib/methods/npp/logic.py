@@ -32,7 +32,7 @@ _SUGGESTIONS = (0.1, 0.3, 1.0, 3.0, 10.0)  # none below the default, where lesio
 _FIELD_ERROR = 0.012  # the SD of the log field that is found on validation scans when they are corrected again
 _NOTABLE_ML = 100.0
 _UNFITTED = (
-    "The correction was not fitted to about {ml:.0f} ml in and around a region that may be disease ({place}). "
+    "The correction was not fitted to about {ml:.0f} ml in and around {region}. "
     "The field there is an estimate, so compare with the original."
 )
 
@@ -174,7 +174,13 @@ class NPPLogic(Logic):
         flags, notes = [], [LAMBDA.caution_at(lam)]
         if disease.suspect is not None and disease.unfitted_ml > _NOTABLE_ML:
             flags.append(disease.suspect.flag(gain, state.world_to_mni))
-            notes.append(_UNFITTED.format(ml=disease.unfitted_ml, place=disease.suspect.place(state.world_to_mni)))
+        if finding.scan.lesion is not None and disease.unfitted_ml > _NOTABLE_ML:
+            notes.append(
+                _UNFITTED.format(ml=disease.unfitted_ml, region="the drawn lesion and any other suspect tissue")
+            )
+        elif disease.suspect is not None and disease.unfitted_ml > _NOTABLE_ML:
+            region = f"a region that may be disease ({disease.suspect.place(state.world_to_mni)})"
+            notes.append(_UNFITTED.format(ml=disease.unfitted_ml, region=region))
         return replace(
             finding,
             gain=gain.with_data(gain.data * np.float32(WHITE_MATTER / state.scale)),

@@ -79,7 +79,7 @@ def subject_of(item: Item) -> str:
 def registered(item: Item, out: Path) -> tuple[Volume, Volume]:
     """Its brain on the template's grid, and that template."""
     template = load_template(_template_of(item, out)).volume
-    return resample(read_image(out / item.case.name / REGISTERED.file)[0].part(), template.grid), template
+    return resample(read_image(out / item.case.name / REGISTERED.file)[0].whole(), template.grid), template
 
 
 def summary(values: Sequence[float]) -> str:

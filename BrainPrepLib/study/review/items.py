@@ -31,8 +31,9 @@ COLUMNS = (
     *("case", "status", "flags", "dice", "lambda", "rating", "comment", "reviewer", "time"),
     *("edited", "method", "brain_ml", "vcf", "scf", "seconds", "input", "reasons", "withdrawn"),
 )
+SCAN_CHANGED = Flag(Code.FILE_PROBLEM, "The scan is no longer the one that this result was made from.")
 _SCAN_PROBLEMS = {
-    integrity.CHANGED: "The scan is no longer the one that this result was made from.",
+    integrity.CHANGED: SCAN_CHANGED,
     integrity.MISSING: "The scan is no longer where it was, or is not whole.",
 }
 

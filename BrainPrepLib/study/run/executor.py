@@ -1,6 +1,6 @@
 """Carrying out the plan for one case. Batch runs, the panel's worker and the Python interface all go through here."""
 
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
@@ -44,6 +44,9 @@ _UNSHARED = Flag(
     Code.EDIT_NOT_SHARED,
     "The edit of this mask has not reached {anchor} or the visit's other series. Redo gives it to them.",
 )
+_LESION_OF_EARLIER_SCAN = Flag(
+    Code.LESION_ELSEWHERE, "The scan was replaced, but its lesion mask was not; check that it still lies on the lesion."
+)
 _JOINED = "The lesion that a reader drew is joined with the one that the case names."
 
 
@@ -70,6 +73,10 @@ def _stored_facts(out: Path, scan_input: ScanInput, state: State, purpose: Purpo
         complete=record is not None and all((out / name / file).exists() for file in record.names),
         needed=may_be_needed and any(each.base_of(other) == name for other, each in visits.items()),
     )
+
+
+def _only_the_scan_is_new(before: Mapping[str, str], now: Mapping[str, str]) -> bool:
+    return "lesion" in now and now["lesion"] == before.get("lesion") and now["input"] != before["input"]
 
 
 def with_history(
@@ -217,6 +224,8 @@ class Execution:
             result = replace(result, grown_mm=record.grown_mm)
         if self.plan.lesion is LesionFrom.BOTH:
             result = replace(result, notes=(*result.notes, _JOINED))
+        if record is not None and _only_the_scan_is_new(record.sha256, analysed.sha256):
+            result = replace(result, flags=(_LESION_OF_EARLIER_SCAN, *result.flags))
         result, self.scores = scored(result, self.scan_input.references)
         return with_history(
             Made(scan, result, analysed.sha256, analysed.input_stamp),

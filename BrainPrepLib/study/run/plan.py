@@ -271,7 +271,10 @@ def _with_edits(stored: Stored, record: Record, request: Request, author: Author
     if MASK.file in state.away or not (state.edited or _inherits_an_edit(stored, record)):
         return carrying
     # The anchor's two masks can be compared only while the stored alignment holds, which is for the same two scans.
-    if _has_the_same_anchor(stored, record) and was.scans == wanted.scans and ANCHOR_MASK.file not in state.away:
+    comparable = _has_the_same_anchor(stored, record) and was.scans == wanted.scans
+    # An anchor that was made afresh has lost this series' edit, which no reader has taken back.
+    anchor_lost_edit = was.mask_edited and not wanted.mask_edited
+    if comparable and not anchor_lost_edit and ANCHOR_MASK.file not in state.away:
         unshared = record.edit_unshared or state.on_disk.mask_edited
         share = state.on_disk.mask_edited or (unshared and request.purpose is Purpose.REDO)
         return replace(carrying, mask=MaskFrom.STORED_AND_ANCHOR, share_edit=share, edit_unshared=unshared)

@@ -22,6 +22,7 @@ from BrainPrepLib.methods.nn.tensors import sample, sampling_points, to_array, t
 from BrainPrepLib.methods.npp.backbone import Encoding
 from BrainPrepLib.methods.npp.bias import field
 from BrainPrepLib.methods.npp.bias.bias_fit import halved
+from BrainPrepLib.methods.npp.bias.large_lesions import Guess
 from BrainPrepLib.methods.npp.bias.white_field import WhiteMatterField
 from BrainPrepLib.methods.npp.levels import LevelsNetwork
 from BrainPrepLib.methods.npp.paper import PaperNetwork
@@ -42,6 +43,12 @@ _LOPSIDED = Flag(
     "The scanner's bias is lopsided, so over a large lesion the field is a guess, and may fade a lesion there, "
     "or exaggerate it. Compare with the original.",
 )
+_TWO_SIDED = Flag(
+    Code.LESION_FADED,
+    "The drawn lesion takes in the same large part of both hemispheres, so the field there is a guess, and may fade "
+    "the lesion or exaggerate it. Compare with the original.",
+)
+_FLAGS_OF_GUESS: dict[Guess | None, tuple[Flag, ...]] = {"lopsided": (_LOPSIDED,), "two-sided": (_TWO_SIDED,)}
 # A scan's own voxels are sharper than the resampled frame of training, so the local means are narrower by this much.
 _NARROWING = 1.15
 _MARGIN_VOXELS = 3  # of the frame, around the brain; further out the field keeps its value
@@ -110,7 +117,7 @@ class FittedCorrection:
             inside = to_tensor(brain.data, image.device)[None, None]
             left_out = None if spared is None else to_tensor(spared, image.device)[None, None]
             self._estimate = estimate = network.estimate(image, inside, white, cautious=True, spared=left_out)
-        self.flags: tuple[Flag, ...] = (_LOPSIDED,) if estimate.guess == "lopsided" else ()
+        self.flags = _FLAGS_OF_GUESS.get(estimate.guess, ())
         if isinstance(network, WhiteMatterField):
             self.flags += (_UNEVEN,)
         self.disease = _disease_in(estimate, brain.grid.coarsened(2))

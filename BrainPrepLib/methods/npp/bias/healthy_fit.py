@@ -20,6 +20,7 @@ _LIKELY = 0.18  # healthy scans seldom have such a probability of disease over a
 _SUSPECT, _DISEASED = 0.06, 0.9  # from these on a cell is left out: near likely disease, and elsewhere
 _AROUND_CELLS, _AROUND_SHARE = 3.0, 0.1
 _MARGIN_CELLS = 1.0
+_LEVEL_PRECISION = 60.0
 _CLEAR_CONTRAST = 0.17
 _LOPSIDED = 0.07  # the root mean square of a strong bias's difference from a symmetric one
 _LEAST_ODD, _MOST_ODD = 0.3, 1.5
@@ -53,6 +54,11 @@ class HealthyFit:
         middles = [healthy.narrow(axis, REACH // 2, healthy.shape[axis] - REACH) for axis in (2, 3, 4)]
         ends = ends_of(self.weights, REACH)
         self._pairs = [_STEP_PRECISION * a * middle * b for (a, b), middle in zip(ends, middles, strict=True)]
+        self._level_pairs: list[Tensor] | None = None
+
+    def expect_level(self, cells: Tensor) -> None:
+        """Expect no slope in these cells, which were left out. Otherwise a slope of the anatomy around them goes on."""
+        self._level_pairs = [_LEVEL_PRECISION * a * b for a, b in ends_of(cells, REACH)]
 
     def usual_spreads(self) -> Tensor:
         """A bias that is nearly symmetric where it can be seen is likely to be so under a lesion too."""
@@ -72,4 +78,9 @@ class HealthyFit:
         equations = (matrix, right) if other is None else (matrix + other[0], right + other[1])
         each = zip(self._pairs, steps_of(misses, REACH), strict=True)
         weights = [pair * tukey(miss, _STEP_OUTLIER) for pair, miss in each]
-        return self._cosines.fit_steps(self._steps, weights, REACH, spreads, equations)
+        steps = self._steps
+        if self._level_pairs is not None:
+            totals = [weight + level for weight, level in zip(weights, self._level_pairs, strict=True)]
+            steps = [step * own / (total + 1e-9) for step, own, total in zip(steps, weights, totals, strict=True)]
+            weights = totals
+        return self._cosines.fit_steps(steps, weights, REACH, spreads, equations)

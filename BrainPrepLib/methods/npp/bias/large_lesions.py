@@ -28,8 +28,8 @@ _DIMMEST = 0.3  # of white matter; a stripped scan has no scalp, and diffusion s
 _PRECISION = 20.0  # of a cell of scalp
 _OUTLIER = 0.28
 
-Guess = Literal["mirrored", "lopsided"]
-"""Whether the other hemisphere helps to tell the bias in a large hole, or the bias is too lopsided for that."""
+Guess = Literal["mirrored", "lopsided", "two-sided"]
+"""The other hemisphere helps to tell the bias in a large hole, unless the bias is lopsided or the hole lies in both."""
 
 
 class Fit(Protocol):

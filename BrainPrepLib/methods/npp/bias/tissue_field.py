@@ -32,6 +32,7 @@ _CUES = 7
 _USUAL_FLATNESS = 0.25  # healthy validation scans seldom have more anywhere
 _STEEPEST_TILT = 0.25  # from left to right. No lesion causes such a tilt, so it is no sign of one
 _LARGE = 0.05  # of the brain; the field over a smaller lesion follows well enough from what lies around it
+_TWO_SIDED = 0.15  # of the brain, lying in a drawn lesion's surroundings and opposite them too
 
 
 def _squashed(log_values: Tensor) -> Tensor:
@@ -125,12 +126,15 @@ class AllTissueField(FittedField):
         disease = torch.maximum(torch.sigmoid(estimate.disease_logits) * share, drawn)
         healthy = healthy_cells(disease)
         fit = HealthyFit(cosines, tissues, estimate.bias, healthy)
+        two_sided = torch.minimum(drawn, drawn.flip(2))
+        if crosses_midline := bool(two_sided.sum() > _TWO_SIDED * share.sum()):
+            fit.expect_level(two_sided)
         usual, guess = fit.usual_spreads(), None
         bias = fit.solve(usual)
         if (disease > 0.5).sum() > _LARGE * share.sum():
             hole = functional.interpolate((healthy == 0).float(), scale_factor=2)
             across = continued(cosines, fit, bias, usual, image, estimate.valid, hole, self.spacing)
-            bias, guess = across.bias, across.guess
+            bias, guess = across.bias, "two-sided" if crosses_midline else across.guess
         return replace(estimate, bias=bias, guess=guess, suspicion=disease, unfitted=(healthy == 0) * share)
 
 
