@@ -4,6 +4,7 @@ import csv
 import functools
 import importlib.util
 import json
+import os
 import shutil
 import subprocess
 import sys
@@ -37,6 +38,7 @@ from BrainPrepLib.study.storage import locks
 ROOT = Path(__file__).parents[1]
 DATA = ROOT.parent / "shared" / "data"
 VOID = np.array([48, 30, 25])  # on the sample's right frontal cortex
+os.fsync = lambda descriptor: None  # no test cuts the power, and waiting for the disk takes a tenth of their time
 needs_data = pytest.mark.skipif(not DATA.is_dir(), reason="the public scans (../shared/data) are not here")
 
 

@@ -1,22 +1,37 @@
 """The scenarios here run on the viewer, and under `make test-slicer` on the Slicer application."""
 
+import functools
+
 import pytest
 from users import IN_SLICER, SlicerUser, ViewerUser
+
+from BrainPrepLib.methods.core.settings import Settings
 
 collect_ignore = ["test_viewer.py", "test_pythonqt.py"] if IN_SLICER else ["test_slicer.py"]
 
 
-@pytest.fixture(scope="module")
-def lasting_user(trivial_method):
-    user = SlicerUser() if IN_SLICER else ViewerUser()
-    yield user
-    user.close()
+@functools.cache
+def shared_user():
+    """One window and one worker serve all the files of this folder, since a worker takes seconds to start."""
+    return SlicerUser() if IN_SLICER else ViewerUser()
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_teardown(item, nextitem):
+    try:
+        return (yield)
+    finally:
+        if shared_user.cache_info().currsize and (nextitem is None or nextitem.path.parent != item.path.parent):
+            shared_user().close()
+            shared_user.cache_clear()
 
 
 @pytest.fixture
-def user(lasting_user, caplog, request):
-    lasting_user.method = "trivial" if request.node.get_closest_marker("trivial") else "npp"
-    lasting_user.start_afresh()
-    yield lasting_user
-    lasting_user.do(lasting_user.reviewer.close)
+def user(trivial_method, caplog, request):
+    user = shared_user()
+    user.method = "trivial" if request.node.get_closest_marker("trivial") else "npp"
+    user.start_afresh()
+    yield user
+    user.do(user.reviewer.close)
+    user.do(user.session.configure, Settings())  # the trivial method may be gone when the window closes
     assert not [entry for entry in caplog.get_records("call") if entry.exc_info]
