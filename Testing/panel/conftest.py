@@ -16,12 +16,17 @@ def shared_user():
     return SlicerUser() if IN_SLICER else ViewerUser()
 
 
+def share_a_user(item, other):
+    """In Slicer a file's last test may reload the module, which replaces the panel."""
+    return other is not None and (other.path == item.path if IN_SLICER else other.path.parent == item.path.parent)
+
+
 @pytest.hookimpl(wrapper=True)
 def pytest_runtest_teardown(item, nextitem):
     try:
         return (yield)
     finally:
-        if shared_user.cache_info().currsize and (nextitem is None or nextitem.path.parent != item.path.parent):
+        if shared_user.cache_info().currsize and not share_a_user(item, nextitem):
             shared_user().close()
             shared_user.cache_clear()
 
@@ -33,5 +38,6 @@ def user(trivial_method, caplog, request):
     user.start_afresh()
     yield user
     user.do(user.reviewer.close)
-    user.do(user.session.configure, Settings())  # the trivial method may be gone when the window closes
+    user.method = "npp"  # the trivial method may be gone when the window closes
+    user.do(user.session.configure, Settings(user.method))
     assert not [entry for entry in caplog.get_records("call") if entry.exc_info]

@@ -205,6 +205,7 @@ def test_a_question_is_answered_no_unless_yes_is_chosen(says_yes):
     assert slicer_host.confirm("Discard the edit?") is says_yes
 
 
+@pytest.mark.usefixtures("trivial_method")  # the new panel must offer it to the later files
 def test_keys_work_after_a_reload():
     """Last, since it replaces the panel."""
     SlicerUser().start_afresh()
