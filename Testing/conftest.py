@@ -11,6 +11,14 @@ settings.register_profile("quick", max_examples=25, derandomize=True, deadline=N
 settings.load_profile("quick")
 
 
+@pytest.fixture(scope="session", autouse=True)
+def without_fsync():
+    import support
+
+    with support.without_fsync():
+        yield
+
+
 @pytest.fixture(scope="module")
 def trivial_method(tmp_path_factory):
     """The method "trivial" exists while the module's tests run."""

@@ -9,6 +9,7 @@ import support
 import trivial
 
 _FOR_GOOD = ExitStack()
+_FOR_GOOD.enter_context(support.without_fsync())
 _FOR_GOOD.enter_context(trivial.registered(Path(os.environ[trivial.WEIGHTS_VARIABLE])))
 
 if __name__ == "__main__":

@@ -38,7 +38,6 @@ from BrainPrepLib.study.storage import locks
 ROOT = Path(__file__).parents[1]
 DATA = ROOT.parent / "shared" / "data"
 VOID = np.array([48, 30, 25])  # on the sample's right frontal cortex
-os.fsync = lambda descriptor: None  # no test cuts the power, and waiting for the disk takes a tenth of their time
 needs_data = pytest.mark.skipif(not DATA.is_dir(), reason="the public scans (../shared/data) are not here")
 
 
@@ -97,6 +96,11 @@ def networks_run_once():
 
     with mock.patch.object(NPPLogic, "_analyse", remembered):
         yield
+
+
+def without_fsync():
+    """No test cuts the power, and waiting for the disk takes a tenth of their time. Benchmarks must not use this."""
+    return mock.patch.object(os, "fsync", lambda descriptor: None)
 
 
 def mask_dice(a, b):
