@@ -8,7 +8,8 @@ from pathlib import Path
 from BrainPrepLib.errors import BrainPrepError, InputError
 from BrainPrepLib.methods.core.settings import Settings, names_n162
 from BrainPrepLib.methods.mouse import n162
-from BrainPrepLib.methods.registry import DEVICES, METHODS, N162, Option
+from BrainPrepLib.methods.options import Option
+from BrainPrepLib.methods.registry import DEVICES, METHODS, N162
 
 _OPTIONS: dict[str, Option] = {}
 for _option in (option for method in METHODS.values() for option in method.options):

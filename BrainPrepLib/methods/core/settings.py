@@ -8,7 +8,8 @@ from typing import Any
 
 from BrainPrepLib.errors import InputError
 from BrainPrepLib.methods.mouse import n162
-from BrainPrepLib.methods.registry import DEVICES, METHODS, N162, Method, Value
+from BrainPrepLib.methods.options import Value
+from BrainPrepLib.methods.registry import DEVICES, METHODS, N162, Method
 
 
 def names_n162(template: Path | None) -> bool:

@@ -4,7 +4,8 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
-from BrainPrepLib.methods.registry import DEVICES, METHODS, Option, Published
+from BrainPrepLib.methods.options import Option
+from BrainPrepLib.methods.registry import DEVICES, METHODS, Published
 from BrainPrepLib.panel.binding import qt
 from BrainPrepLib.panel.widgets.section import PanelContext, Section, plain_label, row
 from BrainPrepLib.panel.words import _

@@ -19,8 +19,9 @@ from BrainPrepLib.formats.search import RESULT_FILE
 from BrainPrepLib.methods.core.outputs import DRAWN_LESION, FIELD, LESION
 from BrainPrepLib.methods.core.result import Result
 from BrainPrepLib.methods.core.settings import Settings
+from BrainPrepLib.methods.options import Value
 from BrainPrepLib.methods.registration.dependencies import Link
-from BrainPrepLib.methods.registry import LAMBDA, Value
+from BrainPrepLib.methods.registry import LAMBDA
 from BrainPrepLib.study.inputs import input_paths
 from BrainPrepLib.study.inputs.cases import Case
 from BrainPrepLib.study.storage.locks import locked
