@@ -325,7 +325,7 @@ def apply(
         resampler = case._resampler(space, back=back)  # noqa: SLF001
     else:
         resampler = spaces.resampler_of(Path(case), space, back=back)
-        if caution := spaces.caution_about(Path(case)):
+        if caution := spaces.replaced_scan_warning(Path(case)):
             warnings.warn(caution, stacklevel=2)
     if direct.is_path(image):
         moving, seconds = spaces.read_any(Path(image))

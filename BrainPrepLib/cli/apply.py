@@ -31,7 +31,7 @@ def main(arguments: argparse.Namespace) -> int:
     if path.resolve() == arguments.image.resolve() or (record is not None and path.name in record.files):
         raise UsageError(f"{path} is the input, or part of a result, and would be overwritten; choose another name")
     resampler = spaces.resampler_of(arguments.case, arguments.to or arguments.source, back=arguments.to is None)
-    if caution := spaces.caution_about(arguments.case):
+    if caution := spaces.replaced_scan_warning(arguments.case):
         print(f"warning: {caution}", file=sys.stderr)
     image, seconds = spaces.read_any(arguments.image)
     moved = spaces.carried(image, resampler, arguments.interpolation)

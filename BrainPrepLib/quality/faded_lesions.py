@@ -87,6 +87,7 @@ class Suspect:
     """The largest region that may be disease, and how it differs from the same place in the other hemisphere."""
 
     centre: Array
+    """Scanner RAS mm."""
     points: Array
     mirrored: Array
     """Its places that lie opposite healthy tissue, and their mirror images, in scanner RAS mm."""
@@ -123,20 +124,21 @@ class Suspect:
         here, there = (np.log(values_at(gain, each)) for each in (self.points, self.mirrored))
         if np.concatenate([here, there]).std() < _NO_CORRECTION:
             return None
-        left = self.contrast + float(np.average(here - there, weights=self.weights))
-        if not self._seems_faded(left):
+        after = self.contrast + float(np.average(here - there, weights=self.weights))
+        if not self._seems_faded(after):
             return None
         return Flag(
             Code.LESION_FADED,
             f"A large region ({self.place(world_to_mni)}) differs from the other side by "
-            f"{np.expm1(self.contrast):+.0%} in the scan, and by {np.expm1(left):+.0%} after correction; "
+            f"{np.expm1(self.contrast):+.0%} in the scan, and by {np.expm1(after):+.0%} after correction; "
             "the correction may have faded a lesion there.",
         )
 
-    def _seems_faded(self, left: float) -> bool:
-        if abs(left) < _FAINT:
+    def _seems_faded(self, after: float) -> bool:
+        """`after` is its contrast after the correction."""
+        if abs(after) < _FAINT:
             return self.one_sided and not self.interpolated and abs(self.contrast) < _STRONG
-        taken = abs(self.contrast) - abs(left)
+        taken = abs(self.contrast) - abs(after)
         return taken > max(_MUCH_TAKEN, _MUCH_TAKEN_SHARE * abs(self.contrast))
 
     def place(self, world_to_mni: Array) -> str:

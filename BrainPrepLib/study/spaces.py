@@ -71,7 +71,7 @@ def resampler_of(case: Path, space: str, *, back: bool) -> Resampler:
     return replace(back_to_scan(scan.grid, there.world_to_target, warp), geometry=scan.geometry)
 
 
-def caution_about(case: Path) -> str:
+def replaced_scan_warning(case: Path) -> str:
     """What to tell a user if this folder's transforms are those of a scan that has been replaced since."""
     if (record := read_record(case)) is None:
         return ""

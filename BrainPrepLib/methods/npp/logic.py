@@ -172,15 +172,15 @@ class NPPLogic(Logic):
         lam = settings.options["lam"]
         gain, disease = state.correction.gain(lam), state.correction.disease
         flags, notes = [], [LAMBDA.caution_at(lam)]
-        if disease.suspect is not None and disease.unfitted_ml > _NOTABLE_ML:
-            flags.append(disease.suspect.flag(gain, state.world_to_mni))
-        if finding.scan.lesion is not None and disease.unfitted_ml > _NOTABLE_ML:
-            notes.append(
-                _UNFITTED.format(ml=disease.unfitted_ml, region="the drawn lesion and any other suspect tissue")
-            )
-        elif disease.suspect is not None and disease.unfitted_ml > _NOTABLE_ML:
-            region = f"a region that may be disease ({disease.suspect.place(state.world_to_mni)})"
-            notes.append(_UNFITTED.format(ml=disease.unfitted_ml, region=region))
+        if disease.unfitted_ml > _NOTABLE_ML:
+            region = ""
+            if disease.suspect is not None:
+                flags.append(disease.suspect.flag(gain, state.world_to_mni))
+                region = f"a region that may be disease ({disease.suspect.place(state.world_to_mni)})"
+            if finding.scan.lesion is not None:
+                region = "the drawn lesion and any other suspect tissue"
+            if region:
+                notes.append(_UNFITTED.format(ml=disease.unfitted_ml, region=region))
         return replace(
             finding,
             gain=gain.with_data(gain.data * np.float32(WHITE_MATTER / state.scale)),
