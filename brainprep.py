@@ -22,11 +22,10 @@ import nibabel as nib
 from BrainPrepLib import __version__, resources, scratch
 from BrainPrepLib.errors import BrainPrepError
 from BrainPrepLib.flags import Code, Flag
-from BrainPrepLib.formats.memory import scan_of_image
 from BrainPrepLib.imaging.frames import Frames
 from BrainPrepLib.imaging.geometry import Array
 from BrainPrepLib.imaging.resampler import Resampler
-from BrainPrepLib.imaging.volume import Patch
+from BrainPrepLib.imaging.volume import Grid, Patch
 from BrainPrepLib.methods.core import result as _internal
 from BrainPrepLib.methods.core.outputs import ALIGNED, BY_ROLE, TISSUES, Space
 from BrainPrepLib.methods.core.settings import Settings
@@ -34,6 +33,8 @@ from BrainPrepLib.quality import faded_lesions
 from BrainPrepLib.quality.conservation import mean_significance
 from BrainPrepLib.quality.measures import listed_values
 from BrainPrepLib.study import spaces
+from BrainPrepLib.study.apply.moving_image import MovingImage
+from BrainPrepLib.study.apply.transform import transformed
 from BrainPrepLib.study.inputs import digests, input_paths
 from BrainPrepLib.study.inputs.cases import COMPANIONS, Case
 from BrainPrepLib.study.review.items import SCAN_CHANGED, Item, file_problem
@@ -121,6 +122,10 @@ class Result:
             raise BrainPrepError(f"this result lacks {ALIGNED.file}, which has its anchor's grid; process it again")
         return spaces.resampler_of_result(self._result, space, back=back, anchor=aligned.grid if aligned else None)
 
+    def _grids(self) -> dict[Space, Grid]:
+        aligned = self._carried.get(ALIGNED.role)
+        return spaces.grids_of_result(self._result, aligned.grid if aligned else None)
+
     mask = property(lambda self: self._image("mask"))
     brain = property(lambda self: self._image("brain"))
     field = property(lambda self: self._image("field"))
@@ -137,7 +142,7 @@ class Result:
 
 def _as_nifti(image: Patch | Frames, frame_seconds: float) -> nib.Nifti1Image:
     volume = image.whole()
-    nifti = nib.Nifti1Image(volume.data, volume.voxel_to_world)
+    nifti = nib.Nifti1Image(volume.data, volume.voxel_to_world, dtype=volume.data.dtype)
     if volume.data.ndim == 4 and frame_seconds:
         nifti.header["pixdim"][4] = frame_seconds
         nifti.header.set_xyzt_units("mm", "sec")
@@ -302,17 +307,25 @@ def apply(
     image : path, nibabel image or SimpleITK image
     to, from_ : {"template", "rigid", "anchor"}
         Give one: the space that the image goes to from the scan, or that it comes from to the scan.
-    interpolation : {"auto", "nearest", "linear"}
-        "auto" takes the nearest voxel for masks and labels, and else interpolates linearly.
+    interpolation : {"auto", "labels", "nearest", "linear"}
+        "labels" takes the nearest voxel, and keeps a region that is too thin for the new grid; "nearest" does not keep
+        it. "auto" chooses between "labels" and "linear", for each frame.
 
     Returns
     -------
     nibabel.Nifti1Image
+        Its ``extra["notes"]`` lists what was decided, and all warnings.
+
+    Warns
+    -----
+    UserWarning
+        If a region was enlarged or lost, if whole numbers were interpolated by a guess, or if the image seems to lie
+        in another space.
 
     Raises
     ------
     BrainPrepError
-        If the case has no such space, or the image lies outside it.
+        If the case has no such space, or the image lies outside it or has no orientation.
 
     Examples
     --------
@@ -322,17 +335,18 @@ def apply(
         raise BrainPrepError("give either `to` or `from_`")
     space, back = spaces.space_named(to or from_ or ""), to is None
     if isinstance(case, Result):
-        resampler = case._resampler(space, back=back)  # noqa: SLF001
+        resampler, grids = case._resampler(space, back=back), case._grids()  # noqa: SLF001
     else:
-        resampler = spaces.resampler_of(Path(case), space, back=back)
+        resampler, grids = spaces.resampler_of(Path(case), space, back=back), spaces.grids_of(Path(case))
         if caution := spaces.replaced_scan_warning(Path(case)):
             warnings.warn(caution, stacklevel=2)
-    if direct.is_path(image):
-        moving, seconds = spaces.read_any(Path(image))
-    else:
-        scan = scan_of_image(image)
-        moving, seconds = spaces.frames_of(scan), scan.frame_seconds
-    return _as_nifti(spaces.carried(moving, resampler, interpolation), seconds)
+    moving = MovingImage.read(Path(image)) if direct.is_path(image) else MovingImage.in_memory(image)
+    moved = transformed(moving, resampler, space if back else Space.SCAN, grids, interpolation)
+    for caution in moved.warnings:
+        warnings.warn(caution, stacklevel=2)
+    nifti = _as_nifti(moved.image, moving.frame_seconds)
+    nifti.extra["notes"] = [*moved.notes, *moved.warnings]
+    return nifti
 
 
 def load(folder: _PathLike) -> Result:

@@ -82,8 +82,11 @@ def holds_dicom(path: Path) -> bool:
     return path.is_dir() or is_zip(path) or (split_extension(path.name)[1] in ("", ".img") and is_dicom(path))
 
 
-def read_scan(path: Path, selection: Selection | None = None) -> Scan:
-    """An image file, the one DICOM scan in a folder or a zip, or the DICOM scan that a file belongs to."""
+def read_scan(path: Path, selection: Selection | None = None, *, exact: bool = False) -> Scan:
+    """An image file, the one DICOM scan in a folder or a zip, or the DICOM scan that a file belongs to.
+
+    `exact` is as for `make_scan`. A scanner's own formats are always read as float32.
+    """
     extension = split_extension(path.name)[1]
     with reading(path):
         if is_bruker_scan(path):
@@ -93,9 +96,9 @@ def read_scan(path: Path, selection: Selection | None = None) -> Scan:
         if extension == ".par":
             return dicom.read_par_rec(path, selection or Selection())
         if extension in _NIBABEL:
-            return read_with_nibabel(path)
+            return read_with_nibabel(path, exact=exact)
         if extension in itk.READERS:
-            return itk.read_with_itk(path)
+            return itk.read_with_itk(path, exact=exact)
         if extension in RAW_EXTENSIONS:
             raise InputError("this may be raw k-space, which only the method kstrip takes; else convert it to NIfTI")
         raise InputError("not a format that BrainPrep reads; use DICOM, NIfTI, MGZ, NRRD, MetaImage, MINC or PAR/REC")

@@ -45,9 +45,9 @@ def _header_text(path: Path) -> str:
         return re.split(r"\r?\n\r?\n|ElementDataFile", file.read(1 << 20).decode(errors="replace"), maxsplit=1)[0]
 
 
-def read_with_itk(path: Path) -> Scan:
+def read_with_itk(path: Path, *, exact: bool = False) -> Scan:
     image, header = _image(path), _header_text(path)
-    scan = scan_of_itk_image(image, layered=image.HasMetaDataKey("Segment0_ID"))
+    scan = scan_of_itk_image(image, layered=image.HasMetaDataKey("Segment0_ID") and not exact, exact=exact)
     scan = replace(scan, volume=scan.volume.moved(_to_millimetres(header)))
     is_nrrd = READERS[path.suffix.lower()] == "NrrdImageIO"
     return (
@@ -113,7 +113,7 @@ def _read(path: Path) -> Any:
     return reader.Execute()
 
 
-def scan_of_itk_image(image: Any, *, layered: bool = False) -> Scan:
+def scan_of_itk_image(image: Any, *, layered: bool = False, exact: bool = False) -> Scan:
     """`layered` is for a segmentation, whose overlapping segments are stored as layers."""
     import SimpleITK as sitk
 
@@ -123,7 +123,7 @@ def scan_of_itk_image(image: Any, *, layered: bool = False) -> Scan:
     if layered and data.ndim == 4:
         data = data.max(axis=3)
     seconds = image.GetSpacing()[3] if dimension == 4 else 0.0
-    return replace(make_scan(data, _voxel_to_world(image)), frame_seconds=seconds)
+    return replace(make_scan(data, _voxel_to_world(image), exact=exact), frame_seconds=seconds)
 
 
 def _voxel_to_world(image: Any) -> Array:

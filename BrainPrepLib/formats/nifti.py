@@ -17,7 +17,7 @@ import numpy as np
 from BrainPrepLib.errors import InputError
 from BrainPrepLib.imaging.frames import Frames
 from BrainPrepLib.imaging.geometry import Array, affine
-from BrainPrepLib.imaging.scan import NO_ORIENTATION, Scan, check_size, make_scan
+from BrainPrepLib.imaging.scan import NO_ORIENTATION, Scan, check_size, make_scan, native_values
 from BrainPrepLib.imaging.volume import Grid, Patch, Volume
 
 try:
@@ -29,6 +29,8 @@ _MM_PER_UNIT = {1: 1000.0, 3: 0.001}  # NIfTI's codes for metres and microns
 _SECONDS_PER_UNIT = {16: 1e-3, 24: 1e-6}
 _MAX_DEFLATE_RATIO = 1032
 _BLOCK = 1 << 18
+_COARSEST_LABEL_STEP = 0.25
+_DIRECTED_INTENTS = (1005, 1006, 1007, 2006)  # a symmetric matrix, a displacement, a vector, and FNIRT's field
 _GEOMETRY_FIELDS = (
     *("pixdim", "xyzt_units", "qform_code", "sform_code", "srow_x", "srow_y", "srow_z"),
     *("quatern_b", "quatern_c", "quatern_d", "qoffset_x", "qoffset_y", "qoffset_z"),
@@ -48,18 +50,20 @@ def _quietly() -> Iterator[None]:
         logger.disabled = was_disabled
 
 
-def read_with_nibabel(path: Path) -> Scan:
+def read_with_nibabel(path: Path, *, exact: bool = False) -> Scan:
     import nibabel as nib  # not at the top: Slicer opens the panel before the user has agreed to install it
 
     with _quietly():
         image: Any = nib.load(path)
         check_size(image.shape)
         data = np.asarray(image.dataobj) if isinstance(image, nib.Minc1Image) else _read_voxels(image)
+        if exact:
+            data = without_scaling_error(data, image.dataobj)
         if isinstance(image, nib.Nifti1Pair):
-            return placed_by_nifti(data, image.header)
+            return placed_by_nifti(data, image.header, exact=exact)
     if isinstance(image, nib.Minc1Image) and data.ndim == 4:
         data = np.moveaxis(data, 0, 3)  # MINC puts time first
-    scan = make_scan(data, image.affine)
+    scan = make_scan(data, image.affine, exact=exact)
     if isinstance(image, nib.MGHImage) and scan.frames is not None:
         return replace(scan, frame_seconds=float(image.header["tr"]) / 1000)
     if isinstance(image, nib.AnalyzeImage):
@@ -97,18 +101,30 @@ def _read_in_blocks(proxy: Any, stream: Any) -> Array:
     return raw.view(proxy.dtype).reshape(proxy.shape, order=proxy.order)
 
 
-def placed_by_nifti(data: Array, header: Any) -> Scan:
+def without_scaling_error(data: Array, proxy: Any) -> Array:
+    """Labels that a writer has scaled to fill an integer type are read as 16.998 for 17. They are made whole again."""
+    step = abs(getattr(proxy, "slope", 1))
+    if step > _COARSEST_LABEL_STEP or proxy.dtype.kind not in "iu":
+        return data
+    whole = np.rint(data)
+    frame_is_whole = np.abs(data - whole).max(axis=tuple(range(min(data.ndim, 3)))) <= 0.6 * step
+    return np.where(frame_is_whole, whole + 0, data)  # adding 0 turns -0 into 0
+
+
+def placed_by_nifti(data: Array, header: Any, *, exact: bool = False) -> Scan:
     """The sform if it is set, else the qform, in millimetres."""
     has_sform, has_qform = header["sform_code"] > 0, header["qform_code"] > 0
     stored = header.get_best_affine()
     scale = _MM_PER_UNIT.get(int(header["xyzt_units"]) & 7, 1.0)
     extent = float(np.linalg.norm(stored[:3, :3], axis=0).max()) * max(data.shape[:3])
     mislabelled = scale != 1 and not 3 < extent * scale < 5000
-    scan = make_scan(data, affine(1.0 if mislabelled else scale) @ stored)
+    scan = make_scan(data, affine(1.0 if mislabelled else scale) @ stored, exact=exact)
     scan = replace(scan, nifti_geometry={name: np.array(header[name]) for name in _GEOMETRY_FIELDS})
     if scan.frames is not None:
         unit = _SECONDS_PER_UNIT.get(int(header["xyzt_units"]) & 56, 1.0)
         scan = replace(scan, frame_seconds=float(np.nan_to_num(header["pixdim"][4], posinf=0)) * unit)
+    if exact and int(header["intent_code"]) in _DIRECTED_INTENTS:
+        scan = scan.noted("The image holds vectors or tensors. Their components are resampled, but not rotated.")
     if mislabelled:
         scan = scan.noted("The header's unit of length gives an impossible size, so millimetres were assumed.")
     if has_sform and has_qform and not np.allclose(_qform(header), stored, atol=0.05 / scale):
@@ -131,7 +147,7 @@ def nifti_image(volume: Volume, geometry: Mapping[str, Any] | None = None, frame
 
     if max(volume.data.shape) > np.iinfo(np.int16).max:
         raise InputError("the image is too long along one axis for NIfTI-1; crop it")
-    image = nib.Nifti1Image(volume.data, None)
+    image = nib.Nifti1Image(volume.data, None, dtype=volume.data.dtype)
     header = image.header
     if geometry:
         for name, value in geometry.items():
@@ -178,11 +194,11 @@ def placed_header(path: Path) -> tuple[Scan, Grid, int]:
     with _quietly():
         image: Any = nib.load(path)
         shape, count = tuple(image.shape[:3]), math.prod(image.shape[3:])
-        stand_in = placed_by_nifti(np.zeros((max(shape), 1, 1, min(count, 2)), np.uint8), image.header)
+        stand_in = placed_by_nifti(np.zeros((max(shape), 1, 1, min(count, 2)), np.uint8), image.header, exact=True)
     return stand_in, Grid((*shape, 1, 1)[:3], stand_in.volume.voxel_to_world), count
 
 
-def read_frames(path: Path) -> Frames:
+def read_frames(path: Path, *, exact: bool = False) -> Frames:
     """A NIfTI series of any length, which is read when its frames are asked for."""
     import nibabel as nib
 
@@ -192,8 +208,11 @@ def read_frames(path: Path) -> Frames:
         if path.stat().st_mtime_ns != written:
             raise InputError(f"{path}: it has changed since it was opened; open it again")
         image: Any = nib.load(path, keep_file_open=True, mmap=False)
+        if sum(size > 1 for size in image.shape[3:]) > 1:
+            raise InputError(f"the image has {len(image.shape)} dimensions; split it into 3D volumes or 4D series")
         for number in range(count):
-            data = np.asarray(image.dataobj[..., number], np.float32).reshape(grid.shape)
+            data = np.asarray(image.dataobj[(..., *np.unravel_index(number, image.shape[3:]))]).reshape(grid.shape)
+            data = native_values(without_scaling_error(data, image.dataobj)) if exact else np.asarray(data, np.float32)
             yield Patch.filling(Volume(data, grid.voxel_to_world))
 
     return Frames(grid, count, each)

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from enum import IntEnum
+from typing import Any
 
 import numpy as np
 
@@ -9,6 +10,9 @@ from BrainPrepLib.errors import InputError
 from BrainPrepLib.imaging.geometry import Array
 from BrainPrepLib.imaging.morphology import close
 from BrainPrepLib.imaging.volume import Volume
+
+FLOAT32_WHOLE = 2**24
+"""Beyond this, float32 cannot tell one whole number from the next."""
 
 
 class Tissue(IntEnum):
@@ -94,7 +98,19 @@ MUSE = Numbering(
 
 
 def as_labels(volume: Volume) -> Volume:
-    return volume.with_data(np.rint(volume.data).astype(np.int32))
+    """Rounded, with 0 for NaN and infinity; as int32, unless the labels need more."""
+    data = volume.data
+    if data.dtype.kind == "f":
+        data = np.nan_to_num(np.rint(data), copy=False, posinf=0, neginf=0)
+    return volume.with_data(data.astype(label_type(int(data.min()), int(data.max()))))
+
+
+def label_type(lowest: int, highest: int) -> np.dtype[Any]:
+    """A type of at least 32 bits that holds these whole numbers."""
+    for kind in (np.int32, np.uint32, np.int64, np.uint64):
+        if np.iinfo(kind).min <= lowest and highest <= np.iinfo(kind).max:
+            return np.dtype(kind)
+    return np.dtype(np.float64)
 
 
 def numbering_of(labels: Array) -> Numbering | None:

@@ -1,6 +1,6 @@
 """Taking an image from one space to another, with one interpolation."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from scipy import ndimage
 
-from BrainPrepLib.imaging.geometry import Array
+from BrainPrepLib.imaging.geometry import Array, transform_points
 from BrainPrepLib.imaging.resample import resample
 from BrainPrepLib.imaging.volume import Box, Grid, Patch, Volume
 from BrainPrepLib.imaging.warp import DisplacementField, Warp, sampled
@@ -26,6 +26,8 @@ class Resampler:
     """In the target's space: from each of its points to where that comes from, once the affine has been applied."""
     box: Box | None = None
     """Of `grid`, if it is known that all lands there."""
+    inverse_shifts: DisplacementField | None = None
+    """The inverse of `shifts`, for `moved_points`."""
 
     @cached_property
     def _shifts_on_grid(self) -> DisplacementField | None:
@@ -34,6 +36,33 @@ class Resampler:
     def onto(self, grid: Grid) -> "Resampler":
         """Another grid in the same space."""
         return replace(self, grid=grid, geometry={}, box=None)
+
+    def moved_points(self, points: Array) -> Array:
+        """Where world points (n, 3) of the source come to lie in the target's world."""
+        moved = transform_points(self.world_to_target, points)
+        if self.shifts is None:
+            return moved
+        assert self.inverse_shifts is not None
+        return self.inverse_shifts.applied_to(moved)
+
+    def box_for(self, source: Grid) -> Box:
+        """A box of `grid` that holds all that comes from `source`."""
+        return self.box or self.grid.box_around(self.grid if self.shifts else source.moved(self.world_to_target))
+
+    def source_voxels(self, source: Grid, box: Box) -> Iterator[Array]:
+        """For each plane of `box` along its first axis, where its voxels come from: indices (3, j, k) of `source`."""
+        target, to_source = self.grid.cropped(box), source.moved(self.world_to_target).world_to_voxel
+        matrix = to_source @ target.voxel_to_world
+        if np.allclose(matrix, np.rint(matrix), rtol=0, atol=1e-4):  # one lattice, but for the rounding of headers
+            matrix = np.rint(matrix)
+        steps, shifts = matrix[:3, :, None, None], self._shifts_on_grid
+        assert shifts is None or shifts.grid.shape == target.shape
+        plane = (
+            steps[:, 1] * np.arange(target.shape[1])[:, None] + steps[:, 2] * np.arange(target.shape[2]) + steps[:, 3]
+        )
+        for i in range(target.shape[0]):
+            shift = 0 if shifts is None else np.tensordot(to_source[:3, :3], shifts.vectors[:, i], 1)
+            yield plane + i * steps[:, 0] + shift
 
     def __call__(self, image: Patch, order: int) -> Patch:
         """Order 0 keeps the values and their type."""
@@ -50,7 +79,9 @@ class Resampler:
 def back_to_scan(grid: Grid, world_to_target: Array, warp: Warp | None) -> Resampler:
     """From a space onto the scan's own `grid`. `warp` lies in that space."""
     back = np.linalg.inv(world_to_target)
-    return Resampler(grid, back, shifts=None if warp is None else warp.to_template.moved(back))
+    if warp is None:
+        return Resampler(grid, back)
+    return Resampler(grid, back, shifts=warp.to_template.moved(back), inverse_shifts=warp.to_scan.moved(back))
 
 
 def share_of(mask: Patch, to_target: Array, grid: Grid) -> Patch:

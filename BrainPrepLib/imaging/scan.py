@@ -18,6 +18,7 @@ TAKEN_AS_EVEN = Flag(
     Code.SLICES_MISSING, "Slices are missing or unevenly spaced, and were taken as even: sizes are wrong."
 )
 NO_ORIENTATION = Flag(Code.NO_ORIENTATION, "The header gives no orientation, so left and right may be swapped.")
+MASKED_BY_MEAN = "The mask comes from the mean of {count} frames and is applied to each."
 _WIDEST_MM = 2500
 _FEWEST_GREYS = 8
 _SAFE_EXPONENT = 30  # beyond it, a field of 110 / value would leave float32's range
@@ -40,7 +41,7 @@ class Raw(Protocol):
 @dataclass(frozen=True, eq=False)
 class Scan:
     volume: Volume
-    """Finite float32 magnitudes; for a series, the mean frame."""
+    """Finite float32 magnitudes; for a series, the mean frame. `make_scan` says what an exact scan has instead."""
     frames: Array | None = None
     """The series itself, (i, j, k, frames)."""
     phase: Array | None = None
@@ -98,8 +99,12 @@ def check_extent(grid: Grid, most_mm: float = _WIDEST_MM) -> None:
         )
 
 
-def make_scan(data: Array, voxel_to_world: Array) -> Scan:
-    """Check and clean an array of any numeric type, 2D to 4D. `data` is not changed."""
+def make_scan(data: Array, voxel_to_world: Array, *, exact: bool = False) -> Scan:
+    """Check and clean an array of any numeric type, 2D to 4D. `data` is not changed.
+
+    An `exact` scan is for resampling, and for no method: it keeps its values and their type, with any NaN, and its
+    `volume` is its first frame.
+    """
     check_size(data.shape)
     check_affine(voxel_to_world)
     if data.dtype.kind not in "buifc":
@@ -108,6 +113,11 @@ def make_scan(data: Array, voxel_to_world: Array) -> Scan:
     if len(shape) > 4:
         raise InputError(f"the image has {len(shape)} dimensions; split it into 3D volumes or 4D series")
     data, phase = data.reshape(shape, order="A"), None
+    if exact:
+        data = native_values(data)
+        return (
+            Scan(Volume(data[..., 0], voxel_to_world), data) if data.ndim == 4 else Scan(Volume(data, voxel_to_world))
+        )
     if data.dtype.kind == "c":
         if data.ndim == 4:
             raise InputError("this is a series of complex volumes; split it into single volumes")
@@ -116,8 +126,16 @@ def make_scan(data: Array, voxel_to_world: Array) -> Scan:
     data, notes = _as_finite_float32(data)
     if data.ndim == 3:
         return Scan(Volume(data, voxel_to_world), phase=phase, notes=notes, eight_bit=eight_bit)
-    notes += (f"The mask comes from the mean of {data.shape[3]} frames and is applied to each.",)
+    notes += (MASKED_BY_MEAN.format(count=data.shape[3]),)
     return Scan(Volume(data.mean(axis=3), voxel_to_world), frames=data, notes=notes)
+
+
+def native_values(data: Array) -> Array:
+    """The same real numbers, in this machine's byte order and in a type that SciPy, VTK and NIfTI all have."""
+    if data.dtype.kind == "c":
+        raise InputError("its values are complex; give its real and imaginary parts as images of their own")
+    kind = {"b1": "u1", "f2": "f4", "f16": "f8"}.get(data.dtype.str[1:], data.dtype.str[1:])
+    return data.astype(kind, copy=False)
 
 
 def _as_finite_float32(data: Array) -> tuple[Array, tuple[str, ...]]:

@@ -107,8 +107,7 @@ class Grid:
 
     def box_around(self, other: "Grid") -> Box:
         """The smallest box of this grid that holds all of `other` that it can; never empty."""
-        corners = list(itertools.product(*[(-0.5, n - 0.5) for n in other.shape]))
-        return self.box_around_points(transform_points(other.voxel_to_world, corners))
+        return self.box_around_points(other.corners())
 
     def box_around_points(self, points: Array) -> Box:
         """Like `box_around`, for world points of shape (n, 3)."""
@@ -116,6 +115,20 @@ class Grid:
         low = np.clip(np.floor(indices.min(axis=0)), 0, np.array(self.shape) - 1)
         high = np.clip(np.ceil(indices.max(axis=0)) + 1, low + 1, self.shape)
         return tuple(slice(int(a), int(b)) for a, b in zip(low, high, strict=True))
+
+    def corners(self) -> Array:
+        """The eight corners of the field of view, in the world."""
+        return transform_points(self.voxel_to_world, list(itertools.product(*[(-0.5, n - 0.5) for n in self.shape])))
+
+    def distance_to(self, other: "Grid") -> float:
+        """How far apart the two fields of view are, at the worst corner, whatever the order of their axes."""
+        distances = np.linalg.norm(self.corners()[:, None] - other.corners(), axis=2)
+        return float(max(distances.min(axis=0).max(), distances.min(axis=1).max()))
+
+    def voxels_at(self, points: Array) -> tuple[Array, Array]:
+        """The index (n, 3) of the voxel at each world point, and whether the grid has that voxel."""
+        voxels = np.floor(transform_points(self.world_to_voxel, points) + 0.5).astype(np.intp)
+        return voxels, np.asarray(((voxels >= 0) & (voxels < self.shape)).all(axis=1))
 
     def coordinates(self) -> list[Array]:
         """The world's x, y and z at every voxel, as three arrays of this grid's shape."""

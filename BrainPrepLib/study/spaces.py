@@ -1,4 +1,4 @@
-"""Carrying any image between a stored case's scan, its anchor, the rigid space and the template."""
+"""The transforms between a case's scan, its anchor, the rigid space and the template."""
 
 from dataclasses import replace
 from pathlib import Path
@@ -6,15 +6,13 @@ from pathlib import Path
 import numpy as np
 
 from BrainPrepLib.errors import InputError
-from BrainPrepLib.formats.files import read_scan, reading, split_extension
-from BrainPrepLib.formats.nifti import aligned, placed_header, read_frames
-from BrainPrepLib.imaging.frames import Frames
+from BrainPrepLib.formats.files import reading
+from BrainPrepLib.formats.nifti import aligned, placed_header
 from BrainPrepLib.imaging.geometry import Array, rigid_part
 from BrainPrepLib.imaging.resampler import Resampler, back_to_scan
-from BrainPrepLib.imaging.scan import Scan
-from BrainPrepLib.imaging.user_masks import is_label_map
-from BrainPrepLib.imaging.volume import Grid, Patch
-from BrainPrepLib.methods.core.outputs import ALIGNED, LINEAR, MASK, NEAREST, REGISTERED, WARP, Space
+from BrainPrepLib.imaging.volume import Grid
+from BrainPrepLib.imaging.warp import Warp
+from BrainPrepLib.methods.core.outputs import ALIGNED, MASK, REGISTERED, WARP, Space
 from BrainPrepLib.methods.core.result import Result
 from BrainPrepLib.methods.core.settings import Settings
 from BrainPrepLib.methods.mouse.conditioning import true_unit
@@ -24,7 +22,6 @@ from BrainPrepLib.study.storage.records import Record, read_record
 from BrainPrepLib.study.storage.store import read_warp
 
 SPACES = (Space.TEMPLATE, Space.RIGID, Space.ANCHOR)
-INTERPOLATIONS = {"auto": None, "nearest": NEAREST, "linear": LINEAR}
 
 
 def _on_grid_of(path: Path, matrix: Array) -> Resampler:
@@ -53,6 +50,10 @@ def _through(to_template: Resampler, space: Space, scan: Grid, settings: Setting
     return Resampler(grid, rigid_part(to_template.world_to_target, grid.centre, unit), aligned(to_template.geometry))
 
 
+def _warped(resampler: Resampler, warp: Warp | None) -> Resampler:
+    return resampler if warp is None else replace(resampler, shifts=warp.to_scan, inverse_shifts=warp.to_template)
+
+
 def space_named(name: str) -> Space:
     if name not in SPACES:
         raise InputError(f"there is no space {name!r}; choose from {', '.join(SPACES)}")
@@ -66,7 +67,7 @@ def resampler_of(case: Path, space: str, *, back: bool) -> Resampler:
     there = _into(case, record, space_named(space))
     warp = read_warp(case, record) if space == Space.TEMPLATE and WARP.file in record.files else None
     if not back:
-        return replace(there, shifts=None if warp is None else warp.to_scan)
+        return _warped(there, warp)
     scan = _on_grid_of(case / MASK.file, np.eye(4))
     return replace(back_to_scan(scan.grid, there.world_to_target, warp), geometry=scan.geometry)
 
@@ -92,46 +93,25 @@ def resampler_of_result(result: Result, space: Space, *, back: bool, anchor: Gri
     elif space is Space.TEMPLATE and result.settings.is_nonlinear and warp is None:
         raise InputError("this result's warp is gone; process the scan again")
     else:
-        to_template = Resampler(
-            result.images[REGISTERED.role].grid, result.to_template, shifts=None if warp is None else warp.to_scan
-        )
+        to_template = _warped(Resampler(result.images[REGISTERED.role].grid, result.to_template), warp)
         there = _through(to_template, space, scan, result.settings)
     return back_to_scan(scan, there.world_to_target, warp) if back else there
 
 
-def frames_of(scan: Scan) -> Patch | Frames:
-    if (series := scan.frames) is None:
-        return Patch.filling(scan.volume)
-    each = [Patch.filling(scan.volume.with_data(frame)) for frame in np.moveaxis(series, 3, 0)]
-    return Frames(scan.volume.grid, len(each), lambda: iter(each))
+def grids_of(case: Path) -> dict[Space, Grid]:
+    """The grid of each space that the case in this folder has."""
+    files = {output.space: case / output.file for output in (MASK, REGISTERED, ALIGNED)}
+    return _with_rigid({space: _on_grid_of(path, np.eye(4)).grid for space, path in files.items() if path.exists()})
 
 
-def read_any(path: Path) -> tuple[Patch | Frames, float]:
-    """With the time between frames. A NIfTI series is not read whole."""
-    with reading(path):
-        if split_extension(path.name)[1] in (".nii", ".nii.gz") and (header := placed_header(path))[2] > 1:
-            return read_frames(path), header[0].frame_seconds
-    scan = read_scan(path)
-    return frames_of(scan), scan.frame_seconds
+def grids_of_result(result: Result, anchor: Grid | None) -> dict[Space, Grid]:
+    grids = {
+        output.space: result.images[output.role].grid for output in (MASK, REGISTERED) if output.role in result.images
+    }
+    if result.link is not None:
+        grids[Space.ANCHOR] = grids[Space.SCAN] if result.link.is_anchor or anchor is None else anchor
+    return _with_rigid(grids)
 
 
-def carried(image: Patch | Frames, resampler: Resampler, interpolation: str = "auto") -> Patch | Frames:
-    """Labels go by the nearest voxel and stay whole numbers; all else is interpolated linearly."""
-    if interpolation not in INTERPOLATIONS:
-        raise InputError(f"there is no interpolation {interpolation!r}; choose from {', '.join(INTERPOLATIONS)}")
-    first = image if isinstance(image, Patch) else next((f for f in image.each() if f.data.any()), next(image.each()))
-    labels, order = is_label_map(first.data), INTERPOLATIONS[interpolation]
-    order = (NEAREST if labels else LINEAR) if order is None else order
-    small = isinstance(image, Patch) and first.data.min() >= 0 and first.data.max() < 256
-    kind = np.float32 if order or not labels else np.uint8 if small else np.int32
-
-    def carry(frame: Patch) -> Patch:
-        moved = resampler(Patch.of(frame.whole()), order)
-        return moved.with_data(moved.data.astype(kind, copy=False))
-
-    moved = carry(first)
-    if first.data.any() and not moved.data.any():
-        raise InputError(
-            "none of the image lands on the new grid; check that it lies in the space that it is taken from"
-        )
-    return moved if isinstance(image, Patch) else image.mapped(carry, resampler.grid)
+def _with_rigid(grids: dict[Space, Grid]) -> dict[Space, Grid]:
+    return grids | {Space.RIGID: grids[Space.TEMPLATE]} if Space.TEMPLATE in grids else grids

@@ -191,18 +191,22 @@ def segment_ids(node: Node) -> list[str]:
     return [segmentation.GetNthSegmentID(n) for n in range(segmentation.GetNumberOfSegments())]
 
 
+def segment_volume(node: Node, segment_id: str) -> Volume | None:
+    """A segment's label map as 0 and 1, on its own grid. None if it has none."""
+    segment = node.GetSegmentation().GetSegment(segment_id)
+    image = segment.GetRepresentation(LABELMAP)
+    if image is None or image.IsEmpty():
+        return None
+    to_world = local_to_world(node) @ _matrix(image.GetImageToWorldMatrix) @ affine(offset=image.GetExtent()[::2])
+    return Volume((_view(image) == segment.GetLabelValue()).view(np.uint8), to_world)
+
+
 def read_segments(node: Node, grid: Grid, ids: list[str]) -> Patch:
     """The union of some segments, on `grid`."""
     node.CreateBinaryLabelmapRepresentation()
     union = np.zeros(grid.shape, np.uint8, order="F")
     for segment_id in ids:
-        segment = node.GetSegmentation().GetSegment(segment_id)
-        image = segment.GetRepresentation(LABELMAP)
-        if image is not None and not image.IsEmpty():
-            to_world = (
-                local_to_world(node) @ _matrix(image.GetImageToWorldMatrix) @ affine(offset=image.GetExtent()[::2])
-            )
-            part = Volume((_view(image) == segment.GetLabelValue()).view(np.uint8), to_world)
+        if (part := segment_volume(node, segment_id)) is not None:
             box = grid.box_around(part.grid)
             union[box] |= resample(part, grid.cropped(box), order=0).data
     return Patch.of(Volume(union, grid.voxel_to_world))

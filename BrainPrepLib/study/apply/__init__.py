@@ -1,0 +1,1 @@
+"""Taking a user's image from one of a case's spaces to another."""
