@@ -1,5 +1,8 @@
 """An affine as FSL and FreeSurfer store it. Each takes it from a scan's RAS mm to a target's."""
 
+from collections.abc import Mapping
+from typing import Any
+
 import numpy as np
 
 from BrainPrepLib.imaging.geometry import Array, affine, transform_points
@@ -10,15 +13,19 @@ def _numbers(values: Array) -> str:
     return " ".join(f"{value:.12g}" for value in values)
 
 
-def _world_to_fsl(grid: Grid) -> Array:
-    """FSL counts millimetres from the first voxel; in a right-handed grid, from the last along the first axis."""
+def world_to_fsl(grid: Grid, geometry: Mapping[str, Any]) -> Array:
+    """FSL counts from the first voxel; in a right-handed grid, from the last along the first axis.
+
+    Its steps are the header's pixdim, whatever the sform and the unit say. `geometry` has that, for a NIfTI file.
+    """
+    steps = np.abs(geometry["pixdim"][1:4]).astype(float) if geometry else grid.spacing
     flip = np.linalg.det(grid.voxel_to_world) > 0
     mirror = affine([-1, 1, 1], [grid.shape[0] - 1, 0, 0]) if flip else np.eye(4)
-    return np.asarray(affine(grid.spacing) @ mirror @ grid.world_to_voxel)
+    return np.asarray(affine(np.where(steps > 0, steps, 1)) @ mirror @ grid.world_to_voxel)
 
 
-def fsl_text(scan_to_target: Array, scan: Grid, target: Grid) -> str:
-    matrix = _world_to_fsl(target) @ scan_to_target @ np.linalg.inv(_world_to_fsl(scan))
+def fsl_text(scan_to_target: Array, scan_to_fsl: Array, target_to_fsl: Array) -> str:
+    matrix = target_to_fsl @ scan_to_target @ np.linalg.inv(scan_to_fsl)
     return "".join(f"{_numbers(row)}\n" for row in matrix)
 
 

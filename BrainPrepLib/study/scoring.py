@@ -9,10 +9,8 @@ import numpy as np
 
 from BrainPrepLib.errors import InputError
 from BrainPrepLib.flags import Code, Flag
-from BrainPrepLib.formats.files import read_volume
 from BrainPrepLib.formats.masks import read_mask
 from BrainPrepLib.imaging.geometry import Array
-from BrainPrepLib.imaging.labels import as_labels
 from BrainPrepLib.imaging.resampler import back_to_scan
 from BrainPrepLib.imaging.user_masks import reference_mask
 from BrainPrepLib.imaging.volume import Patch, Volume
@@ -33,10 +31,6 @@ _MISPLACED = Flag(
     "voxel for voxel its Dice is {dice:.2f}.",
 )
 _NO_STRUCTURES = "There is no Dice by structure, which needs the scan's labels, the template's, and a registration."
-
-
-def _volume(source: Path | Patch) -> Volume:
-    return read_volume(source) if isinstance(source, Path) else source.whole()
 
 
 def _compare(mask: Volume, source: Path | Patch) -> Comparison:
@@ -87,16 +81,19 @@ class Scores:
 
 
 def _with_labels(scores: Scores, mask: Patch, registered: Registered, references: References) -> Scores:
-    atlas, template = as_labels(_volume(references["template_labels"])), registered.template
+    (atlas, rounding), template = atlases.label_map(references["template_labels"]), registered.template
+    scores = replace(scores, notes=(*scores.notes, *rounding))
     if template is not None:
         atlas = atlases.on_template(atlas, template)
         if not atlases.lies_on(atlas, template):
             scores = replace(scores, flags=(*scores.flags, atlases.ELSEWHERE))
     if "labels" not in references:
-        carried = back_to_scan(mask.grid, registered.to_template, registered.warp)(Patch.of(atlas), 0)
+        carried, notes = atlases.on_scan(atlas, back_to_scan(mask.grid, registered.to_template, registered.warp))
         volumes = atlases.volumes_ml(carried, true_unit(mask.grid) if registered.settings.spec.rodent else 1)
-        return replace(scores, atlas=Patch.of(carried.whole()), volumes=volumes, notes=(*scores.notes, atlases.CARRIED))
-    by_structure = structure_dice(_volume(references["labels"]), registered.to_template, atlas, registered.warp)
+        return replace(scores, atlas=carried, volumes=volumes, notes=(*scores.notes, *notes))
+    labels, rounding = atlases.label_map(references["labels"])
+    scores = replace(scores, notes=(*scores.notes, *rounding))
+    by_structure = structure_dice(labels, registered.to_template, atlas, registered.warp)
     if not by_structure:
         raise InputError("the two label maps have no structure in common; give maps with the same numbering")
     each = {f"dice: {name}": value for name, value in by_structure.items()}

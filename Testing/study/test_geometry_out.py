@@ -1,5 +1,6 @@
 """What is written can be used elsewhere, and a wrong geometry is never passed in silence."""
 
+import itertools
 import tempfile
 from pathlib import Path
 
@@ -12,6 +13,7 @@ from hypothesis import strategies as st
 from scipy.spatial.transform import Rotation
 
 import brainprep
+import mice
 from BrainPrepLib.formats.files import read_scan
 from BrainPrepLib.formats.nifti import write_nifti
 from BrainPrepLib.imaging.geometry import RAS_TO_LPS, affine, transform_points
@@ -19,6 +21,7 @@ from BrainPrepLib.imaging.resampler import Resampler
 from BrainPrepLib.imaging.volume import Grid
 from BrainPrepLib.study.storage import store
 from support import analyse, bids_errors, clean_result, head, record, run, save
+from trivial import small_head
 
 
 @given(
@@ -54,6 +57,71 @@ def test_the_transform_replays_in_itk_or_a_note_says_why_not(degrees, shear, pix
         in_scan = sitk.ReadTransform(folder / "a.tfm").TransformPoint(in_template)
         found = sitk.ReadImage(folder / "brain.nii.gz").TransformPhysicalPointToContinuousIndex(in_scan)
     np.testing.assert_allclose(found, [2, 5, 7], atol=0.01)
+
+
+@pytest.mark.parametrize("hand", [1, -1])
+def test_fsls_matrix_counts_in_the_pixdim_of_each_header(trivial_method, tmp_path, hand):
+    def in_fsl(path, voxel):
+        image = nib.load(path)
+        first = image.shape[0] - 1 - voxel[0] if np.linalg.det(image.affine) > 0 else voxel[0]
+        return np.array([first, *voxel[1:]]) * image.header.get_zooms()
+
+    for name, times in (("scan", [1.1, 0.9, 1]), ("template", [1, 1.2, 0.8])):
+        header = nib.Nifti1Image(small_head().data, small_head().voxel_to_world @ affine([hand, 1, 1])).header
+        header["pixdim"][1:4] *= times
+        nib.Nifti1Image(small_head().data, None, header).to_filename(tmp_path / f"{name}.nii")
+    scan, template = tmp_path / "scan.nii", tmp_path / "template.nii"
+    result = brainprep.process(scan, output=tmp_path / "out", method="trivial", template=template)
+    voxel = [10, 30, 25]
+    lands = transform_points(np.linalg.inv(result.registered.affine) @ result.to_template @ result.mask.affine, voxel)
+    found = transform_points(np.loadtxt(result.folder / "to_template.mat"), in_fsl(scan, voxel))
+    np.testing.assert_allclose(found, in_fsl(template, lands), atol=1e-3)
+
+
+@pytest.fixture(scope="module")
+def warped(tmp_path_factory):
+    """A bent mouse, registered to a template whose qform is not its sform."""
+    folder = tmp_path_factory.mktemp("warped")
+    template = nib.Nifti1Image(mice.head(mice.STANDARD, stripped=True).data, mice.STANDARD.voxel_to_world)
+    template.set_qform(mice.move((20, 0, -15), (4, -6, 3)) @ template.affine, "scanner", update_affine=False)
+    template.to_filename(folder / "template.nii")
+    scan = save(mice.head(bent=0.35), folder / "scan.nii")
+    return brainprep.process(scan, output=folder, method="mouse", template=folder / "template.nii", nonlinear=True)
+
+
+@pytest.mark.filterwarnings("ignore:The header's qform and sform disagree")
+def test_itk_replays_both_warps_when_the_templates_forms_disagree(warped):
+    folder = warped.folder
+    to_scan = sitk.ReadTransform(folder / "to_template.tfm")
+    there, back = (
+        sitk.DisplacementFieldTransform(sitk.ReadImage(folder / name, sitk.sitkVectorFloat64))
+        for name in ("warp.nii.gz", "inverse_warp.nii.gz")
+    )
+    for moving, fixed, transforms, way in (
+        ("brain.nii.gz", "registered.nii.gz", [to_scan, there], "to"),
+        ("registered.nii.gz", "brain.nii.gz", [back, to_scan.GetInverse()], "from_"),
+    ):
+        images = (sitk.ReadImage(folder / name) for name in (moving, fixed))
+        theirs = sitk.GetArrayFromImage(sitk.Resample(*images, sitk.CompositeTransform(transforms))).T
+        stored, made = (
+            brainprep.apply(case, folder / moving, **{way: "template"}).get_fdata() for case in (folder, warped)
+        )
+        assert np.abs(theirs - made).sum() / made.sum() < 0.002
+        assert np.abs(stored - made).sum() / made.sum() < 0.002
+
+
+@pytest.mark.parametrize("way", ["to", "from_"])
+def test_tiny_labels_are_kept_where_the_warp_takes_them(warped, way):
+    world = Grid.centred((100, 160, 80), 0.05, 0)
+    tiny, large = np.zeros((2, *world.shape), "i4")
+    for n, voxel in enumerate(itertools.product((20, 80), (25, 135), (20, 60))):
+        tiny[voxel] = large[tuple(slice(at - 12, at + 13) for at in voxel)] = 2**24 + 1 + n
+    with pytest.warns(UserWarning, match="fell between"):
+        moved = brainprep.apply(warped.folder, nib.Nifti1Image(tiny, world.voxel_to_world), **{way: "template"})
+    around = brainprep.apply(warped.folder, nib.Nifti1Image(large, world.voxel_to_world), **{way: "template"})
+    for label in np.unique(tiny)[1:]:
+        found, wanted = (np.argwhere(np.asarray(each.dataobj) == label).mean(axis=0) for each in (moved, around))
+        assert np.abs(found - wanted).max() < 0.9
 
 
 @pytest.mark.parametrize("linear", [np.diag([1, 1, -1]), np.diag([1, -1, 1]), [[0, 0, 1], [-1, 0, 0], [0, 1, 0]]])

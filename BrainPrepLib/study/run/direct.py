@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from BrainPrepLib.errors import BrainPrepError, InputError
-from BrainPrepLib.formats.memory import scan_of_image
+from BrainPrepLib.formats.memory import labels_of_image, scan_of_image
 from BrainPrepLib.imaging.scan import Scan
 from BrainPrepLib.methods.core.settings import Settings
 from BrainPrepLib.study.inputs import digests
@@ -36,7 +36,11 @@ def scan_input_of(name: str, scan: Any, companions: Mapping[str, Any]) -> ScanIn
     """`name` is for a scan in memory. A companion that is None is not there."""
     given = {role: each for role, each in companions.items() if each is not None}
     files = {role: Path(each).absolute() for role, each in given.items() if is_path(each)}
-    parts = {role: scan_of_image(each) for role, each in given.items() if role not in files}
+    parts = {
+        role: (labels_of_image if role.endswith("labels") else scan_of_image)(each)
+        for role, each in given.items()
+        if role not in files
+    }
     if is_path(scan):
         return ScanInput(Case.of(Path(scan), **files), parts=parts)
     own = scan_of_image(scan)

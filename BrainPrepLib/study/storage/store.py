@@ -17,13 +17,15 @@ import numpy as np
 
 from BrainPrepLib import scratch
 from BrainPrepLib.errors import BrainPrepError, InputError
-from BrainPrepLib.formats.files import read_volume, reading
+from BrainPrepLib.formats.files import read_scan, read_volume, reading
 from BrainPrepLib.formats.itk import transform_text, world_to_itk_world
 from BrainPrepLib.formats.nifti import placed_header, read_frames, write_nifti
 from BrainPrepLib.formats.search import RESULT_FILE
-from BrainPrepLib.formats.transforms import fsl_text, lta_text
+from BrainPrepLib.formats.transforms import fsl_text, lta_text, world_to_fsl
 from BrainPrepLib.formats.warps import read_displacements, write_displacements
 from BrainPrepLib.imaging.frames import Frames
+from BrainPrepLib.imaging.geometry import Array
+from BrainPrepLib.imaging.labels import as_labels
 from BrainPrepLib.imaging.resampler import Resampler
 from BrainPrepLib.imaging.scan import Scan
 from BrainPrepLib.imaging.volume import Patch
@@ -72,7 +74,10 @@ def _writers(result: Result, scan: Scan) -> tuple[dict[str, Callable[[Path], obj
         if output.order is not None:
             writers[output.file] = partial(image, output)
         elif output.node == GRID_TRANSFORM:
-            writers[output.file] = partial(_write_warp, result, output)
+            target = result.resamplers[output.space]
+            writers[output.file] = partial(
+                _write_warp, result, output, world_to_itk_world(target.grid, target.geometry)
+            )
         else:
             text, said = _transform_text(output.file, scan, result.resamplers[output.space])
             writers[output.file] = partial(Path.write_text, data=text, encoding="ascii")
@@ -80,19 +85,22 @@ def _writers(result: Result, scan: Scan) -> tuple[dict[str, Callable[[Path], obj
     return writers, notes
 
 
-def _write_warp(result: Result, output: Output, path: Path) -> None:
+def _write_warp(result: Result, output: Output, to_itk: Array | None, path: Path) -> None:
     assert result.warp is not None and result.template is not None
     shifts = result.warp.to_scan if output is WARP else result.warp.to_template
     # A mouse's warp has always been on its template's grid. On a human's, it would take 100 MB.
-    write_displacements(
-        path, shifts.on(result.template.grid) if output is WARP and result.settings.spec.rodent else shifts
-    )
+    if output is WARP and result.settings.spec.rodent:
+        shifts = shifts.on(result.template.grid)
+    write_displacements(path, shifts, to_itk)
 
 
 def _transform_text(name: str, scan: Scan, resampler: Resampler) -> tuple[str, list[str]]:
     """With notes. ITK's is between the two grids as ITK places them."""
-    if (write := {".mat": fsl_text, ".lta": lta_text}.get(Path(name).suffix)) is not None:
-        return write(resampler.world_to_target, scan.volume.grid, resampler.grid), []
+    if name.endswith(".mat"):
+        ends = world_to_fsl(scan.volume.grid, scan.nifti_geometry), world_to_fsl(resampler.grid, resampler.geometry)
+        return fsl_text(resampler.world_to_target, *ends), []
+    if name.endswith(".lta"):
+        return lta_text(resampler.world_to_target, scan.volume.grid, resampler.grid), []
     to_itk = [
         world_to_itk_world(scan.volume.grid, scan.nifti_geometry),
         world_to_itk_world(resampler.grid, resampler.geometry),
@@ -256,16 +264,20 @@ def read_resampled(folder: Path, record: Record, away: Collection[str]) -> dict[
     }
 
 
+def _read_output(output: Output, path: Path) -> tuple[Patch, Frames | None]:
+    if output.is_mask:
+        return read_mask(path), None
+    if output is ATLAS:
+        return Patch.of(as_labels(read_scan(path, exact=True).volume)), None
+    image, frames = read_image(path)
+    return (image.with_data(image.data.astype(np.uint8)), None) if output.legend else (image, frames)
+
+
 def read_result(folder: Path, record: Record, device: str = "auto") -> Result:
     """A stored result as it was written, whatever the weights are now."""
     stored = {
-        output.role: (read_mask(folder / output.file), None) if output.is_mask else read_image(folder / output.file)
-        for output in IMAGES
-        if output.file in record.files
+        output.role: _read_output(output, folder / output.file) for output in IMAGES if output.file in record.files
     }
-    for role, kind in ((ATLAS.role, np.int32), *((output.role, np.uint8) for output in IMAGES if output.legend)):
-        if role in stored:
-            stored[role] = (labels := stored[role][0]).with_data(labels.data.astype(kind)), None
     return Result(
         record.settings(folder.parent, device),
         {role: image for role, (image, _) in stored.items()},
