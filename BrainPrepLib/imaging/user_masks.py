@@ -5,14 +5,22 @@ from dataclasses import replace
 import numpy as np
 
 from BrainPrepLib.errors import InputError
+from BrainPrepLib.flags import Code, Flag
 from BrainPrepLib.imaging.geometry import Array, transform_points
 from BrainPrepLib.imaging.labels import as_labels, brain_mask, numbering_of
 from BrainPrepLib.imaging.resample import resample
 from BrainPrepLib.imaging.scan import Scan
 from BrainPrepLib.imaging.volume import Grid, Patch, Volume
 
-_FEW_LABELS, _MOST_LABELS = 16, 64
+_MOST_LABELS = 64
 _EMPTY = "The lesion mask is empty, so it changes nothing."
+_MISPLACED = Flag(
+    Code.LESION_ELSEWHERE,
+    "The lesion mask has the scan's shape but is placed elsewhere by its header, by up to {mm:.3g} mm; "
+    "if it was drawn on this scan, give it the scan's header.",
+)
+_REORDERED = "The lesion mask's header orders or flips its axes unlike the scan's, and was followed; check its side."
+_LEAST_SHIFT = 0.25  # of a voxel
 _BRAIN_NAMES = ("brain", "brainmask", "wholebrain")
 
 
@@ -51,11 +59,6 @@ def _is_flat(data: Array) -> bool:
     return bool(np.count_nonzero((data[1:] == data[:-1]) & filled) >= 0.4 * np.count_nonzero(filled))
 
 
-def is_label_map(data: Array) -> bool:
-    values = data[data != 0]
-    return bool(np.array_equal(values, np.rint(values)) and (_is_flat(data) or len(np.unique(values)) <= _FEW_LABELS))
-
-
 def joined(scan: Scan) -> Volume:
     """One volume of a mask that has a frame for each class. A frame of the background is left out."""
     if scan.frames is None:
@@ -74,6 +77,17 @@ def touched(marked: Volume, grid: Grid) -> Volume:
     return Volume(data, grid.voxel_to_world)
 
 
+def _is_reordered(drawn: Grid, scan: Grid) -> bool:
+    return not np.allclose(drawn.corners(), scan.corners(), atol=scan.spacing.min())
+
+
+def misplacement(drawn: Grid, scan: Grid) -> Flag | None:
+    """A mask with the scan's shape was most likely drawn on it, voxel for voxel, whatever its header says now."""
+    if drawn.shape != scan.shape or drawn.distance_to(scan) < _LEAST_SHIFT * scan.spacing.min():
+        return None
+    return _MISPLACED.format(mm=drawn.distance_to(scan))
+
+
 def with_lesion(scan: Scan, drawn: Volume) -> Scan:
     """`drawn` is on any grid: labels, of which all but 0 count, or probabilities, which are cut at one half."""
     marked = Patch.of(drawn).part()
@@ -87,4 +101,8 @@ def with_lesion(scan: Scan, drawn: Volume) -> Scan:
     lesion = touched(marked, scan.volume.grid)
     if not lesion.data.any():
         raise InputError("the lesion mask lies wholly outside the scan; choose this scan's own, or mend its header")
+    if (flag := misplacement(drawn.grid, lesion.grid)) is not None:
+        scan = scan.flagged(flag)
+    elif drawn.grid.shape == lesion.grid.shape and _is_reordered(drawn.grid, lesion.grid):
+        scan = scan.noted(_REORDERED)
     return replace(scan, lesion=Patch.of(lesion))

@@ -64,8 +64,10 @@ class ProcessSection(Section):
     def _load_lesion(self) -> None:
         if (path := self.ask_file(_("Choose the lesion's mask"))) is not None:
             self.host.install_requirements()
-            self.screen.add_lesion(path)
-            self._hint()
+            if doubt := self.screen.add_lesion(path):
+                self.messages.notify(doubt)
+            else:
+                self._hint()
 
     def _hint(self) -> None:
         if self.session.edit_state.result is not None:

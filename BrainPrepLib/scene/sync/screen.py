@@ -7,7 +7,7 @@ from typing import Any
 from BrainPrepLib.errors import InputError
 from BrainPrepLib.imaging.geometry import Array, transform_points
 from BrainPrepLib.imaging.scan import Scan
-from BrainPrepLib.imaging.user_masks import with_lesion
+from BrainPrepLib.imaging.user_masks import misplacement, with_lesion
 from BrainPrepLib.imaging.volume import Patch
 from BrainPrepLib.methods.core.settings import Settings
 from BrainPrepLib.scene.mrml import display, nodes, parameters
@@ -69,25 +69,31 @@ class Screen:
         self._sources[node] = NodeSource(node, file)
         return node
 
-    def add_lesion(self, path: Path) -> None:
-        """Load a mask as a label map, and make it the open scan's lesion."""
+    def add_lesion(self, path: Path) -> str:
+        """Load a mask as a label map, and make it the open scan's lesion. Gives any doubt about its place."""
         from BrainPrepLib.formats.masks import read_mask  # it needs nibabel, which the panel can open without
 
         assert self.node is not None
-        lesion = with_lesion(Scan(nodes.node_volume(self.node)), read_mask(path, of_brain=False)[0]).lesion
-        if lesion is None:
+        marked = with_lesion(Scan(nodes.node_volume(self.node)), read_mask(path, of_brain=False)[0])
+        if (lesion := marked.lesion) is None:
             raise InputError(f"{path}: this mask is empty; choose one that marks the lesion")
         node = self.scene.AddNewNodeByClass("vtkMRMLLabelMapVolumeNode", self.scene.GenerateUniqueName(path.name))
         nodes.write_volume(node, lesion)
         node.CreateDefaultDisplayNodes()
         parameters.set_companion(self.node, "lesion", node)
         self._session.messages.note_change()
+        return " ".join((*marked.flags, *marked.notes))
 
     def apply(self, *, keep_edits: bool = True) -> None:
         """Process the open scan, with the lesion that is chosen for it."""
         self._session.edit_state.apply(
             keep_edits=keep_edits, lesion=None if self.node is None else chosen_lesion(self.node)
         )
+        drawn = None if self.node is None else parameters.companion(self.node, "lesion")
+        if drawn is None or not drawn.IsA("vtkMRMLVolumeNode"):
+            return
+        if flag := misplacement(nodes.node_volume(drawn).grid, nodes.node_volume(self.node).grid):
+            self._session.messages.notify(flag)
 
     def choose(self, node: Node | None, settings: Settings | None = None, *, show: bool = True) -> None:
         """Make a volume of the scene the open scan."""

@@ -3,9 +3,12 @@
 import os
 import pickle
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
+from BrainPrepLib.errors import InputError
+from BrainPrepLib.formats.masks import read_mask
 from BrainPrepLib.imaging.scan import Scan
 from BrainPrepLib.imaging.user_masks import joined, with_lesion
 from BrainPrepLib.imaging.volume import Patch
@@ -97,7 +100,18 @@ class ScanInput:
             files = {role: path for role, path in case.companions.items() if role != "lesion"}
             parts = {role: part for role, part in self.parts.items() if role != "lesion"}
             scan = load_scan(replace(case, companions=files), settings, parts)
-        return scan if self.lesion is None else with_lesion(scan, self.lesion.part())
+        if self.lesion is None:
+            return scan
+        return self._with_named_lesion(scan, self.lesion) or with_lesion(scan, self.lesion.part())
+
+    def _with_named_lesion(self, scan: Scan, lesion: Patch) -> Scan | None:
+        """While `lesion` is just the one that the case names, what is wrong with that one's header still holds."""
+        with suppress(InputError):
+            if (path := self.case.companions.get("lesion")) is not None:
+                named = with_lesion(scan, read_mask(path, of_brain=False)[0])
+                if named.lesion is not None and named.lesion.same_as(lesion):
+                    return named
+        return None
 
     def load_with_digests(self, settings: Settings) -> Loaded:
         with digests.unchanged(self.case):
