@@ -241,7 +241,8 @@ def test_labels_on_a_background_of_nan_keep_both(apply):
 
 
 def test_an_image_does_not_fade_at_its_border(apply):
-    assert labels_in(apply(image(np.full(SCAN.shape, 0.5, "f4")))[0]) == {0.5}
+    slab = SCAN.cropped(np.s_[10:30, 10:40, 15:22])
+    assert labels_in(apply(image(np.full(slab.shape, 0.5, "f4"), slab))[0]) == {0.5}
 
 
 def test_what_has_no_place_or_no_real_values_is_refused(apply, tmp_path):

@@ -28,7 +28,7 @@ class TransformSection(Section):
         self.form.addRow(
             row(self.control(self.node.widget, _("An image, a label map or a segmentation")), self.way, self.carry)
         )
-        self.form.addRow(_("Interpolation"), self.interpolation)
+        self.form.addRow(_("Interpolation:"), self.interpolation)
 
     def _carry(self) -> None:
         node, scan = self.node.current(), self.screen.node
