@@ -43,6 +43,7 @@ class Code(StrEnum):
     IMPLAUSIBLE_SCALE = auto()
     IMPLAUSIBLE_SHAPE = auto()
     NOT_ALIGNED = auto()
+    MIRRORED = auto()
     ALIGNED_BY_OUTLINE = auto()
     EDIT_NOT_SHARED = auto()
     OUT_OF_DATE = auto()

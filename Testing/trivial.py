@@ -112,12 +112,12 @@ def registered(weights):
 _FITS = {}
 
 
-def _align_once(scan, mask, fixed, fixed_mask, starts):
+def _align_once(scan, mask, fixed, fixed_mask, starts, **options):
     """The real alignment. It is the slowest step, so it is done once for the same images."""
     volumes = (scan, mask.whole(), fixed, fixed_mask.whole())
     key = repr([(digests.voxel_digest(each.data), each.voxel_to_world.tolist()) for each in volumes] + [*starts])
     if key not in _FITS:
-        _FITS[key] = align_rigidly(scan, mask, fixed, fixed_mask, starts)
+        _FITS[key] = align_rigidly(scan, mask, fixed, fixed_mask, starts, **options)
     return _FITS[key]
 
 

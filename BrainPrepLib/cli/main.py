@@ -6,12 +6,13 @@ import sys
 from collections.abc import Sequence
 
 from BrainPrepLib import __version__
-from BrainPrepLib.cli import apply, export, merge, report, run, train, view
+from BrainPrepLib.cli import apply, export, list_cases, merge, report, run, train, view
 from BrainPrepLib.cli.arguments import UsageError
 from BrainPrepLib.errors import BrainPrepError, describe
 
 _COMMANDS = {
     "run": (run, "process scans and write the results"),
+    "list": (list_cases, "write how scans would be grouped into visits, as a table to correct and run"),
     "view": (view, "open the panel in a window of its own"),
     "report": (report, "write OUT/report.html"),
     "apply": (apply, "carry an image between a case's scan, its anchor and the template"),

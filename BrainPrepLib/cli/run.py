@@ -13,6 +13,7 @@ from pathlib import Path
 from tqdm import tqdm
 
 from BrainPrepLib.cli.arguments import UsageError, add_settings, settings_from
+from BrainPrepLib.cli.list_cases import print_guesses
 from BrainPrepLib.errors import BrainPrepError, InputError, describe
 from BrainPrepLib.methods.core.settings import Settings
 from BrainPrepLib.methods.registry import METHODS
@@ -62,7 +63,7 @@ def _cases(arguments: argparse.Namespace, settings: Settings) -> tuple[list[Case
                     raw=settings.spec.reads_arrays,
                     remark=print,
                     output=arguments.output,
-                    functional=arguments.visits,
+                    visits=arguments.visits,
                 )
             }
         except InputError as error:
@@ -109,6 +110,8 @@ def main(arguments: argparse.Namespace) -> int:
     worklist.drop_deleted_anchors()
     for remark in worklist.remarks:
         print(remark)
+    for item in (item for item in worklist.items if item.left_out):
+        print(f"{item.case.name} is left out. {item.left_out}")
     items = {item.case.key: item for item in worklist.items}
     jobs = jobs_for(worklist, settings, overwrite=arguments.overwrite)
     if arguments.scheduler:
@@ -118,6 +121,8 @@ def main(arguments: argparse.Namespace) -> int:
     outcomes: Counter[str] = Counter()
     # The bar goes to standard output, so that standard error holds failures alone.
     for job in tqdm(ended, total=len(items), unit="case", file=sys.stdout, disable=len(items) == 1):
+        for remark in job.remarks:
+            tqdm.write(remark)
         if job.only_if_outdated and job.outcome not in (WRITTEN, FAILED):
             continue
         item = items.setdefault(job.case.key, worklist.by_name.get(job.case.name) or Item(job.case))
@@ -126,10 +131,13 @@ def main(arguments: argparse.Namespace) -> int:
         if job.error:
             tqdm.write(job.error, file=sys.stderr)
         elif job.outcome == WRITTEN and (record := read_record(worklist.out / job.case.name)):
-            tqdm.write(" ".join([f"{job.case.name}: {record.status}.", *record.flags, *record.notes]))
+            notes = (note for note in record.notes if note not in item.guesses)
+            tqdm.write(" ".join([f"{job.case.name}: {record.status}.", *record.flags, *notes]))
     store.tidy(worklist.out)
     worklist.save_failures()
     summarise(arguments.output)
+    if print_guesses((i.visit_entry.patient, guess) for i in worklist.items if i.visit_entry for guess in i.guesses):
+        print(f"To confirm or correct the guesses, run the table that `brainprep list {arguments.output}` writes.")
     if outcomes[PROTECTED]:
         print(
             "A reviewed case keeps its own options and lesion, whatever this run asks for. To change them and keep its "

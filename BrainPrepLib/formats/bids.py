@@ -2,7 +2,7 @@
 
 import re
 
-_LABEL = "[a-zA-Z0-9]+"
+_LABEL = "[a-zA-Z0-9+]+"
 _NAME = re.compile(rf"([a-z]+-{_LABEL}_)*{_LABEL}")
 
 
@@ -15,7 +15,7 @@ def parse_name(name: str) -> tuple[dict[str, str], str]:
     return dict(pair.split("-") for pair in pairs), suffix
 
 
-def subject_and_session(path: str) -> tuple[str, str]:
-    """Such as `sub-01` and `ses-2`: the last of each in a path, valid BIDS or not. Either may be empty."""
-    subjects, sessions = (re.findall(rf"(?:^|[_/\\])({key}-{_LABEL})", path) for key in ("sub", "ses"))
+def subject_and_session(name: str) -> tuple[str, str]:
+    """Such as `sub-01` and `ses-2`, from a file's name, valid BIDS or not. Either may be empty."""
+    subjects, sessions = (re.findall(rf"(?:^|_)({key}-[^_.]+)", name) for key in ("sub", "ses"))
     return subjects[-1] if subjects else "", sessions[-1] if sessions else ""

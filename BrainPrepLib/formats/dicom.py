@@ -10,8 +10,9 @@ import numpy as np
 from BrainPrepLib.errors import InputError
 from BrainPrepLib.flags import Code, Flag
 from BrainPrepLib.formats.dcm2niix import converted
-from BrainPrepLib.formats.dicom_files import DicomFile, Header, damaged_beside, header_of, is_zip
+from BrainPrepLib.formats.dicom_files import DicomFile, damaged_beside, is_zip
 from BrainPrepLib.formats.dicom_series import DicomSeries, find_series
+from BrainPrepLib.formats.series_kinds import map_in_image_type
 from BrainPrepLib.imaging.geometry import RAS_TO_LPS, Array, affine, transform_points
 from BrainPrepLib.imaging.phase import with_phase
 from BrainPrepLib.imaging.resample import along_axis
@@ -57,9 +58,10 @@ def series_at(path: Path, selection: Selection) -> DicomSeries:
     return scans[0]
 
 
-def header_at(path: Path, selection: Selection) -> Header:
-    """Of one of the scan's files, without looking at the others if that can be helped."""
-    return series_at(path, selection).first if is_index(path) or path.is_dir() or is_zip(path) else header_of(path)
+def first_file(path: Path, selection: Selection) -> DicomFile:
+    """One of the scan's files, found without looking at the others if that can be helped."""
+    is_collection = is_index(path) or path.is_dir() or is_zip(path)
+    return series_at(path, selection).first.source if is_collection else DicomFile(path)
 
 
 def read_dicom(path: Path, selection: Selection) -> Scan:
@@ -72,7 +74,8 @@ def read_dicom(path: Path, selection: Selection) -> Scan:
         scan = with_phase(scan, _read_series(series.phase, 0).volume)
     if damaged := damaged_beside(series.sources):
         scan = scan.flagged(_DAMAGED.format(damaged))
-    return replace(scan, modality=series.first.modality, file_count=len(series.headers))
+    derived = map_in_image_type(series.first.image_type)
+    return replace(scan, modality=series.first.modality, file_count=len(series.headers), derived=derived)
 
 
 def par_rec_sources(path: Path) -> list[DicomFile]:

@@ -25,9 +25,8 @@ _TAGS = (
     *("StudyInstanceUID", "PatientID", "SeriesInstanceUID", "SeriesNumber", "EchoNumbers", "ImageType", "Modality"),
     *("InstanceNumber", "ImagePositionPatient", "ImageOrientationPatient", "PixelSpacing", "Columns", "Rows"),
     *("NumberOfFrames", "SamplesPerPixel", "AcquisitionTime", "AcquisitionDateTime", "ProtocolName", "Manufacturer"),
-    *("SeriesDescription", "ComplexImageComponent", "StudyDate", "StudyTime", _GE_IMAGE_TYPE),
+    *("SeriesDescription", "ComplexImageComponent", _GE_IMAGE_TYPE),
 )
-_NOBODY = re.compile(r"(?i)[\W0]*|anon(ymous|ymi[sz]ed)?|unknown|none|n/?a|removed")
 _LAST_TAG = _GE_IMAGE_TYPE  # what follows, such as an enhanced file's tags for each frame, can take minutes to parse
 
 
@@ -60,10 +59,6 @@ class Header:
     modality: str
     acquired: str
     description: str
-    patient: str = ""
-    """Empty if the file does not tell one patient from another."""
-    when: str = ""
-    """The study's date and time. It orders visits, and is never stored."""
 
 
 def _starts_like_dicom(file: IO[bytes]) -> bool:
@@ -208,13 +203,6 @@ def _digest(*values: object) -> str:
     return hashlib.sha256(repr([str(value) for value in values]).encode()).hexdigest()[:16]
 
 
-def header_of(path: Path) -> Header:
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        (header,) = [_header(source, file) for source, file in opened([DicomFile(path)])]
-    return header
-
-
 def _header(source: DicomFile, file: IO[bytes]) -> Header:
     from pydicom.filereader import read_partial
     from pydicom.tag import Tag
@@ -247,8 +235,6 @@ def _header(source: DicomFile, file: IO[bytes]) -> Header:
         modality=str(tags.get("Modality") or ""),
         acquired=_digest(tags.get("AcquisitionTime") or tags.get("AcquisitionDateTime"), tags.get("ProtocolName")),
         description=str(tags.get("SeriesDescription") or ""),
-        patient="" if _NOBODY.fullmatch(str(tags.get("PatientID") or "")) else _digest(tags.PatientID),
-        when=f"{tags.StudyDate}{tags.get('StudyTime') or ''}" if tags.get("StudyDate") else "",
     )
 
 

@@ -218,6 +218,11 @@ def read_frames(path: Path, *, exact: bool = False) -> Frames:
     return Frames(grid, count, each)
 
 
+def open_nifti(path: Path) -> Any:
+    """The bytes of a `.nii` or `.nii.gz` file."""
+    return _gzip.open(path, "rb") if path.suffix.lower() == ".gz" else path.open("rb")
+
+
 def is_whole(path: Path) -> bool:
     """Whether a gzipped file can be unpacked to its end."""
     try:

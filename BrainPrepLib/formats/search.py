@@ -23,6 +23,8 @@ _OF_A_RESULT = ("qa.png", "mask.nii.gz", "brain.nii.gz")
 DESCRIPTION = "dataset_description.json"
 Remark = Callable[[str], object]
 _MASK_NAME = re.compile(r"(^|[_.+-])(mask|brainmask|labels?|seg|dseg|aseg|probseg)$", re.IGNORECASE)
+_LESION_NAME = re.compile(r"lesion|tumou?r|(?<![a-z])roi(?![a-z])", re.IGNORECASE)
+HOW_TO_GIVE_A_LESION = "To use a lesion's mask, give it with --lesion, or in a table's column 'lesion'."
 _BIDS_SCANS = re.compile(r"_(T1w|T2w|FLAIR|PDw|T2starw|UNIT1|PDT2|inplaneT1|inplaneT2)$")
 _BIDS_SERIES = re.compile(_BIDS_SCANS.pattern.replace("(", "(dwi|bold|cbv|"))
 _PUBLISHED = re.compile(
@@ -63,19 +65,19 @@ def find_scans(
 ) -> list[Found]:
     """Every scan below a folder or a DICOMDIR, or in a zip, sorted. `remark` is told what was passed over.
 
-    Masks (by their names), hidden files and BrainPrep's results are passed over in silence. Of a BIDS data
-    set, the subjects' anatomical scans are taken, and with `functional` their diffusion and functional ones too.
-    `raw` adds k-space files. `output` is where results will go.
+    Hidden files, BrainPrep's results and masks (by their names) other than a lesion's are passed over in silence.
+    Of a BIDS data set, the subjects' anatomical scans are taken, and with `functional` their diffusion and functional
+    ones too. `raw` adds k-space files. `output` is where results will go.
     """
     root = source.parent if dicom.is_index(source) else source
     extensions = (*IMAGE_EXTENSIONS, *RAW_EXTENSIONS) if raw else IMAGE_EXTENSIONS
     places = [source] if is_zip(source) else []
     bids = is_bids(root) and not (output is not None and is_our_data_set(root) and output.resolve() == root.resolve())
-    found = (
-        []
-        if places
-        else list(_walk(root, extensions, places, bids=(_BIDS_SERIES if functional else _BIDS_SCANS) if bids else None))
-    )
+    wanted_names, lesions = (_BIDS_SERIES if functional else _BIDS_SCANS) if bids else None, list[Path]()
+    found = [] if places else list(_walk(root, extensions, places, lesions, bids=wanted_names))
+    if lesions:
+        more = f" and {len(lesions) - 1} more like it" if len(lesions) > 1 else ""
+        remark(f"Passed over as a lesion's mask: {lesions[0].relative_to(root)}{more}. {HOW_TO_GIVE_A_LESION}")
     if dicom.is_index(source):
         found = []
     found += _dicom_scans(_series_in(places, remark, strict=is_zip(source)), remark)
@@ -152,12 +154,16 @@ def _series_in(places: Sequence[Path], remark: Remark, *, strict: bool) -> list[
 
 
 def _dicom_scans(every: Sequence[DicomSeries], remark: Remark) -> Iterator[Found]:
-    left: dict[str, dict[int, str]] = defaultdict(dict)
-    for series in every:
-        if series.passed_over_as:
-            left[series.first.study][series.first.number] = f"series {series.first.number} ({series.passed_over_as})"
-    notes = {study: f"Passed over in this study: {', '.join(kinds.values())}." for study, kinds in left.items()}
     scans = [series for series in every if not series.passed_over_as]
+    taken, pictures = {series.first.series for series in scans}, Counter[str]()
+    left: dict[str, dict[int, str]] = defaultdict(dict)
+    for series in (series for series in every if series.passed_over_as):
+        first = series.first
+        pictures[first.series] += len(series.headers)
+        count = "one picture" if pictures[first.series] == 1 else f"{pictures[first.series]} pictures"
+        part = f"{count} of " if first.series in taken else ""
+        left[first.study][first.number] = f"{part}series {first.number} ({series.passed_over_as})"
+    notes = {study: f"Left out of this study: {', '.join(kinds.values())}." for study, kinds in left.items()}
     for study in notes.keys() - {series.first.study for series in scans}:
         place = next(series.places[0] for series in every if series.first.study == study)
         remark(f"{place}: {notes[study]}")
@@ -174,9 +180,9 @@ def _dicom_scans(every: Sequence[DicomSeries], remark: Remark) -> Iterator[Found
 
 
 def _walk(
-    root: Path, extensions: tuple[str, ...], places: list[Path], *, bids: re.Pattern[str] | None
+    root: Path, extensions: tuple[str, ...], places: list[Path], lesions: list[Path], *, bids: re.Pattern[str] | None
 ) -> Iterator[Found]:
-    """Image files and Bruker scans. Zips, and folders that hold DICOM files, are added to `places`."""
+    """Image files and Bruker scans. Zips and folders of DICOM files go to `places`, and lesion masks to `lesions`."""
     visited, waiting = set(), [root]
     ours: list[Path] = []
     while waiting:
@@ -210,6 +216,8 @@ def _walk(
                 others.append(name)
             elif (bids.search(stem) and "_part-phase" not in stem) if bids else not _MASK_NAME.search(stem):
                 yield from scans_in_file(here / name) if extension == ".par" else [Found(here / name)]
+            elif _LESION_NAME.search(stem):
+                lesions.append(here / name)
         if others and not bids:
             places += [here / name for name in others if is_zip(here / name)]
             if any(not name.lower().endswith(_NEVER_DICOM) and is_dicom(here / name) for name in others):

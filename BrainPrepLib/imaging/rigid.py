@@ -188,8 +188,13 @@ def _similarity(moving: _Brain, fixed: _Brain, moving_to_fixed: Array, unit: flo
     return agreement(b) - float(np.mean(shifted)) / 2
 
 
-def align_rigidly(scan: Volume, mask: Patch, fixed: Volume, fixed_mask: Patch, starts: Sequence[Array]) -> RigidFit:
-    """From the best of `starts`, or from where the headers put them. `fixed` is stripped, and neither mask is empty."""
+def align_rigidly(
+    scan: Volume, mask: Patch, fixed: Volume, fixed_mask: Patch, starts: Sequence[Array], *, thorough: bool = True
+) -> RigidFit:
+    """From the best of `starts`, or from where the headers put them. `fixed` is stripped, and neither mask is empty.
+
+    If the fit is not sure and `thorough` is set, further poses are tried.
+    """
     centre, size = moments(fixed_mask.part())
     unit = size / 100
     moving, still = _Brain.of(scan, mask, unit, stripped=False), _Brain.of(fixed, fixed_mask, unit, stripped=True)
@@ -204,7 +209,7 @@ def align_rigidly(scan: Volume, mask: Patch, fixed: Volume, fixed_mask: Patch, s
             best = _Level(moving, still, best, mm * unit, count).improve(best, unit, 20)[0]
         return RigidFit(best, _similarity(moving, still, best, unit))
 
-    if (first := fit(starts)).similarity >= _SURE:
+    if (first := fit(starts)).similarity >= _SURE or not thorough:
         return first
     # A slab's pose is hard to tell, so look further before taking it for someone else's.
     turns = Rotation.from_rotvec(np.radians(25) * np.concatenate([np.eye(3), -np.eye(3)])).as_matrix()

@@ -19,6 +19,7 @@ TAKEN_AS_EVEN = Flag(
 )
 NO_ORIENTATION = Flag(Code.NO_ORIENTATION, "The header gives no orientation, so left and right may be swapped.")
 MASKED_BY_MEAN = "The mask comes from the mean of {count} frames and is applied to each."
+LOOKS_LIKE_A_MASK = "the volume looks like a mask or label map, not a scan; choose the MRI that it belongs to"
 _WIDEST_MM = 2500
 _FEWEST_GREYS = 8
 _SAFE_EXPONENT = 30  # beyond it, a field of 110 / value would leave float32's range
@@ -66,6 +67,8 @@ class Scan:
     """As DICOM names it, if the file says."""
     file_count: int = 0
     """Of a DICOM series."""
+    derived: str = ""
+    """The kind of map, such as "ADC", if its values were computed from other series."""
 
     def flagged(self, *flags: Flag) -> "Scan":
         return replace(self, flags=self.flags + flags)
@@ -167,8 +170,12 @@ def check_is_image(scan: Scan, *, min_slices: int) -> None:
     if shortest < min_slices or middle < 8:
         extent = " x ".join(map(str, data.shape))
         raise InputError(f"the image is a single slice or a thin strip ({extent}); this method needs a 3D scan")
-    if _looks_like_labels(data) or _has_few_values(data):
-        raise InputError("the volume looks like a mask or label map, not a scan; choose the MRI that it belongs to")
+    if is_label_map(data):
+        raise InputError(LOOKS_LIKE_A_MASK)
+
+
+def is_label_map(data: Array) -> bool:
+    return _looks_like_labels(data) or (_has_few_values(data) and data.min() != data.max())
 
 
 def _has_few_values(data: Array) -> bool:

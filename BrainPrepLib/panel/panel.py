@@ -18,6 +18,7 @@ from BrainPrepLib.panel.pages.process import ProcessSection
 from BrainPrepLib.panel.pages.settings import SettingsSection
 from BrainPrepLib.panel.pages.worklist import RATING_KEYS, WorklistSection
 from BrainPrepLib.panel.widgets.captions import Captions
+from BrainPrepLib.panel.widgets.grouping import GroupingWindow
 from BrainPrepLib.panel.widgets.lightbox import LightBox
 from BrainPrepLib.panel.widgets.live import LiveSection
 from BrainPrepLib.panel.widgets.mouse_tools import MouseTools
@@ -96,6 +97,7 @@ class Panel:
         self.status = StatusStrip(context)
         self.process = ProcessSection(context)
         self.worklist = WorklistSection(context)
+        self.grouping = GroupingWindow(context, self.worklist.widget)
         self.compare = CompareSection(context)
         self.correct = CorrectSection(context)
         self.charts = ChartsSection(context)
@@ -182,7 +184,7 @@ class Panel:
             return
         self._refreshing = True
         try:
-            for section in (self.status, *self._pages, self.live, self.result):
+            for section in (self.status, *self._pages, self.live, self.result, self.grouping):
                 section.refresh()
             if self.reviewer.worklist not in (None, self._worklist_shown):
                 self.show_page(self.worklist)

@@ -88,7 +88,8 @@ class _Surroundings:
         """Its bright end, over the brain's median."""
         if not self.shell.any():
             return 0.0
-        return float(np.percentile(self.signal[self.shell], 90) / max(np.median(self.signal[self.inside]), 1e-38))
+        bright, median = float(np.percentile(self.signal[self.shell], 90)), float(np.median(self.signal[self.inside]))
+        return bright / max(median, 1e-38)
 
 
 def has_faint_scalp(scan: Volume, mask: Patch) -> bool:

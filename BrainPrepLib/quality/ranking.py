@@ -11,6 +11,7 @@ _OF_THE_FIT = (Code.POOR_MATCH, Code.IMPLAUSIBLE_SHAPE, Code.IMPLAUSIBLE_SCALE)
 _RANKS: dict[str, tuple[Code, ...]] = {
     Code.NO_BRAIN: (),
     Code.CT: (),
+    Code.MIRRORED: (),
     Code.NOT_ALIGNED: (),
     Code.OVERFLOW: (*_OF_THE_MASK, *_OF_THE_FIT, Code.NO_SIGNAL, Code.VOID, Code.BACKGROUND_OFFSET, Code.MOTION),
     Code.SATURATED: (),

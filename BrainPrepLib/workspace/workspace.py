@@ -5,6 +5,7 @@ from collections.abc import Callable
 
 from BrainPrepLib.worker.client import Worker
 from BrainPrepLib.worker.slots import Kind
+from BrainPrepLib.workspace.review.anchor_checks import AnchorChecks
 from BrainPrepLib.workspace.review.autosave import Autosave
 from BrainPrepLib.workspace.review.background_tasks import BackgroundTasks
 from BrainPrepLib.workspace.review.opener import StudyOpener
@@ -28,6 +29,7 @@ class Workspace:
         self.opener = StudyOpener(self.session, self.reviewer, confirm)
         self._autosave = Autosave(self.session, self.reviewer, confirm)
         self._watcher = CaseWatcher(self.session, self.reviewer)
+        self._anchor_checks = AnchorChecks(self.reviewer)
         self.rater = Rater(self.session, self.reviewer, self._autosave, confirm)
         self.background_tasks = BackgroundTasks(self.session, self.reviewer, self._autosave, confirm)
 
@@ -45,6 +47,7 @@ class Workspace:
     def poll(self) -> None:
         self.session.worker.poll()
         self.reviewer.poll()
+        self._anchor_checks.poll()
         self._watcher.poll()
         self.background_tasks.poll()
 

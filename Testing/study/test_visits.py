@@ -17,7 +17,7 @@ from BrainPrepLib.imaging.rigid import SAME_HEAD, align_rigidly
 from BrainPrepLib.imaging.volume import Patch
 from BrainPrepLib.study.inputs.cases import find_cases
 from BrainPrepLib.study.review.worklist import Worklist, locate
-from BrainPrepLib.study.visits.grouping import choose_anchor
+from BrainPrepLib.study.visits.anchors import choose_anchor
 from support import ball, bids_errors, clean_result, head, mask_dice, rate, record, released, rows, run, save
 from trivial import TRIVIAL, small_head
 from visits import LATER, MOTIONS, SPOT, apart_mm, motion, scanned, series, someone_else, write_visit
@@ -286,7 +286,7 @@ def test_a_series_folder_names_its_patient_where_the_visits_are_named_alike(tmp_
         return sorted(Worklist.open(tmp_path / "in", tmp_path / out, visits=visits).by_name)
 
     assert names("grouped", True) == ["p1_visit1_T1", "p1_visit2_T1", "p2_visit1_T1"] == names("grouped", False)
-    assert names("as released", False) == ["visit1_T1", "visit1_T1_2", "visit2_T1"]
+    assert names("not grouped", False) == ["p1_visit1_T1", "p1_visit2_T1", "p2_visit1_T1"]
 
 
 def test_an_export_says_what_is_not_finished(out, tmp_path, capsys):

@@ -68,7 +68,7 @@ class Logic(ABC):
         return finding
 
     def _adjusted(self, finding: Finding, settings: Settings) -> Finding:
-        finding = self._adjust(finding, settings)
+        finding = _uncorrected(finding) if finding.scan.derived else self._adjust(finding, settings)
         return finding if finding.visit is None else finding.visit.shared(finding)
 
     def suggest(self, finding: Finding, settings: Settings) -> float:
@@ -137,6 +137,11 @@ class Logic(ABC):
     def _computing(self) -> Iterator[None]:
         with resampling_on(self.device), one_blas_thread():
             yield
+
+
+def _uncorrected(finding: Finding) -> Finding:
+    note = f"This is a derived map ({finding.scan.derived}), so its values are not corrected."
+    return replace(finding, gain=None, notes=(*finding.notes, note))
 
 
 def _fitted(edited_mask: Volume, finding: Finding) -> Patch:

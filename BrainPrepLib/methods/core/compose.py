@@ -26,6 +26,7 @@ from BrainPrepLib.methods.nn.tensors import enlarge, warp
 from BrainPrepLib.methods.registration.dependencies import Link
 from BrainPrepLib.methods.registration.templates import load_template
 from BrainPrepLib.quality import checks, conservation, faded_lesions, ranking
+from BrainPrepLib.quality.contrast import measure_contrast
 from BrainPrepLib.quality.image_quality import image_quality
 from BrainPrepLib.quality.values import value_flags
 
@@ -55,6 +56,7 @@ class InVisit:
     to_anchor: Resampler | None = None
     shared: Callable[["Finding"], "Finding"] = lambda finding: finding
     """Gives a finding the anchor's mask."""
+    follows_source: bool = False
 
 
 @dataclass(frozen=True, eq=False)
@@ -242,6 +244,8 @@ def judge(result: Result, finding: Finding) -> Result:
         before, after = result.images["brain"].part(), result.images["registered"].part()
         measures["vcf"] = conservation.volume_conservation(before, after) / unit**3
         measures["scf"] = conservation.smoothness_conservation(before, after) / unit
+        if result.settings.template is None and not result.settings.spec.rodent:
+            measures |= measure_contrast(after, registration.template)
     if registration is not None and result.warp is not None:
         jacobian = _jacobian(result.warp, registration.template, result.images["registered"].grid)
         result, values = (
@@ -256,11 +260,13 @@ def judge(result: Result, finding: Finding) -> Result:
         turned = checks.orientation_flag(measures, limits, scan.volume.voxel_to_world, registration.world_to_template)
         own_flags += [turned] if turned else []
     # All else that would be flagged in a CT follows from its being one.
-    found = (
+    found: tuple[Flag, ...] = (
         (_CT,)
         if is_ct(scan)
         else (*value_flags(scan, mask), *finding.flags, *own_flags, *checks.raise_flags(measures, limits))
     )
+    if scan.derived and finding.visit is not None and finding.visit.follows_source:
+        found = ()  # a map need not look like a head, and its mask and its place are its source's
     if finding.plain_mask is not None:
         measures["brain_ml"] = np.count_nonzero(mask.data) * mask.grid.voxel_ml * finding.millimetres**3
     return replace(

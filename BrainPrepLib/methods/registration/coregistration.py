@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from BrainPrepLib.flags import Code, Flag
-from BrainPrepLib.imaging.geometry import Array, nearest_rigid, transform_points
+from BrainPrepLib.imaging.geometry import Array, affine, nearest_rigid, transform_points
 from BrainPrepLib.imaging.morphology import grow
 from BrainPrepLib.imaging.outlines import align_outlines
 from BrainPrepLib.imaging.refine import moments
@@ -20,6 +20,7 @@ from BrainPrepLib.methods.core.compose import Finding, InVisit
 from BrainPrepLib.methods.core.doubts import strength
 from BrainPrepLib.methods.core.outputs import ANCHOR_MASK, DRAWN_LESION
 from BrainPrepLib.methods.core.settings import Settings
+from BrainPrepLib.methods.mouse.conditioning import true_unit
 from BrainPrepLib.methods.nn.tensors import warp
 from BrainPrepLib.methods.registration.dependencies import Base, Dependencies, Link
 from BrainPrepLib.quality.checks import has_faint_scalp
@@ -27,6 +28,16 @@ from BrainPrepLib.quality.overlap import dice
 
 _OTHER_HEAD = Flag(
     Code.NOT_ALIGNED, "This is not the same head as {name}, or cannot be aligned with it, so it stands alone."
+)
+_MIRRORED = Flag(
+    Code.MIRRORED,
+    "This series or {name} is mirrored: they fit far better with left and right swapped. "
+    "Find out which is wrong before you trust either side. This one stands alone.",
+)
+_OTHER_SCALE = Flag(
+    Code.NOT_ALIGNED,
+    "The voxel sizes of this scan and of {name} differ in scale by a factor of ten, so it stands alone; "
+    "give both headers the same scale.",
 )
 _NO_BASE = Flag(
     Code.NOT_ALIGNED,
@@ -36,6 +47,7 @@ _OWN_REGISTRATION = "It is registered by itself, since {name} was not registered
 _BY_OUTLINE = "Inside the brain it has too little in common with {name}, so only their outlines were matched."
 _EDIT_UNKNOWN = Flag(Code.EDIT_NOT_SHARED, "The edit of {name} has not reached this series; press Redo there.")
 _LEAST_OVERLAP = 0.7
+_FITS_WELL, _FAR_BETTER = 0.4, 1.3
 _AS_IN_HEADERS = 0.05  # of the brain's size
 _DISTORTION = 0.12  # of the brain's size: how far a run's outline may lie beyond the anatomy's
 _OF_THE_NETWORKS_MASK = ("uncertain", "fragments")
@@ -48,13 +60,18 @@ def analyse_in_visit(
     settings: Settings,
     dependencies: Dependencies,
 ) -> Finding:
-    link, base = dependencies.link, dependencies.base
-    finding, measures = analyse(_with_lesions(scan, dependencies, link.to_anchor)), {}
-    if base is not None and link.to_base is None and (mask := mask_of(finding)).data.any():
+    link, base, source = dependencies.link, dependencies.base, dependencies.source
+    scan = scan if dependencies.derived is None else replace(scan, derived=dependencies.derived)
+    finding, measures, failure = analyse(_with_lesions(scan, dependencies, link.to_anchor)), {}, _OTHER_HEAD
+    if base is not None and settings.spec.rodent and true_unit(scan.volume.grid) != true_unit(base.mask.grid):
+        link, failure = replace(link, to_base=None), _OTHER_SCALE
+    elif base is not None and link.to_base is None and (mask := mask_of(finding)).data.any():
         starts = _starts(finding, mask, base, settings)
         fit = align_rigidly(scan.volume, mask, base.brain(), base.mask, starts)
         link = _aligned(link, fit, mask, base, starts, rodent=settings.spec.rodent)
         measures = {"likeness": fit.similarity}
+        if not settings.spec.rodent and _is_mirrored(finding, mask, base, fit, settings):
+            link, failure = replace(link, to_base=None), _MIRRORED
         if dependencies.lesions and link.to_base is not None and not link.is_anchor:
             finding = analyse(_with_lesions(scan, dependencies, link.to_anchor))
     finding = replace(finding, measures=finding.measures | measures)
@@ -64,17 +81,25 @@ def analyse_in_visit(
     if not link.depends_on:
         return replace(finding, visit=visit)
     if base is None or (to_base := link.matrix) is None:
-        flag = (_NO_BASE if base is None else _OTHER_HEAD).format(name=link.depends_on)
+        flag = (_NO_BASE if base is None else failure).format(name=link.depends_on)
         return replace(finding, visit=visit, flags=(flag, *finding.flags))
     finding = _chained(finding, base, to_base, settings, link.depends_on)
     if link.by_outline:
         finding = _said_to_be_by_outline(finding, base.mask, to_base, link.depends_on)
     if link.is_anchor:
         return replace(
-            finding, visit=visit, notes=(*finding.notes, f"It is aligned with {link.depends_on}, of the first visit.")
+            finding,
+            visit=visit,
+            notes=(*finding.notes, f"It is aligned with {link.depends_on}, of the baseline visit."),
         )
     visit = replace(visit, to_anchor=Resampler(base.mask.grid, to_base, base.geometry, warp))
-    if dependencies.own_outline or scan.frames is not None or has_faint_scalp(scan.volume, mask_of(finding)):
+    if source is not None:
+        visit = replace(visit, follows_source=True)
+        finding = replace(finding, notes=(*finding.notes, f"It follows {source.name}, which has the same grid."))
+        if (outline := source.mask) is not None:
+            taken = Patch.of(resample(outline.whole(), scan.volume.grid, order=0))
+            return replace(finding, visit=replace(visit, shared=lambda own: replace(own, mask=taken, plain_mask=None)))
+    elif dependencies.own_outline or scan.frames is not None or has_faint_scalp(scan.volume, mask_of(finding)):
         note = f"It is aligned with {link.depends_on}, and keeps its own outline."
         finding = replace(finding, visit=visit, notes=(*finding.notes, note))
         return _with_anchors_edits(finding, base, to_base) if settings.spec.rodent else finding
@@ -92,6 +117,17 @@ def _aligned(link: Link, fit: RigidFit, mask: Patch, base: Base, starts: list[Ar
     if rodent and _lies_within(mask, base.mask, found := align_outlines(mask, base.mask, starts)):
         return replace(link, to_base=found.tolist(), by_outline=True)
     return link
+
+
+def _is_mirrored(finding: Finding, mask: Patch, base: Base, fit: RigidFit, settings: Settings) -> bool:
+    """Whether the scan fits far better with left and right swapped. One that fits well as it is is not tried."""
+    if fit.similarity >= _FITS_WELL:
+        return False
+    flip = affine([-1, 1, 1], [2 * moments(mask.part())[0][0], 0, 0])
+    starts = _starts(finding, mask, base, settings, flip)
+    flipped = mask.following(mask.grid.moved(flip))
+    other = align_rigidly(finding.scan.volume.moved(flip), flipped, base.brain(), base.mask, starts, thorough=False)
+    return other.similarity >= max(SAME_HEAD, _FAR_BETTER * fit.similarity)
 
 
 def _said_to_be_by_outline(finding: Finding, mask: Patch, to_base: Array, name: str) -> Finding:
@@ -131,11 +167,14 @@ def _with_anchors_edits(finding: Finding, base: Base, to_base: Array) -> Finding
     return replace(finding, mask=Patch.of(own), plain_mask=finding.mask, notes=(*finding.notes, note))
 
 
-def _starts(finding: Finding, mask: Patch, base: Base, settings: Settings) -> list[Array]:
-    """By way of the template, which holds however far the head has moved."""
+def _starts(finding: Finding, mask: Patch, base: Base, settings: Settings, flip: Array | None = None) -> list[Array]:
+    """By way of the template, which holds however far the head has moved. With `flip`, for the scan mirrored by it."""
     if finding.registration is None or base.to_template is None or base.template != settings.template_path:
         return []
-    through = np.linalg.inv(base.to_template) @ finding.registration.world_to_template
+    to_template = finding.registration.world_to_template
+    if flip is not None:
+        to_template = affine([-1, 1, 1]) @ to_template @ flip
+    through = np.linalg.inv(base.to_template) @ to_template
     return [nearest_rigid(through, moments(mask.part())[0])]
 
 
@@ -157,8 +196,8 @@ def _chained(finding: Finding, base: Base, to_base: Array, settings: Settings, n
         return replace(finding, notes=(*finding.notes, _OWN_REGISTRATION.format(name=name)))
     bend = base.warp() if base.warp is not None and settings.is_nonlinear else None
     chained = replace(registration, world_to_template=base.to_template @ to_base, warp=bend, anatomy=None)
-    # A rodent's run is too distorted to match the template by itself, and it no longer has to.
-    measures = {name: v for name, v in finding.measures.items() if name != "template_match" or not settings.spec.rodent}
+    # A slab or a distorted run may not match the template by itself, and it no longer has to.
+    measures = {name: value for name, value in finding.measures.items() if name != "template_match"}
     return replace(finding, registration=chained, measures=measures)
 
 

@@ -16,11 +16,11 @@ _STORED_NAME = "rests_on"  # of `depends_on`, in `result.json`
 
 @dataclass(frozen=True)
 class Link:
-    """How a result depends on another: a series on its anchor, or an anchor on that of the patient's first visit."""
+    """How a result depends on another: a series on its anchor, or an anchor on that of the patient's baseline."""
 
     is_anchor: bool
     depends_on: str = ""
-    """That case's name. The first visit's anchor depends on none."""
+    """That case's name. The baseline's anchor depends on none."""
     identity: str = ""
     """Hash of what was taken from the other series, except the mask. The result is recomputed when it changes."""
     mask_identity: str = ""
@@ -78,6 +78,16 @@ class Base:
 
 
 @dataclass(frozen=True, eq=False)
+class Source:
+    """The series that a derived map was computed from. The two have the same grid."""
+
+    name: str
+    to_base: list[list[float]]
+    mask: Patch | None = None
+    """Its own outline, if it does not take the anchor's."""
+
+
+@dataclass(frozen=True, eq=False)
 class Dependencies:
     link: Link
     """With `to_base` only if an earlier result has found it."""
@@ -88,3 +98,6 @@ class Dependencies:
     """The part of the stored result's lesion that came from them."""
     own_outline: bool = False
     """Its name or header says diffusion or BOLD, whose distortion no rigid move undoes."""
+    derived: str | None = None
+    """In place of `Scan.derived`, if the visit knows better."""
+    source: Source | None = None

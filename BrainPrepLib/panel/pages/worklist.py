@@ -40,6 +40,7 @@ class WorklistSection(Section):
             (_("A folder of scans or of results…"), self._open_folder),
             (_("A table, zip or DICOMDIR…"), self._open_file),
             (_("The scene's volumes…"), self._open_scene),
+            (_("The table of patients and visits…"), self.workspace.opener.show_grouping),
         ):
             self._menu.addAction(title).triggered.connect(self.guard(action))
         self.open_button = self.control(qt.QPushButton(_("Open")), _("Choose the cases to review"))

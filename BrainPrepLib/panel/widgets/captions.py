@@ -48,7 +48,13 @@ def title(shown: Caption, context: PanelContext) -> tuple[str, str]:
     }.get(shown.overlay, words)
     name = earlier.name if shown.role == EARLIER and earlier is not None else shown.name
     text = " · ".join(filter(None, [", ".join(filter(None, words)), name, *own]))
-    stands_out = shown.role == OTHER or (corrected and shown.role in (ORIGINAL, SCAN))
+    is_compared = earlier is not None and (shown.overlay == CHANGE or shown.role == EARLIER)
+    is_guessed = is_compared and earlier is not None and earlier.order_is_a_guess
+    if is_compared and earlier is not None:
+        text += f"\n{earlier.visit} → {earlier.later_visit}"
+    if is_guessed:
+        text += "\n" + _("Their order is a guess")
+    stands_out = is_guessed or shown.role == OTHER or (corrected and shown.role in (ORIGINAL, SCAN))
     return text[:1].upper() + text[1:] if any(words) else text, _AS_SCANNED if stands_out else _TEXT
 
 
@@ -77,9 +83,9 @@ def overlay_label(parent: Any, style: str = _TEXT) -> Any:
 def put(label: Any, text: str, widest: int, place: tuple[float, float]) -> None:
     """`place` is where it lies in its parent: 0 is left or top, 1 is right or bottom."""
     plain = label.property("textFormat") == qt.Qt.PlainText
-    label.setText(
-        qt.QFontMetrics(label.property("font")).elidedText(text, qt.Qt.ElideMiddle, widest) if plain else text
-    )
+    metrics = qt.QFontMetrics(label.property("font"))
+    lines = (metrics.elidedText(line, qt.Qt.ElideMiddle, widest) for line in text.split("\n"))
+    label.setText("\n".join(lines) if plain else text)
     label.adjustSize()
     label.resize(min(label.property("width"), widest), label.property("height"))
     room = [label.parentWidget().property(side) - label.property(side) - 4 for side in ("width", "height")]

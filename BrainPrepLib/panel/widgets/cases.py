@@ -60,6 +60,8 @@ class CaseTable:
         name = item.case.name
         if under_visit and item.visit is not None:
             name = "    " + (_("{name} (anchor)").format(name=name) if name == item.visit.anchor else name)
+        elif item.left_out and item.visit_entry is not None:
+            name = f"{item.visit_entry.patient} · {name}"
         elif item.visit is not None:  # a visit of one series has no row of its own
             name = f"{item.visit.title} · {name}"
         return name, _(item.status), dice, lam, own, ", ".join(others)
@@ -102,7 +104,8 @@ class CaseTable:
         self._shown = item
         self._fill()
         worklist = reviewer.worklist
-        groups = [] if worklist is None else {id(g[0]): g for g in map(worklist.series_of, worklist.items)}.values()
+        to_rate = [] if worklist is None else [worklist.series_of(each) for each in worklist.items if not each.left_out]
+        groups = {id(group[0]): group for group in to_rate}.values()
         rated = sum(all(reviewer.name in each.review.ratings for each in group) for group in groups)
         text = (
             _("Visit ({rated} of {count} rated)")

@@ -51,6 +51,11 @@ class StatusStrip(Section):
         area.setFixedHeight(_LINES * line_height() + 4)
         self.form.setContentsMargins(3, 0, 3, 0)
         self.form.addRow(row(self.case, self.rating, self.locate, self.redo, self.undo))
+        self.identity = plain_label()
+        self.identity.setWordWrap(False)
+        self.identity.setToolTip(_("From the scan's own header. BrainPrep does not store it."))
+        self.identity.setVisible(False)
+        self.form.addRow(self.identity)
         self.form.addRow(area)
         self.widget.setSizePolicy(qt.QSizePolicy.Preferred, qt.QSizePolicy.Fixed)
         self.lines: list[tuple[str, str]] = []
@@ -68,6 +73,11 @@ class StatusStrip(Section):
         session, reviewer, result = self.session, self._reviewer, self.session.edit_state.result
         item = reviewer.item if reviewer.seen is not None or reviewer.loading else None
         self.case.setText(_title(item) if item else _("No scan") if session.source is None else session.source.name)
+        worklist = reviewer.worklist
+        self.identity.setText("" if item is None or worklist is None else worklist.identity_of(item.case))
+        # Once shown, its line stays for the rest of the study.
+        has_line = bool(self.identity.property("text")) or not self.identity.isHidden()
+        self.identity.setVisible(has_line and worklist is not None)
         saving = reviewer.saves.has() or session.worker.has(Kind.SAVE)
         doing = _("loading…") if reviewer.loading else _("saving…") if saving else _("working…") if session.busy else ""
         self.rating.setText(" · ".join(filter(None, [doing, self._rating() if item else ""])))
@@ -86,13 +96,17 @@ class StatusStrip(Section):
             self.messages.notice,
             self._tool(),
             _(session.edit_state.read_only),
+            _("Left out, and needs no rating. {reason}").format(reason=item.left_out) if item and item.left_out else "",
             *checks,
+            *(item.guesses if item else ()),
             *(self._other_series() if item else ()),
             *(self._withdrawals() if item else ()),
             _(predates),
             caution,
         ]
         notes = [] if result is None else [_(note) for note in result.notes if not option or note != option.caution]
+        if item is not None and item.record is not None:
+            notes = [note for note in (*item.record.visit_notes, *notes) if note not in item.guesses]
         plain = [*([_describe(result)] if result else []), *(self._others() if item else ()), *notes]
         styled = ((_ERROR, errors), (_FLAG, flags), ("", plain or [_("No result yet.")]))
         self.lines = [(text, style) for style, texts in styled for text in dict.fromkeys(texts) if text]

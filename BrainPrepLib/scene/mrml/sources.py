@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 from BrainPrepLib.errors import InputError
+from BrainPrepLib.formats.tags import Tags
 from BrainPrepLib.imaging.phase import with_imaginary, with_phase
 from BrainPrepLib.imaging.scan import Scan, check_is_image
 from BrainPrepLib.imaging.user_masks import with_lesion
@@ -10,6 +11,7 @@ from BrainPrepLib.imaging.volume import Grid, Patch
 from BrainPrepLib.methods.core.result import Result
 from BrainPrepLib.methods.core.settings import Settings
 from BrainPrepLib.scene.mrml import nodes, parameters
+from BrainPrepLib.scene.mrml.node_tags import node_tags
 from BrainPrepLib.scene.mrml.nodes import Node
 from BrainPrepLib.scene.mrml.outputs import SEGMENT, Outputs
 from BrainPrepLib.study.inputs.cases import Case
@@ -45,8 +47,10 @@ class NodeSource:
             None,
             scene_key=voxel_digest(nodes.voxels(self.node)),
             grid=nodes.shown_grid(self.node),
-            visit_keys=_study_of(self.node),
         )
+
+    def tags(self) -> Tags:
+        return node_tags(self.node)
 
     def scan_input(self, settings: Settings, worker: Worker) -> ScanInput:
         if self._file:
@@ -82,16 +86,6 @@ class NodeSource:
 
     def edited_mask(self, method: str) -> Patch | None:
         return Outputs(self.node, method).edited_mask()
-
-
-def _study_of(node: Node) -> tuple[str, str, str] | None:
-    """Its patient and its study in the Data module's tree, and the study's time."""
-    tree = node.GetScene().GetSubjectHierarchyNode()
-    item = tree.GetItemByDataNode(node)
-    if not (study := item and tree.GetItemAncestorAtLevel(item, "Study")):
-        return None
-    when = "".join(tree.GetItemAttribute(study, f"DICOM.Study{part}") for part in ("Date", "Time"))
-    return str(tree.GetItemAncestorAtLevel(item, "Patient") or study), str(study), when
 
 
 def chosen_lesion(scan: Node) -> Patch | None:

@@ -29,12 +29,12 @@ _INPUTS = "sourcedata/inputs"
 
 
 def _chosen(worklist: Worklist, *, accepted: bool) -> list[Item]:
-    """A visit goes whole, and with the patient's first, on which it depends."""
+    """A visit goes whole, and with the patient's baseline, on which it depends."""
     items = worklist.looked_at()
     if not accepted:
         return items
     wanted = [item for item in items if visit_rating(each.review.rating for each in worklist.series_of(item)) == ACCEPT]
-    names = {name for item in wanted for name in (item.case.name, *(item.visit.first.series if item.visit else ()))}
+    names = {name for item in wanted for name in (item.case.name, *(item.visit.baseline.series if item.visit else ()))}
     return [item for item in items if item.case.name in names]
 
 
@@ -141,7 +141,7 @@ def export_study(out: Path, target: Path, *, accepted: bool = False, with_scans:
 
 def _unfinished(items: Sequence[Item], *, with_scans: bool) -> list[str]:
     counts = {
-        "No result yet": sum(item.record is None for item in items),
+        "No result yet": sum(item.record is None and not item.left_out for item in items),
         "Out of date with their visit": sum(item.record is not None and item.out_of_date for item in items),
     }
     said = [f"{what}: {count}." for what, count in counts.items() if count]
@@ -164,14 +164,16 @@ def _copy_notes(
                 item.case.name,
                 inputs[item.case.name] | ({"digest": item.record.sha256["input"]} if item.record else {}),
             )
-    entries = [entry for entry in visit_index.read_entries(worklist.out) if entry.anchor in inputs]
-    if entries:
-        visit_index.write_entries(
-            staging, [replace(entry, series={name: inputs[name] for name in entry.series}) for entry in entries]
-        )
+    entries = visit_index.read_entries(worklist.out)
+    for entry in entries:
+        for name in entry.series.keys() - inputs.keys():
+            entry.remove(name)
+        entry.series = {name: inputs[name] for name in entry.series}
+    if entries := [entry for entry in entries if entry.anchor or (entry.series and not entry.members)]:
+        visit_index.write_entries(staging, entries)
     failed = {
         i.case.name: failures.Failure(i.error.removeprefix(f"{i.case.label}: "), inputs[i.case.name])
         for i in items
-        if i.error and not i.record
+        if i.has_failed and not i.record
     }
     failures.update(staging, (), failed)

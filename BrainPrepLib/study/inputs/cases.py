@@ -1,5 +1,6 @@
 """A case: one scan and the files that belong with it."""
 
+import json
 import os
 from collections.abc import Iterable, Mapping
 from contextlib import nullcontext
@@ -23,6 +24,7 @@ from BrainPrepLib.imaging.user_masks import joined, with_lesion
 from BrainPrepLib.imaging.volume import Grid
 from BrainPrepLib.methods.core.settings import Settings
 from BrainPrepLib.methods.registry import LAMBDA
+from BrainPrepLib.study.inputs.table_labels import Labels, read_labels
 
 COMPANIONS = {
     "reference": "a mask or label map to score the mask against",
@@ -33,6 +35,8 @@ COMPANIONS = {
     "imaginary": "the imaginary part, if the input is the real part",
     "structural": "the anatomical scan through which a functional one is registered",
 }
+SELECTION = "selection"
+"""The column in which `brainprep list` says which scan of a zip, a file or several folders a row is about."""
 _TABLES = (".csv", ".tsv", ".txt")
 _WHOLE = Selection()
 
@@ -53,12 +57,8 @@ class Case:
     """What was noticed when it was found."""
     stored_as: str = field(default="", compare=False)
     """The path by which its folder names it, if that is another."""
-    patient: str = ""
-    visit: str = ""
-    """These two are labels that the user has given."""
+    labels: Labels | None = None
     grid: Grid | None = field(default=None, compare=False)
-    visit_keys: tuple[str, str, str] | None = None
-    """Of a volume with no file, these stand in for its header: keys for its patient and its study, and their time."""
 
     @classmethod
     def of(cls, path: Path, **companions: Path) -> "Case":
@@ -92,13 +92,13 @@ def scan_key(path: str, series: str, image: int) -> str:
     return f"{path}\0{series}\0{image}"
 
 
-def _is_table(path: Path) -> bool:
+def is_table(path: Path) -> bool:
     return path.suffix.lower() in _TABLES and not path.is_dir()
 
 
 def is_collection(path: Path) -> bool:
     """Whether the path is a table, a folder, a zip or a DICOMDIR, as opposed to one scan."""
-    return not is_bruker_scan(path) if path.is_dir() else _is_table(path) or is_zip(path) or is_index(path)
+    return not is_bruker_scan(path) if path.is_dir() else is_table(path) or is_zip(path) or is_index(path)
 
 
 def find_cases(
@@ -107,19 +107,22 @@ def find_cases(
     raw: bool = False,
     remark: Remark = lambda text: None,
     output: Path | None = None,
-    functional: bool = False,
+    visits: bool = False,
 ) -> list[Case]:
-    """Expand collections. A scan given twice counts once. `remark` is told what was passed over."""
+    """Expand collections. A scan given twice counts once. `remark` is told what was passed over.
+
+    With `visits`, a BIDS session's functional runs are taken too, and more of a table's columns are read.
+    """
     cases: dict[str, Case] = {}
     for path in (Path(os.path.abspath(path)) for path in inputs):
-        if _is_table(path):
-            found = [_from_row(row) for row in read_table(path)]
+        if is_table(path):
+            rows = read_table(path)
+            found = list(map(_from_row, rows, read_labels(rows, remark, visits=visits)))
             if not found:
                 raise InputError(f"{path}: the table has no rows; list a scan under 'file'")
         elif is_collection(path):
             found = [
-                Case.found(each)
-                for each in find_scans(path, raw=raw, remark=remark, output=output, functional=functional)
+                Case.found(each) for each in find_scans(path, raw=raw, remark=remark, output=output, functional=visits)
             ]
             found = [_with_bids_phase(case) for case in found] if raw else found
         else:
@@ -129,7 +132,7 @@ def find_cases(
     return list(cases.values())
 
 
-def _from_row(row: Row) -> Case:
+def _from_row(row: Row, labels: Labels | None) -> Case:
     paths = {role: row.path(role.replace("_", " ")) for role in COMPANIONS}
     paths["reference"] = paths["reference"] or row.path("reference mask") or row.path("mask")
     paths["lesion"] = paths["lesion"] or row.path("lesion mask")
@@ -137,7 +140,19 @@ def _from_row(row: Row) -> Case:
     if lam is not None and not LAMBDA.limits[0] <= lam <= LAMBDA.limits[1]:
         raise row.error(f"lambda is {row.text('lambda')}; give a value from 0.001 to 10")
     case = Case.of(row.file, **{role: path for role, path in paths.items() if path is not None})
-    return replace(case, lam=lam, patient=row.text("patient"), visit=row.text("visit"))
+    return _with_selection(replace(case, lam=lam, labels=labels), row)
+
+
+def _with_selection(case: Case, row: Row) -> Case:
+    if not row.text(SELECTION).startswith("{"):
+        return case
+    try:
+        chosen = json.loads(row.text(SELECTION))
+        folders = tuple(Path(os.path.abspath(row.table.parent / each)) for each in chosen.get("folders", ()))
+        selection = Selection(folders, str(chosen.get("series", "")), int(chosen.get("image", 0)))
+    except (ValueError, TypeError) as error:
+        raise row.error(f"the cell '{SELECTION}' is damaged; list the scans again, and leave it as it is") from error
+    return replace(case, name=str(chosen.get("name", case.name)), selection=selection)
 
 
 def _with_bids_phase(case: Case) -> Case:

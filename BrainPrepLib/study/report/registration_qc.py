@@ -12,6 +12,7 @@ from PIL import Image
 
 from BrainPrepLib.errors import InputError
 from BrainPrepLib.formats.bids import parse_name, subject_and_session
+from BrainPrepLib.formats.series_kinds import DERIVED_MAPS, FLAIR, PD, T1, T2, T2_STAR
 from BrainPrepLib.imaging.resample import resample
 from BrainPrepLib.imaging.volume import Volume, bounding_box
 from BrainPrepLib.methods.core.outputs import REGISTERED
@@ -23,6 +24,14 @@ from BrainPrepLib.study.storage.store import read_image
 
 MEASURES = {"vcf": "VCF", "scf": "SCF", "mean_significance": "MS"}
 _CONTRASTS = ("cbv", "bold", "FLAIR", "dwi", "T2starw", "T1w", "T2w", "PDw")
+_BY_KIND = {
+    T1: "T1w",
+    T2: "T2w",
+    FLAIR: "FLAIR",
+    PD: "PDw",
+    T2_STAR: "T2starw",
+    **{kind: kind for kind in DERIVED_MAPS},
+}
 _COLOURS = ((240, 228, 66), (86, 180, 233), (213, 94, 0), (0, 200, 140), (230, 130, 200), (255, 255, 255))
 _MOST_OUTLINED = 50
 
@@ -36,13 +45,13 @@ class ScanKind(NamedTuple):
 
 
 def contrast_of(item: Item) -> str:
-    """By its BIDS suffix, or a word in its name."""
+    """By its BIDS suffix, or its kind in a visit, or a word in its name."""
     name = item.case.name if item.case.path is None else item.case.path.name
     entities, suffix = parse_name(name)
     if "sub" in entities:
         return suffix
     named = (each for each in _CONTRASTS if re.search(rf"(?i)(?<![a-z]){each.removesuffix('w')}w?(?![a-z])", name))
-    return next(named, "not named")
+    return _BY_KIND.get(item.kind) or next(named, "not named")
 
 
 def _template_of(item: Item, out: Path) -> Path:
@@ -66,14 +75,14 @@ def by_kind(items: Sequence[Item], out: Path) -> dict[ScanKind, list[Item]]:
 def _session_of(item: Item) -> tuple[str, str] | None:
     if item.visit is not None:
         return item.visit.patient, item.visit.label
-    subject, session = subject_and_session(item.case.label)
+    subject, session = subject_and_session(Path(item.case.label).name)
     return (subject, session) if subject and session else None
 
 
 def subject_of(item: Item) -> str:
     if item.visit is not None:
         return item.visit.patient
-    return subject_and_session(item.case.label)[0] or item.case.name
+    return subject_and_session(Path(item.case.label).name)[0] or item.case.name
 
 
 def registered(item: Item, out: Path) -> tuple[Volume, Volume]:

@@ -31,9 +31,12 @@ _MOST_LIGHT_BOXES = 100
 _COLUMNS = {
     "patient": "Patient",
     "visit": "Visit",
+    "days": "Day",
     "case": "Case",
+    "kind": "Kind",
     "status": "Status",
     "flags": "Flags",
+    "guesses": "Guesses",
     "mask": "Mask",
     "dice": "Dice",
     "hausdorff95_mm": "HD95 mm",
@@ -66,14 +69,19 @@ def _parts(items: Sequence[Item], out: Path, significance: Mapping[str, float]) 
         item.row() | {"mask": _how_edited(item)} | _warnings(item) | added.get(item.case.name, {}) for item in items
     ]
     columns = {name: title for name, title in _COLUMNS.items() if any(row.get(name) for row in rows)}
-    figures = {i.case.name: _figures(i, out) | added.get(i.case.name, {}) for i in items if i.record}
+    measured = [item for item in items if not item.left_out]
+    figures = {i.case.name: _figures(i, out) | added.get(i.case.name, {}) for i in measured if i.record}
     yield f"<p>{len(items)} cases: {', '.join(f'{n} {name}' for name, n in counts.items())}; "
     yield f"{sum(bool(row['mask']) for row in rows)} with an edited mask. As they were at {decisions.now()}.</p>"
     yield from cohort.section(
-        {(n, i.case.name): (i.record.method, figures[i.case.name]) for n, i in enumerate(items) if i.record}
+        {
+            (n, i.case.name): (i.record.method, figures[i.case.name])
+            for n, i in enumerate(items)
+            if i.record and not i.left_out
+        }
     )
     yield from _ratings_section(items)
-    kinds = registration_qc.by_kind(items, out)
+    kinds = registration_qc.by_kind(measured, out)
     yield from registration_qc.conservation(kinds, figures)
     yield from registration_qc.variances(kinds, out)
     yield from registration_qc.sessions(kinds, out)
@@ -84,7 +92,7 @@ def _parts(items: Sequence[Item], out: Path, significance: Mapping[str, float]) 
     yield f'</p><table id="cases"><thead><tr>{headings}<th class="picture">Picture</th></tr></thead><tbody>'
     for number, (item, row) in enumerate(zip(items, rows, strict=True)):
         cells = "".join(cell(row.get(name), name) for name in columns)
-        kind = item.status if item.status in ("ok", "check") else "failed"
+        kind = item.status if item.status in ("ok", "check") else "ok" if item.left_out else "failed"
         shown = _pictures(item, out, whole=number < _MOST_LIGHT_BOXES)
         yield f'<tr class="{kind}" id="case{number}">{cells}<td>{shown}</td></tr>\n'
     yield "</tbody></table>"
@@ -157,7 +165,7 @@ def _light_box(item: Item, out: Path) -> str:
 
 
 def _ratings_section(items: Sequence[Item]) -> Iterator[str]:
-    reviews = [item.review for item in items]
+    reviews = [item.review for item in items if not item.left_out]
     if not any(review.ratings or review.withdrawn for review in reviews):
         return
     counts = Counter(review.rating or ("withdrawn" if review.withdrawn else "unrated") for review in reviews)

@@ -19,13 +19,15 @@ from BrainPrepLib.quality import checks, faded_lesions
 from BrainPrepLib.quality.measures import LISTED, listed_values
 from BrainPrepLib.study.inputs.cases import Case
 from BrainPrepLib.study.inputs.digests import size_and_time
+from BrainPrepLib.study.inputs.table_labels import LEFT_OUT
 from BrainPrepLib.study.review.database import Review, visit_rating
 from BrainPrepLib.study.review.ledger import State
 from BrainPrepLib.study.storage import integrity
 from BrainPrepLib.study.storage.integrity import OnDisk
 from BrainPrepLib.study.storage.records import Record
 from BrainPrepLib.study.visits.links import OUT_OF_DATE
-from BrainPrepLib.study.visits.visit_index import Visit
+from BrainPrepLib.study.visits.notes import guesses_about, kind_of
+from BrainPrepLib.study.visits.visit_index import Visit, VisitEntry
 
 COLUMNS = (
     *("case", "status", "flags", "dice", "lambda", "rating", "comment", "reviewer", "time"),
@@ -68,6 +70,8 @@ class Item:
     on_disk: OnDisk | None = None
     """As it was when the files were last looked at."""
     visit: Visit | None = None
+    visit_entry: VisitEntry | None = None
+    """It has this even if it is left out of its visit."""
     out_of_date: bool = False
     """Whether its visit has changed since it was made."""
     _remeasured: dict[str, float] = field(default_factory=dict)
@@ -100,7 +104,27 @@ class Item:
         return integrity.SAME if self.on_disk is None or self.record is None else self.on_disk.scan
 
     @property
+    def left_out(self) -> str:
+        """The reason, if it is not for us. It then needs no result and no rating."""
+        return "" if self.visit_entry is None else self.visit_entry.details[self.case.name].left_out
+
+    @property
+    def has_failed(self) -> bool:
+        return bool(self.error) and not self.left_out
+
+    @property
+    def guesses(self) -> list[str]:
+        """About its patient, its visit, their order and its kind."""
+        return [] if self.visit_entry is None else guesses_about(self.visit_entry, self.case.name)
+
+    @property
+    def kind(self) -> str:
+        return "" if self.visit_entry is None else kind_of(self.visit_entry.details[self.case.name], self.record)[0]
+
+    @property
     def _problem(self) -> tuple[str, str]:
+        if self.left_out:
+            return LEFT_OUT, self.left_out
         if self.scan and not (self.scan == integrity.MISSING and self.record and self.record.input.get("left_out")):
             return self.scan, self.error or _SCAN_PROBLEMS[self.scan]
         if self.on_disk is not None and self.on_disk.altered:
@@ -163,7 +187,15 @@ class Item:
         method, problems = METHODS.get(self.record.method) if self.record else None, self.problems
         doubt = checks.mask_doubt(self.record.measures, method.limits) if self.record and method else 0
         dice = self.record.metrics.get("dice", 1) if self.record else 1
+        if self.left_out:
+            return True, True, True, 2, 0
         return not self.error, not problems, self.record is None, dice, -doubt - 0.2 * len(problems)
+
+    def _visit_cells(self) -> dict[str, object]:
+        if (entry := self.visit_entry) is None:
+            return {}
+        cells = {"patient": entry.patient, "visit": entry.visit, "kind": self.kind, "guesses": " ".join(self.guesses)}
+        return {**cells, **({"anchor": self.visit.anchor, "days": self.visit.days} if self.visit else {})}
 
     def row(self) -> dict[str, object]:
         """With several readers, each also has a column of their own."""
@@ -184,11 +216,7 @@ class Item:
                 else {}
             ),
             **self.figures,
-            **(
-                {"patient": visit.patient, "visit": visit.label, "anchor": visit.anchor}
-                if (visit := self.visit)
-                else {}
-            ),
+            **self._visit_cells(),
             **listed_values(self.figures),
             "case": self.case.name,
             "status": self.status,
@@ -210,7 +238,9 @@ def export(path: Path, items: Iterable[Item]) -> None:
     metrics = dict.fromkeys(name for item in items if item.record for name in item.record.metrics)
     readers = sorted({reader for item in items for reader in item.review.ratings})
     each = [f"rating by {reader}" for reader in readers] if len(readers) > 1 else []
-    grouped = ["patient", "visit", "anchor", "visit_rating"] if any(item.visit for item in items) else []
+    is_grouped = any(item.visit_entry for item in items)
+    grouped = ["patient", "visit", "anchor", "visit_rating"] if is_grouped else []
+    added = ["days", "kind", "guesses"] if is_grouped else []
     analysed = {row.output for item in items for row in LISTED if row.output and row.name in item.figures}
     derived = [row.name for row in LISTED if row.output in analysed]
     ratings = {item.case.name: item.review.rating for item in items}
@@ -219,4 +249,5 @@ def export(path: Path, items: Iterable[Item]) -> None:
         series = item.visit.series if item.visit else ()
         return item.row() | {"visit_rating": visit_rating(ratings.get(name, "") for name in series)}
 
-    write_table(path, [*COLUMNS, *(n for n in metrics if n not in COLUMNS), *each, *grouped, *derived], map(row, items))
+    scores = (name for name in metrics if name not in COLUMNS)
+    write_table(path, [*COLUMNS, *scores, *each, *grouped, *derived, *added], map(row, items))

@@ -27,6 +27,7 @@ from BrainPrepLib.study.storage import bids, integrity, store
 from BrainPrepLib.study.storage.integrity import OnDisk
 from BrainPrepLib.study.storage.locks import locked
 from BrainPrepLib.study.storage.records import Record, read_record
+from BrainPrepLib.study.visits.notes import with_current_notes
 from BrainPrepLib.study.visits.visit_index import visits_of
 
 RUN = "brainprep run"
@@ -71,6 +72,11 @@ class State:
     def away(self) -> tuple[str, ...]:
         """The files that are missing or cut short."""
         return (RESULT_FILE,) if self.record is None and self.review.suspended else self.on_disk.away
+
+    @property
+    def is_reviewed(self) -> bool:
+        """Whether a reader has rated it in any way, or changed it."""
+        return self.protected or bool(self.review.ratings)
 
     @property
     def protected(self) -> bool:
@@ -279,9 +285,13 @@ class Ledger:
         A copy is kept of an edited mask or a lesion that this replaces. `drafts` are the digests of files that need
         none while the work goes on, because they are only steps on the way to the new ones.
         """
-        history = {"lesion_drawn": made.lesion_drawn, "edit_unshared": made.edit_unshared}
+
+        def complete(record: Record) -> Record:
+            record = replace(record, lesion_drawn=made.lesion_drawn, edit_unshared=made.edit_unshared)
+            return with_current_notes(self.out, case.name, record)
+
         with (
-            store.staged(self.out, case, made.scan, made.result, made.sha256, made.input_stamp, history) as (
+            store.staged(self.out, case, made.scan, made.result, made.sha256, made.input_stamp, complete) as (
                 staging,
                 record,
             ),

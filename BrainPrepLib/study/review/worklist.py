@@ -2,7 +2,7 @@
 
 import gc
 import os
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, nullcontext, suppress
 from dataclasses import replace
 from pathlib import Path
@@ -10,8 +10,9 @@ from pathlib import Path
 from BrainPrepLib.errors import BrainPrepError, InputError
 from BrainPrepLib.formats.dicom import is_index
 from BrainPrepLib.formats.search import RESULT_FILE, is_bids
+from BrainPrepLib.formats.tags import Tags
 from BrainPrepLib.study.inputs import input_paths
-from BrainPrepLib.study.inputs.cases import Case, find_cases
+from BrainPrepLib.study.inputs.cases import Case, find_cases, is_table
 from BrainPrepLib.study.review.database import FILE
 from BrainPrepLib.study.review.items import Item, export
 from BrainPrepLib.study.review.ledger import Ledger
@@ -19,8 +20,10 @@ from BrainPrepLib.study.storage import bids, failures
 from BrainPrepLib.study.storage.failures import Failure
 from BrainPrepLib.study.storage.folders import assign_folders
 from BrainPrepLib.study.storage.locks import locked
-from BrainPrepLib.study.storage.records import all_records, read_record
-from BrainPrepLib.study.visits import grouping, links, visit_index
+from BrainPrepLib.study.storage.records import Record, all_records, read_record
+from BrainPrepLib.study.visits import anchors, grouping, links, notes, visit_index
+from BrainPrepLib.study.visits.metadata import tags_of
+from BrainPrepLib.study.visits.table import SeriesRow, series_rows
 
 SUMMARY = "summary.csv"
 
@@ -40,10 +43,19 @@ def without_collecting() -> Iterator[None]:
 class Worklist:
     """The cases under review, with their results. If `cases` is None, all that the output folder knows of.
 
-    Cases that a table has labelled are put into visits, and with `visits` all are. They stay so.
+    Cases that have labels are put into visits, and with `visits` all are. They stay so. `held` are the headers of a
+    host's volumes, by their cases' keys.
     """
 
-    def __init__(self, out: Path, cases: Sequence[Case] | None = None, *, visits: bool = False) -> None:
+    def __init__(
+        self,
+        out: Path,
+        cases: Sequence[Case] | None = None,
+        *,
+        visits: bool = False,
+        held: Mapping[str, Tags] | None = None,
+    ) -> None:
+        self.held, self._identities = held or {}, dict[str, str]()
         self.out = bids.cases_folder(Path(os.path.abspath(out)))
         self.ledger = Ledger(self.out)
         self.remarks: list[str] = []
@@ -52,24 +64,28 @@ class Worklist:
             self.remarks.append(
                 f"{top} holds an earlier review too; the manual's page on upgrading says how to open it."
             )
-        groups = visits or any(case.patient or case.visit for case in cases or ())
+        groups = visits or any(case.labels for case in cases or ())
         if groups:
             self.out.mkdir(parents=True, exist_ok=True)
         with locked(self.out) if groups else nullcontext():  # a visit names its series' folders before they are there
-            every, asked = self._find(cases, visits=groups)
+            every, asked = self._find(cases)
             records = {item.case.name: item.record for item in every}
             if groups or any(item.case.stored_as for item in every):
                 wanted = [item.case for item in (every if cases is None else every[:asked])]
                 with locked(self.out), suppress(*(() if groups else (OSError,))):
-                    grouping.group(self.out, wanted, by_files=visits, records=records.get)
+                    grouped = grouping.Grouping(self.out, records.get, held)
+                    grouped.add(wanted, by_files=visits)
+                    grouped.save()
         self._was_given_cases = cases is not None
         self.items = every if cases is None else every[:asked]
         self.others = every[len(self.items) :]
         """Cases that the output folder knows of, and that were not asked for: their scans may be gone."""
         self.reload_visits()
         self.reload_reviews()
+        if groups:
+            self.renew_notes()
 
-    def _find(self, cases: Sequence[Case] | None, *, visits: bool) -> tuple[list[Item], int]:
+    def _find(self, cases: Sequence[Case] | None) -> tuple[list[Item], int]:
         """The cases, with those that were asked for first, and the number of those."""
         records, failed = dict(all_records(self.out)), failures.read(self.out)
         with self.ledger.reviews.open() as transaction:
@@ -79,7 +95,7 @@ class Worklist:
                 **transaction.claims(),
             }
         claims |= {name: {**record.input, "digest": record.sha256["input"]} for name, record in records.items()}
-        named = [] if cases is None else assign_folders(cases, self.out, claims, visits=visits)
+        named = [] if cases is None else assign_folders(cases, self.out, claims)
         for case in named:
             if case.stored_as and not os.path.exists(case.stored_as):
                 was = input_paths.case_from(case.name, claims[case.name], self.out)
@@ -114,11 +130,12 @@ class Worklist:
         out = out or default_output(source)
         grouped = bool(visit_index.read_entries(bids.cases_folder(out)))
         is_new = not is_output(out)
-        functional = visits or (visits is None and (grouped or is_new))
-        cases = find_cases([source], raw=raw, remark=remarks.append, output=out, functional=functional)
+        may_group = visits or (visits is None and (grouped or (is_new and not is_table(source))))
+        cases = find_cases([source], raw=raw, remark=remarks.append, output=out, visits=may_group)
         if visits is None:
-            labelled = any(case.patient or case.visit for case in cases)
-            visits = not labelled and (grouped or (is_new and grouping.files_name_visits(cases)))
+            visits = grouped or (is_new and grouping.files_name_visits(cases))
+            if visits and not may_group:
+                return cls.open(source, out, raw=raw, visits=True)
         worklist = cls(out, cases, visits=visits)
         worklist.remarks += remarks
         return worklist
@@ -126,9 +143,36 @@ class Worklist:
     def reload_visits(self) -> None:
         self.visits = visit_index.visits_of(self.out)
         self.by_name = {item.case.name: item for item in self.items + self.others}
+        entries = visit_index.entries_by_series(self.out)
         for name, item in self.by_name.items():
-            item.visit = self.visits.get(name)
+            item.visit, item.visit_entry = self.visits.get(name), entries.get(name)
             self.check_dependencies(item)
+
+    def record_of(self, name: str) -> Record | None:
+        return self.by_name[name].record if name in self.by_name else None
+
+    def renew_notes(self) -> None:
+        """Have each stored result say what is a guess about its visit now. No rating depends on that."""
+        for name, item in self.by_name.items():
+            if item.record is None:
+                continue
+            wanted = notes.visit_notes(item.visit, name, item.record, self.record_of)
+            if wanted != item.record.visit_notes:
+                with suppress(OSError), locked(self.out):  # a folder that cannot be written stays as it is
+                    if (record := read_record(self.out / name)) is not None:
+                        item.record = notes.with_notes(record, wanted)
+                        item.record.write(self.out / name)
+
+    def identity_of(self, case: Case) -> str:
+        """The patient's name and ID and the date, while the scan is at hand to say them. They are never stored."""
+        if case.key not in self._identities:
+            self._identities[case.key] = tags_of(case, self.held).identity
+        return self._identities[case.key]
+
+    def rows(self) -> list[SeriesRow]:
+        """The grouping, as the table that a user can correct."""
+        cases = {name: item.case for name, item in self.by_name.items()}
+        return list(series_rows(visit_index.read_entries(self.out), cases, self.record_of))
 
     def drop_deleted_anchors(self) -> None:
         """An anchor that has neither a scan nor a result would hold up its visit for ever, so another is chosen."""
@@ -147,7 +191,7 @@ class Worklist:
             return
         at_hand = {name: item.case for name, item in self.by_name.items() if has_scan(item.case)}
         with suppress(OSError):  # a folder that cannot be written stays as it is
-            dropped = grouping.drop_deleted_anchors(self.out, is_deleted, at_hand, links.records_in(self.out))
+            dropped = anchors.drop_deleted_anchors(self.out, is_deleted, at_hand, links.records_in(self.out))
             self.remarks += [f"{name} has neither a scan nor a result, and has left its visit." for name in dropped]
             self.others = [item for item in self.others if item.case.name not in dropped]
             if not self._was_given_cases:  # one that was asked for stays, so that it fails and says why
@@ -156,9 +200,7 @@ class Worklist:
 
     def check_dependencies(self, item: Item) -> None:
         if item.record is not None and (item.visit or item.record.link):
-            wanted = links.wanted_link(
-                item.visit, item.case.name, lambda name: self.by_name[name].record if name in self.by_name else None
-            )
+            wanted = links.wanted_link(item.visit, item.case.name, self.record_of)
             item.out_of_date = not links.link_is_current(item.record.link, wanted)
 
     def series_of(self, item: Item) -> list[Item]:
@@ -192,13 +234,19 @@ class Worklist:
         """Where the reader stopped; if that case is gone, the first that they have not rated, or else the first."""
         with self.ledger.reviews.open() as transaction:
             name = transaction.place(reader)
-        for wanted in (lambda i: i.case.name == name, lambda i: not i.review.rating_by(reader), lambda i: True):
+        for wanted in (
+            lambda item: item.case.name == name,
+            lambda item: not (item.review.rating_by(reader) or item.left_out),
+            lambda item: True,
+        ):
             if (found := next(filter(wanted, [*order, *self.items]), None)) is not None:
                 return found
         return None
 
     def save_failures(self) -> None:
-        failed = {i.case.name: Failure(i.error, self.ledger.claim(i.case, i.record)) for i in self.items if i.error}
+        failed = {
+            i.case.name: Failure(i.error, self.ledger.claim(i.case, i.record)) for i in self.items if i.has_failed
+        }
         failures.update(self.out, (item.case for item in self.items), failed)
 
 
@@ -218,6 +266,7 @@ def summarise(out: Path) -> list[Item]:
     """Write the table of all that an output folder holds, whoever put it there."""
     with locked(bids.cases_folder(out)):
         worklist = Worklist(out)
+        worklist.renew_notes()
         items = worklist.looked_at()
         path = bids.top_folder(worklist.out) / SUMMARY
         try:

@@ -14,6 +14,7 @@ from BrainPrepLib.methods.core.settings import Settings
 from BrainPrepLib.study.inputs import digests
 from BrainPrepLib.study.inputs.cases import Case
 from BrainPrepLib.study.inputs.scan_input import ScanInput
+from BrainPrepLib.study.inputs.table_labels import Labels
 from BrainPrepLib.study.review.ledger import Made, ProtectedError
 from BrainPrepLib.study.review.worklist import Worklist, refresh_summary
 from BrainPrepLib.study.run import batch
@@ -21,7 +22,7 @@ from BrainPrepLib.study.run.executor import Execution
 from BrainPrepLib.study.run.jobs import PROTECTED, Job, analysed, jobs_for
 from BrainPrepLib.study.run.plan import Purpose
 from BrainPrepLib.study.storage import failures, store
-from BrainPrepLib.study.visits import grouping
+from BrainPrepLib.study.visits import anchors
 
 
 def is_path(value: object) -> bool:
@@ -60,6 +61,7 @@ def _with_digests(scan_input: ScanInput, settings: Settings) -> ScanInput:
 def _finish(worklist: Worklist, ended: Sequence[Job], out: Path) -> None:
     for job in ended:
         worklist.by_name[job.case.name].error = job.error
+    worklist.reload_visits()
     worklist.save_failures()
     store.tidy(worklist.out)
     refresh_summary(out)
@@ -110,11 +112,12 @@ def process(
     first = Worklist(out, cases).items[0]
     known = first.visit and (first.visit.patient, first.visit.label)
     patient, visit = labels if any(labels) else known or (first.case.name, "")
-    worklist = Worklist(out, [replace(case, patient=patient, visit=visit) for case in cases])
+    placed = Labels(patient, visit or patient, is_wanted=True)
+    worklist = Worklist(out, [replace(case, labels=placed) for case in cases])
     worklist.drop_deleted_anchors()
     folders = {names[item.case.key]: item.case.name for item in worklist.items}
     if anchor is not None:
-        grouping.choose_anchor(worklist.out, folders[anchor])
+        anchors.choose_anchor(worklist.out, folders[anchor])
         worklist.reload_visits()
     given = {scan_input.case.key: scan_input for scan_input in scan_inputs.values()}
     ended = list(batch.run_here(jobs_for(worklist, settings, overwrite=overwrite, given=given)))

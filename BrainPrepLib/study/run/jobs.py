@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -10,14 +10,16 @@ from BrainPrepLib.errors import BrainPrepError, describe
 from BrainPrepLib.methods.core.settings import Settings
 from BrainPrepLib.study.inputs.cases import Case
 from BrainPrepLib.study.inputs.scan_input import Loaded, ScanInput
-from BrainPrepLib.study.review.ledger import Made, ProtectedError, StaleError
+from BrainPrepLib.study.inputs.table_labels import LEFT_OUT
+from BrainPrepLib.study.review.ledger import Ledger, Made, ProtectedError, StaleError
 from BrainPrepLib.study.review.worklist import Worklist
 from BrainPrepLib.study.run.executor import Analysed, Execution
 from BrainPrepLib.study.run.plan import Action, Purpose, Reason
 from BrainPrepLib.study.storage import bids, integrity
 from BrainPrepLib.study.storage.locks import locked
 from BrainPrepLib.study.storage.records import read_record
-from BrainPrepLib.study.visits import links
+from BrainPrepLib.study.visits import anchors, links
+from BrainPrepLib.study.visits.visit_index import visits_of
 
 if TYPE_CHECKING:
     from BrainPrepLib.methods.core.engine import Engine
@@ -47,6 +49,8 @@ class Job:
     outcome: str = ""
     """Empty while there is work left."""
     error: str = ""
+    remarks: list[str] = field(default_factory=list)
+    """On what its outcome has changed about its visit."""
     changed_anchor: bool = False
     _execution: Execution | None = None
     _loaded: Loaded | None = None
@@ -76,6 +80,8 @@ class Job:
         self.outcome, self.error = FAILED, cause if cause.startswith(label) else f"{label}: {cause}"
 
     def read(self) -> "Job":
+        if self.outcome == LEFT_OUT:
+            return self
         purpose = Purpose.UPDATE if self.only_if_outdated else Purpose.OVERWRITE if self.overwrite else Purpose.RUN
         with self._contained():
             execution = Execution(self.out, self.scan_input, purpose, self.settings, anchor=self.anchor)
@@ -127,14 +133,50 @@ class PatientJob:
         return self
 
     def compute(self, engine: "Engine") -> "PatientJob":
-        for job in self.jobs:
+        waiting = list(self.jobs)
+        while waiting:
+            job = waiting.pop(0)
             if not job.only_if_outdated or _may_need_work(job):
                 self._run(job, engine)
+            if self._reconsider(job):
+                waiting = self._in_order(waiting)
         for _ in range(_PASSES):
-            changed = [job for job in self.jobs if self._follow(job, engine)]
+            changed = False
+            for job in self._in_order(self.jobs):
+                if self._follow(job, engine):
+                    changed = True
+                    self._reconsider(job)
             if not changed:
                 break
         return self
+
+    def _in_order(self, jobs: list[Job]) -> list[Job]:
+        """As their dependencies are now, and without those that have been left out."""
+        places = {name: place for place, name in enumerate(visits_of(self.jobs[0].out))}
+        return sorted((job for job in jobs if job.case.name in places), key=lambda job: places[job.case.name])
+
+    def _reconsider(self, job: Job) -> bool:
+        """Let a job's outcome decide the anchor of its visit, and what is left out. True if the visits have changed."""
+        out, by_name = job.out, {each.case.name: each for each in self.jobs}
+
+        def is_reviewed(name: str) -> bool:
+            return name in by_name and Ledger(out).state(by_name[name].case).is_reviewed
+
+        errors = {name: each.error for name, each in by_name.items() if each.error}
+        try:
+            said = anchors.reconsider(out, job.case.name, links.records_in(out), errors, is_reviewed)
+        except (BrainPrepError, OSError):  # a folder that cannot be read or written has failed its jobs already
+            return False
+        if said is None:
+            return False
+        job.remarks += said
+        visits = visits_of(out)
+        for name, each in by_name.items():
+            anchor = visits[name].anchor if name in visits else name
+            each.anchor = by_name[anchor].scan_input if anchor != name and anchor in by_name else None
+            if name not in visits:
+                each.outcome, each.error = LEFT_OUT, ""
+        return True
 
     def _follow(self, job: Job, engine: "Engine") -> bool:
         """Bring a result up to date with what the others have become since. True if that changed anything."""
@@ -187,7 +229,9 @@ def jobs_for(
         return Job(case, case.settings(settings), worklist.out, overwrite and wanted, scan_input, not wanted, anchor)
 
     for name in asked:
-        if name not in worklist.visits:
+        if worklist.by_name[name].left_out:
+            yield replace(job(name), outcome=LEFT_OUT)
+        elif name not in worklist.visits:
             yield job(name)
         elif (names := patients.pop(worklist.visits[name].patient, None)) is not None:
             yield PatientJob(list(map(job, names)))

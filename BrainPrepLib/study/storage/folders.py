@@ -14,7 +14,9 @@ from BrainPrepLib.formats.files import reading, sources_of, split_extension
 from BrainPrepLib.study.inputs.cases import Case, scan_key
 from BrainPrepLib.study.inputs.digests import input_digests, size_and_time
 from BrainPrepLib.study.inputs.input_paths import Described, candidates, part_of
+from BrainPrepLib.study.visits.labels import may_name_a_visit
 
+_MOST_FOLDERS = 4
 _RESERVED = {
     "summary.csv",
     "report.html",
@@ -23,6 +25,7 @@ _RESERVED = {
     "reviews.format1.sqlite",
     "failures.json",
     "visits.json",
+    "patient_keys.json",
     "sourcedata",
     "dataset_description.json",
 }
@@ -39,13 +42,11 @@ def _fold(name: str) -> str:
     return unicodedata.normalize("NFC", name).casefold()
 
 
-def assign_folders(
-    cases: Sequence[Case], out: Path, claims: Mapping[str, Described], *, visits: bool = False
-) -> list[Case]:
+def assign_folders(cases: Sequence[Case], out: Path, claims: Mapping[str, Described]) -> list[Case]:
     """Rename cases so that no two share a folder, and each keeps the one it had.
 
     `claims` gives, by folder, the input that has results or ratings there, as `describe_case`
-    puts it, and its `digest` if that is known. With `visits`, a name may take the patient's folder as well.
+    puts it, and its `digest` if that is known.
     """
     keys = [case.key for case in cases]
     owners: dict[str, str] = {}
@@ -71,11 +72,10 @@ def assign_folders(
     occupied = (name for name in present if name in claims or not _is_empty_folder(out / name))
     taken = {_fold(name) for name in (*occupied, *claims, *_RESERVED)}
     counts = Counter(_fold(case.name) for case in cases)
-    # In patient/visit/T1, the nearest folder is the same for every patient, and a number would not say whose it is.
-    depth = 2 if visits and _alike_in_nearest_folder([case for case in cases if counts[_fold(case.name)] > 1]) else 1
+    depth = _telling_depth([case for case in cases if counts[_fold(case.name)] > 1])
     named = []
     for case, key in zip(cases, keys, strict=True):
-        name = owners.get(key) or _fresh(_with_folders(case, depth if counts[_fold(case.name)] > 1 else 0), taken)
+        name = owners.get(key) or _new_name(case, depth if counts[_fold(case.name)] > 1 else 0, taken)
         taken.add(_fold(name))
         case = replace(case, stored_as=claims[name]["absolute"]) if key in matched else case
         named.append(case if name == case.name else replace(case, name=name))
@@ -165,17 +165,31 @@ def moved_here(cases: Sequence[Case], orphans: Mapping[str, Described]) -> dict[
     return owners
 
 
+def _folders_of(case: Case) -> list[str]:
+    """Those above its input, without generic ones."""
+    parts = () if case.path is None else case.path.parts[1:-1]
+    return [part for part in parts if part not in (case.name, "anat", "mri")]
+
+
 def _with_folders(case: Case, count: int) -> str:
-    """The input's name, with that many of the folders above it put in front, skipping generic ones."""
-    parts = case.path.parent.parts[1:] if count and case.path is not None else ()
-    parents = [part for part in parts if part not in (case.name, "anat", "mri")]
-    return _safe("_".join([*parents[-count:], case.name]))
+    """The input's name, with that many of the folders above it put in front."""
+    return _safe("_".join([*(_folders_of(case)[-count:] if count else ()), case.name]))
 
 
-def _alike_in_nearest_folder(cases: Sequence[Case]) -> bool:
-    """Whether the next folder up tells more of them apart."""
-    near, far = (len({_fold(_with_folders(case, count)) for case in cases}) for count in (1, 2))
-    return near < far
+def _telling_depth(cases: Sequence[Case]) -> int:
+    """How many folders cases of equal names need. In patient/visit/T1, the visit would not say whose it is."""
+    folders = [(_fold(case.name), *map(_fold, _folders_of(case))) for case in cases]
+    told = [len({(each[0], *each[1:][-count:]) for each in folders}) for count in range(1, _MOST_FOLDERS + 1)]
+    patients = {each[-2] for each in folders if len(each) > 2 and may_name_a_visit(each[-1])}
+    return max(told.index(max(told)) + 1, 2 if len(patients) > 1 else 1)
+
+
+def _new_name(case: Case, depth: int, taken: set[str]) -> str:
+    """A name that an earlier run has given away gets the folders of its visit and its patient, before any number."""
+    name, folders = _with_folders(case, depth), _folders_of(case)
+    if _fold(name) in taken and folders and depth < 2:
+        name = _with_folders(case, 2 if may_name_a_visit(folders[-1]) else 1)
+    return _fresh(name, taken)
 
 
 def _fresh(name: str, taken: set[str]) -> str:

@@ -34,6 +34,7 @@ _AS_THEY_ARE = (
     "frame_seconds",
     "lesion_drawn",
     "edit_unshared",
+    "visit_notes",
 )
 
 
@@ -73,6 +74,8 @@ class Record:
     """A reader has changed the lesion."""
     edit_unshared: bool = False
     """The mask holds an edit that has not reached the visit's anchor."""
+    visit_notes: list[str] = field(default_factory=list)
+    """Those of the notes that are about its grouping and its protocol. They are renewed when the visits change."""
     link: Link | None = None
 
     @classmethod
@@ -104,7 +107,7 @@ class Record:
         return {
             name: value
             for name, value in stored.items()
-            if value or name not in ("frame_seconds", "lesion_drawn", "edit_unshared", "visit")
+            if value or name not in ("frame_seconds", "lesion_drawn", "edit_unshared", "visit_notes", "visit")
         }
 
     def write(self, folder: Path) -> None:

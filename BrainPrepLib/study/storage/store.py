@@ -5,13 +5,12 @@ import os
 import shutil
 import time
 import uuid
-from collections.abc import Callable, Collection, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -122,11 +121,11 @@ def staged(
     result: Result,
     digests: dict[str, str],
     input_stamp: str,
-    history: Mapping[str, Any],
+    complete: Callable[[Record], Record],
 ) -> Iterator[tuple[Path, Record]]:
     """A hidden folder that holds the whole result, safely on disk, for `swap_in`. What is left of it is removed.
 
-    `history` has further fields for the record.
+    `complete` adds to the record what the result does not know.
     """
     folder, previous = out / case.name, read_record(out / case.name)
     ours = {RESULT_FILE, *(previous.files if previous else ())}
@@ -154,8 +153,8 @@ def staged(
                 input_count=scan.file_count,
                 file_stamps={name: size_and_time(staging / name) for name in names},
                 frame_seconds=round(scan.frame_seconds, 6),
-                **history,
             )
+            record = complete(record)
             record.write(staging)
             yield staging, record
     except OSError as error:

@@ -25,17 +25,19 @@ class Earlier:
     brain: Patch
     mask: Patch
     lam: float | None
+    later_visit: str = ""
+    order_is_a_guess: bool = False
 
 
 def _to_first(out: Path, visit: Visit, name: str) -> Array | None:
-    """From a series' world to that of the patient's first anchor. None if the chain is broken."""
+    """From a series' world to that of the anchor of the patient's baseline. None if the chain is broken."""
     if not (base := visit.base_of(name)):
         return np.eye(4)
     record = read_record(out / name)
     if record is None or record.link is None or record.link.depends_on != base or (step := record.link.matrix) is None:
         return None
     rest = (
-        _to_first(out, visit if base == visit.anchor else visit.first, base)
+        _to_first(out, visit if base == visit.anchor else visit.baseline, base)
         if is_up_to_date(out, name, record.link)
         else None
     )
@@ -47,9 +49,11 @@ def earlier_of(out: Path, name: str, brain: Patch) -> Earlier | None:
     visit = visits_of(out).get(name)
     if visit is None or visit.earlier is None or (ours := _to_first(out, visit, name)) is None:
         return None
-    while (visit := visit.earlier) is not None:
-        found = []
-        for other in visit.series:
+    later, is_a_guess = visit, False
+    while visit.earlier is not None:
+        is_a_guess = is_a_guess or all("order" in each.entry.guesses for each in (visit, visit.earlier))
+        visit, found = visit.earlier, []
+        for other in (n for n in visit.series if visit.entry.details[n].is_map == later.entry.details[name].is_map):
             with suppress(InputError):
                 if (theirs := _to_first(out, visit, other)) is not None and (record := read_record(out / other)):
                     image, move = read_image(out / other / BRAIN.file)[0], np.linalg.inv(ours) @ theirs
@@ -59,5 +63,5 @@ def earlier_of(out: Path, name: str, brain: Patch) -> Earlier | None:
         if found and (best := max(found, key=lambda each: each[0]))[0] >= change.SAME_CONTRAST:
             _, other, image, move, lam = best
             carried = change.without_rim(Resampler(brain.grid, move), image, read_mask(out / other / MASK.file))
-            return Earlier(other, visit.label, *carried, lam)
+            return Earlier(other, visit.label, *carried, lam, later.label, is_a_guess)
     return None

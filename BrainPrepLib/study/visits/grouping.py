@@ -1,124 +1,304 @@
-"""Putting cases into visits. A case that is in one stays there, unless a table says otherwise."""
+"""Putting cases into visits. A case that is in one stays there, unless the user says otherwise."""
 
-import itertools
-from collections.abc import Callable, Mapping, Sequence
+import re
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from datetime import datetime
 from pathlib import Path
 
-from BrainPrepLib.errors import InputError
-from BrainPrepLib.study.inputs import input_paths
+from BrainPrepLib.formats.tags import Tags
+from BrainPrepLib.study.inputs import digests, input_paths
 from BrainPrepLib.study.inputs.cases import Case
+from BrainPrepLib.study.inputs.table_labels import ANCHOR, Labels
 from BrainPrepLib.study.storage.locks import locked
-from BrainPrepLib.study.visits import visit_index
-from BrainPrepLib.study.visits.anchors import anchor_score
+from BrainPrepLib.study.visits import anchors, roles, visit_index
+from BrainPrepLib.study.visits.days import count_days
+from BrainPrepLib.study.visits.labels import Stage, fold, parse_label
+from BrainPrepLib.study.visits.layout import BIDS, doubt_about_one_visit
 from BrainPrepLib.study.visits.links import Records
-from BrainPrepLib.study.visits.metadata import VisitMetadata, in_order_of_time, labelled, read_metadata
-from BrainPrepLib.study.visits.visit_index import VisitEntry
+from BrainPrepLib.study.visits.metadata import HEADER, VisitMetadata, read_metadata, tags_of
+from BrainPrepLib.study.visits.order import put_in_order
+from BrainPrepLib.study.visits.patient_keys import PatientKeys, SeriesKeys, label_identity
+from BrainPrepLib.study.visits.patients import Match, Patients
+from BrainPrepLib.study.visits.series_info import describe_series, file_stamp
+from BrainPrepLib.study.visits.visit_index import BY_USER, SeriesEntry, VisitEntry
+
+_NUMBERED = re.compile(r"visit-\d+")
 
 
-def _metadata_of(entry: VisitEntry, out: Path, at_hand: Mapping[str, Case]) -> VisitMetadata:
-    if entry.given:
-        return labelled(entry.patient, entry.visit)
-    if entry.anchor in at_hand and at_hand[entry.anchor].path is None:
-        return read_metadata(at_hand[entry.anchor])
-    case = input_paths.case_from(entry.anchor, entry.series[entry.anchor], out)
-    return (
-        read_metadata(case)
-        if case.path is not None and case.path.exists()
-        else VisitMetadata(f"\0{entry.patient}", entry.visit, entry.patient, entry.visit)
-    )
+@dataclass
+class _Move:
+    """A series that is to be placed."""
+
+    case: Case
+    labels: Labels
+    metadata: VisitMetadata
+    keys: SeriesKeys
+    details: SeriesEntry
+    was: VisitEntry | None
+    """A copy of its visit so far."""
+    patient: Match = field(init=False)
 
 
-def group(out: Path, cases: Sequence[Case], *, by_files: bool, records: Records) -> None:
-    """Call it with the folder's lock."""
-    entries = visit_index.read_entries(out)
-    holder = {name: entry for entry in entries for name in entry.series}
-    for case in (case for case in cases if case.stored_as and case.name in holder):
-        holder[case.name].series[case.name] = input_paths.describe_case(case, out)
-
-    def is_due(case: Case) -> bool:
-        if not (case.patient or case.visit):
-            return by_files and case.name not in holder
-        entry, metadata = holder.get(case.name), labelled(case.patient, case.visit)
-        return entry is None or (entry.patient, entry.visit) != (metadata.patient, metadata.visit)
-
-    if due := list(filter(is_due, cases)):
-        for case in (case for case in due if case.name in holder):
-            del holder[case.name].series[case.name]
-        entries = [entry for entry in entries if entry.series]
-        for entry in (entry for entry in entries if entry.anchor not in entry.series):
-            entry.anchor = next(iter(entry.series))
-        entries = _with_cases(out, entries, due, records, {case.name: case for case in cases})
-    if entries and (due or any(case.stored_as for case in cases)):
-        visit_index.write_entries(out, entries)
+def _said(labels: Labels) -> dict[str, str]:
+    """What `SeriesEntry.said` keeps of a table's row."""
+    place = digests.text_digest(labels.patient, labels.visit, labels.order, labels.date is None)[:12]
+    return {"place": place, "kind": labels.kind, "role": labels.role}
 
 
-def _with_cases(
-    out: Path, entries: list[VisitEntry], due: Sequence[Case], records: Records, at_hand: Mapping[str, Case]
-) -> list[VisitEntry]:
-    known = [(_metadata_of(entry, out, at_hand), entry) for entry in entries]
-    by_key = {(metadata.patient_key, metadata.visit_key): entry for metadata, entry in known}
-    patients = {metadata.patient_key: entry.patient for metadata, entry in known}
-    labels, added = {entry.patient for entry in entries}, dict[int, tuple[VisitEntry, list[Case]]]()
-    for case in due:
-        metadata, given = read_metadata(case), bool(case.patient or case.visit)
-        if metadata.patient_key not in patients:
-            numbered = (
-                (f"{metadata.patient}-{n}" for n in itertools.count(2))
-                if metadata.patient
-                else (f"patient-{n}" for n in itertools.count(len(labels) + 1))
+class Grouping:
+    """A study's visits in memory. `held` are the headers of a host's volumes, by their cases' keys."""
+
+    def __init__(self, out: Path, records: Records, held: Mapping[str, Tags] | None = None) -> None:
+        self._out, self._records, self._held = out, records, held or {}
+        self.entries, self._keys = visit_index.read_entries(out), PatientKeys.read(out)
+        self._has_changed = False
+
+    def save(self) -> None:
+        """Call it with the folder's lock, held since this was made."""
+        if self._has_changed:
+            self._keys.write(self._out)
+            visit_index.write_entries(self._out, self.entries)
+
+    def _stored_case(self, entry: VisitEntry, name: str) -> Case:
+        return input_paths.case_from(name, entry.series[name], self._out)
+
+    def _is_at_hand(self, case: Case) -> bool:
+        return case.grid is not None if case.path is None else case.path.exists()
+
+    def _metadata(self, cases: Sequence[Case]) -> dict[str, VisitMetadata]:
+        stored = (described.get("absolute", "") for entry in self.entries for described in entry.series.values())
+        others = (Path(path) for path in stored if ".nii" in path)
+        return read_metadata(cases, self._out, self._held, others) if cases else {}
+
+    def add(self, cases: Sequence[Case], *, by_files: bool) -> None:
+        """Place the cases that have labels, and with `by_files` all that are in no visit yet."""
+        holders = {name: entry for entry in self.entries for name in entry.series}
+        due = [case for case in cases if self._is_due(case, holders.get(case.name), by_files=by_files)]
+        self._renew(cases, holders, all_keys=by_files or bool(due))
+        if not due:
+            return
+        moves = self._moves(due, holders)
+        for move in (move for move in moves if move.was is not None):
+            holders[move.case.name].remove(move.case.name)
+        touched = {move.was.patient for move in moves if move.was is not None}
+        self.entries = [entry for entry in self.entries if entry.series]
+        listed = [(case.labels, holders[case.name]) for case in cases if case.labels and case.name in holders]
+        self._find_patients(moves, listed)
+        arrivals = self._place(moves, listed)
+        touched |= {move.patient.patient for move in moves}
+        patients = visit_index.by_patient(self.entries)
+        for patient in touched & patients.keys():
+            patients[patient] = self._finish(patients[patient], arrivals)
+        self.entries = [entry for own in patients.values() for entry in own]
+        self._has_changed = True
+
+    def _is_due(self, case: Case, holder: VisitEntry | None, *, by_files: bool) -> bool:
+        if holder is None:
+            return by_files or case.labels is not None
+        details = holder.details[case.name]
+        if case.labels is None:
+            return bool(details.left_out) and self._was_replaced(case, details)
+        if not case.labels.from_table or details.said != _said(case.labels) or self._was_replaced(case, details):
+            return True
+        date, known = case.labels.date, self._keys.time_of(case.name, label_identity(case.labels.patient))
+        return date is not None and known is not None and date.date() != known.date()
+
+    def _was_replaced(self, case: Case, details: SeriesEntry) -> bool:
+        """Whether a series was left out for what its file held, and that is another now."""
+        is_ours = bool(details.left_out) and details.evidence != BY_USER and details.kind_is_not_for_us
+        return is_ours and case.path is not None and case.path.exists() and file_stamp(case) != details.file_stamp
+
+    def _renew(self, cases: Sequence[Case], holders: Mapping[str, VisitEntry], *, all_keys: bool) -> None:
+        """Note where scans have moved to, and make the keys that a study of an earlier release lacks."""
+        moved = {case.name: case for case in cases if case.stored_as and case.name in holders}
+        for name, case in moved.items():
+            holders[name].series[name] = input_paths.describe_case(case, self._out)
+        given = {case.name: case for case in cases}
+        lacking = (name for name in holders if all_keys and name not in self._keys.series)
+        found = {name: given.get(name) or self._stored_case(holders[name], name) for name in lacking}
+        renewed = moved | {name: case for name, case in found.items() if self._is_at_hand(case)}
+        for name, metadata in self._metadata(list(renewed.values())).items():
+            self._keys.add(name, self._keys.keys_of(metadata))
+            self._has_changed = True
+
+    def _moves(self, due: Sequence[Case], holders: Mapping[str, VisitEntry]) -> list[_Move]:
+        found, moves = self._metadata(due), []
+        for case in due:
+            labels, metadata, was = case.labels or Labels(), found[case.name], holders.get(case.name)
+            if labels.date is not None and not (metadata.when and metadata.when.date() == labels.date.date()):
+                metadata = replace(metadata, when=labels.date)
+            details = None if was is None else was.details[case.name]
+            if details is None or self._was_replaced(case, details):
+                details = describe_series(case, metadata.tags)
+            said = _said(labels)
+            if labels.from_table:
+                # What the table has said before must not undo a correction that was made since.
+                old, details.said = details.said, said
+                kind, role = ("" if old.get(name) == said[name] else said[name] for name in ("kind", "role"))
+                labels = replace(labels, kind=kind, role=role)
+            keys = self._keys.keys_of(metadata, labels.patient)
+            if not self._is_at_hand(case) and case.name in self._keys.series:
+                keys = replace(self._keys.series[case.name], label=keys.label)
+            moves.append(_Move(case, labels, metadata, keys, details, was and replace(was)))
+        return moves
+
+    def _find_patients(self, moves: Sequence[_Move], listed: Sequence[tuple[Labels, VisitEntry]]) -> None:
+        patients = Patients(self.entries, self._keys.series)
+        by_label: dict[str, list[_Move]] = defaultdict(list)
+        were_in: dict[str, set[str]] = defaultdict(set)
+        for move in moves:
+            by_label[fold(_patient_label(move))].append(move)
+        for labels, holder in listed:
+            were_in[fold(labels.patient)].add(holder.patient)
+        unlabelled = by_label.pop("", [])
+        for label, own in by_label.items():
+            has_headers, keys = any(move.metadata.evidence == HEADER for move in own), [move.keys for move in own]
+            match = patients.by_label(_patient_label(own[0]), keys, were_in[label], has_headers=has_headers)
+            for move in own:
+                move.patient = match
+        for move in (move for own in by_label.values() for move in own):
+            patients.note(move.patient.patient, move.keys)
+        # Those with the most complete headers go first, since they decide who is who.
+        for move in sorted(unlabelled, key=lambda move: not move.keys.birth_date):
+            is_staying = move.was is not None and not move.labels.visit
+            move.patient = (
+                Match(move.was.patient) if move.was and is_staying else patients.by_files(move.metadata, move.keys)
             )
-            patients[metadata.patient_key] = (
-                metadata.patient
-                if given
-                else next(n for n in itertools.chain([metadata.patient], numbered) if n and n not in labels)
+            patients.note(move.patient.patient, move.keys)
+
+    def _place(self, moves: Sequence[_Move], listed: Sequence[tuple[Labels, VisitEntry]]) -> dict[int, list[_Move]]:
+        """Put each series into its visit. Gives the moves by the `id` of their visits."""
+        by_label = {(entry.patient, fold(entry.visit)): entry for entry in self.entries}
+        keyed = ((entry, name) for entry in self.entries for name in entry.series if name in self._keys.series)
+        by_key = {(entry.patient, self._keys.series[name].visit): entry for entry, name in keyed}
+        confirmed = {(holder.patient, fold(holder.visit)) for labels, holder in listed if labels.visit == holder.visit}
+        earlier, arrivals = set(map(id, self.entries)), defaultdict[int, list[_Move]](list)
+        for move in sorted(moves, key=lambda move: not move.labels.visit):
+            patient, label, key = move.patient.patient, *self._visit_of(move)
+            entry = by_label.get((patient, fold(label))) if label else None
+            # Every list that we write has a `visit-1`, so for a new scan that label alone joins no earlier visit.
+            is_foreign = move.was is None and move.metadata.evidence == HEADER and _NUMBERED.fullmatch(label)
+            if is_foreign and id(entry) in earlier and (patient, label) not in confirmed:
+                entry, label, move.labels = None, "", replace(move.labels, order=None)
+            if not (label and (move.labels.visit or move.was)):
+                entry = by_key.get((patient, key), entry)
+            if entry is None:
+                self.entries.append(entry := VisitEntry(patient, label, is_numbered=not label))
+                by_label.setdefault((patient, fold(label)), entry)
+            by_key.setdefault((patient, key), entry)
+            entry.series[move.case.name] = input_paths.describe_case(move.case, self._out)
+            entry.details[move.case.name] = move.details
+            self._keys.series[move.case.name] = replace(move.keys, visit=key)
+            roles.apply_kind_and_role(move.details, move.labels)
+            arrivals[id(entry)].append(move)
+        return arrivals
+
+    def _visit_of(self, move: _Move) -> tuple[str, str]:
+        """Its label, which is empty if it must be made up, and its key."""
+        labels, metadata = move.labels, move.metadata
+        if labels.visit:
+            return labels.visit, move.keys.visit
+        if move.was is not None and not labels.patient:
+            return move.was.visit, move.keys.visit
+        if (labels.date or labels.order is not None) and not metadata.visit_key:
+            return "", self._keys.hashed("visit", labels.patient, str(labels.date or labels.order))
+        return metadata.visit if metadata.visit_key else move.patient.patient, move.keys.visit
+
+    def _finish(self, entries: list[VisitEntry], arrivals: Mapping[int, list[_Move]]) -> list[VisitEntry]:
+        """For one patient whose series have changed: choose anchors, count days, and put the visits in order."""
+        counted_with = {id(entry): entry.patient for entry in entries}
+        for entry in entries:
+            moves = arrivals.get(id(entry), [])
+            if (was := _inherit(entry, moves)) is not None:
+                counted_with[id(entry)] = was.patient
+            if moves or not entry.anchor:
+                anchors.read_missing_details(entry, self._out)
+                named = [move for move in moves if move.labels.role == ANCHOR]
+                fresh = [move for move in named if move.was and move.was.anchor != move.case.name]
+                roles.choose_anchor(entry, [move.case.name for move in fresh or named], self._records)
+            if moves:
+                _note_evidence(entry, moves, [self._stored_path(entry, name) for name in entry.members])
+        moves = [move for entry in entries for move in arrivals.get(id(entry), [])]
+        identities = {
+            each: None for move in moves for each in (*move.metadata.identities, label_identity(move.labels.patient))
+        }
+
+        def known_time(entry: VisitEntry) -> datetime | None:
+            own = [move.metadata.when for move in arrivals.get(id(entry), []) if move.metadata.when]
+            stored = (self._keys.time_of(name, identity) for name in entry.series for identity in identities)
+            return min(own) if own else next(filter(None, stored), None)
+
+        def time_in_files(entry: VisitEntry) -> datetime | None:
+            label = parse_label(entry.visit)
+            return tags_of(self._stored_case(entry, next(iter(entry.series)))).when or (label.date if label else None)
+
+        count_days(entries, counted_with, known_time, time_in_files)
+        return put_in_order(entries)
+
+    def _stored_path(self, entry: VisitEntry, name: str) -> Path:
+        return Path(entry.series[name].get("absolute", name))
+
+
+def _patient_label(move: _Move) -> str:
+    """In a table that has no column for patients, a visit's label such as `A17` stands for its patient too."""
+    labels, parsed = move.labels, parse_label(move.labels.visit)
+    is_a_code = parsed is None or (parsed.stage is Stage.NUMBER and not parsed.is_clear)
+    stands_alone = "patient" not in labels.blank and not move.metadata.names_its_visit and is_a_code
+    return labels.patient or (labels.visit if stands_alone else "")
+
+
+def _inherit(entry: VisitEntry, moves: Sequence[_Move]) -> VisitEntry | None:
+    """A visit keeps its anchor and its time when it is renamed or confirmed. Gives the visit that it was, if any."""
+    earlier = [move.was for move in moves if move.was is not None]
+    if not entry.anchor and (led := next((was for was in earlier if was.anchor in entry.series), None)):
+        entry.anchor, entry.anchor_chosen_by = led.anchor, led.anchor_chosen_by
+    if not earlier or len(moves) < len(entry.series):
+        return None
+    was = earlier[0]
+    entry.days = was.days
+    if not any(move.labels.patient or move.labels.visit for move in moves):
+        entry.given, entry.is_numbered, entry.order = was.given, was.is_numbered, was.order
+        entry.evidence, entry.guesses = was.evidence, was.guesses
+    return was
+
+
+def _note_evidence(entry: VisitEntry, moves: Sequence[_Move], paths: list[Path]) -> None:
+    """Say what has put these series into the visit, and what of that is a guess."""
+    placed = [move for move in moves if move.was is None or move.labels.patient or move.labels.visit]
+    if not placed:
+        return
+    doubts: dict[str, list[str]] = {"patient": [], "visit": []}
+    for move in placed:
+        labels, metadata = move.labels, move.metadata
+        doubts["patient"] += [move.patient.guess, "" if labels.patient else metadata.guess]
+        doubts["visit"] += [metadata.guess] if labels.patient and not labels.visit and metadata.visit_key else []
+        for topic, value in (("patient", labels.patient), ("visit", labels.visit)):
+            entry.evidence[topic] = BY_USER if value else entry.evidence.get(topic, metadata.evidence)
+            is_open = topic in labels.blank or (topic == "patient" and labels.visit and not value)
+            if is_open and not (metadata.has_patient_id or metadata.evidence == BIDS):
+                doubts[topic].append(f"The table gives no {topic} for {move.case.name}, so that is a guess.")
+        if labels.visit:
+            entry.given, entry.is_numbered = (
+                entry.given or bool(labels.patient),
+                entry.is_numbered and labels.visit != entry.visit,
             )
-            labels.add(patients[metadata.patient_key])
-        if (key := (metadata.patient_key, metadata.visit_key)) not in by_key:
-            by_key[key] = VisitEntry(patients[metadata.patient_key], metadata.visit, "", {}, [], given)
-            known.append((metadata, by_key[key]))
-        added.setdefault(id(by_key[key]), (by_key[key], []))[1].append(case)
-    for entry, cases in added.values():
-        _add(out, entry, cases, records)
-    return _ordered(known)
-
-
-def _add(out: Path, entry: VisitEntry, cases: Sequence[Case], records: Records) -> None:
-    """An anchor that has a result stays. Else an edited series is preferred, so that its edit reaches the others."""
-    settled = bool(entry.anchor) and records(entry.anchor) is not None and entry.anchor not in entry.own_outline
-    rivals = [
-        *cases,
-        *(
-            [input_paths.case_from(entry.anchor, entry.series[entry.anchor], out)]
-            if entry.anchor and not settled
-            else []
-        ),
-    ]
-    entry.series |= {case.name: input_paths.describe_case(case, out) for case in cases}
-    scores = {case.name: anchor_score(case) for case in rivals if case.path is not None or case.grid is not None}
-    entry.own_outline = sorted({*entry.own_outline, *(name for name, score in scores.items() if not score.structural)})
-    if not settled:
-        entry.anchor = max(
-            scores,
-            key=lambda name: (
-                scores[name].structural,
-                bool((record := records(name)) and record.edited),
-                scores[name].merit,
-            ),
-            default=cases[0].name,
-        )
-
-
-def _ordered(known: Sequence[tuple[VisitMetadata, VisitEntry]]) -> list[VisitEntry]:
-    patients: dict[str, list[tuple[VisitMetadata, VisitEntry]]] = {}
-    for metadata, entry in known:
-        patients.setdefault(entry.patient, []).append((metadata, entry))
-    entries = []
-    for visits in patients.values():
-        for number, place in enumerate(in_order_of_time([metadata for metadata, _ in visits]), 1):
-            metadata, entry = visits[place]
-            entry.visit = metadata.visit or f"visit-{number}"
-            entries.append(entry)
-    return entries
+        elif labels.patient:
+            entry.given = True
+    if any(not move.labels.visit and move.metadata.evidence != HEADER and not move.labels.date for move in placed):
+        doubts["visit"].append(doubt_about_one_visit(paths))
+    if orders := sorted({move.labels.order for move in placed if move.labels.order is not None}):
+        entry.order = orders[0]
+        if len(orders) > 1:
+            doubts["visit"].append(
+                f"The series of {entry.visit} are given different orders. The lowest is taken, as a guess."
+            )
+    for topic, sentences in doubts.items():
+        if text := " ".join(dict.fromkeys(filter(None, sentences))):
+            entry.guesses[topic] = text
+        elif all(getattr(move.labels, topic) for move in placed):
+            entry.guesses.pop(topic, None)
 
 
 def ungroup(out: Path) -> None:
@@ -128,51 +308,11 @@ def ungroup(out: Path) -> None:
         visit_index.write_entries(out, [])
 
 
-def choose_anchor(out: Path, name: str) -> None:
-    with locked(out):
-        entries = visit_index.read_entries(out)
-        entry = next((entry for entry in entries if name in entry.series), None)
-        if entry is None:
-            raise InputError(f"{name} is in no visit, so it cannot be an anchor")
-        entry.anchor = name
-        visit_index.write_entries(out, entries)
-
-
-def drop_deleted_anchors(
-    out: Path, is_deleted: Callable[[str], bool], at_hand: Mapping[str, Case], records: Records
-) -> list[str]:
-    """Take out each deleted anchor that a scan `at_hand` depends on, and choose another. Gives their names.
-
-    Where nothing that depends on it is at hand either, the scans have probably moved, so the visit stays as it is.
-    """
-    with locked(out):
-        entries, dropped = visit_index.read_entries(out), list[str]()
-        patients: dict[str, list[VisitEntry]] = {}
-        for entry in entries:
-            patients.setdefault(entry.patient, []).append(entry)
-        for visits in patients.values():
-            for entry in visits:
-                is_first = not any(earlier.series for earlier in visits[: visits.index(entry)])
-                dependents = (name for each in (visits if is_first else [entry]) for name in each.series)
-                if not is_deleted(entry.anchor) or not any(name in at_hand for name in dependents):
-                    continue
-                dropped += filter(is_deleted, entry.series)
-                entry.series = {name: place for name, place in entry.series.items() if not is_deleted(name)}
-                entry.own_outline = [name for name in entry.own_outline if name in entry.series]
-                entry.anchor = ""
-                if cases := [at_hand[name] for name in entry.series if name in at_hand]:
-                    _add(out, entry, cases, records)
-                entry.anchor = entry.anchor or next(iter(entry.series), "")
-        if dropped:
-            visit_index.write_entries(out, [entry for entry in entries if entry.series])
-    return dropped
-
-
-def files_name_visits(cases: Sequence[Case], sample: int = 50) -> bool:
+def files_name_visits(cases: Sequence[Case], held: Mapping[str, Tags] | None = None, sample: int = 50) -> bool:
     """Whether the first of these say to which visit they belong, by more than their folders."""
-    return any(not read_metadata(case).by_folder for case in cases[:sample])
+    return any(each.names_its_visit for each in read_metadata(cases[:sample], Path.cwd(), held or {}).values())
 
 
 def claims(out: Path) -> Mapping[str, input_paths.Described]:
     """A series keeps the folder that it was given here, even before it has a result."""
-    return {name: described for entry in visit_index.read_entries(out) for name, described in entry.series.items()}
+    return {name: entry.series[name] for name, entry in visit_index.entries_by_series(out).items()}

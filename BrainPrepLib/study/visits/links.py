@@ -13,11 +13,11 @@ from BrainPrepLib.formats.files import reading
 from BrainPrepLib.formats.nifti import placed_header
 from BrainPrepLib.imaging.volume import Patch, Volume
 from BrainPrepLib.methods.core.outputs import BRAIN, DRAWN_LESION, LESION, MASK, NETWORK_MASK, WARP
-from BrainPrepLib.methods.registration.dependencies import Base, Dependencies, Link
+from BrainPrepLib.methods.registration.dependencies import Base, Dependencies, Link, Source
 from BrainPrepLib.study.inputs import digests
 from BrainPrepLib.study.storage.records import Record, read_record
 from BrainPrepLib.study.storage.store import read_image, read_mask, read_warp
-from BrainPrepLib.study.visits.visit_index import Visit, visits_of
+from BrainPrepLib.study.visits.visit_index import BY_USER, Visit, visits_of
 
 Records = Callable[[str], Record | None]
 OUT_OF_DATE = Flag(
@@ -54,13 +54,23 @@ def _drawn(visit: Visit, name: str, records: Records) -> list[tuple[str, str, st
 
 def wanted_link(visit: Visit | None, name: str, records: Records) -> Link | None:
     """What a result made now would depend on. None for a case that has nothing to do with any other."""
-    if visit is None or (len(visit.series) == 1 and visit.earlier is None):
+    if visit is None:
+        return None
+    details, source = visit.entry.details[name], records(visit.source_of(name)) if visit.source_of(name) else None
+    is_alone = len(visit.series) == 1 and visit.earlier is None and visit.base is None
+    if is_alone and not (details.is_map or details.evidence == BY_USER):
         return None
     depends_on, is_anchor = visit.base_of(name), name == visit.anchor
     base = records(depends_on) if depends_on else None
     taken = [(digest, way) for _, _, digest, way in _drawn(visit, name, records)]
     registered = base and (base.sha256["input"], base.to_template, base.files.get(WARP.file))
     identity = digests.text_digest(registered, taken) if depends_on or taken else ""
+    if details.is_map:
+        is_distorted = source is not None and visit.entry.details[visit.source_of(name)].is_distorted
+        followed = source and (source.link and source.link.to_base, is_distorted and source.files[MASK.file])
+        identity = digests.text_digest(identity, "map", followed)
+    elif details.revision:
+        identity = digests.text_digest(identity, details.revision)
     scans = _scans_digest(records(name), base)
     if base is None or is_anchor:
         return Link(is_anchor, depends_on, identity, scans=scans)
@@ -82,7 +92,7 @@ def is_up_to_date(out: Path, name: str, link: Link | None) -> bool:
 
 def dependencies_for(out: Path, name: str, input_digest: Callable[[], str]) -> Dependencies | None:
     visit, stored = visits_of(out).get(name), read_record(out / name)
-    known = {each: read_record(out / each) for each in (*visit.series, visit.first.anchor)} if visit else {}
+    known = {each: read_record(out / each) for each in (*visit.series, visit.baseline.anchor)} if visit else {}
     if visit is not None and stored is not None:  # the result that is made now will be of the scan as it is now
         known[name] = replace(stored, sha256=stored.sha256 | {"input": input_digest()})
     if visit is None or (link := wanted_link(visit, name, known.get)) is None:
@@ -92,17 +102,33 @@ def dependencies_for(out: Path, name: str, input_digest: Callable[[], str]) -> D
         for other, file, _, way in _drawn(visit, name, known.get):
             lesion = read_mask(out / other / file).part()
             lesions.append(lesion if way is None else lesion.moved(np.array(way)))
+        details = visit.entry.details[name]
+        derived = details.kind if details.is_map else "" if details.evidence == BY_USER else None
         dependencies = Dependencies(
-            link, None, tuple(lesions), _borrowed(out / name, stored), name in visit.own_outline
+            link, None, tuple(lesions), _borrowed(out / name, stored), details.is_distorted, derived
         )
         if (base := known.get(link.depends_on)) is None:
             return dependencies
         scans = digests.text_digest(input_digest(), base.sha256["input"])
-        if stored is not None and stored.link is not None and stored.link.scans == scans:
+        if (source := _source(out, visit, name, known.get)) is not None:
+            link, dependencies = replace(link, to_base=source.to_base), replace(dependencies, source=source)
+        elif stored is not None and stored.link is not None and stored.link.scans == scans:
             link = replace(link, to_base=stored.link.to_base, by_outline=stored.link.by_outline)
         return replace(dependencies, link=replace(link, scans=scans), base=_base(out / link.depends_on, base))
     except InputError as error:
         raise InputError(f"{name} depends on the other results of its visit: {error}") from error
+
+
+def _source(out: Path, visit: Visit, name: str, records: Records) -> Source | None:
+    """For a derived map whose source has a result that is aligned with the anchor."""
+    other = visit.source_of(name)
+    record = records(other) if other else None
+    if other == visit.anchor:
+        return Source(other, np.eye(4).tolist())
+    if record is None or record.link is None or record.link.to_base is None or record.link.depends_on != visit.anchor:
+        return None
+    is_distorted = visit.entry.details[other].is_distorted
+    return Source(other, record.link.to_base, read_mask(out / other / MASK.file) if is_distorted else None)
 
 
 def _base(folder: Path, record: Record) -> Base | None:

@@ -1,90 +1,118 @@
-"""A scan's patient and visit, as its files or its table give them. Keys stay in memory; only labels are stored."""
+"""Whose a scan is, and of which visit, as its header or its path says. It stays in memory."""
 
+import functools
+import os
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
+from datetime import datetime
 from pathlib import Path
 
 from BrainPrepLib.errors import InputError
-from BrainPrepLib.formats.bids import subject_and_session
-from BrainPrepLib.formats.dicom import header_at
-from BrainPrepLib.formats.dicom_files import Header
-from BrainPrepLib.formats.files import holds_dicom, reading
+from BrainPrepLib.formats.tags import Tags, read_tags
 from BrainPrepLib.study.inputs.cases import Case
+from BrainPrepLib.study.visits.labels import fold, parse_label
+from BrainPrepLib.study.visits.layout import BIDS, Layout
 
-_EARLY = r"base(line)?|screen(ing)?|pre(\W?op)?|initial|first"
-_VISIT_NAME = re.compile(
-    rf"(?i)((ses(sion)?|visit|study|exam|scan|time(point)?|tp|fu|v|t|day|week|month|year)[\W_]?\d+|{_EARLY}"
-    r"|follow[\W_]?up[\W_]?\d*|post(\W?op)?|\d+[\W_]?(day|week|month|year)s?|(19|20)\d\d[\W_]?[01]\d[\W_]?[0-3]\d)"
+HEADER = "the header"
+_PLACEHOLDER = re.compile(
+    r"[\W_0x]*|(\d)\1{3,}|0?1234(5(6(7(890?)?)?)?)?|n[\W_]?a|(no|new|test|unknown|anon[a-z]*)?[\W_]?(patient|subject|pat)?[\W_]?(id|name)?"
+    r"|none|null|removed|redacted|default|dummy|de[\W_]?identified|emergency|trauma|phantom|volunteer|research|temp"
+    r"|patient-(\d+\.){3}[\d.]+"  # what Slicer makes of a missing ID
 )
-_KINDS_OF_SERIES = ("anat", "func", "dwi", "mri", "nifti", "t1", "t2")
 
 
 @dataclass(frozen=True)
 class VisitMetadata:
-    patient_key: str
+    identities: tuple[str, ...]
+    """Scans that have any of these in common are of one patient, unless their `tags` tell them apart."""
     visit_key: str
+    """Equal for the series of one visit of that patient."""
+    evidence: str
     patient: str = ""
-    """Its label; empty if it must be made up, since the files know the patient only by an identifier."""
     visit: str = ""
-    when: str = ""
-    """Sorts by time, if that is known."""
-    by_folder: bool = False
+    """Their labels. One that is empty must be made up, since the files give only an identifier."""
+    when: datetime | None = None
+    guess: str = ""
+    tags: Tags = Tags()  # noqa: RUF009 (it is frozen)
+    has_patient_id: bool = False
+
+    @property
+    def names_its_visit(self) -> bool:
+        """By more than the folder that it lies in."""
+        return self.evidence in (HEADER, BIDS)
 
 
-def dicom_header(case: Case) -> Header | None:
-    with suppress(InputError):
-        if case.path is not None:
-            with reading(case.path):
-                return header_at(case.path, case.selection) if holds_dicom(case.path) else None
-    return None
+def is_placeholder(text: str) -> bool:
+    return bool(_PLACEHOLDER.fullmatch(fold(text)))
 
 
-def labelled(patient: str, visit: str) -> VisitMetadata:
-    patient, visit = patient or visit, visit or patient
-    return VisitMetadata(patient, visit, patient, visit)
-
-
-def read_metadata(case: Case) -> VisitMetadata:
-    if case.patient or case.visit:
-        return labelled(case.patient, case.visit)
-    if case.visit_keys is not None:
-        return VisitMetadata(case.visit_keys[0], case.visit_keys[1], when=case.visit_keys[2])
+def tags_of(case: Case, held: Mapping[str, Tags] | None = None) -> Tags:
+    """`held` are those of a host's volumes, by their cases' keys. A file that cannot be read has none."""
     if case.path is None:
-        return VisitMetadata(case.key, case.key, case.name, case.name, by_folder=True)
-    if (header := dicom_header(case)) is not None:
-        return VisitMetadata(header.patient or header.study, header.study, when=header.when)
-    subject, session = subject_and_session(case.path.as_posix())
-    if subject:
-        top = next((str(folder.parent) for folder in case.path.parents if folder.name == subject), "")
-        label = session or subject
-        return VisitMetadata(f"{top}/{subject}", label, subject, label, _acquired(Path(top, subject), label))
-    folder = next((each for each in case.path.parents if each.name.lower() not in _KINDS_OF_SERIES), case.path.parent)
-    # Side by side, folders are as likely to be patients as visits, so only a name such as `visit2` makes one a visit.
-    owner = folder.parent if _VISIT_NAME.fullmatch(folder.name) else folder
-    return VisitMetadata(str(owner), folder.name, owner.name, folder.name, by_folder=True)
+        return (held or {}).get(case.key, Tags())
+    with suppress(InputError):
+        return read_tags(case.path, case.selection)
+    return Tags()
 
 
-def _acquired(subject: Path, session: str) -> str:
+def read_metadata(
+    cases: Sequence[Case], out: Path, held: Mapping[str, Tags], other_paths: Iterable[Path] = ()
+) -> dict[str, VisitMetadata]:
+    """By the cases' names. `other_paths` are those of the study's other scans, which help to read a layout."""
+    tags = {case.name: tags_of(case, held) for case in cases}
+    in_folders = [case.path for case in cases if case.path is not None and not _names_a_study(tags[case.name])]
+    layout = Layout([*in_folders, *other_paths] if in_folders else ())
+    times = functools.cache(_session_times)
+    found = {}
+    for case in cases:
+        own = tags[case.name]
+        if _names_a_study(own):
+            found[case.name] = _from_header(own)
+        elif case.path is None:
+            found[case.name] = VisitMetadata((f"scan:{case.key}",), "", "nothing else", case.name, case.name)
+        else:
+            place = layout.place(case.path)
+            label = parse_label(place.visit)
+            when = times(place.owner).get(place.visit) or own.when or (label.date if label else None)
+            identities = tuple(f"path:{fold(path)}" for path in _spellings(place.owner, out))
+            visit = place.visit or place.patient
+            found[case.name] = VisitMetadata(
+                identities, fold(place.visit), place.evidence, place.patient, visit, when, place.guess, own
+            )
+    return found
+
+
+def _names_a_study(tags: Tags) -> bool:
+    return bool(tags.study or tags.patient_id)
+
+
+def _from_header(tags: Tags) -> VisitMetadata:
+    # Some anonymisers give every study the same UID.
+    visit_key = f"{tags.study} {tags.when and tags.when.date()}"
+    if not is_placeholder(tags.patient_id):
+        identity = f"id:{fold(tags.patient_id)}"
+        return VisitMetadata((identity,), visit_key, HEADER, when=tags.when, tags=tags, has_patient_id=True)
+    guess = "The header has no real patient ID, so each such study counts as a patient of its own, which is a guess."
+    identity = f"study:{visit_key} {fold(tags.patient_name)}"
+    return VisitMetadata((identity,), visit_key, HEADER, when=tags.when, guess=guess, tags=tags)
+
+
+def _spellings(owner: str, out: Path) -> list[str]:
+    """A study's scans may move together with its results, or the results alone."""
+    with suppress(ValueError):  # on another drive
+        return [owner, os.path.relpath(owner, out)]
+    return [owner]
+
+
+def _session_times(subject: str) -> dict[str, datetime]:
     """From a BIDS subject's table of sessions."""
-    with suppress(OSError, ValueError, IndexError, StopIteration):
-        text = (subject / f"{subject.name}_sessions.tsv").read_text("utf-8-sig")
+    times = {}
+    with suppress(OSError, ValueError):
+        text = Path(subject, f"{os.path.basename(subject)}_sessions.tsv").read_text("utf-8-sig")
         head, *rows = ([cell.strip() for cell in line.split("\t")] for line in text.splitlines())
-        time = next(row[head.index("acq_time")] for row in rows if row[head.index("session_id")] == session)
-        return time if time[:4].isdigit() else ""
-    return ""
-
-
-def in_order_of_time(metadata: Sequence[VisitMetadata]) -> list[int]:
-    """One patient's visits: by their times; else by the numbers in their labels, a baseline first; else as given."""
-    places = range(len(metadata))
-    if all(each.when for each in metadata):
-        return sorted(places, key=lambda n: metadata[n].when)
-    early = [bool(re.fullmatch(rf"(?i)(ses-)?({_EARLY})", each.visit)) for each in metadata]
-    later = [each.visit for each, first in zip(metadata, early, strict=True) if not first]
-    # A date that does not begin with its year could be read in two ways.
-    plain = all(re.fullmatch(r"\D*(\d+|\d{4}\D.*)\D*", label) for label in later)
-    counted = plain and len({re.sub(r"\d+", "0", label) for label in later}) == 1
-    numbers = [[int(digits) for digits in re.findall(r"\d+", each.visit)] if counted else [] for each in metadata]
-    return sorted(places, key=lambda n: (not early[n], numbers[n]))
+        for row in (dict(zip(head, cells, strict=False)) for cells in rows):
+            with suppress(KeyError, ValueError):
+                times[row["session_id"]] = datetime.fromisoformat(row["acq_time"]).replace(tzinfo=None)
+    return times

@@ -112,8 +112,9 @@ class Fetcher:
         """What it depends on and is compared with, where that has no result yet."""
         if (visit := item.visit) is None:
             return []
-        earlier = () if visit.earlier is None else (visit.first.anchor, *visit.earlier.series)
-        items = (self._worklist.by_name[name] for name in (*earlier, visit.anchor) if name != item.case.name)
+        earlier = () if visit.earlier is None or visit.base is None else visit.earlier.series
+        names = (visit.baseline.anchor, *earlier, visit.anchor, visit.source_of(item.case.name))
+        items = (self._worklist.by_name[name] for name in names if name not in ("", item.case.name))
         return [each for each in items if each.record is None or (each.out_of_date and not each.review.wants_it_kept)]
 
     def keep(self, current: Item | None, ahead: Sequence[Item], reader: str, *, urgent: bool) -> None:

@@ -6,10 +6,11 @@ from pathlib import Path
 
 from BrainPrepLib.errors import InputError
 from BrainPrepLib.study.review.worklist import Worklist
-from BrainPrepLib.study.visits import grouping
+from BrainPrepLib.study.visits import anchors, grouping, table
 from BrainPrepLib.worker.client import Priority
 from BrainPrepLib.worker.slots import Kind, Slot
 from BrainPrepLib.worker.studies import Locate
+from BrainPrepLib.workspace.review.corrections import GroupingDraft
 from BrainPrepLib.workspace.review.reviewer import OPENING, Reviewer
 from BrainPrepLib.workspace.scan.session import Session
 from BrainPrepLib.workspace.scan.source import ScanSource
@@ -23,8 +24,14 @@ class StudyOpener:
 
     def __init__(self, session: Session, reviewer: Reviewer, confirm: Callable[[str], bool]) -> None:
         self._session, self._messages, self._reviewer, self._confirm = session, session.messages, reviewer, confirm
-        self._reopen: Callable[[bool, Then], None] | None = None
+        self._reopen: Callable[[bool | None, Then], None] | None = None
         """Opens the same scans again, with or without visits."""
+        self._draft: GroupingDraft | None = None
+
+    @property
+    def draft(self) -> GroupingDraft | None:
+        """The grouping, while the reader is checking it."""
+        return self._draft if self._draft is not None and self._draft.worklist is self._reviewer.worklist else None
 
     def open(self, source: Path, out: Path | None = None, visits: bool | None = None, then: Then = None) -> None:
         find = partial(Worklist.open, source, out, raw=self._session.settings.spec.reads_arrays, visits=visits)
@@ -38,10 +45,15 @@ class StudyOpener:
             raise InputError("The scene has no volumes; load some first.")
         found = {case.key: (case, source) for source in sources for case in [source.case()]}
         cases = [case for case, _ in found.values()]
-        visits = grouping.files_name_visits(cases) if visits is None else visits
         held = {key: source for key, (_, source) in found.items()}
+        tags = {key: source.tags() for key, source in held.items()}
+        visits = grouping.files_name_visits(cases, tags) if visits is None else visits
         self._open(
-            out, partial(Worklist, out, cases, visits=visits), held, partial(self.open_volumes, sources, out), then
+            out,
+            partial(Worklist, out, cases, visits=visits, held=tags),
+            held,
+            partial(self.open_volumes, sources, out),
+            then,
         )
 
     def _open(
@@ -49,12 +61,14 @@ class StudyOpener:
         place: Path,
         find: Callable[[], Worklist],
         held: dict[str, ScanSource],
-        reopen: Callable[[bool, Then], None] | None,
+        reopen: Callable[[bool | None, Then], None] | None,
         then: Then = None,
     ) -> None:
         def start() -> None:
-            self._reviewer.start(find(), held)
+            self._reviewer.start(worklist := find(), held)
             self._reopen = reopen
+            if any(item.guesses for item in worklist.items):
+                self.show_grouping()
             if then is not None:
                 then()
 
@@ -77,6 +91,38 @@ class StudyOpener:
             )
         self._messages.note_change()
 
+    def show_grouping(self) -> None:
+        worklist = self._reviewer.worklist
+        if worklist is None or not any(item.visit_entry for item in worklist.by_name.values()):
+            raise InputError("This study is not grouped into visits; tick Visits first.")
+        self._draft = GroupingDraft(worklist)
+        self._messages.note_change()
+
+    def close_grouping(self) -> None:
+        self._draft = None
+        self._messages.note_change()
+
+    def apply_grouping(self) -> None:
+        """Regroup the study as the draft says, which also confirms its guesses. Edits are kept."""
+        draft, reopen = self.draft, self._reopen
+        self.close_grouping()
+        if draft is None or reopen is None or not (cases := draft.labelled_cases()):
+            return
+
+        def regroup() -> None:
+            Worklist(draft.worklist.out, cases, held=draft.worklist.held)
+            reopen(None, None)
+
+        self._reviewer.close()
+        self._reviewer.writes.submit(
+            draft.worklist.out, "Regrouping the study", regroup, key=OPENING, after=self._reviewer.has_saved
+        )
+
+    def write_key(self, path: Path) -> None:
+        if (worklist := self._reviewer.worklist) is not None:
+            table.write_key(path, worklist.rows(), worklist.held)
+            self._messages.notify(f"{path} names the patients; keep it apart from the study.")
+
     def make_anchor(self) -> None:
         """Have the current series be the one that the others are aligned with."""
         worklist, item = self._reviewer.worklist, self._reviewer.item
@@ -89,7 +135,7 @@ class StudyOpener:
             return
 
         def choose() -> None:
-            grouping.choose_anchor(worklist.out, item.case.name)
+            anchors.choose_anchor(worklist.out, item.case.name)
             if worklist is self._reviewer.worklist:
                 self._reviewer.reload_visits(item)
 

@@ -54,6 +54,7 @@ class Reviewer:
         self._loading = False
         self._saves = Saves(session.worker, self._saved, self._save_failed)
         self._warning = ""
+        self._arrivals: list[Item] = []
         self._settings = Settings()
         self._filter, self._worst_first = "all", True
         self._history: tuple[Item, list[ResultInputs]] | None = None
@@ -159,7 +160,7 @@ class Reviewer:
         self._writes.drop(OPENING)
         self.flush_summary()
         self._worklist = self._summary = self._fetcher = self._item = self._open_case = None
-        self._listing, self._loading = Listing(), False
+        self._listing, self._loading, self._arrivals = Listing(), False, []
         self._series_sync.follow([])
 
     @property
@@ -191,7 +192,8 @@ class Reviewer:
             self._messages.note_change()
 
     def _sort(self) -> None:
-        self._listing = Listing(self._worklist, self._filter, self._name, worst_first=self._worst_first)
+        assert self._worklist is not None
+        self._listing = Listing.of(self._worklist, self._filter, self._name, worst_first=self._worst_first)
 
     def step(self, by: int) -> None:
         """To another case, or another visit's anchor."""
@@ -246,6 +248,25 @@ class Reviewer:
         self._sort()
         self.go_to(item, redo=True)
 
+    def take_arrivals(self) -> list[Item]:
+        """The cases that have come from the worker, or have failed, since this was last called."""
+        arrivals, self._arrivals = self._arrivals, []
+        return arrivals
+
+    def follow_visits(self, remark: str) -> None:
+        """A result has changed an anchor, or has been left out. The list keeps its order."""
+        worklist, item = self._worklist, self._item
+        assert worklist is not None
+        was_in_visit = item is not None and item.visit is not None
+        worklist.reload_visits()
+        self._listing = self._listing.regrouped(worklist)
+        if item is not None and item.visit_entry is not None and item.left_out and was_in_visit:
+            self.go_to(worklist.by_name.get(item.visit_entry.anchor) or next(iter(self._listing.items), item))
+        elif item is not None:
+            self.refresh_visit(item)
+        self.prefetch()
+        self.warn(remark or self._warning)
+
     def check_scan(self) -> None:
         """Raise if the current case is a volume of the host's, and has changed."""
         if self._fetcher is not None and self._item is not None:
@@ -280,6 +301,7 @@ class Reviewer:
             )
 
     def _arrived(self, item: Item, fetched: Fetched) -> None:
+        self._arrivals.append(item)
         if self._summary is not None and fetched.opened.written:
             self._summary.note_result()
         if item is self._item and self.loading:
@@ -293,6 +315,7 @@ class Reviewer:
             self._fetcher.follow_visit(changed)
 
     def _failed(self, item: Item, message: str) -> None:
+        self._arrivals.append(item)
         if self._worklist is not None:
             state = self._worklist.ledger.state(item.case)
             item.take(state)

@@ -3,12 +3,14 @@
 from dataclasses import dataclass
 from typing import Protocol
 
+from BrainPrepLib.formats.tags import Tags
 from BrainPrepLib.imaging.scan import Scan
 from BrainPrepLib.imaging.volume import Grid, Patch
 from BrainPrepLib.methods.core.result import Result
 from BrainPrepLib.methods.core.settings import Settings
 from BrainPrepLib.study.inputs.cases import Case
 from BrainPrepLib.study.inputs.scan_input import ScanInput
+from BrainPrepLib.study.visits.metadata import tags_of
 from BrainPrepLib.worker.client import Worker
 
 
@@ -27,6 +29,9 @@ class ScanSource(Protocol):
         """Where the worker will find its voxels."""
 
     def case(self) -> Case: ...
+
+    def tags(self) -> Tags:
+        """What its header says of its patient, its study and its protocol."""
 
     def scan_input(self, settings: Settings, worker: Worker) -> ScanInput:
         """The scan as a worker's task names it."""
@@ -60,6 +65,9 @@ class FileSource:
 
     def case(self) -> Case:
         return self.stored
+
+    def tags(self) -> Tags:
+        return tags_of(self.stored) if self.held is None else self.held.tags()
 
     def scan_input(self, settings: Settings, worker: Worker) -> ScanInput:
         return ScanInput(self.stored, None if self.held is None else self.held.scan_input(settings, worker).held)

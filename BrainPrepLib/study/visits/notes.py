@@ -1,0 +1,78 @@
+"""What a series' result says about its visit: which things were guesses, and how its protocol has changed."""
+
+from dataclasses import replace
+from pathlib import Path
+
+from BrainPrepLib.formats import series_kinds as kinds
+from BrainPrepLib.quality.contrast import contrast_in_image
+from BrainPrepLib.study.storage.records import Record
+from BrainPrepLib.study.visits.links import Records, records_in
+from BrainPrepLib.study.visits.series_info import BY_IMAGE, BY_NAME
+from BrainPrepLib.study.visits.visit_index import SeriesEntry, Visit, VisitEntry, visits_of
+
+_PROTOCOL = {
+    "slice_mm": "slices of {now:g} mm (were {was:g})",
+    "tesla": "a field strength of {now:g} T (was {was:g})",
+    "scanner": "the scanner {now} (was {was})",
+    "echo_ms": "an echo time of {now:g} ms (was {was:g})",
+    "repetition_ms": "a repetition time of {now:g} ms (was {was:g})",
+}
+_NOTICEABLE = 0.05
+_VISITS_SEARCHED = 10
+
+
+def guesses_about(entry: VisitEntry, name: str) -> list[str]:
+    return list(dict.fromkeys(filter(None, [*entry.guesses.values(), entry.details[name].guess])))
+
+
+def kind_of(details: SeriesEntry, record: Record | None) -> tuple[str, str]:
+    """A series' kind, and what told us. The contrast in a result's image counts for more than a name."""
+    is_open = details.kind in (kinds.T1, kinds.T2, kinds.FLAIR, kinds.UNKNOWN) and details.evidence in ("", BY_NAME)
+    if is_open and record is not None and not details.is_distorted and (seen := contrast_in_image(record.measures)):
+        return seen, BY_IMAGE
+    return details.kind, details.evidence
+
+
+def _differs(now: float | str, was: float | str) -> bool:
+    if isinstance(now, str) or isinstance(was, str):
+        return str(now).casefold() != str(was).casefold()
+    return abs(now - was) > _NOTICEABLE * max(now, was)
+
+
+def _protocol_note(visit: Visit, name: str, record: Record, records: Records) -> str:
+    """Against the most similar series of the same kind, in the latest visit that has one."""
+    own, earlier = visit.entry.details[name], visit.earlier
+    kind = kind_of(own, record)[0]
+    for _ in range(_VISITS_SEARCHED):
+        if earlier is None or kind == kinds.UNKNOWN:
+            break
+        changes = {}
+        for other in earlier.series:
+            details = earlier.entry.details[other]
+            if kind_of(details, records(other))[0] == kind:
+                pairs = ((text, own.protocol.get(key), details.protocol.get(key)) for key, text in _PROTOCOL.items())
+                changes[other] = [
+                    text.format(now=now, was=was) for text, now, was in pairs if now and was and _differs(now, was)
+                ]
+        if changes:
+            other = min(changes, key=lambda other: len(changes[other]))
+            listed = ", ".join(changes[other])
+            return listed and f"The protocol differs from that of {other} at {earlier.label}: {listed}."
+        earlier = earlier.earlier
+    return ""
+
+
+def visit_notes(visit: Visit | None, name: str, record: Record, records: Records) -> list[str]:
+    if visit is None:
+        return []
+    return [*guesses_about(visit.entry, name), *filter(None, [_protocol_note(visit, name, record, records)])]
+
+
+def with_notes(record: Record, notes: list[str]) -> Record:
+    """With these notes on its visit in place of those that it has."""
+    own = [note for note in record.notes if note not in record.visit_notes]
+    return replace(record, notes=[*notes, *own], visit_notes=notes)
+
+
+def with_current_notes(out: Path, name: str, record: Record) -> Record:
+    return with_notes(record, visit_notes(visits_of(out).get(name), name, record, records_in(out)))
