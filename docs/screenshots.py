@@ -70,6 +70,19 @@ def shoot_visits(user, folder):
     shoot(user, "change", "change")
 
 
+def shoot_grouping(user, folder, colin):
+    small = visits.scanned("T1", np.eye(4), spacing=(3, 3, 3), anatomy=colin)
+    for name in ("anna/BL/T1", "anna/BL/T1_sub", "anna/6mo/T1", "bert/day-7/T1", "bert/day-1/T1"):
+        (folder / name).parent.mkdir(parents=True, exist_ok=True)
+        write_nifti(folder / f"{name}.nii.gz", small)
+    write_nifti(folder / "anna/BL/outline.nii.gz", small.with_data((small.data > 100).astype("u1")))
+    user.start_afresh()
+    user.do(user.panel.worklist.open, folder, None, True)
+    user.panel.grouping.dialog.resize(1100, 360)
+    user.pause(1)
+    user.panel.grouping.dialog.grab().save(str(DOCS / "images/grouping.png"))
+
+
 def shoot_all(folder):
     colin = read_volume(brainprep.SAMPLE)
     i, j, k = np.ogrid[-1:1:181j, -1:1:217j, -1:1:181j]
@@ -91,6 +104,7 @@ def shoot_all(folder):
     user.panel.show_page(user.panel.charts)
     shoot(user, "dice", "agreement")
     shoot_visits(user, make_visits(folder / "patients", colin))
+    shoot_grouping(user, folder / "export", colin)
     user.close()
 
 

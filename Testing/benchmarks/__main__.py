@@ -23,6 +23,7 @@ PARTS = (
     "tumours",
     "tissues",
     "visits",
+    "grouping",
     "visit_review",
     "gestures",
     "learning",

@@ -142,7 +142,7 @@ def test_a_changed_protocol_is_noted(tmp_path, trivial_method):
 
 
 def test_a_mouse_session_whose_voxels_are_ten_times_too_large_names_the_scale(tmp_path):
-    scan = mice.head()[0]
+    scan = mice.head()
     save(scan, tmp_path / "in/m/visit1/true_size.nii")
     save(scan.moved(affine(10)), tmp_path / "in/m/visit2/times_ten.nii")
     assert "differ in scale by a factor of ten" in summary(tmp_path, "--method", "mouse")["times_ten"]["flags"]

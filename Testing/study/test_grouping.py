@@ -366,6 +366,15 @@ def test_visits_of_the_last_release_take_a_follow_up(tmp_path):
     assert json.loads((study / "brainprep/visits.json").read_text())["format"] == 2
 
 
+def test_a_wrong_order_that_the_last_release_stored_is_named(tmp_path):
+    path = released(tmp_path, "0.6") / "study/brainprep/visits.json"
+    stored = json.loads(path.read_text())
+    for visit, label in zip(stored["visits"], ("month1", "week2"), strict=True):
+        visit["visit"] = label
+    path.write_text(json.dumps(stored))
+    assert "put month1 before week2" in Worklist(path.parent).by_name["visit2_T1"].guesses[0]
+
+
 @pytest.mark.parametrize("name", ["visits.json", "patient_keys.json"])
 def test_files_of_a_later_format_are_left_alone(tmp_path, capsys, name):
     write_files(tmp_path / "in", "T1.nii")

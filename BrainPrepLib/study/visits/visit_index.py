@@ -1,6 +1,7 @@
 """`visits.json`: which cases are series of one visit, which visits are of one patient, and what told us so."""
 
 import functools
+import itertools
 import json
 import re
 from collections.abc import Iterable, Mapping, Sequence
@@ -14,6 +15,7 @@ from BrainPrepLib.formats.series_kinds import DERIVED_MAPS, DISTORTED, NOT_FOR_U
 from BrainPrepLib.study.inputs import digests
 from BrainPrepLib.study.inputs.input_paths import Described
 from BrainPrepLib.study.inputs.table_labels import REFORMAT
+from BrainPrepLib.study.visits.labels import is_clearly_before, parse_label
 
 FILE = "visits.json"
 _FORMAT = 2
@@ -170,6 +172,15 @@ def _from_format_1(stored: dict[str, Any]) -> VisitEntry:
     return entry
 
 
+def _with_doubts_of_format_1(entries: list[VisitEntry]) -> list[VisitEntry]:
+    """Format 1 was written by a release that understood few labels. Its order is kept, but not in silence."""
+    for first, second in itertools.pairwise(entries):
+        if first.patient == second.patient and is_clearly_before(parse_label(second.visit), parse_label(first.visit)):
+            doubt = f"An earlier release put {first.visit} before {second.visit}, which may have been a wrong guess."
+            first.guesses["order"] = second.guesses["order"] = doubt
+    return entries
+
+
 def _from_format_2(stored: dict[str, Any]) -> VisitEntry:
     entry = VisitEntry(**stored)
     entry.details = {name: SeriesEntry(**each) for name, each in stored["details"].items()}
@@ -184,7 +195,9 @@ def read_entries(out: Path) -> list[VisitEntry]:
         stored = json.loads(path.read_bytes())
         if stored["format"] > _FORMAT:
             raise InputError(f"{path}: these visits have format {stored['format']}; update BrainPrep to use them")
-        return list(map(_from_format_1 if stored["format"] == 1 else _from_format_2, stored["visits"]))
+        if stored["format"] == 1:
+            return _with_doubts_of_format_1(list(map(_from_format_1, stored["visits"])))
+        return list(map(_from_format_2, stored["visits"]))
     except (FileNotFoundError, NotADirectoryError):
         return []
     except (OSError, ValueError, KeyError, TypeError) as error:
