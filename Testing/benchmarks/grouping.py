@@ -13,13 +13,13 @@ from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
+from hospital import write_dicom
 
 from BrainPrepLib.formats.files import read_volume
 from BrainPrepLib.formats.tables import write_table
 from BrainPrepLib.imaging.geometry import affine
 from BrainPrepLib.imaging.resample import resample, shrink
 from BrainPrepLib.imaging.volume import Grid, Volume
-from hospital import write_dicom
 from support import ball, record, rows, run, save
 
 DATES = {1: "20200110", 2: "20200124", 3: "20200305"}

@@ -32,6 +32,7 @@ def awkward(tmp_path_factory):
     """One patient with the real network: a slab comes first, and then a head beside a neck that has finer voxels."""
     folder = tmp_path_factory.mktemp("awkward")
     save(coronal_slab(), folder / "in/p/visit1/pituitary.nii")
+    save(coronal_slab().moved(LATER), folder / "in/p/visit2/slab.nii")
     save(neck(), folder / "in/p/visit2/first.nii")
     save(scanned("T2", LATER, spacing=(2.5, 2.5, 3)), folder / "in/p/visit2/second.nii")
     flair = series("FLAIR", later=True)
@@ -51,6 +52,11 @@ def test_a_slab_is_no_baseline_and_is_aligned_with_the_later_head(awkward):
     assert (anchor["visit"]["rests_on"], anchor["status"]) == ("", "ok")
     assert slab["visit"]["rests_on"] == "second"
     assert apart_mm(np.array(slab["visit"]["to_base"]), LATER) < 2
+
+
+def test_a_slab_beside_a_head_is_aligned_and_not_said_to_match_poorly(awkward):
+    slab = record(awkward[0] / "slab")
+    assert apart_mm(np.array(slab["visit"]["to_base"]), np.eye(4)) < 2
     assert "poor_match" not in slab["flag_codes"]
 
 

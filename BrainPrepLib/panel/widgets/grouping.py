@@ -64,7 +64,7 @@ class GroupingWindow(Section):
 
     def _typed(self, index: int, column: int) -> None:
         if _COLUMNS[column] in TYPED:
-            self._edit(index, column, self.table.item(index, column).text())
+            self._edit(index, column, self.table.item(index, column).data(qt.Qt.DisplayRole))
 
     def _apply(self) -> None:
         self.table.setFocus()  # which takes what is being typed into a cell
@@ -116,7 +116,7 @@ class GroupingWindow(Section):
                     cell.setBackground(qt.QBrush(qt.QColor(*_GUESS)))
                     cell.setForeground(qt.QBrush(qt.QColor(*_BLACK)))
             text = "" if texts[name] is None else str(texts[name])
-            if cell.text() != text:  # or what is being typed would be lost
+            if cell.data(qt.Qt.DisplayRole) != text:  # or what is being typed would be lost
                 font = qt.QFont()
                 font.setBold(name in (*TYPED, *CHOICES) and draft.is_changed(index, name))
                 cell.setText(text)
