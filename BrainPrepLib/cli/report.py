@@ -8,13 +8,16 @@ from BrainPrepLib.cli.arguments import UsageError
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("output", type=Path, metavar="OUT", help="the output folder of a run or a review")
-    parser.add_argument("other", type=Path, nargs="?", metavar="OTHER", help="another workflow's, to compare it with")
+    parser.add_argument(
+        "other", type=Path, nargs="?", metavar="OTHER", help="a second output folder, to compare with the first"
+    )
     parser.add_argument(
         "--statistics",
         type=Path,
         action="append",
         metavar="CSV",
-        help="statistic maps, in the columns file, statistic, kind (p, z or t) and dof; one table for each folder",
+        help="a table that names each scan's statistic map, in the columns file, statistic, kind (p, z or t) and dof; "
+        "give it once for each output folder",
     )
 
 

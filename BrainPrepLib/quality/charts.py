@@ -56,7 +56,11 @@ class Curves:
 
 def slice_dice(comparison: Comparison) -> Curves:
     return Curves(
-        "Dice in each axial slice", "height, mm", comparison.slice_heights, {"Dice": comparison.slice_dice}, 1
+        "Dice overlap of each axial slice",
+        "slice position (mm)",
+        comparison.slice_heights,
+        {"Dice": comparison.slice_dice},
+        1,
     )
 
 
@@ -74,7 +78,9 @@ def histograms(scan: Volume, brain: Patch, mask: Patch) -> Curves:
         counts = np.histogram(values / (float(values.mean()) or 1) if values.size else values, edges)[0]
         curves[name] = 100 * counts / max(values.size, 1)
     top = 1.05 * max(0.1, *(curve.max() for curve in curves.values()))
-    return Curves("Percent of the brain", "brightness over its mean", (edges[1:] + edges[:-1]) / 2, curves, float(top))
+    return Curves(
+        "Percent of brain voxels", "intensity (1 is the mean)", (edges[1:] + edges[:-1]) / 2, curves, float(top)
+    )
 
 
 def variation_by_lambda(scan: Volume, tissues: Patch, fields: Iterable[tuple[float, Patch]]) -> Curves:

@@ -16,6 +16,8 @@ class Measure:
     """Whether it stands in the tables and in the panel. The report plots it either way."""
     warning: str = ""
     """For a measure that is 1 or 0: what the report says if it is 1. It is not plotted."""
+    meaning: str = ""
+    """A sentence or two that the report puts under its title."""
 
     @property
     def heading(self) -> str:
@@ -23,17 +25,44 @@ class Measure:
 
 
 MEASURES = (
-    Measure("brain_ml", "Mask", "ml"),
-    Measure("grey_ml", "Grey matter", "ml", "tissues"),
-    Measure("white_ml", "White matter", "ml", "tissues"),
-    Measure("ventricles_ml", "Ventricles", "ml", "tissues"),
-    Measure("brain_tissue_ml", "Brain tissue", "ml", "tissues"),
-    Measure("intracranial_ml", "Intracranial space", "ml", "tissues"),
+    Measure(
+        "brain_ml",
+        "Mask",
+        "ml",
+        meaning="This is the volume inside the mask. It includes some CSF, so it does not measure atrophy.",
+    ),
+    Measure("grey_ml", "Grey matter", "ml", "tissues", meaning="This volume includes the deep nuclei."),
+    Measure("white_ml", "White matter", "ml", "tissues", meaning="This volume includes the brainstem."),
+    Measure("ventricles_ml", "Ventricles", "ml", "tissues", meaning="This volume includes the choroid plexus."),
+    Measure("brain_tissue_ml", "Brain tissue", "ml", "tissues", meaning="This is grey and white matter together."),
+    Measure("intracranial_ml", "Intracranial space", "ml", "tissues", meaning="This is the volume inside the skull."),
     Measure("volumes_incomplete", "Volumes", output="tissues", warning="too small: part of the head was not scanned"),
-    Measure("field_ratio", "Correction: highest over lowest", listed=False),
-    Measure("template_match", "Match with the template", listed=False),
-    Measure("snr", "Signal over noise", listed=False),
-    Measure("grey_white", "Grey-white contrast", listed=False),
+    Measure(
+        "field_ratio",
+        "Size of the bias correction",
+        listed=False,
+        meaning="The correction's largest factor in the brain is divided by its smallest, leaving out the outer "
+        "1 % at each end. At 1 nothing was evened out, and at 2 one part was brightened twice as much as another.",
+    ),
+    Measure(
+        "template_match",
+        "Match with the template",
+        listed=False,
+        meaning="This is the correlation between the registered brain and the template. Higher is better. "
+        "A series that takes its registration from another series may have no value.",
+    ),
+    Measure(
+        "snr",
+        "Signal-to-noise ratio",
+        listed=False,
+        meaning="The brain's median intensity is divided by its noise. Compare only scans of one protocol.",
+    ),
+    Measure(
+        "grey_white",
+        "Contrast between grey and white matter",
+        listed=False,
+        meaning="The difference of their intensities is divided by their mean. Compare only scans of one protocol.",
+    ),
 )
 LISTED = tuple(measure for measure in MEASURES if measure.listed)
 

@@ -8,17 +8,24 @@ from pathlib import Path
 
 import numpy as np
 
+from BrainPrepLib import __version__
 from BrainPrepLib.errors import InputError
 from BrainPrepLib.imaging.resample import resample
 from BrainPrepLib.quality.overlap import dice
 from BrainPrepLib.study.report import pages, registration_qc
 from BrainPrepLib.study.report.significance import significances
+from BrainPrepLib.study.report.wording import counted
 from BrainPrepLib.study.review.items import Item
 from BrainPrepLib.study.review.worklist import Worklist
 from BrainPrepLib.study.storage.integrity import mask_file
 from BrainPrepLib.study.storage.store import read_mask
 
-_MEASURES = {**registration_qc.MEASURES, "brain_ml": "Mask ml", "dice": "Dice", "structure_dice": "Structure Dice"}
+_MEASURES = {
+    **registration_qc.MEASURES,
+    "brain_ml": "Mask ml",
+    "dice": "Dice with the reference mask",
+    "structure_dice": "Dice of the labelled structures",
+}
 _Pair = tuple[Item, Item]
 
 
@@ -31,7 +38,7 @@ class _Side:
     @classmethod
     def of(cls, out: Path, table: Path | None) -> "_Side":
         worklist = Worklist(out)
-        items = [item for item in worklist.looked_at() if item.record is not None]
+        items = [item for item in worklist.looked_at() if item.record is not None and not item.left_out]
         if not items:
             raise InputError(f"{out}: there are no results here; give the output folder of `brainprep run`")
         figures = {item.case.name: item.figures for item in items}
@@ -114,29 +121,33 @@ def _overlap(pair: _Pair, sides: Sequence[_Side]) -> float | str:
 
 def _parts(sides: Sequence[_Side], pairs: Sequence[_Pair]) -> Iterator[str]:
     paired = [list(each) for each in zip(*pairs, strict=True)]
-    yield f"<p>{len(pairs)} scans are in both workflows.</p>"
+    yield f"<p>This page compares two workflows, A and B, on the {counted(len(pairs), 'scan')} that they share. "
+    yield f"It was written by BrainPrep {__version__}.</p>"
     for letter, side, own in zip("AB", sides, paired, strict=True):
         alone = sorted({item.case.name for item in side.items} - {item.case.name for item in own})
-        left = f" Only there, and left out: {escape(', '.join(alone))}." if alone else ""
-        yield f"<p><b>{letter}</b> is {escape(str(side.out))}.{left}</p>"
+        left = f" These cases have no counterpart, and are not compared: {escape(', '.join(alone))}." if alone else ""
+        yield f"<p><b>{letter}</b> is the folder {escape(str(side.out))}.{left}</p>"
     first, second = (side.choices(own) for side, own in zip(sides, paired, strict=True))
     differing = [
         (name, first.get(name), second.get(name)) for name in first | second if first.get(name) != second.get(name)
     ]
-    yield "<h2>How they differ</h2>" + (
-        pages.table("choices", ("Choice", "A", "B"), differing) if differing else "<p>In no setting.</p>"
+    yield "<h2>Settings that differ</h2>" + (
+        pages.table("choices", ("Setting", "A", "B"), differing) if differing else "<p>All settings are the same.</p>"
     )
-    yield "<h2>Measures</h2><p>Medians, with their ranges. VCF and SCF should be near 1. p is Wilcoxon's, paired, "
-    yield "with one value for each subject, and is not corrected for the number of rows.</p>"
-    yield pages.table("measures", ("Contrast", "Measure", "Scans", "A", "B", "p"), _measures(pairs, sides))
-    for letter, side, own in zip("AB", sides, paired, strict=True):
-        yield from registration_qc.variances(
-            registration_qc.by_kind(own, side.out), side.out, f"Variance analysis of {letter}"
-        )
+    measures = list(_measures(pairs, sides))
+    shown = (key for key, title in _MEASURES.items() if any(title == row[1] for row in measures))
+    yield "<h2>Measures by contrast</h2><p>The table gives the median of each measure, with its range in brackets. "
+    yield "The p value is from Wilcoxon's signed-rank test, with one difference for each subject. "
+    yield f"It is not corrected for multiple comparisons. {registration_qc.explained(shown)}</p>"
+    yield pages.table("measures", ("Contrast", "Measure", "Scans", "A", "B", "p"), measures)
     rows = [(_overlap(pair, sides), pair[0].case.name, pair[0].status, pair[1].status) for pair in pairs]
     rows.sort(key=lambda row: row[0] if isinstance(row[0], float) else -1)
-    yield "<h2>Scans</h2><p>Those whose two masks agree least come first.</p>"
+    yield "<h2>Agreement of the masks</h2><p>The scans whose two masks agree least come first. "
+    yield "Dice measures their overlap, from 0 for none to 1 for identical masks.</p>"
     yield pages.table("pairs", ("Dice of the two masks", "Case", "Status in A", "Status in B"), rows)
+    for letter, side, own in zip("AB", sides, paired, strict=True):
+        analysis = registration_qc.variances(registration_qc.by_kind(own, side.out), side.out)
+        yield pages.section(f"variance-{letter}", f"Variance analysis of workflow {letter}", analysis)
 
 
 def write_comparison(first: Path, second: Path, tables: Sequence[Path | None] = (None, None)) -> Path:

@@ -1,7 +1,7 @@
 """The mouse paper's judgement of a workflow, as sections of a report. It holds for any species."""
 
 import re
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from html import escape
 from pathlib import Path
@@ -12,17 +12,26 @@ from PIL import Image
 
 from BrainPrepLib.errors import InputError
 from BrainPrepLib.formats.bids import parse_name, subject_and_session
-from BrainPrepLib.formats.series_kinds import DERIVED_MAPS, FLAIR, PD, T1, T2, T2_STAR
+from BrainPrepLib.formats.series_kinds import DERIVED_MAPS, DIFFUSION, FLAIR, FUNCTIONAL, PD, T1, T2, T2_STAR
 from BrainPrepLib.imaging.resample import resample
 from BrainPrepLib.imaging.volume import Volume, bounding_box
 from BrainPrepLib.methods.core.outputs import REGISTERED
 from BrainPrepLib.methods.registration.templates import load_template
 from BrainPrepLib.quality import pictures, variance
+from BrainPrepLib.quality.contrast import contrast_in_image
 from BrainPrepLib.study.report import pages
 from BrainPrepLib.study.review.items import Item
 from BrainPrepLib.study.storage.store import read_image
 
-MEASURES = {"vcf": "VCF", "scf": "SCF", "mean_significance": "MS"}
+MEASURES = {"vcf": "VCF", "scf": "SCF", "mean_significance": "Mean significance"}
+_MEANINGS = {
+    "vcf": "VCF, the volume conservation factor, is the brain's volume after registration divided by its volume "
+    "before, so 1 means no change. The MNI152 template is larger than most brains, so it often gives well over 1.",
+    "scf": "SCF, the smoothness conservation factor, is the image's smoothness after registration divided by its "
+    "smoothness before. A value above 1 means that the image has become smoother.",
+    "mean_significance": "Mean significance is the mean of −log10 p over the brain, in the scan's statistic map.",
+}
+
 _CONTRASTS = ("cbv", "bold", "FLAIR", "dwi", "T2starw", "T1w", "T2w", "PDw")
 _BY_KIND = {
     T1: "T1w",
@@ -30,6 +39,7 @@ _BY_KIND = {
     FLAIR: "FLAIR",
     PD: "PDw",
     T2_STAR: "T2starw",
+    DIFFUSION: "dwi",
     **{kind: kind for kind in DERIVED_MAPS},
 }
 _COLOURS = ((240, 228, 66), (86, 180, 233), (213, 94, 0), (0, 200, 140), (230, 130, 200), (255, 255, 255))
@@ -45,13 +55,19 @@ class ScanKind(NamedTuple):
 
 
 def contrast_of(item: Item) -> str:
-    """By its BIDS suffix, or its kind in a visit, or a word in its name."""
+    """As BIDS names it. As in a visit, the image counts for more than a name that says T1, T2 or FLAIR."""
     name = item.case.name if item.case.path is None else item.case.path.name
     entities, suffix = parse_name(name)
-    if "sub" in entities:
-        return suffix
-    named = (each for each in _CONTRASTS if re.search(rf"(?i)(?<![a-z]){each.removesuffix('w')}w?(?![a-z])", name))
-    return _BY_KIND.get(item.kind) or next(named, "not named")
+    stated = suffix if "sub" in entities else ""
+    if stated and stated not in _BY_KIND.values():  # finer than a kind, such as bold and cbv
+        return stated
+    if known := _BY_KIND.get(item.kind) or stated:
+        return known
+    words = (each for each in _CONTRASTS if re.search(rf"(?i)(?<![a-z]){each.removesuffix('w')}w?(?![a-z])", name))
+    named = next(words, FUNCTIONAL if item.kind == FUNCTIONAL else "")
+    if item.record is not None and named in ("", "T1w", "T2w", "FLAIR"):
+        named = _BY_KIND.get(contrast_in_image(item.record.measures), named)
+    return named or "unknown contrast"
 
 
 def _template_of(item: Item, out: Path) -> Path:
@@ -92,7 +108,11 @@ def registered(item: Item, out: Path) -> tuple[Volume, Volume]:
 
 
 def summary(values: Sequence[float]) -> str:
-    return "{:.3g} ({:.3g} to {:.3g})".format(*np.percentile(values, [50, 0, 100])) if values else ""
+    return "{:.4g} ({:.4g} to {:.4g})".format(*np.percentile(values, [50, 0, 100])) if values else ""
+
+
+def explained(measures: Iterable[str]) -> str:
+    return " ".join(_MEANINGS[key] for key in measures if key in _MEANINGS)
 
 
 def conservation(kinds: Mapping[ScanKind, Sequence[Item]], figures: Mapping[str, Mapping[str, float]]) -> Iterator[str]:
@@ -100,12 +120,7 @@ def conservation(kinds: Mapping[ScanKind, Sequence[Item]], figures: Mapping[str,
     shown = {key: title for key, title in MEASURES.items() if any(key in each for each in figures.values())}
     if not kinds or not shown:
         return
-    yield "<h2>What registration did</h2><p>Medians, with their ranges. VCF and SCF are the brain's volume and its "
-    yield (
-        "smoothness after over before, so 1 is unchanged."
-        + (" MS is the mean of −log10 p." if len(shown) > 2 else "")
-        + "</p>"
-    )
+    yield f"<p>The table gives the median of each measure, with its range in brackets. {explained(shown)}</p>"
     rows = []
     for kind, items in kinds.items():
         own = [figures.get(item.case.name, {}) for item in items]
@@ -129,20 +144,24 @@ def _anova(items: Sequence[Item], sessions: Sequence[tuple[str, str]], out: Path
     return rows
 
 
-def variances(kinds: Mapping[ScanKind, Sequence[Item]], out: Path, title: str = "Variance analysis") -> Iterator[str]:
+def variances(kinds: Mapping[ScanKind, Sequence[Item]], out: Path) -> Iterator[str]:
     rows, left = list[list[object]](), []
     for kind, items in kinds.items():
         if known := [(item, session) for item in items if (session := _session_of(item)) is not None]:
             try:
                 rows += [[*kind, *row] for row in _anova([i for i, _ in known], [s for _, s in known], out)]
             except InputError as error:
-                left.append(f"<p>Not done for {escape(', '.join(kind))}: {escape(str(error))}.</p>")
-    if rows or left:
-        yield f"<h2>{escape(title)}</h2>"
+                scans = f"{kind.contrast} scans of the method {kind.method} on the template {kind.template}"
+                left.append(f"<p>Not done for {escape(scans)}: {escape(str(error))}.</p>")
     if rows:
-        yield "<p>Type 3 ANOVA of each scan's similarity to the template. Subjects should differ more than visits.</p>"
-        headings = ("Contrast", "Method", "Template", "Similarity", "Subject F", "p", "Visit F", "p")
-        yield pages.table("variance", headings, rows)
+        yield (
+            "<p>This analysis asks whether registration keeps the differences between subjects without adding "
+            "differences between visits. Each registered scan is compared with the template in three ways, and a "
+            "type 3 analysis of variance tests how far that similarity depends on the subject and on the visit. "
+            "After a good registration, F is larger for subjects than for visits.</p>"
+        )
+        effects = (f"{value} for {factor}" for factor in ("subjects", "visits") for value in ("F", "p"))
+        yield pages.table("variance", ("Contrast", "Method", "Template", "Measure of similarity", *effects), rows)
     yield from left
 
 
@@ -170,14 +189,19 @@ def sessions(kinds: Mapping[ScanKind, Sequence[Item]], out: Path) -> Iterator[st
     for (subject, _), own in sorted(found.items(), key=lambda each: (len(each[1]), each[0][1].contrast[0] == "T")):
         best |= {subject: own} if len(own) > 1 else {}
     if best:
-        yield "<h2>Sessions over one another</h2><p>Each subject's registered brains, as outlines on the template. "
-        yield f"They should coincide. The first {_MOST_OUTLINED} subjects are shown, {len(_COLOURS)} sessions each.</p>"
+        yield "<p>Each picture shows one subject's registered brains as outlines on the template, with one colour "
+        yield "for each visit. The outlines should coincide."
+        if len(best) > _MOST_OUTLINED:
+            yield f" Only the first {_MOST_OUTLINED} of the {len(best)} subjects are shown."
+        if any(len(own) > len(_COLOURS) for own in best.values()):
+            yield f" At most {len(_COLOURS)} visits of a subject are shown."
+        yield "</p>"
     for subject, own in sorted(best.items())[:_MOST_OUTLINED]:
         names = (
             f'<b style="background: black; color: rgb{c}">{escape(s)}</b>' for s, c in zip(own, _COLOURS, strict=False)
         )
         picture = "An image of this subject is missing or damaged."
         with suppress(InputError):
-            picture = pages.embedded(_outlines(list(own.values()), out), f"The sessions of {subject}")
+            picture = pages.embedded(_outlines(list(own.values()), out), f"The visits of {subject}")
         caption = f"<figcaption>{escape(subject)}: {' '.join(names)}</figcaption>"
         yield f'<figure class="sessions">{caption}{picture}</figure>'

@@ -3,11 +3,13 @@
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
+from datetime import datetime
 from html import escape
 from pathlib import Path
 
 from PIL import Image
 
+from BrainPrepLib import __version__
 from BrainPrepLib.errors import InputError
 from BrainPrepLib.formats.files import read_volume
 from BrainPrepLib.imaging.volume import Volume, bounding_box
@@ -16,10 +18,11 @@ from BrainPrepLib.quality import lightbox, pictures
 from BrainPrepLib.quality.image_quality import image_quality
 from BrainPrepLib.quality.measures import LISTED
 from BrainPrepLib.study.inputs.cases import load_scan
-from BrainPrepLib.study.report import cohort, registration_qc
+from BrainPrepLib.study.report import attention, cohort, methods_text, registration_qc
 from BrainPrepLib.study.report.agreement import agreements
-from BrainPrepLib.study.report.pages import cell, embedded, table, write_page
+from BrainPrepLib.study.report.pages import case_link, cell, embedded, folded, section, sortable_head, table, write_page
 from BrainPrepLib.study.report.significance import significances
+from BrainPrepLib.study.report.wording import counted, joined
 from BrainPrepLib.study.review import database as decisions
 from BrainPrepLib.study.review.database import DISPUTED
 from BrainPrepLib.study.review.items import Item
@@ -33,21 +36,24 @@ _COLUMNS = {
     "visit": "Visit",
     "days": "Day",
     "case": "Case",
-    "kind": "Kind",
+    "kind": "Kind of series",
     "status": "Status",
-    "flags": "Flags",
-    "guesses": "Guesses",
-    "mask": "Mask",
+    "flags": "Flags, problems and guesses",
+    "mask": "Mask edits",
     "dice": "Dice",
-    "hausdorff95_mm": "HD95 mm",
-    **{measure.name: measure.heading for measure in LISTED},
-    "mean_significance": "MS",
+    "hausdorff95_mm": "Surface distance mm",
+    **{measure.name: measure.heading for measure in LISTED if not measure.output},
+    "mean_significance": "Mean significance",
     "lambda": "λ",
     "rating": "Rating",
-    "reasons": "Reasons",
-    "withdrawn": "Withdrawn",
-    "comment": "Comment",
-    "reviewer": "Reviewer",
+    "comment": "Reasons and comments",
+    "reviewer": "Reader",
+}
+_MEANINGS = {
+    "days": "The day is counted from the patient's first dated visit.",
+    "dice": "Dice measures the overlap with the reference mask, from 0 for none to 1 for identical masks.",
+    "hausdorff95_mm": "The surface distance is the 95th percentile of the distances between the two masks' surfaces.",
+    "lambda": "λ sets the strength of the bias correction: 10 corrects nothing, and a lower value corrects more.",
 }
 _CONTOUR_SLICES = 12
 
@@ -63,33 +69,47 @@ def write_report(out: Path, statistics: Path | None = None) -> Path:
 
 
 def _parts(items: Sequence[Item], out: Path, significance: Mapping[str, float]) -> Iterator[str]:
-    counts = dict.fromkeys(("ok", "check", "failed"), 0) | Counter(item.status for item in items)
     added = {name: {"mean_significance": value} for name, value in significance.items()}
-    rows = [
-        item.row() | {"mask": _how_edited(item)} | _warnings(item) | added.get(item.case.name, {}) for item in items
-    ]
-    columns = {name: title for name, title in _COLUMNS.items() if any(row.get(name) for row in rows)}
     measured = [item for item in items if not item.left_out]
     figures = {i.case.name: _figures(i, out) | added.get(i.case.name, {}) for i in measured if i.record}
-    yield f"<p>{len(items)} cases: {', '.join(f'{n} {name}' for name, n in counts.items())}; "
-    yield f"{sum(bool(row['mask']) for row in rows)} with an edited mask. As they were at {decisions.now()}.</p>"
-    yield from cohort.section(
-        {
-            (n, i.case.name): (i.record.method, figures[i.case.name])
-            for n, i in enumerate(items)
-            if i.record and not i.left_out
-        }
-    )
-    yield from _ratings_section(items)
     kinds = registration_qc.by_kind(measured, out)
-    yield from registration_qc.conservation(kinds, figures)
-    yield from registration_qc.variances(kinds, out)
-    yield from registration_qc.sessions(kinds, out)
-    yield "<h2>Cases</h2><p>Worst first. Click a heading to sort, and a picture to enlarge it."
+    sections = (
+        ("attention", "Cases that need a look", attention.section(items)),
+        ("by-contrast", "Measures by contrast", cohort.section(items, figures)),
+        ("ratings", "Readers' ratings", _ratings_section(items)),
+        ("methods", "Methods and citations", methods_text.section(items)),
+        ("all-cases", "All cases", _cases_section(items, out, added)),
+        ("tissue-volumes", "Tissue volumes", _volumes_section(items)),
+        ("registration", "How registration changed the images", registration_qc.conservation(kinds, figures)),
+        ("visits", "Alignment between visits", registration_qc.sessions(kinds, out)),
+        ("variance-analysis", "Variance analysis", registration_qc.variances(kinds, out)),
+    )
+    shown = [(name, title, page) for name, title, parts in sections if (page := section(name, title, parts))]
+    yield from _introduction(items)
+    yield "<nav>" + " ".join(f'<a href="#{name}">{title}</a>' for name, title, _ in shown) + "</nav>"
+    yield from (page for _, _, page in shown)
+
+
+def _introduction(items: Sequence[Item]) -> Iterator[str]:
+    edited = sum(bool(_how_edited(item)) for item in items)
+    statuses = Counter(item.status for item in items)
+    yield f"<p>This study has {counted(len(items), 'case')}"
+    yield f", including {edited} with an edited mask. " if edited else ". "
+    yield f"A case is one scan. The status is {joined(f'“{name}” for {n}' for name, n in statuses.most_common())}. "
+    yield "“Check” means that an automatic check raised a flag, and “ok” that none did. "
+    written = datetime.fromisoformat(decisions.now())
+    yield f"BrainPrep {__version__} wrote this report on {written:%Y-%m-%d at %H:%M} UTC.</p>"
+
+
+def _cases_section(items: Sequence[Item], out: Path, added: Mapping[str, Mapping[str, float]]) -> Iterator[str]:
+    """`added` holds further figures, by the cases' names."""
+    rows = [{**_row(item), **added.get(item.case.name, {})} for item in items]
+    columns = {name: title for name, title in _COLUMNS.items() if any(row.get(name) for row in rows)}
+    yield "<p>The worst cases come first. Click a heading to sort the table, or a picture to enlarge it."
     if len(items) > _MOST_LIGHT_BOXES:
-        yield f" The worst {_MOST_LIGHT_BOXES} are shown slice by slice."
-    headings = "".join(f'<th class="{name}"><button>{title}</button></th>' for name, title in columns.items())
-    yield f'</p><table id="cases"><thead><tr>{headings}<th class="picture">Picture</th></tr></thead><tbody>'
+        yield f" Only the first {_MOST_LIGHT_BOXES} cases have a sheet of slices through the whole brain."
+    yield "".join(f" {meaning}" for name, meaning in _MEANINGS.items() if name in columns)
+    yield '</p><table id="cases">' + sortable_head(columns, '<th class="picture">Pictures</th>') + "<tbody>"
     for number, (item, row) in enumerate(zip(items, rows, strict=True)):
         cells = "".join(cell(row.get(name), name) for name in columns)
         kind = item.status if item.status in ("ok", "check") else "ok" if item.left_out else "failed"
@@ -98,17 +118,42 @@ def _parts(items: Sequence[Item], out: Path, significance: Mapping[str, float]) 
     yield "</tbody></table>"
 
 
+def _row(item: Item) -> dict[str, object]:
+    """Related texts share a cell, which leaves room for the pictures."""
+    row = item.row()
+    withdrawn = row["withdrawn"] and f"No longer counted: {row['withdrawn']}"
+    texts = {"flags": (row["flags"], row.get("guesses")), "comment": (row["reasons"], row["comment"], withdrawn)}
+    shared = {name: "\n".join(str(text) for text in own if text) for name, own in texts.items()}
+    return {**row, **shared, "mask": _how_edited(item)}
+
+
+def _volumes_section(items: Sequence[Item]) -> Iterator[str]:
+    """The measures that an analysis adds."""
+    derived = [measure for measure in LISTED if measure.output]
+    cases = [
+        (number, item, {**item.row(), **_warnings(item)})
+        for number, item in enumerate(items)
+        if not item.left_out and any(measure.name in item.figures for measure in derived)
+    ]
+    if not cases:
+        return
+    titles = {name: _COLUMNS[name] for name in ("patient", "visit", "kind")} | {m.name: m.heading for m in derived}
+    columns = {name: title for name, title in titles.items() if any(row.get(name) for _, _, row in cases)}
+    yield "<p>Compare volumes only between scans of one protocol. Click a heading to sort the table.</p>"
+    yield f'<table id="volumes">{sortable_head({"name": "Case"} | columns)}<tbody>'
+    for number, item, row in cases:
+        cells = "".join(cell(row.get(name)) for name in columns)
+        yield f"<tr><td>{case_link(number, item.case.name)}</td>{cells}</tr>"
+    yield "</tbody></table>"
+
+
 def _how_edited(item: Item) -> str:
     record = item.record
     if record is None or not item.row()["edited"]:
         return ""
-    return (
-        f"edited, {record.grown_mm:+g} mm"
-        if record.grown_mm
-        else "edited"
-        if item.edited
-        else "edited on another series"
-    )
+    if record.grown_mm:
+        return f"{'grown' if record.grown_mm > 0 else 'shrunk'} by {abs(record.grown_mm):g} mm"
+    return "edited" if item.edited else "edited on another series"
 
 
 def _warnings(item: Item) -> dict[str, str]:
@@ -141,7 +186,7 @@ def _pictures(item: Item, out: Path, *, whole: bool) -> str:
     except (OSError, InputError):
         shown += "A picture or image of this case is missing or damaged."
     lines = [*item.record.notes, *(f"{name}: {value:.4g}" for name, value in item.figures.items())]
-    return f"{shown}<details><summary>All figures</summary>{'<br>'.join(map(escape, lines))}</details>"
+    return shown + folded("Notes and all stored measures", "<br>".join(map(escape, lines)))
 
 
 def _light_box(item: Item, out: Path) -> str:
@@ -161,27 +206,30 @@ def _light_box(item: Item, out: Path) -> str:
     picture = Image.new("RGB", (columns * side, -(-len(tiles) // columns) * side))
     for index, tile in enumerate(tiles):
         picture.paste(tile, (index % columns * side, index // columns * side))
-    return embedded(picture, f"The whole of {item.case.name}, slice by slice")
+    return embedded(picture, f"Slices through the whole of {item.case.name}")
 
 
 def _ratings_section(items: Sequence[Item]) -> Iterator[str]:
     reviews = [item.review for item in items if not item.left_out]
     if not any(review.ratings or review.withdrawn for review in reviews):
         return
-    counts = Counter(review.rating or ("withdrawn" if review.withdrawn else "unrated") for review in reviews)
-    yield f"<h2>Ratings</h2><p>{', '.join(f'{count} {name}' for name, count in counts.most_common())}.</p>"
+    counts = Counter(review.rating or ("withdrawn" if review.withdrawn else "not rated") for review in reviews)
+    ratings = (f"“{name}” for {counted(number, 'case')}" for name, number in counts.most_common())
+    yield f"<p>The rating is {joined(ratings)}.</p>"
     if reasons := Counter(reason for review in reviews for reason in review.reasons_given()):
-        yield table("reasons", ("Reason", "Times given"), reasons.most_common())
+        yield table("reasons", ("Reason for not accepting a case", "Times given"), reasons.most_common())
     if pairs := agreements(reviews):
         rows = [
             (" and ".join(p.readers), p.cases, str(p.agreed), "undefined" if p.kappa is None else p.kappa)
             for p in pairs
         ]
-        yield "<h3>Agreement</h3>" + table("agreement", ("Readers", "Cases", "Agreed", "Cohen's kappa"), rows)
+        yield "<h3>Agreement between readers</h3><p>Cohen's kappa is 1 if two readers always agree, and 0 if they "
+        yield "agree no more often than by chance. It is undefined if both gave all cases one rating.</p>"
+        yield table("agreement", ("Readers", "Cases that both rated", "Cases rated alike", "Cohen's kappa"), rows)
     if disputed := [item for item in items if item.review.rating == DISPUTED]:
         views = ["; ".join(f"{r.reader}: {r.value}" for r in item.review.ratings.values()) for item in disputed]
         listed = [(item.case.name, view) for item, view in zip(disputed, views, strict=True)]
-        yield "<h3>Disputed cases</h3>" + table("disputed", ("Case", "Ratings"), listed)
+        yield "<h3>Cases on which the readers disagree</h3>" + table("disputed", ("Case", "Ratings"), listed)
 
 
 def _contours(registered: Volume, template: Volume) -> Image.Image:
