@@ -1,3 +1,4 @@
+import gc
 import os
 import sys
 from contextlib import nullcontext
@@ -31,14 +32,21 @@ def trivial_method(tmp_path_factory):
 
 @pytest.fixture(scope="module", autouse=True)
 def networks_run_once(request):
-    """Many scenarios start from the same scan. The tests of the methods themselves share nothing."""
+    """But not for tests that change a network, or the way in which it computes."""
     import support
 
-    with support.networks_run_once() if request.path.parent.name in ("panel", "study", "cli") else nullcontext():
+    afresh = request.path.parent.name == "training" or request.path.name == "test_devices.py"
+    with nullcontext() if afresh else support.networks_run_once():
         yield
 
 
 def pytest_collection_modifyitems(items):
     """The folders with the longest files go first, so that two processes end together."""
-    order = {"panel": 0, "study": 1, "training": 2, "extension": 3, "cli": 4, "methods": 5}
+    folders = ("panel", "methods", "study", "formats", "extension", "quality", "cli")
+    order = {name: place for place, name in enumerate(folders)}
     items.sort(key=lambda item: order.get(item.path.parent.name, len(order)))
+
+
+def pytest_collection_finish():
+    """The million objects that the imports have made are no garbage, so no collection need go through them."""
+    gc.freeze()

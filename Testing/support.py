@@ -6,12 +6,12 @@ import importlib.util
 import json
 import os
 import shutil
+import sqlite3
 import subprocess
 import sys
 import threading
 import types
-from contextlib import contextmanager
-from dataclasses import replace
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from unittest import mock
 
@@ -30,7 +30,6 @@ from BrainPrepLib.imaging.scan import make_scan
 from BrainPrepLib.imaging.volume import Grid
 from BrainPrepLib.methods.core.settings import Settings
 from BrainPrepLib.quality.overlap import dice
-from BrainPrepLib.study.inputs.digests import file_digest, voxel_digest
 from BrainPrepLib.study.review.worklist import Worklist
 from BrainPrepLib.study.run.batch import shared_engine
 from BrainPrepLib.study.storage import locks
@@ -73,34 +72,25 @@ def clean_result(method="npp"):
     return analyse(head(), method).result()
 
 
-_FINDINGS = {}
-_MOST_FINDINGS = 10
+def networks_run_once():
+    """The real networks, and other slow steps, run once for the same input and weights. All else runs each time."""
+    import repeats
+
+    return repeats.avoided()
 
 
 @contextmanager
-def networks_run_once():
-    """NPP's real networks run once for the same voxels, lesion, settings and weights. All later steps run each time."""
-    from BrainPrepLib.methods.npp.logic import NPPLogic
-
-    real = NPPLogic._analyse
-
-    def remembered(logic, scan, settings, progress):
-        volumes = [scan.volume] if scan.lesion is None else [scan.volume, scan.lesion.whole()]
-        voxels = [(voxel_digest(each.data), each.voxel_to_world.tolist()) for each in volumes]
-        template = settings.template_path and file_digest(settings.template_path)
-        key = repr((voxels, scan.oriented, settings.without_live_value().options, template, logic.weights_sha256))
-        _FINDINGS[key] = _FINDINGS.pop(key, None) or real(logic, scan, settings, progress)
-        if len(_FINDINGS) > _MOST_FINDINGS:
-            del _FINDINGS[next(iter(_FINDINGS))]
-        return replace(_FINDINGS[key], scan=scan, measured=[])
-
-    with mock.patch.object(NPPLogic, "_analyse", remembered):
-        yield
-
-
 def without_fsync():
     """No test cuts the power, and waiting for the disk takes a tenth of their time. Benchmarks must not use this."""
-    return mock.patch.object(os, "fsync", lambda descriptor: None)
+
+    def connect(*arguments, **named):
+        connection = sqlite3.Connection(*arguments, **named)
+        with suppress(sqlite3.DatabaseError):  # a damaged file is for the product to find
+            connection.execute("PRAGMA synchronous = OFF")
+        return connection
+
+    with mock.patch.object(os, "fsync", lambda descriptor: None), mock.patch.object(sqlite3, "connect", connect):
+        yield
 
 
 def mask_dice(a, b):
@@ -178,8 +168,8 @@ def rows(path):
 
 def ball(shape, radius, centre=None, spacing=(1, 1, 1)):
     centre = (np.array(shape) - 1) / 2 if centre is None else centre
-    offsets = (np.moveaxis(np.indices(shape), 0, -1) - centre) * spacing
-    return (np.linalg.norm(offsets, axis=-1) <= radius).astype(np.uint8)
+    axes = zip(np.indices(shape, sparse=True), np.broadcast_to(centre, 3), np.broadcast_to(spacing, 3), strict=True)
+    return (np.sqrt(sum(((index - middle) * step) ** 2 for index, middle, step in axes)) <= radius).astype(np.uint8)
 
 
 def with_void(volume, centre, radius=32):

@@ -1,7 +1,8 @@
 """A method with no network, and a worker with no process, for tests of bookkeeping.
 
 Use the fixture `trivial_method` and name the method "trivial". Its mask is the head without its outer 16 mm, so it
-moves with the head. It has NPP's λ and border, and it registers only when it is given a template.
+moves with the head. It has NPP's λ and border, and it registers only when it is given a template. It raises
+none of the flags that have limits, and its `qa.png` is blank.
 """
 
 import functools
@@ -17,40 +18,50 @@ from unittest import mock
 
 import numpy as np
 import torch
+from PIL import Image
 
+from BrainPrepLib import resources
 from BrainPrepLib.errors import describe
 from BrainPrepLib.formats.files import read_volume
 from BrainPrepLib.imaging.geometry import affine, transform_points
 from BrainPrepLib.imaging.morphology import fill_holes, grow, largest_component
 from BrainPrepLib.imaging.refine import moments
-from BrainPrepLib.imaging.resample import resample
-from BrainPrepLib.imaging.rigid import align_rigidly
+from BrainPrepLib.imaging.resample import resample, shrink
 from BrainPrepLib.imaging.volume import Grid, Patch
 from BrainPrepLib.methods.core import masks
 from BrainPrepLib.methods.core.base import Logic
 from BrainPrepLib.methods.core.compose import Finding, Registration
+from BrainPrepLib.methods.core.outputs import PICTURE
 from BrainPrepLib.methods.core.settings import Settings
 from BrainPrepLib.methods.nn.weights import Weights
-from BrainPrepLib.methods.registration import coregistration
 from BrainPrepLib.methods.registration.templates import load_template
 from BrainPrepLib.methods.registry import METHODS, Method
 from BrainPrepLib.quality import checks
 from BrainPrepLib.study.inputs import digests
 from BrainPrepLib.study.inputs.scan_input import ScanInput
 from BrainPrepLib.study.review.worklist import Worklist
+from BrainPrepLib.study.storage import store
 from BrainPrepLib.worker import mailbox
 from BrainPrepLib.worker.client import Worker
 from BrainPrepLib.worker.context import Context
 from BrainPrepLib.worker.opening import Open
 from BrainPrepLib.worker.stored import Save
 from BrainPrepLib.worker.tasks import Process
-from support import ball, head, save
+from repeats import remembered
+from support import ROOT, ball, head, save
 
 TRIVIAL = ("--method", "trivial")
 WEIGHTS_VARIABLE = "TRIVIAL_WEIGHTS"
 COMMAND = (sys.executable, "-c", "import preload, sys; from BrainPrepLib.cli.main import main; sys.exit(main())")
 """`brainprep`, as a process of its own that knows the method."""
 _OPTIONS = ("lam", "border", "strip", "normalise", "register", "voxel_size")
+
+
+@functools.partial(remembered, most=50)
+def _inner_part(tissue):
+    solid = fill_holes(grow(tissue, 8).data > 0)
+    inner = grow(tissue.with_data(solid), -24).data > 0
+    return Patch.of(tissue.with_data(largest_component(inner).astype("u1")))
 
 
 class TrivialLogic(Logic):
@@ -68,14 +79,13 @@ class TrivialLogic(Logic):
 
     def _analyse(self, scan, settings, progress):
         volume = scan.volume
-        tissue = volume.data > 0.1 * np.percentile(volume.data, 99)
-        solid = fill_holes(grow(volume.with_data(tissue), 8).data > 0)
-        inner = grow(volume.with_data(solid), -24).data > 0
-        mask = masks.with_border(Patch.of(volume.with_data(largest_component(inner).astype("u1"))), self._widen_mm)
+        tissue = volume.with_data(volume.data > 0.1 * np.percentile(volume.data, 99))
+        mask = masks.with_border(_inner_part(tissue), self._widen_mm)
         border, registration = settings.options["border"], None
         if settings.template_path is not None:
             template = load_template(settings.template_path).volume
-            centres = [moments(each)[0] for each in (template.with_data(template.data > 0), mask.part())]
+            healthy = mask if scan.lesion is None else mask.painted(scan.lesion, False)  # as NPP's alignment
+            centres = [moments(each)[0] for each in (template.with_data(template.data > 0), healthy.part())]
             registration = Registration(template, affine(offset=centres[0] - centres[1]))
         bordered = masks.with_border(mask, border)
         return Finding(scan, bordered, plain_mask=mask if border else None, registration=registration)
@@ -90,35 +100,29 @@ class TrivialLogic(Logic):
 @contextmanager
 def registered(weights):
     """Make "trivial" a method, whose bundled weights are this file. A process that imports `preload` gets it too."""
-    paths = [str(Path(__file__).parent), *filter(None, [os.environ.get("PYTHONPATH")])]
+    paths = [str(ROOT), str(ROOT / "Testing"), *filter(None, [os.environ.get("PYTHONPATH")])]
     kind = type("TrivialMethod", (Method,), {"weights": weights})
     options = tuple(each for each in METHODS["npp"].options if each.name in _OPTIONS)
+    options = tuple(replace(each, knots=(each.knots[0], each.knots[-1])) if each.knots else each for each in options)
     method = kind("trivial", "Trivial", "trivial:TrivialLogic", "", options, steps=0, template=None)
-    raise_flags = checks.raise_flags
+    raise_flags, writers = checks.raise_flags, store._writers
 
     def flags_of_real_methods(measures, limits):
         return [] if limits is method.limits else raise_flags(measures, limits)
+
+    def writers_with_a_blank_picture(result, scan):
+        files, notes = writers(result, scan)
+        blank = {PICTURE: Image.new("RGB", (8, 8)).save} if result.settings.method == "trivial" else {}
+        return files | blank, notes
 
     with (
         mock.patch.dict(METHODS, trivial=method),
         mock.patch.dict(os.environ, {WEIGHTS_VARIABLE: str(weights), "PYTHONPATH": os.pathsep.join(paths)}),
         mock.patch.object(Worker, "module", "preload"),
         mock.patch.object(checks, "raise_flags", flags_of_real_methods),
-        mock.patch.object(coregistration, "align_rigidly", _align_once),
+        mock.patch.object(store, "_writers", writers_with_a_blank_picture),
     ):
         yield
-
-
-_FITS = {}
-
-
-def _align_once(scan, mask, fixed, fixed_mask, starts, **options):
-    """The real alignment. It is the slowest step, so it is done once for the same images."""
-    volumes = (scan, mask.whole(), fixed, fixed_mask.whole())
-    key = repr([(digests.voxel_digest(each.data), each.voxel_to_world.tolist()) for each in volumes] + [*starts])
-    if key not in _FITS:
-        _FITS[key] = align_rigidly(scan, mask, fixed, fixed_mask, starts, **options)
-    return _FITS[key]
 
 
 @functools.cache
@@ -127,6 +131,12 @@ def small_head(shift=(0, 0, 0), brightness=1):
     grid = Grid.centred((42, 50, 42), 5.0, [0, -17, 12])
     scan = resample(head(4.0).moved(affine(offset=shift)), grid)
     return scan.with_data(scan.data * np.float32(brightness))
+
+
+@functools.cache
+def small_template():
+    """The bundled template in voxels of 4 mm."""
+    return shrink(read_volume(resources.TEMPLATE), 4)
 
 
 def region(volume, point, radius):

@@ -28,7 +28,7 @@ class User:
     def __init__(self, window, panel, host):
         self.window, self.panel, self.host, self.scene = window, panel, host, host.scene
         self.session, self.screen, self.reviewer = panel.session, panel.screen, panel.reviewer
-        self.questions, self.answer, self.method = [], False, "npp"
+        self.questions, self.answer, self.method, self.options = [], False, "npp", {}
         host.confirm = lambda question: self.questions.append(question) or self.answer
 
     def do(self, action, *arguments):
@@ -46,7 +46,7 @@ class User:
         self.panel.worklist.filter.setCurrentIndex(0)
         self.panel.worklist.blind.setChecked(False)
         self.panel.result.plane.setCurrentIndex(0)
-        self.do(self.session.configure, Settings(self.method))
+        self.do(self.session.configure, Settings(self.method, self.options))
         views = self.screen.views
         views.light_box, views.overlay = False, True
         self.do(self.screen.show_view, "mask")

@@ -16,8 +16,9 @@ import brainprep
 from BrainPrepLib import resources
 from BrainPrepLib.methods.registry import METHODS
 from BrainPrepLib.study.storage import store
+from forks import Fork
 from support import ROOT, clean_result, head, record, rows, run, save, study
-from trivial import COMMAND, TRIVIAL
+from trivial import TRIVIAL
 
 FILES = {"mask.nii.gz", "brain.nii.gz", "field.nii.gz", "registered.nii.gz", "to_template.tfm", "qa.png", "result.json"}
 FILES |= {"registered_mask.nii.gz", "to_template.mat", "to_template.lta"}
@@ -59,10 +60,10 @@ def test_the_files_of_a_case(tmp_path):
     assert difference[8:].max() < 0.1  # below that, the brain stem meets the scan's edge, which ITK extends
 
 
-def test_a_cohort_carries_on_resumes_and_redoes_what_changed(tmp_path, capsys):
+def test_a_cohort_carries_on_resumes_and_redoes_what_changed(trivial_method, tmp_path, capsys):
     scans, out = study(tmp_path / "in"), tmp_path / "out"
     (tmp_path / "in/broken.nii").write_bytes(b"junk")
-    assert run("run", tmp_path / "in", "-o", out) == 1
+    assert run("run", tmp_path / "in", "-o", out, *TRIVIAL) == 1
     (line,) = capsys.readouterr().err.splitlines()
     assert "broken.nii: truncated" in line
     assert [row["case"] for row in rows(out / "summary.csv") if row["status"] == "failed"] == ["broken"]
@@ -72,15 +73,15 @@ def test_a_cohort_carries_on_resumes_and_redoes_what_changed(tmp_path, capsys):
     (out / "case0/notes.txt").write_text("mine")
     save(head(4.0), scans[0])
     (out / "case1/qa.png").unlink()
-    assert run("run", *scans, "-o", out) == 0
+    assert run("run", *scans, "-o", out, *TRIVIAL) == 0
     assert [name for name, stamp in sorted(stamps(out).items()) if stamp != first[name]] == ["case0", "case1"]
     assert (out / "case0/notes.txt").read_text() == "mine"
 
-    weights = tmp_path / "w.safetensors"
-    weights.write_bytes(METHODS["npp"].weights.read_bytes().replace(b"validate_every", b"validate_EVERY"))
+    weights = tmp_path / "w.txt"
+    weights.write_bytes(METHODS["trivial"].weights.read_bytes() + b".0")
     for change in (("--lambda", 1), ("--lambda", 1, "--weights", weights)):
         capsys.readouterr()
-        assert run("run", scans[2], "-o", out, *change) == 0
+        assert run("run", scans[2], "-o", out, *TRIVIAL, *change) == 0
         assert "1 written" in capsys.readouterr().out
 
 
@@ -140,7 +141,7 @@ def test_a_kill_leaves_each_case_whole_or_absent(trivial_method, tmp_path):
     study(tmp_path / "in", 4)
     out = tmp_path / "out"
     options = (*TRIVIAL, "--template", resources.TEMPLATE)
-    process = subprocess.Popen([*COMMAND, "run", tmp_path / "in", "-o", out, *options], cwd=ROOT)
+    process = Fork("brainprep", "run", tmp_path / "in", "-o", out, *options)
     while process.poll() is None and not ((out / "case0").exists() and list(out.glob(".partial/*/mask*"))):
         time.sleep(0.001)
     process.kill()

@@ -21,6 +21,7 @@ from BrainPrepLib.formats.nifti import read_frames
 from BrainPrepLib.imaging.geometry import RAS_TO_LPS, affine
 from BrainPrepLib.imaging.resample import resample, shrink
 from support import analyse, ball, clean_result, head, record, run, save
+from trivial import TRIVIAL
 
 
 def flags_of(data):
@@ -205,11 +206,11 @@ def test_par_dynamics_of_differing_scales():
     assert scan.frame_seconds == 2
 
 
-def test_a_session_with_nothing_to_take_is_named(tmp_path, capsys):
+def test_a_session_with_nothing_to_take_is_named(trivial_method, tmp_path, capsys):
     (tmp_path / "dataset_description.json").write_text("{}")
     for name in ("ses-1/anat/sub-1_ses-1_T1w", "ses-2/anat/sub-1_ses-2_inv-1_MP2RAGE"):
         save(head(6.0), tmp_path / f"sub-1/{name}.nii")
-    assert run("run", tmp_path, "-o", tmp_path / "derivatives/out", "--no-register") == 0
+    assert run("run", tmp_path, "-o", tmp_path / "derivatives/out", *TRIVIAL) == 0
     assert "ses-2 has only MP2RAGE" in capsys.readouterr().out
 
 

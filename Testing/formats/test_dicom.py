@@ -21,6 +21,7 @@ from BrainPrepLib.methods.core.settings import Settings
 from BrainPrepLib.study.inputs.cases import find_cases, load_scan
 from BrainPrepLib.study.review.worklist import Worklist
 from support import DATA, clean_result, head, mask_dice, needs_data, rate, record, run
+from trivial import TRIVIAL
 
 VOLUME = head(3.0).with_data(np.rint(head(3.0).data * 4))
 IDENTIFIER = "IDENTIFIER0451"
@@ -255,9 +256,9 @@ def test_empty_files_at_the_end_of_a_series_are_flagged(tmp_path, left):
     assert "3 file(s)" in read_scan(tmp_path).flags[0]
 
 
-def test_half_a_copy_of_a_series_withdraws_no_rating(tmp_path):
+def test_half_a_copy_of_a_series_withdraws_no_rating(tmp_path, trivial_method):
     folder, out = write_series(tmp_path / "scan"), tmp_path / "out"
-    assert run("run", folder, "-o", out, "--no-register") == 0
+    assert run("run", folder, "-o", out, *TRIVIAL) == 0
     rate(out, "scan")
     last = max(folder.iterdir())
     last.rename(tmp_path / "away")

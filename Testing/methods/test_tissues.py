@@ -20,6 +20,7 @@ from trivial import erase_in_another_program
 
 VOLUMES = ["grey_ml", "white_ml", "ventricles_ml", "brain_tissue_ml", "intracranial_ml"]
 HEAD = head()
+CUT = head(3.0).cropped(np.s_[:, :, :46])
 LANDMARKS = {  # in the sample's own space, which is MNI's
     Tissue.WHITE: [(26, -10, 36), (-26, -10, 36), (0, -26, -32)],  # each centrum semiovale, and the pons
     Tissue.GREY: [(13, 14, 8), (-13, 14, 8), (34, -72, -46)],  # each caudate, and the cerebellar cortex
@@ -139,16 +140,14 @@ def test_a_border_changes_no_volume(result, options):
 
 
 def test_a_loaded_result_gives_no_volumes_of_a_mask_that_was_edited_since(tmp_path):
-    folder = brainprep.process(
-        save(head(3.0), tmp_path / "a.nii"), output=tmp_path, tissues=True, register=False
-    ).folder
+    folder = brainprep.process(save(CUT, tmp_path / "a.nii"), output=tmp_path, tissues=True, register=False).folder
     assert list(brainprep.load(folder).volumes) == VOLUMES
     erase_in_another_program(folder / "mask.nii.gz", (50, -20, 20))
     assert brainprep.load(folder).volumes == {}
 
 
 def test_the_volumes_reach_the_files_the_table_bids_and_the_report(tmp_path):
-    scan = save(head(3.0).cropped(np.s_[:, :, :46]), tmp_path / "sub-01/anat/sub-01_T1w.nii.gz")
+    scan = save(CUT, tmp_path / "sub-01/anat/sub-01_T1w.nii.gz")
     out = tmp_path / "out"
     assert run("run", scan, "-o", out, "--tissues", "--bids") == run("report", out) == 0
     (folder,) = (path.parent for path in out.glob("sourcedata/brainprep/*/result.json"))

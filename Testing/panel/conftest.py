@@ -1,11 +1,14 @@
 """The scenarios here run on the viewer, and under `make test-slicer` on the Slicer application."""
 
 import functools
+from contextlib import nullcontext
 
 import pytest
-from users import IN_SLICER, SlicerUser, ViewerUser
+from users import IN_SLICER, SlicerUser
 
 from BrainPrepLib.methods.core.settings import Settings
+from clock import ClockedUser
+from forks import forked_workers
 
 collect_ignore = ["test_viewer.py", "test_pythonqt.py"] if IN_SLICER else ["test_slicer.py"]
 
@@ -13,7 +16,7 @@ collect_ignore = ["test_viewer.py", "test_pythonqt.py"] if IN_SLICER else ["test
 @functools.cache
 def shared_user():
     """One window and one worker serve all the files of this folder, since a worker takes seconds to start."""
-    return SlicerUser() if IN_SLICER else ViewerUser()
+    return SlicerUser() if IN_SLICER else ClockedUser()
 
 
 def share_a_user(item, other):
@@ -31,13 +34,21 @@ def pytest_runtest_teardown(item, nextitem):
             shared_user.cache_clear()
 
 
+@pytest.fixture(scope="module")
+def workers(trivial_method):
+    """In Slicer they are started as a user's are."""
+    with nullcontext() if IN_SLICER else forked_workers():
+        yield
+
+
 @pytest.fixture
-def user(trivial_method, caplog, request):
+def user(workers, caplog, request):
     user = shared_user()
     user.method = "trivial" if request.node.get_closest_marker("trivial") else "npp"
+    user.options = {"voxel_size": "3"} if request.node.get_closest_marker("coarse") else {}
     user.start_afresh()
     yield user
     user.do(user.reviewer.close)
-    user.method = "npp"  # the trivial method may be gone when the window closes
+    user.method, user.options = "npp", {}  # the trivial method may be gone when the window closes
     user.do(user.session.configure, Settings(user.method))
     assert not [entry for entry in caplog.get_records("call") if entry.exc_info]

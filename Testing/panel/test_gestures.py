@@ -18,7 +18,9 @@ def processed(tmp_path_factory, trivial_method):
     @functools.cache
     def by(method):
         folder = tmp_path_factory.mktemp("gestures") / "first"
-        study(folder, 4, clinical(2.5, 5.0))
+        first, *others = study(folder, 4, clinical(2.5, 5.0))
+        for path in others if method == "npp" else ():  # only the first is looked at, and the networks need run once
+            shutil.copy(first, path)
         assert run("run", folder, "-o", folder / "brainprep", "--no-register", "--method", method) == 0
         return folder.rename(folder.with_name("moved"))
 

@@ -124,6 +124,7 @@ def test_dragging_needs_no_worker_and_release_is_exact_and_remembered(user):
     assert user.result.settings.live_value < 5
 
 
+@pytest.mark.coarse
 def test_cancel_and_death_of_the_worker_leave_it_able_to_go_on(user):
     user.add(clinical())
     for stop in (lambda pid: user.click(user.panel.process.cancel), lambda pid: user.kill_worker()):
@@ -141,6 +142,7 @@ def test_cancel_and_death_of_the_worker_leave_it_able_to_go_on(user):
     assert user.voxels("brain").any()
 
 
+@pytest.mark.coarse
 def test_bad_volumes_leave_the_scene_as_it_was(user):
     source = user.add(clinical())
     user.apply()
@@ -158,6 +160,7 @@ def test_bad_volumes_leave_the_scene_as_it_was(user):
     np.testing.assert_array_equal(user.voxels("brain"), before)
 
 
+@pytest.mark.coarse
 def test_parent_transforms(user):
     turn = affine([[0, 0, 1], [1, 0, 0], [0, 1, 0]], [40, 0, -9])
     source = user.add(clinical().moved(np.linalg.inv(turn)))
@@ -174,6 +177,7 @@ def test_parent_transforms(user):
     assert "non-linear" in user.error
 
 
+@pytest.mark.coarse
 def test_a_reference_on_another_grid_and_another_methods_mask(user):
     source = user.add(clinical())
     user.apply()
@@ -200,6 +204,7 @@ def test_a_reference_on_another_grid_and_another_methods_mask(user):
     assert 0.93 < user.session.scoring.metrics["dice"] < 0.995
 
 
+@pytest.mark.coarse
 def test_edits_reach_the_outputs_and_are_never_replaced_unasked(user):
     user.add(clinical())
     user.apply()
@@ -224,6 +229,7 @@ def test_edits_reach_the_outputs_and_are_never_replaced_unasked(user):
     assert not user.session.edit_state.has_edits
 
 
+@pytest.mark.coarse
 def test_one_key_goes_to_the_doubtful_place(user):
     user.add(clinical(3.0))
     user.press("d")

@@ -36,6 +36,7 @@ def as_t2(scan):
     )
 
 
+@pytest.mark.coarse
 def test_the_first_view_is_the_corrected_head_and_follows_a_drag(user):
     user.add(clinical())
     user.apply()
@@ -55,6 +56,7 @@ def test_the_first_view_is_the_corrected_head_and_follows_a_drag(user):
     assert abs(user.pixels() - dragged).mean() < 0.5
 
 
+@pytest.mark.coarse
 def test_the_corrected_head_has_no_step_at_the_mask(user):
     user.add(clinical())
     user.apply()
@@ -65,6 +67,7 @@ def test_the_corrected_head_has_no_step_at_the_mask(user):
     assert np.percentile(abs(np.diff(field, axis=0))[crossing], 95) < 0.08
 
 
+@pytest.mark.coarse
 def test_a_key_flickers_to_the_original_at_matched_brightness(user):
     scan = user.add(clinical().with_data(37 * clinical().data))
     user.apply()
@@ -99,6 +102,7 @@ def test_lambda_is_typed_stepped_on_one_ladder_and_reset(user):
 
 @pytest.mark.parametrize(("axis", "view"), [(2, "Red"), (1, "Green")])
 @pytest.mark.parametrize("loaded", [False, True])
+@pytest.mark.coarse
 def test_a_scan_is_shown_in_its_own_slices(user, axis, view, loaded):
     scan = clinical(3.0, axis=axis)
     user.load(scan) if loaded else user.add(scan)
@@ -120,6 +124,7 @@ def test_a_scan_is_shown_in_its_own_slices(user, axis, view, loaded):
     slice_shown()
 
 
+@pytest.mark.trivial
 def test_only_the_readers_window_is_carried_and_never_to_another_contrast(user, tmp_path):
     scans = clinical(), clinical().with_data(0.01 * clinical().data), as_t2(clinical()), clinical(3.0)
     for number, scan in enumerate(scans):
@@ -192,6 +197,7 @@ def test_a_case_is_not_rated_while_another_patient_fills_the_views(user, tmp_pat
 
 @pytest.mark.parametrize("view", ["mask", "field"])
 @pytest.mark.parametrize("entered", [True, False])
+@pytest.mark.coarse
 def test_nothing_of_one_scan_stays_on_the_next(user, view, entered):
     user.add(clinical(3.0))
     user.apply()
@@ -204,6 +210,7 @@ def test_nothing_of_one_scan_stays_on_the_next(user, view, entered):
     assert user.named == "loaded"
 
 
+@pytest.mark.coarse
 def test_a_mask_that_the_reader_has_mended_is_no_longer_in_doubt(user):
     user.add(with_void(clinical(), VOID, radius=44))
     user.apply()
@@ -247,6 +254,7 @@ def test_a_drawn_lesion_is_shown_kept_and_stays_with_a_reviewed_case(user, tmp_p
     assert not (tmp_path / "brainprep/case0/lesion.nii.gz").exists()
 
 
+@pytest.mark.coarse
 def test_no_outline_runs_along_the_edge_of_a_view(user):
     user.add(clinical(3.0))
     user.apply()
@@ -257,6 +265,7 @@ def test_no_outline_runs_along_the_edge_of_a_view(user):
     assert not yellow[~ndimage.binary_erosion(np.ones_like(yellow), iterations=4)].any()
 
 
+@pytest.mark.coarse
 def test_the_light_box_names_its_case_follows_lambda_and_leaves_with_the_module(user):
     user.add(clinical())
     user.apply()
@@ -280,6 +289,7 @@ def test_the_light_box_names_its_case_follows_lambda_and_leaves_with_the_module(
     assert user.host.light_box.isVisible()
 
 
+@pytest.mark.coarse
 def test_the_scan_page_fits_a_laptop_and_the_active_view_is_plain(user):
     user.add(clinical(3.0))
     user.apply()

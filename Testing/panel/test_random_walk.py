@@ -9,14 +9,13 @@ import numpy as np
 import pytest
 from scipy import ndimage
 
-from BrainPrepLib import resources
 from BrainPrepLib.formats.files import read_volume
 from BrainPrepLib.imaging.geometry import affine
 from BrainPrepLib.quality import pictures
 from BrainPrepLib.scene.mrml import nodes
 from BrainPrepLib.study.review.worklist import Worklist
 from support import clinical, run, save
-from trivial import TRIVIAL
+from trivial import TRIVIAL, small_template
 
 STEPS = 45
 
@@ -32,7 +31,8 @@ def processed(tmp_path_factory, trivial_method):
     folder = tmp_path_factory.mktemp("walk")
     for number in range(3):
         save(patient(number), folder / f"case{number}.nii")
-    assert run("run", folder, "-o", folder / "brainprep", *TRIVIAL, "--template", resources.TEMPLATE) == 0
+    template = save(small_template(), tmp_path_factory.mktemp("template") / "template.nii")
+    assert run("run", folder, "-o", folder / "brainprep", *TRIVIAL, "--template", template) == 0
     return folder
 
 
@@ -108,7 +108,7 @@ class Walk:
         user, background = self.user, self.user.background()
         if background is None or name not in self.scans:
             return False
-        if background.GetImageData().GetDimensions() == (197, 233, 189):
+        if background.GetImageData().GetDimensions() == small_template().grid.shape:
             layers = (user.layers().GetBackgroundVolumeID(), user.layers().GetForegroundVolumeID())
             names = [user.scene.GetNodeByID(each).GetName() for each in layers if each]
             return all(each.startswith(("BrainPrep", name)) for each in names)

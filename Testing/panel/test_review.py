@@ -11,7 +11,7 @@ from BrainPrepLib.methods.registry import DEVICES
 from BrainPrepLib.panel.binding import qt
 from BrainPrepLib.study.review.worklist import Worklist
 from BrainPrepLib.worker.slots import Kind
-from support import clinical, clinical_result, held_by_another, record, released, rows, run, save, study
+from support import analyse, clinical, held_by_another, record, released, rows, run, save, study
 from trivial import TRIVIAL
 
 
@@ -44,6 +44,7 @@ def export(user, monkeypatch):
     return rows(user.reviewer.worklist.out / "reviews.csv")
 
 
+@pytest.mark.coarse
 def test_a_review_from_start_to_export(user, tmp_path, monkeypatch):
     scans, out = study(tmp_path, 3, clinical(3.0)), tmp_path / "brainprep"
     (tmp_path / "case1b.nii").write_bytes(b"junk")
@@ -83,9 +84,9 @@ def test_a_review_from_start_to_export(user, tmp_path, monkeypatch):
         "reader",
     ]
     assert second["reasons"] == "skull or scalp kept"
-    exact = brainprep.process(scans[0], lam=1.0).field.get_fdata()
+    exact = brainprep.process(scans[0], lam=1.0, register=False).field.get_fdata()
     np.testing.assert_allclose(read_volume(out / "case0/field.nii.gz").data, exact, rtol=0.01)
-    assert run("run", *scans, "-o", out, "--lambda", 3) == 0
+    assert run("run", *scans, "-o", out, "--lambda", 3, "--voxel-size", 3) == 0
     assert [record(out / f"case{n}")["lambda"] for n in (0, 2)] == [1.0, 0.1]
 
     user.start_afresh()
@@ -193,8 +194,9 @@ def test_replaced_and_removed_scans_are_exported_as_such(user, out, monkeypatch)
     assert found[:2] == [("scan changed", ""), ("scan missing", "accept")]
 
 
+@pytest.mark.trivial
 def test_comparing_with_another_method_stores_nothing(user, tmp_path):
-    study(tmp_path, 4, clinical(3.0)), save(clinical_result().volume("mask"), tmp_path / "m.nii")
+    study(tmp_path, 4, clinical(3.0)), save(analyse(clinical(), "trivial").result().volume("mask"), tmp_path / "m.nii")
     (tmp_path / "cases.csv").write_text("File;Reference;Lambda\ncase0.nii;m.nii;0,5\ncase1.nii\ncase2.nii\ncase3.nii\n")
     out = tmp_path / "cases_brainprep"
     user.open(tmp_path / "cases.csv")
@@ -210,7 +212,7 @@ def test_comparing_with_another_method_stores_nothing(user, tmp_path):
     user.apply()
     user.press("n"), user.press("n")
     user.wait()
-    assert [record(out / f"case{n}")["method"] for n in range(4)] == ["npp"] * 4
+    assert [record(out / f"case{n}")["method"] for n in range(4)] == ["trivial"] * 4
     assert record(out / "case0")["metrics"]["dice"] == dice
 
 

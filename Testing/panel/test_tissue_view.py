@@ -1,6 +1,7 @@
 """The tissue map and its chart, in the panel."""
 
 import numpy as np
+import pytest
 
 from BrainPrepLib.imaging.labels import Tissue
 from BrainPrepLib.methods.core.outputs import TISSUES
@@ -15,6 +16,7 @@ def hue(colours):
     return colours / np.linalg.norm(colours, axis=-1, keepdims=True)
 
 
+@pytest.mark.coarse
 def test_the_tissues_have_a_view_volumes_and_a_chart_and_are_saved_with_the_scene(user, tmp_path):
     user.add(clinical())
     next(box for option, box in user.panel.settings.options.items() if option.name == "tissues").click()

@@ -24,6 +24,7 @@ def test_reviewing_the_scene_keeps_an_edited_mask(user, tmp_path):
     assert record(tmp_path / "head")["edited"]
 
 
+@pytest.mark.coarse
 def test_a_scan_under_its_own_transform_is_only_shown_in_template_space(user):
     shift = np.eye(4)
     shift[:3, 3] = 30, -20, 10
@@ -108,6 +109,7 @@ def test_a_volume_loaded_while_the_module_is_open_is_chosen(user):
 
 
 @pytest.mark.parametrize(("plane", "axis"), [(1, 2), (3, 0)])
+@pytest.mark.coarse
 def test_the_light_box_covers_the_brain_and_a_click_goes_to_its_slice(user, plane, axis):
     user.add(clinical(3.0))
     user.apply()
@@ -121,6 +123,7 @@ def test_the_light_box_covers_the_brain_and_a_click_goes_to_its_slice(user, plan
     assert abs(places[1] - places[0]) > 120
 
 
+@pytest.mark.coarse
 def test_a_low_lambda_warns_and_every_control_has_a_tooltip(user):
     user.add(clinical(3.0))
     user.apply()

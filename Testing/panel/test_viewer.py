@@ -4,14 +4,14 @@ import numpy as np
 import pytest
 from PySide6 import QtCore
 from PySide6.QtTest import QTest
-from users import ViewerUser
 
+from clock import ClockedUser
 from support import clinical, record, study
 
 
 @pytest.fixture
-def second():
-    user = ViewerUser()
+def second(workers):
+    user = ClockedUser()
     yield user
     user.close()
 
@@ -52,6 +52,7 @@ def test_quitting_asks_until_a_single_scan_is_saved(second, tmp_path, monkeypatc
     assert record(tmp_path / "out/case0")["brain_ml"] > 1500
 
 
+@pytest.mark.trivial
 def test_scans_that_were_opened_from_files_can_be_reviewed(user, tmp_path):
     user.do(user.window.load, study(tmp_path, 2, clinical(4.0)))
     user.do(user.panel.worklist.open_scene, tmp_path / "out")

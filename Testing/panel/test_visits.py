@@ -8,15 +8,23 @@ import pytest
 
 from BrainPrepLib.formats.files import read_volume
 from BrainPrepLib.imaging.geometry import transform_points
+from BrainPrepLib.imaging.resample import shrink
 from BrainPrepLib.quality import pictures
 from BrainPrepLib.scene.mrml import nodes
 from BrainPrepLib.scene.views import slices
 from BrainPrepLib.study.review.worklist import Worklist
+from BrainPrepLib.workspace.review import watcher
 from support import head, record, run, save
 from trivial import small_head
 from visits import LATER, MOTIONS, SPOT, series, write_visit
 
 FIRST = ("visit1_T1", "visit1_FLAIR", "T2")
+
+
+def coarsen(paths):
+    """For bookkeeping, voxels of 4 mm will do."""
+    for path in paths:
+        save(shrink(read_volume(path), 4), path)
 
 
 @pytest.fixture(scope="module")
@@ -26,8 +34,9 @@ def processed(tmp_path_factory, trivial_method):
     @functools.cache
     def by(method):
         folder = tmp_path_factory.mktemp("visits") / "first"
-        write_visit(folder / "anna/visit1")
-        write_visit(folder / "anna/visit2", ("T1", "FLAIR"), later=True)
+        paths = write_visit(folder / "anna/visit1") + write_visit(folder / "anna/visit2", ("T1", "FLAIR"), later=True)
+        if method == "trivial":
+            coarsen(paths)
         more = ("--template", template) if method == "trivial" else ("--voxel-size", 3)
         assert run("run", folder, "-o", folder / "brainprep", "--visits", "--method", method, *more) == 0
         return folder.rename(folder.with_name("moved"))
@@ -202,7 +211,7 @@ def test_change_shows_a_new_lesion_and_little_else(user, out):
 
 @pytest.mark.trivial
 def test_visits_are_offered_and_a_study_of_the_scene_is_one(user, tmp_path):
-    write_visit(tmp_path / "in/anna", ("T1", "T2"))
+    coarsen(write_visit(tmp_path / "in/anna", ("T1", "T2")))
     user.open(tmp_path / "in")
     assert not user.panel.worklist.visits.isChecked()
     assert len(user.column("Case")) == 2
@@ -268,15 +277,31 @@ def test_a_carried_image_leaves_the_case_open_and_another_series_is_refused(user
     assert user.reviewer.showing
 
 
-def test_a_protected_lesion_can_be_undone_after_it_has_moved_the_anchor(user, out):
+WORKER_FIRST = pytest.mark.xfail(
+    strict=True,
+    raises=AssertionError,
+    reason="the open series, made again for a later visit, is taken to be changed elsewhere and loses its history",
+)
+
+
+@pytest.mark.parametrize("first", ["panel", pytest.param("worker", marks=WORKER_FIRST)])
+@pytest.mark.trivial
+def test_a_protected_lesion_can_be_undone_after_it_has_moved_the_anchor(user, out, monkeypatch, first):
+    """Either the panel notices first that the anchor has moved, or the worker, as it prepares the next visit."""
     go_to(user, "visit1_FLAIR")
     opening, widget = user.session.opening, user.host.view_widgets()["Red"]
     height, width, _ = user.picture(widget).shape
+    to_template = record(out / "visit1_T1")["to_template"]
+    monkeypatch.setattr(watcher, "_WATCH_S", 0 if first == "panel" else np.inf)
     user.press("k")
     user.drag(widget, (0.45 * width, 0.4 * height), (0.45 * width, 0.6 * height))
     user.press("k")
+    user.wait() if first == "worker" else None
+    monkeypatch.setattr(watcher, "_WATCH_S", 0)
     user.until(lambda: user.session.opening > opening and user.reviewer.showing)
     assert (out / "visit1_T1/lesion.nii.gz").exists()
+    assert record(out / "visit1_T1")["to_template"] != to_template
+    assert user.session.edit_state.can_undo, user.said
     user.press("u")
     user.until(lambda: not list(out.glob("*/lesion.nii.gz")))
 

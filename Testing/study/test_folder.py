@@ -2,8 +2,6 @@
 
 import json
 import shutil
-import subprocess
-import sys
 from pathlib import Path
 
 import nibabel as nib
@@ -14,7 +12,8 @@ import brainprep
 from BrainPrepLib.formats.files import read_volume
 from BrainPrepLib.study.review.worklist import Worklist, locate
 from BrainPrepLib.study.storage import store
-from support import ROOT, bids_errors, head, rate, record, released, rows, run, save, study
+from forks import Fork
+from support import bids_errors, head, rate, record, released, rows, run, save, study
 from trivial import TRIVIAL, small_head
 
 pytestmark = pytest.mark.usefixtures("trivial_method")
@@ -55,8 +54,8 @@ def cut_mask(path):
 def test_a_job_array_loses_no_subject(tmp_path):
     scans = [save(head(6.0).with_data(head(6.0).data * max(n, 2)), tmp_path / f"s{n}/T1.nii") for n in (1, 2, 3)]
     scans[2].write_bytes(b"junk")
-    command = [sys.executable, "-m", "brainprep", "run", "-o", tmp_path / "out", "--no-register"]
-    jobs = [subprocess.Popen([*command, scan], cwd=ROOT) for scan in scans]
+    command = ["brainprep", "run", "-o", tmp_path / "out", *TRIVIAL]
+    jobs = [Fork(*command, scan) for scan in scans]
     assert [job.wait() for job in jobs] == [0, 0, 1]
     listed = {row["input"]: row for row in rows(tmp_path / "out/summary.csv")}
     assert [scan for scan in scans if listed[str(scan)]["status"] == "failed"] == [scans[2]]

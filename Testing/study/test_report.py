@@ -10,15 +10,17 @@ import pytest
 from BrainPrepLib.study.report import study_report
 from BrainPrepLib.study.review.worklist import Worklist
 from support import head, record, run, save
+from trivial import TRIVIAL, small_template
 
 MARKUP = "<img src=x onerror=alert(1)>"
 
 
-def test_the_report_is_whole_worst_first_and_keeps_text_as_text(tmp_path):
+def test_the_report_is_whole_worst_first_and_keeps_text_as_text(tmp_path, trivial_method):
     for number, (subject, visit) in enumerate(("1a", "1b", "2a", "2b")):
         save(head(3.0 + number / 9), tmp_path / f"in/sub-{subject}_ses-{visit}.nii")
     (tmp_path / f"in/{MARKUP}.nii").write_bytes(b"junk")
-    assert run("run", tmp_path / "in", "-o", tmp_path / "out") == 1
+    template = save(small_template(), tmp_path / "template.nii")
+    assert run("run", tmp_path / "in", "-o", tmp_path / "out", *TRIVIAL, "--template", template) == 1
     worklist = Worklist(tmp_path / "out")
     item = worklist.items[-1]
     ledger = worklist.ledger

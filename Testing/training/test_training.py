@@ -91,7 +91,7 @@ def manifest(tmp_path_factory):
     return folder / "data.csv"
 
 
-@pytest.mark.parametrize("method", ["npp", "kstrip"])
+@pytest.mark.parametrize("method", [pytest.param("npp", marks=pytest.mark.slow), "kstrip"])
 def test_trained_weights_can_be_used(tmp_path, manifest, method):
     bundled = METHODS[method].weights
     assert run("train", method, "--data", manifest, "-o", tmp_path, "--weights", bundled, *STEPS) == 0
@@ -257,6 +257,7 @@ def test_mouse_trains_on_registered_scans_and_the_templates_mask(tmp_path):
     assert len(scores(tmp_path / "run")) == 1
 
 
+@pytest.mark.slow
 def test_a_run_keeps_the_network_of_the_weights_it_started_from(tmp_path):
     config = MouseConfig(widths=(8, 16), neighbours=1)
     start, mask = tmp_path / "start.safetensors", Volume(ball((40, 50, 40), 14), affine(0.3))

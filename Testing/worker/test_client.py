@@ -33,20 +33,20 @@ def test_a_scan_kept_small_between_tasks_gives_the_same_result(tmp_path):
     np.testing.assert_array_equal(after.images["brain"].data, before.images["brain"].data)
 
 
-def test_preparing_a_visit_keeps_the_readers_series_ready_and_none_of_its_own(tmp_path):
+def test_preparing_a_visit_keeps_the_readers_series_ready_and_none_of_its_own(tmp_path, trivial_method):
     worklist = Worklist(tmp_path / "out", list(map(Case.of, write_visit(tmp_path / "visit"))), visits=True)
-    said = []
+    said, settings = [], Settings("trivial")
     context = Context(lambda _, message: said.append(message))
 
     def opened(name):
         scan_input = ScanInput(worklist.by_name[name].case)
         return replace(
-            scan_input, dependencies=Open(scan_input, Settings(), worklist.out, "reader").run(context).dependencies
+            scan_input, dependencies=Open(scan_input, settings, worklist.out, "reader").run(context).dependencies
         )
 
     def is_read_again(scan_input):
         said.clear()
-        context.analysed(scan_input, Settings())
+        context.analysed(scan_input, settings)
         return "Reading the scan" in said
 
     readers = opened("T1")
