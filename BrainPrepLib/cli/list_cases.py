@@ -40,21 +40,20 @@ def print_guesses(guesses: Iterable[tuple[str, str]]) -> int:
     return len(patients)
 
 
-def _rows(cases: Sequence[Case], study: Path | None, table: Path) -> list[SeriesRow]:
+def _grouped(cases: Sequence[Case], study: Path | None, table: Path) -> tuple[Grouping, list[SeriesRow]]:
+    """The study's own grouping stays as it is."""
     if study is None:
         out = Path(os.path.abspath(table.with_suffix(".results")))  # a folder that holds nothing
         named, records = assign_folders(cases, out, {}), {}
     else:
         worklist = Worklist(study)
-        out, known = worklist.out, {item.case.key: item for item in worklist.items}
-        claims = {item.case.name: worklist.ledger.claim(item.case, item.record) for item in worklist.items}
-        named = assign_folders(cases, out, claims)
-        names = {case.name for case in named}
-        named += [item.case for item in known.values() if item.case.name not in names]
-        records = {item.case.name: item.record for item in worklist.items}
+        out, records = worklist.out, {item.case.name: item.record for item in worklist.items}
+        known = {item.case.name: item.case for item in worklist.items}
+        named = assign_folders(cases, out, {name: worklist.ledger.claim(known[name], records[name]) for name in known})
+        named = list((known | {case.name: case for case in named}).values())
     grouping = Grouping(out, records.get)
     grouping.add(named, by_files=True)
-    return list(series_rows(grouping.entries, {case.name: case for case in named}, records.get))
+    return grouping, list(series_rows(grouping.entries, {case.name: case for case in named}, records.get))
 
 
 def _check_targets(arguments: argparse.Namespace) -> None:
@@ -85,7 +84,10 @@ def main(arguments: argparse.Namespace) -> int:
         except InputError as error:
             print(describe(error), file=sys.stderr)
             complete = False
-    every = _rows(list(cases.values()), next(iter(studies), None), arguments.output)
+    study = next(iter(studies), None)
+    grouping, every = _grouped(list(cases.values()), study, arguments.output)
+    for remark in grouping.remarks:
+        print(remark)
     rows = [row for row in every if row.case.path is not None]
     if len(rows) < len(every):
         print(
@@ -93,10 +95,10 @@ def main(arguments: argparse.Namespace) -> int:
         )
     if not rows:
         return 1
-    write_rows(arguments.output, rows)
     if arguments.key is not None:
-        write_key(arguments.key, rows)
+        write_key(arguments.key, rows, grouping.tags_of, study)
         print(f"{arguments.key} names the patients; keep it apart from the study.")
+    write_rows(arguments.output, rows)
     guessed = print_guesses((row.patient, guess) for row in rows for guess in row.guesses)
     visits, left_out = {(row.patient, row.visit) for row in rows}, sum(row.role == LEFT_OUT for row in rows)
     counts = {"Patients": len({patient for patient, _ in visits}), "Visits": len(visits), "Series": len(rows)}

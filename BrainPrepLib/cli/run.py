@@ -143,5 +143,6 @@ def main(arguments: argparse.Namespace) -> int:
             "A reviewed case keeps its own options and lesion, whatever this run asks for. To change them and keep its "
             "edits, open it in the panel and press Apply. --overwrite makes it afresh."
         )
-    print(f"{', '.join(f'{count} {name}' for name, count in outcomes.items())}; see {arguments.output}")
+    counts = ", ".join(f"{count} {name}" for name, count in outcomes.items())
+    print(f"{counts or 'Nothing to process'}; see {arguments.output}")
     return 0 if complete and not any(item.error for item in items.values()) else 1

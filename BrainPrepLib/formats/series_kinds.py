@@ -23,15 +23,15 @@ _IMAGE_TYPES = {
 # The first that fits is taken, so that "T2_FLAIR" is a FLAIR, and "T1_sub" a subtraction.
 _NAMES = {
     SUBTRACTION: r"subtr[a-z]*|sub(?!-|[\W_]?\d)",
-    ADC: r"[de]?adc",
+    ADC: r"[de]?adc|apparent[\W_]?diff[a-z]*",
     MIP: r"mip|minip|mnip",
-    MAP: r"(col)?fa(?![\W_]?\d)|r?cbf|rcbv|mtt|ttp|tmax|(t1|t2|t2star|r2star|chi)[\W_]?map|qsm",
+    MAP: r"(col)?fa(?![\W_]?\d)|(r|rel)?cbf|(r|rel)cbv|mtt|ttp|tmax|(t1|t2|t2star|r2star|chi)[\W_]?map|qsm",
     DIFFUSION: r"[de]?dwi|dti|diff(usion)?|tracew?|b0|b1000",
     FUNCTIONAL: r"bold|fmri|epi|ep2d|cbv|asl|sbref",
     FLAIR: r"(?<!t1.)(t2|3d)?flair|dark[\W_]?fluid",
     T2_STAR: r"t2starw?|t2\*|swi|swan",
     T1: r"([se]|3d)?t1(w|wi|c|ce|gd|km|pre|post)?|mp2?rage|f?spgr|bravo",
-    T2: r"([se]|3d)?t2(w|wi)?",
+    T2: r"([se]|3d)?t2(w|wi)?|ciss|fiesta",
     PD: r"pdw?",
 }
 # A digit may follow a word, as in "FLAIR2", but "t12" is no T1.

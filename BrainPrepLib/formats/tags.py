@@ -20,6 +20,7 @@ KEYWORDS = (
     *("StudyTime", "Modality", "ImageType", "SeriesDescription", "ProtocolName", "SeriesNumber", "BodyPartExamined"),
     *("ScanningSequence", "AcquisitionContrast", "DiffusionBValue", "MagneticFieldStrength"),
     *("Manufacturer", "ManufacturerModelName", "SliceThickness", *_TIMES),
+    *("PatientSex", "SeriesDate", "AcquisitionDate", "FlipAngle", "AngioFlag"),
 )
 _LAST_GROUP = 0x0020
 _NO_BIRTH_DATE = re.compile(r"0*|(0001|18\d\d|1900|1901)0101")
@@ -50,6 +51,10 @@ class Tags:
     tesla: float = 0.0
     scanner: str = ""
     thickness_mm: float = 0.0
+    sex: str = ""
+    series_day: datetime | None = None
+    flip_degrees: float = 0.0
+    is_angiography: bool = False
     is_from_names: bool = False
     """The ID and the study stand for items that a user has made in a scene, and are in no header."""
 
@@ -89,6 +94,10 @@ class Tags:
             tesla=number("MagneticFieldStrength"),
             scanner=" ".join(filter(None, [text("Manufacturer"), text("ManufacturerModelName")])),
             thickness_mm=number("SliceThickness"),
+            sex=text("PatientSex").upper() if text("PatientSex").upper() in ("M", "F") else "",
+            series_day=_date_and_time(text("SeriesDate") or text("AcquisitionDate"), ""),
+            flip_degrees=number("FlipAngle"),
+            is_angiography=text("AngioFlag") == "Y",
         )
 
     @property

@@ -10,7 +10,7 @@ from BrainPrepLib.imaging.volume import Volume
 
 _STEP_MM = 4.0
 _FEWEST_POINTS = 50
-_ANATOMICAL_SCALP = 0.55
+_ANATOMICAL_SCALP = 0.4
 
 
 def measure_contrast(registered: Volume, template: Volume) -> dict[str, float]:

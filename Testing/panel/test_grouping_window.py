@@ -109,7 +109,7 @@ def test_a_follow_up_in_a_later_scene_finds_its_patient_and_a_placeholder_joins_
     visits = user.reviewer.worklist.visits
     assert (visits["second"].earlier, visits["second"].days) == (visits["first"], 30)
     assert len({visit.patient for visit in visits.values()}) == 3
-    assert "no real patient ID" in user.panel.grouping.detail.property("text")
+    assert "looks like a placeholder" in user.panel.grouping.detail.property("text")
 
 
 def test_change_says_when_the_order_of_its_visits_is_a_guess(user, tmp_path):

@@ -152,3 +152,18 @@ def test_a_mouse_session_whose_voxels_are_ten_times_too_large_names_the_scale(tm
     save(scan, tmp_path / "in/m/visit1/true_size.nii")
     save(scan.moved(affine(10)), tmp_path / "in/m/visit2/times_ten.nii")
     assert "differ in scale by a factor of ten" in summary(tmp_path, "--method", "mouse")["times_ten"]["flags"]
+
+
+def test_another_patient_in_a_reused_folder_replaces_nobody(tmp_path, trivial_method):
+    write_dicom(tmp_path / "in/inbox", small_head(), PatientName="First")
+    summary(tmp_path, *TRIVIAL)
+    rate(tmp_path / "out", "inbox")
+    before = record(tmp_path / "out/inbox")["sha256"]
+    write_dicom(tmp_path / "in/inbox", small_head(brightness=2), study="1.9", PatientID="Q9", PatientName="Second")
+    assert run("list", tmp_path / "out", "-o", tmp_path / "cases.csv", "--key", tmp_path / "key.csv") == 0
+    assert [row["name"] for row in rows(tmp_path / "key.csv")] == [""]
+    for _ in range(2):
+        table = summary(tmp_path, *TRIVIAL)
+        found = sorted((row["patient"], row["status"], row["rating"]) for row in table.values())
+        assert found == [("patient-1", "scan missing", "accept"), ("patient-2", "ok", "")]
+    assert record(tmp_path / "out/inbox")["sha256"] == before

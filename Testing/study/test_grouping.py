@@ -57,6 +57,8 @@ def table(folder, text):
         ("sub-a+1/anat/sub-a+1_T1w sub-a+2/anat/sub-a+2_T1w", {"sub-a+1": ["sub-a+1"], "sub-a+2": ["sub-a+2"]}),
         ("sub-1/visit1/sub-1_T1w sub-1/visit2/sub-1_T1w", {"sub-1": ["visit1", "visit2"]}),
         ("p/BL/005_t1_mprage/image p/BL/007_flair/image p/6mo/T1/image", {"p": ["BL", "6mo"]}),
+        ("p/visit1/T1 p/visit1/series9 p/visit1/other", {"p": ["visit1"]}),
+        ("p/BL/T1 p/FU1/T1 q/0.5y/T1 q/2y/T1", {"p": ["BL", "FU1"], "q": ["0.5y", "2y"]}),
         ("p/2021-03-01/T1 p/20200301/T1", {"p": ["20200301", "2021-03-01"]}),
     ],
 )
@@ -77,8 +79,12 @@ def test_clear_layouts_are_grouped_without_a_guess(tmp_path, files, expected):
         ("p1_study1_T1 p1_study2_T1 p2_study1_T1", {"p1": ["study1", "study2"], "p2": ["study1"]}, "names begin"),
         ("anna_T1 bert_FLAIR", {"in": ["in"]}, "they only lie together"),
         ("T1_001 T1_002", {"in": ["in"]}, "they only lie together"),
+        ("19870512/T1 20240301/T1", {"in": ["19870512", "20240301"]}, "and not patients"),
+        ("p/visit1/pre/T1 p/visit1/post/T1", {"visit1": ["pre", "post"]}, "is a patient, and not a visit"),
+        ("P3/visit1/T1 P3_copy/visit2/T1", {"P3": ["visit1"], "P3_copy": ["visit2"]}, "a similar name"),
+        ("BL/p1_T1 BL/p2_T1 M6/p1_T1", {"p1": ["BL", "M6"], "p2": ["BL"]}, "how their names begin"),
         ("a b c", {"in": ["in"]}, "they only lie together"),
-        ("x/007/visit1/T1 y/7/visit2/T1", {"007": ["visit1"], "7": ["visit2"]}, "much the same name"),
+        ("x/007/visit1/T1 y/7/visit2/T1", {"007": ["visit1"], "7": ["visit2"]}, "a similar name"),
         ("sub-01/anat/sub-02_T1w", {"sub-02": ["sub-02"]}, "lies in the folder sub-01"),
     ],
 )
@@ -189,14 +195,18 @@ def test_a_follow_up_finds_its_patient_after_the_first_batch_is_archived(tmp_pat
 @pytest.mark.parametrize(
     ("first", "second", "patients", "words"),
     [
-        ({"PatientBirthDate": "19500101"}, {"PatientBirthDate": "19720505"}, 2, "another issuer or birth date"),
-        ({"IssuerOfPatientID": "NORTH"}, {"IssuerOfPatientID": "SOUTH"}, 2, "another issuer or birth date"),
-        ({"PatientID": "ANONYMOUS"}, {"PatientID": "ANONYMOUS"}, 2, "no real patient ID"),
-        ({"PatientID": "12345"}, {"PatientID": "12345"}, 2, "no real patient ID"),
-        ({"PatientID": ""}, {"PatientID": ""}, 2, "no real patient ID"),
+        ({"PatientBirthDate": "19500101"}, {"PatientBirthDate": "19720505"}, 2, "another issuer, birth date or sex"),
+        ({"IssuerOfPatientID": "NORTH"}, {"IssuerOfPatientID": "SOUTH"}, 2, "another issuer, birth date or sex"),
+        ({"PatientID": "ANONYMOUS"}, {"PatientID": "ANONYMOUS"}, 2, "looks like a placeholder"),
+        ({"PatientID": "12345"}, {"PatientID": "12345"}, 2, "looks like a placeholder"),
+        ({"PatientSex": "M"}, {"PatientSex": "F"}, 2, "birth date or sex"),
+        ({"PatientID": "BRAINSTUDY"}, {"PatientID": "BRAINSTUDY"}, 1, "the ID is only a word"),
+        ({}, {"date": "20200101", "StudyTime": "230000"}, 1, "less than a day apart"),
+        ({}, {"SeriesDate": "20150101"}, 1, "dated otherwise than its study"),
+        ({"PatientID": ""}, {"PatientID": ""}, 2, "looks like a placeholder"),
         ({"PatientName": "Doe^Jane"}, {"PatientName": "Roe^Mary"}, 1, "another name"),
         ({"PatientBirthDate": "19500101"}, {}, 1, "no issuer or birth date to compare"),
-        ({"PatientID": "004471"}, {"PatientID": "4471"}, 2, "much the same name or ID"),
+        ({"PatientID": "004471"}, {"PatientID": "4471"}, 2, "a similar name or ID"),
         ({}, {"date": "20200101", "StudyTime": "095500"}, 1, "of the same hour"),
         ({}, {"date": "20200101"}, 1, "the same date and time"),
     ],
@@ -207,6 +217,38 @@ def test_what_headers_leave_open_is_named(tmp_path, first, second, patients, wor
     found = listed(tmp_path)
     assert len(visits_in(found)) == patients
     assert words in guesses_in(found)
+
+
+def test_dates_that_contradict_folders_or_lie_far_apart_in_one_visit_are_named(tmp_path):
+    write_dicom(tmp_path / "in/visit1", date="20210101")
+    write_dicom(tmp_path / "in/visit2", study="1.4", date="20200101")
+    assert "their folders' names say the opposite" in guesses_in(listed(tmp_path))
+    text = "file,patient,visit\nin/visit1/1_000.dcm,p,v\nin/visit2/1_000.dcm,p,v\n"
+    assert "dated 366 days apart" in guesses_in(listed(tmp_path, table(tmp_path, text)))
+
+
+def test_an_id_that_a_spreadsheet_has_rounded_is_refused(tmp_path, capsys):
+    write_files(tmp_path, "a.nii")
+    assert run("list", table(tmp_path, "file,patient\na.nii,1.23457E+11\n"), "-o", tmp_path / "cases.csv") == 1
+    assert "a spreadsheet has rounded" in capsys.readouterr().err
+
+
+def test_an_old_table_merges_no_visits_that_were_renumbered_since(tmp_path):
+    grouped(tmp_path, write_dicom(tmp_path / "later", date="20210101"))
+    listed(tmp_path, tmp_path / "out")
+    grouped(tmp_path, write_dicom(tmp_path / "sooner", study="1.4", date="20201222"))
+    found = grouped(tmp_path, tmp_path / "cases.csv")
+    assert [(row["case"], row["visit"], row["days"]) for row in found] == [
+        ("sooner", "visit-1", 0),
+        ("later", "visit-2", 10),
+    ]
+
+
+def test_a_folder_of_the_same_name_in_a_later_batch_is_taken_for_the_same_patient(tmp_path):
+    grouped(tmp_path, write_files(tmp_path / "batch1", "P1/visit1/T1.nii"))
+    found = grouped(tmp_path, write_files(tmp_path / "batch2", "P1/visit2/T1.nii"))
+    assert visits_in(found) == {"P1": ["visit1", "visit2"]}
+    assert "it lies in another folder" in guesses_in(found)
 
 
 def test_our_first_patient_is_not_another_tables(tmp_path):

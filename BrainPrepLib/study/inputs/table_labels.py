@@ -126,6 +126,11 @@ def read_labels(rows: Sequence[Row], remark: Remark, *, visits: bool) -> list[La
     labels: list[Labels | None] = []
     for row, order, date, kind, role in columns:
         given = {"patient": patient and row.text(patient), "visit": visit and row.text(visit)}
+        for name in (name for name in given if re.fullmatch(r"\d([.,]\d+)?E\+\d+", given[name], re.IGNORECASE)):
+            raise row.error(
+                f"the {name} {given[name]!r} is a long number that a spreadsheet has rounded; "
+                "format that column as text, and fill it again"
+            )
         blank = tuple(name for name, column in (("patient", patient), ("visit", visit)) if column and not given[name])
         labels.append(
             Labels(given["patient"], given["visit"], order, date, kind or "", role or "", blank, from_table=True)

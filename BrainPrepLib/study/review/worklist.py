@@ -5,6 +5,7 @@ import os
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, nullcontext, suppress
 from dataclasses import replace
+from functools import cached_property
 from pathlib import Path
 
 from BrainPrepLib.errors import BrainPrepError, InputError
@@ -21,8 +22,8 @@ from BrainPrepLib.study.storage.failures import Failure
 from BrainPrepLib.study.storage.folders import assign_folders
 from BrainPrepLib.study.storage.locks import locked
 from BrainPrepLib.study.storage.records import Record, all_records, read_record
-from BrainPrepLib.study.visits import anchors, grouping, links, notes, visit_index
-from BrainPrepLib.study.visits.metadata import tags_of
+from BrainPrepLib.study.visits import anchors, grouping, links, notes, reused_paths, visit_index
+from BrainPrepLib.study.visits.patient_keys import PatientKeys
 from BrainPrepLib.study.visits.table import SeriesRow, series_rows
 
 SUMMARY = "summary.csv"
@@ -67,6 +68,7 @@ class Worklist:
         groups = visits or any(case.labels for case in cases or ())
         if groups:
             self.out.mkdir(parents=True, exist_ok=True)
+        self._set_displaced_aside()
         with locked(self.out) if groups else nullcontext():  # a visit names its series' folders before they are there
             every, asked = self._find(cases)
             records = {item.case.name: item.record for item in every}
@@ -76,6 +78,7 @@ class Worklist:
                     grouped = grouping.Grouping(self.out, records.get, held)
                     grouped.add(wanted, by_files=visits)
                     grouped.save()
+                    self.remarks += grouped.remarks
         self._was_given_cases = cases is not None
         self.items = every if cases is None else every[:asked]
         self.others = every[len(self.items) :]
@@ -84,6 +87,19 @@ class Worklist:
         self.reload_reviews()
         if groups:
             self.renew_notes()
+
+    def _set_displaced_aside(self) -> None:
+        """A result whose path now holds another study keeps its folder, as if its scan had been archived."""
+        for case in reused_paths.displaced(self.out):
+            with suppress(OSError), locked(self.out):
+                self.ledger.relink(case)
+                failures.update(self.out, [replace(case, path=Path(case.stored_as))], {})
+                grouped = grouping.Grouping(self.out, links.records_in(self.out))
+                grouped.add([case], by_files=False)
+                grouped.save()
+            self.remarks.append(
+                f"Another study now lies where the scan of {case.name} was. It gets a folder of its own."
+            )
 
     def _find(self, cases: Sequence[Case] | None) -> tuple[list[Item], int]:
         """The cases, with those that were asked for first, and the number of those."""
@@ -163,10 +179,17 @@ class Worklist:
                         item.record = notes.with_notes(record, wanted)
                         item.record.write(self.out / name)
 
+    @cached_property
+    def _keys(self) -> PatientKeys:
+        return PatientKeys.read(self.out)
+
+    def tags_of(self, case: Case) -> Tags:
+        return reused_paths.own_tags(case, self._keys, self.held)
+
     def identity_of(self, case: Case) -> str:
         """The patient's name and ID and the date, while the scan is at hand to say them. They are never stored."""
         if case.key not in self._identities:
-            self._identities[case.key] = tags_of(case, self.held).identity
+            self._identities[case.key] = self.tags_of(case).identity
         return self._identities[case.key]
 
     def rows(self) -> list[SeriesRow]:

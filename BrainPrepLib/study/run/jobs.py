@@ -11,6 +11,7 @@ from BrainPrepLib.methods.core.settings import Settings
 from BrainPrepLib.study.inputs.cases import Case
 from BrainPrepLib.study.inputs.scan_input import Loaded, ScanInput
 from BrainPrepLib.study.inputs.table_labels import LEFT_OUT
+from BrainPrepLib.study.review.items import Item
 from BrainPrepLib.study.review.ledger import Ledger, Made, ProtectedError, StaleError
 from BrainPrepLib.study.review.worklist import Worklist
 from BrainPrepLib.study.run.executor import Analysed, Execution
@@ -211,6 +212,12 @@ def _may_need_work(job: Job) -> bool:
         return True
 
 
+def _is_only_relabelled(item: Item) -> bool:
+    """A table that lists a whole study may have rows for scans that were processed and then archived."""
+    labels, path = item.case.labels, item.case.path
+    return bool(labels and labels.role and item.record and path and not path.exists())
+
+
 def jobs_for(
     worklist: Worklist, settings: Settings, *, overwrite: bool, given: Mapping[str, ScanInput] | None = None
 ) -> Iterator[Job | PatientJob]:
@@ -223,7 +230,8 @@ def jobs_for(
             patients.setdefault(visit.patient, []).append(name)
 
     def job(name: str) -> Job:
-        case, wanted, visit = worklist.by_name[name].case, name in asked, worklist.visits.get(name)
+        case, visit = worklist.by_name[name].case, worklist.visits.get(name)
+        wanted = name in asked and not _is_only_relabelled(worklist.by_name[name])
         anchor = job(visit.anchor).scan_input if visit is not None and visit.anchor != name else None
         scan_input = (given or {}).get(case.key)
         return Job(case, case.settings(settings), worklist.out, overwrite and wanted, scan_input, not wanted, anchor)

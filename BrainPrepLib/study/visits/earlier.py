@@ -51,7 +51,7 @@ def earlier_of(out: Path, name: str, brain: Patch) -> Earlier | None:
         return None
     later, is_a_guess = visit, False
     while visit.earlier is not None:
-        is_a_guess = is_a_guess or all("order" in each.entry.guesses for each in (visit, visit.earlier))
+        is_a_guess = is_a_guess or "order" in visit.entry.guesses
         visit, found = visit.earlier, []
         for other in (n for n in visit.series if visit.entry.details[n].is_map == later.entry.details[name].is_map):
             with suppress(InputError):

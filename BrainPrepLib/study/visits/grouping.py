@@ -1,9 +1,8 @@
 """Putting cases into visits. A case that is in one stays there, unless the user says otherwise."""
 
-import re
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from datetime import datetime
 from pathlib import Path
 
@@ -14,31 +13,17 @@ from BrainPrepLib.study.inputs.table_labels import ANCHOR, Labels
 from BrainPrepLib.study.storage.locks import locked
 from BrainPrepLib.study.visits import anchors, roles, visit_index
 from BrainPrepLib.study.visits.days import count_days
+from BrainPrepLib.study.visits.evidence import note_evidence
 from BrainPrepLib.study.visits.labels import Stage, fold, parse_label
-from BrainPrepLib.study.visits.layout import BIDS, doubt_about_one_visit
 from BrainPrepLib.study.visits.links import Records
-from BrainPrepLib.study.visits.metadata import HEADER, VisitMetadata, read_metadata, tags_of
+from BrainPrepLib.study.visits.metadata import HEADER, VisitMetadata, read_metadata
+from BrainPrepLib.study.visits.moves import Move, VisitFinder
 from BrainPrepLib.study.visits.order import put_in_order
-from BrainPrepLib.study.visits.patient_keys import PatientKeys, SeriesKeys, label_identity
+from BrainPrepLib.study.visits.patient_keys import PatientKeys, label_identity
 from BrainPrepLib.study.visits.patients import Match, Patients
+from BrainPrepLib.study.visits.reused_paths import own_tags
 from BrainPrepLib.study.visits.series_info import describe_series, file_stamp
 from BrainPrepLib.study.visits.visit_index import BY_USER, SeriesEntry, VisitEntry
-
-_NUMBERED = re.compile(r"visit-\d+")
-
-
-@dataclass
-class _Move:
-    """A series that is to be placed."""
-
-    case: Case
-    labels: Labels
-    metadata: VisitMetadata
-    keys: SeriesKeys
-    details: SeriesEntry
-    was: VisitEntry | None
-    """A copy of its visit so far."""
-    patient: Match = field(init=False)
 
 
 def _said(labels: Labels) -> dict[str, str]:
@@ -54,12 +39,17 @@ class Grouping:
         self._out, self._records, self._held = out, records, held or {}
         self.entries, self._keys = visit_index.read_entries(out), PatientKeys.read(out)
         self._has_changed = False
+        self.remarks: list[str] = []
+        """On where a table's labels were not taken as they stand."""
 
     def save(self) -> None:
         """Call it with the folder's lock, held since this was made."""
         if self._has_changed:
             self._keys.write(self._out)
             visit_index.write_entries(self._out, self.entries)
+
+    def tags_of(self, case: Case) -> Tags:
+        return own_tags(case, self._keys, self._held)
 
     def _stored_case(self, entry: VisitEntry, name: str) -> Case:
         return input_paths.case_from(name, entry.series[name], self._out)
@@ -87,7 +77,7 @@ class Grouping:
         listed = [(case.labels, holders[case.name]) for case in cases if case.labels and case.name in holders]
         self._find_patients(moves, listed)
         arrivals = self._place(moves, listed)
-        touched |= {move.patient.patient for move in moves}
+        touched |= {move.patient for move in moves}
         patients = visit_index.by_patient(self.entries)
         for patient in touched & patients.keys():
             patients[patient] = self._finish(patients[patient], arrivals)
@@ -114,16 +104,16 @@ class Grouping:
         """Note where scans have moved to, and make the keys that a study of an earlier release lacks."""
         moved = {case.name: case for case in cases if case.stored_as and case.name in holders}
         for name, case in moved.items():
-            holders[name].series[name] = input_paths.describe_case(case, self._out)
+            holders[name].series[name], self._has_changed = input_paths.describe_case(case, self._out), True
         given = {case.name: case for case in cases}
         lacking = (name for name in holders if all_keys and name not in self._keys.series)
         found = {name: given.get(name) or self._stored_case(holders[name], name) for name in lacking}
-        renewed = moved | {name: case for name, case in found.items() if self._is_at_hand(case)}
+        renewed = {name: case for name, case in (found | moved).items() if self._is_at_hand(case)}
         for name, metadata in self._metadata(list(renewed.values())).items():
             self._keys.add(name, self._keys.keys_of(metadata))
             self._has_changed = True
 
-    def _moves(self, due: Sequence[Case], holders: Mapping[str, VisitEntry]) -> list[_Move]:
+    def _moves(self, due: Sequence[Case], holders: Mapping[str, VisitEntry]) -> list[Move]:
         found, moves = self._metadata(due), []
         for case in due:
             labels, metadata, was = case.labels or Labels(), found[case.name], holders.get(case.name)
@@ -141,12 +131,12 @@ class Grouping:
             keys = self._keys.keys_of(metadata, labels.patient)
             if not self._is_at_hand(case) and case.name in self._keys.series:
                 keys = replace(self._keys.series[case.name], label=keys.label)
-            moves.append(_Move(case, labels, metadata, keys, details, was and replace(was)))
+            moves.append(Move(case, labels, metadata, keys, details, was and replace(was)))
         return moves
 
-    def _find_patients(self, moves: Sequence[_Move], listed: Sequence[tuple[Labels, VisitEntry]]) -> None:
+    def _find_patients(self, moves: Sequence[Move], listed: Sequence[tuple[Labels, VisitEntry]]) -> None:
         patients = Patients(self.entries, self._keys.series)
-        by_label: dict[str, list[_Move]] = defaultdict(list)
+        by_label: dict[str, list[Move]] = defaultdict(list)
         were_in: dict[str, set[str]] = defaultdict(set)
         for move in moves:
             by_label[fold(_patient_label(move))].append(move)
@@ -156,59 +146,57 @@ class Grouping:
         for label, own in by_label.items():
             has_headers, keys = any(move.metadata.evidence == HEADER for move in own), [move.keys for move in own]
             match = patients.by_label(_patient_label(own[0]), keys, were_in[label], has_headers=has_headers)
+            if fold(match.patient) != label and not match.guess and match.patient not in were_in[label]:
+                self.remarks.append(f"The table's {_patient_label(own[0])} is the study's {match.patient}.")
             for move in own:
-                move.patient = match
+                move.match = match
         for move in (move for own in by_label.values() for move in own):
-            patients.note(move.patient.patient, move.keys)
+            patients.note(move.patient, move.keys)
         # Those with the most complete headers go first, since they decide who is who.
         for move in sorted(unlabelled, key=lambda move: not move.keys.birth_date):
             is_staying = move.was is not None and not move.labels.visit
-            move.patient = (
+            move.match = (
                 Match(move.was.patient) if move.was and is_staying else patients.by_files(move.metadata, move.keys)
             )
-            patients.note(move.patient.patient, move.keys)
+            patients.note(move.patient, move.keys)
 
-    def _place(self, moves: Sequence[_Move], listed: Sequence[tuple[Labels, VisitEntry]]) -> dict[int, list[_Move]]:
+    def _place(self, moves: Sequence[Move], listed: Sequence[tuple[Labels, VisitEntry]]) -> dict[int, list[Move]]:
         """Put each series into its visit. Gives the moves by the `id` of their visits."""
-        by_label = {(entry.patient, fold(entry.visit)): entry for entry in self.entries}
-        keyed = ((entry, name) for entry in self.entries for name in entry.series if name in self._keys.series)
-        by_key = {(entry.patient, self._keys.series[name].visit): entry for entry, name in keyed}
-        confirmed = {(holder.patient, fold(holder.visit)) for labels, holder in listed if labels.visit == holder.visit}
-        earlier, arrivals = set(map(id, self.entries)), defaultdict[int, list[_Move]](list)
+        finder, arrivals = VisitFinder(self.entries, self._keys, moves, listed), defaultdict[int, list[Move]](list)
         for move in sorted(moves, key=lambda move: not move.labels.visit):
-            patient, label, key = move.patient.patient, *self._visit_of(move)
-            entry = by_label.get((patient, fold(label))) if label else None
-            # Every list that we write has a `visit-1`, so for a new scan that label alone joins no earlier visit.
-            is_foreign = move.was is None and move.metadata.evidence == HEADER and _NUMBERED.fullmatch(label)
-            if is_foreign and id(entry) in earlier and (patient, label) not in confirmed:
-                entry, label, move.labels = None, "", replace(move.labels, order=None)
-            if not (label and (move.labels.visit or move.was)):
-                entry = by_key.get((patient, key), entry)
-            if entry is None:
-                self.entries.append(entry := VisitEntry(patient, label, is_numbered=not label))
-                by_label.setdefault((patient, fold(label)), entry)
-            by_key.setdefault((patient, key), entry)
-            entry.series[move.case.name] = input_paths.describe_case(move.case, self._out)
-            entry.details[move.case.name] = move.details
-            self._keys.series[move.case.name] = replace(move.keys, visit=key)
+            entry, name = finder.find(move), move.case.name
+            entry.series[name], entry.details[name] = input_paths.describe_case(move.case, self._out), move.details
+            self._keys.series[name] = move.keys
             roles.apply_kind_and_role(move.details, move.labels)
             arrivals[id(entry)].append(move)
+        self.remarks += [
+            f"The table numbers the visits of {patient} otherwise than the study does, so they are ordered by their "
+            "dates and numbered anew. To move a series to a visit that the table lacks, list the study again."
+            for patient in sorted(finder.renumbered)
+        ]
         return arrivals
 
-    def _visit_of(self, move: _Move) -> tuple[str, str]:
-        """Its label, which is empty if it must be made up, and its key."""
-        labels, metadata = move.labels, move.metadata
-        if labels.visit:
-            return labels.visit, move.keys.visit
-        if move.was is not None and not labels.patient:
-            return move.was.visit, move.keys.visit
-        if (labels.date or labels.order is not None) and not metadata.visit_key:
-            return "", self._keys.hashed("visit", labels.patient, str(labels.date or labels.order))
-        return metadata.visit if metadata.visit_key else move.patient.patient, move.keys.visit
-
-    def _finish(self, entries: list[VisitEntry], arrivals: Mapping[int, list[_Move]]) -> list[VisitEntry]:
+    def _finish(self, entries: list[VisitEntry], arrivals: Mapping[int, list[Move]]) -> list[VisitEntry]:
         """For one patient whose series have changed: choose anchors, count days, and put the visits in order."""
-        counted_with = {id(entry): entry.patient for entry in entries}
+        moved = {move.case.name: move for entry in entries for move in arrivals.get(id(entry), [])}
+        identities = {
+            each: None
+            for move in moved.values()
+            for each in (*move.metadata.identities, label_identity(move.labels.patient))
+        }
+
+        def times_of(entry: VisitEntry) -> list[datetime]:
+            def time_of(name: str) -> datetime | None:
+                stored = (self._keys.time_of(name, identity) for identity in identities)
+                return (moved[name].metadata.when if name in moved else None) or next(filter(None, stored), None)
+
+            return list(filter(None, map(time_of, entry.series)))
+
+        def time_in_files(entry: VisitEntry) -> datetime | None:
+            label, case = parse_label(entry.visit), self._stored_case(entry, next(iter(entry.series)))
+            return own_tags(case, self._keys).when or (label.date if label else None)
+
+        counted_with, times = {id(entry): entry.patient for entry in entries}, {id(e): times_of(e) for e in entries}
         for entry in entries:
             moves = arrivals.get(id(entry), [])
             if (was := _inherit(entry, moves)) is not None:
@@ -218,30 +206,12 @@ class Grouping:
                 named = [move for move in moves if move.labels.role == ANCHOR]
                 fresh = [move for move in named if move.was and move.was.anchor != move.case.name]
                 roles.choose_anchor(entry, [move.case.name for move in fresh or named], self._records)
-            if moves:
-                _note_evidence(entry, moves, [self._stored_path(entry, name) for name in entry.members])
-        moves = [move for entry in entries for move in arrivals.get(id(entry), [])]
-        identities = {
-            each: None for move in moves for each in (*move.metadata.identities, label_identity(move.labels.patient))
-        }
-
-        def known_time(entry: VisitEntry) -> datetime | None:
-            own = [move.metadata.when for move in arrivals.get(id(entry), []) if move.metadata.when]
-            stored = (self._keys.time_of(name, identity) for name in entry.series for identity in identities)
-            return min(own) if own else next(filter(None, stored), None)
-
-        def time_in_files(entry: VisitEntry) -> datetime | None:
-            label = parse_label(entry.visit)
-            return tags_of(self._stored_case(entry, next(iter(entry.series)))).when or (label.date if label else None)
-
-        count_days(entries, counted_with, known_time, time_in_files)
+            note_evidence(entry, moves, times[id(entry)])
+        count_days(entries, counted_with, lambda entry: min(times[id(entry)], default=None), time_in_files)
         return put_in_order(entries)
 
-    def _stored_path(self, entry: VisitEntry, name: str) -> Path:
-        return Path(entry.series[name].get("absolute", name))
 
-
-def _patient_label(move: _Move) -> str:
+def _patient_label(move: Move) -> str:
     """In a table that has no column for patients, a visit's label such as `A17` stands for its patient too."""
     labels, parsed = move.labels, parse_label(move.labels.visit)
     is_a_code = parsed is None or (parsed.stage is Stage.NUMBER and not parsed.is_clear)
@@ -249,7 +219,7 @@ def _patient_label(move: _Move) -> str:
     return labels.patient or (labels.visit if stands_alone else "")
 
 
-def _inherit(entry: VisitEntry, moves: Sequence[_Move]) -> VisitEntry | None:
+def _inherit(entry: VisitEntry, moves: Sequence[Move]) -> VisitEntry | None:
     """A visit keeps its anchor and its time when it is renamed or confirmed. Gives the visit that it was, if any."""
     earlier = [move.was for move in moves if move.was is not None]
     if not entry.anchor and (led := next((was for was in earlier if was.anchor in entry.series), None)):
@@ -257,48 +227,11 @@ def _inherit(entry: VisitEntry, moves: Sequence[_Move]) -> VisitEntry | None:
     if not earlier or len(moves) < len(entry.series):
         return None
     was = earlier[0]
-    entry.days = was.days
+    entry.days, entry.folder = was.days, was.folder
     if not any(move.labels.patient or move.labels.visit for move in moves):
         entry.given, entry.is_numbered, entry.order = was.given, was.is_numbered, was.order
         entry.evidence, entry.guesses = was.evidence, was.guesses
     return was
-
-
-def _note_evidence(entry: VisitEntry, moves: Sequence[_Move], paths: list[Path]) -> None:
-    """Say what has put these series into the visit, and what of that is a guess."""
-    placed = [move for move in moves if move.was is None or move.labels.patient or move.labels.visit]
-    if not placed:
-        return
-    doubts: dict[str, list[str]] = {"patient": [], "visit": []}
-    for move in placed:
-        labels, metadata = move.labels, move.metadata
-        doubts["patient"] += [move.patient.guess, "" if labels.patient else metadata.guess]
-        doubts["visit"] += [metadata.guess] if labels.patient and not labels.visit and metadata.visit_key else []
-        for topic, value in (("patient", labels.patient), ("visit", labels.visit)):
-            entry.evidence[topic] = BY_USER if value else entry.evidence.get(topic, metadata.evidence)
-            is_open = topic in labels.blank or (topic == "patient" and labels.visit and not value)
-            if is_open and not (metadata.has_patient_id or metadata.evidence == BIDS):
-                doubts[topic].append(f"The table gives no {topic} for {move.case.name}, so that is a guess.")
-        if labels.visit:
-            entry.given, entry.is_numbered = (
-                entry.given or bool(labels.patient),
-                entry.is_numbered and labels.visit != entry.visit,
-            )
-        elif labels.patient:
-            entry.given = True
-    if any(not move.labels.visit and move.metadata.evidence != HEADER and not move.labels.date for move in placed):
-        doubts["visit"].append(doubt_about_one_visit(paths))
-    if orders := sorted({move.labels.order for move in placed if move.labels.order is not None}):
-        entry.order = orders[0]
-        if len(orders) > 1:
-            doubts["visit"].append(
-                f"The series of {entry.visit} are given different orders. The lowest is taken, as a guess."
-            )
-    for topic, sentences in doubts.items():
-        if text := " ".join(dict.fromkeys(filter(None, sentences))):
-            entry.guesses[topic] = text
-        elif all(getattr(move.labels, topic) for move in placed):
-            entry.guesses.pop(topic, None)
 
 
 def ungroup(out: Path) -> None:

@@ -40,8 +40,8 @@ _FOLLOW_UP = r"follow[\W_]?up|fu"
 _STAGES = {
     Stage.SCREENING: r"screen(ing)?|scr",
     Stage.BASELINE: r"base(line)?|bl|bsl|initial|first",
-    Stage.PRE: rf"pre{_EVENT}",
-    Stage.POST: rf"post{_EVENT}",
+    Stage.PRE: rf"(pre|before){_EVENT}",
+    Stage.POST: rf"(post|after){_EVENT}",
     Stage.FOLLOW_UP: _FOLLOW_UP,
     Stage.END: r"final|last|end|eo[st]",
 }
@@ -60,7 +60,10 @@ _TIME = re.compile(
 )
 _COUNTED = r"ses(sion)?|visit|study|exam|scan|time([\W_]?point)?|tp|cycle|wave"
 _COUNTED_SHORT = r"v|t|s|mri?"
-_DATE = re.compile(r"((?:19|20)\d\d)([-_.]?)([01]\d)\2([0-3]\d)(?:[t_ -].*)?")
+_OTHER_DATE = re.compile(
+    r"(\d\d?[-_.]\d\d?|(\d\d?[\W_]?)?(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*)[\W_]?(19|20)\d\d"
+)
+_DATE = re.compile(r"(?:(?:visit|v|ses|study)\d*[\W_])?((?:19|20)\d\d)([-_.]?)([01]\d)\2([0-3]\d)(?:[t_ -].*)?")
 _SAME_TIME = 0.1  # four weeks and one month may be meant for the same
 
 
@@ -85,7 +88,8 @@ def fold(text: str) -> str:
 
 def loosely(text: str) -> str:
     """Equal for labels that may be meant for the same, such as `P-007` and `p7`."""
-    letters = re.sub(r"[\W_]", "", re.sub(r"(?<!\d)0+(?=\d)", "", unicodedata.normalize("NFKD", fold(text))))
+    uncopied = re.sub(r"\s*(\(\d+\)|[-_ ]+copy)$", "", fold(text))
+    letters = re.sub(r"[\W_]", "", re.sub(r"(?<!\d)0+(?=\d)", "", unicodedata.normalize("NFKD", uncopied)))
     return letters or fold(text)
 
 
@@ -97,11 +101,13 @@ def parse_label(label: str) -> VisitLabel | None:
     if found := _DATE.fullmatch(text):
         with suppress(ValueError):
             date = datetime(int(found[1]), int(found[3]), int(found[4]))
-            return VisitLabel(Stage.DATE, date.toordinal(), date=date)
+            return VisitLabel(Stage.DATE, date.toordinal(), names_a_visit=is_session or not text.isdigit(), date=date)
     for stage, words in _STAGES.items():
         if found := re.fullmatch(rf"(?:{words})(?:[\W_]?(?P<number>\d+))?", text):
             return VisitLabel(
-                stage, int(found["number"] or 1), names_a_visit=is_session or len(text) > 3 or text == "pre"
+                stage,
+                int(found["number"] or 1),
+                names_a_visit=is_session or text not in ("scr", "bsl", "end", "eos", "eot"),
             )
     if found := _TIME.fullmatch(text):
         return _time(found, is_session=is_session)
@@ -122,7 +128,7 @@ def _time(found: re.Match[str], *, is_session: bool) -> VisitLabel:
     is_negative = bool(re.search(r"[-−]|minus", sign)) and not is_bare_hyphen
     stage = Stage.BASELINE if days == 0 else Stage.RUN_IN if is_negative else Stage.TIME
     is_clear = not (is_bare_hyphen and days_in_unit <= 7)
-    names_a_visit = is_session or len(unit) > 1 or days == 0
+    names_a_visit = is_session or len(unit) > 1 or days == 0 or bool(found["unit2"])
     return VisitLabel(stage, -days if is_negative else days, str(days_in_unit), is_clear, names_a_visit)
 
 
@@ -130,7 +136,7 @@ def may_name_a_visit(label: str) -> bool:
     """Whether a folder of this name is more likely a visit than a patient."""
     parsed = parse_label(label)
     if parsed is None:
-        return fold(label).startswith("ses-")
+        return fold(label).startswith("ses-") or bool(_OTHER_DATE.fullmatch(fold(label)))
     return parsed.names_a_visit or parsed.stage is not Stage.NUMBER or parsed.scale in ("v", "t")
 
 

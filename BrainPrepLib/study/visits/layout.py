@@ -2,9 +2,9 @@
 
 import os
 import re
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 from BrainPrepLib.formats.bids import subject_and_session
@@ -47,6 +47,11 @@ def _folder_of(path: Path) -> str:
     return folder
 
 
+def _is_date(name: str) -> bool:
+    label = parse_label(name)
+    return label is not None and label.date is not None
+
+
 def _stem(path: Path) -> str:
     return split_extension(path.name)[0]
 
@@ -65,7 +70,16 @@ class Layout:
             parent, name = os.path.split(folder)
             self._children[parent].append(name)
             self._homes[os.path.dirname(parent), fold(name)].append(os.path.basename(parent))
-        self._splits: dict[str, dict[Path, str]] = {}
+        self._splits = {folder: _prefixes(files) if len(files) > 1 else {} for folder, files in self._files.items()}
+        self._beside: dict[str, set[str]] = defaultdict(set)
+        """The beginnings of names that tell patients apart in any visit's folder, by the folder above those."""
+        for folder, split in self._splits.items():
+            if may_name_a_visit(os.path.basename(folder)):
+                self._beside[os.path.dirname(folder)].update(split.values())
+        self._dated = Counter(
+            os.path.dirname(parent) for parent, names in self._children.items() if all(map(_is_date, names))
+        )
+        """How many folders in each folder hold nothing but dates. Several cannot all be lists of patients' IDs."""
         self._clearly_visits: dict[str, bool] = {}
 
     def place(self, path: Path) -> Place:
@@ -73,11 +87,13 @@ class Layout:
         subject, session = subject_and_session(path.name)
         if subject:
             return self._bids_place(path, folder, subject, session)
-        if folder not in self._splits:
-            self._splits[folder] = _prefixes(self._files[folder])
-        if prefix := self._splits[folder].get(path):
+        own = split_at_kind(_stem(path))[0]
+        if prefix := self._splits[folder].get(path) or (own if own in self._beside[os.path.dirname(folder)] else ""):
             return self._place_by_prefix(folder, prefix)
-        return self._place_of_folder(folder)
+        place = self._place_of_folder(folder)
+        if (label := parse_label(place.patient)) and label.names_a_visit and label.scale not in ("study", "scan"):
+            return replace(place, guess=f"That the folder {place.patient} is a patient, and not a visit, is a guess.")
+        return place
 
     def _bids_place(self, path: Path, folder: str, subject: str, session: str) -> Place:
         parent, name = os.path.split(folder)
@@ -133,7 +149,7 @@ class Layout:
         if parent not in self._clearly_visits:
             labels = [(name, parse_label(name)) for name in self._children[parent]]
             clear = (label.names_a_visit if label else may_name_a_visit(name) for name, label in labels)
-            self._clearly_visits[parent] = any(clear)
+            self._clearly_visits[parent] = any(clear) or self._dated[os.path.dirname(parent)] > 1
         return self._clearly_visits[parent]
 
 
@@ -159,8 +175,11 @@ def _is_plane(prefix: str) -> bool:
     return bool(_SERIES_NUMBER.fullmatch(prefix)) and not prefix.isdigit()
 
 
-def doubt_about_one_visit(paths: list[Path]) -> str:
-    """Why it is a guess that these files, which their paths put into one visit, are of one sitting. Or empty."""
+def doubt_about_one_visit(paths: list[Path], *, is_named: bool) -> str:
+    """Why it is a guess that these files, which their paths put into one visit, are of one sitting. Or empty.
+
+    In a folder that `is_named` as a visit, it is no cause for doubt that some names say nothing.
+    """
     if len(paths) < 2:
         return ""
     stems = [_stem(path) for path in paths]
@@ -174,6 +193,8 @@ def doubt_about_one_visit(paths: list[Path]) -> str:
         parts = [split_at_kind(name) for name in names if kind_in_name(name)]
         prefixes = {loosely(prefix) for prefix, _ in parts if not _SERIES_NUMBER.fullmatch(prefix)}
         rests = [re.sub(r"(?<=\w)[\W_]+[a-z]{0,5}\d+\b", "", fold(rest)) for _, rest in parts]
-        is_clear = len(prefixes) <= 1 and len(set(rests)) == len(rests) and len(parts) >= len(paths) - 1
-    listed = ", ".join(stems[:3]) + (" and others" if len(stems) > 3 else "")
+        is_clear = len(prefixes) <= 1 and len(set(rests)) == len(rests) and (is_named or len(parts) >= len(paths) - 1)
+    listed = ", ".join(f"{path.parent.name}/{path.name}" for path in paths[:3]) + (
+        " and others" if len(stems) > 3 else ""
+    )
     return "" if is_clear else f"That {listed} are of one patient and one visit is a guess: they only lie together."

@@ -5,19 +5,20 @@ import os
 import re
 from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import datetime
 from pathlib import Path
 
 from BrainPrepLib.errors import InputError
 from BrainPrepLib.formats.tags import Tags, read_tags
 from BrainPrepLib.study.inputs.cases import Case
-from BrainPrepLib.study.visits.labels import fold, parse_label
+from BrainPrepLib.study.visits.labels import Stage, fold, parse_label
 from BrainPrepLib.study.visits.layout import BIDS, Layout
 
 HEADER = "the header"
+_LONGEST_STUDY_DAYS = 2
 _PLACEHOLDER = re.compile(
-    r"[\W_0x]*|(\d)\1{3,}|0?1234(5(6(7(890?)?)?)?)?|n[\W_]?a|(no|new|test|unknown|anon[a-z]*)?[\W_]?(patient|subject|pat)?[\W_]?(id|name)?"
+    r"[\W_0x]*|(\d)\1{3,}|0?12345(6(7(890?)?)?)?|n[\W_]?a|(no|new|test|unknown|anon[a-z]*)?[\W_]?(patient|subject|pat)?[\W_]?(id|name)?"
     r"|none|null|removed|redacted|default|dummy|de[\W_]?identified|emergency|trauma|phantom|volunteer|research|temp"
     r"|patient-(\d+\.){3}[\d.]+"  # what Slicer makes of a missing ID
 )
@@ -37,6 +38,9 @@ class VisitMetadata:
     guess: str = ""
     tags: Tags = Tags()  # noqa: RUF009 (it is frozen)
     has_patient_id: bool = False
+    date_guess: str = ""
+    visit_folder: str = ""
+    """The name of a folder above the scan that says when its visit was, as a check on its date."""
 
     @property
     def names_its_visit(self) -> bool:
@@ -62,14 +66,16 @@ def read_metadata(
 ) -> dict[str, VisitMetadata]:
     """By the cases' names. `other_paths` are those of the study's other scans, which help to read a layout."""
     tags = {case.name: tags_of(case, held) for case in cases}
-    in_folders = [case.path for case in cases if case.path is not None and not _names_a_study(tags[case.name])]
+    in_folders = [case.path for case in cases if case.path is not None and not names_a_study(tags[case.name])]
     layout = Layout([*in_folders, *other_paths] if in_folders else ())
     times = functools.cache(_session_times)
+    with_header = (case.path for case in cases if case.path is not None and names_a_study(tags[case.name]))
+    beside_dicom = {folder for path in with_header for folder in path.parents[:3]} if in_folders else set()
     found = {}
     for case in cases:
         own = tags[case.name]
-        if _names_a_study(own):
-            found[case.name] = _from_header(own)
+        if names_a_study(own):
+            found[case.name] = replace(from_header(own), visit_folder=_visit_folder(case.path))
         elif case.path is None:
             found[case.name] = VisitMetadata((f"scan:{case.key}",), "", "nothing else", case.name, case.name)
         else:
@@ -78,23 +84,41 @@ def read_metadata(
             when = times(place.owner).get(place.visit) or own.when or (label.date if label else None)
             identities = tuple(f"path:{fold(path)}" for path in _spellings(place.owner, out))
             visit = place.visit or place.patient
+            if case.path.parent in beside_dicom:
+                guess = "It lies beside DICOM files. That it is of another patient than those is a guess."
+                place = replace(place, guess=guess)
             found[case.name] = VisitMetadata(
                 identities, fold(place.visit), place.evidence, place.patient, visit, when, place.guess, own
             )
     return found
 
 
-def _names_a_study(tags: Tags) -> bool:
+def names_a_study(tags: Tags) -> bool:
     return bool(tags.study or tags.patient_id)
 
 
-def _from_header(tags: Tags) -> VisitMetadata:
+def _visit_folder(path: Path | None) -> str:
+    """An export's folders are often numbered in no order, so only a name such as `baseline` or `visit2` counts."""
+    for folder in () if path is None else path.parents[:3]:
+        label = parse_label(folder.name)
+        if label and label.names_a_visit and (label.stage not in (Stage.NUMBER, Stage.DATE) or label.scale == "visit"):
+            return folder.name
+    return ""
+
+
+def from_header(tags: Tags) -> VisitMetadata:
     # Some anonymisers give every study the same UID.
     visit_key = f"{tags.study} {tags.when and tags.when.date()}"
     if not is_placeholder(tags.patient_id):
         identity = f"id:{fold(tags.patient_id)}"
-        return VisitMetadata((identity,), visit_key, HEADER, when=tags.when, tags=tags, has_patient_id=True)
-    guess = "The header has no real patient ID, so each such study counts as a patient of its own, which is a guess."
+        is_old = tags.when and tags.series_day and abs(tags.when - tags.series_day).days > _LONGEST_STUDY_DAYS
+        doubt = (
+            "Its series are dated otherwise than its study. The study's date is taken, as a guess." if is_old else ""
+        )
+        return VisitMetadata(
+            (identity,), visit_key, HEADER, when=tags.when, tags=tags, has_patient_id=True, date_guess=doubt
+        )
+    guess = "The patient ID is missing or looks like a placeholder, so each study is guessed to be another patient."
     identity = f"study:{visit_key} {fold(tags.patient_name)}"
     return VisitMetadata((identity,), visit_key, HEADER, when=tags.when, guess=guess, tags=tags)
 

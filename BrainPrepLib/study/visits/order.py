@@ -8,7 +8,6 @@ from BrainPrepLib.study.visits.labels import Stage, VisitLabel, is_clearly_befor
 from BrainPrepLib.study.visits.visit_index import VisitEntry
 
 BY_USER, BY_DATES, BY_LABELS = "the order given", "the dates", "the labels"
-_SAME_SITTING_DAYS = 0.25
 
 
 def _label(entry: VisitEntry) -> VisitLabel | None:
@@ -61,9 +60,11 @@ def _doubt(first: VisitEntry, second: VisitEntry, reason: str) -> str:
         return f"The order that was given for {names} is used, but their dates say the opposite."
     if reason == BY_DATES and is_clearly_before(_label(second), _label(first)):
         return f"The order of {names} is a guess: it follows their dates, but their labels say the opposite."
-    if reason == BY_DATES and apart is not None and apart < _SAME_SITTING_DAYS and not (first.given and second.given):
-        span = "hour" if apart < 1 / 24 else "day"
-        return f"{names} are of the same {span}. That they are two visits, and not one that was restarted, is a guess."
+    if reason == BY_DATES and is_clearly_before(parse_label(second.folder), parse_label(first.folder)):
+        return f"The order of {names} is a guess: it follows their dates, but their folders' names say the opposite."
+    if reason == BY_DATES and apart is not None and apart < 1 and not (first.given and second.given):
+        span = "are of the same hour" if apart < 1 / 24 else "are less than a day apart"
+        return f"{names} {span}. That they are two visits, and in this order, is a guess."
     return ""
 
 
@@ -81,12 +82,12 @@ def put_in_order(entries: Sequence[VisitEntry]) -> list[VisitEntry]:
     _number(ordered)
     for entry in ordered:
         entry.evidence.pop("order", None)
-        entry.guesses.pop("order", None)
+        for topic in ("order", "next"):
+            entry.guesses.pop(topic, None)
     for first, second in itertools.pairwise(ordered):
         reason = _why_before(first, second)
-        for entry in (first, second):
-            if reason:
-                entry.evidence.setdefault("order", reason)
-            if doubt := _doubt(first, second, reason):
-                entry.guesses["order"] = f"{entry.guesses.get('order', '')} {doubt}".strip()
+        for entry in (first, second) if reason else ():
+            entry.evidence.setdefault("order", reason)
+        if doubt := _doubt(first, second, reason):
+            first.guesses["next"] = second.guesses["order"] = doubt
     return ordered

@@ -12,8 +12,9 @@ from pathlib import Path
 
 from BrainPrepLib.atomic import replacing
 from BrainPrepLib.errors import InputError
+from BrainPrepLib.formats.tags import Tags
 from BrainPrepLib.study.visits.labels import fold, loosely
-from BrainPrepLib.study.visits.metadata import HEADER, VisitMetadata, is_placeholder
+from BrainPrepLib.study.visits.metadata import HEADER, VisitMetadata, from_header, is_placeholder, names_a_study
 
 FILE = "patient_keys.json"
 _FORMAT = 1
@@ -34,6 +35,8 @@ class SeriesKeys:
     has_patient_id: bool = False
     label: str = ""
     """That one of `identities` which stands for the label that the user gave its patient."""
+    sex: str = ""
+    has_header: bool = False
 
 
 def label_identity(label: str) -> str:
@@ -97,10 +100,18 @@ class PatientKeys:
             self.hashed("ID", loosely(tags.patient_id) if metadata.has_patient_id else ""),
             self.hashed("name and birth", name, tags.birth_date if name else ""),
         )
-        details = (fold(tags.issuer), tags.birth_date, name)
-        issuer, birth_date, name = (self.hashed(metadata.identities[0], text) for text in details)
+        details = (fold(tags.issuer), tags.birth_date, name, tags.sex)
+        issuer, birth_date, name, sex = (self.hashed(metadata.identities[0], text) for text in details)
         hints = tuple(filter(None, similar))
-        return SeriesKeys(identities, visit, issuer, birth_date, name, hints, metadata.has_patient_id, label)
+        return SeriesKeys(identities, visit, issuer, birth_date, name, hints, metadata.has_patient_id, label, sex, True)
+
+    def is_of_another_study(self, name: str, tags: Tags) -> bool:
+        """Whether this header is of another patient or another visit than the known series of that name."""
+        known = self.series.get(name)
+        if known is None or not known.has_header or not names_a_study(tags):
+            return False
+        now = self.keys_of(from_header(tags))
+        return now.visit != known.visit or now.identities.keys().isdisjoint(known.identities)
 
     def time_of(self, name: str, identity: str) -> datetime | None:
         """When a known series was scanned, if it has this identity."""

@@ -26,9 +26,10 @@ class _Person:
     issuer: str
     birth_date: str
     name: str
+    sex: str
 
     def differs_from(self, keys: SeriesKeys) -> bool:
-        pairs = ((self.issuer, keys.issuer), (self.birth_date, keys.birth_date))
+        pairs = ((self.issuer, keys.issuer), (self.birth_date, keys.birth_date), (self.sex, keys.sex))
         return any(ours and theirs and ours != theirs for ours, theirs in pairs)
 
     def doubt_about(self, keys: SeriesKeys) -> str:
@@ -53,14 +54,17 @@ class Patients:
         self._known_by_id: set[str] = set()
         self._named_by_user: set[str] = set()
         self._found: dict[tuple[object, ...], Match] = {}
+        self._visits: set[tuple[str, str]] = set()
         with_keys = set()
         for entry in entries:
             self._add_label(entry.patient)
+            self._visits.add((entry.patient, fold(entry.visit)))
             if entry.given:
                 self._named_by_user.add(entry.patient)
             for name in entry.series.keys() & keys.keys():
                 self.note(entry.patient, keys[name])
                 with_keys.add(entry.patient)
+        self._earlier = set(self._labels.values())
         self._unrecognisable = [
             each for each in self._labels.values() if _MADE_UP.fullmatch(each) and each not in with_keys
         ]
@@ -72,7 +76,7 @@ class Patients:
     def note(self, patient: str, keys: SeriesKeys) -> None:
         """A series with these keys is of this patient."""
         for identity in keys.identities:
-            self._people[identity][_Person(patient, keys.issuer, keys.birth_date, keys.name)] = None
+            self._people[identity][_Person(patient, keys.issuer, keys.birth_date, keys.name, keys.sex)] = None
         for hint in keys.similar:
             self._similar.setdefault(hint, patient)
         if keys.label:
@@ -92,14 +96,15 @@ class Patients:
         """The people who share an identity with a scan: those that it may be of, and those that it cannot be of."""
         own = (identity for identity in keys.identities if identity != keys.label)
         sharing = [person for identity in own for person in self._people.get(identity, ())]
-        same = [each for each in sharing if (each.issuer, each.birth_date) == (keys.issuer, keys.birth_date)]
         others = [person for person in sharing if person.differs_from(keys)]
+        alike = (person for person in sharing if not person.differs_from(keys))
+        same = [each for each in alike if (each.issuer, each.birth_date) == (keys.issuer, keys.birth_date)]
         ruled_out = {person.patient for person in others}
         return same or [person for person in sharing if person.patient not in ruled_out], others
 
     def by_files(self, metadata: VisitMetadata, keys: SeriesKeys) -> Match:
         """The patient of a scan that the user has not labelled."""
-        key = (*keys.identities, keys.issuer, keys.birth_date, keys.name)
+        key = (*keys.identities, keys.visit, keys.issuer, keys.birth_date, keys.name, keys.sex)
         if key not in self._found:
             self._found[key] = self._by_files(metadata, keys)
         return self._found[key]
@@ -107,8 +112,22 @@ class Patients:
     def _by_files(self, metadata: VisitMetadata, keys: SeriesKeys) -> Match:
         possible, others = self._with_identity(keys)
         patients = list(dict.fromkeys(person.patient for person in possible))
+        namesake = self._labels.get(fold(metadata.patient), "")
+        if namesake in patients:  # one of its folder's scans may have been moved to another patient
+            return Match(namesake)
+        if (
+            not patients
+            and namesake in self._earlier
+            and (namesake, metadata.visit_key) not in self._visits
+            and metadata.visit_key
+        ):
+            return Match(
+                namesake, f"That this is the {namesake} of an earlier run is a guess: it lies in another folder."
+            )
         if len(patients) == 1:
             doubt = min(person.doubt_about(keys) for person in possible)
+            if metadata.has_patient_id and not (keys.birth_date or re.search(r"\d", metadata.tags.patient_id)):
+                doubt = doubt or "the ID is only a word, and there is no birth date"
             return Match(patients[0], doubt and f"That this is {patients[0]} is a guess: it has that ID, but {doubt}.")
         similar = next(filter(None, map(self._similar.get, keys.similar)), "")
         similar = similar or (metadata.patient and self._loose_labels.get(loosely(metadata.patient), ""))
@@ -116,9 +135,9 @@ class Patients:
         if patients:
             cause = f"it fits {' and '.join(patients[:3])} equally well"
         elif others:
-            cause = f"{others[0].patient} has the same ID, but another issuer or birth date"
+            cause = f"{others[0].patient} has the same ID, but another issuer, birth date or sex"
         elif similar:
-            cause = f"{similar} has much the same name or ID"
+            cause = f"{similar} has the same or a similar name or ID"
         elif metadata.has_patient_id and self._unrecognisable:
             cause = f"the scans of {self._unrecognisable[0]} are no longer at hand to compare with"
         else:

@@ -28,6 +28,7 @@ _MODALITIES = {"CT": kinds.CT, "SEG": kinds.MASK} | dict.fromkeys(
     ("PT", "NM", "US", "XA", "CR", "DX", "RTDOSE"), kinds.NOT_MR
 )
 _OTHER_BODY_PART = re.compile(r"(?i)(?<![a-z])(neck|[ctl]?spine|cervical|carotids?)(?![a-z])")
+_PARTIAL_PROTOCOL = re.compile(r"(?i)(?<![a-z])(tof|mra|mrv|angio|ciss|fiesta)(?![a-z])")
 _FINEST = 0.005  # of the brain's length: below 0.9 mm in a human, more voxels show no more of its outline
 _HUMAN_BRAIN_MM = np.array([140.0, 150.0, 175.0])
 _LARGEST_RODENT_MM, _HIGHEST_CLINICAL_TESLA = 70, 3.5
@@ -63,7 +64,8 @@ def _kind_by_header(tags: Tags, named: str) -> str:
         return kinds.DIFFUSION
     if "EP" in tags.sequence:
         return named if named in kinds.DISTORTED else kinds.DIFFUSION if tags.echo >= 55 else kinds.FUNCTIONAL
-    if tags.tesla > _HIGHEST_CLINICAL_TESLA:
+    is_balanced = "GR" in tags.sequence and 0 < tags.repetition < 12 and tags.flip_degrees >= 35  # as CISS is
+    if tags.is_angiography or is_balanced or tags.tesla > _HIGHEST_CLINICAL_TESLA:
         return kinds.stated_contrast(tags.stated_contrast)
     timed = kinds.contrast_by_timing(tags.sequence, tags.echo, tags.repetition, tags.inversion)
     # Some scanners give no inversion time for a FLAIR, and without the sequence a diffusion scan is timed like a T2.
@@ -103,6 +105,7 @@ def describe_series(case: Case, tags: Tags) -> SeriesEntry:
     seen, names = _preview(case), _names(case, tags)
     kind, evidence = _kind(tags, seen, names)
     elsewhere = bool(_OTHER_BODY_PART.search(" ".join([*names, "" if "HEAD" in tags.body_part else tags.body_part])))
+    is_special = tags.is_angiography or bool(_PARTIAL_PROTOCOL.search(" ".join(names)))
     is_reformat = kinds.is_reformat(tags.image_type) and kind in kinds.STRUCTURAL
     protocol = {
         "slice_mm": tags.thickness_mm or (seen and round(max(seen.spacing), 2)),
@@ -117,7 +120,7 @@ def describe_series(case: Case, tags: Tags) -> SeriesEntry:
         is_reformat,
         evidence,
         guess if kind in kinds.DERIVED_MAPS and evidence == BY_NAME else "",
-        _merit(seen, kind, elsewhere=elsewhere) - (0.5 if "DERIVED" in tags.image_type else 0),
+        _merit(seen, kind, elsewhere=elsewhere) - (0.5 if "DERIVED" in tags.image_type or is_special else 0),
         left_out=REASONS.get(kind, ""),
         has_own_outline=seen is not None and seen.has_frames,
         is_slab=seen is not None and min(seen.spacing) > 0 and _coverage(seen)[0] < 0.6 and not elsewhere,

@@ -2,10 +2,11 @@
 
 import json
 import os
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
+from BrainPrepLib.errors import InputError
 from BrainPrepLib.formats.tables import write_table
 from BrainPrepLib.formats.tags import Tags
 from BrainPrepLib.study.inputs.cases import COMPANIONS, SELECTION, Case
@@ -13,7 +14,6 @@ from BrainPrepLib.study.inputs.table_labels import ANCHOR, EVIDENCE, LEFT_OUT, R
 from BrainPrepLib.study.visits import visit_index
 from BrainPrepLib.study.visits.anchors import FAULTS, Grade
 from BrainPrepLib.study.visits.links import Records
-from BrainPrepLib.study.visits.metadata import tags_of
 from BrainPrepLib.study.visits.notes import guesses_about, kind_of
 from BrainPrepLib.study.visits.visit_index import Visit, VisitEntry
 
@@ -102,11 +102,13 @@ def write_rows(path: Path, rows: Sequence[SeriesRow]) -> None:
     write_table(path, [*_COLUMNS, *used], cells)
 
 
-def write_key(path: Path, rows: Sequence[SeriesRow], held: Mapping[str, Tags] | None = None) -> None:
+def write_key(path: Path, rows: Sequence[SeriesRow], tags_of: Callable[[Case], Tags], study: Path | None) -> None:
     """A row for each visit, with what its source says. Where that is no longer at hand, the cells are empty."""
+    if study is not None and path.resolve().is_relative_to(study.resolve()):
+        raise InputError(f"{path}: the key names the patients, so it must not lie in the study's folder")
     cells: dict[tuple[object, ...], dict[str, object]] = {}
     for row in rows:
-        tags = tags_of(row.case, held)
+        tags = tags_of(row.case)
         date = tags.when and tags.when.date().isoformat()
         values = (row.patient, row.visit, tags.patient_name, tags.patient_id, tags.issuer, tags.birth_date, date)
         cells.setdefault(values, dict(zip(_KEY_COLUMNS, (*values, row.case.label), strict=True)))

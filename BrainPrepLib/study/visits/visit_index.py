@@ -92,9 +92,11 @@ class VisitEntry:
     """Its time, counted from any one moment that is the same for all visits of the patient."""
     order: float | None = None
     """Its place as the user gave it."""
+    folder: str = ""
+    """The name of a folder above its DICOM files, if that says when the visit was."""
     evidence: dict[str, str] = field(default_factory=dict)
     guesses: dict[str, str] = field(default_factory=dict)
-    """Both are by topic: "patient", "visit", "order" or "anchor"."""
+    """Both are by topic: "patient", "visit", "order" (against the visit before), "next" or "anchor"."""
 
     @property
     def members(self) -> list[str]:
@@ -177,7 +179,7 @@ def _with_doubts_of_format_1(entries: list[VisitEntry]) -> list[VisitEntry]:
     for first, second in itertools.pairwise(entries):
         if first.patient == second.patient and is_clearly_before(parse_label(second.visit), parse_label(first.visit)):
             doubt = f"An earlier release put {first.visit} before {second.visit}, which may have been a wrong guess."
-            first.guesses["order"] = second.guesses["order"] = doubt
+            first.guesses["next"] = second.guesses["order"] = doubt
     return entries
 
 

@@ -120,7 +120,7 @@ class StudyOpener:
 
     def write_key(self, path: Path) -> None:
         if (worklist := self._reviewer.worklist) is not None:
-            table.write_key(path, worklist.rows(), worklist.held)
+            table.write_key(path, worklist.rows(), worklist.tags_of, worklist.out)
             self._messages.notify(f"{path} names the patients; keep it apart from the study.")
 
     def make_anchor(self) -> None:
