@@ -5,6 +5,7 @@ import pytest
 from PySide6 import QtCore
 from PySide6.QtTest import QTest
 
+from BrainPrepLib.methods.core.settings import Settings
 from clock import ClockedUser
 from support import clinical, record, study
 
@@ -41,6 +42,7 @@ def test_a_second_window_cannot_erase_an_edit_or_a_rating(user, second, tmp_path
 
 
 def test_quitting_asks_until_a_single_scan_is_saved(second, tmp_path, monkeypatch):
+    second.do(second.session.configure, Settings("trivial"))
     second.do(second.window.load, study(tmp_path, 1, clinical(3.0)))
     second.apply()
     assert not second.window.close()
