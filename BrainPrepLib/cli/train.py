@@ -14,6 +14,7 @@ from BrainPrepLib.study.review.worklist import is_output
 _OTHER_NETWORKS = {
     "pull": ("BrainPrepLib.training.recipes.pull:PullRecipe", 9000),
     "tissues": ("BrainPrepLib.training.recipes.tissues:TissueRecipe", 5000),
+    "change": ("BrainPrepLib.training.recipes.change:ChangeRecipe", 5000),
 }
 """Those that belong to no method, with their recipes and steps."""
 
@@ -28,7 +29,9 @@ def _default_steps() -> str:
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
-        "method", choices=[*METHODS, *_OTHER_NETWORKS], help="a method; or the network of the pull or the tissue map"
+        "method",
+        choices=[*METHODS, *_OTHER_NETWORKS],
+        help="a method; or the network of the pull, the tissue map or change",
     )
     parser.add_argument(
         "--data",

@@ -25,6 +25,7 @@ PARTS = (
     "visits",
     "grouping",
     "visit_review",
+    "change",
     "gestures",
     "learning",
     "deformable",
