@@ -27,6 +27,8 @@ slicerMacroBuildScriptedModule(
   )
 # The package's own licence file is only shown by installers, so it is also put into the library.
 install(FILES LICENSE DESTINATION ${Slicer_INSTALL_QTSCRIPTEDMODULES_LIB_DIR}/BrainPrepLib COMPONENT RuntimeLibraries)
+# The panel's help shows the manual.
+install(DIRECTORY docs DESTINATION ${Slicer_INSTALL_QTSCRIPTEDMODULES_LIB_DIR}/BrainPrepLib COMPONENT RuntimeLibraries PATTERN "*.py" EXCLUDE)
 
 include(${Slicer_EXTENSION_GENERATE_CONFIG})
 include(${Slicer_EXTENSION_CPACK})

@@ -30,10 +30,11 @@ class BrainPrep(ScriptedLoadableModule):
         parent.contributors = ["The BrainPrep developers"]
         parent.icon = qt.QIcon(str(resources.ICON))
         parent.helpText = _(
-            "Strips the skull, corrects bias and registers brain MRI. Choose a volume, press Apply, then drag λ. "
-            "To review many scans, open a folder under Worklist and use the keys shown on the buttons. "
-            "For research use only: this is not a medical device."
-        )
+            "Strips the skull, corrects bias and registers brain MRI. To process one scan, choose it under Single "
+            "scan and press Apply. To go through many, open a study under Review. F1 lists the keys, and "
+            '<a href="{manual}">the manual</a> works through a study. For research use only: this is not a medical '
+            "device."
+        ).format(manual=resources.MANUAL.as_uri())
         parent.acknowledgementText = _(
             "Implements Neural Pre-Processing (He, Wang and Sabuncu), ERNet (Su et al.), k-strip (Rempe et al.) and "
             "the mouse masking of Ioanas et al. The MNI152 template and the Colin27 sample are from the McConnell "

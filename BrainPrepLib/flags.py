@@ -1,6 +1,6 @@
 """Flags: the reasons why a result should be looked at. Programs use a flag's code, and readers see its sentence."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from enum import StrEnum, auto
 
 
@@ -61,18 +61,20 @@ class Flag(str):
     """A sentence that carries a code. A result of a later release may have a code that `Code` does not list."""
 
     code: str
+    point: tuple[float, ...] | None
+    """The place that it is about, in scanner RAS mm, if it is about one."""
 
-    def __new__(cls, code: str, sentence: str) -> "Flag":
+    def __new__(cls, code: str, sentence: str, point: Iterable[float] | None = None) -> "Flag":
         flag = super().__new__(cls, sentence)
-        flag.code = code
+        flag.code, flag.point = code, None if point is None else tuple(round(float(mm), 2) for mm in point)
         return flag
 
     def __reduce__(self) -> tuple[object, ...]:
-        return Flag, (self.code, str(self))
+        return Flag, (self.code, str(self), self.point)
 
     def format(self, *args: object, **values: object) -> "Flag":
         """The same flag, with these values filled into its sentence."""
-        return Flag(self.code, super().format(*args, **values))
+        return Flag(self.code, super().format(*args, **values), self.point)
 
 
 # Releases up to 0.6 stored sentences alone. These are words of those sentences, and must not follow any rewording.
@@ -104,11 +106,15 @@ _WORDS_OF_EARLIER_RELEASES = {
 }
 
 
-def read_flags(sentences: Sequence[str], codes: Sequence[str] | None) -> list[Flag]:
-    """Stored flags. `codes` is None for those of a release that stored none."""
+def read_flags(
+    sentences: Sequence[str], codes: Sequence[str] | None, points: Sequence[Sequence[float] | None] | None = None
+) -> list[Flag]:
+    """Stored flags. `codes` and `points` are None for those of a release that stored none."""
     if codes is None or len(codes) != len(sentences):
         codes = [_code_of_earlier_release(sentence) for sentence in sentences]
-    return [Flag(code, sentence) for code, sentence in zip(codes, sentences, strict=True)]
+    if points is None or len(points) != len(sentences):
+        points = [None] * len(sentences)
+    return list(map(Flag, codes, sentences, points))
 
 
 def _code_of_earlier_release(sentence: str) -> Code:

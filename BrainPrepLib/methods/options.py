@@ -26,6 +26,8 @@ class Option:
     """Values of a live option between whose results a preview may be blended."""
     for_reading: bool = False
     """It says how to read the input, so only the command line offers it."""
+    title: str = ""
+    """What stands over a live option's slider, if its label is too short to explain it."""
     ends: tuple[str, str] = ("", "")
     """What a live option does at its lowest and at its highest, in a few plain words."""
     caution: str = ""

@@ -107,7 +107,8 @@ LAMBDA = Option(
     live=True,
     # Where a band of the field starts or stops coming in, and between those where the network changes too.
     knots=(0.001, 0.00178, 0.00316, 0.00562, 0.01, 0.0135, 0.019, 0.03, 0.052, 0.0891, 0.112, 1.0, 8.91, 10.0),
-    ends=("Flat white matter", "No correction"),
+    title="Bias correction, λ",
+    ends=("◀ Stronger", "Weaker ▶"),
     caution="Below λ = 0.1 the correction also flattens the tissue itself, so lesions may fade.",
     needs="normalise",
     suggested=True,
@@ -222,7 +223,7 @@ _KSTRIP = Method(
             1.7,
             (0.5, 3),
             live=True,
-            ends=("Wider mask", "Tighter mask"),
+            ends=("◀ Wider mask", "Tighter mask ▶"),
         ),
         Option(
             "kspace_output",
@@ -291,7 +292,7 @@ _MOUSE = Method(
             "auto",
             choices=("auto", "0", "1", "2"),
         ),
-        replace(LAMBDA, ends=("Flat tissue", "No correction"), suggested=False),
+        replace(LAMBDA, suggested=False),
         replace(_NORMALISE, help="remove the coil's fall-off; the brain becomes 110", default=False, on_in_panel=True),
         _NONLINEAR,
         _SPACING,

@@ -1,6 +1,6 @@
 """All that differs between the Slicer application and the viewer."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from html import escape
 from pathlib import Path
 from typing import Any, Protocol
@@ -37,6 +37,8 @@ class Host(Protocol):
     python: str
     """The interpreter that runs the worker."""
     has_segment_editor: bool
+    gestures: Mapping[str, str]
+    """What the mouse does in its slice views, for the help."""
     light_box: Any
     """An empty widget among the views, for the panel to fill. `arrange` shows it."""
 
@@ -53,6 +55,9 @@ class Host(Protocol):
 
     def view_widgets(self) -> dict[str, Any]:
         """Those in sight: the slice views by their names, and any 3D views by other names."""
+
+    def forget_position(self) -> None:
+        """Another patient is on screen, so drop what was shown or measured of the last one."""
 
     def make_room(self, panel: Any) -> None:
         """Fold away what keeps the panel from being seen whole."""

@@ -11,17 +11,21 @@ import slicer
 from BrainPrepLib.errors import BrainPrepError, describe
 from BrainPrepLib.panel.binding import qt
 from BrainPrepLib.panel.host import Host
+from BrainPrepLib.panel.keys import keys_of
 from BrainPrepLib.panel.pages.charts import ChartsSection
 from BrainPrepLib.panel.pages.compare import CompareSection
-from BrainPrepLib.panel.pages.correct import TOOL_KEYS, CorrectSection
+from BrainPrepLib.panel.pages.edit_mask import EditMaskSection
 from BrainPrepLib.panel.pages.process import ProcessSection
 from BrainPrepLib.panel.pages.settings import SettingsSection
-from BrainPrepLib.panel.pages.worklist import RATING_KEYS, WorklistSection
+from BrainPrepLib.panel.pages.worklist import WorklistSection
 from BrainPrepLib.panel.widgets.captions import Captions
+from BrainPrepLib.panel.widgets.frozen_views import FrozenViews
 from BrainPrepLib.panel.widgets.grouping import GroupingWindow
+from BrainPrepLib.panel.widgets.help import HelpWindow
 from BrainPrepLib.panel.widgets.lightbox import LightBox
 from BrainPrepLib.panel.widgets.live import LiveSection
 from BrainPrepLib.panel.widgets.mouse_tools import MouseTools
+from BrainPrepLib.panel.widgets.rating import RatingSection
 from BrainPrepLib.panel.widgets.section import Action, PanelContext, Section, scrolling
 from BrainPrepLib.panel.widgets.status import StatusStrip
 from BrainPrepLib.panel.widgets.view_buttons import ResultSection
@@ -31,8 +35,6 @@ from BrainPrepLib.scene.mrml.surface import SurfaceModel
 from BrainPrepLib.scene.sync.gestures import Gestures
 from BrainPrepLib.scene.sync.load_watcher import LoadWatcher
 from BrainPrepLib.scene.sync.screen import Screen
-from BrainPrepLib.scene.views.view_table import SERIES
-from BrainPrepLib.study.review.database import REASONS
 from BrainPrepLib.study.storage.locks import without_waiting
 from BrainPrepLib.worker.client import Worker
 from BrainPrepLib.workspace.workspace import Workspace
@@ -45,39 +47,18 @@ class Panel:
         self._host = host
         self.workspace = Workspace(Worker(host.python), lambda question: host.confirm(_(question)))
         self.session, self.reviewer, self.rater = self.workspace.session, self.workspace.reviewer, self.workspace.rater
-        self.screen = Screen(host.scene, self.session, host.arrange)
+        self.screen = Screen(host.scene, self.session, host.arrange, lambda: host.view_widgets().keys())
         self._surface, self._arrivals = SurfaceModel(self.screen, self.session), LoadWatcher(self.screen)
         self._refreshing = self._acting = self._entered = self._had_background_task = False
         self._ticked_at = time.monotonic()
         self._worklist_shown: object = None
-        self.gestures = Gestures(self.screen, self.session)
+        self.gestures = Gestures(self.screen, self.session, self.reviewer.open_series)
         self._build(PanelContext(host, self.workspace, self.screen, self.gestures, self.guard))
 
-        # Segment Editor's keys are live only while ours are not. T flickers in Slicer's own views too.
-        keys: dict[str, Action] = {
-            "N": partial(self.reviewer.step, 1),
-            "P": partial(self.reviewer.step, -1),
-            **{key: partial(self.rater.rate, rating) for rating, key in RATING_KEYS.items()},
-            **{str(index + 1): partial(self._toggle_reason, index) for index in range(len(REASONS))},
-            "S": self.reviewer.step_series,
-            "V": partial(self.screen.show_view, SERIES),
-            "Shift+X": self.rater.reject_series,
-            **{key: partial(self.gestures.choose, tool) for tool, key in TOOL_KEYS.items()},
-            "[": partial(self.gestures.resize, -1),
-            "]": partial(self.gestures.resize, 1),
-            "Escape": partial(self.gestures.choose, ""),
-            "U": self.workspace.undo,
-            ".": partial(self.live.step, 1),
-            ",": partial(self.live.step, -1),
-            "0": self.live.restore_default,
-            "T": self.screen.flicker,
-            "W": self.screen.reset_window,
-            "O": self.result.toggle_overlay,
-            "L": self.result.toggle_light_box,
-            "C": self.result.cycle_views,
-            "D": self.screen.go_to_doubt,
-        }
-        self.shortcuts = {key: self._shortcut(key, action) for key, action in keys.items()}
+        keys = keys_of(self)
+        self.help.describe(keys)
+        actions = (pair for rows in keys.values() for each in rows for pair in each.actions.items())
+        self.shortcuts = {key: self._shortcut(key, action) for key, action in actions}
         self._timer = qt.QTimer(self.widget)
         self._timer.timeout.connect(lambda: self._tick())
         self._timer.start(_BUSY_POLL_MS)
@@ -92,46 +73,46 @@ class Panel:
         self._act(lambda: None)
 
     def _build(self, context: PanelContext) -> None:
-        self.light_box, self.captions = LightBox(context), Captions(context)
+        self.widget = qt.QWidget()
+        self.light_box, self.captions, self.frozen = LightBox(context), Captions(context), FrozenViews(context)
         self.mouse_tools = MouseTools(context, self.light_box)
-        self.status = StatusStrip(context)
-        self.process = ProcessSection(context)
-        self.worklist = WorklistSection(context)
-        self.grouping = GroupingWindow(context, self.worklist.widget)
-        self.compare = CompareSection(context)
-        self.correct = CorrectSection(context)
-        self.charts = ChartsSection(context)
-        self.settings = SettingsSection(context)
-        self.live = LiveSection(context)
-        self.result = ResultSection(context, self.light_box)
-        self._pages: dict[Section, str] = {
-            self.process: _("Scan"),
-            self.worklist: _("Worklist"),
+        self.help, self.grouping = HelpWindow(context, self.widget), GroupingWindow(context, self.widget)
+        self.worklist, self.process = WorklistSection(context), ProcessSection(context)
+        self.edit_mask, self.compare = EditMaskSection(context), CompareSection(context)
+        self.charts, self.settings = ChartsSection(context), SettingsSection(context)
+        self.status = StatusStrip(context, self.help.toggle, self.worklist.resume)
+        self.rating, self.live = RatingSection(context, self.worklist.table), LiveSection(context)
+        self.result = ResultSection(context, self.light_box, partial(self.show_page, self.edit_mask))
+        self._pages: dict[Section, str] = {self.worklist: _("Review"), self.process: _("Single scan")}
+        self._more_pages: dict[Section, str] = {
+            self.edit_mask: _("Edit mask"),
             self.compare: _("Compare"),
-            self.correct: _("Correct"),
             self.charts: _("Charts"),
             self.settings: _("Settings"),
         }
-        self.tabs = qt.QTabWidget()
-        self.tabs.setFocusPolicy(qt.Qt.TabFocus)
-        for page, title in self._pages.items():
-            # The worklist sets the panel's size, and the others scroll if they must.
-            holder = page.widget if page is self.worklist else scrolling(page.widget)
-            holder.setSizePolicy(*[qt.QSizePolicy.Preferred if page is self.worklist else qt.QSizePolicy.Ignored] * 2)
-            self.tabs.addTab(holder, title)
-        self.widget = qt.QWidget()
+        self.tabs, self.more_tabs = qt.QTabWidget(), qt.QTabWidget()
+        self.more_tabs.setDocumentMode(True)
+        for tabs, pages in ((self.tabs, self._pages), (self.more_tabs, self._more_pages)):
+            tabs.setFocusPolicy(qt.Qt.TabFocus)
+            for page, title in pages.items():
+                # The worklist sets the panel's size, and the others scroll if they must.
+                holder = page.widget if page is self.worklist else scrolling(page.widget)
+                policy = qt.QSizePolicy.Preferred if page is self.worklist else qt.QSizePolicy.Ignored
+                holder.setSizePolicy(policy, policy)
+                tabs.addTab(holder, title)
+        self.tabs.addTab(self.more_tabs, _("More"))
+        self.show_page(self.process)
         layout = qt.QVBoxLayout(self.widget)
         layout.setContentsMargins(0, 0, 0, 0)
         layout.setSpacing(2)
-        for widget in (self.status.widget, self.tabs, self.live.widget, self.result.widget):
+        below = (self.status.strip, self.rating.widget, self.live.widget, self.result.widget)
+        for widget in (self.status.widget, self.tabs, *below):
             layout.addWidget(widget)
 
     def show_page(self, page: Section) -> None:
-        self.tabs.setCurrentIndex(list(self._pages).index(page))
-
-    def _toggle_reason(self, index: int) -> None:
-        self.show_page(self.worklist) if self.reviewer.item is not None else None
-        self.rater.toggle_reason(index)
+        if page in self._more_pages:
+            self.more_tabs.setCurrentIndex(list(self._more_pages).index(page))
+        self.tabs.setCurrentIndex(list(self._pages).index(page) if page in self._pages else len(self._pages))
 
     def _shortcut(self, key: str, action: Action) -> Any:
         shortcut = qt.QShortcut(self.widget)
@@ -156,6 +137,7 @@ class Panel:
                 partial(self._report, at_once),
                 action,
                 self.workspace.follow,
+                self.frozen.take,
                 self.screen.draw,
                 self._refresh,
             ):
@@ -180,11 +162,23 @@ class Panel:
         """An action may change many things; the widgets follow once, when it is over."""
         self.captions.draw(entered=self._entered)
         self.mouse_tools.follow()
+        self.frozen.draw()
+        self.status.fit_height()
+        if self.screen.follow_patient():
+            self._host.forget_position()
         if not self.session.messages.take_change():
             return
         self._refreshing = True
         try:
-            for section in (self.status, *self._pages, self.live, self.result, self.grouping):
+            for section in (
+                self.status,
+                *self._pages,
+                *self._more_pages,
+                self.rating,
+                self.live,
+                self.result,
+                self.grouping,
+            ):
                 section.refresh()
             if self.reviewer.worklist not in (None, self._worklist_shown):
                 self.show_page(self.worklist)
@@ -215,7 +209,8 @@ class Panel:
             self._attempt(draw)
         if self._host.shows_3d():
             self._attempt(self._surface.update)
-        self.rater.count_time(elapsed, visible=self._entered and self.widget.isVisible())
+        visible = self._entered and self.widget.isVisible() and not self.frozen.is_shown
+        self.rater.count_time(elapsed, visible=visible, covered=self.screen.open_scan_is_covered)
         self._timer.setInterval(_BUSY_POLL_MS if self.session.worker.has() else _IDLE_POLL_MS)
 
     def process_volume(self, scan: Node) -> None:
@@ -245,6 +240,7 @@ class Panel:
         """The timer goes on, so that edits made in Segment Editor reach the outputs."""
         self._entered = False
         self._act(partial(self.gestures.choose, ""))
+        self.frozen.remove()
         for shortcut in self.shortcuts.values():
             shortcut.setEnabled(False)
         self._act(self.screen.views.give_back)
@@ -270,4 +266,5 @@ class Panel:
         self._act(lambda: self.session.edit_state.cancel_request())
         self.screen.forget()
         self.captions.remove()
+        self.frozen.remove()
         self.session.worker.close()

@@ -15,10 +15,10 @@ from BrainPrepLib.imaging.volume import Patch, Volume
 MEASURE = "focal_change_percent"
 LIMIT_PERCENT = 12.0
 UNFITTED_MEASURE = "unfitted_ml"
-_MAY_FADE = "This field predates the correction that keeps lesions, and may have faded one. Redo it to be sure."
+_MAY_FADE = "This field predates the correction that keeps lesions, and may have faded one. Reprocess it to be sure."
 _MAY_BE_UNEVEN = (
     "This field predates the correction that is fitted to all tissue. It may have made one lobe brighter than the "
-    "other, or faded a large tumour. Redo it to be sure."
+    "other, or faded a large tumour. Reprocess it to be sure."
 )
 MASS_MEASURE = "lost_anatomy_ml"
 _MASS_LIKELY, _MASS_ML = 0.3, 40.0
@@ -48,11 +48,12 @@ class Spot:
     def flag(self, world_to_mni: Array | None) -> Flag:
         where = "at RAS {:.0f}, {:.0f}, {:.0f} mm".format(*self.point.round() + 0.0)
         if world_to_mni is not None:
-            where = f"{_region(transform_points(world_to_mni, self.point))}, {where}"
+            where = f"{place_in_words(transform_points(world_to_mni, self.point))}, {where}"
         change = "darkens" if self.percent < 0 else "brightens"
         return Flag(
             Code.LESION_FADED,
             f"The correction {change} one spot by {abs(self.percent):.0f} % ({where}); a lesion there may be faded.",
+            self.point,
         )
 
 
@@ -75,10 +76,11 @@ class Mass:
         return self.ml > _MASS_ML
 
     def flag(self, world_to_mni: Array) -> Flag:
-        where = _region(transform_points(world_to_mni, self.centre))
+        where = place_in_words(transform_points(world_to_mni, self.centre))
         return Flag(
             Code.LESION_FADED,
             f"A large region ({where}) has little normal anatomy; the correction may have faded a lesion there.",
+            self.centre,
         )
 
 
@@ -132,6 +134,7 @@ class Suspect:
             f"A large region ({self.place(world_to_mni)}) differs from the other side by "
             f"{np.expm1(self.contrast):+.0%} in the scan, and by {np.expm1(after):+.0%} after correction; "
             "the correction may have faded a lesion there.",
+            self.centre,
         )
 
     def _seems_faded(self, after: float) -> bool:
@@ -142,10 +145,10 @@ class Suspect:
         return taken > max(_MUCH_TAKEN, _MUCH_TAKEN_SHARE * abs(self.contrast))
 
     def place(self, world_to_mni: Array) -> str:
-        return _region(transform_points(world_to_mni, self.centre))
+        return place_in_words(transform_points(world_to_mni, self.centre))
 
 
-def _region(point: Array) -> str:
+def place_in_words(point: Array) -> str:
     """Plain words for a place in MNI space."""
     x, y, z = point
     side = "midline" if abs(x) < 6 else "right" if x > 0 else "left"

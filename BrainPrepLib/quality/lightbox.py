@@ -13,8 +13,8 @@ from BrainPrepLib.imaging.volume import Box, Grid, Volume
 from BrainPrepLib.quality import overlap, pictures
 
 _AGREEMENT = {code: (colour, 0.35 if code == overlap.AGREED else 1.0) for code, (_, colour) in overlap.LEGEND.items()}
-SLICES, MOST_SLICES = 24, 36
-"""A brain that spans at most the second number of slices is shown in all of them; any other, in the first number."""
+MOST_SLICES = 36
+"""On one page. A brain that spans more gets several pages, each of which goes through all of it."""
 SPOT_COLOUR = (255, 90, 255)
 _MARGIN = 0.07  # of the brain's size, at each side: enough to see the skull, and what the mask left out
 _SMALL_MM = 50  # in a rodent, neighbouring slices would have the same whole number
@@ -38,7 +38,7 @@ class Layers:
 class Stack:
     """Slices of `grid`, evenly through a box of it and a little beyond. Without a plane, they are the acquired ones."""
 
-    def __init__(self, grid: Grid, brain: Box, plane: str | None) -> None:
+    def __init__(self, grid: Grid, brain: Box, plane: str | None, page: int = 0) -> None:
         self.grid, upright = grid, grid.upright_axes
         self.plane = plane or ("sagittal", "coronal", "axial")[upright.index(grid.acquired_axis)]
         directions = np.array(pictures.PLANES[self.plane])
@@ -50,9 +50,9 @@ class Stack:
         self._width_mm = float(((high - low) * grid.spacing[self._axes])[:2].max()) * (1 + 2 * _MARGIN)
         beyond = round(_MARGIN / 2 * (high[2] - low[2]))
         indices = np.arange(max(low[2] - beyond, 0), min(high[2] + beyond, grid.shape[self._axes[2]]))
-        if len(indices) > MOST_SLICES:
-            indices = indices[((np.arange(SLICES) + 0.5) * len(indices) / SLICES).astype(int)]
-        self.indices: list[int] = indices[:: int(self._signs[2])].tolist()
+        self.count, self.pages = len(indices), max(-(-len(indices) // MOST_SLICES), 1)
+        self.page = page % self.pages
+        self.indices: list[int] = indices[:: int(self._signs[2])][self.page :: self.pages].tolist()
         self._world_axis = upright.index(self._axes[2])
         self._normal = grid.own_directions()[:, self._world_axis]
 

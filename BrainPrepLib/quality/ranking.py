@@ -4,7 +4,7 @@ from collections.abc import Iterable
 
 from BrainPrepLib.flags import Code, Flag
 
-_OF_THE_MASK = (Code.MASK_WRONG, Code.MASK_UNSURE, Code.FRAGMENTS)
+OF_THE_MASK = (Code.MASK_WRONG, Code.MASK_UNSURE, Code.FRAGMENTS)
 _OF_THE_FIT = (Code.POOR_MATCH, Code.IMPLAUSIBLE_SHAPE, Code.IMPLAUSIBLE_SCALE)
 # The worst first, each with the flags that follow from it. Those that are not listed come last. A flag about hidden
 # disease, or about left and right, follows from no other.
@@ -13,10 +13,10 @@ _RANKS: dict[str, tuple[Code, ...]] = {
     Code.CT: (),
     Code.MIRRORED: (),
     Code.NOT_ALIGNED: (),
-    Code.OVERFLOW: (*_OF_THE_MASK, *_OF_THE_FIT, Code.NO_SIGNAL, Code.VOID, Code.BACKGROUND_OFFSET, Code.MOTION),
+    Code.OVERFLOW: (*OF_THE_MASK, *_OF_THE_FIT, Code.NO_SIGNAL, Code.VOID, Code.BACKGROUND_OFFSET, Code.MOTION),
     Code.SATURATED: (),
-    Code.NOT_A_HEAD: (*_OF_THE_MASK, *_OF_THE_FIT, Code.UNUSUAL_VOLUME, Code.CUT_OFF, Code.NO_ANATOMY),
-    Code.NO_ANATOMY: (*_OF_THE_MASK, *_OF_THE_FIT, Code.UNUSUAL_VOLUME),
+    Code.NOT_A_HEAD: (*OF_THE_MASK, *_OF_THE_FIT, Code.UNUSUAL_VOLUME, Code.CUT_OFF, Code.NO_ANATOMY),
+    Code.NO_ANATOMY: (*OF_THE_MASK, *_OF_THE_FIT, Code.UNUSUAL_VOLUME),
     Code.NO_ORIENTATION: (),
     Code.WRONG_ORIENTATION: (),
     Code.VOID: (),

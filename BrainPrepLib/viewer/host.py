@@ -1,7 +1,7 @@
 """The host that the viewer is: slicer-core's scene, and slice views of our own."""
 
 import sys
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 
 from PySide6 import QtWidgets
@@ -17,7 +17,7 @@ from BrainPrepLib.scene.views.slices import ORIENTATIONS, SECOND_ROW, SERIES_VIE
 from BrainPrepLib.viewer import widgets
 from BrainPrepLib.viewer.core import Core
 from BrainPrepLib.viewer.crosshair import Crosshair
-from BrainPrepLib.viewer.slice_view import SliceView
+from BrainPrepLib.viewer.slice_view import GESTURES, SliceView
 
 # For each arrangement: each view's row, column and spans; then the stretch of the three columns and of the three rows.
 _GRIDS: dict[str, tuple[dict[str, tuple[int, ...]], tuple[int, ...], tuple[int, ...]]] = {
@@ -48,6 +48,7 @@ def _series_grid(count: int) -> tuple[dict[str, tuple[int, ...]], tuple[int, ...
 class ViewerHost:
     python = sys.executable
     has_segment_editor = False
+    gestures: Mapping[str, str] = GESTURES
 
     def __init__(self) -> None:
         self.core = Core()
@@ -59,10 +60,10 @@ class ViewerHost:
         self._grid.setSpacing(2)
         self.crosshair = Crosshair(self.scene)
         names = (name + row for row in ("", SECOND_ROW) for name in ORIENTATIONS)
-        self.views = {name: SliceView(self.core, name, self.crosshair) for name in names}
+        self.views = {name: SliceView(self.core, name, self.crosshair, self.enlarge) for name in names}
         self.light_box = QtWidgets.QWidget()
         self._selectors: list[widgets.ComboNodeSelector] = []
-        self._arrangement = ("", "")
+        self._arrangement, self._enlarged = ("", ""), ""
         self.arrange(SLICES, True, "Red")
 
     def node_selector(self, classes: Sequence[str], on_change: Callable[[], None]) -> widgets.ComboNodeSelector:
@@ -75,13 +76,25 @@ class ViewerHost:
     def arrange(self, arrangement: str, insist: bool, first: str) -> None:
         if (arrangement, first) == self._arrangement:
             return
-        self._arrangement = arrangement, first
+        self._arrangement, self._enlarged = (arrangement, first), ""
+        self._lay_out()
+
+    def enlarge(self, name: str) -> None:
+        """Let one view fill the space of all, or go back."""
+        self._enlarged = "" if self._enlarged else name
+        self._lay_out()
+
+    def _lay_out(self) -> None:
+        arrangement, first = self._arrangement
         places, columns, rows = _GRIDS.get(arrangement) or _series_grid(int(arrangement.split()[1]))
         self.views |= {
-            name: SliceView(self.core, name, self.crosshair) for name in places.keys() - {*self.views, LIGHT_BOX}
+            name: SliceView(self.core, name, self.crosshair, self.enlarge)
+            for name in places.keys() - {*self.views, LIGHT_BOX}
         }
         if arrangement == SLICES:
             places = places | {"Red": places[first], first: places["Red"]}
+        if self._enlarged:
+            places, columns, rows = {self._enlarged: (0, 0)}, (1, 0, 0), (1, 0, 0)
         for name, widget in {**self.views, LIGHT_BOX: self.light_box}.items():
             self._grid.removeWidget(widget)
             if name in places:
@@ -95,6 +108,12 @@ class ViewerHost:
 
     def view_widgets(self) -> dict[str, QtWidgets.QWidget]:
         return {name: view for name, view in self.views.items() if view.isVisible()}
+
+    def forget_position(self) -> None:
+        self.crosshair.on_hover("")
+        for view in self.views.values():
+            view.ruler = None
+            view.update()
 
     def make_room(self, panel: QtWidgets.QWidget) -> None:
         """Nothing to do: the panel has its side of the window to itself."""

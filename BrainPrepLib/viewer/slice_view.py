@@ -1,15 +1,26 @@
 """A slice view, and what the mouse and the keys do in it."""
 
+from collections.abc import Callable
 from typing import Any
 
 from PySide6 import QtCore, QtGui, QtWidgets
 
-from BrainPrepLib.scene.views.slices import slice_to_world
+from BrainPrepLib.imaging.geometry import Array, transform_points
+from BrainPrepLib.scene.views.slices import pixel_to_world, slice_to_world
 from BrainPrepLib.viewer.core import Core
 from BrainPrepLib.viewer.crosshair import Crosshair
 from BrainPrepLib.viewer.renderer import SliceRenderer
+from BrainPrepLib.viewer.ruler import Ruler
 
-GESTURES = "Click: crosshair · Drag: window · Wheel, arrows, Page keys: slices · Right-drag: zoom · Middle-drag: pan"
+GESTURES = {
+    "Wheel or arrow keys": "Go through the slices",
+    "Click": "Move the crosshair",
+    "Drag": "Set the grey window",
+    "Shift and drag": "Measure a distance",
+    "Right drag": "Zoom",
+    "Middle drag": "Pan",
+    "Double click": "Enlarge the view, and go back",
+}
 _Key = QtCore.Qt.Key
 _SLICE_KEYS = {
     _Key.Key_Right: 1, _Key.Key_Up: 1, _Key.Key_F: 1, _Key.Key_PageUp: 10,
@@ -20,9 +31,11 @@ _Button = QtCore.Qt.MouseButton
 
 
 class SliceView(QtWidgets.QWidget):
-    def __init__(self, core: Core, name: str, crosshair: Crosshair) -> None:
+    def __init__(self, core: Core, name: str, crosshair: Crosshair, enlarge: Callable[[str], None]) -> None:
         super().__init__()
-        self._crosshair = crosshair
+        self._name, self._crosshair, self._enlarge = name, crosshair, enlarge
+        self.ruler: Ruler | None = None
+        self._ruler_start: Array | None = None
         self.renderer = SliceRenderer(core, name, self.update)
         self._last = self._pressed_at = QtCore.QPointF()
         self._dragging = False
@@ -46,6 +59,8 @@ class SliceView(QtWidgets.QWidget):
         corner = QtCore.Qt.AlignmentFlag.AlignBottom | QtCore.Qt.AlignmentFlag.AlignLeft
         painter.drawText(self.rect().adjusted(6, 4, -6, -16), corner, self._place())
         self._draw_crosshair(painter)
+        if self.ruler is not None:
+            self.ruler.draw(painter, self.renderer.node, self.devicePixelRatioF())
         painter.end()
 
     def _place(self) -> str:
@@ -67,6 +82,9 @@ class SliceView(QtWidgets.QWidget):
         """As the slice node counts them, from the bottom left."""
         position = event.position() * self.devicePixelRatioF()
         return position.x(), self.renderer.node.GetDimensions()[1] - 1 - position.y()
+
+    def _point(self, event: Any) -> Array:
+        return transform_points(pixel_to_world(self.renderer.node), [*self._pixel(event), 0])
 
     def _background(self) -> Any:
         return self.renderer.logic.GetBackgroundLayer().GetVolumeNode()
@@ -93,9 +111,20 @@ class SliceView(QtWidgets.QWidget):
     def mousePressEvent(self, event: Any) -> None:
         self._last = self._pressed_at = event.position()
         self._dragging = False
+        has_shift = bool(event.modifiers() & QtCore.Qt.KeyboardModifier.ShiftModifier)
+        if has_shift and event.button() == _Button.LeftButton:
+            self.ruler, self._ruler_start = None, self._point(event)
+            self.update()
+
+    def mouseDoubleClickEvent(self, event: Any) -> None:
+        self._dragging = True  # so that its release does not move the crosshair again
+        self._last = event.position()
+        if event.button() == _Button.LeftButton:
+            self._enlarge(self._name)
 
     def mouseReleaseEvent(self, event: Any) -> None:
-        if event.button() == _Button.LeftButton and not self._dragging:
+        was_measuring, self._ruler_start = self._ruler_start is not None, None
+        if event.button() == _Button.LeftButton and not (self._dragging or was_measuring):
             self._crosshair.place(self.renderer.node, self._pixel(event))
 
     def enterEvent(self, event: Any) -> None:
@@ -107,7 +136,10 @@ class SliceView(QtWidgets.QWidget):
         self._dragging |= (event.position() - self._pressed_at).manhattanLength() > _CLICK_PIXELS
         moved, self._last = event.position() - self._last, event.position()
         node, volume = self.renderer.node, self._background()
-        if event.buttons() & _Button.RightButton:
+        if self._ruler_start is not None:
+            self.ruler = Ruler(self._ruler_start, self._point(event))
+            self.update()
+        elif event.buttons() & _Button.RightButton:
             self._zoom(0.99 ** moved.y())
         elif event.buttons() & _Button.MiddleButton:
             step, (x, y, z) = node.GetFieldOfView()[0] / self.width(), node.GetXYZOrigin()

@@ -15,7 +15,6 @@ from BrainPrepLib.methods.core.settings import Settings
 from BrainPrepLib.panel.panel import Panel
 from BrainPrepLib.study.inputs.cases import Case, find_cases, is_collection, load_scan
 from BrainPrepLib.viewer.host import ViewerHost
-from BrainPrepLib.viewer.slice_view import GESTURES
 from BrainPrepLib.worker.slots import Kind
 from BrainPrepLib.workspace.scan.source import FileSource
 
@@ -39,10 +38,8 @@ class Window(QtWidgets.QMainWindow):
         menu.addAction("&Quit", QtGui.QKeySequence.StandardKey.Quit, self.close)
         self.under_cursor = QtWidgets.QLabel()
         self.under_cursor.setTextFormat(QtCore.Qt.TextFormat.PlainText)
-        gestures = QtWidgets.QLabel(GESTURES)
-        for label, stretch in ((self.under_cursor, 2), (gestures, 3)):
-            label.setSizePolicy(QtWidgets.QSizePolicy.Policy.Ignored, QtWidgets.QSizePolicy.Policy.Fixed)
-            self.statusBar().addWidget(label, stretch)
+        self.under_cursor.setSizePolicy(QtWidgets.QSizePolicy.Policy.Ignored, QtWidgets.QSizePolicy.Policy.Fixed)
+        self.statusBar().addWidget(self.under_cursor, 1)
         self.host.crosshair.on_hover = self.under_cursor.setText
         self.resize(
             QtCore.QSize(1500, 940).boundedTo(self.screen().availableSize().expandedTo(QtCore.QSize(1366, 700)))

@@ -41,6 +41,7 @@ class _Job:
     task: Task[Any]
     on_done: Callable[[Any], None]
     on_error: Callable[[str], None]
+    due_at: float = 0.0
     wanted: bool = True
 
 
@@ -81,10 +82,15 @@ class Worker:
         on_done: Callable[[T], None],
         on_error: Callable[[str], None],
         priority: Priority,
+        delay: float = 0.0,
     ) -> None:
-        """Queue a task. It replaces one that still waits in the same slot, so only the latest request is run."""
+        """Queue a task. It replaces one that still waits in the same slot, so only the latest request is run.
+
+        It starts after `delay` seconds at the earliest, and no less urgent task starts before it.
+        """
         self._waiting = [job for job in self._waiting if job.slot != slot]
-        self._waiting.append(_Job(str(next(self._numbers)), slot, priority, task, on_done, on_error))
+        due_at = time.monotonic() + delay if delay else 0.0
+        self._waiting.append(_Job(str(next(self._numbers)), slot, priority, task, on_done, on_error, due_at))
 
     def drop(self, *names: Kind | Slot) -> None:
         """Forget these tasks. One that is running finishes, and its result is ignored."""
@@ -134,7 +140,9 @@ class Worker:
     def start_next(self) -> None:
         """Start a waiting task now if the worker is idle. Unlike `poll`, this never calls back with a result."""
         if self._running is None and self._waiting:
-            self._start(min(self._waiting, key=lambda job: job.priority))
+            job = min(self._waiting, key=lambda job: job.priority)
+            if time.monotonic() >= job.due_at:
+                self._start(job)
 
     def _start(self, job: _Job) -> None:
         self._waiting = [other for other in self._waiting if other is not job]

@@ -31,10 +31,10 @@ from BrainPrepLib.worker.tasks import portable
 _ATTEMPTS = 3
 _NO_SCAN = (
     "The scan is not here, so only the stored brain is shown, and not what the mask left out. "
-    "You can rate it, but not change it. If the scan has moved, press Locate."
+    "You can rate it, but not change it. If the scan has moved, press Locate the scans."
 )
 _OTHER_GRID = Flag(
-    Code.OTHER_GRID, "This result was made from part of the series, or from a misreading of it. Redo it."
+    Code.OTHER_GRID, "This result was made from part of the series, or from a misreading of it. Reprocess it."
 )
 
 

@@ -3,6 +3,7 @@
 import time
 from collections.abc import Callable
 
+from BrainPrepLib.study.review.items import Item
 from BrainPrepLib.worker.client import Worker
 from BrainPrepLib.worker.slots import Kind
 from BrainPrepLib.workspace.review.anchor_checks import AnchorChecks
@@ -32,15 +33,24 @@ class Workspace:
         self._anchor_checks = AnchorChecks(self.reviewer)
         self.rater = Rater(self.session, self.reviewer, self._autosave, confirm)
         self.background_tasks = BackgroundTasks(self.session, self.reviewer, self._autosave, confirm)
+        self._undoing_in: Item | None = None
+        """The case in which the last Undo took back a change."""
 
     @property
     def can_undo(self) -> bool:
         return self.session.edit_state.can_undo or self.rater.can_undo
 
     def undo(self) -> None:
-        """Take back the last change, or else the last rating."""
+        """Take back the last change, or else the last rating. One press too many must not reach another case."""
+        last, was_undoing = self.rater.last_rated, self._undoing_in is self.reviewer.item
+        self._undoing_in = None
         if self.session.edit_state.can_undo:
+            self._undoing_in = self.reviewer.item
             self.session.edit_state.undo()
+        elif last is not None and was_undoing and all(last is not each for each in self.reviewer.series):
+            self.session.messages.notify(
+                f"There is nothing more to undo here. Undo again to take back your rating of {last.case.name}."
+            )
         else:
             self.rater.undo()
 

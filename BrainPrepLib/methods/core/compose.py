@@ -224,6 +224,17 @@ def _jacobian(bend: Warp, template: Volume, grid: Grid) -> Patch:
     return Patch(grid, box, enlarge(bend.to_scan.jacobian(), part).data * resample(brain, part, order=0).data)
 
 
+def _with_place(flag: Flag, finding: Finding, doubtful_point: Array | None) -> Flag:
+    """A flag about the mask names the place where that is most likely to be wrong."""
+    void = finding.signs.get("void_ml") if flag.code == Code.VOID else None
+    point = masks.densest(void) if void is not None else doubtful_point if flag.code in ranking.OF_THE_MASK else None
+    if point is None:
+        return flag
+    to_mni = None if finding.registration is None else finding.registration.world_to_mni
+    place = "" if to_mni is None else faded_lesions.place_in_words(transform_points(to_mni, point))
+    return Flag(flag.code, f"{flag.removesuffix('.')} (most of all: {place})." if place else flag, point)
+
+
 def judge(result: Result, finding: Finding) -> Result:
     """Add the measures, flags and whatever else a preview does without."""
     scan, mask, registration = finding.scan, finding.mask, finding.registration
@@ -265,6 +276,7 @@ def judge(result: Result, finding: Finding) -> Result:
         if is_ct(scan)
         else (*value_flags(scan, mask), *finding.flags, *own_flags, *checks.raise_flags(measures, limits))
     )
+    found = tuple(_with_place(flag, finding, doubtful_point) for flag in found)
     if scan.derived and finding.visit is not None and finding.visit.follows_source:
         found = ()  # a map need not look like a head, and its mask and its place are its source's
     if finding.plain_mask is not None:

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from BrainPrepLib.flags import Flag
+from BrainPrepLib.flags import Code, Flag
 from BrainPrepLib.imaging.frames import Frames
 from BrainPrepLib.imaging.geometry import Array, transform_points
 from BrainPrepLib.imaging.resampler import Resampler
@@ -75,6 +75,12 @@ class Result:
     def status(self) -> str:
         return "check" if self.flags else "ok"
 
+    def place_of(self, flag: Flag) -> Array | None:
+        """Where to look for what a flag is about. Results of earlier releases know only the most doubtful place."""
+        if flag.point is not None:
+            return np.array(flag.point)
+        return self.doubtful_point if flag.code in (*ranking.OF_THE_MASK, Code.VOID) else None
+
     def adding(self, derived: Derived) -> "Result":
         measures = {name: float(value) for name, value in derived.measures.items() if np.isfinite(value)}
         return replace(
@@ -99,6 +105,7 @@ class Result:
             },
             to_template=None if self.to_template is None else self.to_template @ np.linalg.inv(move),
             doubtful_point=None if point is None else transform_points(move, point),
+            flags=tuple(Flag(f.code, f, f.point and transform_points(move, f.point)) for f in self.flags),
         )
 
     def output(self, output: Output) -> Patch | Frames | None:

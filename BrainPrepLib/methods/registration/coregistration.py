@@ -45,7 +45,7 @@ _NO_BASE = Flag(
 )
 _OWN_REGISTRATION = "It is registered by itself, since {name} was not registered in the same way."
 _BY_OUTLINE = "Inside the brain it has too little in common with {name}, so only their outlines were matched."
-_EDIT_UNKNOWN = Flag(Code.EDIT_NOT_SHARED, "The edit of {name} has not reached this series; press Redo there.")
+_EDIT_UNKNOWN = Flag(Code.EDIT_NOT_SHARED, "The edit of {name} has not reached this series; reprocess that one.")
 _LEAST_OVERLAP = 0.7
 _FITS_WELL, _FAR_BETTER = 0.4, 1.3
 _AS_IN_HEADERS = 0.05  # of the brain's size

@@ -35,7 +35,7 @@ class SettingsSection(Section):
         self.offered = self.button(_("Use N162…"), self._use_offered_template, _("Yale's mouse template"))
         self.form.addRow(row(self.files["template"], self.offered, self.files["weights"], self.published))
         hint = plain_label()
-        hint.setText(_("Changes here take effect when you press Apply, on the Scan page."))
+        hint.setText(_("Changes here take effect when you press Apply, under Single scan."))
         self.form.addRow(hint)
 
     def _control(self, option: Option) -> Any:

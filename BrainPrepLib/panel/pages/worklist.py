@@ -1,27 +1,41 @@
-"""The page that lists a study's cases and rates them."""
+"""The page that lists a study's cases, and opens and exports it."""
 
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 from BrainPrepLib.panel.binding import qt
 from BrainPrepLib.panel.widgets.cases import CaseTable
-from BrainPrepLib.panel.widgets.section import PanelContext, Section, row
+from BrainPrepLib.panel.widgets.section import PanelContext, Section, plain_label, row
 from BrainPrepLib.panel.words import _
 from BrainPrepLib.scene.mrml.nodes import Node
 from BrainPrepLib.scene.mrml.sources import NodeSource
 from BrainPrepLib.scene.views.view_table import SERIES
 from BrainPrepLib.study.exchange.export import FACES
-from BrainPrepLib.study.review.database import RATINGS, REASONS
 from BrainPrepLib.workspace.review.listing import FILTERS
-
-RATING_KEYS = dict(zip(RATINGS, "AXE", strict=True))
 
 
 class WorklistSection(Section):
     def __init__(self, context: PanelContext) -> None:
         super().__init__(context)
         self.reviewer, self.rater = self.workspace.reviewer, self.workspace.rater
-        self._add_opening()
+        self.study_button, menu = self.menu_button("", _("Open, arrange or export a study"))
+        self.study_button.setSizePolicy(qt.QSizePolicy.Maximum, qt.QSizePolicy.Fixed)
+        self._add_opening(menu)
+        self._case_menu, self._list_menu = menu.addMenu(_("This case")), menu.addMenu(_("The list"))
+        self._export_menu = menu.addMenu(_("Export and merge"))
+        self._add_case_entries(self._case_menu)
+        self._add_list_entries(self._list_menu)
+        self._add_exports(self._export_menu)
+        self.rename = self.menu_entry(menu, _("Change the reader's name…"), self._ask_name)
+        self.reader = plain_label()
+        self.reader.setWordWrap(False)
+        self.name = self.control(
+            qt.QLineEdit(), _("Type your name, and press Enter. Each reader has their own ratings.")
+        )
+        self.name.setVisible(False)
+        self.name.editingFinished.connect(self.guard(self._take_name))
+        self.form.addRow(row(self.study_button, self.reader, self.name))
         self.cases = CaseTable(context)
         self.table = self.cases.widget
         self.form.addRow(self.table)
@@ -31,80 +45,54 @@ class WorklistSection(Section):
         )
         self._background_task = row(self.progress, self.cancel)
         self.form.addRow(self._background_task)
-        self._add_rating()
         self.show_progress()
 
-    def _add_opening(self) -> None:
-        self._menu = qt.QMenu(self.widget)
-        for title, action in (
-            (_("A folder of scans or of results…"), self._open_folder),
-            (_("A table, zip or DICOMDIR…"), self._open_file),
-            (_("The scene's volumes…"), self._open_scene),
-            (_("The table of patients and visits…"), self.workspace.opener.show_grouping),
-        ):
-            self._menu.addAction(title).triggered.connect(self.guard(action))
-        self.open_button = self.control(qt.QPushButton(_("Open")), _("Choose the cases to review"))
-        self.open_button.setMenu(self._menu)
-        self.open_button.setFocusPolicy(qt.Qt.NoFocus)
-        self.filter = self.combo([_("All"), _("Unrated"), _("Flagged")], self._arrange, _("Which cases to list"))
-        self.worst_first = self.check_box(_("Worst first"), self._arrange, _("Failed and flagged cases at the top"))
-        self.worst_first.blockSignals(True)
-        self.worst_first.setChecked(True)
-        self.worst_first.blockSignals(False)
-        self.blind = self.check_box(_("Blind"), self._set_blind, _("Hide the other readers' ratings and comments"))
-        self._export_menu = qt.QMenu(self.widget)
-        self.actions = {}
-        for name, title, background_task in (
-            ("table", _("The table of ratings…"), self._export_table),
-            ("study", _("The whole study…"), partial(self._export_study, False)),
-            ("accepted", _("The accepted cases…"), partial(self._export_study, True)),
-            ("merge", _("Merge a colleague's ratings back…"), self._merge),
-        ):
-            self.actions[name] = self._export_menu.addAction(title)
-            self.actions[name].triggered.connect(self.guard(background_task))
-        self.export = self.control(qt.QPushButton(_("Export")), _("Hand the ratings or the study on"))
-        self.export.setMenu(self._export_menu)
-        self.export.setFocusPolicy(qt.Qt.NoFocus)
-        tip = _("Take the series of one study, session or folder together: aligned, with one mask and one rating")
-        self.visits = self.check_box(_("Visits"), self._group, tip)
-        self.form.addRow(row(self.open_button, self.visits, self.filter, self.worst_first, self.blind, self.export))
+    def _add_opening(self, menu: Any) -> None:
+        self.menu_entry(menu, _("Open a folder of scans or of results…"), self._open_folder)
+        self.menu_entry(menu, _("Open a table, a zip or a DICOMDIR…"), self._open_file)
+        self.menu_entry(menu, _("Open the scene's volumes…"), self._open_scene)
+        menu.addSeparator()
 
-    def _add_rating(self) -> None:
-        reviewer, rater = self.reviewer, self.rater
-        self.previous = self.button("◀ P", partial(reviewer.step, -1), _("The previous case"))
-        self.next = self.button("N ▶", partial(reviewer.step, 1), _("The next case"))
-        titles = (_("Accept (A)"), _("Reject (X)"), _("Needs edit (E)"))
-        tip = _("Rate the result on screen, and go on to the next case")
-        self.ratings = {r: self.button(t, partial(rater.rate, r), tip) for r, t in zip(RATINGS, titles, strict=True)}
-        self.clear = self.button(_("Clear"), rater.clear, _("Take your rating of this case back"))
-        for button in (self.previous, self.next, self.clear):
-            button.setMaximumWidth(46)
-        self.form.addRow(row(self.previous, *self.ratings.values(), self.clear, self.next))
-        tip = _("Reject the open series alone; the rest of the visit can still be accepted")
-        self.reject_series = self.button(_("Reject series (Shift+X)"), rater.reject_series, tip)
-        tip = _("Align the visit's other series with the open one, and give them its mask")
-        self.make_anchor = self.button(_("Make anchor"), self.workspace.opener.make_anchor, tip)
-        self._of_a_series = row(self.reject_series, self.make_anchor)
-        self.form.addRow(self._of_a_series)
-        grid, tip = qt.QGridLayout(), _("Why the case is rejected or needs editing; its number is its key")
-        grid.setSpacing(0)
-        self.reasons = [
-            self.check_box(f"{n + 1} {_(reason)}", partial(rater.toggle_reason, n), tip)
-            for n, reason in enumerate(REASONS)
-        ]
-        for index, box in enumerate(self.reasons):
-            grid.addWidget(box, index // 3, index % 3)
-        self.form.addRow(grid)
-        self.comment = self.control(qt.QLineEdit(), _("Your comment on this case. Enter gives the keys back."))
-        self.comment.setPlaceholderText(_("Comment"))
-        self.comment.textEdited.connect(self.guard(lambda: rater.comment(self.comment.property("text"))))
-        self.name = self.control(qt.QLineEdit(reviewer.name), _("Your name. Each reader has their own ratings."))
-        self.name.setMaximumWidth(110)
-        self.name.editingFinished.connect(self.guard(lambda: rater.rename(self.name.property("text").strip())))
-        for box in (self.comment, self.name):
-            box.setFocusPolicy(qt.Qt.ClickFocus)
-            box.returnPressed.connect(lambda *_none: self.table.setFocus())
-        self.form.addRow(row(self.comment, self.name))
+    def _add_case_entries(self, menu: Any) -> None:
+        self.clear = self.menu_entry(menu, _("Take my rating back"), self.rater.clear)
+        self.reject_series = self.menu_entry(menu, _("Reject only this series\tShift+X"), self.rater.reject_series)
+        anchor = _("Make this series the anchor, which the others are aligned with")
+        self.make_anchor = self.menu_entry(menu, anchor, self.workspace.opener.make_anchor)
+        self.reprocess = self.menu_entry(menu, _("Reprocess, keeping my edits"), self.reviewer.redo)
+
+    def _add_list_entries(self, menu: Any) -> None:
+        titles = (_("All cases"), _("Only those that I have not rated"), _("Only flagged cases"))
+        self.filters = {
+            name: self.menu_choice(menu, title, partial(self._arrange, name, False))
+            for name, title in zip(FILTERS, titles, strict=True)
+        }
+        menu.addSeparator()
+        self.worst_first = self.menu_choice(menu, _("Worst cases first"), partial(self._arrange, "", True))
+        self.blind = self.menu_choice(
+            menu, _("Hide the other readers' ratings"), lambda: self.rater.read_blind(not self.rater.blind)
+        )
+        self.visits = self.menu_choice(menu, _("Group the series into visits"), self._group)
+        self.grouping = self.menu_entry(menu, _("Check patients and visits…"), self.workspace.opener.show_grouping)
+
+    def _add_exports(self, menu: Any) -> None:
+        self.actions = {
+            "table": self.menu_entry(menu, _("Export the ratings as a table…"), self._export_table),
+            "study": self.menu_entry(menu, _("Export the whole study…"), partial(self._export_study, False)),
+            "accepted": self.menu_entry(menu, _("Export the accepted cases…"), partial(self._export_study, True)),
+            "merge": self.menu_entry(menu, _("Merge a colleague's ratings back…"), self._merge),
+        }
+
+    def _ask_name(self) -> None:
+        self.name.setText(self.reviewer.name)
+        self.name.setVisible(True)
+        self.name.setFocus()
+        self.name.selectAll()
+
+    def _take_name(self) -> None:
+        if self.name.isVisible():
+            self.name.setVisible(False)
+            self.rater.rename(self.name.property("text").strip())
+            self.table.setFocus()
 
     def open(self, source: Path | None, out: Path | None = None, visits: bool | None = None) -> None:
         if source is not None:
@@ -112,13 +100,22 @@ class WorklistSection(Section):
             self.workspace.opener.open(source, out, visits, then=self._first_view)
 
     def _first_view(self) -> None:
+        """Visits open side by side, and single scans in the light-box."""
         worklist = self.reviewer.worklist
-        self.screen.views.light_box = True
-        if worklist is not None and worklist.visits:
+        has_visits = worklist is not None and bool(worklist.visits)
+        self.screen.views.light_box = not has_visits
+        if has_visits:
             self.screen.views.current = SERIES
 
     def _group(self) -> None:
-        self.workspace.opener.group(self.visits.isChecked(), then=self._first_view)
+        worklist = self.reviewer.worklist
+        self.workspace.opener.group(worklist is not None and not worklist.is_grouped, then=self._first_view)
+
+    def resume(self, out: Path, name: str) -> None:
+        """Go back to the review that a loaded scene was saved in."""
+        sources = [NodeSource(node) for node in self.screen.users_scans()]
+        self.host.install_requirements()
+        self.workspace.opener.resume(out, name, sources, then=self._first_view)
 
     def open_scene(self, out: Path | None, scans: list[Node] | None = None) -> None:
         if out is not None:
@@ -160,33 +157,26 @@ class WorklistSection(Section):
             said = _("Exported to {path}.").format(path=path)
             self.workspace.background_tasks.export_table(path, partial(self.messages.notify, said))
 
-    def _set_blind(self) -> None:
-        self.rater.read_blind(self.blind.isChecked())
-
-    def _arrange(self) -> None:
-        shown = list(FILTERS)[self.filter.property("currentIndex")]
-        self.reviewer.arrange(shown, worst_first=self.worst_first.isChecked())
+    def _arrange(self, shown: str, toggles_order: bool) -> None:
+        was_shown, worst_first = self.reviewer.arrangement
+        self.reviewer.arrange(shown or was_shown, worst_first=worst_first != toggles_order)
 
     def refresh(self) -> None:
         reviewer, worklist, item = self.reviewer, self.reviewer.worklist, self.reviewer.item
-        for widget in (self.filter, self.worst_first, self.export, self.visits):
-            widget.setEnabled(worklist is not None)
-        self.visits.setChecked(worklist is not None and bool(worklist.visits))
-        self._of_a_series.setVisible(self.visits.isChecked())
-        self.reject_series.setEnabled(len(reviewer.series) > 1 and not reviewer.loading)
-        self.make_anchor.setEnabled(reviewer.showing and reviewer.series[0] is not item)
+        shown, worst_first = reviewer.arrangement
+        self.study_button.setText(_("Open a study") if worklist is None else _("Study"))
+        listed = "" if shown == "all" or worklist is None else _("only {which} cases are listed").format(which=_(shown))
+        parts = (_("Reader: {name}").format(name=reviewer.name), listed, _("blind") if self.rater.blind else "")
+        self.reader.setText(" · ".join(filter(None, parts)))
+        for menu in (self._case_menu, self._list_menu, self._export_menu):
+            menu.menuAction().setVisible(worklist is not None)
+        for name, entry in self.filters.items():
+            entry.setChecked(name == shown)
+        self.worst_first.setChecked(worst_first)
+        self.blind.setChecked(self.rater.blind)
+        self.visits.setChecked(worklist is not None and worklist.is_grouped)
+        self.grouping.setVisible(self.visits.isChecked())
+        self.reject_series.setVisible(len(reviewer.series) > 1 and not reviewer.loading)
+        self.make_anchor.setVisible(reviewer.showing and reviewer.series[0] is not item)
+        self.clear.setVisible(item is not None and reviewer.seen is not None and reviewer.name in item.review.ratings)
         self.cases.refresh()
-        position, count = reviewer.position, len(reviewer.listing.groups)
-        text = "" if item is None else item.review.comments.get(reviewer.name, "")
-        if self.comment.property("text") != text:
-            self.comment.setText(text)
-        if not self.name.hasFocus():
-            self.name.setText(reviewer.name)
-        for reason, box in zip(REASONS, self.reasons, strict=True):
-            box.setChecked(item is not None and reason in item.review.reasons.get(reviewer.name, ()))
-        self.previous.setEnabled(bool(position))
-        self.next.setEnabled(bool(count) and position != count - 1)
-        self.comment.setEnabled(reviewer.seen is not None)
-        for widget in (*self.ratings.values(), *self.reasons):
-            widget.setEnabled(item is not None and not reviewer.loading)
-        self.clear.setEnabled(item is not None and reviewer.seen is not None and reviewer.name in item.review.ratings)

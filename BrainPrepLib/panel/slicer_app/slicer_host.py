@@ -1,6 +1,6 @@
 """The host that the Slicer application is."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +13,7 @@ from BrainPrepLib.panel.slicer_app.slicer_layouts import SlicerLayouts
 from BrainPrepLib.panel.slicer_app.slicer_plot import SlicerPlot
 from BrainPrepLib.scene.mrml.nodes import ROLE, Node
 from BrainPrepLib.scene.mrml.outputs import Outputs
+from BrainPrepLib.scene.views.slices import meeting_point
 
 _EDITOR = "SegmentEditor"
 
@@ -46,6 +47,14 @@ class SlicerHost:
 
     def __init__(self) -> None:
         self.scene = slicer.mrmlScene
+        self.gestures: Mapping[str, str] = {
+            "Wheel": "Go through the slices",
+            "Shift and move": "Move the other views to this point",
+            "Right drag": "Zoom",
+            "Middle drag": "Pan",
+            "Double click": "Enlarge the view, and go back",
+            "Slicer's toolbar": "Set the grey window, or measure",
+        }
         self.python = scratch.python()
         self.layouts = SlicerLayouts()
         self.light_box = self.layouts.light_box
@@ -64,6 +73,11 @@ class SlicerHost:
 
     def view_widgets(self) -> dict[str, Any]:
         return self.layouts.view_widgets()
+
+    def forget_position(self) -> None:
+        if (crosshair := self.scene.GetFirstNodeByClass("vtkMRMLCrosshairNode")) is not None:
+            crosshair.SetCursorPositionInvalid()
+            crosshair.SetCrosshairRAS(*meeting_point(self.scene))
 
     def make_room(self, panel: Any) -> None:
         cut_off = panel.visibleRegion().boundingRect().height() < panel.property("height")

@@ -60,13 +60,14 @@ def title(shown: Caption, context: PanelContext) -> tuple[str, str]:
 
 def _series_title(shown: Caption, series: VisitSeries, context: PanelContext) -> tuple[str, str]:
     """The open series is the one that the slider and the three views are about."""
-    alone = series.source is not None and not series.is_anchor and series.to_anchor is None
+    alone = series.source is not None and not series.is_aligned
     state = _("failed") if series.failed else _("working…") if not shown.sides else _("NOT ALIGNED") if alone else ""
     parts = [
         series.name,
         _("anchor") if series.is_anchor else "",
         _("original") if shown.role == ORIGINAL else "",
         state,
+        _("updating…") if shown.sides and context.workspace.session.is_updating(series) else "",
     ]
     is_open = series.source is not None and series.source is context.workspace.session.source
     return " · ".join(filter(None, parts)), _AS_SCANNED if alone or series.failed else _OPEN if is_open else _TEXT

@@ -10,13 +10,17 @@ from BrainPrepLib.study.review.database import visit_rating
 from BrainPrepLib.study.review.items import Item
 
 _ROWS_FILLED = 60
+_OPTIONAL = (2, 3, 5)
+"""The columns for Dice, λ and the other readers, which appear once they have something to show."""
 
 
 class CaseTable:
     def __init__(self, context: PanelContext) -> None:
         self._reviewer, self._rater = context.workspace.reviewer, context.workspace.rater
         self._shown: Item | None = None
-        self.headings = [_("Case"), _("Status"), _("Dice"), "λ", _("Rating"), _("Others")]
+        self._used: set[int] = set()
+        self._used_for: object = None
+        self.headings = [_("Case"), _("Status"), _("Dice"), "λ", _("Rating"), _("Other readers")]
         self.widget = table = qt.QTableWidget(0, len(self.headings))
         table.setToolTip(_("Click a case to show it"))
         table.setHorizontalHeaderLabels(self.headings)
@@ -90,11 +94,17 @@ class CaseTable:
                 cell.setText(text)
                 cell.setFont(self._fonts[item is None])
                 cell.setToolTip(plain_tip(tips[bool(column)]))
+                if text:
+                    self._used.add(column)
+        for column in _OPTIONAL:
+            table.setColumnHidden(column, column not in self._used)
         for column in range(1, len(self.headings)):
             table.resizeColumnToContents(column)
 
     def refresh(self) -> None:
         reviewer, table, item = self._reviewer, self.widget, self._reviewer.item
+        if self._used_for != (key := (reviewer.worklist, reviewer.name, self._rater.blind)):
+            self._used, self._used_for = set(), key
         table.setRowCount(len(reviewer.listing.rows))
         row = reviewer.listing.row(item)
         if row is None or not (reviewer.seen or reviewer.loading):

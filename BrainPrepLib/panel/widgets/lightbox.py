@@ -1,14 +1,17 @@
 """The light-box: a button for each slice under the case's name, among the host's views."""
 
+import math
 import time
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 from BrainPrepLib.panel.binding import qt
 from BrainPrepLib.panel.widgets.captions import overlay_label, put, title
+from BrainPrepLib.panel.widgets.events import EventWatcher
 from BrainPrepLib.panel.widgets.section import PanelContext, line_height, pixmap_of
 from BrainPrepLib.panel.words import _
-from BrainPrepLib.quality.lightbox import MOST_SLICES
+from BrainPrepLib.quality.lightbox import MOST_SLICES, Stack
 from BrainPrepLib.scene.mrml.nodes import ROLE
 from BrainPrepLib.scene.views.captions import caption
 from BrainPrepLib.scene.views.light_box import LightBoxSheet, columns_for
@@ -27,8 +30,34 @@ class LightBox:
             tile.setFocusPolicy(qt.Qt.NoFocus)
             tile.setToolTip(_("Go to this slice"))
             tile.clicked.connect(context.guard(partial(self.sheet.go_to, index)))
+        self.pager = qt.QToolButton(self._space)
+        self.pager.setStyleSheet("QToolButton { border: 0; color: black; background: #f7e98e }")
+        self.pager.setFocusPolicy(qt.Qt.NoFocus)
+        self.pager.setToolTip(_("Show the slices that lie between these. The mouse wheel does so too."))
+        self.pager.clicked.connect(context.guard(partial(self.turn_page, 1)))
+        self.pager.setVisible(False)
+        self._wheel = EventWatcher(qt.QEvent.Wheel, self._wheel_turned)
+        self._space.installEventFilter(self._wheel)
         self._drawn: object = ()
         self._drawn_at = 0.0
+
+    def turn_page(self, by: int) -> None:
+        self.sheet.page += by
+
+    def _wheel_turned(self, event: Any) -> bool:
+        if turn := event.angleDelta().y():
+            self.turn_page(-1 if turn > 0 else 1)
+        return True
+
+    def _draw_pager(self, stack: Stack | None, width: int, height: int) -> None:
+        self.pager.setVisible(stack is not None and stack.pages > 1)
+        if stack is not None:
+            text = _("{shown} of {count} slices, page {page} of {pages}. Show the others (M)")
+            self.pager.setText(
+                text.format(shown=len(stack.indices), count=stack.count, page=stack.page + 1, pages=stack.pages)
+            )
+            self.pager.adjustSize()
+            self.pager.move((width - self.pager.property("width")) // 2, height - self.pager.property("height"))
 
     def draw(self) -> None:
         dragging = self._context.workspace.session.edit_state.preview is not None
@@ -40,9 +69,11 @@ class LightBox:
             return
         self.heading.setStyleSheet(f"{style}; font-weight: bold")
         put(self.heading, text, width - 4, (0.5, 0))
-        count, head_room = 0 if content is None else self.sheet.choose_slices(), line_height() + 6
-        columns, side = columns_for(max(count, 1), width, height - head_room)
-        left, top = (width - columns * side) // 2, (height + head_room - -(-count // columns) * side) // 2
+        stack = None if content is None else self.sheet.choose_slices()
+        self._draw_pager(stack, width, height)
+        count, margin = 0 if stack is None else len(stack.indices), line_height() + 8
+        columns, side = columns_for(max(count, 1), width, height - 2 * margin)
+        left, top = (width - columns * side) // 2, (height - math.ceil(count / columns) * side) // 2
         pictures = self.sheet.tiles(side) if count else []
         for index, tile in enumerate(self.tiles):
             tile.setVisible(index < count)

@@ -1,4 +1,4 @@
-"""The row for a method's live option, such as λ: its slider, its box, Reset and Suggest. Or its stages."""
+"""The row for a method's live option, such as λ: its slider, its box and its presets. Or its stages."""
 
 import math
 
@@ -11,7 +11,7 @@ TICKS = 200
 
 
 class LiveSection(Section):
-    """A method has a live option, or stages, or neither; the row keeps its height for all."""
+    """A method has a live option, or stages, or neither, and then the row is hidden."""
 
     def __init__(self, context: PanelContext) -> None:
         super().__init__(context)
@@ -27,26 +27,26 @@ class LiveSection(Section):
         self.box.setFocusPolicy(qt.Qt.ClickFocus)
         self.box.editingFinished.connect(self.guard(self._typed))
         self.box.returnPressed.connect(lambda *_none: self.box.clearFocus())
-        self.reset = self.button(_("Reset (0)"), self.restore_default, _("Go back to the default value"))
+        self.presets, menu = self.menu_button(_("Set"), _("Go back to the default, or have a value suggested"))
+        self.reset = self.menu_entry(menu, "", self.restore_default)
         tip = _("Choose λ from how much bias this scan has; never one that fades lesions")
-        self.suggest = self.button(_("Suggest"), self._suggest, tip)
+        self.suggest = self.menu_entry(menu, _("Suggest a value for this scan"), self._suggest, tip)
+        self.caption.setAlignment(qt.Qt.AlignCenter)
         grid = qt.QGridLayout()
         grid.setVerticalSpacing(0)
         grid.setHorizontalSpacing(3)
         places = {
-            self.caption: (0, 0, 1, 1),
-            self.slide: (0, 1, 1, 2),
-            self.stage: (0, 1, 1, 2),
+            self.low_end: (0, 0, 1, 1),
+            self.caption: (0, 1, 1, 1),
+            self.high_end: (0, 2, 1, 1),
+            self.slide: (1, 0, 1, 3),
+            self.stage: (1, 0, 1, 3),
             self.box: (0, 3, 2, 1),
-            self.reset: (0, 4, 2, 1),
-            self.suggest: (0, 5, 2, 1),
-            self.low_end: (1, 0, 1, 2),
-            self.high_end: (1, 2, 1, 1),
+            self.presets: (0, 4, 2, 1),
         }
         for widget, place in places.items():
             grid.addWidget(widget, *place)
-        for column in (1, 2):
-            grid.setColumnStretch(column, 1)
+        grid.setColumnStretch(1, 1)
         self.form.addRow(grid)
 
     def _slider_value(self) -> float:
@@ -105,10 +105,12 @@ class LiveSection(Section):
         settings, result = self.session.settings, self.session.edit_state.result
         option, value = settings.spec.live_option, settings.live_value
         stages = () if result is None else result.stages
-        self.slide.setVisible(not stages)
+        self.widget.setVisible(bool(stages) or (option is not None and settings.live_value_matters))
+        for widget in (self.slide, self.box, self.presets):
+            widget.setVisible(not stages)
         self.stage.setVisible(bool(stages))
         self.stage.setRange(0, max(len(stages) - 1, 0))
-        self.caption.setText(f"{_(option.label)}:" if option else _("Stage:") if stages else "")
+        self.caption.setText(f"<b>{_(option.title or option.label)}</b>" if option else "")
         self.low_end.setText(
             _(option.ends[0]) if option else stages[self.stage.property("value")].title if stages else " "
         )
@@ -120,7 +122,7 @@ class LiveSection(Section):
             self.box.setText("" if value is None else f"{value:g}")
         if option is not None and value is not None and not self.slide.isSliderDown():
             self.slide.setValue(round(TICKS * math.log(value / option.limits[0], option.limits[1] / option.limits[0])))
-        for widget in (self.slide, self.box):
+        for widget in (self.slide, self.box, self.presets):
             widget.setEnabled(option is not None and not self.session.edit_state.read_only)
-        self.reset.setEnabled(option is not None and value != option.default)
-        self.suggest.setEnabled(option is not None and option.suggested and result is not None)
+        self.reset.setText(_("The default, {value:g}\t0").format(value=option.default) if option else "")
+        self.suggest.setVisible(option is not None and option.suggested and result is not None)

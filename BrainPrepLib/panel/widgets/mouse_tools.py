@@ -26,6 +26,7 @@ class _Surface:
     point_at: Callable[[float, float], Array]
     """From shares of its width and height."""
     shown_volume: Callable[[], Node | None]
+    view: Callable[[], Node | None] = lambda: None
 
 
 class MouseTools:
@@ -63,7 +64,7 @@ class MouseTools:
                 name, "vtkMRMLSliceNode"
             ):
                 view = partial(scene.GetSingletonNode, name, "vtkMRMLSliceNode")
-                self._watch(name, _Surface(widget, partial(_point, view), partial(_background, view)))
+                self._watch(name, _Surface(widget, partial(_point, view), partial(_background, view), view))
         if self._cursor_for != tool:
             self._cursor_for = tool
             for surface, _watchers in (each for each in self._watched.values() if each[0].widget):
@@ -73,6 +74,7 @@ class MouseTools:
         if not self._gestures.tool or event.button() != qt.Qt.LeftButton:
             return False
         self._end_trace()
+        self._context.guard(lambda: self._gestures.turn_to(surface.view()))()
         self._trace, self._opening = (
             overlay_label(surface.widget, "background: transparent"),
             self._context.workspace.session.opening,
@@ -85,13 +87,13 @@ class MouseTools:
         self._path.append(_pixel(event))
         width, height, tool = surface.widget.property("width"), surface.widget.property("height"), self._gestures.tool
         across_mm = sum((surface.point_at(1, 0) - surface.point_at(0, 0)) ** 2) ** 0.5
-        mouse_tools = qt.QPen(qt.QColor(*_COLOURS.get(tool, pictures.OUTLINE)))
-        mouse_tools.setWidthF(3 if tool == PULL else self._gestures.diameter_mm * width / across_mm)
-        mouse_tools.setCapStyle(qt.Qt.RoundCap)
+        pen = qt.QPen(qt.QColor(*_COLOURS.get(tool, pictures.OUTLINE)))
+        pen.setWidthF(3 if tool == PULL else self._gestures.diameter_mm * width / across_mm)
+        pen.setCapStyle(qt.Qt.RoundCap)
         picture = qt.QPixmap(width, height)
         picture.fill(qt.QColor(0, 0, 0, 0))
         painter, path = qt.QPainter(picture), [self._path[0], self._path[-1]] if tool == PULL else self._path
-        painter.setPen(mouse_tools)
+        painter.setPen(pen)
         painter.drawPoint(*path[0])
         for start, end in pairwise(path):
             painter.drawLine(*start, *end)

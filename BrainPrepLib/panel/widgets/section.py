@@ -72,6 +72,30 @@ class Section:
         button.clicked.connect(self.guard(action))
         return button
 
+    def menu_button(self, text: str, tip: str) -> tuple[Any, Any]:
+        """A button, and the empty menu that it opens."""
+        button = self.control(qt.QPushButton(text), tip)
+        button.setFocusPolicy(qt.Qt.NoFocus)
+        button.setMinimumWidth(24)
+        menu = qt.QMenu(button)
+        menu.setProperty("toolTipsVisible", True)
+        button.setMenu(menu)
+        return button, menu
+
+    def menu_entry(self, menu: Any, text: str, action: Action, tip: str = "") -> Any:
+        """What follows a tab in `text` is shown as its key."""
+        entry = menu.addAction(text)
+        entry.setToolTip(tip)
+        entry.triggered.connect(self.guard(action))
+        return entry
+
+    def menu_choice(self, menu: Any, text: str, action: Action, tip: str = "") -> Any:
+        """An entry with a tick, which `refresh` sets."""
+        entry = self.menu_entry(menu, text, action, tip)
+        entry.setCheckable(True)
+        entry.triggered.connect(lambda *_checked: self.messages.note_change())
+        return entry
+
     def check_box(self, text: str, action: Action, tip: str) -> Any:
         box = self.control(qt.QCheckBox(text), tip)
         box.setFocusPolicy(qt.Qt.TabFocus)

@@ -1,11 +1,17 @@
-"""The strip at the top: case, rating, flags, errors and saving. Its size is fixed, so nothing below it ever moves."""
+"""The case's name and rating at the top, and the strip of messages below the pages."""
 
+from collections.abc import Callable
+from functools import partial
 from html import escape
+from pathlib import Path
 
 from BrainPrepLib.flags import Code
+from BrainPrepLib.imaging.geometry import Array
 from BrainPrepLib.methods.core.result import Result
 from BrainPrepLib.panel.binding import qt
+from BrainPrepLib.panel.pages.edit_mask import tool_words
 from BrainPrepLib.panel.widgets.section import (
+    Action,
     PanelContext,
     Section,
     line_height,
@@ -17,53 +23,111 @@ from BrainPrepLib.panel.widgets.section import (
 from BrainPrepLib.panel.words import _
 from BrainPrepLib.quality import faded_lesions, ranking
 from BrainPrepLib.quality.measures import LISTED
+from BrainPrepLib.scene.mrml.nodes import UNEVEN
 from BrainPrepLib.scene.sync.gestures import PULL
 from BrainPrepLib.study.review.items import Item
 from BrainPrepLib.study.storage.integrity import MISSING
 from BrainPrepLib.worker.slots import Kind
 
-_LINES = 3
+_FEWEST_LINES, _MOST_LINES = 3, 9
 _ERROR, _FLAG = "background: #b34700; color: white", "background: #f7e98e; color: black"
+_REPROCESSING_HELPS = (Code.OUT_OF_DATE, Code.EDIT_NOT_SHARED, Code.OTHER_LESION, Code.OTHER_GRID, Code.FILE_PROBLEM)
 
 
 class StatusStrip(Section):
-    def __init__(self, context: PanelContext) -> None:
+    """`widget` is the heading, and `strip` holds the messages. That grows at the expense of the page above it."""
+
+    def __init__(self, context: PanelContext, show_help: Action, resume: Callable[[Path, str], None]) -> None:
         super().__init__(context)
-        self._gestures = context.gestures
+        self._gestures, self._resume = context.gestures, resume
         self._reviewer, self._rater = self.workspace.reviewer, self.workspace.rater
-        self.case, self.rating, self.label = plain_label(), plain_label(), plain_label()
+        self.case, self.rating, self.identity = plain_label(), plain_label(), plain_label()
         for label in (self.case, self.rating):
-            label.setWordWrap(False)
             font = qt.QFont()  # a style sheet would keep its colour when the theme changes
             font.setBold(True)
             label.setFont(font)
+        for label in (self.case, self.rating, self.identity):
+            label.setWordWrap(False)
         self.case.setSizePolicy(qt.QSizePolicy.Ignored, qt.QSizePolicy.Fixed)
-        self.redo = self.button(_("Redo"), self._redo, _("Make this result again with today's weights; edits are kept"))
-        self.undo = self.button(
-            _("Undo (U)"), self.workspace.undo, _("Take back the last change, or else the last rating")
-        )
-        self.locate = self.button(_("Locate…"), self._locate, _("Choose the folder that the scans have moved to"))
-        for widget in (self.rating, self.locate, self.redo, self.undo):
+        tip = _("Take back the last change, or else the last rating (U or Ctrl+Z)")
+        self.undo = self.button(_("Undo"), self.workspace.undo, tip)
+        self.help = self.button(_("Help (F1)"), show_help, _("The keys, the mouse gestures and the manual"))
+        for widget in (self.rating, self.undo, self.help):
             widget.setSizePolicy(qt.QSizePolicy.Maximum, qt.QSizePolicy.Fixed)
-        self.label.setTextFormat(qt.Qt.RichText)
-        self.label.setAlignment(qt.Qt.AlignTop)
-        area = scrolling(self.label)
-        area.setFixedHeight(_LINES * line_height() + 4)
-        self.form.setContentsMargins(3, 0, 3, 0)
-        self.form.addRow(row(self.case, self.rating, self.locate, self.redo, self.undo))
-        self.identity = plain_label()
-        self.identity.setWordWrap(False)
         self.identity.setToolTip(_("From the scan's own header. BrainPrep does not store it."))
         self.identity.setVisible(False)
+        self.form.setContentsMargins(3, 0, 3, 0)
+        self.form.addRow(row(self.case, self.rating, self.undo, self.help))
         self.form.addRow(self.identity)
-        self.form.addRow(area)
         self.widget.setSizePolicy(qt.QSizePolicy.Preferred, qt.QSizePolicy.Fixed)
+        self._add_strip()
         self.lines: list[tuple[str, str]] = []
         """What is said, each with its style, the most urgent first."""
+        self._places: dict[str, Array] = {}
+        """By the line of each flag that is about one place."""
 
-    def _redo(self) -> None:
+    def _add_strip(self) -> None:
+        self.label = plain_label()
+        self.label.setTextFormat(qt.Qt.RichText)
+        self.label.setAlignment(qt.Qt.AlignTop)
+        self.label.setTextInteractionFlags(qt.Qt.TextSelectableByMouse | qt.Qt.LinksAccessibleByMouse)
+        self.label.setFocusPolicy(qt.Qt.NoFocus)
+        self.label.linkActivated.connect(lambda link: self.guard(partial(self._go_to_place, int(link)))())
+        self._area, self._urgent, self._measure = scrolling(self.label), "", qt.QTextDocument()
+        self._fitted: object = None
+        self.reprocess = self.button(_("Reprocess"), self._reprocess, _("Make this result again. Your edits are kept."))
+        self.locate = self.button(_("Locate the scans…"), self._locate, _("Choose the folder that they have moved to"))
+        tip = _("Harden the transform that Slicer gave the volume, which resamples it onto evenly spaced slices")
+        self.harden = self.button(_("Even out the slices"), self.screen.harden_transforms, tip)
+        self.resume = self.button(_("Go back to the review"), self._go_back, _("Open the study that this case is of"))
+        self._remedies = row(self.reprocess, self.locate, self.harden, self.resume)
+        self.strip = qt.QWidget()
+        self.strip.setSizePolicy(qt.QSizePolicy.Preferred, qt.QSizePolicy.Fixed)
+        layout = qt.QVBoxLayout(self.strip)
+        layout.setContentsMargins(3, 0, 3, 0)
+        layout.setSpacing(2)
+        layout.addWidget(self._area)
+        layout.addWidget(self._remedies)
+
+    def _reprocess(self) -> None:
         self.host.install_requirements()
         self._reviewer.redo() if self._reviewer.seen is not None else self.screen.apply()
+
+    def _go_back(self) -> None:
+        if (saved := self.screen.saved_review) is not None:
+            self._resume(*saved)
+
+    def _go_to_place(self, line: int) -> None:
+        if line < len(self.lines) and (point := self._places.get(self.lines[line][0])) is not None:
+            self.screen.go_to_place(point)
+
+    def fit_height(self) -> None:
+        """Errors and flags are shown whole. Plain notes below them may need scrolling."""
+        width = self._area.property("width") - self._area.verticalScrollBar().property("sizeHint").width()
+        if (self._urgent, width) != self._fitted:
+            self._fitted = self._urgent, width
+            self._measure.setDefaultFont(self.label.property("font"))
+            self._measure.setDocumentMargin(0)
+            self._measure.setHtml(self._urgent)
+            self._measure.setTextWidth(width)
+            needed = self._measure.property("size").height() + line_height()
+            self._area.setFixedHeight(
+                4 + round(min(max(needed, _FEWEST_LINES * line_height()), _MOST_LINES * line_height()))
+            )
+
+    def _offer_remedies(self, item: Item | None, *, is_outdated: bool) -> None:
+        result, reviewer = self.session.edit_state.result, self._reviewer
+        flags = [*(item.problems if item else ()), *(result.flags if result else ())]
+        would_help = item is not None and not reviewer.loading and any(f.code in _REPROCESSING_HELPS for f in flags)
+        offered = {
+            self.reprocess: is_outdated or would_help,
+            self.locate: item is not None and item.scan == MISSING and item.case.path is not None,
+            self.harden: UNEVEN in self.messages.error,
+            self.resume: item is None and self.screen.saved_review is not None,
+        }
+        for button, applies in offered.items():
+            button.setVisible(applies)
+        self._remedies.setVisible(any(offered.values()))
 
     def _locate(self) -> None:
         if (folder := self.ask_folder(_("Choose the folder that the scans have moved to"))) is not None:
@@ -82,16 +146,16 @@ class StatusStrip(Section):
         doing = _("loading…") if reviewer.loading else _("saving…") if saving else _("working…") if session.busy else ""
         self.rating.setText(" · ".join(filter(None, [doing, self._rating() if item else ""])))
         predates = "" if result is None else faded_lesions.earlier_field_notice(result.settings.method, result.measures)
-        flagged = bool(item and item.problems) or bool(result and result.flags)
-        self.redo.setEnabled(bool(predates) or (item is not None and not reviewer.loading and flagged))
-        self.locate.setVisible(item is not None and item.scan == MISSING and item.case.path is not None)
-        self.undo.setEnabled(self.workspace.can_undo)
+        self._offer_remedies(item, is_outdated=bool(predates))
+        self.undo.setVisible(self.workspace.can_undo)
 
         option, value = session.settings.spec.live_option, session.settings.live_value
         caution = _(option.caution_at(value)) if option and value and session.settings.live_value_matters else ""
         errors = [self.messages.error, *reviewer.unsaved, reviewer.warning, self._mismatch()]
         raised = () if result is None else result.flags
-        checks = [_("Check: {flag}").format(flag=_(flag)) for flag in ranking.causes(raised)]
+        checks = {_("Check: {flag}").format(flag=_(flag)): flag for flag in ranking.causes(raised)}
+        places = {text: result.place_of(flag) for text, flag in checks.items() if result is not None}
+        self._places = {text: point for text, point in places.items() if point is not None}
         flags = [
             self.messages.notice,
             self._tool(),
@@ -107,21 +171,34 @@ class StatusStrip(Section):
         notes = [] if result is None else [_(note) for note in result.notes if not option or note != option.caution]
         if item is not None and item.record is not None:
             notes = [note for note in (*item.record.visit_notes, *notes) if note not in item.guesses]
-        plain = [*([_describe(result)] if result else []), *(self._others() if item else ()), *notes]
-        styled = ((_ERROR, errors), (_FLAG, flags), ("", plain or [_("No result yet.")]))
+        hint = _("New to BrainPrep? Press F1 to see the keys.") if item and self._rater.is_new_here else ""
+        plain = [hint, *([_describe(result)] if result else []), *(self._others() if item else ()), *notes]
+        styled = ((_ERROR, errors), (_FLAG, flags), ("", plain if any(plain) else [self._first_step()]))
         self.lines = [(text, style) for style, texts in styled for text in dict.fromkeys(texts) if text]
-        page = "".join(f'<div style="{style}">{escape(text)}</div>' for text, style in self.lines)
+        blocks = [self._block(number) for number in range(len(self.lines))]
+        page, self._urgent = "".join(blocks), "".join(blocks[: sum(bool(style) for _text, style in self.lines)])
+        self.fit_height()
         following = [_(flag) for flag in raised if flag not in ranking.causes(raised)]
         self.label.setText(page)
         more = " ".join([_("These follow from the above:"), *following]) if following else ""
         self.label.setToolTip(page + plain_tip(more))
 
+    def _block(self, number: int) -> str:
+        text, style = self.lines[number]
+        link = f' <a href="{number}" style="color: #0d47a1">{_("Show me")}</a>' if text in self._places else ""
+        return f'<div style="{style}">{escape(text)}{link}</div>'
+
+    def _first_step(self) -> str:
+        if self.session.source is None and self._reviewer.worklist is None:
+            return _("Open a study under Review, or choose a volume under Single scan.")
+        return "" if self._reviewer.loading else _("No result yet.")
+
     def _tool(self) -> str:
         tool, size = self._gestures.tool, f"{self._gestures.diameter_mm:.2g}"
         if tool == PULL:
             return _("Pull: click where the edge should be. Esc puts the tool down.")
-        text = _("{tool}, {size} mm: [ and ] change the size. Esc puts the tool down.")
-        return text.format(tool=_(tool).capitalize(), size=size) if tool else ""
+        text = _("{tool}, {size} mm wide. The keys [ and ] change the size, and Esc puts the tool down.")
+        return text.format(tool=tool_words()[tool][0], size=size) if tool else ""
 
     def _other_series(self) -> list[str]:
         """One key rates them all, so their flags are shown too."""
@@ -136,7 +213,9 @@ class StatusStrip(Section):
     def _mismatch(self) -> str:
         """What the pictures do not show of the reader's work."""
         if self.session.source is not None and self.session.edit_state.result is not None and not self.session.in_views:
-            return _("The views do not show {name}. Press Mask to see it.").format(name=self.session.source.name)
+            return _("The views do not show {name}. Choose Mask in the View menu to see it.").format(
+                name=self.session.source.name
+            )
         if self.session.edit_state.behind:
             return _("Your edit is kept, but the other images do not have it yet; press Apply.")
         return ""

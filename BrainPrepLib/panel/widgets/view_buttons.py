@@ -1,51 +1,71 @@
-"""What stays in sight below the pages: the choice of view."""
+"""What stays in sight at the bottom of the panel: the menus for the view, its display and the tools."""
 
 from functools import partial
+from typing import Any
 
 from BrainPrepLib.panel.binding import qt
+from BrainPrepLib.panel.pages.edit_mask import tool_words
 from BrainPrepLib.panel.widgets.lightbox import LightBox
-from BrainPrepLib.panel.widgets.section import PanelContext, Section, row
+from BrainPrepLib.panel.widgets.section import Action, PanelContext, Section, row
 from BrainPrepLib.panel.words import _
 from BrainPrepLib.scene.views.light_box import PLANES
 from BrainPrepLib.scene.views.view_table import SERIES, VIEWS, WITH_HEAD
 
-# A dark theme hardly shows which button is down.
-_ACTIVE = "QPushButton:checked { background: #1565c0; color: white; border: 1px solid #90caf9; border-radius: 3px }"
-
 
 class ResultSection(Section):
-    def __init__(self, context: PanelContext, light_box: LightBox) -> None:
+    """`more_tools` shows the page that edits the mask."""
+
+    def __init__(self, context: PanelContext, light_box: LightBox, more_tools: Action) -> None:
         super().__init__(context)
-        self._light_box = light_box
+        self._light_box, self._gestures = light_box, context.gestures
         self.widget.setSizePolicy(qt.QSizePolicy.Preferred, qt.QSizePolicy.Fixed)
         self.form.setContentsMargins(3, 0, 3, 0)
         self.form.setVerticalSpacing(2)
-        grid = qt.QGridLayout()
-        grid.setSpacing(2)
-        self.views = {
-            name: self.button(_(view.title), partial(self.screen.show_view, name), _(view.tip))
-            for name, view in VIEWS.items()
-        }
-        for index, button in enumerate(self.views.values()):
-            button.setCheckable(True)
-            grid.addWidget(button, *divmod(index + (index > 10), 4))  # the next series' button comes between
-        tip = _("Put the visit's next series in this one's place")
-        self.next_series = self.button(_("Next series (S)"), self.workspace.reviewer.step_series, tip)
-        grid.addWidget(self.next_series, 2, 3)
-        self.form.addRow(grid)
-        self.light_box = self.check_box(_("Light-box (L)"), self.toggle_light_box, _("The whole brain, slice by slice"))
-        planes = [_("As scanned"), _("Axial"), _("Coronal"), _("Sagittal")]
-        self.plane = self.combo(planes, self._choose_plane, _("The light-box's plane"))
-        tip = _("Go back to the default grey window, for this scan and for later ones")
-        self.reset_window = self.button(_("Reset window (W)"), self.screen.reset_window, tip)
-        self.form.addRow(row(self.light_box, self.plane, self.reset_window))
-        tip = _("Show the scan as it came in place of the corrected head, at matched brightness")
+        self.fade = self.slider((0, 100), _("Fade the upper image in and out"), self._fade)
+        self.form.addRow(_("Overlay's opacity:"), self.fade)
+        self._add_views()
+        self._add_display()
+        self._add_tools(more_tools)
+        tip = _("Show the scan as it came, at matched brightness")
         self.original = self.check_box(_("Original (T)"), self.screen.flicker, tip)
-        self.overlay = self.check_box(
-            _("Overlay (O)"), self.toggle_overlay, _("Show or hide what is drawn on the scan")
-        )
-        self.fade = self.slider((0, 100), _("Fade the correction, or the aligned brain, in and out"), self._fade)
-        self.form.addRow(row(self.original, self.overlay, self.fade))
+        self.view_button.setSizePolicy(qt.QSizePolicy.Expanding, qt.QSizePolicy.Fixed)
+        self._row = row(self.view_button, self.display_button, self.fix_button, self.original)
+        self.form.addRow(self._row)
+
+    def _add_views(self) -> None:
+        self.view_button, menu = self.menu_button("", _("Choose what the views show. C goes to the next."))
+        self._groups: dict[str, Any] = {}
+        self.views: dict[str, Any] = {}
+        for name, view in VIEWS.items():
+            if view.group and view.group not in self._groups:
+                self._groups[view.group] = menu.addMenu(_(view.group))
+            title = _(view.title) + ("\tV" if name == SERIES else "")
+            holder = self._groups.get(view.group, menu)
+            self.views[name] = self.menu_choice(holder, title, partial(self.screen.show_view, name), _(view.tip))
+        menu.addSeparator()
+        self.next_series = self.menu_entry(menu, _("Open the next series\tS"), self.workspace.reviewer.step_series)
+
+    def _add_display(self) -> None:
+        self.display_button, menu = self.menu_button(_("Display"), _("Overlays, the light-box, zoom and grey window"))
+        self.overlay = self.menu_choice(menu, _("Outline and overlays\tO"), self.toggle_overlay)
+        self.light_box = self.menu_choice(menu, _("Light-box\tL"), self.toggle_light_box)
+        self._plane_menu = menu.addMenu(_("The light-box's slices"))
+        titles = (_("As scanned"), _("Axial"), _("Coronal"), _("Sagittal"))
+        self.planes = {
+            plane: self.menu_choice(self._plane_menu, title, partial(self.choose_plane, plane))
+            for plane, title in zip(PLANES, titles, strict=True)
+        }
+        self.fit = self.menu_entry(menu, _("Fit the head into the views\tR"), self.screen.fit_head)
+        self.reset_window = self.menu_entry(menu, _("Default grey window\tW"), self.screen.reset_window)
+
+    def _add_tools(self, more_tools: Action) -> None:
+        self.fix_button, menu = self.menu_button(_("Fix"), _("Change the mask, or mark a lesion"))
+        self.menu_entry(menu, _("Go to the most doubtful place\tD"), self.screen.go_to_doubt)
+        self.tools = {
+            tool: self.menu_choice(menu, f"{title}\t{key}", partial(self._gestures.choose, tool), tip)
+            for tool, (title, key, tip) in tool_words().items()
+        }
+        self.menu_entry(menu, _("More tools…"), more_tools)
 
     def cycle_views(self) -> None:
         views, drawing = self.screen.views, self.screen.drawing
@@ -63,33 +83,37 @@ class ResultSection(Section):
             views.current = "mask"
         self.screen.show(insist=True)
 
-    def _choose_plane(self) -> None:
-        self._light_box.sheet.plane = PLANES[self.plane.property("currentIndex")]
-        if not self.screen.views.shows_light_box:
-            self.toggle_light_box()
+    def choose_plane(self, plane: str | None) -> None:
+        self._light_box.sheet.plane = plane
+        self.messages.note_change()
 
     def _fade(self) -> None:
         self.screen.views.opacity = self.fade.property("value") / 100
         self.screen.show()
 
     def refresh(self) -> None:
-        views, drawing = self.screen.views, self.screen.drawing
+        views, drawing, edit_state = self.screen.views, self.screen.drawing, self.session.edit_state
+        if self.workspace.reviewer.loading:  # so that nothing jumps between two cases
+            return
         available, chosen = views.available(drawing), views.chosen(drawing)
-        for name, button in self.views.items():
-            button.setEnabled(name in available)
-            button.setChecked(name == chosen and self.session.in_views)
-            if bool(button.property("styleSheet")) != button.isChecked():
-                button.setStyleSheet(_ACTIVE if button.isChecked() else "")
-        worklist = self.workspace.reviewer.worklist
-        has_visits = worklist is not None and bool(worklist.visits)
-        for name, view in VIEWS.items():
-            if view.button != "always":
-                self.views[name].setVisible(has_visits if view.button == "with visits" else name in available)
-        self.next_series.setVisible(has_visits)
-        self.next_series.setEnabled(bool(self.session.visit))
+        self._row.setVisible(bool(available))
+        for name, entry in self.views.items():
+            entry.setVisible(name in available)
+            entry.setChecked(name == chosen and self.session.in_views)
+        for title, menu in self._groups.items():
+            menu.menuAction().setVisible(any(VIEWS[name].group == title for name in available))
+        self.view_button.setText(_("View: {name}").format(name=_(VIEWS[chosen].title)) if chosen else _("View"))
+        self.next_series.setVisible(bool(self.session.visit))
         self.light_box.setChecked(views.shows_light_box)
-        self.original.setEnabled(drawing is not None and drawing.head.is_corrected)
-        self.original.setChecked(chosen in WITH_HEAD and self.original.isEnabled() and not views.follows_field)
-        self.reset_window.setEnabled(bool(available))
+        self._plane_menu.menuAction().setVisible(views.shows_light_box)
+        for plane, entry in self.planes.items():
+            entry.setChecked(plane == self._light_box.sheet.plane)
+        for tool, entry in self.tools.items():
+            entry.setChecked(tool == self._gestures.tool)
+        self.fix_button.setVisible(not edit_state.read_only)
+        is_corrected = drawing is not None and drawing.head.is_corrected
+        self.original.setVisible(is_corrected)
+        self.original.setChecked(chosen in WITH_HEAD and is_corrected and not views.follows_field)
         self.overlay.setChecked(views.overlay)
+        self.show_row(self.fade, bool(chosen) and VIEWS[chosen].fades)
         self.fade.setValue(round(100 * views.opacity))

@@ -10,7 +10,7 @@ from BrainPrepLib.scene.mrml.nodes import Node
 from BrainPrepLib.scene.mrml.outputs import CORRECTED, ORIGINAL, SEGMENT, Outputs, add_scan_node, all_outputs
 from BrainPrepLib.scene.mrml.sources import NodeSource
 from BrainPrepLib.scene.sync.drawing import Drawing
-from BrainPrepLib.workspace.scan.source import ScanSource
+from BrainPrepLib.workspace.scan.source import FileSource, ScanSource
 
 
 class InputNode:
@@ -25,6 +25,8 @@ class InputNode:
             self.node = source.node
         elif source is not None and source.scan is not None:
             self.node = add_scan_node(scene, source.name, Patch.filling(source.scan.volume), shared=True)
+            if isinstance(source, FileSource) and isinstance(source.held, NodeSource) and source.held.node.GetScene():
+                nodes.put_beside(self.node, source.held.node)
         self._keeps_outputs = self.node is None or not under_review or bool(all_outputs(scene, self.node))
 
     def clear(self, drawings: Iterable[Drawing], next_source: ScanSource | None) -> None:

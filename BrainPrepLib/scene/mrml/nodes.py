@@ -19,6 +19,7 @@ from BrainPrepLib.imaging.volume import Grid, Patch, Volume
 
 Node = Any
 LABELMAP, SURFACE = "Binary labelmap", "Closed surface"
+UNEVEN = "is under a non-linear transform, as a DICOM series with uneven slices is"
 ROLE = "BrainPrep.Role"
 CARRIED = "BrainPrep.Carried"
 TO_TEMPLATE, TO_ANCHOR = "to template", "to anchor"
@@ -45,10 +46,7 @@ def local_to_world(node: Node, *, as_shown: bool = False) -> Array:
     matrix, parent = np.eye(4), node.GetParentTransformNode()
     while parent is not None and (as_shown or parent.GetAttribute(ROLE) not in (TO_TEMPLATE, TO_ANCHOR)):
         if not parent.IsLinear():
-            raise InputError(
-                f"{node.GetName()} is under a non-linear transform, as a DICOM series with uneven slices is; "
-                "harden the transform in the Data module first"
-            )
+            raise InputError(f"{node.GetName()} {UNEVEN}; harden the transform first")
         matrix, parent = _matrix(parent.GetMatrixTransformToParent) @ matrix, parent.GetParentTransformNode()
     return matrix
 
@@ -238,6 +236,11 @@ def remove(node: Node) -> None:
     for each in (node, *helpers):
         if each is not None and each.GetScene() is not None:
             scene.RemoveNode(each)
+
+
+def free_name(scene: Any, name: str) -> str:
+    """Slicer's own `GenerateUniqueName` goes on counting after the node that had the name is gone."""
+    return name if scene.GetFirstNodeByName(name) is None else str(scene.GenerateUniqueName(name))
 
 
 def put_beside(node: Node, sibling: Node) -> None:

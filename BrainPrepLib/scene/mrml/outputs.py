@@ -95,7 +95,7 @@ class Outputs:
     def make(self, role: str) -> Node:
         node = self.get(role)
         if node is None:
-            name = self.scene.GenerateUniqueName(f"{self.source.GetName()} {role} ({METHODS[self.method].short_title})")
+            name = nodes.free_name(self.scene, f"{self.source.GetName()} {role} ({METHODS[self.method].short_title})")
             node = self.scene.AddNewNodeByClass(_CLASSES[role], name)
             node.SetAttribute(ROLE, role)
             node.SetAttribute(_METHOD, self.method)
@@ -171,15 +171,14 @@ class Outputs:
     def write_images(self, result: Result, *, over: Result | None, keep_windows: bool) -> None:
         result = result.following(nodes.node_volume(self.source).grid)
         for role in _IMAGES:
+            if role == "lesion":
+                self.write_lesion(result.images.get(role))
+                continue
             if (patch := result.images.get(role)) is None:
                 self.discard(role)
                 continue
             node = self.make(role)
             is_new = node.GetDisplayNode() is None
-            if role == "lesion":
-                nodes.write_volume(node, patch)
-                display.style_outline(node, "lesion", pictures.LESION)
-                continue
             if (legend := BY_ROLE[role].legend) is not None:
                 nodes.write_volume(node, patch)
                 display.style_labels(node, role, legend)
@@ -197,6 +196,14 @@ class Outputs:
             )
             if is_new and role in ("field", "jacobian"):
                 display.style_field(node)
+
+    def write_lesion(self, lesion: Patch | None) -> None:
+        if lesion is None:
+            self.discard("lesion")
+            return
+        node = self.make("lesion")
+        nodes.write_volume(node, lesion.following(nodes.node_volume(self.source).grid))
+        display.style_outline(node, "lesion", pictures.LESION)
 
     def _note_place(self) -> None:
         """Remember where the scan lay when its outputs were put with it."""

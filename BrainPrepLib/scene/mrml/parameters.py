@@ -14,6 +14,7 @@ from BrainPrepLib.scene.mrml.nodes import Node
 
 FORMAT = 1
 _MODULE = "BrainPrep"
+_REVIEW = "BrainPrep.Review"
 _FILES = "BrainPrep.ReferenceFiles"
 
 
@@ -81,6 +82,18 @@ def set_companion(scan: Node, role: str, node: Node | None) -> None:
 
 def _owner(scan: Node, role: str) -> Node:
     return _node(scan.GetScene()) if role == "template_labels" else scan
+
+
+def review(scan: Node) -> tuple[Path, str] | None:
+    """The study's folder and the case's name, if a review brought this scan into the scene."""
+    with suppress(ValueError, KeyError, TypeError):
+        stored = json.loads(scan.GetAttribute(_REVIEW) or "null")
+        return (Path(stored["study"]), stored["case"]) if stored["format"] <= FORMAT else None
+    return None
+
+
+def set_review(scan: Node, study: Path, case: str) -> None:
+    scan.SetAttribute(_REVIEW, json.dumps({"format": FORMAT, "study": str(study), "case": case}))
 
 
 def reference_files(scan: Node) -> dict[str, Path]:

@@ -25,6 +25,7 @@ class SurfaceModel:
         self._screen, self._session = screen, session
         self._made_for: object = None
         self._aimed_for = -1
+        self._shown_in_3d: object = None
 
     def update(self) -> None:
         """Make it again if the mask or the reference has changed, once the user is not waiting for anything else."""
@@ -44,9 +45,18 @@ class SurfaceModel:
             for node in nodes.of_class(outputs.scene, "vtkMRMLModelNode"):
                 if node.GetAttribute(nodes.ROLE):
                     node.SetDisplayVisibility(node is outputs.get("surface"))
-            if self._aimed_for != session.opening:
+            if self._aimed_for != session.opening and not _has_volume_rendering(outputs):
                 self._aimed_for = session.opening
                 _aim_at(outputs.get("surface"))
+        surface, wanted = outputs.get("surface"), not _has_volume_rendering(outputs)
+        if surface is not None and (surface, wanted) != self._shown_in_3d:
+            self._shown_in_3d = surface, wanted
+            surface.GetDisplayNode().SetVisibility3D(wanted)
+
+
+def _has_volume_rendering(outputs: Outputs) -> bool:
+    """The opaque surface would hide it."""
+    return any(node.GetVisibility() for node in nodes.of_class(outputs.scene, "vtkMRMLVolumeRenderingDisplayNode"))
 
 
 def _aim_at(model: nodes.Node) -> None:

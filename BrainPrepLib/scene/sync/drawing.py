@@ -25,6 +25,8 @@ class Drawing:
         self._tried = self._result
         self._mask = edit_state.mask if read_from_nodes else None
         self._preview: Mapping[str, Patch] | None = None
+        self._lesion_ahead: Patch | None = None
+        """A lesion that is drawn already, though the result does not have it yet."""
         self._unread = False
         """The segmentation was changed, and could not be read."""
         self._applied = 0
@@ -95,6 +97,15 @@ class Drawing:
                 self.head.use(result, preview["field"])
         return new
 
+    def draw_lesion(self) -> bool:
+        """Show a lesion's strokes at once, and take them away if their request is dropped. True if that was needed."""
+        ahead = self.edit_state.lesion_ahead
+        if self._result is None or ahead is self._lesion_ahead:
+            return False
+        self._lesion_ahead = ahead
+        self.outputs.write_lesion(self._result.images.get("lesion") if ahead is None else ahead)
+        return ahead is not None
+
     def mend(self) -> None:
         """Make again what the user has deleted."""
         if self.edit_state.result is not None and not self.is_current:
@@ -129,6 +140,7 @@ class Drawing:
             parameters.set_companion(outputs.source, "lesion", outputs.get("lesion"))
         self._result, self._mask, self._preview, self._touched_at = result, mask, None, None
         self._summary, self._stamp = outputs.summary_text(), outputs.mask_stamp()
+        self._lesion_ahead = None
         self.head.use(result)
 
     def draw_scores(self, scores: Scores | None) -> None:

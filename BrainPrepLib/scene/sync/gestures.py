@@ -1,6 +1,6 @@
 """What a click or a stroke in the views does to the open scan's mask."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -26,8 +26,10 @@ def point_in(view: Node, across: float, down: float) -> Array:
 
 
 class Gestures:
-    def __init__(self, screen: Screen, session: Session) -> None:
-        self._screen, self._session = screen, session
+    """`open_series` opens another series of the visit, by its name."""
+
+    def __init__(self, screen: Screen, session: Session, open_series: Callable[[str], None]) -> None:
+        self._screen, self._session, self._open_series = screen, session, open_series
         self.tool = ""
         self._size = SIZES.index(8)
 
@@ -51,13 +53,19 @@ class Gestures:
         mask = self._session.edit_state.mask
         return SIZES[self._size] * (1.0 if mask is None else unit_of(mask))
 
+    def turn_to(self, view: Node | None) -> None:
+        """If the view shows another series of the visit, open that one, so that the tool works on it."""
+        for each, series in self._screen.series_views():
+            if each is view and (series.source is None or series.source is not self._session.source):
+                self._open_series(series.name)
+
     def make(self, path: Sequence[Array], background: Node | None) -> None:
         """`path` is in the world of the views, and `background` is what it was drawn on."""
         edit_state, node, screen = self._session.edit_state, self._screen.node, self._screen
         if edit_state.mask is None or node is None or not self.tool:
             return
         if not screen.draws(background) or screen.views.in_template:
-            raise InputError(f"Draw on a picture of {node.GetName()} itself; press Mask to see one.")
+            raise InputError(f"Draw on a picture of {node.GetName()} itself; choose Mask in the View menu to see one.")
         mask, scan = edit_state.mask, nodes.voxels(node)
         if scan.shape != mask.grid.shape:
             raise InputError(f"{node.GetName()} has changed since this mask was made; press Apply.")

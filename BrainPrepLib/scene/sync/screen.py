@@ -1,6 +1,6 @@
 """The scene as a picture of the workspace. Call `report` before an action, and `draw` after it."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +16,7 @@ from BrainPrepLib.scene.mrml.nodes import Node
 from BrainPrepLib.scene.mrml.outputs import CHANGE, CORRECTED, ORIGINAL, Outputs, add_scan_node, scans_in
 from BrainPrepLib.scene.mrml.sources import NodeSource, chosen_lesion
 from BrainPrepLib.scene.sync.drawing import Drawing
+from BrainPrepLib.scene.sync.markups import VisitMarkups
 from BrainPrepLib.scene.sync.references import References, kept_references
 from BrainPrepLib.scene.sync.visit_nodes import ScanNodes, VisitNodes, side_by_side
 from BrainPrepLib.scene.views import slices
@@ -28,8 +29,19 @@ from BrainPrepLib.workspace.scan.source import FileSource
 
 
 class Screen:
-    def __init__(self, scene: Any, session: Session, arrange: Callable[[str, bool, str], None]) -> None:
-        self.scene, self._session = scene, session
+    """`arrange` is the host's, and `visible` gives the names of the views that the host does not hide."""
+
+    def __init__(
+        self,
+        scene: Any,
+        session: Session,
+        arrange: Callable[[str, bool, str], None],
+        visible: Callable[[], Collection[str]],
+    ) -> None:
+        self.scene, self._session, self._visible = scene, session, visible
+        self._markups = VisitMarkups(scene)
+        self._before_flicker = ""
+        """The view that gave way to the original, and comes back after it."""
         self.views, self.windows = Views(scene, arrange), Windows()
         self._sources: dict[Node, NodeSource] = {}
         self._opening = session.opening
@@ -180,8 +192,10 @@ class Screen:
         self._opening, self._drawing, self._marked = session.opening, None, None
         self._drawn, self._references = self._nothing(), References(session)
         self.windows.let_go()
-        self.views.original = False
+        self._end_flicker()
         self._drawn = self._visit_nodes.swap(left)
+        if self.node is not None and session.review_place is not None:
+            parameters.set_review(self.node, *session.review_place)
 
     def _nothing(self) -> ScanNodes:
         return ScanNodes(None, InputNode(self.scene, None, under_review=False), {})
@@ -192,7 +206,40 @@ class Screen:
         return list(zip(self.views.series_in_sight(), side_by_side(self._session.visit, name), strict=False))
 
     def _draw_series(self) -> None:
-        self._session.note_series_in_views(self._visit_nodes.lay_out(self.series_views(), self.views, self._drawing))
+        places = self.series_views()
+        drawn = self._visit_nodes.lay_out(places, self.views, self._drawing)
+        visible = self._visible() if places else ()
+        hidden = {series.name for view, series in places if view.GetLayoutName() not in visible}
+        self._session.note_series_in_views([name for name in drawn if name not in hidden])
+
+    @property
+    def open_scan_is_covered(self) -> bool:
+        """Whether the view of another series has been enlarged over all views of the open one."""
+        places = self.series_views()
+        own = [*self.views.in_sight(), *(view for view, series in places if series.source is self._session.source)]
+        return bool(places) and not {view.GetLayoutName() for view in own} & set(self._visible())
+
+    @property
+    def saved_review(self) -> tuple[Path, str] | None:
+        """The study and the case that a loaded scene was saved in, while its scan is the open one."""
+        return None if self.node is None or self._session.under_review else parameters.review(self.node)
+
+    def follow_patient(self) -> bool:
+        """Hide the markups of the visit that was left. True if another is on screen since this was last called."""
+        session = self._session
+        if session.source is None:  # between two cases
+            return False
+        visit = self.views.visit or session.source.name
+        return self._markups.follow(visit if session.under_review else None)
+
+    def harden_transforms(self) -> None:
+        """Resample each of the user's volumes that lies under a non-linear transform."""
+        for node in self.users_scans():
+            if (parent := node.GetParentTransformNode()) is not None and not parent.IsTransformToWorldLinear():
+                node.HardenTransform()
+        self._session.messages.clear()
+        self._session.messages.notify("The slices are even now. Press Apply, or open the scene's volumes again.")
+        self._session.messages.request_show()
 
     def draw_other_series(self) -> None:
         """For a timer: bring the visit's other series into the scene, once the open one is on screen."""
@@ -218,6 +265,8 @@ class Screen:
             drawing.head.refresh()
         else:
             drawing.head.refresh(slices.cut_box(view, nodes.shown_grid(head)) for view in self.views.in_sight())
+        if drawing.draw_lesion():
+            session.messages.request_show()
         drawing.draw_scores(session.scoring.scores)
         self._references.draw(node)
         for fixed in filter(None, map(drawing.outputs.get, ("field", CHANGE))):
@@ -239,24 +288,34 @@ class Screen:
         self._session.messages.note_change()
 
     def show_view(self, name: str) -> None:
-        self.views.current = name
+        self.views.current, self._before_flicker = name, ""
         self.show(insist=True)
 
     def show_correction(self) -> None:
         """λ is about to change, so see to it that the change will be seen."""
         if self._drawing is not None and self._drawing.head.is_corrected and not self.views.follows_field:
-            self.views.original = False
+            self._end_flicker()
             self.show()
             if not self.views.follows_field:  # an overlay that is switched off
                 self.show_view("mask")
 
     def flicker(self) -> None:
-        """Between the corrected head and the original. Other views give way to the mask's, on the original."""
+        """Between the corrected head and the original. Any other view gives way to the original, and comes back."""
         views = self.views
-        if views.chosen(self._drawing) in WITH_HEAD:
+        if self._before_flicker:
+            self._end_flicker()
+        elif views.chosen(self._drawing) in WITH_HEAD:
             views.original = views.follows_field
         else:
-            views.current, views.original = "mask", True
+            self._before_flicker, views.current, views.original = views.current, "mask", True
+        self.show()
+
+    def _end_flicker(self) -> None:
+        self.views.current, self.views.original = self._before_flicker or self.views.current, False
+        self._before_flicker = ""
+
+    def fit_head(self) -> None:
+        self.views.frame_again()
         self.show()
 
     def reset_window(self) -> None:
@@ -271,24 +330,31 @@ class Screen:
         return transform_points(nodes.shown_grid(node).voxel_to_world @ source.grid.world_to_voxel, point)
 
     def go_to_doubt(self) -> None:
-        """Centre the views on the place where the mask is most likely to be wrong, and mark it."""
+        """Go to the place where the mask is most likely to be wrong, and mark it."""
         result = self._session.edit_state.result
         if result is None or result.doubtful_point is None:
-            again = "" if result and result.edited else " Apply, or Redo in a worklist, looks for one."
+            again = "" if result and result.edited else " To look for one, process the scan again."
             self._session.messages.notify(f"No doubtful place is known for this mask.{again}")
             return
-        self.views.overlay, self._marked = True, result.doubtful_point
-        self.show_view("mask")
+        self.go_to_place(result.doubtful_point)
+
+    def go_to_place(self, point: Array) -> None:
+        """Move the slices to a place that the result names, and mark it."""
+        self.views.overlay, self._marked = True, point
+        self.show_view(self.views.current if self.views.current in WITH_HEAD else "mask")
         if (spot := self.spot) is not None:
-            slices.centre_on(self.scene, spot)
+            slices.bring_into_view(self.scene, spot)
 
     @property
     def spot(self) -> Array | None:
-        """The marked place as the views draw it, for as long as the mask is in doubt there."""
+        """The marked place as the views draw it, for as long as the result names it."""
         result, node = self._session.edit_state.result, self.node
-        if self._marked is None or result is None or result.doubtful_point is None or not nodes.has_voxels(node):
+        if self._marked is None or result is None or not nodes.has_voxels(node):
             return None
-        if abs(result.doubtful_point - self._marked).max() > 1e-3 or not self.views.overlay or self.views.in_template:
+        named = (point for point in (result.doubtful_point, *map(result.place_of, result.flags)) if point is not None)
+        if all(abs(point - self._marked).max() > 0.01 for point in named):
+            return None
+        if not self.views.overlay or self.views.in_template:
             return None
         to_shown = nodes.shown_grid(node).voxel_to_world @ result.images["mask"].grid.world_to_voxel
         return transform_points(to_shown, self._marked)

@@ -53,7 +53,7 @@ class VisitNodes:
         else:
             left.clear(source)
         kept = self._drawn.pop(id(source), None)
-        self._drop_outdated()
+        self._drop_outdated("" if source is None else source.name)
         if kept is not None and kept.input_node.node is not None and kept.input_node.node.GetScene() is not None:
             return kept
         return self._shelve(source, under_review=self._session.under_review)
@@ -70,12 +70,24 @@ class VisitNodes:
             input_node.place = self._scene.AddNewNodeByClass(TRANSFORM, f"{series.name} to anchor")
             input_node.place.SetAttribute(ROLE, TO_ANCHOR)
             input_node.place.SetMatrixTransformToParent(slicer.util.vtkMatrixFromArray(series.to_anchor))
+            nodes.put_beside(input_node.place, input_node.node)
             input_node.node.SetAndObserveTransformNodeID(input_node.place.GetID())
         return ScanNodes(source, input_node, {})
 
-    def _drop_outdated(self) -> None:
-        for key in [key for key, drawn in self._drawn.items() if self._series_of(drawn.source) is None]:
-            self._drawn.pop(key).clear()
+    def _drop_outdated(self, replaced: str = "") -> None:
+        """A series' last nodes stay on screen until they are `replaced`, which is that series' name."""
+        waiting = {each.name for each in self._session.visit if each.edit_state is not None} - {replaced}
+        for key, drawn in list(self._drawn.items()):
+            if self._series_of(drawn.source) is None and not (drawn.source and drawn.source.name in waiting):
+                self._drawn.pop(key).clear()
+
+    def _last_drawing(self, series: VisitSeries) -> Drawing | None:
+        """Of the result that the series had before the one that has just come."""
+        last = (drawn for drawn in self._drawn.values() if drawn.source and drawn.source.name == series.name)
+        drawings = (
+            drawing for drawn in last if drawn.source is not series.source for drawing in drawn.drawings.values()
+        )
+        return next((drawing for drawing in drawings if nodes.has_voxels(drawing.outputs.source)), None)
 
     def draw(self) -> None:
         self._drop_outdated()
@@ -85,6 +97,7 @@ class VisitNodes:
                 and series.source is not self._session.source
                 and id(series.source) not in self._drawn
             ):
+                self._drop_outdated(series.name)
                 drawn = self._drawn[id(series.source)] = self._shelve(series.source, under_review=True)
                 outputs = Outputs(drawn.input_node.node, series.edit_state.settings.method)
                 drawing = drawn.drawings[outputs.method] = Drawing(
@@ -115,13 +128,20 @@ class VisitNodes:
     ) -> list[str]:
         """Each series into its view, under its own outline. Gives the names of the others that can be judged there."""
         shown, outlined = [], dict[Node, list[Node]]()
+        opened = self._series_of(self._session.source)
         for view, series in places:
-            is_open = series.source is not None and series.source is self._session.source
-            drawing = open_drawing if is_open else self.drawing(series)
+            is_open = series is opened
+            own = open_drawing if is_open else self.drawing(series)
+            drawing = own or (None if is_open else self._last_drawing(series))
+            is_behind = not is_open and (own is None or self._session.is_updating(series))
+            # Until its own files have an edit, a series is shown under the open one's mask and lesion.
+            edited = open_drawing if is_behind and drawing is not None and series.is_aligned else None
+            masked = edited if edited and opened and opened.shares_mask and series.shares_mask else drawing
             picture = (
                 slices.layers_of(views.in_sight()[0])[0] if is_open else self._picture(drawing, original=views.original)
             )
-            lesion = drawing.outputs.get("lesion") if drawing is not None and views.overlay else None
+            marked = edited if edited and opened and opened.is_aligned else drawing
+            lesion = marked.outputs.get("lesion") if marked is not None and views.overlay else None
             if (
                 slices.layers_of(view) != (picture, None, lesion)
                 and (composite := slices.composite_of(view)) is not None
@@ -130,9 +150,9 @@ class VisitNodes:
                 composite.SetForegroundVolumeID(None)
                 composite.SetLabelVolumeID(lesion and lesion.GetID())
                 view.SetUseLabelOutline(True)
-            if drawing is not None and (mask := drawing.outputs.get("mask")) is not None:
-                outlined[mask] = [view, *views.in_sight() * is_open]
-            if not is_open and picture is not None and slices.layers_of(view)[0] is picture:
+            if masked is not None and (mask := masked.outputs.get("mask")) is not None:
+                outlined.setdefault(mask, []).extend([view, *views.in_sight()] if is_open else [view])
+            if not (is_open or is_behind) and picture is not None and slices.layers_of(view)[0] is picture:
                 shown.append(series.name)
         self._outline(outlined, None if open_drawing is None else open_drawing.outputs.get("mask"), views.overlay)
         return shown

@@ -30,6 +30,7 @@ class LightBoxSheet:
     def __init__(self, screen: Screen) -> None:
         self._screen = screen
         self.plane: str | None = None
+        self.page = 0
         self._stack: lightbox.Stack | None = None
         self._marks: tuple[object, list[Image]] = (None, [])
 
@@ -56,7 +57,13 @@ class LightBoxSheet:
     def _marks_key(self) -> object:
         drawing, spot = self._screen.drawing, self._screen.spot
         outlined = [(node.GetID(), nodes.content_stamp(node)) for node in self._outlined()]
-        return self.plane, drawing and drawing.edit_state.mask, outlined, None if spot is None else spot.tolist()
+        return (
+            self.plane,
+            self.page,
+            drawing and drawing.edit_state.mask,
+            outlined,
+            None if spot is None else spot.tolist(),
+        )
 
     def key(self) -> object:
         """Changes when the tiles would; None if there is nothing to draw."""
@@ -66,14 +73,14 @@ class LightBoxSheet:
         times = [(node.GetID(), nodes.content_stamp(node)) for node in layers if node is not None]
         return times, display.window_of(layers[0]), self._screen.views.opacity, self._marks_key()
 
-    def choose_slices(self) -> int:
-        """Says how many they are."""
+    def choose_slices(self) -> lightbox.Stack:
         background, drawing = self.layers()[0], self._screen.drawing
         assert background is not None and drawing is not None and drawing.edit_state.mask is not None
         grid, mask = nodes.shown_grid(background), drawing.edit_state.mask
         in_scan = grid.shape == mask.grid.shape and not self._screen.views.in_template
-        self._stack = lightbox.Stack(grid, mask.box if in_scan else bounding_box(nodes.voxels(background)), self.plane)
-        return len(self._stack.indices)
+        box = mask.box if in_scan else bounding_box(nodes.voxels(background))
+        self._stack = lightbox.Stack(grid, box, self.plane, self.page)
+        return self._stack
 
     def tiles(self, side: int) -> list[bytes]:
         """Each of the slices that were last chosen, as a PPM file."""

@@ -232,6 +232,10 @@ class Views:
         elif series := self.series_in_sight():
             self._linked_views.link([[self._first, *(view.GetLayoutName() for view in series)]])
 
+    def frame_again(self) -> None:
+        """Have the next `show` centre and zoom on the brain, as it does for a new scan."""
+        self._framed, self._placed = (), ""
+
     def adopt(self, source: Node) -> None:
         """The user has put this scan into the views. Turn them to its planes, and leave them where they are."""
         grid, place = nodes.shown_grid(source), slices.meeting_point(self._scene)

@@ -16,6 +16,7 @@ ORIENTATIONS = {"Red": "Axial", "Yellow": "Sagittal", "Green": "Coronal"}
 SECOND_ROW = "+"
 """What Slicer's three-over-three layout adds to the names of its second row."""
 _PAIRS = tuple((name, name + SECOND_ROW) for name in ORIENTATIONS)
+_EDGE = 0.02  # of a view
 MOST_SERIES = 6
 SERIES_VIEWS = tuple(f"Series{number + 1}" for number in range(MOST_SERIES))
 
@@ -105,6 +106,15 @@ def _on_a_slice(view: Node, point: Array) -> Array:
 def centre_on(scene: Any, point: Array) -> None:
     for view in slice_nodes(scene):
         view.JumpSliceByCentering(*_on_a_slice(view, point))
+
+
+def bring_into_view(scene: Any, point: Array) -> None:
+    """Move the slices to a point. A view is panned only if the point would lie outside it."""
+    slide_to(scene, point)
+    for view in slice_nodes(scene):
+        share = transform_points(np.linalg.inv(pixel_to_world(view)), point)[:2] / view.GetDimensions()[:2]
+        if share.min() < _EDGE or share.max() > 1 - _EDGE:
+            view.JumpSliceByCentering(*_on_a_slice(view, point))
 
 
 def slide_to(scene: Any, point: Array, name: str = "") -> None:

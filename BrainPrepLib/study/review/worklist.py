@@ -164,6 +164,10 @@ class Worklist:
             item.visit, item.visit_entry = self.visits.get(name), entries.get(name)
             self.check_dependencies(item)
 
+    @property
+    def is_grouped(self) -> bool:
+        return any(item.visit_entry for item in self.by_name.values())
+
     def record_of(self, name: str) -> Record | None:
         return self.by_name[name].record if name in self.by_name else None
 

@@ -42,7 +42,7 @@ if TYPE_CHECKING:
 _REVIEWED = "it was accepted, tuned or edited by a reviewer"
 _UNSHARED = Flag(
     Code.EDIT_NOT_SHARED,
-    "The edit of this mask has not reached {anchor} or the visit's other series. Redo gives it to them.",
+    "The edit of this mask has not reached {anchor} or the visit's other series. Reprocess to share it.",
 )
 _LESION_OF_EARLIER_SCAN = Flag(
     Code.LESION_ELSEWHERE, "The scan was replaced, but its lesion mask was not; check that it still lies on the lesion."
@@ -153,7 +153,7 @@ class Execution:
     def refusal(self) -> BrainPrepError:
         """The error that says why the plan refuses, and what the user can do."""
         case, in_panel = self.scan_input.case, self._purpose is Purpose.OPEN
-        remedy = "press Redo" if in_panel else "use --overwrite"
+        remedy = "press Reprocess" if in_panel else "use --overwrite"
         if self.plan.reason is Reason.REVIEWED:
             return ProtectedError(_REVIEWED)
         lacking = ", ".join(self.state.away)

@@ -17,7 +17,7 @@ from BrainPrepLib.study.storage.records import Record
 from BrainPrepLib.study.visits.links import OUT_OF_DATE, link_is_current
 
 OTHER_LESION = Flag(
-    Code.OTHER_LESION, "This result was not made with the lesion mask that its case names now. Redo it."
+    Code.OTHER_LESION, "This result was not made with the lesion mask that its case names now. Reprocess it."
 )
 
 
@@ -33,7 +33,7 @@ class Purpose(Enum):
     OPEN = auto()
     """The panel wants to show the case."""
     REDO = auto()
-    """A reader has pressed Redo."""
+    """A reader has pressed Reprocess."""
     SHARE_EDIT = auto()
     """The case is an anchor, and a reader is giving it the edit of another series."""
     SHARE_OUTSIDE_EDIT = auto()

@@ -22,7 +22,8 @@ from BrainPrepLib.study.visits.visit_index import BY_USER, Visit, visits_of
 Records = Callable[[str], Record | None]
 OUT_OF_DATE = Flag(
     Code.OUT_OF_DATE,
-    "Its visit has changed since it was made, so it does not share that visit's mask or alignment. Redo it.",
+    "Another series of this patient has changed since this result was made, so its mask or alignment may differ. "
+    "Reprocess it.",
 )
 
 

@@ -88,7 +88,7 @@ class BackgroundTasks:
             )
 
         def learnt(verdict: Verdict) -> None:
-            question = "Use them for the cases that have no result yet, and for Redo? No result is made again unasked."
+            question = "Use them for cases with no result yet, and for any that you reprocess? No others change."
             if verdict.weights is not None and self._confirm(f"{verdict}\n{question}"):
                 self._reviewer.use_weights(settings.method, verdict.weights)
             self._session.messages.notify(str(verdict))

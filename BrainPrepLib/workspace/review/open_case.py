@@ -47,6 +47,9 @@ class OpenCase:
     def lacks_more_than_the_live_value(self, inputs: ResultInputs) -> bool:
         return self._stored is not None and not inputs.same_but_for_live_value(self._stored)
 
+    def lacks_an_edit(self, inputs: ResultInputs) -> bool:
+        return self.shows_stored_method and self.lacks_more_than_the_live_value(inputs)
+
     def lacks_the_choice(self, inputs: ResultInputs) -> bool:
         return inputs.settings.live_value != self._chosen
 

@@ -6,6 +6,7 @@ from pathlib import Path
 
 from BrainPrepLib.errors import InputError
 from BrainPrepLib.study.review.worklist import Worklist
+from BrainPrepLib.study.storage.records import read_record
 from BrainPrepLib.study.visits import anchors, grouping, table
 from BrainPrepLib.worker.client import Priority
 from BrainPrepLib.worker.slots import Kind, Slot
@@ -56,6 +57,22 @@ class StudyOpener:
             then,
         )
 
+    def resume(self, out: Path, name: str, sources: Sequence[ScanSource], then: Then = None) -> None:
+        """Open a study at one case. If that case was a volume of the host's, it is looked for among `sources`."""
+
+        def go_to_case() -> None:
+            if then is not None:
+                then()
+            if (worklist := self._reviewer.worklist) is not None:
+                self._reviewer.go_to(worklist.by_name.get(name))
+
+        if (record := read_record(out / name)) is None:
+            raise InputError(f"The study of this scene is no longer in {out}; open it where it is now.")
+        if "scene" in record.input:
+            self.open_volumes(sources, out, then=go_to_case)
+        else:
+            self.open(out, then=go_to_case)
+
     def _open(
         self,
         place: Path,
@@ -93,8 +110,8 @@ class StudyOpener:
 
     def show_grouping(self) -> None:
         worklist = self._reviewer.worklist
-        if worklist is None or not any(item.visit_entry for item in worklist.by_name.values()):
-            raise InputError("This study is not grouped into visits; tick Visits first.")
+        if worklist is None or not worklist.is_grouped:
+            raise InputError("This study is not grouped into visits.")
         self._draft = GroupingDraft(worklist)
         self._messages.note_change()
 

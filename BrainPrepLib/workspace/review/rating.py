@@ -23,7 +23,7 @@ class Rater:
     ) -> None:
         self._autosave = autosave
         self._session, self._messages, self._reviewer, self._confirm = session, session.messages, reviewer, confirm
-        self._blind = False
+        self._blind = self._has_seen_help = False
         self._waiting: dict[str, str] = {}
         self._looking_at: tuple[str, object] | None = None
         self._looked_s = 0.0
@@ -42,6 +42,18 @@ class Rater:
         """Ratings that wait for their files to be written, or for a busy folder, by case."""
         return self._waiting
 
+    @property
+    def is_new_here(self) -> bool:
+        """Whether the reader has neither opened the help nor rated anything in this study."""
+        worklist, name = self._reviewer.worklist, self._reviewer.name
+        if self._has_seen_help or self._done or worklist is None:
+            return False
+        return not any(name in item.review.ratings for item in worklist.items)
+
+    def note_help_seen(self) -> None:
+        self._has_seen_help = True
+        self._messages.note_change()
+
     def read_blind(self, blind: bool) -> None:
         self._blind = blind
         self._messages.note_change()
@@ -54,16 +66,20 @@ class Rater:
             else None
         )
 
-    def count_time(self, seconds: float, *, visible: bool) -> None:
-        """Time in which the window was too busy to draw, or to take a key, does not count."""
+    def count_time(self, seconds: float, *, visible: bool, covered: bool = False) -> None:
+        """Time in which the window was too busy to draw, or to take a key, does not count.
+
+        While the open series is `covered` by an enlarged view of another, its time stands still.
+        """
         shown = self._on_screen() if visible else None
-        self._looked_s = self._looked_s + min(seconds, _LONGEST_TICK_S) if shown and shown == self._looking_at else 0.0
+        own_seconds = 0.0 if covered else min(seconds, _LONGEST_TICK_S)
+        self._looked_s = self._looked_s + own_seconds if shown and shown == self._looking_at else 0.0
         self._looking_at = shown
         looked, visit = self._series_looked_s, self._session.visit
         in_views = [
             each.name
             for each in visit
-            if each.source is self._session.source and shown and not self._reviewer.differs_from_disk
+            if each.source is self._session.source and shown and not (covered or self._reviewer.differs_from_disk)
         ]
         in_views += self._session.series_in_views if visible else ()
         self._series_looked_s = {
@@ -109,22 +125,35 @@ class Rater:
         before = [(each, each.review.rating_by(self._reviewer.name)) for each in (item, *(each for each, _ in others))]
         if recorded := self._record(item, rating, others):
             self._done.append(before)
+            self._messages.notify("")
             self._looked_s = 0.0
         return recorded
 
     def _visit_was_seen(self, item: Item, rating: str) -> bool:
         if rating != REJECT and self._is_rejected_alone(item):
-            raise InputError("This series is rejected. Rate the visit from another series, or press Clear first.")
+            raise InputError(
+                "This series is rejected. Rate the visit from another series, or take that rating back first."
+            )
         if failed := [each.case.name for each in self._others() if each.error]:
             raise InputError(f"{failed[0]} has no result; click it and reject that series, and then rate the visit.")
-        if self.unseen:
-            self._messages.notify(
-                f"Not rated: you have not seen {', '.join(self.unseen)}. V shows all series, and S the next."
-            )
-        return not self.unseen
+        others = {each.case.name for each in self._others()}
+        updating = [
+            each.name for each in self._session.visit if each.name in others and self._session.is_updating(each)
+        ]
+        if updating:
+            self._ignore(f"the files of {', '.join(updating)} are still being updated. Try again in a moment.")
+        elif self.unseen:
+            self._ignore(f"you have not seen {', '.join(self.unseen)}. V shows all series, and S opens the next.")
+        return not (updating or self.unseen)
 
-    def rate(self, rating: str) -> None:
-        """Rate the current case, or all of its visit, and go on to the next."""
+    def _ignore(self, cause: str) -> None:
+        """Say why a key has rated nothing. An earlier rating may still stand, and is shown above this."""
+        item = self._reviewer.item
+        is_rated = item is not None and item.review.rating_by(self._reviewer.name)
+        self._messages.notify(f"Your rating is unchanged: {cause}" if is_rated else f"Not rated: {cause}")
+
+    def rate(self, rating: str, *, go_on: bool = True) -> None:
+        """Rate the current case, or all of its visit; and with `go_on`, go to the next."""
         reviewer, item = self._reviewer, self._reviewer.item
         if item is None or not self._has_been_seen(item) or not self._visit_was_seen(item, rating):
             return
@@ -138,7 +167,7 @@ class Rater:
                 )
             if not self._autosave.adopt_method():
                 return
-        if self._rated(item, rating, [(each, self._seen_identity(each) or "") for each in self._others()]):
+        if self._rated(item, rating, [(each, self._seen_identity(each) or "") for each in self._others()]) and go_on:
             reviewer.step(1)
 
     def _has_been_seen(self, item: Item) -> bool:
@@ -150,9 +179,9 @@ class Rater:
             return True
         self._looked_s = 0.0  # so a key that is held, or pressed again and again, never gets through
         if self._session.in_views or self._reviewer.loading:
-            self._messages.notify("Not rated: that key came before this result had been on screen for a moment.")
+            self._ignore("that key came before this result had been on screen for a moment.")
         else:
-            self._messages.notify(f"Not rated: the views showed something else. They show {item.case.name} again now.")
+            self._ignore(f"the views showed something else. They show {item.case.name} again now.")
             self._messages.request_show()
         return False
 
@@ -231,6 +260,11 @@ class Rater:
             and any(item is self._done[-1][0][0] for item in worklist.by_name.values())
         )
 
+    @property
+    def last_rated(self) -> Item | None:
+        """The case whose rating `undo` would take back."""
+        return self._done[-1][0][0] if self.can_undo else None
+
     def undo(self) -> None:
         """Take back the last rating, and go to its case."""
         reviewer, worklist = self._reviewer, self._reviewer.worklist
@@ -261,7 +295,8 @@ class Rater:
             submit()
         if item is not reviewer.item or reviewer.seen is None:
             reviewer.go_to(item)
-        self._messages.note_change()
+        title = item.case.name if item.visit is None else item.visit.title
+        reviewer.warn(f"Your last rating, of {title}, was taken back.")
 
     def rename(self, reader: str) -> None:
         if reader and reader != self._reviewer.name:

@@ -183,6 +183,11 @@ class Reviewer:
         if self._worklist is not None and item.on_disk is None and item.record is not None:
             item.check_sizes(self._worklist.out)
 
+    @property
+    def arrangement(self) -> tuple[str, bool]:
+        """The name of the list's filter, and whether the worst cases come first."""
+        return self._filter, self._worst_first
+
     def arrange(self, shown: str, *, worst_first: bool) -> None:
         self._filter, self._worst_first = shown, worst_first
         if self._worklist is not None:
@@ -204,6 +209,9 @@ class Reviewer:
     def step_series(self, by: int = 1) -> None:
         if len(series := self.series) > 1:
             self.go_to(series[([each is self._item for each in series].index(True) + by) % len(series)])
+
+    def open_series(self, name: str) -> None:
+        self.go_to(next((each for each in self.series if each.case.name == name), None))
 
     def go_to(self, item: Item | None, *, redo: bool = False) -> None:
         worklist, fetcher = self._worklist, self._fetcher
@@ -228,7 +236,7 @@ class Reviewer:
             return
         changed = self.series if item.record is not None and item.record.edit_unshared else [item]
         rated = any(each.review.ratings for each in changed)
-        if not rated or self._confirm("Redoing this case withdraws its ratings. Go on?"):
+        if not rated or self._confirm("To reprocess this case withdraws its ratings. Go on?"):
             self.go_to(item, redo=True)
 
     def reload(self, warning: str, *, keep_history: bool = False) -> None:
@@ -327,7 +335,8 @@ class Reviewer:
 
     def _show(self, item: Item, fetched: Fetched) -> None:
         saved = fetched.opened.saved
-        self._session.load_case(fetched.source, fetched.opened)
+        assert self._worklist is not None
+        self._session.load_case(fetched.source, fetched.opened, (self._worklist.out, item.case.name))
         history, self._history = self._history, None
         if history is not None and history[0] is item:
             self._session.edit_state.inherit(history[1])
@@ -355,6 +364,10 @@ class Reviewer:
         if self._session.source is not None and self.seen is None:  # the reader has turned to another volume
             self._open_case, self._loading = None, False
             self._show_visit()
+        open_case, inputs = self._open_case, self._session.edit_state.inputs
+        self._session.note_unshared_edit(
+            bool(self._session.visit and open_case and inputs and self.showing and open_case.lacks_an_edit(inputs))
+        )
 
     def save(self, inputs: ResultInputs) -> None:
         """Have the worker write the current case with these inputs."""

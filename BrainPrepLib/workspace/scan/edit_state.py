@@ -20,6 +20,7 @@ from BrainPrepLib.workspace.scan.knots import Knots
 from BrainPrepLib.workspace.scan.source import ScanSource
 
 _UNDO_STEPS = 40
+_NEXT_STROKE_S = 1.0  # to fit the field takes seconds, so a lesion's strokes are gathered first
 AWAITED = (Kind.RESULT, Kind.FIELD, Kind.SUGGESTION, Kind.DOWNLOAD)
 """The tasks that the user waits for, and can cancel."""
 
@@ -29,6 +30,8 @@ class _Request:
     inputs: ResultInputs
     show: bool = False
     """The user asked to see it."""
+    is_stroke: bool = False
+    """It adds a stroke to the lesion."""
     steps_left: int | None = None
     """For Undo: how many of the earlier steps remain once it has come."""
 
@@ -71,6 +74,11 @@ class EditState:
         if self._painted is not None:
             return self._painted[0]
         return None if self._result is None else self._result.images["mask"]
+
+    @property
+    def lesion_ahead(self) -> Patch | None:
+        """The lesion with the reader's latest strokes, until the result has them."""
+        return self._request.inputs.lesion if self._request is not None and self._request.is_stroke else None
 
     @property
     def preview(self) -> Mapping[str, Patch] | None:
@@ -221,13 +229,14 @@ class EditState:
         self._worker.drop(Kind.RESULT, Kind.FIELD)
         self._request = None
         self._drop_knots()
-        self._send(_Request(replace(wanted.with_mask(*edit), held=points), show=request is not None and request.show))
+        inputs = replace(wanted.with_mask(*edit), held=points)
+        self._send(_Request(inputs) if request is None else _Request(inputs, request.show, request.is_stroke))
 
     def protect(self, region: Patch) -> None:
         """Add to the lesion, and fit the field again without it."""
         if (inputs := self.inputs) is not None and region.data.any():
             lesion = region if inputs.lesion is None else inputs.lesion.painted(region, True)
-            self._send(_Request(replace(inputs, lesion=lesion, as_stored=False), show=True))
+            self._send(_Request(replace(inputs, lesion=lesion, as_stored=False), show=True, is_stroke=True))
 
     def _check_changeable(self) -> None:
         if self._read_only:
@@ -309,7 +318,9 @@ class EditState:
         self._request = request
         self._messages.clear()
         arrived, failed = partial(self._arrived, request), partial(self._failed, request)
-        self._worker.submit(Slot(Kind.RESULT), task, arrived, failed, Priority.NOW)
+        self._worker.submit(
+            Slot(Kind.RESULT), task, arrived, failed, Priority.NOW, _NEXT_STROKE_S if request.is_stroke else 0.0
+        )
         self._worker.start_next()
 
     def _failed(self, request: _Request, message: str) -> None:

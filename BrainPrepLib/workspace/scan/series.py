@@ -18,3 +18,11 @@ class VisitSeries:
     identity: str = ""
     to_anchor: Array | None = None
     failed: bool = False
+    shares_mask: bool = False
+    """Its mask is the visit's, so an edit of that is an edit of this."""
+    is_updating: bool = False
+    """What it holds is its last result, which stays on screen until the next has been made."""
+
+    @property
+    def is_aligned(self) -> bool:
+        return self.is_anchor or self.to_anchor is not None

@@ -36,6 +36,8 @@ class Session:
         self._automatic_device = ""
         self._visit: Sequence[VisitSeries] = ()
         self._series_in_views: Collection[str] = ()
+        self._has_unshared_edit = False
+        self._review_place: tuple[Path, str] | None = None
         self._before_leaving: list[Callable[[], None]] = []
 
     @property
@@ -88,6 +90,21 @@ class Session:
         """The names of the other series whose stored results are on screen beside the open one."""
         return self._series_in_views
 
+    @property
+    def review_place(self) -> tuple[Path, str] | None:
+        """The study's folder and the case's name, if the open scan came as a worklist's case."""
+        return self._review_place if self._under_review else None
+
+    def is_updating(self, series: VisitSeries) -> bool:
+        """Whether the result on screen for another series of the visit is about to be replaced."""
+        return series.source is not self._source and (series.is_updating or self._has_unshared_edit)
+
+    def note_unshared_edit(self, has_one: bool) -> None:
+        """The open series has an edit that has not been sent to the visit's other series yet."""
+        if has_one != self._has_unshared_edit:
+            self._has_unshared_edit = has_one
+            self._messages.note_change()
+
     def note_visit(self, visit: Sequence[VisitSeries]) -> None:
         self._visit, self._series_in_views = visit, ()
         self._messages.note_change()
@@ -132,11 +149,11 @@ class Session:
         self._begin(source, settings, references or {})
         self._recover()
 
-    def load_case(self, source: ScanSource, opened: Opened) -> None:
+    def load_case(self, source: ScanSource, opened: Opened, place: tuple[Path, str]) -> None:
         result, files = opened.result, source.case().companions
         references = {role: path for role, path in files.items() if role in ROLES}
         self._begin(source, result.settings.on_device(self.settings.device), references)
-        self._under_review = True
+        self._under_review, self._review_place = True, place
         self._edit_state.join(opened.dependencies, opened.earlier, opened.read_only)
         self._edit_state.load(result, prepare=True)
         self._scoring.load(result, opened.scores)

@@ -1,45 +1,44 @@
-"""The page that corrects a mask."""
+"""The page that edits a mask."""
 
 from functools import partial
 
 from BrainPrepLib.panel.binding import qt
 from BrainPrepLib.panel.widgets.section import PanelContext, Section, plain_label, row
 from BrainPrepLib.panel.words import _
-from BrainPrepLib.scene.sync.gestures import BRUSH, ERASER, PROTECT, PULL, TOOLS
+from BrainPrepLib.scene.sync.gestures import BRUSH, ERASER, PROTECT, PULL
 
 _TICKS = 10
-TOOL_KEYS = dict(zip(TOOLS, "GHJK", strict=True))
 
 
-class CorrectSection(Section):
+def tool_words() -> dict[str, tuple[str, str, str]]:
+    """Each tool's title, key and tooltip."""
+    lesion = _("Paint over a lesion. It is kept inside the mask, and the bias correction is fitted without it.")
+    return {
+        PULL: (_("Pull the outline"), "G", _("Click where the edge should be, or drag the outline there")),
+        BRUSH: (_("Brush"), "H", _("Add to the mask with a ball")),
+        ERASER: (_("Eraser"), "J", _("Take from the mask with a ball")),
+        PROTECT: (_("Mark a lesion"), "K", lesion),
+    }
+
+
+class EditMaskSection(Section):
     def __init__(self, context: PanelContext) -> None:
         super().__init__(context)
         self._gestures = context.gestures
-        words = {
-            PULL: (_("Pull"), _("Click where the edge should be, or drag the outline there")),
-            BRUSH: (_("Brush"), _("Add to the mask with a ball")),
-            ERASER: (_("Eraser"), _("Take from the mask with a ball")),
-            PROTECT: (
-                _("Protect"),
-                _("Paint over a lesion. It is kept in the mask, and the correction is fitted without it"),
-            ),
-        }
         self.tools = {
-            t: self.button(f"{name} ({TOOL_KEYS[t]})", partial(self._gestures.choose, t), tip)
-            for t, (name, tip) in words.items()
+            tool: self.button(f"{title} ({key})", partial(self._gestures.choose, tool), tip)
+            for tool, (title, key, tip) in tool_words().items()
         }
         for button in self.tools.values():
             button.setCheckable(True)
-        self.form.addRow(row(*self.tools.values()))
-        in_slicer = self.host.has_segment_editor
-        tip = _("Paint the mask; the results follow") if in_slicer else _("Segment Editor is part of 3D Slicer")
-        self.edit = self.button(_("Edit in Segment Editor"), self._edit, tip)
+        self.form.addRow(row(self.tools[PULL], self.tools[PROTECT]))
+        self.form.addRow(row(self.tools[BRUSH], self.tools[ERASER]))
+        self.edit = self.button(_("Open in Segment Editor"), self._edit, _("Paint the mask there. The results follow."))
+        self.edit.setVisible(self.host.has_segment_editor)
         self.reset = self.button(
-            _("Reset mask"), lambda: self.session.edit_state.reset_mask(), _("Go back to the network's mask")
+            _("Discard my edits"), lambda: self.session.edit_state.reset_mask(), _("Go back to the network's mask")
         )
-        tip = _("Centre the views where the mask is most likely to be wrong")
-        self.doubt = self.button(_("Go to doubt (D)"), self.screen.go_to_doubt, tip)
-        self.form.addRow(row(self.doubt, self.edit, self.reset))
+        self.form.addRow(row(self.edit, self.reset))
         tip = _("Move the mask's whole surface inwards or outwards")
         self.grow = self.slider(
             (-_TICKS, _TICKS), tip, self._show_growth, lambda: self.session.edit_state.grow(self._growth())
@@ -47,7 +46,7 @@ class CorrectSection(Section):
         self.grow.setPageStep(1)
         self.grown = qt.QLabel()
         self.grown.setMinimumWidth(70)
-        self.form.addRow(_("Shrink / grow:"), row(self.grow, self.grown))
+        self.form.addRow(_("Shrink or grow:"), row(self.grow, self.grown))
         tip = _(
             "Tune the weights on this study's accepted and corrected masks. It takes some minutes, beside the review"
         )
@@ -81,12 +80,12 @@ class CorrectSection(Section):
         for tool, button in self.tools.items():
             button.setEnabled(has_mask)
             button.setChecked(tool == self._gestures.tool)
-        self.edit.setEnabled(has_mask and self.host.has_segment_editor)
+        self.edit.setEnabled(has_mask)
         can_learn = self.workspace.reviewer.worklist is not None and bool(self.session.settings.spec.tuning)
-        self.learn.setEnabled(can_learn and self.workspace.background_tasks.progress is None)
+        self.learn.setVisible(can_learn)
+        self.learn.setEnabled(self.workspace.background_tasks.progress is None)
         self.reset.setEnabled(edit_state.has_edits)
         self.grow.setEnabled(has_mask)
-        self.doubt.setEnabled(edit_state.mask is not None)
         if not self.grow.isSliderDown():
             self.grow.setValue(0 if inputs is None else round((inputs.grown_mm + inputs.grow_mm) / self._step_mm()))
         self._show_growth()
