@@ -52,7 +52,7 @@ class Panel:
         self._refreshing = self._acting = self._entered = self._had_background_task = False
         self._ticked_at = time.monotonic()
         self._worklist_shown: object = None
-        self.gestures = Gestures(self.screen, self.session, self.reviewer.open_series)
+        self.gestures = Gestures(self.screen, self.session, self.reviewer)
         self._build(PanelContext(host, self.workspace, self.screen, self.gestures, self.guard))
 
         keys = keys_of(self)

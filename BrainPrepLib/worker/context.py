@@ -5,9 +5,11 @@ from collections import OrderedDict
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Generic, TypeVar
 
 from BrainPrepLib.imaging.volume import Volume
+from BrainPrepLib.methods.core.findings import FindingCache
 from BrainPrepLib.methods.core.outputs import MASK
 from BrainPrepLib.methods.core.settings import Settings
 from BrainPrepLib.methods.registration.templates import file_stamp
@@ -20,6 +22,7 @@ from BrainPrepLib.worker import memory
 T = TypeVar("T")
 _ANALYSES_KEPT = 3  # the case on screen and two ahead
 _SERIES_KEPT = 2  # in a visit: the series on screen, and the anchor that its edits go to
+_FINDINGS_KEPT = 6  # as many series as are shown side by side
 
 
 @dataclass(frozen=True)
@@ -44,6 +47,7 @@ class Context:
     def __init__(self, progress: Callable[[float, str], None]) -> None:
         self.progress = progress
         self._analyses: OrderedDict[str, Cached] = OrderedDict()
+        self._findings = FindingCache(_FINDINGS_KEPT)
         self._has_litter = False
         self.written: dict[str, str] = {}
         """By the token of each `OpenCase`, the identity of the result that it last wrote."""
@@ -66,7 +70,10 @@ class Context:
                 self._analyses.popitem(last=False)
             self.progress(0.05, "Reading the scan")
             loaded = scan_input.load_with_digests(settings)
-            analysis = shared_engine().analyse(loaded.scan, settings, self.progress, scan_input.dependencies)
+            grid = loaded.scan.volume.voxel_to_world.tolist()
+            scan_key = repr((settings.without_live_value(), sorted(loaded.sha256.items()), grid))
+            cache = partial(self._findings.around, scan_key)
+            analysis = shared_engine().analyse(loaded.scan, settings, self.progress, scan_input.dependencies, cache)
             narrow = memory.narrowest(analysis.finding.scan.volume)
             self._analyses[key] = Cached(analysis, loaded.sha256, loaded.input_stamp, narrow)
         self._analyses.move_to_end(key)

@@ -10,6 +10,7 @@ class Kind(Enum):
     FIELD = auto()
     """The exact field alone, ahead of its result."""
     KNOT = auto()
+    PREPARE = auto()
     SCORE = auto()
     SUGGESTION = auto()
     DOWNLOAD = auto()

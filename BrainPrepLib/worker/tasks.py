@@ -70,6 +70,18 @@ class Process(Task[Result]):
 
 
 @dataclass(frozen=True)
+class Prepare(Task[None]):
+    """Run the networks on a series of a visit ahead of an edit, which it will then have to follow."""
+
+    scan_input: ScanInput
+    settings: Settings
+
+    def run(self, context: Context) -> None:
+        with context.in_passing():
+            context.analysed(self.scan_input, self.settings)
+
+
+@dataclass(frozen=True)
 class Preview(Task[dict[str, Patch]]):
     """The field and the registered brain alone; the brain is the scan times the field."""
 

@@ -17,6 +17,7 @@ from BrainPrepLib.imaging.scan import Scan, check_extent, check_is_image
 from BrainPrepLib.imaging.volume import Patch, Volume
 from BrainPrepLib.methods.core import doubts, lesions
 from BrainPrepLib.methods.core.compose import Finding, compose, judge
+from BrainPrepLib.methods.core.findings import Analyse
 from BrainPrepLib.methods.core.outputs import NETWORK_MASK
 from BrainPrepLib.methods.core.result import Result
 from BrainPrepLib.methods.core.settings import Settings
@@ -76,8 +77,14 @@ class Logic(ABC):
         raise InputError(f"the method {self.method} has nothing to suggest")
 
     def analyse(
-        self, scan: Scan, settings: Settings, progress: Progress = no_progress, dependencies: Dependencies | None = None
+        self,
+        scan: Scan,
+        settings: Settings,
+        progress: Progress = no_progress,
+        dependencies: Dependencies | None = None,
+        cache: Callable[[Analyse], Analyse] | None = None,
     ) -> Finding:
+        """`cache` may stand between a series of a visit and the networks."""
         started = time.perf_counter()
         check_is_image(scan, min_slices=settings.spec.min_slices)
         check_extent(scan.volume.grid)
@@ -94,7 +101,11 @@ class Logic(ABC):
                 finding = analyse(scan)
             else:
                 finding = analyse_in_visit(
-                    analyse, lambda own: self._adjust(own, plain).mask, scan, settings, dependencies
+                    analyse if cache is None else cache(analyse),
+                    lambda own: self._adjust(own, plain).mask,
+                    scan,
+                    settings,
+                    dependencies,
                 )
             if warping.is_due(finding, settings):
                 progress(0.87, "Finding the warp")

@@ -12,6 +12,7 @@ from BrainPrepLib.imaging.scan import Scan
 from BrainPrepLib.imaging.volume import Volume
 from BrainPrepLib.methods.core.base import Logic, Progress, no_progress
 from BrainPrepLib.methods.core.compose import Finding
+from BrainPrepLib.methods.core.findings import Analyse
 from BrainPrepLib.methods.core.outputs import DRAWN_LESION
 from BrainPrepLib.methods.core.result import Result
 from BrainPrepLib.methods.core.settings import Settings
@@ -68,16 +69,20 @@ class Engine:
         return self._loaded[key][1]
 
     def analyse(
-        self, scan: Scan, settings: Settings, progress: Progress = no_progress, dependencies: Dependencies | None = None
+        self,
+        scan: Scan,
+        settings: Settings,
+        progress: Progress = no_progress,
+        dependencies: Dependencies | None = None,
+        cache: Callable[[Analyse], Analyse] | None = None,
     ) -> ProcessedScan:
         device, notice = working_device(settings.device)
         if not notice:
             try:
                 progress(0.1, f"Loading the network on the {device.type.upper()}")
                 logic = self.logic(settings, device)
-                return ProcessedScan(
-                    self, settings, logic, logic.analyse(scan, settings, progress, dependencies), dependencies
-                )
+                finding = logic.analyse(scan, settings, progress, dependencies, cache)
+                return ProcessedScan(self, settings, logic, finding, dependencies)
             except Exception as error:
                 if not is_device_failure(device, error):
                     raise

@@ -12,12 +12,12 @@ from BrainPrepLib.panel.words import _
 
 
 def _table(heading: str, rows: Iterable[tuple[str, str]]) -> str:
-    cells = (f'<tr><td width="130"><b>{escape(keys)}</b></td><td>{escape(text)}</td></tr>' for keys, text in rows)
+    cells = (f'<tr><td width="110"><b>{escape(keys)}</b></td><td>{escape(text)}</td></tr>' for keys, text in rows)
     return f"<h4>{escape(heading)}</h4><table>{''.join(cells)}</table>"
 
 
 def _names(keys: Sequence[str]) -> str:
-    return f"{keys[0]} to {keys[-1]}" if len(keys) > 2 else "  ".join(keys).replace("  ", "\N{EM SPACE}")
+    return f"{keys[0]} to {keys[-1]}" if len(keys) > 2 else " / ".join(keys)
 
 
 class HelpWindow(Section):
@@ -49,7 +49,7 @@ class HelpWindow(Section):
             _("With the mouse, in a view"), ((_(what), _(text)) for what, text in self.host.gestures.items())
         )
         left, right = "".join(tables[:2]), "".join([*tables[2:], mouse])
-        self._keys_page = f'<table width="100%"><tr><td width="50%">{left}</td><td>{right}</td></tr></table>'
+        self._keys_page = f'<table width="100%"><tr><td width="52%">{left}</td><td>{right}</td></tr></table>'
 
     def _show_keys(self) -> None:
         self.text.setHtml(self._keys_page)
@@ -57,11 +57,12 @@ class HelpWindow(Section):
     def _show_manual(self) -> None:
         self.text.setSource(qt.QUrl.fromLocalFile(str(resources.MANUAL)))
         self.text.reload()  # it does not load the page that it showed before the keys
+        self.dialog.showMaximized()  # its pictures are as wide as a window
 
     def toggle(self) -> None:
         if self.dialog.isVisible():
             self.dialog.hide()
             return
         self._show_keys()
-        self.dialog.show()
+        self.dialog.showNormal()
         self.workspace.rater.note_help_seen()

@@ -1,6 +1,6 @@
 """What a click or a stroke in the views does to the open scan's mask."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -12,6 +12,7 @@ from BrainPrepLib.scene.mrml import nodes
 from BrainPrepLib.scene.mrml.nodes import Node
 from BrainPrepLib.scene.sync.screen import Screen
 from BrainPrepLib.scene.views import slices
+from BrainPrepLib.workspace.review.reviewer import Reviewer
 from BrainPrepLib.workspace.scan.session import Session
 
 PULL, BRUSH, ERASER, PROTECT = TOOLS = ("pull", "brush", "eraser", "protect")
@@ -26,10 +27,8 @@ def point_in(view: Node, across: float, down: float) -> Array:
 
 
 class Gestures:
-    """`open_series` opens another series of the visit, by its name."""
-
-    def __init__(self, screen: Screen, session: Session, open_series: Callable[[str], None]) -> None:
-        self._screen, self._session, self._open_series = screen, session, open_series
+    def __init__(self, screen: Screen, session: Session, reviewer: Reviewer) -> None:
+        self._screen, self._session, self._reviewer = screen, session, reviewer
         self.tool = ""
         self._size = SIZES.index(8)
 
@@ -42,6 +41,7 @@ class Gestures:
             self._screen.show_view(views.current if views.current in ("mask", "series") else "mask")
             if views.visit:
                 views.face(node)
+                self._reviewer.expect_edits()
         self._session.messages.note_change()
 
     def resize(self, by: int) -> None:
@@ -57,7 +57,7 @@ class Gestures:
         """If the view shows another series of the visit, open that one, so that the tool works on it."""
         for each, series in self._screen.series_views():
             if each is view and (series.source is None or series.source is not self._session.source):
-                self._open_series(series.name)
+                self._reviewer.open_series(series.name)
 
     def make(self, path: Sequence[Array], background: Node | None) -> None:
         """`path` is in the world of the views, and `background` is what it was drawn on."""

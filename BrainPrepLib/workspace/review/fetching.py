@@ -2,8 +2,9 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
+from weakref import WeakSet
 
 from BrainPrepLib.errors import BrainPrepError, InputError, describe
 from BrainPrepLib.methods.core.settings import Settings
@@ -17,6 +18,7 @@ from BrainPrepLib.worker.client import Priority
 from BrainPrepLib.worker.opening import Open
 from BrainPrepLib.worker.slots import Kind, Slot
 from BrainPrepLib.worker.stored import Opened
+from BrainPrepLib.worker.tasks import Prepare
 from BrainPrepLib.workspace.review.writes import Writes
 from BrainPrepLib.workspace.scan.session import Session
 from BrainPrepLib.workspace.scan.source import FileSource, ScanSource
@@ -49,6 +51,7 @@ class Fetcher:
         self._held, self._on_arrived, self._on_failed = held, on_arrived, on_failed
         self._writes = writes
         self._prepared: dict[str, Fetched] = {}
+        self._ready_for_edits = WeakSet[Fetched]()
 
     def use(self, settings: Settings) -> None:
         self._settings = settings
@@ -105,8 +108,22 @@ class Fetcher:
         for each in series:
             self.fresh(each)
 
+    def prepare_for_edits(self, items: Sequence[Item]) -> None:
+        """Have the worker, when it is idle, get ready to make these series again."""
+        for item, fetched in ((item, self.prepared(item)) for item in items):
+            if fetched is not None and not fetched.opened.read_only and fetched not in self._ready_for_edits:
+                self._ready_for_edits.add(fetched)
+                opened = fetched.opened
+                scan_input = replace(self.scan_input(item.case), dependencies=opened.dependencies)
+                settings = opened.result.settings.on_device(self._session.settings.device)
+                task = Prepare(scan_input.with_lesion(opened.result.images.get("lesion")), settings)
+                slot = Slot(Kind.PREPARE, item.case.name)
+                self._worker.submit(slot, task, lambda done: None, lambda message: None, Priority.IDLE)
+                fetched.source.release(self._worker)
+
     def forget(self, item: Item) -> None:
         self._prepared.pop(item.case.name, None)
+        self._worker.drop(Slot(Kind.PREPARE, item.case.name))
 
     def _needed_first(self, item: Item) -> list[Item]:
         """What it depends on and is compared with, where that has no result yet."""

@@ -210,6 +210,11 @@ class Reviewer:
         if len(series := self.series) > 1:
             self.go_to(series[([each is self._item for each in series].index(True) + by) % len(series)])
 
+    def expect_edits(self) -> None:
+        """The reader has taken a tool, so the visit's other series will soon have to follow an edit."""
+        if self._fetcher is not None and self.showing:
+            self._fetcher.prepare_for_edits([each for each in self.series if each is not self._item])
+
     def open_series(self, name: str) -> None:
         self.go_to(next((each for each in self.series if each.case.name == name), None))
 
@@ -350,6 +355,7 @@ class Reviewer:
         self._open_case = None
         self._messages.request_show()
         if trim:
+            self._session.worker.drop(Kind.PREPARE)
             memory.give_back()
 
     def poll(self) -> None:
