@@ -76,7 +76,7 @@ class ViewerHost:
     def arrange(self, arrangement: str, insist: bool, first: str) -> None:
         if (arrangement, first) == self._arrangement:
             return
-        self._arrangement, self._enlarged = (arrangement, first), ""
+        self._arrangement, self._enlarged = (arrangement, first), "" if insist else self._enlarged
         self._lay_out()
 
     def enlarge(self, name: str) -> None:
@@ -93,7 +93,9 @@ class ViewerHost:
         }
         if arrangement == SLICES:
             places = places | {"Red": places[first], first: places["Red"]}
-        if self._enlarged:
+        if self._enlarged not in places:
+            self._enlarged = ""
+        else:
             places, columns, rows = {self._enlarged: (0, 0)}, (1, 0, 0), (1, 0, 0)
         for name, widget in {**self.views, LIGHT_BOX: self.light_box}.items():
             self._grid.removeWidget(widget)

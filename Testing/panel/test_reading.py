@@ -1,5 +1,6 @@
 """What a reader who has had no training meets: few controls, whole messages, and views that never go blank."""
 
+import re
 import shutil
 
 import numpy as np
@@ -112,7 +113,7 @@ def test_an_edit_is_on_every_series_at_once_and_none_goes_black(user, out):
     user.until(is_done)
     assert "updating" not in user.caption("Series2")
     assert read_record(out / FIRST[1]).link.mask_edited
-    assert [node.GetName() for node in nodes.of_class(user.scene, "vtkMRMLNode") if ")_" in (node.GetName() or "")] == []
+    assert [node.GetName() for node in nodes.of_kind(user.scene, "vtkMRMLNode") if ")_" in (node.GetName() or "")] == []
 
 
 def test_a_lesions_strokes_are_seen_at_once_and_fitted_together(user, out):
@@ -215,7 +216,8 @@ def test_a_flag_offers_its_place_without_pushing_the_head_away_and_is_shown_whol
     assert strip.label.visibleRegion().boundingRect().height() >= document.property("size").height()
     centre = transform_points(slices.pixel_to_world(user.view()), [0, 0, 0])[:2]
     assert "Show me" in strip.label.property("text")
-    strip.label.linkActivated("0") if IN_SLICER else strip.label.linkActivated.emit("0")
+    link = re.search(r'href="(\d+)"', strip.label.property("text"))[1]
+    strip.label.linkActivated(link) if IN_SLICER else strip.label.linkActivated.emit(link)
     assert np.abs(user.position - point).max() < 3
     np.testing.assert_allclose(transform_points(slices.pixel_to_world(user.view()), [0, 0, 0])[:2], centre, atol=0.01)
 
@@ -293,14 +295,10 @@ def test_series_behind_an_enlarged_view_have_not_been_seen(user, out):
 
 @in_the_viewer
 def test_the_viewers_ruler_measures_and_leaves_with_its_visit(user, out):
-    from PySide6.QtTest import QTest
-
     from BrainPrepLib.viewer.ruler import COLOUR
 
-    view, shift = user.host.views["Series1"], qt.Qt.ShiftModifier
-    QTest.mousePress(view, qt.Qt.LeftButton, shift, qt.QPoint(100, 100))
-    QTest.mouseMove(view, qt.QPoint(160, 180))
-    QTest.mouseRelease(view, qt.Qt.LeftButton, shift, qt.QPoint(160, 180))
+    view = user.host.views["Series1"]
+    user.drag(view, (100, 100), (160, 180), modifier=qt.Qt.ShiftModifier)
     mm_per_pixel = user.view("Series1").GetFieldOfView()[0] / view.width()
     assert float(view.ruler.text.split()[0]) == pytest.approx(100 * mm_per_pixel, abs=0.1)
     assert (user.picture(view) == COLOUR).all(axis=2).sum() > 100

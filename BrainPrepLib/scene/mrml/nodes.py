@@ -26,9 +26,13 @@ TO_TEMPLATE, TO_ANCHOR = "to template", "to anchor"
 
 
 def of_class(scene: Any, kind: str) -> list[Node]:
-    """Nodes of exactly this class. `GetNodesByClass` would leak its collection, and the nodes in it."""
-    found = (scene.GetNthNodeByClass(n, kind) for n in range(scene.GetNumberOfNodesByClass(kind)))
-    return [node for node in found if node.GetClassName() == kind]
+    """Nodes of exactly this class."""
+    return [node for node in of_kind(scene, kind) if node.GetClassName() == kind]
+
+
+def of_kind(scene: Any, kind: str) -> list[Node]:
+    """Nodes of this class and its subclasses. `GetNodesByClass` would leak its collection, and the nodes in it."""
+    return [scene.GetNthNodeByClass(n, kind) for n in range(scene.GetNumberOfNodesByClass(kind))]
 
 
 def _matrix(getter: Any) -> Array:

@@ -56,7 +56,7 @@ class SurfaceModel:
 
 def _has_volume_rendering(outputs: Outputs) -> bool:
     """The opaque surface would hide it."""
-    return any(node.GetVisibility() for node in nodes.of_class(outputs.scene, "vtkMRMLVolumeRenderingDisplayNode"))
+    return any(node.GetVisibility() for node in nodes.of_kind(outputs.scene, "vtkMRMLVolumeRenderingDisplayNode"))
 
 
 def _aim_at(model: nodes.Node) -> None:

@@ -21,7 +21,7 @@ class VisitMarkups:
         """`visit` is None outside a review. True if it is another one than before."""
         if visit == self._visit:
             return False
-        present = set(nodes.of_class(self._scene, "vtkMRMLMarkupsNode"))
+        present = set(nodes.of_kind(self._scene, "vtkMRMLMarkupsNode"))
         if self._visit is not None:
             self._hidden[self._visit] = [node for node in present - self._before if node.GetDisplayVisibility()]
             for node in self._hidden[self._visit]:
