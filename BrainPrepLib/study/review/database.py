@@ -15,12 +15,13 @@ from typing import Any, NamedTuple
 
 from BrainPrepLib.errors import BrainPrepError, InputError
 
-FORMAT = 2
+FORMAT = 3
 FILE = "reviews.sqlite"
 ACCEPT, REJECT, NEEDS_EDITING = RATINGS = ("accept", "reject", "needs editing")
 DISPUTED = "disputed"
 REASONS = ("brain cut off", "skull or scalp kept", "poor correction", "lesion faded", "misaligned", "poor scan")
 RATING, COMMENT, WHY, WITHDRAWN, SEALED, REPLACED = "rating", "comment", "reasons", "withdrawn", "sealed", "replaced"
+FINDING = "finding"
 """The fields of a decision. Any other field is a live option, by its name."""
 
 # What takes a file from each format to the next.
@@ -36,6 +37,7 @@ _UPGRADES = (
         "ALTER TABLE decisions ADD COLUMN result TEXT",
         "CREATE TABLE checks (name TEXT PRIMARY KEY, stamp TEXT NOT NULL, found TEXT NOT NULL)",
     ),
+    (),  # format 3 has rows of findings, which earlier releases would take for a live option
 )
 
 
@@ -70,6 +72,8 @@ class Review:
     reasons: dict[str, tuple[str, ...]] = field(default_factory=dict)
     suspended: dict[str, Rating] = field(default_factory=dict)
     """Ratings whose files are away. They count again when those are back."""
+    findings: dict[str, dict[tuple[str, str], Decision]] = field(default_factory=dict)
+    """The last decision on each changed lesion, by the identity of the comparison and the `key` in its JSON value."""
     chosen: dict[str, float] = field(default_factory=dict)
     """The live option as a reader last left it, which the files may not have yet."""
 
@@ -114,6 +118,8 @@ class Review:
             self.comments[reader] = str(value or "")
         elif name == WHY:
             self.reasons[reader] = tuple(json.loads(value))
+        elif name == FINDING:
+            self.findings.setdefault(reader, {})[result or "", json.loads(value)["key"]] = decision
         elif name == SEALED:
             self.ratings = {who: replace(r, result=r.result or result) for who, r in self.ratings.items()}
         elif name == WITHDRAWN:
