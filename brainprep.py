@@ -13,7 +13,6 @@ import sys
 import warnings
 import weakref
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -21,13 +20,12 @@ import nibabel as nib
 
 from BrainPrepLib import __version__, resources, scratch
 from BrainPrepLib.errors import BrainPrepError
-from BrainPrepLib.flags import Code, Flag
 from BrainPrepLib.imaging.frames import Frames
 from BrainPrepLib.imaging.geometry import Array
 from BrainPrepLib.imaging.resampler import Resampler
 from BrainPrepLib.imaging.volume import Grid, Patch
 from BrainPrepLib.methods.core import result as _internal
-from BrainPrepLib.methods.core.outputs import ALIGNED, BY_ROLE, TISSUES, Space
+from BrainPrepLib.methods.core.outputs import ALIGNED, BY_ROLE, CHANGE, FINDINGS, TISSUES, Space
 from BrainPrepLib.methods.core.settings import Settings
 from BrainPrepLib.quality import faded_lesions
 from BrainPrepLib.quality.conservation import mean_significance
@@ -35,14 +33,15 @@ from BrainPrepLib.quality.measures import listed_values
 from BrainPrepLib.study import spaces
 from BrainPrepLib.study.apply.moving_image import MovingImage
 from BrainPrepLib.study.apply.transform import transformed
-from BrainPrepLib.study.inputs import digests, input_paths
+from BrainPrepLib.study.changes import stored
+from BrainPrepLib.study.changes.rows import lesion_cells
+from BrainPrepLib.study.inputs import digests
 from BrainPrepLib.study.inputs.cases import COMPANIONS, Case
-from BrainPrepLib.study.review.items import SCAN_CHANGED, Item, file_problem
+from BrainPrepLib.study.loading import load_result
 from BrainPrepLib.study.run import direct
 from BrainPrepLib.study.run.batch import shared_engine
 from BrainPrepLib.study.scoring import scored
-from BrainPrepLib.study.storage import records, store
-from BrainPrepLib.study.storage.integrity import CHANGED, mask_file
+from BrainPrepLib.study.visits.earlier import Against
 
 __all__ = [
     "SAMPLE",
@@ -77,6 +76,10 @@ class Result:
         The template's labels, carried onto the scan, if ``template_labels`` was given without ``labels``.
     tissues : nibabel.Nifti1Image or None
         With ``tissues=True``: 1 CSF, 2 grey matter, 3 white matter, 4 ventricles, 5 a drawn lesion.
+    change, findings : nibabel.Nifti1Image or None
+        With ``changes=True``: the difference from the earlier visit in percent, and the numbered candidates.
+    candidates : list of dict, or None
+        The rows of ``findings.csv``; None if it was not compared. An empty list does not mean that nothing changed.
     to_template, to_anchor : (4, 4) array or None
         From the scanner's RAS mm to the template's, and in a visit to the anchor's. A warp is not in it; see `apply`.
     status : {"ok", "check"}
@@ -111,9 +114,16 @@ class Result:
         }
         self.metrics: dict[str, float] = dict(result.metrics)
         self.to_template: Array | None = result.to_template
+        self.candidates: list[dict[str, object]] | None = None
+
+    def _add_comparison(self, comparison: stored.Comparison) -> None:
+        images, said = comparison.images(), f"It is compared with {comparison.record.earlier}."
+        self._carried |= {CHANGE.role: images.difference, FINDINGS.role: images.labels}
+        self.candidates = list(map(lesion_cells, comparison.candidates))
+        self.notes = list(dict.fromkeys([*self.notes, said, *comparison.notes]))
 
     def _image(self, name: str) -> nib.Nifti1Image | None:
-        image = self._result.output(BY_ROLE[name]) or self._carried.get(name)
+        image = self._carried.get(name) or self._result.output(BY_ROLE[name])
         return None if image is None else _as_nifti(image, self._frame_seconds)
 
     def _resampler(self, space: Space, *, back: bool) -> Resampler:
@@ -138,6 +148,8 @@ class Result:
     rigid = property(lambda self: self._image("rigid"))
     atlas = property(lambda self: self._image("atlas"))
     tissues = property(lambda self: self._image("tissues"))
+    change = property(lambda self: self._image("change"))
+    findings = property(lambda self: self._image("findings"))
 
 
 def _as_nifti(image: Patch | Frames, frame_seconds: float) -> nib.Nifti1Image:
@@ -229,6 +241,8 @@ def process_visit(
     lesions: Mapping[str, Any] | None = None,
     patient: str = "",
     visit: str = "",
+    changes: bool = False,
+    against: str = "previous",
     method: str = "npp",
     device: str = "auto",
     template: _PathLike | None = None,
@@ -250,6 +264,8 @@ def process_visit(
         Masks of disease, by the name of the series that each was drawn on. They reach all series.
     patient, visit : str, optional
         Labels for the tables. A later visit of the same `patient` in the same `output` is aligned with the first.
+    changes, against : bool, and {"previous", "baseline"}
+        Compare each series with that visit in `output`. A `UserWarning` names any series that cannot be compared.
     method, device, template, weights, overwrite, **options
         As for `process`.
 
@@ -281,10 +297,11 @@ def process_visit(
     )
     temporary = _Temporary() if output is None else None
     out = temporary.path if temporary else Path(output or "")
+    labels, earlier = (patient, visit), [Against.named(against)] if changes else []
     folders = direct.process(
-        scans, lesions or {}, settings, out, labels=(patient, visit), anchor=anchor, overwrite=overwrite
+        scans, lesions or {}, settings, out, labels=labels, anchor=anchor, overwrite=overwrite, against=earlier
     )
-    results = {name: load(folder) for name, folder in folders.items()}
+    results = {name: load(folder, against=against) for name, folder in folders.items()}
     for result in results.values() if temporary else ():
         result.folder, result._temporary = None, temporary  # noqa: SLF001
     return results
@@ -349,13 +366,15 @@ def apply(
     return nifti
 
 
-def load(folder: _PathLike) -> Result:
+def load(folder: _PathLike, *, against: str = "previous") -> Result:
     """Read a stored result back, as it was written.
 
     Parameters
     ----------
     folder : path
         A case's folder, the one that holds ``result.json``.
+    against : {"previous", "baseline"}
+        Whose comparison to give, if a current one is stored.
 
     Returns
     -------
@@ -371,27 +390,13 @@ def load(folder: _PathLike) -> Result:
     >>> result = brainprep.load("out/T1")  # doctest: +SKIP
     >>> result.brain.to_filename("brain.nii.gz")  # doctest: +SKIP
     """
-    record = records.read_record(Path(folder))
-    if record is None:
-        raise BrainPrepError(f"{folder}: there is no result here; give a case's folder, which holds result.json")
-    folder = Path(folder)
-    item, result = (
-        Item(input_paths.case_from(folder.name, record.input, folder.parent), record),
-        store.read_result(folder, record),
-    )
-    item.check_files(folder.parent)
-    if item.on_disk is not None and item.on_disk.altered:
-        mask = {"mask": store.read_mask(mask_file(item.case, folder, record))}
-        outdated = listed_values(record.measures, TISSUES.role)
-        measures = {name: value for name, value in record.measures.items() if name not in outdated} | item.figures
-        flags = (Flag(Code.FILE_PROBLEM, file_problem(item.on_disk)[1]),)
-        result = replace(result, images=result.images | mask, flags=flags, measures=measures, metrics={})
-    if item.scan == CHANGED:
-        result = replace(result, flags=(SCAN_CHANGED, *result.flags))
-    loaded = Result(result, folder, record.frame_seconds)
-    loaded._carried = store.read_resampled(folder, record, item.on_disk.away if item.on_disk else ())  # noqa: SLF001
-    if (now := records.read_record(folder)) is None or now.files != record.files:
-        raise BrainPrepError(f"{folder}: its result was replaced while it was being read; load it again")
+    result, record, resampled = load_result(Path(folder))
+    loaded = Result(result, Path(folder), record.frame_seconds)
+    loaded._carried = resampled  # noqa: SLF001
+    place = Path(os.path.abspath(folder))
+    found = stored.current(place.parent, place.name, Against.named(against))
+    if found is not None and found.is_of(record) and found.has_files:
+        loaded._add_comparison(found)  # noqa: SLF001
     return loaded
 
 

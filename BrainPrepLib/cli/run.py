@@ -5,8 +5,10 @@ import gc
 import os
 import sys
 import tempfile
+import threading
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
+from contextlib import closing
 from dataclasses import replace
 from pathlib import Path
 
@@ -16,16 +18,21 @@ from BrainPrepLib.cli.arguments import UsageError, add_settings, settings_from
 from BrainPrepLib.cli.list_cases import print_guesses
 from BrainPrepLib.errors import BrainPrepError, InputError, describe
 from BrainPrepLib.methods.core.settings import Settings
-from BrainPrepLib.methods.registry import METHODS
+from BrainPrepLib.methods.registry import CHANGES, METHODS
+from BrainPrepLib.study.changes import outcomes as comparing
+from BrainPrepLib.study.changes.stored import NO_PROOF
 from BrainPrepLib.study.inputs.cases import COMPANIONS, Case, find_cases
 from BrainPrepLib.study.review.items import Item
-from BrainPrepLib.study.review.worklist import SUMMARY, Worklist, summarise, without_collecting
+from BrainPrepLib.study.review.worklist import SUMMARY, Worklist, is_output, summarise, without_collecting
 from BrainPrepLib.study.run import batch
-from BrainPrepLib.study.run.jobs import FAILED, PROTECTED, WRITTEN, Job, jobs_for
+from BrainPrepLib.study.run.jobs import COMPARED, FAILED, PROCESSED, PROTECTED, WRITTEN, Job, jobs_for
 from BrainPrepLib.study.scoring import ROLES
 from BrainPrepLib.study.storage import bids, store
 from BrainPrepLib.study.storage.locks import locked
 from BrainPrepLib.study.storage.records import read_record
+from BrainPrepLib.study.visits.earlier import Against
+
+_BOTH = "both"
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -38,6 +45,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
             "--" + role.replace("_", "-"), type=Path, metavar="FILE", help=f"{users}: {text}" if users else text
         )
     parser.add_argument("--visits", action="store_true", help="group the scans by DICOM study, BIDS session or folder")
+    parser.add_argument(CHANGES.flag, action="store_true", help=f"with --visits: {CHANGES.help}")
+    parser.add_argument(
+        "--against",
+        choices=[*map(str, Against), _BOTH],
+        help="the visit that --changes compares with (default: previous)",
+    )
     parser.add_argument("--overwrite", action="store_true", help="redo every case, even reviewed ones")
     parser.add_argument("--bids", action="store_true", help="write BIDS derivatives")
     parser.add_argument("--scheduler", metavar="ADDRESS", help="run on this Dask cluster")
@@ -95,54 +108,112 @@ def _with_quick_start(ended: Iterator[Job]) -> Iterator[Job]:
         yield from ended
 
 
-def main(arguments: argparse.Namespace) -> int:
-    settings, summary = settings_from(arguments), arguments.output / SUMMARY
-    if summary.resolve() in map(Path.resolve, arguments.inputs):
-        raise UsageError(f"{summary} is an input, and would be overwritten; rename it")
-    cases, complete = _cases(arguments, settings)
-    if not cases:
-        return 1
+class _Bar:
+    """It goes to standard output, so that standard error holds failures alone, and is drawn only on a terminal."""
+
+    def __init__(self, keys: Iterable[str]) -> None:
+        self._waiting, self._compared, self._lock = set(keys), 0, threading.Lock()
+        hidden = len(self._waiting) == 1 or not sys.stdout.isatty()
+        self._bar = tqdm(total=len(self._waiting), unit="case", file=sys.stdout, disable=hidden, miniters=1)
+
+    def advance(self, key: str, step: str) -> None:
+        with self._lock:  # a cluster's news comes in another thread
+            if step == COMPARED:
+                self._compared += 1
+                self._bar.set_postfix_str(f"{self._compared} compared")
+            elif key in self._waiting:
+                self._waiting.remove(key)
+                self._bar.update()
+
+    def close(self) -> None:
+        self._bar.close()
+
+
+def _against(arguments: argparse.Namespace, settings: Settings) -> list[Against]:
+    if arguments.against and not arguments.changes:
+        raise UsageError("--against needs --changes")
+    if arguments.changes and settings.spec.rodent:
+        raise UsageError(f"--changes is for human scans, and does not go with --method {settings.method}")
+    chosen = arguments.against or Against.PREVIOUS
+    return [each for each in Against if arguments.changes and chosen in (each, _BOTH)]
+
+
+def _worklist(arguments: argparse.Namespace, cases: list[Case] | None) -> Worklist:
     _check_writable(arguments.output)
     if arguments.bids:
         with locked(arguments.output):
             bids.start(arguments.output)
     worklist = Worklist(arguments.output, cases, visits=arguments.visits)
+    if arguments.changes and not any(item.visit_entry for item in worklist.items):
+        raise UsageError("--changes compares a patient's visits, and these scans are in none; add --visits")
     worklist.drop_deleted_anchors()
     for remark in worklist.remarks:
         print(remark)
     for item in (item for item in worklist.items if item.left_out):
         print(f"{item.case.name} is left out. {item.left_out}")
+    return worklist
+
+
+def _tell(job: Job, item: Item) -> None:
+    if job.error:
+        tqdm.write(job.error, file=sys.stderr)
+    elif job.outcome == WRITTEN and (record := read_record(job.out / job.case.name)):
+        notes = (note for note in record.notes if note not in item.guesses)
+        tqdm.write(" ".join([f"{job.case.name}: {record.status}.", *record.flags, *notes]))
+
+
+def _tell_of_comparisons(kinds: Counter[str]) -> None:
+    if not kinds:
+        print("Nothing was compared, because no series with a result has an earlier visit.")
+    elif kinds[comparing.COMPARED] or kinds[comparing.KEPT]:
+        print(f"A candidate counts only once a reader has confirmed it. {NO_PROOF}")
+
+
+def main(arguments: argparse.Namespace) -> int:
+    settings, out = settings_from(arguments), arguments.output
+    against, inputs = _against(arguments, settings), [path.resolve() for path in arguments.inputs]
+    if (out / SUMMARY).resolve() in inputs:
+        raise UsageError(f"{out / SUMMARY} is an input, and would be overwritten; rename it")
+    only_compare = bool(against) and inputs == [out.resolve()] and is_output(out)
+    if only_compare:
+        print("The input is the output folder, so its results are compared, and no new scan is looked for.")
+    cases, complete = (None, True) if only_compare else _cases(arguments, settings)
+    if cases == []:
+        return 1
+    worklist = _worklist(arguments, cases)
     items = {item.case.key: item for item in worklist.items}
-    jobs = jobs_for(worklist, settings, overwrite=arguments.overwrite)
-    if arguments.scheduler:
-        ended = batch.run_on_cluster(jobs, arguments.scheduler)
-    else:
-        ended = _with_quick_start(batch.run_here(jobs)) if arguments.own_process else batch.run_here(jobs)
-    outcomes: Counter[str] = Counter()
-    # The bar goes to standard output, so that standard error holds failures alone.
-    for job in tqdm(ended, total=len(items), unit="case", file=sys.stdout, disable=len(items) == 1):
-        for remark in job.remarks:
-            tqdm.write(remark)
-        if job.only_if_outdated and job.outcome not in (WRITTEN, FAILED):
-            continue
-        item = items.setdefault(job.case.key, worklist.by_name.get(job.case.name) or Item(job.case))
-        item.case, item.error = job.case, job.error
-        outcomes[job.outcome] += 1
-        if job.error:
-            tqdm.write(job.error, file=sys.stderr)
-        elif job.outcome == WRITTEN and (record := read_record(worklist.out / job.case.name)):
-            notes = (note for note in record.notes if note not in item.guesses)
-            tqdm.write(" ".join([f"{job.case.name}: {record.status}.", *record.flags, *notes]))
+    jobs = jobs_for(worklist, settings, overwrite=arguments.overwrite, against=against, process=not only_compare)
+    outcomes, compared = Counter[str](), Counter[str]()
+    with closing(_Bar(items)) as bar:
+        if arguments.scheduler:
+            ended = batch.run_on_cluster(jobs, arguments.scheduler, bar.advance)
+        else:
+            ended = batch.run_here(jobs, bar.advance)
+        for job in _with_quick_start(ended) if arguments.own_process and not arguments.scheduler else ended:
+            bar.advance(job.case.key, PROCESSED)
+            for remark in job.remarks:
+                tqdm.write(remark)
+            if not job.only_if_outdated or job.outcome in (WRITTEN, FAILED):
+                item = items.setdefault(job.case.key, worklist.by_name.get(job.case.name) or Item(job.case))
+                item.case, item.error = job.case, job.error
+                outcomes[job.outcome] += 1
+                _tell(job, item)
+            for each in job.comparisons:
+                compared[each.kind] += 1
+                tqdm.write(each.sentences, file=sys.stderr if each.kind == comparing.FAILED else sys.stdout)
     store.tidy(worklist.out)
     worklist.save_failures()
-    summarise(arguments.output)
+    summarise(out)
     if print_guesses((i.visit_entry.patient, guess) for i in worklist.items if i.visit_entry for guess in i.guesses):
-        print(f"To confirm or correct the guesses, run the table that `brainprep list {arguments.output}` writes.")
+        print(f"To confirm or correct the guesses, run the table that `brainprep list {out}` writes.")
     if outcomes[PROTECTED]:
         print(
             "A reviewed case keeps its own options and lesion, whatever this run asks for. To change them and keep its "
             "edits, open it in the panel and press Apply. --overwrite makes it afresh."
         )
-    counts = ", ".join(f"{count} {name}" for name, count in outcomes.items())
-    print(f"{counts or 'Nothing to process'}; see {arguments.output}")
-    return 0 if complete and not any(item.error for item in items.values()) else 1
+    if against:
+        _tell_of_comparisons(compared)
+    counts = ", ".join(f"{count} {name}" for name, count in (outcomes + compared).items())
+    print(f"{counts or 'Nothing to process'}; see {out}")
+    has_failed = outcomes[FAILED] if only_compare else any(item.error for item in items.values())
+    return 0 if complete and not has_failed and not compared[comparing.FAILED] else 1

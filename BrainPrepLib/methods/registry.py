@@ -336,6 +336,11 @@ ANALYSES = (
     ),
 )
 
+CHANGES = Option(
+    "changes", "--changes", "Changes between visits", "compare each series with the same one at an earlier visit", False
+)
+"""This analysis is of two results. It is no setting of either, so to ask for it changes neither. It is not for mice."""
+
 
 def _with_analyses(method: Method) -> Method:
     switches = (analysis.option for analysis in ANALYSES if method.name in analysis.methods)

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import Literal
+from typing import TYPE_CHECKING, Literal
 
 import numpy as np
 from scipy import ndimage, special
@@ -10,7 +10,9 @@ from scipy import ndimage, special
 from BrainPrepLib.imaging.geometry import Array, transform_points
 from BrainPrepLib.imaging.resample import blur, values_at
 from BrainPrepLib.imaging.volume import Box, Volume
-from BrainPrepLib.methods.change.pairs import Pair
+
+if TYPE_CHECKING:  # it needs torch, and the panel uses `kind_of`
+    from BrainPrepLib.methods.change.pairs import Pair
 
 Kind = Literal["new", "larger", "smaller"]
 
@@ -41,7 +43,7 @@ class Region:
     """The index, in the grid, of the voxel with the most change around it."""
 
 
-def regions_of(logits: Array, pair: Pair) -> list[Region]:
+def regions_of(logits: Array, pair: "Pair") -> list[Region]:
     """The likeliest first. `logits` are (2, i, j, k), for brighter and for darker."""
     change = blur(pair.later - pair.earlier, _SMOOTHING_VOXELS) * pair.inside
     labels, voxel_mm3 = np.zeros(change.shape, np.int32), 1000 * pair.grid.voxel_ml
@@ -107,7 +109,7 @@ def _outlined(core: Array, change: Array, voxel_mm3: float) -> Array:
     return np.asarray(strong | ndimage.binary_erosion(core, iterations=_REACH_VOXELS))
 
 
-def supported(regions: list[Region], pair: Pair, other_logits: Volume) -> list[Region]:
+def supported(regions: list[Region], pair: "Pair", other_logits: Volume) -> list[Region]:
     """Ranked anew, with higher scores where another contrast has changed too. No region is added, and none is lost."""
     rescored = []
     for region in regions:
@@ -117,13 +119,14 @@ def supported(regions: list[Region], pair: Pair, other_logits: Volume) -> list[R
     return sorted(rescored, key=lambda region: -region.score)
 
 
-def kind_of(region: Region, pair: Pair) -> Kind:
+def kind_of(box: Box, voxels: Array, earlier: Array, later: Array, inside: Array) -> Kind:
     """The lesion belongs to the visit in which the region differs more from its surroundings, in any contrast.
 
     If that is the later one, it is new unless the earlier scan shows a lesion in the region or against it.
+    The region is `voxels`, a mask of `box`. The other arguments are those of a matched `Pair`.
     """
-    box, within = _widened(region.box, region.voxels, _AROUND_VOXELS, pair.grid.shape)
-    earlier, later, inside = pair.earlier[box], pair.later[box], pair.inside[box]
+    box, within = _widened(box, voxels, _AROUND_VOXELS, inside.shape)
+    earlier, later, inside = earlier[box], later[box], inside[box]
     around = inside & ~within
     usual = float(np.median((earlier + later)[around])) / 2 if around.any() else 1.0
     before, after = (float(image[within].mean()) - usual for image in (earlier, later))

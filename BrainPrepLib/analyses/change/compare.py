@@ -2,11 +2,11 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Literal
 
 import numpy as np
 
 from BrainPrepLib.analyses.change.candidates import Kind, Region, kind_of, regions_of, supported
+from BrainPrepLib.analyses.change.lesions import ChangeImages, Side, side_of
 from BrainPrepLib.imaging.geometry import Array, affine, transform_points
 from BrainPrepLib.imaging.resample import resample
 from BrainPrepLib.imaging.volume import Grid, Patch, Volume
@@ -18,9 +18,8 @@ from BrainPrepLib.methods.nn.tensors import warp
 
 __all__ = ["Candidate", "Changes", "Series", "compare"]
 
-Side = Literal["left", "right", "midline"]
-_MIDLINE_MM = 2.0
 _NO_EVIDENCE = -20.0
+_BRIGHTEST = np.iinfo(np.int16).max
 
 
 @dataclass(frozen=True)
@@ -41,14 +40,9 @@ class Candidate:
 
 
 @dataclass(frozen=True, eq=False)
-class Changes:
-    """The images lie on the later scan's grid."""
-
-    difference: Patch
-    """Later less earlier, in percent of the brain's median."""
+class Changes(ChangeImages):
     compared: Patch
     """Where both masks hold. Elsewhere the difference is 0, and says nothing."""
-    labels: Patch
     candidates: tuple[Candidate, ...]
 
 
@@ -85,8 +79,8 @@ def described(pair: Pair, regions: list[Region], later: Series, to_template: Arr
             Candidate(
                 number=number,
                 sign=region.sign,
-                kind=kind_of(region, pair),
-                side=_side(upright[0]),
+                kind=kind_of(region.box, region.voxels, pair.earlier, pair.later, pair.inside),
+                side=side_of(upright[0]),
                 world_mm=tuple(place.tolist()),
                 template_mm=tuple(upright.tolist()),
                 volume_mm3=region.volume_mm3,
@@ -95,13 +89,9 @@ def described(pair: Pair, regions: list[Region], later: Series, to_template: Arr
         )
     images = (percent / np.maximum(share, 0.5) * compared, compared.view(np.uint8), labels)
     percent_image, compared_image, label_image = (mask.with_data(image) for image in images)
-    return Changes(percent_image, compared_image, label_image, tuple(candidates))
-
-
-def _side(x_mm: float) -> Side:
-    if abs(x_mm) < _MIDLINE_MM:
-        return "midline"
-    return "right" if x_mm > 0 else "left"
+    shown = (np.rint(100 * image).clip(1, _BRIGHTEST) * pair.inside for image in (pair.earlier, pair.later))
+    before, after = (Volume(image.astype(np.int16), to_world) for image in shown)
+    return Changes(percent_image, label_image, before, after, compared_image, tuple(candidates))
 
 
 def _draw(labels: Array, grid: Grid, region: Volume, number: int) -> None:

@@ -118,7 +118,14 @@ OUTPUTS = (
     TISSUES,
 )
 
-BY_ROLE = {output.role: output for output in OUTPUTS}
+CHANGE = Output("change", "change.nii.gz", Space.SCAN, LINEAR, VOLUME)
+FINDINGS = Output("findings", "findings.nii.gz", Space.SCAN, NEAREST, LABEL_MAP)
+MATCHED_EARLIER = Output("matched earlier", "matched_earlier.nii.gz", Space.SCAN, LINEAR, VOLUME)
+MATCHED_LATER = Output("matched later", "matched_later.nii.gz", Space.SCAN, LINEAR, VOLUME)
+OF_A_COMPARISON = (CHANGE, FINDINGS, MATCHED_EARLIER, MATCHED_LATER)
+"""They lie in a result's folder, but depend on an earlier result too, and are no part of either's identity."""
+
+BY_ROLE = {output.role: output for output in (*OUTPUTS, *OF_A_COMPARISON)}
 IMAGES = tuple(output for output in OUTPUTS if output.order is not None and not output.resampled_from)
 """Those that a `Result` holds."""
 PICTURE = "qa.png"

@@ -12,6 +12,7 @@ from BrainPrepLib.errors import BrainPrepError, InputError
 from BrainPrepLib.formats.dicom import is_index
 from BrainPrepLib.formats.search import RESULT_FILE, is_bids
 from BrainPrepLib.formats.tags import Tags
+from BrainPrepLib.study.changes import stored
 from BrainPrepLib.study.inputs import input_paths
 from BrainPrepLib.study.inputs.cases import Case, find_cases, is_table
 from BrainPrepLib.study.review.database import FILE
@@ -295,6 +296,8 @@ def summarise(out: Path) -> list[Item]:
         worklist = Worklist(out)
         worklist.renew_notes()
         items = worklist.looked_at()
+        for item in (item for item in items if item.visit_entry is not None):
+            stored.renew(worklist.out, item.case.name)
         path = bids.top_folder(worklist.out) / SUMMARY
         try:
             export(path, items)

@@ -8,7 +8,7 @@ from itertools import islice
 from typing import TYPE_CHECKING
 
 from BrainPrepLib.errors import BrainPrepError
-from BrainPrepLib.study.run.jobs import Job, PatientJob
+from BrainPrepLib.study.run.jobs import Job, PatientJob, Progress, no_progress
 
 if TYPE_CHECKING:
     from BrainPrepLib.methods.core.engine import Engine
@@ -24,8 +24,11 @@ def shared_engine() -> "Engine":
     return Engine()
 
 
-def run_here(jobs: Iterable[Job | PatientJob]) -> Iterator[Job]:
-    """Yield each job when it has ended. While one is computed, the next is read and the last written."""
+def run_here(jobs: Iterable[Job | PatientJob], progress: Progress = no_progress) -> Iterator[Job]:
+    """Yield each job when it has ended. While one is computed, the next is read and the last written.
+
+    A patient's series end together, since each can change the others. `progress` hears of each as it is computed.
+    """
     waiting = iter(jobs)
     with ThreadPoolExecutor(1) as reader, ThreadPoolExecutor(1) as writer:
 
@@ -38,7 +41,7 @@ def run_here(jobs: Iterable[Job | PatientJob]) -> Iterator[Job]:
         while reading is not None:
             job, reading = reading.result(), read_next()
             if not job.outcome:
-                job.compute(shared_engine())
+                job.compute(shared_engine(), progress)
             if writing is not None:
                 yield from writing.result().jobs
             writing = writer.submit(job.write)
@@ -46,14 +49,16 @@ def run_here(jobs: Iterable[Job | PatientJob]) -> Iterator[Job]:
             yield from writing.result().jobs
 
 
-def _run_whole(job: Job | PatientJob) -> Job | PatientJob:
+def _run_whole(job: Job | PatientJob, topic: str) -> Job | PatientJob:
+    from distributed import get_worker
+
     if not job.read().outcome:
         with _ONE_AT_A_TIME:  # torch already uses all of a worker's cores
-            job.compute(shared_engine())
+            job.compute(shared_engine(), lambda *event: get_worker().log_event(topic, event))
     return job.write()
 
 
-def run_on_cluster(jobs: Iterable[Job | PatientJob], address: str) -> Iterator[Job]:
+def run_on_cluster(jobs: Iterable[Job | PatientJob], address: str, progress: Progress = no_progress) -> Iterator[Job]:
     """Workers must see the same files at the same paths. Dask gives a dead worker's cases to the others."""
     try:
         from distributed import Client, as_completed
@@ -65,10 +70,11 @@ def run_on_cluster(jobs: Iterable[Job | PatientJob], address: str) -> Iterator[J
         raise BrainPrepError(f"no Dask scheduler answers at {address}; check the address") from error
     with client:
         waiting, sent, finished = iter(jobs), {}, as_completed(loop=client.loop)
+        client.subscribe_topic(client.id, lambda event: progress(*event[1]))
 
         def send(count: int) -> None:
             for job in islice(waiting, count):
-                future = client.submit(_run_whole, job, pure=False)
+                future = client.submit(_run_whole, job, client.id, pure=False)
                 sent[future.key] = job
                 finished.add(future)
 

@@ -1,6 +1,7 @@
 """Processing scans that a program gives, as files or in memory: one by itself, or the series of a visit."""
 
 import os
+import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import partial
@@ -11,6 +12,7 @@ from BrainPrepLib.errors import BrainPrepError, InputError
 from BrainPrepLib.formats.memory import labels_of_image, scan_of_image
 from BrainPrepLib.imaging.scan import Scan
 from BrainPrepLib.methods.core.settings import Settings
+from BrainPrepLib.study.changes import outcomes
 from BrainPrepLib.study.inputs import digests
 from BrainPrepLib.study.inputs.cases import Case
 from BrainPrepLib.study.inputs.scan_input import ScanInput
@@ -23,6 +25,7 @@ from BrainPrepLib.study.run.jobs import PROTECTED, Job, analysed, jobs_for
 from BrainPrepLib.study.run.plan import Purpose
 from BrainPrepLib.study.storage import failures, store
 from BrainPrepLib.study.visits import anchors
+from BrainPrepLib.study.visits.earlier import Against
 
 
 def is_path(value: object) -> bool:
@@ -67,6 +70,17 @@ def _finish(worklist: Worklist, ended: Sequence[Job], out: Path) -> None:
     refresh_summary(out)
 
 
+def _tell_of_comparisons(jobs: Sequence[Job]) -> None:
+    found = [outcome for job in jobs for outcome in job.comparisons]
+    for outcome in (outcome for outcome in found if outcome.kind == outcomes.FAILED):
+        raise BrainPrepError(outcome.sentences)
+    missed = [outcome.sentences for outcome in found if outcome.kind == outcomes.NOT_COMPARABLE]
+    for sentence in (
+        missed if found else ["Nothing was compared, because `output` has no earlier visit of this patient."]
+    ):
+        warnings.warn(sentence, stacklevel=4)
+
+
 def process_one(scan_input: ScanInput, settings: Settings, out: Path, *, overwrite: bool) -> tuple[Path, Made | None]:
     """Gives the scan's folder and its new result. For a series of a visit, the result is to be read from the folder."""
     worklist = Worklist(out, [scan_input.case])
@@ -97,8 +111,11 @@ def process(
     labels: tuple[str, str],
     anchor: str | None,
     overwrite: bool,
+    against: Sequence[Against] = (),
 ) -> dict[str, Path]:
     """Gives each scan's folder by its name, the anchor's first. `labels` are the patient's and the visit's."""
+    if against and settings.spec.rodent:
+        raise InputError(f"changes are sought in human scans only, and not with the method {settings.method}")
     for name in {*lesions, *filter(None, [anchor])} - scans.keys():
         raise InputError(f"there is no scan called {name!r}; they are {', '.join(scans)}")
     scan_inputs = {
@@ -120,9 +137,11 @@ def process(
         anchors.choose_anchor(worklist.out, folders[anchor])
         worklist.reload_visits()
     given = {scan_input.case.key: scan_input for scan_input in scan_inputs.values()}
-    ended = list(batch.run_here(jobs_for(worklist, settings, overwrite=overwrite, given=given)))
+    ended = list(batch.run_here(jobs_for(worklist, settings, overwrite=overwrite, given=given, against=against)))
     _finish(worklist, ended, out)
     for job in (job for job in ended if not job.only_if_outdated and (job.error or job.outcome == PROTECTED)):
         raise BrainPrepError(job.error or f"{job.case.name} holds a reviewer's work; pass overwrite=True to replace it")
+    if against:
+        _tell_of_comparisons([job for job in ended if job.case.name in folders.values()])
     order = list(worklist.visits)
     return {name: worklist.out / folders[name] for name in sorted(folders, key=lambda name: order.index(folders[name]))}

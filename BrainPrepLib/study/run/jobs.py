@@ -1,6 +1,6 @@
 """The three steps of one case in a batch: read, compute, write. A failure in any ends that case alone."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 
 from BrainPrepLib.errors import BrainPrepError, describe
 from BrainPrepLib.methods.core.settings import Settings
+from BrainPrepLib.study.changes.outcomes import Outcome, compare_if_needed
 from BrainPrepLib.study.inputs.cases import Case
 from BrainPrepLib.study.inputs.scan_input import Loaded, ScanInput
 from BrainPrepLib.study.inputs.table_labels import LEFT_OUT
@@ -16,10 +17,11 @@ from BrainPrepLib.study.review.ledger import Ledger, Made, ProtectedError, Stale
 from BrainPrepLib.study.review.worklist import Worklist
 from BrainPrepLib.study.run.executor import Analysed, Execution
 from BrainPrepLib.study.run.plan import Action, Purpose, Reason
-from BrainPrepLib.study.storage import bids, integrity
+from BrainPrepLib.study.storage import bids, comparisons, integrity
 from BrainPrepLib.study.storage.locks import locked
 from BrainPrepLib.study.storage.records import read_record
 from BrainPrepLib.study.visits import anchors, links
+from BrainPrepLib.study.visits.earlier import Against
 from BrainPrepLib.study.visits.visit_index import visits_of
 
 if TYPE_CHECKING:
@@ -27,6 +29,13 @@ if TYPE_CHECKING:
 
 WRITTEN, UP_TO_DATE, PROTECTED, FAILED = "written", "up to date", "kept as reviewed", "failed"
 _PASSES = 3  # a change goes from a series to its anchor, back to the other series, and on to later visits
+PROCESSED, COMPARED = "processed", "compared"
+Progress = Callable[[str, str], None]
+"""Is told a case's key, and that it has been `PROCESSED` or `COMPARED`."""
+
+
+def no_progress(key: str, step: str) -> None:
+    """A `Progress` that ignores what it is told."""
 
 
 def analysed(engine: "Engine", scan_input: ScanInput, settings: Settings, loaded: Loaded | None = None) -> Analysed:
@@ -53,6 +62,9 @@ class Job:
     remarks: list[str] = field(default_factory=list)
     """On what its outcome has changed about its visit."""
     changed_anchor: bool = False
+    against: Sequence[Against] = ()
+    """The visits to compare it with, once all of its patient's results are made."""
+    comparisons: list[Outcome] = field(default_factory=list)
     _execution: Execution | None = None
     _loaded: Loaded | None = None
     _made: Made | None = None
@@ -101,7 +113,7 @@ class Job:
                     bids.publish(execution.folder, self.case, record)
         self.outcome = PROTECTED if execution.plan.reason is Reason.REVIEWED else UP_TO_DATE
 
-    def compute(self, engine: "Engine") -> "Job":
+    def compute(self, engine: "Engine", progress: Progress = no_progress) -> "Job":
         def analyse(scan_input: ScanInput, settings: Settings) -> Analysed:
             return analysed(engine, scan_input, settings, self._loaded if scan_input.case is self.case else None)
 
@@ -109,6 +121,7 @@ class Job:
             with self._contained():
                 self._made = execution.compute(analyse)
             self._loaded, self.changed_anchor = None, execution.changed_anchor
+        progress(self.case.key, PROCESSED)
         return self
 
     def write(self) -> "Job":
@@ -133,12 +146,13 @@ class PatientJob:
     def read(self) -> "PatientJob":
         return self
 
-    def compute(self, engine: "Engine") -> "PatientJob":
+    def compute(self, engine: "Engine", progress: Progress = no_progress) -> "PatientJob":
         waiting = list(self.jobs)
         while waiting:
             job = waiting.pop(0)
             if not job.only_if_outdated or _may_need_work(job):
                 self._run(job, engine)
+            progress(job.case.key, PROCESSED)
             if self._reconsider(job):
                 waiting = self._in_order(waiting)
         for _ in range(_PASSES):
@@ -149,6 +163,11 @@ class PatientJob:
                     self._reconsider(job)
             if not changed:
                 break
+        waiting = [job for job in self.jobs if job.against and not job.error]
+        for job in self._in_order(waiting) if waiting else ():
+            if visits_of(job.out)[job.case.name].earlier is not None:
+                job.comparisons = [compare_if_needed(job.out, job.case.name, each) for each in job.against]
+                progress(job.case.key, COMPARED)
         return self
 
     def _in_order(self, jobs: list[Job]) -> list[Job]:
@@ -219,9 +238,15 @@ def _is_only_relabelled(item: Item) -> bool:
 
 
 def jobs_for(
-    worklist: Worklist, settings: Settings, *, overwrite: bool, given: Mapping[str, ScanInput] | None = None
+    worklist: Worklist,
+    settings: Settings,
+    *,
+    overwrite: bool,
+    given: Mapping[str, ScanInput] | None = None,
+    against: Sequence[Against] = (),
+    process: bool = True,
 ) -> Iterator[Job | PatientJob]:
-    """`given` are the scans that have parts in memory, by their cases' keys."""
+    """`given` are the scans that have parts in memory, by their cases' keys. Without `process`, only compare."""
     asked = dict.fromkeys(item.case.name for item in worklist.items)
     patients: dict[str, list[str]] = {}
     for name, visit in worklist.visits.items():
@@ -231,10 +256,13 @@ def jobs_for(
 
     def job(name: str) -> Job:
         case, visit = worklist.by_name[name].case, worklist.visits.get(name)
-        wanted = name in asked and not _is_only_relabelled(worklist.by_name[name])
+        wanted = process and name in asked and not _is_only_relabelled(worklist.by_name[name])
         anchor = job(visit.anchor).scan_input if visit is not None and visit.anchor != name else None
         scan_input = (given or {}).get(case.key)
-        return Job(case, case.settings(settings), worklist.out, overwrite and wanted, scan_input, not wanted, anchor)
+        made = Job(case, case.settings(settings), worklist.out, overwrite and wanted, scan_input, not wanted, anchor)
+        # A new visit can outdate the comparison of a series that was not asked for.
+        records = {each: comparisons.path_of(worklist.out / name, each, comparisons.RECORD_FILE) for each in against}
+        return replace(made, against=[each for each in against if name in asked or records[each].exists()])
 
     for name in asked:
         if worklist.by_name[name].left_out:

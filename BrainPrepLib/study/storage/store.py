@@ -5,7 +5,7 @@ import os
 import shutil
 import time
 import uuid
-from collections.abc import Callable, Collection, Iterator
+from collections.abc import Callable, Collection, Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from dataclasses import replace
@@ -44,6 +44,7 @@ from BrainPrepLib.methods.core.result import Result
 from BrainPrepLib.quality.pictures import qa_picture
 from BrainPrepLib.study.inputs.cases import Case
 from BrainPrepLib.study.inputs.digests import file_digest, size_and_time
+from BrainPrepLib.study.storage import comparisons
 from BrainPrepLib.study.storage.copies import keep_copy
 from BrainPrepLib.study.storage.locks import locked
 from BrainPrepLib.study.storage.records import PREVIOUS, Record, make_record, read_record
@@ -134,29 +135,32 @@ def staged(
             raise InputError(
                 f"{source}: this input would be overwritten by the new result; choose another output folder"
             )
+    with staging_folder(out) as staging:
+        writers, notes = _writers(result, scan)
+        files = write_files(staging, writers)
+        result = replace(result, notes=tuple(dict.fromkeys((*result.notes, *notes))))
+        record = replace(
+            make_record(result, case, digests, out, files),
+            input_stamp=input_stamp,
+            input_count=scan.file_count,
+            file_stamps={name: size_and_time(staging / name) for name in files},
+            frame_seconds=round(scan.frame_seconds, 6),
+        )
+        record = complete(record)
+        record.write(staging)
+        yield staging, record
+
+
+@contextmanager
+def staging_folder(out: Path) -> Iterator[Path]:
+    """A new hidden folder in the study, which is removed afterwards. A failure to write gets its remedy."""
     staging = out / _PARTIAL / uuid.uuid4().hex
     try:
         with scratch.sweeping(staging):
             out.mkdir(parents=True, exist_ok=True)
             with locked(out):  # or another run's `tidy` could take the parent away
                 staging.mkdir(parents=True)
-            writers, notes = _writers(result, scan)
-            with ThreadPoolExecutor(2) as pool:
-                for job in [pool.submit(write, staging / name) for name, write in writers.items()]:
-                    job.result()
-                names = sorted(name for name in os.listdir(staging) if not name.startswith("."))  # macOS adds those
-                files = dict(zip(names, pool.map(_flushed_digest, (staging / name for name in names)), strict=True))
-            result = replace(result, notes=tuple(dict.fromkeys((*result.notes, *notes))))
-            record = replace(
-                make_record(result, case, digests, out, files),
-                input_stamp=input_stamp,
-                input_count=scan.file_count,
-                file_stamps={name: size_and_time(staging / name) for name in names},
-                frame_seconds=round(scan.frame_seconds, 6),
-            )
-            record = complete(record)
-            record.write(staging)
-            yield staging, record
+            yield staging
     except OSError as error:
         cause = (error.strerror or "the write failed").lower()
         remedy = (
@@ -165,6 +169,15 @@ def staged(
             else "check its permissions, close what has it open"
         )
         raise BrainPrepError(f"cannot write to {out} ({cause}); {remedy}, or choose another folder") from error
+
+
+def write_files(staging: Path, writers: Mapping[str, Callable[[Path], object]]) -> dict[str, str]:
+    """Gives the digest of each file by its name, once all are safely on disk."""
+    with ThreadPoolExecutor(2) as pool:
+        for job in [pool.submit(write, staging / name) for name, write in writers.items()]:
+            job.result()
+        names = sorted(name for name in os.listdir(staging) if not name.startswith("."))  # macOS adds those
+        return dict(zip(names, pool.map(_flushed_digest, (staging / name for name in names)), strict=True))
 
 
 def _flushed_digest(path: Path) -> str:
@@ -177,6 +190,7 @@ def swap_in(staging: Path, folder: Path, previous: Record | None, *, keep: set[s
     """Files that a user put in the folder stay. Those of the old result that are named in `keep` stay as copies."""
     ours = {RESULT_FILE, *(previous.files if previous else ())}
     present = [item for item in sorted(folder.iterdir()) if not item.name.startswith("._")] if folder.is_dir() else []
+    ours |= comparisons.outdated_by(read_record(staging), folder, previous)
     users = [item for item in present if item.name not in ours]
     in_the_way = [item for item in users if os.path.lexists(staging / item.name)]
     for item in (item for item in users if item not in in_the_way):

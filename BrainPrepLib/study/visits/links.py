@@ -91,6 +91,14 @@ def is_up_to_date(out: Path, name: str, link: Link | None) -> bool:
     return link_is_current(link, wanted_link(visits_of(out).get(name), name, records_in(out)))
 
 
+def is_aligned(visit: Visit, name: str, records: Records) -> bool:
+    """Whether its stored alignment is with its present base, and between their present scans."""
+    record, base = records(name), visit.base_of(name)
+    if record is None or record.link is None or record.link.depends_on != base:
+        return False
+    return record.link.scans == _scans_digest(record, records(base))
+
+
 def dependencies_for(out: Path, name: str, input_digest: Callable[[], str]) -> Dependencies | None:
     visit, stored = visits_of(out).get(name), read_record(out / name)
     known = {each: read_record(out / each) for each in (*visit.series, visit.baseline.anchor)} if visit else {}

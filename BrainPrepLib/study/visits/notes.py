@@ -39,25 +39,28 @@ def _differs(now: float | str, was: float | str) -> bool:
     return abs(now - was) > _NOTICEABLE * max(now, was)
 
 
-def _protocol_note(visit: Visit, name: str, record: Record, records: Records) -> str:
+def _protocol_changes(own: SeriesEntry, earlier: SeriesEntry) -> list[str]:
+    pairs = ((text, own.protocol.get(key), earlier.protocol.get(key)) for key, text in _PROTOCOL.items())
+    return [text.format(now=now, was=was) for text, now, was in pairs if now and was and _differs(now, was)]
+
+
+def protocol_difference(own: SeriesEntry, earlier: Visit, other: str) -> str:
+    """A sentence on how a series' protocol differs from that of an earlier visit's series. Empty if it does not."""
+    listed = ", ".join(_protocol_changes(own, earlier.entry.details[other]))
+    return listed and f"The protocol differs from that of {other} at {earlier.label}: {listed}."
+
+
+def protocol_note(visit: Visit, name: str, record: Record, records: Records) -> str:
     """Against the most similar series of the same kind, in the latest visit that has one."""
     own, earlier = visit.entry.details[name], visit.earlier
     kind = kind_of(own, record)[0]
     for _ in range(_VISITS_SEARCHED):
         if earlier is None or kind == kinds.UNKNOWN:
             break
-        changes = {}
-        for other in earlier.series:
-            details = earlier.entry.details[other]
-            if kind_of(details, records(other))[0] == kind:
-                pairs = ((text, own.protocol.get(key), details.protocol.get(key)) for key, text in _PROTOCOL.items())
-                changes[other] = [
-                    text.format(now=now, was=was) for text, now, was in pairs if now and was and _differs(now, was)
-                ]
-        if changes:
-            other = min(changes, key=lambda other: len(changes[other]))
-            listed = ", ".join(changes[other])
-            return listed and f"The protocol differs from that of {other} at {earlier.label}: {listed}."
+        details = earlier.entry.details
+        if alike := [other for other in earlier.series if kind_of(details[other], records(other))[0] == kind]:
+            changes = {other: len(_protocol_changes(own, details[other])) for other in alike}
+            return protocol_difference(own, earlier, min(changes, key=changes.__getitem__))
         earlier = earlier.earlier
     return ""
 
@@ -65,7 +68,7 @@ def _protocol_note(visit: Visit, name: str, record: Record, records: Records) ->
 def visit_notes(visit: Visit | None, name: str, record: Record, records: Records) -> list[str]:
     if visit is None:
         return []
-    return [*guesses_about(visit.entry, name), *filter(None, [_protocol_note(visit, name, record, records)])]
+    return [*guesses_about(visit.entry, name), *filter(None, [protocol_note(visit, name, record, records)])]
 
 
 def with_notes(record: Record, notes: list[str]) -> Record:

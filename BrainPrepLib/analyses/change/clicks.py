@@ -1,0 +1,86 @@
+"""Outlining a lesion that the list has missed, around a reader's click. Nothing here needs torch."""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy import ndimage
+
+from BrainPrepLib.analyses.change.candidates import Kind, kind_of
+from BrainPrepLib.analyses.change.lesions import ChangedLesion, ChangeImages, Frame, lesion_at
+from BrainPrepLib.errors import InputError
+from BrainPrepLib.imaging.geometry import Array, transform_points
+from BrainPrepLib.imaging.resample import resample
+from BrainPrepLib.imaging.volume import Grid, Patch, Volume
+
+_AIM_MM = 2.0  # by how much a click may miss, and the radius of a lesion that has no outline
+_BEYOND_THE_BRAIN_MM = 10.0
+_FAINTEST, _CLEAR = 6.0, 20.0  # percent
+_FAINT_REACH_MM = 12.0  # a faint outline that goes further has run into shading or noise
+
+
+def _ball(grid: Grid, centre: Array, radius: float) -> Patch:
+    """It holds at least the voxel nearest to its centre."""
+    box = grid.box_around(Grid.centred((1, 1, 1), 2 * radius, centre))
+    distance = np.sqrt(sum((x - c) ** 2 for x, c in zip(grid.cropped(box).coordinates(), centre, strict=True)))
+    return Patch(grid, box, distance <= max(radius, distance.min()))
+
+
+def _within(image: Patch, ball: Patch) -> Array:
+    return np.asarray(image.whole().data[ball.box] * ball.data)
+
+
+def candidate_at(images: ChangeImages, point: Array) -> int:
+    """The number of the candidate under a click, or 0."""
+    grid = images.labels.grid
+    if not grid.voxels_at(point[None])[1][0]:
+        return 0
+    for radius in (0.1, _AIM_MM / 2):
+        if (numbers := _within(images.labels, _ball(grid, point, radius))).any():
+            return int(numbers[numbers > 0].min())
+    return 0
+
+
+def _grown(images: ChangeImages, point: Array) -> tuple[Patch, int] | None:
+    """What has changed by half as much as the strongest place near the click, without the candidates; and its sign."""
+    difference = images.difference.whole()
+    values, aim = difference.data * (images.labels.whole().data == 0), _ball(difference.grid, point, _AIM_MM)
+    near = values[aim.box] * aim.data
+    seed = tuple(np.add(np.unravel_index(np.abs(near).argmax(), near.shape), [side.start for side in aim.box]))
+    if abs(peak := float(values[seed])) < _FAINTEST:
+        return None
+    parts, _ = ndimage.label(values / peak >= 0.5)
+    outline = Patch.of(difference.with_data((parts == parts[seed]).view(np.uint8)))
+    places = transform_points(outline.part().voxel_to_world, np.argwhere(outline.data))
+    if abs(peak) < _CLEAR and np.linalg.norm(places - point, axis=1).max() > _FAINT_REACH_MM:
+        return None
+    return outline, int(np.sign(peak))
+
+
+def outline_at(images: ChangeImages, point: Array) -> Patch:
+    """The mask, on the later scan's grid, of the lesion that a click at this point gives."""
+    if (grown := _grown(images, point)) is not None:
+        return grown[0]
+    ball = _ball(images.difference.grid, point, _AIM_MM)
+    return ball.with_data(ball.data.view(np.uint8))
+
+
+def clicked_lesion(images: ChangeImages, point: Array, frame: Frame) -> ChangedLesion:
+    """`point` is in the later scan's RAS mm."""
+    grid, around = images.difference.grid, _ball(images.later.grid, point, _BEYOND_THE_BRAIN_MM)
+    if not (grid.voxels_at(point[None])[1][0] and (images.later.data[around.box] * around.data).any()):
+        raise InputError("This place lies outside the part of the brain that both visits show; click on the lesion.")
+    if (grown := _grown(images, point)) is None:
+        ball, volume = _ball(grid, point, _AIM_MM).part(), 4 / 3 * np.pi * _AIM_MM**3
+        return replace(lesion_at(point, ball, frame, sign=0, kind="new", volume_mm3=volume), is_outlined=False)
+    outline, sign = grown[0].part(), grown[1]
+    volume = np.count_nonzero(outline.data) * grid.voxel_ml * 1000
+    return lesion_at(point, outline, frame, sign=sign, kind=_kind(images, outline), volume_mm3=volume)
+
+
+def _kind(images: ChangeImages, outline: Volume) -> Kind:
+    grid, inside = images.later.grid, images.later.data > 0
+    box = grid.box_around(outline.grid)
+    voxels = (resample(outline, grid.cropped(box)).data > 0.4) & inside[box]
+    if not voxels.any():
+        return "new"
+    return kind_of(box, voxels, images.earlier.data / 100, images.later.data / 100, inside)
