@@ -1,12 +1,23 @@
-"""A study is exported for a colleague, and their ratings are merged back."""
+"""A study is exported for a colleague."""
 
 import shutil
 
 import pytest
 
+from BrainPrepLib.imaging.scan import Scan
+from BrainPrepLib.methods.core.settings import Settings
+from BrainPrepLib.study.exchange.export import export_study
+from BrainPrepLib.study.exchange.merge import merge
+from BrainPrepLib.study.inputs.cases import Case
+from BrainPrepLib.study.inputs.digests import voxel_digest
+from BrainPrepLib.study.inputs.scan_input import ScanInput
+from BrainPrepLib.study.inputs.table_labels import Labels
 from BrainPrepLib.study.review.worklist import Worklist
+from BrainPrepLib.study.run.batch import run_here
+from BrainPrepLib.study.run.jobs import jobs_for
+from sharing import exported, holders_of, offered, ratings, remark, review_of
 from support import head, rate, released, rows, run, save, study
-from trivial import TRIVIAL, small_head
+from trivial import TRIVIAL, Window, small_head
 
 
 @pytest.fixture(scope="module")
@@ -24,15 +35,12 @@ def out(processed, tmp_path):
     return shutil.copytree(processed, tmp_path / "site") / "out"
 
 
-def ratings(out):
-    items = Worklist(out).as_on_disk()
-    return {(item.case.name, reader): rating.value for item in items for reader, rating in item.review.ratings.items()}
-
-
 @pytest.mark.parametrize("scans", [False, True])
 def test_an_export_stands_alone(out, tmp_path, capsys, scans):
     assert run("export", out, "-o", tmp_path / "copy", "--accepted", *["--with-scans"] * scans) == 0
-    assert ("faces" in capsys.readouterr().out) == scans
+    said = capsys.readouterr().out
+    assert ("scans show faces" in said, "qa.png shows" in said) == (scans, not scans)
+    assert [word for word in ("not anonymised", "readers' names", "date", "paths") if word not in said] == []
     shutil.rmtree(out.parent)
     copy = (tmp_path / "copy").rename(tmp_path / "elsewhere")
     assert run("report", copy) == 0
@@ -59,25 +67,38 @@ def test_a_released_study_is_exported_with_its_dicom_and_history(tmp_path):
     assert "never reached" in rows(tmp_path / "copy/summary.csv")[1]["withdrawn"]
 
 
-def test_ratings_merge_back_once_and_are_never_misattributed(out, tmp_path, capsys):
-    copy, worklist = tmp_path / "copy", Worklist(out)
-    worklist.remember_place("ours", worklist.items[0])
-    assert run("export", out, "-o", copy) == 0
-    for name, value, reader in (
-        ("case0", "reject", "ours"),
-        ("case1", "accept", "theirs"),
-        ("case2", "accept", "theirs"),
-    ):
-        rate(copy, name, value, reader)
-    assert run("run", out.parent / "in/case2.nii", "-o", out, "--lambda", 1, *TRIVIAL) == 0
-    rate(out, "case2", "reject", "ours")
-    for expected in ("2 new ratings", "0 new ratings"):
-        assert run("merge", out, copy) == 0
-        assert expected in capsys.readouterr().out
-        assert ratings(out) == {
-            ("case0", "ours"): "accept",
-            ("case0", "ours (copy)"): "reject",
-            ("case1", "theirs"): "accept",
-            ("case2", "ours"): "reject",
-        }
-    assert "accept by theirs: it was of another result" in rows(out / "summary.csv")[2]["withdrawn"]
+def test_only_the_final_text_of_a_comment_leaves_or_comes_back(tmp_path):
+    out = released(tmp_path, "0.6") / "study/brainprep"
+    remark(out, "FLAIR", "ours", "Mrs Qu", "Mrs Quill", "cut")
+    remark(out, "visit1_T1", "ours", "Quill again", "")
+    shutil.copy(out / "reviews.sqlite", out / "reviews.format1.sqlite")
+    copy = exported(out, tmp_path / "copy", "--with-scans")
+    assert ("Quill", "reviews.sqlite") in holders_of(out, "Quill")
+    assert holders_of(copy, "Mrs Qu", "Quill") == []
+    remark(copy, "FLAIR", "theirs", "Mr Wren", "agreed")
+    merge(out, copy)
+    assert review_of(out, "FLAIR").comments == review_of(copy, "FLAIR").comments == {"ours": "cut", "theirs": "agreed"}
+    assert holders_of(out, "Mr Wren") == []
+
+
+def test_scans_from_the_scene_are_exported_and_what_is_done_with_them_comes_back(trivial_method, tmp_path):
+    out, copy, held = tmp_path / "out", tmp_path / "copy", {}
+    for name, brightness in (("T1", 1), ("FLAIR", 2)):
+        volume = small_head(brightness=brightness)
+        case = Case(name, None, scene_key=voxel_digest(volume.data), labels=Labels("p", "v"), grid=volume.grid)
+        held[case.key] = ScanInput(case, parts={"scan": Scan(volume)})
+    worklist = Worklist(out, [each.case for each in held.values()])
+    assert [job.error for job in run_here(jobs_for(worklist, Settings("trivial"), overwrite=False, given=held))] == [
+        ""
+    ] * 2
+    rate(out, "T1", "accept", "ours")
+    assert "2 of the scans came from Slicer's scene" in export_study(out, tmp_path / "bare", with_scans=True)
+    export_study(out, copy, with_scans=True, scene_scans=lambda case: held[case.key].parts["scan"])
+    assert [(row["status"], row["rating"]) for row in rows(copy / "summary.csv")] == [("ok", ""), ("ok", "accept")]
+    assert not Window(copy, "FLAIR").opened.written
+    rate(copy, "FLAIR", "reject", "theirs")
+    merge(out, copy)
+    assert ratings(out) == {("T1", "ours"): "accept", ("FLAIR", "theirs"): "reject"}
+    Window(copy, "T1", "theirs").erase([30, -10, 20])
+    merge(out, copy)
+    assert offered(out) == [("T1", "mask", ("theirs",), "open")]

@@ -1,5 +1,8 @@
 """What earlier releases stored opens whole."""
 
+import sqlite3
+from contextlib import closing
+
 import numpy as np
 import pytest
 import torch
@@ -9,7 +12,7 @@ from BrainPrepLib.formats.files import read_volume
 from BrainPrepLib.methods.nn.weights import read_weights
 from BrainPrepLib.methods.npp.network import NPPConfig, build_network
 from BrainPrepLib.study.review.worklist import Worklist
-from support import record, released, rows, run
+from support import rate, record, released, rows, run
 from trivial import Window
 
 RATINGS = {"case0": "accept", "case1": "", "case2": "needs editing", "series": "accept", "study_varied": "reject"}
@@ -82,6 +85,19 @@ def test_a_study_of_visits_opens_with_its_edit_its_lesion_and_its_ratings(visits
     assert run("run", visits.parent, "-o", visits, "--visits") == 0
     assert [row["visit_rating"] for row in rows(visits / "summary.csv")] == ["accept", "accept", "disputed"]
     assert files(visits) == before
+
+
+def test_reviews_of_format_2_are_upgraded_with_a_copy_kept(visits):
+    def stored(name):
+        with closing(sqlite3.connect(visits / name)) as database:
+            rows = database.execute("SELECT id, name, field, value, reviewer, time, result FROM decisions").fetchall()
+            return database.execute("PRAGMA user_version").fetchone()[0], rows
+
+    version, before = stored("reviews.sqlite")
+    rate(visits, "FLAIR", "reject", "third")
+    assert stored("reviews.format2.sqlite") == (version, before) == (2, before)
+    version, after = stored("reviews.sqlite")
+    assert (version, after[:-1], after[-1][1:5]) == (3, before, ("FLAIR", "rating", "reject", "third"))
 
 
 def test_redo_carries_over_the_edit_and_the_lesion_of_a_released_series(visits):

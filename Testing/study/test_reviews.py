@@ -94,8 +94,8 @@ with reviews.open(write=True) as transaction:
 
 
 def test_a_later_or_damaged_store_is_left_alone(tmp_path):
-    sqlite3.connect(tmp_path / "reviews.sqlite").execute("PRAGMA user_version = 3").connection.close()
-    with pytest.raises(InputError, match="format 3"):
+    sqlite3.connect(tmp_path / "reviews.sqlite").execute("PRAGMA user_version = 4").connection.close()
+    with pytest.raises(InputError, match="format 4"):
         load(tmp_path)
     (tmp_path / "reviews.sqlite").write_bytes(b"junk" * 99)
     with pytest.raises(InputError, match="damaged"):

@@ -1,87 +1,227 @@
-"""Taking a colleague's ratings, reasons and comments back from their copy of a study."""
+"""Taking a colleague's decisions and edits back from their copy of a study.
 
-from collections import Counter
+A merge adds the rows that are not here yet, and judges none of them. The ledger then decides which ratings count, as
+it does for any other. The copy is only read.
+"""
+
+import json
+import re
+import shutil
+from collections import Counter, defaultdict
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
 from pathlib import Path
 
+from BrainPrepLib.atomic import replacing
 from BrainPrepLib.errors import InputError
+from BrainPrepLib.methods.core.outputs import MASK
+from BrainPrepLib.study.exchange import offers
+from BrainPrepLib.study.exchange.history import History, Rows, authors_and_steps, linked
+from BrainPrepLib.study.exchange.manifest import Manifest
+from BrainPrepLib.study.inputs import input_paths
 from BrainPrepLib.study.review import database
-from BrainPrepLib.study.review.database import Decision, Review
-from BrainPrepLib.study.review.worklist import Worklist, is_output, summarise
+from BrainPrepLib.study.review.database import Decision, Lineage, Review, Reviews, Transaction
+from BrainPrepLib.study.review.ledger import State
+from BrainPrepLib.study.review.worklist import is_output, summarise
+from BrainPrepLib.study.storage import bids, integrity
 from BrainPrepLib.study.storage.locks import locked
+from BrainPrepLib.study.storage.records import Record, all_records
 
-_SAID = (database.RATING, database.COMMENT, database.WHY)
 
+@dataclass(frozen=True)
+class _Study:
+    """What a folder holds. Reading it upgrades nothing, so a colleague can go on with an earlier release."""
 
-def _key(name: str, decision: Decision) -> tuple[object, ...]:
-    return name, *decision[1:]
+    out: Path
+    records: dict[str, Record]
+    claims: dict[str, input_paths.Described]
+    """Each case's input with its digest, which is known even while the result of a reviewed case is away."""
+    rows: Rows
+    lineage: Lineage
+    readers: set[str]
+    manifest: Manifest
+
+    @classmethod
+    def read(cls, out: Path) -> "_Study":
+        records = dict(all_records(out))
+        with Reviews(out).open() as transaction:
+            claims = {name: claim for name, claim in transaction.claims().items() if claim.get("digest")}
+            said = transaction.history(), transaction.lineage(), transaction.readers()
+        claims |= {name: record.input | {"digest": record.sha256["input"]} for name, record in records.items()}
+        return cls(out, records, claims, *said, Manifest.read(out))
+
+    @property
+    def scans(self) -> dict[str, str]:
+        """By the case's name, the digest that its scan has in the study from which all copies stem."""
+        return {name: self.manifest.original(claim["digest"]) for name, claim in sorted(self.claims.items())}
 
 
 def merge(out: Path, other: Path) -> str:
-    """Nothing here is replaced, and to merge again adds only what is new. Gives a few sentences on what was done."""
+    """The outcome is the same in whatever order copies are merged, and however often. Gives a few sentences."""
     for folder in (folder for folder in (out, other) if not is_output(folder)):
         raise InputError(f"{folder}: there are no results here; give a study's folder")
-    ours, theirs = Worklist(out), Worklist(other)
-    by_scan = {item.record.sha256["input"]: item for item in ours.items if item.record}
-    matches = {}
-    for item in (item for item in theirs.items if item.record):
-        namesake, scan = ours.by_name.get(item.case.name), item.record and item.record.sha256["input"]
-        matches[item.case.name] = (
-            namesake
-            if namesake and namesake.record and namesake.record.sha256["input"] == scan
-            else by_scan.get(scan or "")
-        )
-    with theirs.ledger.reviews.open() as transaction:
-        history = [
-            (name, each) for name, each in transaction.history() if each.field in _SAID and each.result is not None
-        ]
-    counts: Counter[str] = Counter()
-    with locked(ours.out):
-        rated = {name: match for name, _ in history if (match := matches.get(name)) is not None}
-        now = {name: ours.ledger.state(match.case).on_disk.identity for name, match in rated.items()}
-        with ours.ledger.reviews.open(write=True) as transaction:
-            here, local = Counter(_key(name, each) for name, each in transaction.history()), transaction.readers()
-            incoming = [(name, rated[name].case.name, each) for name, each in history if name in rated]
-            renamed: dict[str, str] = {}
-            for name, target, each in incoming:
-                # Two people may both be "admin". One who has worked here is never taken for the colleague.
-                alias = each._replace(reviewer=f"{each.reviewer} ({other.resolve().name})")
-                if seen := next((key for key in (_key(target, each), _key(target, alias)) if here[key]), None):
-                    here[seen] -= 1
-                    continue
-                row = alias if each.reviewer in local else each
-                renamed |= {each.reviewer: row.reviewer} if row is alias else {}
-                transaction.repeat(target, row)
-                if row.field == database.RATING and row.value:
-                    counts[
-                        _settle(transaction, target, row, now[name], theirs.by_name[name].review, each.reviewer)
-                    ] += 1
-            for match in rated.values():
-                transaction.claim(match.case.name, ours.ledger.claim(match.case, match.record))
-    summarise(out)
-    strangers = len({name for name, _ in history} - rated.keys())
-    said = [f"{counts['stands']} new ratings were merged."]
-    if counts["other"]:
-        said.append(f"{counts['other']} were of other results, and are kept as withdrawn; edited masks are not merged.")
-    if strangers:
-        said.append(f"{strangers} reviewed cases have no result here, and were left out.")
-    return " ".join(
-        [
-            *said,
-            *(f"“{name}” has reviewed here too, so theirs are filed as “{alias}”." for name, alias in renamed.items()),
-        ]
-    )
+    theirs, cases = _Study.read(bids.cases_folder(other.absolute())), bids.cases_folder(out.absolute())
+    with locked(cases):
+        ours = _Study.read(cases)
+        names = _matches(ours, {name: (name, scan) for name, scan in theirs.scans.items()})
+        history, before = _colleagues_history(ours, theirs, names), offers.list_offers(cases)
+        offered, unread = _bring_offers(ours, theirs, names, history)
+        rows = [(names[name], row) for name, row in (*history.rows, *offered) if name in names]
+        with Reviews(cases).open(write=True) as transaction:
+            added = _add(transaction, ours, theirs, History(rows, history.lineage))
+    reviews = {item.case.name: item.review for item in summarise(out)}
+    said = _about_rows(cases, added, reviews)
+    if new := {offer.id for offer in offers.list_offers(cases)} - {offer.id for offer in before}:
+        said.append(f"{len(new)} edited masks or lesions are offered beside yours, which are unchanged.")
+    if unread:
+        said.append(f"Files of {', '.join(unread)} are missing in the copy; merge again when they are back.")
+    if strangers := {name for name, _ in history.rows} - names.keys():
+        said.append(f"{len(strangers)} reviewed cases have no result here, and were left out until you merge again.")
+    return " ".join(said)
 
 
-def _settle(
-    transaction: database.Transaction, name: str, row: Decision, identity: str, theirs: Review, reader: str
-) -> str:
-    """A merged rating counts only if it was given to the same files as ours, and has not been withdrawn in the copy."""
-    if row.result != identity:
-        transaction.add(
-            name, database.WITHDRAWN, "it was of another result than the one here", row.reviewer, row.result or ""
-        )
-        return "other"
-    if (standing := theirs.ratings.get(reader)) is not None and standing.id == row.id:
-        return "stands"
-    transaction.add(name, database.RATING, None, row.reviewer, identity)
-    return "lapsed"
+def _matches(ours: _Study, theirs: Mapping[str, tuple[str, str]]) -> dict[str, str]:
+    """Our name for each of their cases, from the name that it is likely to have here and its scan's digest."""
+    scans = ours.scans
+    by_scan = {scan: name for name, scan in scans.items()}
+    return {
+        name: likely if scans.get(likely) == scan else by_scan[scan]
+        for name, (likely, scan) in theirs.items()
+        if scan in by_scan
+    }
+
+
+def _colleagues_history(ours: _Study, theirs: _Study, names: Mapping[str, str]) -> History:
+    """The rows of the copy that can be merged and were not made here. They have the copy's names of cases."""
+    passed_over, continued = _rows_of_earlier_releases(ours, theirs, names)
+    own = {row.uid for _, row in ours.rows if row.step is None and row.uid}
+    passed_over |= {row.id for _, row in theirs.rows if row.uid in own}
+    own |= {row.uid for _, row in theirs.rows if row.id in passed_over and row.uid}
+    history = linked(theirs.rows, theirs.lineage, passed_over=passed_over, continued=continued)
+    rows = [(name, row) for name, row in history.rows if row.uid and row.origin not in own]
+    return History(rows, {uid: link for uid, link in history.lineage.items() if uid not in own})
+
+
+def _rows_of_earlier_releases(
+    ours: _Study, theirs: _Study, names: Mapping[str, str]
+) -> tuple[set[int], dict[str, str]]:
+    """The ids of the copy's rows that are here without a `uid`, and so are known only by what they say.
+
+    Also gives, by a colleague's name, the one under which an earlier release has merged such rows. That release put
+    the folder's name after it, if a reader of the same name had opened this study.
+    """
+    here: dict[tuple[object, ...], list[str]] = defaultdict(list)
+    for name, row in ours.rows:
+        if row.uid is None:
+            here[name, row.field, row.value, row.time, row.result].append(row.reviewer)
+    known, continued = set(), {}
+    for name, row in theirs.rows:
+        result = row.result and theirs.manifest.original(row.result)
+        if not (readers := here.get((names.get(name), row.field, row.value, row.time, result))):
+            continue
+        login = theirs.lineage.get(row.origin or "", (None, row.reviewer))[1]
+        renamed = (each for each in readers if re.fullmatch(rf"{re.escape(login)} \(.+\)", each))
+        if (reader := login if login in readers else next(renamed, None)) is not None:
+            readers.remove(reader)
+            known.add(row.id)
+            if row.step is None and (reader != login or login in theirs.readers - ours.readers):
+                continued[login] = reader
+    return known, continued
+
+
+def _bring_offers(ours: _Study, theirs: _Study, names: Mapping[str, str], history: History) -> tuple[Rows, list[str]]:
+    """Copy the colleagues' edits here. Gives their rows, and the cases whose files are away in the copy."""
+    changes: dict[str, list[Decision]] = defaultdict(list)
+    for name, row in history.rows:
+        if row.field == database.REPLACED:
+            changes[name].append(row)
+        elif row.field == database.OFFER and name in names and (said := json.loads(row.value))["digest"]:
+            source = offers.path_of(theirs.out, name, said["kind"], said["digest"])
+            _copy_offer(source, offers.path_of(ours.out, names[name], said["kind"], said["digest"]))
+    rows, unread = [], []
+    for name in names:
+        record, case = theirs.records.get(name), input_paths.case_from(name, theirs.claims[name], theirs.out)
+        state = State(record, integrity.inspect(case, theirs.out / name, record, quickly=True), Review())
+        found = offers.edits_in(theirs.out, case, state)
+        if changes[name] and len(found) < len(offers.KINDS):
+            unread.append(name)
+        for kind, image in found.items():
+            is_outside = state.on_disk.mask_edited if kind == MASK.role else state.on_disk.lesion_edited
+            if not (changes[name] or is_outside):
+                continue
+            digest = "" if image is None else offers.digest_of(image)
+            path = offers.path_of(ours.out, names[name], kind, digest)
+            if image is not None and not path.exists():
+                came_with_it = theirs.manifest.edits.get(name, ())
+                if digest in came_with_it or digest in offers.own_digests(ours.out / names[name], kind):
+                    digest = ""
+                else:
+                    offers.keep(path, image)
+            if not is_outside:
+                logins = [history.lineage[row.origin or ""][1] for row in changes[name]]
+                rows.append((name, offers.row_for(kind, digest, changes[name], set(logins) - {logins[-1]})))
+            elif digest:
+                rows.append((name, offers.row_for(kind, digest, (), ())))
+    return rows, unread
+
+
+def _copy_offer(source: Path, target: Path) -> None:
+    """One that the colleague has merged from a further copy."""
+    if source.exists() and not target.exists():
+        target.parent.mkdir(parents=True, exist_ok=True)
+        with replacing(target) as temporary:
+            shutil.copyfile(source, temporary)
+
+
+def _add(transaction: Transaction, ours: _Study, theirs: _Study, history: History) -> set[tuple[str, str | None]]:
+    """Add those rows that are new, whose cases have our names. Gives the case and the `uid` of each."""
+    lineage = history.lineage | ours.lineage
+    places = authors_and_steps(lineage)
+    transaction.extend_lineage(history.lineage)
+    for _, row in ours.rows:
+        place = places.get(row.origin or "")
+        if row.author is not None and place is not None and place != (row.author, row.step):
+            transaction.reassign(row, *place)
+    known, added = {(name, row.uid) for name, row in ours.rows}, set()
+    as_here = {original: digest for digest, original in ours.manifest.originals.items()}
+    for name, row in history.rows:
+        if row.field == database.REPLACED or (name, row.uid) in known:  # it was the copy's result that was replaced
+            continue
+        original = theirs.manifest.original(row.result or "")
+        row = row._replace(result=as_here.get(original, original))
+        if (origin := row.origin or "") in places:
+            row = row._replace(reviewer=lineage[origin][1], author=places[origin][0], step=places[origin][1])
+        transaction.repeat(name, row)
+        known.add((name, row.uid))
+        added.add((name, row.uid))
+    for name in {name for name, _ in added}:
+        transaction.claim(name, ours.claims[name])
+    return added
+
+
+def _new_ratings(added: set[tuple[str, str | None]], reviews: Mapping[str, Review]) -> Iterator[str]:
+    for name, review in reviews.items():
+        for fate in ("ratings", "suspended", "withdrawn"):
+            yield from (fate for rating in getattr(review, fate).values() if (name, rating.uid) in added)
+
+
+def _about_rows(out: Path, added: set[tuple[str, str | None]], reviews: Mapping[str, Review]) -> list[str]:
+    with Reviews(out).open() as transaction:
+        rows, lineage = [row for name, row in transaction.history() if (name, row.uid) in added], transaction.lineage()
+    fates, fields = Counter(_new_ratings(added, reviews)), Counter(row.field for row in rows)
+    counted = {
+        "{} more are suspended until the files of their results are back.": fates["suspended"],
+        "{} were of other results, or were withdrawn in the copy, and are kept as withdrawn.": fates["withdrawn"],
+        "{} comments were merged.": fields[database.COMMENT],
+        "{} decisions on changed lesions were merged.": fields[database.FINDING],
+    }
+    logins = {row.reviewer: lineage[row.origin or ""][1] for row in rows if row.author}
+    return [
+        f"{fates['ratings']} new ratings were merged.",
+        *(text.format(count) for text, count in counted.items() if count),
+        *(
+            f"Another “{login}” has reviewed this study too, so the one of this copy is filed as “{name}”."
+            for name, login in sorted(logins.items())
+            if name != login
+        ),
+    ]

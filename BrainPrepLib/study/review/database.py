@@ -5,8 +5,9 @@ This module stores and replays the rows. `ledger` holds the rules for when one m
 
 import json
 import sqlite3
+import uuid
 from collections import defaultdict
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import closing, contextmanager
 from dataclasses import dataclass, field, replace
 from datetime import UTC, datetime
@@ -21,8 +22,11 @@ ACCEPT, REJECT, NEEDS_EDITING = RATINGS = ("accept", "reject", "needs editing")
 DISPUTED = "disputed"
 REASONS = ("brain cut off", "skull or scalp kept", "poor correction", "lesion faded", "misaligned", "poor scan")
 RATING, COMMENT, WHY, WITHDRAWN, SEALED, REPLACED = "rating", "comment", "reasons", "withdrawn", "sealed", "replaced"
-FINDING = "finding"
+FINDING, LAPSED, OFFER, VERDICT = "finding", "lapsed", "offer", "verdict"
 """The fields of a decision. Any other field is a live option, by its name."""
+UID_LENGTH = 32
+Lineage = dict[str, tuple[str | None, str]]
+"""By the `uid` of a row that was made in another folder: that of its reader's row before, and the name they used."""
 
 # What takes a file from each format to the next.
 _UPGRADES = (
@@ -37,7 +41,13 @@ _UPGRADES = (
         "ALTER TABLE decisions ADD COLUMN result TEXT",
         "CREATE TABLE checks (name TEXT PRIMARY KEY, stamp TEXT NOT NULL, found TEXT NOT NULL)",
     ),
-    (),  # format 3 has rows of findings, which earlier releases would take for a live option
+    (
+        "ALTER TABLE decisions ADD COLUMN uid TEXT",
+        "ALTER TABLE decisions ADD COLUMN author TEXT",
+        "ALTER TABLE decisions ADD COLUMN step INTEGER",
+        "CREATE INDEX decisions_by_reader ON decisions (reviewer, author)",
+        "CREATE TABLE lineage (uid TEXT PRIMARY KEY, previous TEXT, login TEXT NOT NULL)",
+    ),
 )
 
 
@@ -49,6 +59,20 @@ class Decision(NamedTuple):
     time: str
     result: str | None
     """The identity of the result that it is about; None in a row of format 1."""
+    uid: str | None = None
+    """The same in every copy of the study. A row that was derived from another has that one's, and an ending."""
+    author: str | None = None
+    """Of a merged row: tells readers of the same name apart. Empty if it belongs to this folder's reader of that name.
+
+    It follows from the `Lineage`, and is the only part of a row that a later merge may correct.
+    """
+    step: int | None = None
+    """Its place in its reader's own history. None if it was made in this folder."""
+
+    @property
+    def origin(self) -> str | None:
+        """The `uid` under which the `Lineage` has it."""
+        return self.uid and self.uid[:UID_LENGTH]
 
 
 @dataclass(frozen=True)
@@ -59,11 +83,13 @@ class Rating:
     result: str | None
     id: int
     withdrawn_because: str = ""
+    uid: str | None = None
+    is_merged: bool = False
 
 
 @dataclass
 class Review:
-    """The current state of one case's review. Every field but the last is keyed by reader."""
+    """The current state of one case's review. Every public field but `chosen` is keyed by reader."""
 
     ratings: dict[str, Rating] = field(default_factory=dict)
     withdrawn: dict[str, Rating] = field(default_factory=dict)
@@ -76,6 +102,10 @@ class Review:
     """The last decision on each changed lesion, by the identity of the comparison and the `key` in its JSON value."""
     chosen: dict[str, float] = field(default_factory=dict)
     """The live option as a reader last left it, which the files may not have yet."""
+    _decided: set[tuple[str, str, str]] = field(default_factory=set, compare=False)
+    """The findings that have a decision which was made since the result was last replaced."""
+    _merged: set[str] = field(default_factory=set, compare=False)
+    _comment_steps: dict[str, int] = field(default_factory=dict, compare=False)
 
     @property
     def rating(self) -> str:
@@ -98,7 +128,7 @@ class Review:
 
     @property
     def wants_it_kept(self) -> bool:
-        return any(rating.value != REJECT for rating in (self.ratings | self.suspended).values())
+        return bool(self._decided) or any(each.value != REJECT for each in (self.ratings | self.suspended).values())
 
     def suspend(self, identity: str) -> None:
         """Set aside the ratings of any other result than this."""
@@ -106,30 +136,70 @@ class Review:
         self.ratings = {who: rating for who, rating in self.ratings.items() if who not in self.suspended}
 
     def add(self, decision: Decision) -> None:
-        number, name, value, reader, time, result = decision
+        number, name, value, reader, time, result, uid, author, _ = decision
+        if author:
+            self._merged.add(reader)
         if result is None:  # in format 1 a case had one rating and one comment, whoever gave them
             {RATING: self.ratings, COMMENT: self.comments}.get(name, {}).clear()  # type: ignore[attr-defined]
         if name == RATING:
             self.ratings.pop(reader, None)
             self.withdrawn.pop(reader, None)
             if value:
-                self.ratings[reader] = Rating(value, reader, time, result, number)
+                self.ratings[reader] = Rating(value, reader, time, result, number, "", uid, author is not None)
         elif name == COMMENT:
-            self.comments[reader] = str(value or "")
+            self._add_comment(decision)
         elif name == WHY:
             self.reasons[reader] = tuple(json.loads(value))
         elif name == FINDING:
-            self.findings.setdefault(reader, {})[result or "", json.loads(value)["key"]] = decision
+            self._add_finding(decision)
         elif name == SEALED:
             self.ratings = {who: replace(r, result=r.result or result) for who, r in self.ratings.items()}
         elif name == WITHDRAWN:
             for who in [who for who, rating in self.ratings.items() if (rating.result or "") == result]:
                 self.withdrawn[who] = replace(self.ratings.pop(who), withdrawn_because=value)
-                self.reasons.pop(who, None)
+                if not self.withdrawn[who].is_merged:  # a merged reader's own rows say when their reasons end
+                    self.reasons.pop(who, None)
+        elif name == LAPSED:
+            self._add_lapse(decision)
+        elif name == REPLACED:
+            self._decided.clear()
         elif value is None:
             self.chosen.pop(name, None)
-        elif name != REPLACED:
+        elif name not in (OFFER, VERDICT):
             self.chosen[name] = value
+
+    def _add_comment(self, decision: Decision) -> None:
+        """A copy brings only its last comment, so an older one may arrive after a newer."""
+        if decision.author is not None and decision.step is not None:
+            if decision.step < self._comment_steps.get(decision.reviewer, 0):
+                return
+            self._comment_steps[decision.reviewer] = decision.step
+        self.comments[decision.reviewer] = str(decision.value or "")
+
+    def _add_finding(self, decision: Decision) -> None:
+        said = json.loads(decision.value)
+        key = decision.result or "", said["key"]
+        self.findings.setdefault(decision.reviewer, {})[key] = decision
+        (self._decided.add if said.get("decision") else self._decided.discard)((decision.reviewer, *key))
+
+    def _add_lapse(self, decision: Decision) -> None:
+        """One merged rating was withdrawn in the copy where it was given."""
+        reader = decision.reviewer
+        rating = (self.withdrawn | self.ratings).get(reader)
+        if rating is not None and rating.uid == decision.origin and (reader in self.ratings or rating.is_merged):
+            self.ratings.pop(reader, None)
+            self.withdrawn[reader] = replace(rating, withdrawn_because=decision.value)
+
+    def sort_readers(self) -> None:
+        """Put merged readers last and by name, so that no table shows in which order their copies were merged."""
+        for reader in sorted(self._merged):
+            for said in (self.ratings, self.suspended, self.withdrawn, self.comments, self.reasons, self.findings):
+                _move_to_end(said, reader)
+
+
+def _move_to_end(said: dict[str, Any], reader: str) -> None:
+    if reader in said:
+        said[reader] = said.pop(reader)
 
 
 def visit_rating(values: Iterable[str]) -> str:
@@ -146,31 +216,62 @@ def now() -> str:
 class Transaction:
     def __init__(self, database: sqlite3.Connection, version: int) -> None:
         self._database, self._version = database, version
+        self._names: dict[tuple[str, str], str] = {}
 
     def _rows(self, sql: str, *values: object, since: int = 1) -> list[Any]:
         return self._database.execute(sql, values).fetchall() if self._version >= since else []
 
     def history(self, name: str | None = None) -> list[tuple[str, Decision]]:
         """Every decision, oldest first, with its case's name; or those of one case."""
-        result, which = "result" if self._version >= 2 else "NULL", "" if name is None else "WHERE name = ?"
-        sql = f"SELECT name, id, field, value, reviewer, time, {result} FROM decisions {which} ORDER BY id"
-        return [(row[0], Decision(*row[1:])) for row in self._rows(sql, *([] if name is None else [name]))]
+        later = {1: "NULL", 2: "result"}.get(self._version, "result, uid, author, step")
+        which, values = ("", []) if name is None else ("WHERE name = ?", [name])
+        sql = f"SELECT name, id, field, value, reviewer, time, {later} FROM decisions {which} ORDER BY id"
+        return [(row[0], self._with_readers_name(Decision(*row[1:]))) for row in self._rows(sql, *values)]
+
+    def _with_readers_name(self, decision: Decision) -> Decision:
+        """A merged reader's name gets a tag if anybody else in this study has the same name."""
+        if not decision.author:
+            return decision
+        login, author = key = decision.reviewer, decision.author
+        if key not in self._names:
+            others = "SELECT 1 FROM decisions WHERE reviewer = ?1 AND author"
+            sql = (
+                f"{others} IS NULL UNION ALL {others} < ?2 UNION ALL {others} > ?2"
+                " UNION ALL SELECT 1 FROM places WHERE reviewer = ?1 LIMIT 1"
+            )
+            self._names[key] = f"{login} (#{author[:6]})" if self._rows(sql, login, author) else login
+        return decision._replace(reviewer=self._names[key])
 
     def reviews(self, name: str | None = None) -> dict[str, Review]:
         reviews: dict[str, Review] = defaultdict(Review)
         for case, decision in self.history(name):
             reviews[case].add(decision)
+        for review in reviews.values():
+            review.sort_readers()
         return dict(reviews)
 
     def review(self, name: str) -> Review:
         return self.reviews(name).get(name, Review())
 
     def add(self, name: str, what: str, value: object, reader: str, result: str) -> None:
-        self._rows("INSERT INTO decisions VALUES (NULL, ?, ?, ?, ?, ?, ?)", name, what, value, reader, now(), result)
+        self.repeat(name, Decision(0, what, value, reader, now(), result, uuid.uuid4().hex))
 
     def repeat(self, name: str, decision: Decision) -> None:
         """A decision from another file, with its own reader and time."""
-        self._rows("INSERT INTO decisions VALUES (NULL, ?, ?, ?, ?, ?, ?)", name, *decision[1:])
+        self._rows("INSERT INTO decisions VALUES (NULL, ?, ?, ?, ?, ?, ?, ?, ?, ?)", name, *decision[1:])
+        self._names.clear()
+
+    def reassign(self, decision: Decision, author: str, step: int) -> None:
+        """For a merged row whose reader's history has turned out to go on in two copies."""
+        self._rows("UPDATE decisions SET author = ?, step = ? WHERE id = ?", author, step, decision.id)
+        self._names.clear()
+
+    def lineage(self) -> Lineage:
+        return {uid: (previous, login) for uid, previous, login in self._rows("SELECT * FROM lineage", since=3)}
+
+    def extend_lineage(self, lineage: Mapping[str, tuple[str | None, str]]) -> None:
+        rows = ((uid, *link) for uid, link in lineage.items())
+        self._database.executemany("INSERT OR IGNORE INTO lineage VALUES (?, ?, ?)", rows)
 
     def readers(self) -> set[str]:
         """Those who have opened this very folder."""
@@ -193,6 +294,7 @@ class Transaction:
 
     def remember_place(self, reader: str, name: str) -> None:
         self._rows("INSERT OR REPLACE INTO places VALUES (?, ?, ?)", reader, name, datetime.now(UTC).isoformat())
+        self._names.clear()
 
     def place(self, reader: str) -> str | None:
         """The case that this reader had open last."""

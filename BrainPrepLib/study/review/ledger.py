@@ -32,6 +32,7 @@ from BrainPrepLib.study.visits.visit_index import visits_of
 
 RUN = "brainprep run"
 NOBODY = "BrainPrep"
+OF_ANOTHER_RESULT = "it was of another result than the one here"
 
 
 class StaleError(BrainPrepError):
@@ -130,8 +131,9 @@ class Ledger:
             state.review.add(Decision(0, what, value, NOBODY, database.now(), result))
             if write:
                 transaction.add(case.name, what, value, NOBODY, result)
-                if what == database.WITHDRAWN:
+                if what == database.WITHDRAWN and value != OF_ANOTHER_RESULT:  # then nothing has changed here
                     self._withdraw_visit(transaction, case.name, state.review, NOBODY)
+        state.review.sort_readers()
         if write and state.review.ratings:
             transaction.checked(case.name, *checks[case.name])
         return state
@@ -158,8 +160,7 @@ class Ledger:
             elif rated is None:  # format 1 did not say what was rated, so it is what is here now
                 due.append((database.SEALED, "", on_disk.identity))
             elif rated != on_disk.identity:
-                changed = ", ".join(on_disk.altered)
-                due.append((database.WITHDRAWN, f"{changed} changed" if changed else "the result changed", rated))
+                due.append((database.WITHDRAWN, _why_withdrawn(state, rated), rated))
         return due
 
     def _is_as_chosen(self, state: State) -> bool:
@@ -318,6 +319,15 @@ class Ledger:
 def _check_seen(case: Case, state: State, seen: str) -> None:
     if state.on_disk.identity != seen or state.on_disk.scan == integrity.CHANGED:
         raise StaleError(f"{case.name} has changed on disk since it was shown; look at it again.")
+
+
+def _why_withdrawn(state: State, rated: str) -> str:
+    """For the ratings of another result than the one on disk."""
+    record, altered = state.record, state.on_disk.altered
+    is_merged = all(rating.is_merged for rating in state.review.ratings.values() if rating.result == rated)
+    if is_merged and record is not None and rated != integrity.identity_of(record, record.files):
+        return OF_ANOTHER_RESULT
+    return f"{', '.join(altered)} changed" if altered else "the result changed"
 
 
 def _judged(record: Record | None, on_disk: OnDisk, review: Review) -> State:
