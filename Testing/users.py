@@ -43,14 +43,18 @@ class User:
         self.questions[:], self.answer = [], False
         self.do(self.panel.rater.rename, "reader")
         self.do(self.reviewer.warn, "")
-        self.panel.worklist.filter.setCurrentIndex(0)
-        self.panel.worklist.blind.setChecked(False)
-        self.panel.result.plane.setCurrentIndex(0)
+        self.click(self.panel.worklist.filters["all"])
+        self.tick(self.panel.worklist.blind, False)
+        self.click(self.panel.result.planes[None])
+        self.panel.light_box.sheet.page = 0
+        self.do(self.panel.gestures.choose, "")
         self.do(self.session.configure, Settings(self.method, self.options))
         views = self.screen.views
         views.light_box, views.overlay = False, True
         self.do(self.screen.show_view, "mask")
         self.panel.show_page(self.panel.process)
+        if len(shown := self.host.view_widgets()) == 1:
+            self.enlarge(next(iter(shown)))
         self.activate()
         self.pause(0.05)
 
@@ -102,14 +106,14 @@ class User:
         for key in f"{text}\r":
             self.press(key)
 
-    def drag(self, widget, *places):
+    def drag(self, widget, *places, modifier=qt.Qt.NoModifier):
         """With the left button, through these pixels of a view or a tile."""
         self.pause(0.06)
         target = next((child for child in widget.findChildren(qt.QWidget) if child.inherits("QOpenGLWidget")), widget)
         kinds = [qt.QEvent.MouseButtonPress, *[qt.QEvent.MouseMove] * (len(places) - 1), qt.QEvent.MouseButtonRelease]
         for kind, place in zip(kinds, (*places, places[-1]), strict=True):
             point, left = qt.QPointF(*map(float, place)), qt.Qt.LeftButton
-            qt.QApplication.sendEvent(target, qt.QMouseEvent(kind, point, point, left, left, qt.Qt.NoModifier))
+            qt.QApplication.sendEvent(target, qt.QMouseEvent(kind, point, point, left, left, modifier))
 
     def load(self, volume, name="loaded"):
         """As Slicer's Add Data does: the volume fills the views."""
@@ -128,9 +132,15 @@ class User:
         self.pause(0.15)
 
     def click(self, button):
-        self.until(button.isEnabled)
-        button.click()
+        """A button, or an entry of a menu."""
+        is_entry = button.inherits("QAction")
+        self.until(button.isVisible if is_entry else button.isEnabled)
+        button.trigger() if is_entry else button.click()
         self.wait_for_writes()
+
+    def tick(self, entry, ticked):
+        if entry.isChecked() != ticked:
+            self.click(entry)
 
     def rate(self, key):
         """After a proper look."""
@@ -286,6 +296,12 @@ class ViewerUser(User):
     def pixels(self, view="Red"):
         return self.host.views[view].renderer.render().astype(int)
 
+    def enlarge(self, view):
+        """Or make it small again."""
+        from PySide6.QtTest import QTest
+
+        QTest.mouseDClick(self.host.views[view], qt.Qt.LeftButton)
+
     def turn_wheel(self, widget):
         place, none = qt.QPointF(5, 5), qt.Qt.NoModifier
         turn = qt.QWheelEvent(
@@ -345,6 +361,14 @@ class SlicerUser(User):
         return np.flipud(
             vtk_to_numpy(grabber.GetOutput().GetPointData().GetScalars()).reshape(rows, columns, 3)
         ).astype(int)
+
+    def enlarge(self, view):
+        layout = slicer.app.layoutManager().layoutLogic().GetLayoutNode()
+        if layout.GetNumberOfMaximizedViewNodes():
+            layout.RemoveAllMaximizedViewNodes()
+        elif (node := self.view(view)) is not None:
+            layout.AddMaximizedViewNode(node)
+        self.pause(0.1)
 
     def turn_wheel(self, widget):
         turn = qt.QWheelEvent(qt.QPointF(5, 5), -360, qt.Qt.NoButton, qt.Qt.NoModifier)

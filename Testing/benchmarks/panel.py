@@ -72,7 +72,7 @@ def review(window):
     for number in range(1, CASES + 1):
         wait_until(lambda: not panel.session.worker.has(Kind.OPEN))
         before = panel.reviewer.item
-        times.append(seconds(lambda: (panel.worklist.next.click(), panel.light_box.draw(), window.repaint())))
+        times.append(seconds(lambda: (panel.rating.next.click(), panel.light_box.draw(), window.repaint())))
         assert panel.reviewer.showing and panel.reviewer.item is not before
         if number in (10, CASES):
             window.wait()

@@ -53,11 +53,11 @@ def review(folder):
         window.wait()
         all_drawn()
         for _ in range(4):
-            steps.append(seconds(lambda: (panel.result.next_series.click(), window.repaint())))
+            steps.append(seconds(lambda: (panel.result.next_series.trigger(), window.repaint())))
             assert panel.reviewer.showing
             window.wait()
         memory.append(resident_gb())
-        firsts.append(seconds(lambda: (panel.worklist.next.click(), window.repaint())))
+        firsts.append(seconds(lambda: (panel.rating.next.click(), window.repaint())))
         wholes.append(firsts[-1] + seconds(all_drawn))
     window.close()
     return [

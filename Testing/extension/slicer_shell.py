@@ -100,7 +100,7 @@ while panel.session.busy:
     QTest.qWait(50)
 assert panel.screen.outputs.get("brain") is not None, panel.session.messages.error
 with mock.patch.object(slicer.util, "selectModule"), mock.patch.object(slicer.util, "getModuleWidget") as editor:
-    panel.correct.edit.click()
+    panel.edit_mask.edit.click()
 editor().editor.setSegmentationNode.assert_called_once_with(panel.screen.outputs.get("mask"))
 widget.exit()
 assert not any(shortcut.isEnabled() for shortcut in panel.shortcuts.values())

@@ -130,14 +130,14 @@ def test_a_colleague_rates_without_the_scans_and_the_rating_comes_back(user, out
     user.open(out)
     background_task("merge")
     assert Worklist(out).items[1].review.rating_by("colleague") == "accept"
-    assert "accept" in user.column("Others")
+    assert "accept" in user.column("Other readers")
 
 
 def test_learning_shows_progress_and_can_be_cancelled(user, out):
     worklist = Worklist(out)
     for item in worklist.items:
         worklist.ledger.rate(item.case, "reader", "accept", worklist.ledger.state(item.case).on_disk.identity)
-    user.click(user.panel.correct.learn)
+    user.click(user.panel.edit_mask.learn)
     user.until(lambda: user.panel.worklist.progress.isVisible() and user.panel.worklist.progress.property("value") > 0)
     user.click(user.panel.worklist.cancel)
     user.pause(0.2)

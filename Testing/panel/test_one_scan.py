@@ -217,10 +217,10 @@ def test_edits_reach_the_outputs_and_are_never_replaced_unasked(user):
     user.apply()
     assert (np.count_nonzero(user.voxels("brain")), len(user.questions)) == (edited[0], 1)
 
-    user.panel.correct.grow.setValue(6)
+    user.panel.edit_mask.grow.setValue(6)
     user.wait()
     assert np.count_nonzero(user.voxels("field")) == user.mask.data.sum() > 1.05 * edited[0]
-    user.panel.correct.grow.setValue(0)
+    user.panel.edit_mask.grow.setValue(0)
     user.wait()
     assert np.count_nonzero(user.voxels("brain")) == edited[0]
     user.answer = True
@@ -251,7 +251,7 @@ def test_moving_lambda_does_not_lose_work_that_is_under_way(user):
     user.wait()
     assert user.result.settings.live_value == 0.316
     whole = np.count_nonzero(user.voxels("field"))
-    user.panel.correct.grow.setValue(-8)
+    user.panel.edit_mask.grow.setValue(-8)
     user.session.worker.poll()
     user.press(".")
     user.wait()
@@ -293,7 +293,7 @@ def test_a_scene_of_the_last_release_opens_whole_and_offers_to_redo_its_field(us
     assert "predates" in user.said
     assert user.voxels("brain").any()
     assert not user.session.edit_state.has_edits
-    user.click(user.panel.status.redo)
+    user.click(user.panel.status.reprocess)
     user.wait()
     assert "predates" not in user.said
     assert user.error == ""

@@ -7,7 +7,6 @@ from scipy import ndimage
 from BrainPrepLib.formats.files import read_volume
 from BrainPrepLib.imaging.geometry import transform_points
 from BrainPrepLib.imaging.morphology import grow
-from BrainPrepLib.panel.binding import qt
 from BrainPrepLib.quality import overlap, pictures
 from BrainPrepLib.scene.mrml import nodes, parameters
 from BrainPrepLib.scene.views import slices
@@ -244,7 +243,7 @@ def test_a_drawn_lesion_is_shown_kept_and_stays_with_a_reviewed_case(user, tmp_p
     user.start_afresh()
     user.open(tmp_path).show_case("case0")
     user.press(".")
-    user.panel.correct.grow.setValue(-6)
+    user.panel.edit_mask.grow.setValue(-6)
     user.wait()
     user.apply()
     assert read_volume(tmp_path / "brainprep/case0/mask.nii.gz").data[lesion > 0].all()
@@ -297,15 +296,13 @@ def test_the_scan_page_fits_a_laptop_and_the_active_view_is_plain(user):
         user.panel.process.sample,
         user.panel.process.apply,
         user.panel.process.progress,
-        user.panel.result.fade,
+        user.panel.result.view_button,
     ):
         assert control.visibleRegion().boundingRect().height() == control.property("height")
     assert user.window.property("width") <= 1366 and user.window.property("height") <= 768
-    usual = qt.QPalette(user.panel.widget.property("palette"))
-    user.panel.widget.setPalette(qt.QPalette(qt.QColor(50, 50, 50)))
-    active, other = (np.median(user.picture(user.panel.result.views[name]), axis=(0, 1)) for name in ("mask", "field"))
-    user.panel.widget.setPalette(usual)
-    assert np.linalg.norm(active - other) > 100
+    assert user.panel.result.view_button.property("text") == "View: Mask"
+    user.click(user.panel.result.views["field"])
+    assert user.panel.result.view_button.property("text") == "View: Bias field"
 
 
 @pytest.mark.parametrize("file_stays", [True, False])

@@ -55,10 +55,10 @@ class Walk:
         return next((node for node in found if node.GetName().startswith(f"{self.user.named} mask")), None)
 
     def key(self):
-        self.user.press(self.rng.choice(list("npolctdw0.,")))
+        self.user.press(self.rng.choice(list("npolctdw0.,mr")))
 
     def view(self):
-        self.user.panel.result.views[self.rng.choice(["mask", "mask", "before and after", "field", "edges"])].click()
+        self.user.panel.result.views[self.rng.choice(["mask", "mask", "before and after", "field", "edges"])].trigger()
 
     def drag(self):
         self.user.drag_lambda(*self.rng.integers(60, 201, 3).tolist())

@@ -19,7 +19,7 @@ from support import clinical, run, save
 from trivial import TRIVIAL, small_head
 
 pytestmark = pytest.mark.trivial
-in_the_viewer = pytest.mark.skipif(IN_SLICER, reason="Slicer has its own ruler, and enlarges its views itself")
+in_the_viewer = pytest.mark.skipif(IN_SLICER, reason="Slicer has its own ruler")
 FIRST = ("visit1_T1", "visit1_T2")
 
 
@@ -43,7 +43,9 @@ def out(user, processed, tmp_path):
 def go_to(user, name):
     user.do(user.reviewer.go_to, user.reviewer.worklist.by_name[name])
     user.wait()
-    user.until(lambda: len(user.session.series_in_views) == len(user.session.visit) - 1 or not user.screen.series_views())
+    user.until(
+        lambda: len(user.session.series_in_views) == len(user.session.visit) - 1 or not user.screen.series_views()
+    )
 
 
 def ratings(out):
@@ -119,7 +121,7 @@ def test_an_edit_is_on_every_series_at_once_and_none_goes_black(user, out):
 def test_a_lesions_strokes_are_seen_at_once_and_fitted_together(user, out):
     user.press("k")
     for step in (-20, 20):
-        user.do(user.panel.gestures.make, [user.position + [step, 0, 0]], user.background())
+        user.do(user.panel.gestures.make, [user.position + np.array([step, 0, 0])], user.background())
     assert user.result.images.get("lesion") is None
     assert min(user.count(pictures.LESION, view) for view in ("Red", "Series2")) > 10
     user.until(lambda: "lesion" in user.result.images)
@@ -259,7 +261,11 @@ def test_a_scene_saved_in_a_review_has_its_outline_and_leads_back(user, out, tmp
 def test_a_volume_under_a_warp_can_be_evened_out(user):
     import vtk
 
-    scan, warp, corners = user.add(small_head()), vtk.vtkThinPlateSplineTransform(), np.indices((2, 2, 2)).reshape(3, 8).T
+    scan, warp, corners = (
+        user.add(small_head()),
+        vtk.vtkThinPlateSplineTransform(),
+        np.indices((2, 2, 2)).reshape(3, 8).T,
+    )
     for setter, stretch in ((warp.SetSourceLandmarks, 200), (warp.SetTargetLandmarks, 204)):
         setter(points := vtk.vtkPoints())
         for corner in corners:
@@ -275,19 +281,16 @@ def test_a_volume_under_a_warp_can_be_evened_out(user):
     assert user.result.measures["brain_ml"] > 1000
 
 
-@in_the_viewer
 def test_series_behind_an_enlarged_view_have_not_been_seen(user, out):
-    from PySide6.QtTest import QTest
-
     user.do(user.reviewer.go_to, user.reviewer.worklist.by_name["visit2_T1"])
-    QTest.mouseDClick(user.host.views["Red"], qt.Qt.LeftButton)
+    user.enlarge("Red")
     user.wait()
     user.pause(1.5)
     assert list(user.host.view_widgets()) == ["Red"]
     user.press("a")
     assert "you have not seen visit2_T2" in user.said
     assert ratings(out) == {}
-    QTest.mouseDClick(user.host.views["Red"], qt.Qt.LeftButton)
+    user.enlarge("Red")
     user.until(lambda: not user.panel.rater.unseen)
     user.rate("a")
     assert len(ratings(out)) == 2

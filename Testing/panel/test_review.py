@@ -27,10 +27,10 @@ def processed(tmp_path_factory, trivial_method):
 def out(user, processed, tmp_path):
     """The results of a study of three cases, which the user has open in order."""
     shutil.copytree(processed, tmp_path, dirs_exist_ok=True)
-    user.panel.worklist.worst_first.setChecked(False)
+    user.tick(user.panel.worklist.worst_first, False)
     user.open(tmp_path).show_case("case0")
     yield tmp_path / "brainprep"
-    user.panel.worklist.worst_first.setChecked(True)
+    user.tick(user.panel.worklist.worst_first, True)
 
 
 def stored(out):
@@ -55,7 +55,7 @@ def test_a_review_from_start_to_export(user, tmp_path, monkeypatch):
     brightness = user.pixels().mean()
     count = user.scene.GetNumberOfNodes()
 
-    user.panel.worklist.comment.setFocus()
+    user.panel.rating.comment.setFocus()
     for key in "=an apex\r..":  # the comment's letters are shortcuts too
         user.press(key)
     user.rate("a")
@@ -72,7 +72,7 @@ def test_a_review_from_start_to_export(user, tmp_path, monkeypatch):
     user.rate("x")
     user.wait()
     assert user.column("Rating") == ["accept", "needs editing", "reject", ""]
-    user.panel.worklist.filter.setCurrentIndex(1)
+    user.click(user.panel.worklist.filters["unrated"])
     assert user.column("Case") == ["case2"]
     user.rate("a")
 
@@ -110,7 +110,7 @@ def test_quick_presses_rate_only_what_was_seen_and_undo_takes_it_back(user, out)
 def test_the_wheel_changes_nothing_and_a_change_withdraws_an_accept(user, out):
     user.rate("a")
     user.show_case("case0")
-    for control in (user.panel.correct.grow, user.panel.live.slide, user.panel.process.method):
+    for control in (user.panel.edit_mask.grow, user.panel.live.slide, user.panel.process.method):
         user.turn_wheel(control)
     user.wait()
     assert stored(out)[0] == "accept"
@@ -127,7 +127,7 @@ def test_the_wheel_changes_nothing_and_a_change_withdraws_an_accept(user, out):
 def test_an_accept_waits_for_its_files_and_the_edit_waits_for_the_disk(user, out):
     shutil.rmtree(out / ".partial", ignore_errors=True)
     (out / ".partial").touch()  # so that no result can be written
-    user.panel.correct.grow.setValue(6)
+    user.panel.edit_mask.grow.setValue(6)
     user.rate("a")
     user.wait()
     assert stored(out)[0] == ""
@@ -142,7 +142,7 @@ def test_an_accept_waits_for_its_files_and_the_edit_waits_for_the_disk(user, out
 @pytest.mark.trivial
 def test_edits_are_saved_and_outlast_reopening_and_reruns(user, out):
     before = record(out / "case0")["brain_ml"]
-    user.panel.correct.grow.setValue(-8)
+    user.panel.edit_mask.grow.setValue(-8)
     user.press("n")
     user.start_afresh()
     edited = record(out / "case0")
@@ -151,7 +151,7 @@ def test_edits_are_saved_and_outlast_reopening_and_reruns(user, out):
 
     assert run("run", out.parent / "case0.nii", "-o", out, "--lambda", 1, *TRIVIAL) == 0
     user.open(out).show_case("case0")
-    assert user.panel.correct.grown.property("text") == "-4.0 mm"
+    assert user.panel.edit_mask.grown.property("text") == "-4.0 mm"
     user.press(".")
     user.wait()
     user.panel.process.method.setCurrentIndex(1)
@@ -177,7 +177,7 @@ def test_a_result_replaced_under_the_readers_eyes_is_not_rated(user, out):
 def test_the_panel_goes_on_while_another_program_holds_the_folder(user, out):
     user.until(lambda: user.panel.rater.has_looked)
     with held_by_another(out):
-        user.panel.worklist.ratings["accept"].click()
+        user.panel.rating.ratings["accept"].click()
         user.until(lambda: "The rating of case0 is waiting" in user.said)
         assert user.reviewer.item.case.name == "case1"
     user.wait()
@@ -220,7 +220,7 @@ def test_comparing_with_another_method_stores_nothing(user, tmp_path):
 def test_nothing_moves_or_scrolls_whatever_is_said(user, out):
     def places():
         user.pause(0.05)
-        controls = (user.panel.worklist.ratings["accept"], user.panel.live.slide, user.panel.result.fade)
+        controls = (user.panel.rating.ratings["accept"], user.panel.live.slide, user.panel.result.view_button)
         assert all(not control.visibleRegion().isEmpty() for control in controls)
         return [control.mapTo(user.window, qt.QPoint(0, 0)).y() for control in controls]
 
@@ -233,16 +233,15 @@ def test_nothing_moves_or_scrolls_whatever_is_said(user, out):
 @pytest.mark.trivial
 def test_each_reader_has_their_own_ratings_and_can_read_blind(user, out):
     user.rate("a")
-    user.panel.worklist.name.setFocus()
-    user.panel.worklist.name.selectAll()
+    user.click(user.panel.worklist.rename)
     for key in "bob\r":
         user.press(key)
     user.show_case("case0")
     assert user.column("Rating")[0] == ""
-    assert user.column("Others")[0] == "accept"
+    assert user.column("Other readers")[0] == "accept"
     assert "reader: accept" in user.said
-    user.panel.worklist.blind.click()
-    assert user.column("Others")[0] == ""
+    user.click(user.panel.worklist.blind)
+    assert user.column("Other readers")[0] == ""
     assert "reader: accept" not in user.said
     user.rate("x")
     assert (list(Worklist(out).items[0].review.ratings), stored(out)[0]) == (["reader", "bob"], "disputed")
@@ -268,7 +267,7 @@ def test_a_result_of_the_last_release_opens_as_stored_and_can_be_redone(user, tm
     assert "predates" in user.said
     assert user.panel.worklist.table.isVisible()
     user.answer = True
-    user.click(user.panel.status.redo)
+    user.click(user.panel.status.reprocess)
     user.wait()
     assert "predates" not in user.said
     assert "was withdrawn" in user.said

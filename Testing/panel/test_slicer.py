@@ -54,7 +54,7 @@ def test_a_stroke_in_segment_editor_reaches_the_outputs(user):
     user.add(clinical(3.0))
     user.apply()
     before = np.count_nonzero(user.voxels("brain"))
-    user.click(user.panel.correct.edit)
+    user.click(user.panel.edit_mask.edit)
     editor = slicer.util.getModuleWidget("SegmentEditor").editor
     editor.setActiveEffectByName("Erase")
     view = slicer.app.layoutManager().sliceWidget("Red")

@@ -54,7 +54,7 @@ def test_shrinking_leaves_no_ghost_and_keeps_other_segments_and_the_surface(user
     node.GetSegmentation().CollapseBinaryLabelmaps(False)
     node.CreateClosedSurfaceRepresentation()
     before = user.mask.data.sum()
-    user.panel.correct.grow.setValue(-8)
+    user.panel.edit_mask.grow.setValue(-8)
     user.wait()
     assert user.mask.data.sum() == np.count_nonzero(user.voxels("field")) < 0.9 * before
     assert nodes.read_segments(node, grid, ["lesion"]).data.sum() == spot.sum()
@@ -67,15 +67,15 @@ def test_a_margin_below_a_voxel_works_and_undo_and_reset_go_back(user):
     user.apply()
     sizes = [user.mask.data.sum()]
     for change in (
-        lambda: user.panel.correct.grow.setValue(2),
-        user.panel.correct.reset.click,
+        lambda: user.panel.edit_mask.grow.setValue(2),
+        user.panel.edit_mask.reset.click,
         lambda: user.press("u"),
     ):
         change()
         user.wait()
         sizes.append(user.mask.data.sum())
     assert 1.01 * sizes[0] < sizes[1] < 1.1 * sizes[0]
-    assert (sizes[2:], user.panel.correct.grown.property("text")) == (sizes[:2], "+1.0 mm")
+    assert (sizes[2:], user.panel.edit_mask.grown.property("text")) == (sizes[:2], "+1.0 mm")
 
 
 @pytest.mark.trivial
@@ -108,13 +108,13 @@ def test_a_volume_loaded_while_the_module_is_open_is_chosen(user):
     assert user.screen.node is loaded
 
 
-@pytest.mark.parametrize(("plane", "axis"), [(1, 2), (3, 0)])
+@pytest.mark.parametrize(("plane", "axis"), [("axial", 2), ("sagittal", 0)])
 @pytest.mark.coarse
 def test_the_light_box_covers_the_brain_and_a_click_goes_to_its_slice(user, plane, axis):
     user.add(clinical(3.0))
     user.apply()
     user.press("l")
-    user.panel.result.plane.setCurrentIndex(plane)
+    user.click(user.panel.result.planes[plane])
     user.pause(0.3)
     tiles, places = [tile for tile in user.panel.light_box.tiles if tile.isVisible()], []
     for tile in (tiles[0], tiles[-1]):
@@ -132,7 +132,14 @@ def test_a_low_lambda_warns_and_every_control_has_a_tooltip(user):
     user.panel.live.slide.setValue(50)
     user.wait()
     assert "may fade" in user.said
-    for section in (user.panel.status, user.panel.live, user.panel.result, *user.panel._pages):
+    for section in (
+        user.panel.status,
+        user.panel.live,
+        user.panel.result,
+        user.panel.rating,
+        *user.panel._pages,
+        *user.panel._more_pages,
+    ):
         for name, control in vars(section).items():
             if isinstance(control, (qt.QAbstractButton, qt.QComboBox, qt.QSlider, qt.QLineEdit)):
                 assert control.property("toolTip"), name

@@ -25,9 +25,9 @@ def test_a_second_window_cannot_erase_an_edit_or_a_rating(user, second, tmp_path
         each.open(tmp_path)
     second.until(lambda: second.panel.rater.has_looked)
     second.panel._timer.stop()  # so that it has not yet noticed the edit when its reader accepts
-    user.panel.correct.grow.setValue(-8)
+    user.panel.edit_mask.grow.setValue(-8)
     user.wait()
-    second.click(second.panel.worklist.ratings["accept"])
+    second.click(second.panel.rating.ratings["accept"])
     second.panel._timer.start()
     second.wait()
     assert record(tmp_path / "brainprep/case0")["edited"]
@@ -36,7 +36,7 @@ def test_a_second_window_cannot_erase_an_edit_or_a_rating(user, second, tmp_path
 
     for each, rating in ((user, "accept"), (second, "reject")):
         each.until(lambda each=each: each.panel.rater.has_looked)
-        each.click(each.panel.worklist.ratings[rating])
+        each.click(each.panel.rating.ratings[rating])
     assert "accept" in second.questions[0]
     assert second.column("Rating") == ["accept"]
 

@@ -47,11 +47,11 @@ def processed(tmp_path_factory, trivial_method):
 @pytest.fixture
 def out(user, processed, tmp_path):
     shutil.copytree(processed(user.method), tmp_path, dirs_exist_ok=True)
-    user.panel.worklist.worst_first.setChecked(False)
+    user.tick(user.panel.worklist.worst_first, False)
     user.open(tmp_path)
     settle(user)
     yield tmp_path / "brainprep"
-    user.panel.worklist.worst_first.setChecked(True)
+    user.tick(user.panel.worklist.worst_first, True)
 
 
 def settle(user):
@@ -277,14 +277,7 @@ def test_a_carried_image_leaves_the_case_open_and_another_series_is_refused(user
     assert user.reviewer.showing
 
 
-WORKER_FIRST = pytest.mark.xfail(
-    strict=True,
-    raises=AssertionError,
-    reason="the open series, made again for a later visit, is taken to be changed elsewhere and loses its history",
-)
-
-
-@pytest.mark.parametrize("first", ["panel", pytest.param("worker", marks=WORKER_FIRST)])
+@pytest.mark.parametrize("first", ["panel", "worker"])
 @pytest.mark.trivial
 def test_a_protected_lesion_can_be_undone_after_it_has_moved_the_anchor(user, out, monkeypatch, first):
     """Either the panel notices first that the anchor has moved, or the worker, as it prepares the next visit."""

@@ -134,12 +134,20 @@ class Fetcher:
         items = (self._worklist.by_name[name] for name in names if name not in ("", item.case.name))
         return [each for each in items if each.record is None or (each.out_of_date and not each.review.wants_it_kept)]
 
-    def keep(self, current: Item | None, ahead: Sequence[Item], reader: str, *, urgent: bool) -> None:
-        """Fetch these cases, and drop all others that were fetched before."""
+    def keep(
+        self, current: Item | None, ahead: Sequence[Item], reader: str, *, urgent: bool, editable: Item | None
+    ) -> None:
+        """Fetch these cases, and drop all others that were fetched before.
+
+        The `editable` case on screen is never made again behind the reader's back. What needs it waits for it.
+        """
         self._prepared = {i.case.name: self._prepared[i.case.name] for i in ahead if i.case.name in self._prepared}
         wanted: dict[Slot, tuple[Item, bool]] = {}
         for item in (*filter(None, [current]), *ahead):
-            for each in (*self._needed_first(item), item):
+            needed = self._needed_first(item)
+            if any(each is editable for each in needed):
+                continue
+            for each in (*needed, item):
                 wanted.setdefault(_slot(each), (each, urgent and item is current))
         for slot, (item, now) in wanted.items():
             if not (item.case.name in self._prepared or item.error or self._worker.has(slot)):

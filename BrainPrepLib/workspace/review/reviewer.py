@@ -299,9 +299,9 @@ class Reviewer:
             ]
             ahead = [*beside, *self._listing.after(self._item, _AHEAD)]
             # Behind the visit's pending saves, or it would read the files from before those.
-            self._fetcher.keep(
-                self._item if self._loading else None, ahead, self._name, urgent=not self.is_saving_visit
-            )
+            current, urgent = self._item if self._loading else None, not self.is_saving_visit
+            editable = self._item if self.showing and not self._session.edit_state.read_only else None
+            self._fetcher.keep(current, ahead, self._name, urgent=urgent, editable=editable)
         self._show_visit()
 
     def _show_visit(self) -> None:

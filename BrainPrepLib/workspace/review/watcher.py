@@ -16,12 +16,15 @@ _WATCH_S = 1.0
 class CaseWatcher:
     def __init__(self, session: Session, reviewer: Reviewer) -> None:
         self._session, self._reviewer = session, reviewer
-        self._watched_at = 0.0
+        self._watched_at, self._was_out_of_date = 0.0, False
 
     def poll(self) -> None:
         reviewer = self._reviewer
         item, open_case, worklist = reviewer.item, reviewer.open_case, reviewer.worklist
-        if not (item and open_case and worklist and reviewer.seen) or time.monotonic() - self._watched_at < _WATCH_S:
+        if not (item and open_case and worklist and reviewer.seen):
+            return
+        has_fallen_behind, self._was_out_of_date = item.out_of_date and not self._was_out_of_date, item.out_of_date
+        if not has_fallen_behind and time.monotonic() - self._watched_at < _WATCH_S:
             return
         self._watched_at = time.monotonic()
         if item.visit is not None and not reviewer.is_saving_visit:
