@@ -75,8 +75,8 @@ class Grid:
 
         If the grid is sheared, the plane of its slices is kept.
         """
-        axes = list(self.upright_axes)
-        order = sorted(range(3), key=lambda n: axes[n] == self.acquired_axis)
+        axes, acquired = list(self.upright_axes), self.acquired_axis
+        order = sorted(range(3), key=lambda n: axes[n] == acquired)
         directions = np.empty((3, 3))
         directions[:, order] = np.linalg.qr(self.voxel_to_world[:3, axes][:, order])[0]
         return np.asarray(directions * np.where(directions.diagonal() < 0, -1, 1))

@@ -34,6 +34,7 @@ from BrainPrepLib.scene.mrml.nodes import Node
 from BrainPrepLib.scene.mrml.surface import SurfaceModel
 from BrainPrepLib.scene.sync.gestures import Gestures
 from BrainPrepLib.scene.sync.load_watcher import LoadWatcher
+from BrainPrepLib.scene.sync.next_case import NextCase
 from BrainPrepLib.scene.sync.screen import Screen
 from BrainPrepLib.study.storage.locks import without_waiting
 from BrainPrepLib.worker.client import Worker
@@ -49,6 +50,7 @@ class Panel:
         self.session, self.reviewer, self.rater = self.workspace.session, self.workspace.reviewer, self.workspace.rater
         self.screen = Screen(host.scene, self.session, host.arrange, lambda: host.view_widgets().keys())
         self._surface, self._arrivals = SurfaceModel(self.screen, self.session), LoadWatcher(self.screen)
+        self._next_case = NextCase()
         self._refreshing = self._acting = self._entered = self._had_background_task = False
         self._ticked_at = time.monotonic()
         self._worklist_shown: object = None
@@ -209,6 +211,8 @@ class Panel:
             self._attempt(draw)
         if self._host.shows_3d():
             self._attempt(self._surface.update)
+        if not self.session.edit_state.changing:
+            self._attempt(lambda: self._next_case.prepare(self.reviewer.next_prepared))
         visible = self._entered and self.widget.isVisible() and not self.frozen.is_shown
         self.rater.count_time(elapsed, visible=visible, covered=self.screen.open_scan_is_covered)
         self._timer.setInterval(_BUSY_POLL_MS if self.session.worker.has() else _IDLE_POLL_MS)

@@ -3,6 +3,7 @@
 import functools
 from collections.abc import Mapping
 from dataclasses import dataclass
+from weakref import WeakKeyDictionary
 
 import numpy as np
 from PIL import Image, ImageDraw, ImageFont
@@ -54,6 +55,7 @@ class Stack:
         self.page = page % self.pages
         self.indices: list[int] = indices[:: int(self._signs[2])][self.page :: self.pages].tolist()
         self._world_axis = upright.index(self._axes[2])
+        self._is_on_grid = WeakKeyDictionary[Volume, bool]()
         self._normal = grid.own_directions()[:, self._world_axis]
 
     def box(self, index: int) -> Box:
@@ -88,7 +90,9 @@ class Stack:
     def cut(self, volume: Volume, index: int, side: int, sampling: _Sampling = _Sampling.NEAREST) -> Array:
         """One slice of a volume on any grid, as (side, side) rows and columns."""
         box = self.box(index)
-        own = volume.grid.matches(self.grid)
+        if volume not in self._is_on_grid:
+            self._is_on_grid[volume] = volume.grid.matches(self.grid)
+        own = self._is_on_grid[volume]
         part = volume.data[box] if own else resample(volume, self.grid.cropped(box), order=0).data
         rows = np.ascontiguousarray(part.transpose(self._axes[::-1])[0], np.float32)
         reach = self._signs[:2] * self._width_mm / 2 / self.grid.spacing[self._axes[:2]]
@@ -96,15 +100,21 @@ class Stack:
         return np.asarray(Image.fromarray(rows).transform((side, side), Image.Transform.EXTENT, extent, sampling))
 
 
-@functools.lru_cache(maxsize=MOST_SLICES)
-def _frame(side: int, left: str, right: str, place: str) -> Image.Image:
-    """Kept, since text is slow to draw, and stays as it is while a mask is edited."""
-    font, image = ImageFont.load_default(max(min(side // 12, 14), 9)), Image.new("RGBA", (side, side))
-    draw = ImageDraw.Draw(image)
-    draw.rectangle((0, 0, side, side), outline=(60, 60, 60))  # or one tile's L would seem to be the next one's
-    for corner, text, anchor in (((3, 1), left, "la"), ((side - 3, 1), right, "ra"), ((3, side), place, "ld")):
-        draw.text(corner, text, "white", font, anchor, stroke_width=1, stroke_fill="black")
-    return image
+@functools.lru_cache(maxsize=256)
+def _glyph(character: str, size: int) -> tuple[Image.Image, int]:
+    """With its advance. Kept, since text is slow to draw."""
+    font, image = ImageFont.load_default(size), Image.new("RGBA", (size + 3, size + 5))
+    ImageDraw.Draw(image).text((1, 1), character, "white", font, stroke_width=1, stroke_fill="black")
+    return image, round(font.getlength(character))
+
+
+def _label(image: Image.Image, left: str, right: str, place: str) -> None:
+    side, size = image.width, max(min(image.width // 12, 14), 9)
+    ImageDraw.Draw(image).rectangle((0, 0, side, side), outline=(60, 60, 60))  # or an L would seem the next tile's
+    for x, y, text in ((2, 0, left), (side - 4 - _glyph(right, size)[1], 0, right), (2, side - size - 4, place)):
+        for glyph, advance in (_glyph(character, size) for character in text):
+            image.paste(glyph, (x, y), glyph)
+            x += advance
 
 
 def marks(
@@ -117,7 +127,8 @@ def marks(
         pixels = np.zeros((side, side, 4), np.uint8)
         for colour, region in outlines.items():
             pixels[pictures.rim(stack.cut(region, index, side) > 0)] = (*colour, 255)
-        image = Image.alpha_composite(Image.fromarray(pixels), _frame(side, left, right, stack.place(index)))
+        image = Image.fromarray(pixels).copy()
+        _label(image, left, right, stack.place(index))
         if marked is not None and marked[0] == index:
             ring = [*(marked[1] - side / 12), *(marked[1] + side / 12)]
             ImageDraw.Draw(image).ellipse(ring, outline=SPOT_COLOUR, width=2)

@@ -23,9 +23,13 @@ class ComboNodeSelector:
         self.widget.setSizePolicy(qt.QSizePolicy.Ignored, qt.QSizePolicy.Fixed)
         self.widget.activated.connect(lambda *_: on_change())
 
+        self._update = qt.QTimer(self.widget)  # once for all the nodes that a case brings
+        self._update.setSingleShot(True)
+        self._update.timeout.connect(lambda: self.select(self.current()))
+
         def changed(_scene: Any, _event: str, node: Node) -> None:
             if node.GetClassName() in classes:
-                self.select(self.current())
+                self._update.start(0)
 
         events = (slicer.vtkMRMLScene.NodeAddedEvent, slicer.vtkMRMLScene.NodeRemovedEvent)
         self._observers = [scene.AddObserver(event, vtk.calldata_type(vtk.VTK_OBJECT)(changed)) for event in events]
@@ -44,6 +48,7 @@ class ComboNodeSelector:
         self.widget.setCurrentIndex(ids.index(node.GetID()) if node is not None and node in found else 0)
 
     def close(self) -> None:
+        self._update.stop()
         while self._observers:
             self._scene.RemoveObserver(self._observers.pop())
 

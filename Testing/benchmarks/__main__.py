@@ -32,6 +32,7 @@ PARTS = (
     "sessions",
     "speed",
     "panel",
+    "waiting",
     "cohort",
 )
 

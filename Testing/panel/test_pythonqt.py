@@ -21,7 +21,8 @@ OURS = {"current", "position", "items", "values", "keys", "key", "summary", "mas
 PROPERTIES -= {"currentRow"}  # a property of lists, but not of the tables that we use
 
 
-NOT_OBJECTS = r"(event|picture)\.|.*Rect\(\)\.|qt\.QApplication\.|.*\.(layout|widget)\(\)$|.*\.property\('size\w*'\)\."  # values, statics and plain methods
+# Values, statics and plain methods
+NOT_OBJECTS = r"(event|picture)\.|.*Rect\(\)\.|qt\.QApplication\.|.*\.(layout|widget)\(\)$|.*\.property\('size\w*'\)\."
 
 
 def faults(source):

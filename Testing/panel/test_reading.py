@@ -11,7 +11,7 @@ from BrainPrepLib.flags import Code, Flag
 from BrainPrepLib.imaging.geometry import transform_points
 from BrainPrepLib.panel.binding import qt
 from BrainPrepLib.quality import pictures
-from BrainPrepLib.scene.mrml import nodes
+from BrainPrepLib.scene.mrml import nodes, voxel_arrays
 from BrainPrepLib.scene.views import slices
 from BrainPrepLib.study.review.worklist import Worklist
 from BrainPrepLib.study.storage.records import read_record
@@ -142,6 +142,25 @@ def test_the_last_case_stays_dimmed_until_the_next_is_ready(user, tmp_path):
     assert 0.3 * before < qt.QColor(dimmed.pixel(0, 0)).value() < 0.85 * before
     user.wait()
     assert user.picture("Red").mean() == pytest.approx(before, rel=0.1)
+
+
+def test_a_visit_that_was_filled_ahead_looks_as_it_does_otherwise(user, out):
+    def shown():
+        user.until(lambda: len(user.session.series_in_views) == 1)
+        return [user.pixels("Red"), user.pixels("Series2"), *map(user.voxels, ("brain", "field", "registered"))]
+
+    def is_filled():
+        return [voxel_arrays.is_ready(each.result.images["brain"]) for each in user.reviewer.next_prepared] == [
+            True
+        ] * 2
+
+    user.until(is_filled)
+    user.press("n")
+    ahead = shown()
+    user.do(user.reviewer.reload, "")
+    user.wait()
+    for first, second in zip(ahead, shown(), strict=True):
+        np.testing.assert_array_equal(first, second)
 
 
 def test_one_undo_too_many_asks_first_and_says_what_it_took_back(user, out):

@@ -7,13 +7,11 @@ import slicer
 import vtk
 
 from BrainPrepLib.imaging.extended_field import ExtendedField
-from BrainPrepLib.imaging.volume import Box, Patch
+from BrainPrepLib.imaging.volume import Box, Patch, Volume
 from BrainPrepLib.methods.core.result import Result
-from BrainPrepLib.scene.mrml import display, nodes
+from BrainPrepLib.scene.mrml import display, nodes, voxel_arrays
 from BrainPrepLib.scene.mrml.nodes import Node
 from BrainPrepLib.scene.mrml.outputs import CORRECTED, ORIGINAL, Outputs
-
-_SLAB = 16  # slices that are made at a time, which stay in cache
 
 
 class HeadNodes:
@@ -67,12 +65,13 @@ class HeadNodes:
             return
         shape, scan = self._field.grid.shape, nodes.voxels(self._outputs.source)
         if node.GetImageData() is None or node.GetImageData().GetDimensions() != shape:
-            grid = nodes.node_volume(self._outputs.source).grid
-            nodes.write_volume(node, Patch(grid, (slice(0, 1),) * 3, np.zeros((1, 1, 1), np.float32)))
-            boxes = None
-        slabs = (slice(k, min(k + _SLAB, shape[2])) for k in range(0, shape[2], _SLAB))
-        whole = [(slice(0, shape[0]), slice(0, shape[1]), slab) for slab in slabs]
-        stale = whole if boxes is None else [box for box in boxes if box not in self._fresh]
+            head, boxes = voxel_arrays.take_head(self._field), None
+            data = np.zeros(shape, np.float32, order="F") if head is None else head
+            nodes.show_volume(node, Volume(data, nodes.node_volume(self._outputs.source).voxel_to_world))
+            if head is not None:
+                self._fresh = None
+                return
+        stale = voxel_arrays.slabs(shape) if boxes is None else [box for box in boxes if box not in self._fresh]
         self._fresh = None if boxes is None else self._fresh + stale
         if stale:
             self._carried, target = self._carried or ExtendedField(self._field), nodes.voxels(node)

@@ -1,8 +1,5 @@
 """Between MRML nodes and volumes. Slicer's arrays are KJI; the arrays here are IJK views of them."""
 
-import math
-import mmap
-import sys
 from typing import Any
 
 import numpy as np
@@ -16,6 +13,7 @@ from BrainPrepLib.imaging.resample import resample
 from BrainPrepLib.imaging.scan import Scan, make_scan
 from BrainPrepLib.imaging.user_masks import names_the_brain
 from BrainPrepLib.imaging.volume import Grid, Patch, Volume
+from BrainPrepLib.scene.mrml import voxel_arrays
 
 Node = Any
 LABELMAP, SURFACE = "Binary labelmap", "Closed surface"
@@ -120,29 +118,22 @@ def _place(node: Node, grid: Grid) -> Any:
     return slicer.util.vtkMatrixFromArray(np.linalg.inv(local_to_world(node)) @ grid.voxel_to_world)
 
 
-def _unwritten_zeros(count: int, kind: np.dtype[Any], *, sparse: bool) -> Array:
-    """They cost no memory until they are written, and a brain fills a quarter of its scan.
-
-    On Linux NumPy asks for pages of 2 MB, and a brain touches nearly all of those.
-    """
-    if sparse and sys.platform == "linux":
-        return np.frombuffer(mmap.mmap(-1, count * kind.itemsize, access=mmap.ACCESS_COPY), kind)
-    return np.zeros(count, kind)
+def _image_of(data: Array) -> Any:
+    image = vtk.vtkImageData()
+    image.SetDimensions(data.shape)
+    image.GetPointData().SetScalars(numpy_support.numpy_to_vtk(np.require(data, None, ["F", "W"]).ravel("F")))
+    return image
 
 
 def write_volume(node: Node, patch: Patch, *, only_box: bool = False) -> None:
     """Fill a volume node, reusing its memory if the grid is the same. `only_box` says that the rest is zero already."""
-    data, image = patch.part().data, node.GetImageData()
-    kind = numpy_support.get_vtk_array_type(data.dtype)
+    image, kind = node.GetImageData(), numpy_support.get_vtk_array_type(patch.data.dtype)
     if image is None or image.GetDimensions() != patch.grid.shape or image.GetScalarType() != kind:
-        zeros = _unwritten_zeros(math.prod(patch.grid.shape), data.dtype, sparse=data.shape != patch.grid.shape)
-        image, only_box = vtk.vtkImageData(), True
-        image.SetDimensions(patch.grid.shape)
-        image.GetPointData().SetScalars(numpy_support.numpy_to_vtk(zeros))
-    target = _view(image)
-    if not only_box and data.shape != target.shape:
-        target.fill(0)
-    target[patch.box] = data
+        image = _image_of(voxel_arrays.take_image(patch))
+    else:
+        if not only_box and patch.data.shape != patch.grid.shape:
+            _view(image).fill(0)
+        _view(image)[patch.box] = patch.data
     was_modifying = node.StartModify()
     node.SetIJKToRASMatrix(_place(node, patch.grid))
     node.SetAndObserveImageData(image)
@@ -152,11 +143,8 @@ def write_volume(node: Node, patch: Patch, *, only_box: bool = False) -> None:
 
 def show_volume(node: Node, volume: Volume) -> None:
     """Like `write_volume`, but the node has the very array, and costs no memory of its own."""
-    image = vtk.vtkImageData()
-    image.SetDimensions(volume.grid.shape)
-    image.GetPointData().SetScalars(numpy_support.numpy_to_vtk(np.require(volume.data, None, ["F", "W"]).ravel("F")))
     node.SetIJKToRASMatrix(_place(node, volume.grid))
-    node.SetAndObserveImageData(image)
+    node.SetAndObserveImageData(_image_of(volume.data))
 
 
 def overwrite(node: Node, patch: Patch, times: Node | None = None) -> None:

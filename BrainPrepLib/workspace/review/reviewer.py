@@ -14,7 +14,7 @@ from BrainPrepLib.study.review.worklist import Worklist
 from BrainPrepLib.study.storage.locks import locked
 from BrainPrepLib.worker import memory
 from BrainPrepLib.worker.slots import Kind
-from BrainPrepLib.worker.stored import Save, Saved
+from BrainPrepLib.worker.stored import Opened, Save, Saved
 from BrainPrepLib.workspace.review.fetching import Fetched, Fetcher
 from BrainPrepLib.workspace.review.listing import Listing
 from BrainPrepLib.workspace.review.open_case import OpenCase
@@ -303,6 +303,14 @@ class Reviewer:
             editable = self._item if self.showing and not self._session.edit_state.read_only else None
             self._fetcher.keep(current, ahead, self._name, urgent=urgent, editable=editable)
         self._show_visit()
+
+    @property
+    def next_prepared(self) -> list[Opened]:
+        """What has come of the next case, or of the next visit's series."""
+        position, groups, fetcher = self.position, self._listing.groups, self._fetcher
+        if fetcher is None or position is None or position + 1 == len(groups):
+            return []
+        return [fetched.opened for fetched in map(fetcher.prepared, groups[position + 1]) if fetched is not None]
 
     def _show_visit(self) -> None:
         fetcher, open_case = self._fetcher, self._open_case
