@@ -17,7 +17,6 @@ import torch
 from numpy.random import Generator
 from PIL.Image import Image
 from torch import Tensor, distributed, nn
-from tqdm import tqdm
 
 from BrainPrepLib.atomic import replacing
 from BrainPrepLib.errors import BrainPrepError, InputError
@@ -116,7 +115,7 @@ def train(make_recipe: Callable[[Run], Recipe], run: Run) -> Path:
             if not is_device_failure(device, error) or int(os.environ.get("WORLD_SIZE", "1")) > 1:
                 raise
             notice = fallback_notice(device.type, error)
-    tqdm.write(notice, file=sys.stderr)
+    print(notice, file=sys.stderr)
     return _train_on(torch.device("cpu"), make_recipe, run)
 
 
@@ -183,6 +182,8 @@ class _Trainer:
             read_weights(run.start_from, recipe.method).load_into(self.network)
 
     def train(self) -> Path:
+        from tqdm import tqdm  # not at the top: `brainprep check` must run without it
+
         run = self.run
         history: dict[str, list[float]] = defaultdict(list)
         with tqdm(total=run.steps, initial=self.step, unit="step", mininterval=1, disable=self.rank > 0) as bar:

@@ -6,8 +6,6 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
-from tqdm import tqdm
-
 from BrainPrepLib.errors import InputError
 from BrainPrepLib.formats.search import find_images
 from BrainPrepLib.formats.tables import read_table
@@ -61,5 +59,7 @@ def split(entries: Sequence[Entry], path: Path, wanted: str) -> tuple[list[Entry
     if not training:
         raise NothingToTrainError(f"{path}: there is nothing to train on; this method needs {wanted}")
     if not validation:
+        from tqdm import tqdm  # not at the top: `brainprep check` must run without it
+
         tqdm.write("No row has the split 'val', so the best weights are chosen on training scans.")
     return training, validation or training
