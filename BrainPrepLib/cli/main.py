@@ -1,25 +1,27 @@
 """The entry point. Exit status: 0 if all went well, 1 after a failure, 2 for a wrong call."""
 
 import argparse
+import importlib
 import io
 import sys
 from collections.abc import Sequence
 
 from BrainPrepLib import __version__
-from BrainPrepLib.cli import apply, export, list_cases, merge, report, run, train, view
 from BrainPrepLib.cli.arguments import UsageError
 from BrainPrepLib.errors import BrainPrepError, describe
 
 _COMMANDS = {
-    "run": (run, "process scans and write the results"),
-    "list": (list_cases, "write how scans would be grouped into visits, as a table to correct and run"),
-    "view": (view, "open the panel in a window of its own"),
-    "report": (report, "write OUT/report.html"),
-    "apply": (apply, "carry an image between a case's scan, its anchor and the template"),
-    "export": (export, "write a study that stands alone"),
-    "merge": (merge, "take a colleague's ratings back from their copy"),
-    "train": (train, "train a method's weights"),
+    "run": ("run", "process scans and write the results"),
+    "list": ("list_cases", "write how scans would be grouped into visits, as a table to correct and run"),
+    "view": ("view", "open the panel in a window of its own"),
+    "report": ("report", "write OUT/report.html"),
+    "apply": ("apply", "carry an image between a case's scan, its anchor and the template"),
+    "export": ("export", "write a study that stands alone"),
+    "merge": ("merge", "take a colleague's ratings back from their copy"),
+    "train": ("train", "train a method's weights"),
+    "check": ("check", "run every method on this machine's GPU and CPU, and compare the two"),
 }
+"""Each command's module and summary. Only the one that is called is imported, so `check` needs few packages."""
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -28,12 +30,16 @@ def main(argv: Sequence[str] | None = None) -> int:
     parser = argparse.ArgumentParser("brainprep", description="Brain MRI pre-processing, for research use only.")
     parser.add_argument("--version", action="version", version=f"brainprep {__version__}")
     commands = parser.add_subparsers(dest="command", required=True)
-    for name, (module, summary) in _COMMANDS.items():
-        module.add_arguments(commands.add_parser(name, help=summary, description=summary, allow_abbrev=False))
+    called = next((word for word in (sys.argv[1:] if argv is None else argv) if not word.startswith("-")), None)
+    for name, (module_name, summary) in _COMMANDS.items():
+        command = commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
+        if name == called:
+            module = importlib.import_module(f"BrainPrepLib.cli.{module_name}")
+            module.add_arguments(command)
     parser.set_defaults(own_process=argv is None)
     arguments = parser.parse_args(argv)
     try:
-        return int(_COMMANDS[arguments.command][0].main(arguments))
+        return int(module.main(arguments))
     except (BrainPrepError, OSError) as error:
         print(f"brainprep: {describe(error)}", file=sys.stderr)
         return 2 if isinstance(error, UsageError) else 1
