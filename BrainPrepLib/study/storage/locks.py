@@ -1,6 +1,8 @@
 """One writer at a time in an output folder, across threads, processes and, where the share allows it, machines.
 
 The lock's file is there only while it is held, so that a study has nothing in it that a user would wonder about.
+Every release removes it in this way. `filelock.FileLock` fails when that happens on NFS, so the file is opened here,
+and only the locking is left to that library.
 """
 
 import errno
@@ -14,7 +16,8 @@ from pathlib import Path
 from BrainPrepLib.errors import BrainPrepError
 
 _mine = threading.local()
-_HELD_BY_ANOTHER = (errno.EACCES, errno.EAGAIN, errno.EDEADLK)
+_POLL_SECONDS = 0.02
+_STALE_OPENS = 20  # more in a row mean that the folder itself is gone
 
 
 class BusyError(BrainPrepError):
@@ -33,37 +36,45 @@ def without_waiting() -> Iterator[None]:
 
 def _acquire(descriptor: int, *, wait: bool) -> bool:
     """False if another holds the lock. A file system that has no locks counts as giving it."""
-    while True:
-        try:
-            if sys.platform == "win32":
-                import msvcrt
+    import filelock  # not at the top: Slicer opens the panel before the user has agreed to install it
 
-                msvcrt.locking(descriptor, msvcrt.LK_LOCK if wait else msvcrt.LK_NBLCK, 1)
-            else:
-                import fcntl
+    try:
+        return filelock.lock_descriptor(descriptor, blocking=wait, poll_interval=_POLL_SECONDS)
+    except OSError as error:
+        if error.errno == errno.ESTALE:
+            raise
+        return True
 
-                fcntl.flock(descriptor, fcntl.LOCK_EX if wait else fcntl.LOCK_EX | fcntl.LOCK_NB)
-            return True
-        except OSError as error:
-            if not wait:
-                return error.errno not in _HELD_BY_ANOTHER
-            if error.errno != errno.EDEADLK:  # Windows raises that after every ten seconds of waiting
-                return True
+
+def _open(path: Path, attempts: int = _STALE_OPENS) -> int | None:
+    """None where nothing can be written, and so nothing needs guarding."""
+    try:
+        return os.open(path, os.O_RDWR | os.O_CREAT, 0o666)
+    except OSError as error:
+        if error.errno != errno.ESTALE:
+            return None
+        if attempts == 1:
+            raise
+    return _open(path, attempts - 1)
 
 
 def _take(path: Path) -> int | None:
-    while True:
+    while (descriptor := _open(path)) is not None:
+        is_taken = False
         try:
-            descriptor = os.open(path, os.O_RDWR | os.O_CREAT, 0o666)
-        except OSError:  # where nothing can be written, nothing needs guarding
-            return None
-        if not _acquire(descriptor, wait=getattr(_mine, "waits", True)):
-            os.close(descriptor)
-            raise BusyError(f"Something else is writing to {path.parent}; try again in a moment.")
-        with suppress(FileNotFoundError):  # the last holder has removed it
-            if os.path.samestat(os.fstat(descriptor), os.stat(path)):
+            if not _acquire(descriptor, wait=getattr(_mine, "waits", True)):
+                raise BusyError(f"Something else is writing to {path.parent}; try again in a moment.")
+            if is_taken := os.path.samestat(os.fstat(descriptor), os.stat(path)):
                 return descriptor
-        os.close(descriptor)
+        except OSError as error:
+            # The last holder has removed the file. If that was on another machine, NFS calls it stale.
+            if error.errno not in (errno.ENOENT, errno.ESTALE):
+                raise
+        finally:
+            if not is_taken:
+                with suppress(OSError):
+                    os.close(descriptor)
+    return None
 
 
 @contextmanager
