@@ -1,7 +1,9 @@
 import os
+import platform
 import shutil
 import subprocess
 import sys
+import tomllib
 import zipfile
 from pathlib import Path
 from unittest import mock
@@ -11,6 +13,7 @@ from urllib.request import url2pathname
 import numpy as np
 import pytest
 import slicer
+from packaging.requirements import Requirement
 
 from BrainPrepLib.errors import BrainPrepError
 from BrainPrepLib.panel.binding import qt
@@ -43,9 +46,14 @@ def test_a_wheel_runs_outside_the_checkout(tmp_path):
     assert record(tmp_path / "out/case0")["brain_ml"] > 1500
 
 
+def pinned():
+    return Path(url2pathname(urlparse(os.environ["PIP_CONSTRAINT"].split()[-1]).path)).read_text()
+
+
 def test_first_use_asks_and_each_failure_says_what_to_do(monkeypatch):
     absent, constraint = ["torch", "nibabel"], os.environ.get("PIP_CONSTRAINT")
     monkeypatch.setattr(requirements, "missing", lambda: list(absent))
+    monkeypatch.setattr(platform, "system", lambda: "Linux")
     application = qt.QApplication.instance() or qt.QApplication([])
 
     def fail(names, **options):
@@ -66,8 +74,7 @@ def test_first_use_asks_and_each_failure_says_what_to_do(monkeypatch):
     def click_again(names, **options):
         print("Downloading nibabel")
         assert "Downloading nibabel" in application.activeModalWidget().labelText()
-        pin = Path(url2pathname(urlparse(os.environ["PIP_CONSTRAINT"].split()[-1]).path))
-        assert pin.read_text() == f"numpy=={np.__version__}\n"
+        assert pinned() == f"numpy=={np.__version__}\n"
         with pytest.raises(BrainPrepError, match="being installed"):
             requirements.install(lambda question: True)
         absent.clear()
@@ -83,3 +90,34 @@ def test_a_package_whose_installation_was_cut_short_counts_as_missing(tmp_path, 
     monkeypatch.syspath_prepend(tmp_path)
     monkeypatch.setitem(requirements._PACKAGES, "halfway", "halfway")
     assert requirements.missing() == ["halfway"]
+
+
+def test_a_package_that_is_too_old_counts_as_missing(monkeypatch):
+    monkeypatch.setitem(requirements._PACKAGES, "filelock", "filelock>=1000")
+    assert requirements.missing() == ["filelock"]
+
+
+def test_on_a_mac_torch_comes_from_pip_and_slicers_numpy_stays(monkeypatch):
+    """The PyTorch extension asks for numpy<2 there, which pip cannot reconcile with the NumPy that Slicer has."""
+    absent, calls = ["torch", "nibabel"], []
+
+    def pip(names, **options):
+        calls.append((names, pinned()))
+        absent.clear()
+
+    qt.QApplication.instance() or qt.QApplication([])
+    monkeypatch.setattr(requirements, "missing", lambda: list(absent))
+    monkeypatch.setattr(platform, "system", lambda: "Darwin")
+    monkeypatch.setattr(slicer.util, "pip_install", pip)
+    monkeypatch.setitem(sys.modules, "PyTorchUtils", utilities := mock.Mock())
+    requirements.install(lambda question: True)
+    assert calls == [(["torch>=2.2", "nibabel>=5.2", "isal>=1.6"], f"numpy=={np.__version__}\n")]
+    assert utilities.mock_calls == []
+
+
+def test_slicer_is_given_every_dependency_that_it_does_not_bundle():
+    needed = tomllib.loads((ROOT / "pyproject.toml").read_text(encoding="utf-8"))["project"]["dependencies"]
+    from_elsewhere = {"numpy", "pillow", "pydicom", "scipy", "SimpleITK", "torch", "isal"}
+    assert {line for line in needed if Requirement(line).name not in from_elsewhere} == {
+        *requirements._PACKAGES.values()
+    }

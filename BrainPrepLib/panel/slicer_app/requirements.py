@@ -5,6 +5,7 @@ import importlib.metadata
 import importlib.util
 import io
 import os
+import platform
 import subprocess
 import sys
 import tempfile
@@ -15,20 +16,16 @@ from functools import partial
 from pathlib import Path
 
 import slicer
+from packaging.requirements import Requirement
 
+from BrainPrepLib import resources
 from BrainPrepLib.errors import BrainPrepError, describe
 from BrainPrepLib.panel.binding import qt
 from BrainPrepLib.panel.words import _
 
-_PACKAGES = {
-    "nibabel": "nibabel>=5.2",
-    "safetensors": "safetensors>=0.4",
-    "h5py": "h5py>=3.8",
-    "dcm2niix": "dcm2niix>=1.0.20250506",
-    "bidsschematools": "bidsschematools>=2.0",
-    "threadpoolctl": "threadpoolctl>=3.1",
-    "tqdm": "tqdm>=4.60",
-}
+_LINES = (resources.ROOT / "slicer-requirements.txt").read_text(encoding="utf-8").splitlines()
+_PACKAGES = {Requirement(line).name: line for line in _LINES if line and not line.startswith("#")}
+_TORCH_VERSIONS = ">=2.2"
 _FASTER = "isal>=1.6"  # compresses the results; it comes with the others, and is not asked for by itself
 _CONSTRAINT = "PIP_CONSTRAINT"
 _installing = threading.Lock()
@@ -47,9 +44,16 @@ def _is_whole(name: str) -> bool:
         return False
 
 
+def _is_too_old(name: str) -> bool:
+    """Torch is not asked about: other extensions may depend on the very one that is there."""
+    return name in _PACKAGES and not Requirement(_PACKAGES[name]).specifier.contains(
+        importlib.metadata.version(name), prereleases=True
+    )
+
+
 def missing() -> list[str]:
-    """The required packages that are absent, or whose installation was cut short."""
-    return [name for name in ("torch", *_PACKAGES) if not _is_whole(name)]
+    """The required packages that are absent or too old, or whose installation was cut short."""
+    return [name for name in ("torch", *_PACKAGES) if not _is_whole(name) or _is_too_old(name)]
 
 
 def install(confirm: Callable[[str], bool]) -> None:
@@ -72,9 +76,12 @@ def _install(wanted: list[str], confirm: Callable[[str], bool]) -> None:
             _("BrainPrep cannot run without {names}. It will ask again next time.").format(names=names)
         )
     with _progress(_("Installing {names}…").format(names=names)) as output, _numpy_pinned(), _one_dialog():
-        if "torch" in wanted:
+        # On a Mac the PyTorch extension would replace Slicer's NumPy, and there is no CUDA build for it to choose.
+        is_mac = platform.system() == "Darwin"
+        if "torch" in wanted and not is_mac:
             _install_torch(output)
-        if others := [_PACKAGES[name] for name in wanted if name != "torch"]:
+        for_pip = {"torch": f"torch{_TORCH_VERSIONS}", **_PACKAGES} if is_mac else _PACKAGES
+        if others := [for_pip[name] for name in wanted if name in for_pip]:
             try:
                 slicer.util.pip_install([*others, _FASTER])
             except Exception as error:
@@ -165,7 +172,7 @@ def _install_torch(output: _Output) -> None:
             _("Install the PyTorch extension from the Extensions Manager, and restart Slicer.")
         ) from None
     try:
-        PyTorchUtils.PyTorchUtilsLogic().installTorch(askConfirmation=False, torchVersionRequirement=">=2.2")
+        PyTorchUtils.PyTorchUtilsLogic().installTorch(askConfirmation=False, torchVersionRequirement=_TORCH_VERSIONS)
     except Exception as error:
         importlib.invalidate_caches()
         if "torch" in missing():  # else only a later step failed, such as one that wants an older NumPy
