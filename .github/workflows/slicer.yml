@@ -25,6 +25,6 @@ jobs:
       - name: Install the requirements
         run: |
           "$RUNNER_TEMP/slicer/bin/PythonSlicer" -m pip install torch==2.13.0 --index-url https://download.pytorch.org/whl/cpu
-          "$RUNNER_TEMP/slicer/bin/PythonSlicer" -m pip install nibabel safetensors h5py dcm2niix threadpoolctl
+          "$RUNNER_TEMP/slicer/bin/PythonSlicer" -m pip install --requirement Resources/slicer-requirements.txt
       - name: Run the panel's scenarios
         run: xvfb-run -a -s "-screen 0 1366x768x24" make test-slicer SLICER="$RUNNER_TEMP/slicer/Slicer"
