@@ -14,6 +14,7 @@ from BrainPrepLib.panel.binding import qt
 from BrainPrepLib.panel.widgets import lightbox
 from BrainPrepLib.scene.sync import drawing
 from BrainPrepLib.worker.client import Priority
+from BrainPrepLib.workspace.changes import comparer
 from BrainPrepLib.workspace.review import rating, saves, summary, watcher
 
 _TICK_S = 0.05  # as the idle panel's
@@ -37,7 +38,7 @@ class ClockedUser(ViewerUser):
 
     def __init__(self):
         self._patches = ExitStack()
-        for module in (panel, lightbox, drawing, saves, summary, watcher):
+        for module in (panel, lightbox, drawing, comparer, saves, summary, watcher):
             self._patches.enter_context(mock.patch.object(module, "time", self._clock))
         super().__init__()
         self._users.append(self)

@@ -6,7 +6,7 @@ from functools import partial
 from typing import TYPE_CHECKING
 
 from BrainPrepLib.panel.words import _
-from BrainPrepLib.scene.sync.gestures import BRUSH, ERASER, PROTECT, PULL
+from BrainPrepLib.scene.sync.gestures import ADD_LESION, BRUSH, ERASER, PROTECT, PULL
 from BrainPrepLib.scene.views.view_table import SERIES
 from BrainPrepLib.study.review.database import ACCEPT, NEEDS_EDITING, REASONS, REJECT
 
@@ -25,6 +25,7 @@ class Keys:
 def keys_of(panel: "Panel") -> dict[str, list[Keys]]:
     """By the help's headings. Segment Editor's own keys work only while these do not."""
     reviewer, rater, screen, tools = panel.reviewer, panel.rater, panel.screen, panel.gestures
+    changes, lesions = panel.change_views, panel.workspace.lesion_review
     reasons = {str(number): partial(rater.toggle_reason, number - 1) for number in range(1, len(REASONS) + 1)}
     return {
         _("Rate"): [
@@ -37,7 +38,7 @@ def keys_of(panel: "Panel") -> dict[str, list[Keys]]:
             Keys(dict.fromkeys(("U", "Ctrl+Z"), panel.workspace.undo), _("Undo")),
         ],
         _("Look"): [
-            Keys({"T": screen.flicker}, _("Show the original scan, and go back")),
+            Keys({"T": screen.flicker}, _("Show the original scan, or a lesion's earlier visit, and go back")),
             Keys({"O": panel.result.toggle_overlay}, _("Hide or show the outline and other overlays")),
             Keys({"S": reviewer.step_series}, _("Open the visit's next series")),
             Keys({"V": partial(screen.show_view, SERIES)}, _("Show all series of the visit")),
@@ -58,6 +59,14 @@ def keys_of(panel: "Panel") -> dict[str, list[Keys]]:
             Keys({"K": partial(tools.choose, PROTECT)}, _("Mark a lesion")),
             Keys({"[": partial(tools.resize, -1), "]": partial(tools.resize, 1)}, _("Smaller, larger brush")),
             Keys({"Escape": partial(tools.choose, "")}, _("Put the tool down")),
+        ],
+        _("Changes since an earlier visit"): [
+            Keys(
+                {"F": partial(changes.step, 1), "Shift+F": partial(changes.step, -1)}, _("Next lesion, previous lesion")
+            ),
+            Keys({"Y": lesions.confirm, "Q": lesions.dismiss}, _("Confirm it, dismiss it")),
+            Keys({"I": partial(tools.choose, ADD_LESION)}, _("Add a missed lesion with a click")),
+            Keys({"B": panel.result.toggle_baseline}, _("Compare with the baseline, or with the visit before")),
         ],
         _("Help"): [Keys({"F1": panel.help.toggle}, _("Show or hide this list"))],
     }

@@ -19,6 +19,7 @@ from BrainPrepLib.panel.pages.process import ProcessSection
 from BrainPrepLib.panel.pages.settings import SettingsSection
 from BrainPrepLib.panel.pages.worklist import WorklistSection
 from BrainPrepLib.panel.widgets.captions import Captions
+from BrainPrepLib.panel.widgets.changed_lesions import ChangedLesionsSection
 from BrainPrepLib.panel.widgets.frozen_views import FrozenViews
 from BrainPrepLib.panel.widgets.grouping import GroupingWindow
 from BrainPrepLib.panel.widgets.help import HelpWindow
@@ -32,6 +33,7 @@ from BrainPrepLib.panel.widgets.view_buttons import ResultSection
 from BrainPrepLib.panel.words import _
 from BrainPrepLib.scene.mrml.nodes import Node
 from BrainPrepLib.scene.mrml.surface import SurfaceModel
+from BrainPrepLib.scene.sync.changes import ChangeViews
 from BrainPrepLib.scene.sync.gestures import Gestures
 from BrainPrepLib.scene.sync.load_watcher import LoadWatcher
 from BrainPrepLib.scene.sync.next_case import NextCase
@@ -54,7 +56,8 @@ class Panel:
         self._refreshing = self._acting = self._entered = self._had_background_task = False
         self._ticked_at = time.monotonic()
         self._worklist_shown: object = None
-        self.gestures = Gestures(self.screen, self.session, self.reviewer)
+        self.gestures = Gestures(self.screen, self.workspace)
+        self.change_views = ChangeViews(self.screen, self.workspace)
         self._build(PanelContext(host, self.workspace, self.screen, self.gestures, self.guard))
 
         keys = keys_of(self)
@@ -84,7 +87,8 @@ class Panel:
         self.charts, self.settings = ChartsSection(context), SettingsSection(context)
         self.status = StatusStrip(context, self.help.toggle, self.worklist.resume)
         self.rating, self.live = RatingSection(context, self.worklist.table), LiveSection(context)
-        self.result = ResultSection(context, self.light_box, partial(self.show_page, self.edit_mask))
+        self.lesions = ChangedLesionsSection(context, self.change_views)
+        self.result = ResultSection(context, self.light_box, self.change_views, partial(self.show_page, self.edit_mask))
         self._pages: dict[Section, str] = {self.worklist: _("Review"), self.process: _("Single scan")}
         self._more_pages: dict[Section, str] = {
             self.edit_mask: _("Edit mask"),
@@ -107,7 +111,7 @@ class Panel:
         layout = qt.QVBoxLayout(self.widget)
         layout.setContentsMargins(0, 0, 0, 0)
         layout.setSpacing(2)
-        below = (self.status.strip, self.rating.widget, self.live.widget, self.result.widget)
+        below = (self.status.strip, self.lesions.widget, self.rating.widget, self.live.widget, self.result.widget)
         for widget in (self.status.widget, self.tabs, *below):
             layout.addWidget(widget)
 
@@ -140,7 +144,10 @@ class Panel:
                 action,
                 self.workspace.follow,
                 self.frozen.take,
+                self.change_views.leave_with_the_visit,
                 self.screen.draw,
+                self.change_views.follow,
+                self.gestures.follow,
                 self._refresh,
             ):
                 self._attempt(step)
@@ -176,6 +183,7 @@ class Panel:
                 self.status,
                 *self._pages,
                 *self._more_pages,
+                self.lesions,
                 self.rating,
                 self.live,
                 self.result,
@@ -215,6 +223,8 @@ class Panel:
             self._attempt(lambda: self._next_case.prepare(self.reviewer.next_prepared))
         visible = self._entered and self.widget.isVisible() and not self.frozen.is_shown
         self.rater.count_time(elapsed, visible=visible, covered=self.screen.open_scan_is_covered)
+        shows_lesions = self.change_views.shows_lesions and self.session.in_views
+        self.workspace.lesion_review.count_time(elapsed, visible=visible and shows_lesions)
         self._timer.setInterval(_BUSY_POLL_MS if self.session.worker.has() else _IDLE_POLL_MS)
 
     def process_volume(self, scan: Node) -> None:

@@ -15,6 +15,7 @@ class Kind(Enum):
     SUGGESTION = auto()
     DOWNLOAD = auto()
     OPEN = auto()
+    COMPARE = auto()
     SAVE = auto()
     SUMMARY = auto()
     LOCATE = auto()

@@ -6,6 +6,8 @@ from collections.abc import Callable
 from BrainPrepLib.study.review.items import Item
 from BrainPrepLib.worker.client import Worker
 from BrainPrepLib.worker.slots import Kind
+from BrainPrepLib.workspace.changes.comparer import Comparer
+from BrainPrepLib.workspace.changes.lesion_review import LesionReview
 from BrainPrepLib.workspace.review.anchor_checks import AnchorChecks
 from BrainPrepLib.workspace.review.autosave import Autosave
 from BrainPrepLib.workspace.review.background_tasks import BackgroundTasks
@@ -33,18 +35,30 @@ class Workspace:
         self._anchor_checks = AnchorChecks(self.reviewer)
         self.rater = Rater(self.session, self.reviewer, self._autosave, confirm)
         self.background_tasks = BackgroundTasks(self.session, self.reviewer, self._autosave, confirm)
+        self.comparer = Comparer(self.session, self.reviewer, self._autosave)
+        self.lesion_review = LesionReview(self.comparer, self.reviewer, self.session.messages)
         self._undoing_in: Item | None = None
         """The case in which the last Undo took back a change."""
+        self._undoing_decisions = False
 
     @property
     def can_undo(self) -> bool:
-        return self.session.edit_state.can_undo or self.rater.can_undo
+        return self.session.edit_state.can_undo or self.rater.can_undo or self._can_undo_a_decision
+
+    @property
+    def _can_undo_a_decision(self) -> bool:
+        return self.comparer.is_wanted and self.lesion_review.can_undo
 
     def undo(self) -> None:
         """Take back the last change, or else the last rating. One press too many must not reach another case."""
         last, was_undoing = self.rater.last_rated, self._undoing_in is self.reviewer.item
+        was_undoing_decisions, self._undoing_decisions = self._undoing_decisions, self._can_undo_a_decision
         self._undoing_in = None
-        if self.session.edit_state.can_undo:
+        if self._undoing_decisions:
+            self.lesion_review.undo()
+        elif was_undoing_decisions and self.comparer.is_wanted:
+            self.session.messages.notify("No decision is left to undo. Undo again to take back what you did before.")
+        elif self.session.edit_state.can_undo:
             self._undoing_in = self.reviewer.item
             self.session.edit_state.undo()
         elif last is not None and was_undoing and all(last is not each for each in self.reviewer.series):
@@ -65,6 +79,8 @@ class Workspace:
         self.session.follow()
         self.reviewer.follow()
         self._autosave.follow()
+        self.comparer.follow()
+        self.lesion_review.follow()
 
     def finish_saving(self) -> None:
         """For closing: wait for the reader's changes to be written. `reviewer.unsaved` says what could not be."""

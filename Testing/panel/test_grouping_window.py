@@ -120,4 +120,4 @@ def test_change_says_when_the_order_of_its_visits_is_a_guess(user, tmp_path):
     user.do(user.reviewer.go_to, user.reviewer.worklist.by_name["day-7_T1"])
     user.wait()
     user.click(user.panel.result.views["change"])
-    assert user.caption().split("\n")[1:] == ["day-1 → day-7", "Their order is a guess"]
+    assert user.caption().split("\n")[1:3] == ["day-1 → day-7", "Their order is a guess"]

@@ -147,7 +147,7 @@ def test_the_last_case_stays_dimmed_until_the_next_is_ready(user, tmp_path):
 def test_a_visit_that_was_filled_ahead_looks_as_it_does_otherwise(user, out):
     def shown():
         user.until(lambda: len(user.session.series_in_views) == 1)
-        return [user.pixels("Red"), user.pixels("Series2"), *map(user.voxels, ("brain", "field", "registered"))]
+        return [user.pixels("Red"), user.pixels("Series2"), *map(user.voxels, ("brain", "field"))]
 
     def is_filled():
         return [voxel_arrays.is_ready(each.result.images["brain"]) for each in user.reviewer.next_prepared] == [

@@ -7,8 +7,9 @@ from BrainPrepLib.panel.widgets.legends import legend
 from BrainPrepLib.panel.widgets.section import PanelContext
 from BrainPrepLib.panel.words import _
 from BrainPrepLib.quality.lightbox import SPOT_COLOUR
-from BrainPrepLib.scene.mrml.outputs import CHANGE, CORRECTED, EARLIER, ORIGINAL
+from BrainPrepLib.scene.mrml.outputs import CHANGE, CORRECTED, EARLIER, LATER, ORIGINAL
 from BrainPrepLib.scene.views.captions import OTHER, SCAN, Caption, caption
+from BrainPrepLib.study.visits.earlier import Earlier
 from BrainPrepLib.workspace.scan.series import VisitSeries
 
 _TEXT = "color: white; background: rgba(0, 0, 0, 160); border: 0"
@@ -24,7 +25,9 @@ def title(shown: Caption, context: PanelContext) -> tuple[str, str]:
         return _series_title(shown, shown.series, context)
     inputs, option = edit_state.inputs, edit_state.settings.spec.live_option
     corrected = drawing is not None and drawing.head.is_corrected
-    how, earlier = "", edit_state.earlier_visit
+    if shown.role in (EARLIER, LATER) and (earlier := edit_state.earlier_visit) is not None:
+        return _comparison_title(shown, earlier, context)
+    how = ""
     if corrected and inputs is not None and option is not None and edit_state.result is not None:
         value = edit_state.result.settings.live_value if edit_state.preview is None else inputs.settings.live_value
         how = _("corrected, {option} {value}").format(option=option.label, value=f"{value:g}")
@@ -35,27 +38,35 @@ def title(shown: Caption, context: PanelContext) -> tuple[str, str]:
         "template": [_("on the template")],
         "checkerboard": [_("checkerboard")],
         "phase": [_("phase")],
-        EARLIER: [_("earlier visit"), "" if earlier is None or earlier.lam is None else f"λ {earlier.lam:g}"],
         "stage": [_("a stage")],
         OTHER: [_("not the chosen scan")],
     }.get(shown.role, [_("original")] if corrected else [])
     own = [_("your window")] if context.screen.windows.is_readers and shown.role not in (SCAN, OTHER) else []
-    if shown.overlay == CHANGE and earlier is not None:
-        words = [_("change since {visit}").format(visit=earlier.visit)]
     words = {
         "jacobian": [_("size in the scan, against the template")],
         "atlas": [_("atlas, carried and not segmented")],
     }.get(shown.overlay, words)
-    name = earlier.name if shown.role == EARLIER and earlier is not None else shown.name
-    text = " · ".join(filter(None, [", ".join(filter(None, words)), name, *own]))
-    is_compared = earlier is not None and (shown.overlay == CHANGE or shown.role == EARLIER)
-    is_guessed = is_compared and earlier is not None and earlier.order_is_a_guess
-    if is_compared and earlier is not None:
-        text += f"\n{earlier.visit} → {earlier.later_visit}"
-    if is_guessed:
-        text += "\n" + _("Their order is a guess")
-    stands_out = is_guessed or shown.role == OTHER or (corrected and shown.role in (ORIGINAL, SCAN))
+    text = " · ".join(filter(None, [", ".join(filter(None, words)), shown.name, *own]))
+    stands_out = shown.role == OTHER or (corrected and shown.role in (ORIGINAL, SCAN))
     return text[:1].upper() + text[1:] if any(words) else text, _AS_SCANNED if stands_out else _TEXT
+
+
+def _comparison_title(shown: Caption, earlier: Earlier, context: PanelContext) -> tuple[str, str]:
+    compared = context.workspace.comparer.compared
+    name, before, after = earlier.name, earlier.visit, earlier.later_visit
+    if compared is not None:
+        name, before = compared.comparison.record.earlier, compared.comparison.earlier_visit
+    if shown.overlay == CHANGE:
+        heading = _("Change since {visit}").format(visit=before)
+    else:
+        heading = _("Earlier visit") if shown.role == EARLIER else _("This visit")
+    lines = [f"{heading} · {name if shown.role == EARLIER else shown.name}"]
+    if shown.overlay == CHANGE or shown.role == EARLIER:
+        lines += [f"{before} → {after}", _("Their order is a guess") if earlier.order_is_a_guess else ""]
+    if compared is None:
+        lines.append(_("Not matched in shading or sharpness"))
+    stands_out = compared is None or (earlier.order_is_a_guess and len(lines) > 1)
+    return "\n".join(filter(None, lines)), _AS_SCANNED if stands_out else _TEXT
 
 
 def _series_title(shown: Caption, series: VisitSeries, context: PanelContext) -> tuple[str, str]:

@@ -48,7 +48,7 @@ class HelpWindow(Section):
         mouse = _table(
             _("With the mouse, in a view"), ((_(what), _(text)) for what, text in self.host.gestures.items())
         )
-        left, right = "".join(tables[:2]), "".join([*tables[2:], mouse])
+        left, right = "".join(tables[:3]), "".join([*tables[3:], mouse])
         self._keys_page = f'<table width="100%"><tr><td width="52%">{left}</td><td>{right}</td></tr></table>'
 
     def _show_keys(self) -> None:

@@ -3,6 +3,8 @@
 from BrainPrepLib.methods.core.outputs import BY_ROLE
 from BrainPrepLib.panel.words import _
 from BrainPrepLib.quality import change, overlap, pictures
+from BrainPrepLib.scene.mrml import change_nodes
+from BrainPrepLib.scene.mrml.outputs import CHANGED_LESIONS
 
 
 def legend(overlay: str) -> str:
@@ -17,7 +19,8 @@ def legend(overlay: str) -> str:
     if overlay == "agreement":
         names = {overlap.AGREED: _("agreement"), overlap.MISSED: _("missed"), overlap.EXTRA: _("extra")}
         return _swatches([(names[code], colour) for code, (_name, colour) in overlap.LEGEND.items()])
-    if overlay in BY_ROLE and (own := BY_ROLE[overlay].legend) is not None:
+    legends = {role: output.legend for role, output in BY_ROLE.items()} | {CHANGED_LESIONS: change_nodes.LEGEND}
+    if (own := legends.get(overlay)) is not None:
         return _swatches([(_(name), colour) for name, colour in own.labels.values()])
     return ""
 

@@ -14,7 +14,7 @@ from BrainPrepLib.panel.widgets.lightbox import LightBox
 from BrainPrepLib.panel.widgets.section import PanelContext
 from BrainPrepLib.quality import pictures
 from BrainPrepLib.scene.mrml.nodes import Node
-from BrainPrepLib.scene.sync.gestures import BRUSH, ERASER, PROTECT, PULL, point_in
+from BrainPrepLib.scene.sync.gestures import ADD_LESION, BRUSH, ERASER, PROTECT, PULL, point_in
 from BrainPrepLib.scene.views import slices
 
 _COLOURS = {PULL: pictures.OUTLINE, BRUSH: pictures.OUTLINE, ERASER: (255, 80, 80), PROTECT: pictures.LESION}
@@ -88,7 +88,7 @@ class MouseTools:
         width, height, tool = surface.widget.property("width"), surface.widget.property("height"), self._gestures.tool
         across_mm = sum((surface.point_at(1, 0) - surface.point_at(0, 0)) ** 2) ** 0.5
         pen = qt.QPen(qt.QColor(*_COLOURS.get(tool, pictures.OUTLINE)))
-        pen.setWidthF(3 if tool == PULL else self._gestures.diameter_mm * width / across_mm)
+        pen.setWidthF(3 if tool in (PULL, ADD_LESION) else self._gestures.diameter_mm * width / across_mm)
         pen.setCapStyle(qt.Qt.RoundCap)
         picture = qt.QPixmap(width, height)
         picture.fill(qt.QColor(0, 0, 0, 0))

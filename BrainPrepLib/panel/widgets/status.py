@@ -24,7 +24,7 @@ from BrainPrepLib.panel.words import _
 from BrainPrepLib.quality import faded_lesions, ranking
 from BrainPrepLib.quality.measures import LISTED
 from BrainPrepLib.scene.mrml.nodes import UNEVEN
-from BrainPrepLib.scene.sync.gestures import PULL
+from BrainPrepLib.scene.sync.gestures import ADD_LESION, PULL
 from BrainPrepLib.study.review.items import Item
 from BrainPrepLib.study.storage.integrity import MISSING
 from BrainPrepLib.worker.slots import Kind
@@ -161,6 +161,7 @@ class StatusStrip(Section):
             self._tool(),
             _(session.edit_state.read_only),
             _("Left out, and needs no rating. {reason}").format(reason=item.left_out) if item and item.left_out else "",
+            *self._comparison(),
             *checks,
             *(item.guesses if item else ()),
             *(self._other_series() if item else ()),
@@ -195,10 +196,17 @@ class StatusStrip(Section):
 
     def _tool(self) -> str:
         tool, size = self._gestures.tool, f"{self._gestures.diameter_mm:.2g}"
+        if tool == ADD_LESION:
+            return _("Click the lesion that the list has missed. Esc cancels.")
         if tool == PULL:
             return _("Pull: click where the edge should be. Esc puts the tool down.")
         text = _("{tool}, {size} mm wide. The keys [ and ] change the size, and Esc puts the tool down.")
         return text.format(tool=tool_words()[tool][0], size=size) if tool else ""
+
+    def _comparison(self) -> list[str]:
+        comparer = self.workspace.comparer
+        notes = comparer.compared.comparison.notes if comparer.is_wanted and comparer.compared else []
+        return [comparer.problem, *notes]
 
     def _other_series(self) -> list[str]:
         """One key rates them all, so their flags are shown too."""

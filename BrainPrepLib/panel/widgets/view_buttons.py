@@ -8,16 +8,18 @@ from BrainPrepLib.panel.pages.edit_mask import tool_words
 from BrainPrepLib.panel.widgets.lightbox import LightBox
 from BrainPrepLib.panel.widgets.section import Action, PanelContext, Section, row
 from BrainPrepLib.panel.words import _
+from BrainPrepLib.scene.sync.changes import ChangeViews
 from BrainPrepLib.scene.views.light_box import PLANES
-from BrainPrepLib.scene.views.view_table import SERIES, VIEWS, WITH_HEAD
+from BrainPrepLib.scene.views.view_table import COMPARING, LESIONS, SERIES, VIEWS, WITH_HEAD
+from BrainPrepLib.study.visits.earlier import Against
 
 
 class ResultSection(Section):
     """`more_tools` shows the page that edits the mask."""
 
-    def __init__(self, context: PanelContext, light_box: LightBox, more_tools: Action) -> None:
+    def __init__(self, context: PanelContext, light_box: LightBox, changes: ChangeViews, more_tools: Action) -> None:
         super().__init__(context)
-        self._light_box, self._gestures = light_box, context.gestures
+        self._light_box, self._gestures, self._changes = light_box, context.gestures, changes
         self.widget.setSizePolicy(qt.QSizePolicy.Preferred, qt.QSizePolicy.Fixed)
         self.form.setContentsMargins(3, 0, 3, 0)
         self.form.setVerticalSpacing(2)
@@ -39,10 +41,12 @@ class ResultSection(Section):
         for name, view in VIEWS.items():
             if view.group and view.group not in self._groups:
                 self._groups[view.group] = menu.addMenu(_(view.group))
-            title = _(view.title) + ("\tV" if name == SERIES else "")
-            holder = self._groups.get(view.group, menu)
-            self.views[name] = self.menu_choice(holder, title, partial(self.screen.show_view, name), _(view.tip))
+            title = _(view.title) + {SERIES: "\tV", LESIONS: "\tF"}.get(name, "")
+            show = partial(self._changes.step, 0) if name == LESIONS else partial(self.screen.show_view, name)
+            self.views[name] = self.menu_choice(self._groups.get(view.group, menu), title, show, _(view.tip))
         menu.addSeparator()
+        tip = _("Compare with the patient's first visit, and not with the visit before")
+        self.baseline = self.menu_choice(menu, _("Compare with the baseline\tB"), self.toggle_baseline, tip)
         self.next_series = self.menu_entry(menu, _("Open the next series\tS"), self.workspace.reviewer.step_series)
 
     def _add_display(self) -> None:
@@ -72,6 +76,11 @@ class ResultSection(Section):
         if available := views.available(drawing):
             self.screen.show_view(available[(available.index(views.chosen(drawing)) + 1) % len(available)])
 
+    def toggle_baseline(self) -> None:
+        comparer = self.workspace.comparer
+        if comparer.is_wanted:
+            comparer.choose(Against.PREVIOUS if comparer.against is Against.BASELINE else Against.BASELINE)
+
     def toggle_overlay(self) -> None:
         self.screen.views.overlay = not self.screen.views.overlay
         self.screen.show()
@@ -79,7 +88,7 @@ class ResultSection(Section):
     def toggle_light_box(self) -> None:
         views = self.screen.views
         views.light_box = not views.shows_light_box
-        if views.light_box and views.current in ("before and after", "earlier and now", SERIES):
+        if views.light_box and views.current in ("before and after", "earlier and now", SERIES, LESIONS):
             views.current = "mask"
         self.screen.show(insist=True)
 
@@ -112,8 +121,12 @@ class ResultSection(Section):
             entry.setChecked(tool == self._gestures.tool)
         self.fix_button.setVisible(not edit_state.read_only)
         is_corrected = drawing is not None and drawing.head.is_corrected
-        self.original.setVisible(is_corrected)
-        self.original.setChecked(chosen in WITH_HEAD and is_corrected and not views.follows_field)
+        shows_original = chosen in WITH_HEAD and is_corrected and not views.follows_field
+        self.original.setText(_("Earlier (T)") if chosen == LESIONS else _("Original (T)"))
+        self.original.setVisible(is_corrected or chosen == LESIONS)
+        self.original.setChecked(views.earlier_in_place if chosen == LESIONS else shows_original)
+        self.baseline.setVisible(chosen in COMPARING and LESIONS in available)
+        self.baseline.setChecked(self.workspace.comparer.against is Against.BASELINE)
         self.overlay.setChecked(views.overlay)
         self.show_row(self.fade, bool(chosen) and VIEWS[chosen].fades)
         self.fade.setValue(round(100 * views.opacity))

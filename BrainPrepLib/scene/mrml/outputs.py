@@ -37,7 +37,7 @@ FORMAT = 1
 SEGMENT = "Brain"
 CORRECTED, ORIGINAL = "corrected", "original"
 """The roles of the whole head as the views show it."""
-EARLIER, CHANGE = "earlier", "change"
+EARLIER, LATER, CHANGE, CHANGED_LESIONS = "earlier", "later", "change", "changed lesions"
 _METHOD = "BrainPrep.Method"
 _INPUT = "BrainPrep.Input"
 _SUMMARY = "BrainPrep.Result"
@@ -48,7 +48,9 @@ _FOR_THE_VIEWS = {
     CORRECTED: VOLUME,
     ORIGINAL: VOLUME,
     EARLIER: VOLUME,
+    LATER: VOLUME,
     CHANGE: VOLUME,
+    CHANGED_LESIONS: LABEL_MAP,
     "agreement": LABEL_MAP,
     ATLAS.role: LABEL_MAP,
     "surface": "vtkMRMLModelNode",

@@ -6,6 +6,7 @@ from collections.abc import Mapping
 from BrainPrepLib.imaging.volume import Patch
 from BrainPrepLib.methods.core.result import Result
 from BrainPrepLib.scene.mrml import parameters
+from BrainPrepLib.scene.mrml.change_nodes import ChangeNodes
 from BrainPrepLib.scene.mrml.head import HeadNodes
 from BrainPrepLib.scene.mrml.outputs import Outputs
 from BrainPrepLib.study.scoring import Scores
@@ -34,7 +35,7 @@ class Drawing:
         self._summary, self._stamp = outputs.summary_text(), outputs.mask_stamp()
         # The segmentation may have been painted while another scan was open.
         self._touched_at = 0.0 if self._result is not None else None
-        self.head = HeadNodes(outputs, self._result)
+        self.head, self.changes = HeadNodes(outputs, self._result), ChangeNodes(outputs)
 
     def take_over(self, edit_state: EditState) -> None:
         """Draw another edit state of the same scan. If the nodes hold its result already, nothing is written."""

@@ -12,10 +12,10 @@ from BrainPrepLib.scene.mrml import nodes
 from BrainPrepLib.scene.mrml.nodes import Node
 from BrainPrepLib.scene.sync.screen import Screen
 from BrainPrepLib.scene.views import slices
-from BrainPrepLib.workspace.review.reviewer import Reviewer
-from BrainPrepLib.workspace.scan.session import Session
+from BrainPrepLib.scene.views.view_table import LESIONS
+from BrainPrepLib.workspace.workspace import Workspace
 
-PULL, BRUSH, ERASER, PROTECT = TOOLS = ("pull", "brush", "eraser", "protect")
+PULL, BRUSH, ERASER, PROTECT, ADD_LESION = "pull", "brush", "eraser", "protect", "add lesion"
 SIZES = (2, 3, 5, 8, 12, 20, 30)
 """The brush's diameters, in mm of a human head."""
 
@@ -27,8 +27,9 @@ def point_in(view: Node, across: float, down: float) -> Array:
 
 
 class Gestures:
-    def __init__(self, screen: Screen, session: Session, reviewer: Reviewer) -> None:
-        self._screen, self._session, self._reviewer = screen, session, reviewer
+    def __init__(self, screen: Screen, workspace: Workspace) -> None:
+        self._screen, self._session, self._reviewer = screen, workspace.session, workspace.reviewer
+        self._lesion_review = workspace.lesion_review
         self.tool = ""
         self._size = SIZES.index(8)
 
@@ -36,13 +37,21 @@ class Gestures:
         """The same tool again puts it down."""
         self.tool = "" if tool == self.tool or self._session.edit_state.mask is None else tool
         views, node = self._screen.views, self._screen.node
-        if self.tool and node is not None:
+        if self.tool == ADD_LESION and views.chosen(self._screen.drawing) != LESIONS:
+            self.tool = ""
+            raise InputError("A lesion is added among the changed lesions; press F first.")
+        if self.tool not in ("", ADD_LESION) and node is not None:
             views.overlay = True
             self._screen.show_view(views.current if views.current in ("mask", "series") else "mask")
             if views.visit:
                 views.face(node)
                 self._reviewer.expect_edits()
         self._session.messages.note_change()
+
+    def follow(self) -> None:
+        """Call it after each action."""
+        if self.tool == ADD_LESION and self._screen.views.chosen(self._screen.drawing) != LESIONS:
+            self.choose("")
 
     def resize(self, by: int) -> None:
         self._size = min(max(self._size + by, 0), len(SIZES) - 1)
@@ -70,7 +79,10 @@ class Gestures:
         if scan.shape != mask.grid.shape:
             raise InputError(f"{node.GetName()} has changed since this mask was made; press Apply.")
         points = transform_points(mask.grid.voxel_to_world @ nodes.shown_grid(node).world_to_voxel, np.array(path))
-        if self.tool == PULL:
+        if self.tool == ADD_LESION:
+            self._lesion_review.add(points[-1])
+            self.choose("")
+        elif self.tool == PULL:
             from BrainPrepLib.methods.core.threads import one_blas_thread  # the panel opens without threadpoolctl
 
             with one_blas_thread():

@@ -21,7 +21,7 @@ from BrainPrepLib.scene.sync.references import References, kept_references
 from BrainPrepLib.scene.sync.visit_nodes import ScanNodes, VisitNodes, side_by_side
 from BrainPrepLib.scene.views import slices
 from BrainPrepLib.scene.views.slice_views import Views, belongs
-from BrainPrepLib.scene.views.view_table import WITH_HEAD
+from BrainPrepLib.scene.views.view_table import LESIONS, WITH_HEAD
 from BrainPrepLib.scene.views.windows import Windows
 from BrainPrepLib.workspace.scan.series import VisitSeries
 from BrainPrepLib.workspace.scan.session import Session
@@ -203,7 +203,8 @@ class Screen:
     def series_views(self) -> list[tuple[Node, VisitSeries]]:
         """Those in sight, each with the series that belongs in it."""
         name = "" if self._session.source is None else self._session.source.name
-        return list(zip(self.views.series_in_sight(), side_by_side(self._session.visit, name), strict=False))
+        views = [] if self.views.shows_tiles else self.views.series_in_sight()
+        return list(zip(views, side_by_side(self._session.visit, name), strict=False))
 
     def _draw_series(self) -> None:
         places = self.series_views()
@@ -300,10 +301,15 @@ class Screen:
                 self.show_view("mask")
 
     def flicker(self) -> None:
-        """Between the corrected head and the original. Any other view gives way to the original, and comes back."""
+        """Between the corrected head and the original, or between the two visits of a changed lesion.
+
+        Any other view gives way to the original, and comes back.
+        """
         views = self.views
         if self._before_flicker:
             self._end_flicker()
+        elif views.chosen(self._drawing) == LESIONS:
+            views.earlier_in_place = not views.earlier_in_place
         elif views.chosen(self._drawing) in WITH_HEAD:
             views.original = views.follows_field
         else:

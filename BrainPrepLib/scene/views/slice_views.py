@@ -4,18 +4,16 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
-
 from BrainPrepLib.imaging.volume import Box, bounding_box
-from BrainPrepLib.methods.core.result import Stage
-from BrainPrepLib.quality import change, pictures
+from BrainPrepLib.methods.core.result import Result, Stage
+from BrainPrepLib.quality import pictures
 from BrainPrepLib.scene.mrml import display, nodes, parameters
 from BrainPrepLib.scene.mrml.aids import EDGES, ViewingAids
 from BrainPrepLib.scene.mrml.nodes import ROLE, Node
-from BrainPrepLib.scene.mrml.outputs import CHANGE, CORRECTED, EARLIER, ORIGINAL, scan_of
+from BrainPrepLib.scene.mrml.outputs import CHANGE, CHANGED_LESIONS, CORRECTED, ORIGINAL, scan_of
 from BrainPrepLib.scene.sync.drawing import Drawing
 from BrainPrepLib.scene.views import slices
-from BrainPrepLib.scene.views.view_table import SERIES, VIEWS, WITH_HEAD
+from BrainPrepLib.scene.views.view_table import COMPARING, LESIONS, SERIES, VIEWS, WITH_HEAD
 
 SLICES, PAIRS, LIGHT_BOX = "slices", "pairs", "light-box"
 """How a host can arrange its views: three slices; two rows of three; or the light-box beside them."""
@@ -34,6 +32,8 @@ class _Layers:
     second_row: Node | None = None
     in_template: bool = False
     series: int = 0
+    tiles: tuple[tuple[Node, Node | None], ...] = ()
+    """The background and foreground of each view above the three, where those do not show the visit's series."""
 
 
 class Views:
@@ -47,6 +47,11 @@ class Views:
         self.overlay = True
         self.original = False
         """Whether the scan as it came stands in for the corrected head."""
+        self.earlier_in_place = False
+        """Among the changed lesions, whether the earlier visit stands in for this one."""
+        self.is_enlarged = False
+        """Whether the views have been zoomed to a changed lesion, which is undone when their view is left."""
+        self.shows_tiles = False
         self.opacity = 0.7
         self.visit: tuple[str, ...] = ()
         """The names of the open scan's visit. Within it, the views keep their place from one series to the next."""
@@ -62,7 +67,8 @@ class Views:
         if drawing is None or drawing.edit_state.result is None:
             return []
         has_earlier = drawing.edit_state.earlier_visit is not None
-        offered = {SERIES: bool(self.visit), "earlier and now": has_earlier, CHANGE: has_earlier}
+        offered = dict.fromkeys(COMPARING, has_earlier) | {SERIES: bool(self.visit)}
+        offered[LESIONS] = has_earlier and not drawing.edit_state.settings.spec.rodent
         return [
             name
             for name, view in VIEWS.items()
@@ -101,13 +107,16 @@ class Views:
 
     def show(self, source: Node | None, drawing: Drawing | None, *, insist: bool = False) -> None:
         view = self.chosen(drawing)
+        if self.is_enlarged and view != LESIONS:
+            self.is_enlarged = self.earlier_in_place = False
+            self.frame_again()
         if drawing is None or not view:
             self._apply(_Layers(source, series=len(self.visit) if self.current == SERIES else 0), source, insist)
             self._frame(source, source, None)
             return
         layers, mask = self._layers(view, drawing), drawing.edit_state.mask
         self._apply(layers, source, insist)
-        if view not in WITH_HEAD and not self.visit:  # it would cost memory, and time at each change of λ
+        if view not in (*WITH_HEAD, LESIONS) and not self.visit:  # it would cost memory, and time at each change of λ
             drawing.outputs.discard(CORRECTED)
         if layers.in_template:
             self._frame(source, layers.background, None)
@@ -119,7 +128,7 @@ class Views:
         """The outputs have changed: make again what is on show and made from them, and leave the views alone."""
         if "checkerboard" in self._roles_shown() and drawing.outputs.get("registered"):
             self._layers("checkerboard", drawing)
-        if self._roles_shown() & {EARLIER, CHANGE} and self.chosen(drawing) in ("earlier and now", CHANGE):
+        if self.chosen(drawing) in COMPARING:
             self._layers(self.chosen(drawing), drawing)
 
     def show_stage(self, drawing: Drawing, stage: Stage) -> None:
@@ -142,9 +151,8 @@ class Views:
             return _Layers(head.original(), foreground=node, label=lesion)
         if view == "before and after":
             return _Layers(head.original(), second_row=node)
-        if view in ("earlier and now", CHANGE):
-            made = _compared(drawing, as_change=view == CHANGE)
-            return _Layers(node, foreground=made) if view == CHANGE else _Layers(made, second_row=node)
+        if view in COMPARING:
+            return self._comparing(view, drawing, result)
         if view == "phase":
             return _Layers(node)
         if view == "jacobian":
@@ -163,6 +171,17 @@ class Views:
             return _Layers(node, label=self._aids.edges(template), in_template=True)
         return _Layers(self._aids.checkerboard(node, template) if self.overlay else node, in_template=True)
 
+    def _comparing(self, view: str, drawing: Drawing, result: Result) -> _Layers:
+        assert drawing.edit_state.earlier_visit is not None
+        made = drawing.changes.pictures(result, drawing.edit_state.earlier_visit)
+        if view == CHANGE:
+            return _Layers(made.later, foreground=made.change)
+        if view != LESIONS:
+            return _Layers(made.earlier, second_row=made.later)
+        middle = made.earlier if self.earlier_in_place else made.later
+        tiles = (made.earlier, None), (middle, None), (made.later, made.change)
+        return _Layers(drawing.head.corrected(), label=drawing.changes.outlines(), series=len(tiles), tiles=tiles)
+
     def _apply(self, layers: _Layers, source: Node | None, insist: bool = False) -> None:
         self._linked_views.unlink()
         self._arrangement = PAIRS if layers.second_row is not None else LIGHT_BOX if self.light_box else SLICES
@@ -172,25 +191,25 @@ class Views:
             self._first = "Red" if layers.in_template else slices.acquired_view(nodes.shown_grid(source))
         self.rearrange(insist=insist)
         for view in slices.slice_nodes(self._scene):
-            in_second_row = view.GetLayoutName().endswith(slices.SECOND_ROW) and layers.second_row is not None
-            shown = (
-                (layers.second_row, None, None)
-                if in_second_row
-                else (layers.background, layers.foreground, layers.label)
-            )
-            if (composite := slices.composite_of(view)) is not None:
-                was_modifying = composite.StartModify()
-                background, foreground, label = (None if node is None else node.GetID() for node in shown)
-                composite.SetBackgroundVolumeID(background)
-                composite.SetForegroundVolumeID(foreground if self.overlay else None)
-                composite.SetLabelVolumeID(label if self.overlay else None)
-                composite.SetForegroundOpacity(self.opacity)
-                composite.EndModify(was_modifying)
-            view.SetUseLabelOutline(
-                layers.label is not None and layers.label.GetAttribute(ROLE) in (*OUTLINED, "atlas")
-            )
+            if view.GetLayoutName().endswith(slices.SECOND_ROW) and layers.second_row is not None:
+                self._fill(view, layers.second_row, None, None)
+            else:
+                self._fill(view, layers.background, layers.foreground if self.overlay else None, layers.label)
+        self.shows_tiles = bool(layers.tiles)
+        for view, (background, foreground) in zip(self.series_in_sight(), layers.tiles, strict=False):
+            self._fill(view, background, foreground, layers.label)
         self._show_only(layers.outline if self.overlay else None, source)
         self._hidden = None
+
+    def _fill(self, view: Node, background: Node | None, foreground: Node | None, label: Node | None) -> None:
+        if (composite := slices.composite_of(view)) is not None:
+            was_modifying = composite.StartModify()
+            composite.SetBackgroundVolumeID(background and background.GetID())
+            composite.SetForegroundVolumeID(foreground and foreground.GetID())
+            composite.SetLabelVolumeID(label.GetID() if label and self.overlay else None)
+            composite.SetForegroundOpacity(self.opacity)
+            composite.EndModify(was_modifying)
+        view.SetUseLabelOutline(label is not None and label.GetAttribute(ROLE) in (*OUTLINED, "atlas", CHANGED_LESIONS))
 
     def _ours(self, kind: str) -> list[Node]:
         return [n for n in nodes.of_class(self._scene, kind) if n.GetAttribute(ROLE) and n.GetDisplayNode() is not None]
@@ -204,11 +223,12 @@ class Views:
     def _stays(self, on_scan: bool) -> bool:
         return bool(self.visit) and self._framed[:2] == (self.visit, on_scan)
 
-    def face(self, source: Node) -> None:
-        """Turn to this scan's own planes, which within a visit are another series', and stay in place."""
+    def face(self, source: Node) -> Node:
+        """Turn to this scan's own planes, and stay in place. Gives the view that any above the three follow."""
         place = slices.meeting_point(self._scene)
         slices.turn_to(self._scene, nodes.shown_grid(source))
         slices.slide_to(self._scene, place)
+        return self._scene.GetSingletonNode(self._first, "vtkMRMLSliceNode")
 
     def _frame(self, source: Node | None, subject: Node | None, box: Box | None) -> None:
         """Once for each scan and space, so that the user's place is kept. `box` holds the brain, in `subject`."""
@@ -256,7 +276,7 @@ class Views:
         """A scene has been loaded, with views of its own."""
         self.forget()
         saved = parameters.view(self._scene)
-        self.current = saved if saved in VIEWS and saved != SERIES else self._guess()
+        self.current = saved if saved in VIEWS and saved not in (SERIES, LESIONS) else self._guess()
         self.original = self.current in WITH_HEAD and ORIGINAL in self._roles_shown()
         if self.current in ("before and after", "earlier and now"):
             self._arrangement = PAIRS
@@ -326,22 +346,7 @@ class Views:
         """Drop what is remembered of the views, after the scene was closed or replaced."""
         self._linked_views.unlink()
         self._framed, self._placed, self._hidden, self._arrangement = (), "", None, SLICES
-        self.light_box = self.original = False
-
-
-def _compared(drawing: Drawing, *, as_change: bool) -> Node:
-    """The earlier visit's brain; or 1 plus the change since then, which leaves 0 for where nothing is drawn."""
-    earlier, result = drawing.edit_state.earlier_visit, drawing.edit_state.result
-    assert earlier is not None and result is not None
-    now, node = result.images["brain"], drawing.outputs.make(CHANGE if as_change else EARLIER)
-    image = change.matched(earlier.brain, now)
-    if as_change:
-        difference, both = change.difference(earlier.brain, earlier.mask, now, result.images["mask"])
-        image = difference.with_data(np.maximum(1 + difference.data, 1e-3) * both)
-        display.set_window(node, (1 - change.REACH, 1 + change.REACH))
-        display.style_field(node)
-    nodes.write_volume(node, image)
-    return node
+        self.light_box = self.original = self.is_enlarged = self.shows_tiles = False
 
 
 def belongs(node: Node, source: Node | None) -> bool:

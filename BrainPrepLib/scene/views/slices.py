@@ -108,6 +108,13 @@ def centre_on(scene: Any, point: Array) -> None:
         view.JumpSliceByCentering(*_on_a_slice(view, point))
 
 
+def enlarge(view: Node, point: Array, width: float) -> None:
+    """Centre one view on a point, with `width` mm across its shorter side."""
+    view.SetXYZOrigin(0, 0, 0)
+    view.JumpSliceByCentering(*_on_a_slice(view, point))
+    _zoom(view, width)
+
+
 def bring_into_view(scene: Any, point: Array) -> None:
     """Move the slices to a point. A view is panned only if the point would lie outside it."""
     slide_to(scene, point)

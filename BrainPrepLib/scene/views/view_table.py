@@ -4,6 +4,9 @@ from dataclasses import dataclass
 
 SERIES = "series"
 """A view's name. With a number after it, it is also an arrangement: so many views of one plane, above the three."""
+LESIONS = "changed lesions"
+COMPARING = ("earlier and now", "change", LESIONS)
+"""The views that need an earlier visit."""
 
 
 @dataclass(frozen=True)
@@ -41,6 +44,7 @@ _ROWS = (
         "Change subtracts the earlier scan from this one, in percent of the brain's median",
         fades=True,
     ),
+    View(LESIONS, "brain", "Changed lesions", "Go through the places that seem to have changed, and decide on each"),
     View(
         "jacobian",
         "jacobian",

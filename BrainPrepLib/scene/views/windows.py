@@ -9,7 +9,7 @@ from BrainPrepLib.methods.core.result import Result
 from BrainPrepLib.quality.brightness import Brightness
 from BrainPrepLib.scene.mrml import display, nodes
 from BrainPrepLib.scene.mrml.nodes import Node
-from BrainPrepLib.scene.mrml.outputs import CORRECTED, EARLIER, ORIGINAL, Outputs
+from BrainPrepLib.scene.mrml.outputs import CORRECTED, EARLIER, LATER, ORIGINAL, Outputs
 
 Window = tuple[float, float]
 _DRIFT = 0.2  # λ changes the brain's median by less, and the window should not jump when the slider is let go
@@ -62,7 +62,9 @@ class Windows:
         outputs, brain = self._outputs, self._brain
         if outputs is None or brain is None:
             return []
-        units = dict.fromkeys((CORRECTED, EARLIER, "brain", "registered"), brain.median) | {ORIGINAL: self._scan_median}
+        units = dict.fromkeys((CORRECTED, EARLIER, LATER, "brain", "registered"), brain.median) | {
+            ORIGINAL: self._scan_median
+        }
         return [(node, unit) for role, unit in units.items() if (node := outputs.get(role)) is not None]
 
     def apply(self) -> None:

@@ -174,6 +174,10 @@ class Reviewer:
         if self._fetcher is not None:
             self._fetcher.use(self._settings)
 
+    def note_tables_outdated(self) -> None:
+        if self._summary is not None:
+            self._summary.note_result()
+
     def flush_summary(self) -> None:
         if self._summary is not None:
             self._summary.flush(saves_waiting=self._saves.has())
@@ -323,8 +327,8 @@ class Reviewer:
 
     def _arrived(self, item: Item, fetched: Fetched) -> None:
         self._arrivals.append(item)
-        if self._summary is not None and fetched.opened.written:
-            self._summary.note_result()
+        if fetched.opened.written:
+            self.note_tables_outdated()
         if item is self._item and self.loading:
             self._show(item, fetched)
         if item.visit is not None:
@@ -400,8 +404,7 @@ class Reviewer:
         item.take(saved.state)
         if self._fetcher is not None:
             self._fetcher.forget(item)
-        if self._summary is not None:
-            self._summary.note_result()
+        self.note_tables_outdated()
         open_case = (
             self._open_case if self._open_case is not None and self._open_case.token == task.case_token else None
         )

@@ -1,0 +1,1 @@
+"""Reading what has changed since an earlier visit."""
