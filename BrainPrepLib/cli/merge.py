@@ -17,6 +17,7 @@ from BrainPrepLib.study.storage import bids
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("study", type=Path, metavar="OUT", help="your study")
     parser.add_argument("copy", type=Path, nargs="?", metavar="FOLDER", help="the copy that a colleague has reviewed")
+    parser.add_argument("--key", type=Path, metavar="KEY.csv", help="the key with which the copy was anonymised")
     group = parser.add_argument_group("the masks and lesions that colleagues have edited")
     group.add_argument("--offers", action="store_true", help="list them, with an ID for each")
     group.add_argument("--take", action="append", default=[], metavar="ID", help="use it, and keep a copy of yours")
@@ -31,7 +32,7 @@ def main(arguments: argparse.Namespace) -> int:
     if not is_output(arguments.study):
         raise InputError(f"{arguments.study}: there are no results here; give a study's folder")
     if arguments.copy:
-        print(merge(arguments.study, arguments.copy))
+        print(merge(arguments.study, arguments.copy, arguments.key))
     out = bids.cases_folder(arguments.study.absolute())
     if arguments.take or arguments.leave:
         _decide(out, arguments)

@@ -259,6 +259,17 @@ def test_an_offer_is_taken_through_the_ledger_and_reaches_the_visit(visit, tmp_p
     assert (run("merge", visit, "--take", "0000"), run("merge", visit)) == (2, 2)
 
 
+def test_a_lesion_that_a_colleague_has_erased_is_offered_as_empty(out, tmp_path):
+    Window(out, "case0", "ours").paint_lesion(HERE)
+    window = Window(copy := exported(out, tmp_path / "copy", "--with-scans"), "case0", "ben")
+    window.lesion = None
+    window.save()
+    merge(out, copy)
+    (offer,) = offers.list_offers(out)
+    assert run("merge", out, "--take", offer.id) == 0
+    assert [path.name for path in out.glob("case0/*lesion*")] == ["old-lesion.nii.gz"]
+
+
 @pytest.mark.parametrize("merged_before", [False, True])
 def test_a_copy_that_a_release_exported_and_rated_merges(tmp_path, merged_before):
     out, copy = released(tmp_path, "0.6") / "study/brainprep", released(tmp_path, "0.6-copy") / "copy"

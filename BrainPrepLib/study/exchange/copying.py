@@ -14,6 +14,7 @@ from BrainPrepLib.formats.files import reading, sources_of
 from BrainPrepLib.formats.nifti import nifti_image
 from BrainPrepLib.imaging.scan import Scan
 from BrainPrepLib.methods.core.outputs import MASK
+from BrainPrepLib.study.changes import stored as comparisons
 from BrainPrepLib.study.exchange.history import linked
 from BrainPrepLib.study.exchange.manifest import Manifest
 from BrainPrepLib.study.exchange.renewing import renew_links
@@ -133,6 +134,8 @@ class PlainCopy:
                 path = integrity.mask_file(item.case, source, record) if file == MASK.file else source / file
                 if path.exists():
                     shutil.copy2(path, folder / file)
+            for path in comparisons.current_files(out, name):
+                shutil.copy2(path, folder / path.name)
         for role, stored in record.paths.items():
             digest, path = record.sha256[role], input_paths.found(stored, out)
             if digest not in self._shared and path.exists():

@@ -7,6 +7,7 @@ from pathlib import Path
 
 from BrainPrepLib import scratch
 from BrainPrepLib.errors import InputError
+from BrainPrepLib.study.changes import stored
 from BrainPrepLib.study.exchange import offers
 from BrainPrepLib.study.exchange.copying import INPUTS, PlainCopy, SceneScans
 from BrainPrepLib.study.exchange.manifest import Manifest
@@ -14,16 +15,25 @@ from BrainPrepLib.study.review.database import ACCEPT, visit_rating
 from BrainPrepLib.study.review.items import Item
 from BrainPrepLib.study.review.ledger import State
 from BrainPrepLib.study.review.worklist import Worklist, summarise
+from BrainPrepLib.study.visits.earlier import Against
 
 FACES = "The scans show faces, and DICOM files hold their patients' names."
 
 
 def chosen(worklist: Worklist, *, accepted: bool) -> list[Item]:
-    """A visit goes whole, and with the patient's baseline, on which it depends."""
+    """A visit goes whole, with the patient's baseline, on which it depends, and with any that it was compared with."""
     items = worklist.looked_at()
     if accepted:
-        wanted = [i for i in items if visit_rating(each.review.rating for each in worklist.series_of(i)) == ACCEPT]
-        names = {name for i in wanted for name in (i.case.name, *(i.visit.baseline.series if i.visit else ()))}
+        due = [i for i in items if visit_rating(each.review.rating for each in worklist.series_of(i)) == ACCEPT]
+        names = set[str]()
+        while due:
+            if (item := due.pop()).case.name in names:
+                continue
+            names.add(item.case.name)
+            if item.visit is not None:
+                compared = filter(None, (stored.current(worklist.out, item.case.name, against) for against in Against))
+                needed = (*item.visit.series, *item.visit.baseline.series, *(each.record.earlier for each in compared))
+                due += [worklist.by_name[name] for name in needed if name in worklist.by_name]
         items = [item for item in items if item.case.name in names]
     if not items:
         raise InputError(f"{worklist.out}: there are no {'accepted cases' if accepted else 'results'} here to export")

@@ -15,7 +15,8 @@ from pathlib import Path
 from BrainPrepLib.atomic import replacing
 from BrainPrepLib.errors import InputError
 from BrainPrepLib.methods.core.outputs import MASK
-from BrainPrepLib.study.exchange import offers
+from BrainPrepLib.study.exchange import manifest, offers
+from BrainPrepLib.study.exchange.anonymise.key import Key
 from BrainPrepLib.study.exchange.history import History, Rows, authors_and_steps, linked
 from BrainPrepLib.study.exchange.manifest import Manifest
 from BrainPrepLib.study.inputs import input_paths
@@ -56,14 +57,26 @@ class _Study:
         return {name: self.manifest.original(claim["digest"]) for name, claim in sorted(self.claims.items())}
 
 
-def merge(out: Path, other: Path) -> str:
+def needs_key(out: Path, other: Path) -> bool:
+    """Two copies that were anonymised with one key can be merged without it."""
+    ours, theirs = (Manifest.read(bids.cases_folder(folder)).is_anonymised for folder in (out, other))
+    return theirs and not ours
+
+
+def merge(out: Path, other: Path, key: Path | None = None) -> str:
     """The outcome is the same in whatever order copies are merged, and however often. Gives a few sentences."""
     for folder in (folder for folder in (out, other) if not is_output(folder)):
         raise InputError(f"{folder}: there are no results here; give a study's folder")
     theirs, cases = _Study.read(bids.cases_folder(other.absolute())), bids.cases_folder(out.absolute())
+    if key is None and needs_key(out, other):
+        raise InputError(f"{other}: this copy is anonymised; give the key that was written with it, with --key")
+    if key is not None and not theirs.manifest.is_anonymised:
+        raise InputError(f"{other}: it is not anonymised, or its {manifest.FILE} is lost; restore that, or give no key")
+    scans = theirs.scans
+    sources = {name: (name, scan) for name, scan in scans.items()} if key is None else Key.read(key).sources_of(scans)
     with locked(cases):
         ours = _Study.read(cases)
-        names = _matches(ours, {name: (name, scan) for name, scan in theirs.scans.items()})
+        names = _matches(ours, sources)
         history, before = _colleagues_history(ours, theirs, names), offers.list_offers(cases)
         offered, unread = _bring_offers(ours, theirs, names, history)
         rows = [(names[name], row) for name, row in (*history.rows, *offered) if name in names]
@@ -141,6 +154,8 @@ def _bring_offers(ours: _Study, theirs: _Study, names: Mapping[str, str], histor
     rows, unread = [], []
     for name in names:
         record, case = theirs.records.get(name), input_paths.case_from(name, theirs.claims[name], theirs.out)
+        if not (changes[name] or (record and offers.may_be_edited_outside(theirs.out, case, record))):
+            continue
         state = State(record, integrity.inspect(case, theirs.out / name, record, quickly=True), Review())
         found = offers.edits_in(theirs.out, case, state)
         if changes[name] and len(found) < len(offers.KINDS):
@@ -184,11 +199,17 @@ def _add(transaction: Transaction, ours: _Study, theirs: _Study, history: Histor
             transaction.reassign(row, *place)
     known, added = {(name, row.uid) for name, row in ours.rows}, set()
     as_here = {original: digest for digest, original in ours.manifest.originals.items()}
+
+    def translated(digest: str) -> str:
+        original = theirs.manifest.original(digest)
+        return as_here.get(original, original)
+
     for name, row in history.rows:
         if row.field == database.REPLACED or (name, row.uid) in known:  # it was the copy's result that was replaced
             continue
-        original = theirs.manifest.original(row.result or "")
-        row = row._replace(result=as_here.get(original, original))
+        row = row._replace(result=translated(row.result or ""))
+        if row.field == database.FINDING and "scans" in (said := json.loads(row.value)):
+            row = row._replace(value=json.dumps(said | {"scans": translated(said["scans"])}))
         if (origin := row.origin or "") in places:
             row = row._replace(reviewer=lineage[origin][1], author=places[origin][0], step=places[origin][1])
         transaction.repeat(name, row)

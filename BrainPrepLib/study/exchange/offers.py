@@ -12,14 +12,15 @@ from BrainPrepLib.atomic import replacing
 from BrainPrepLib.errors import InputError
 from BrainPrepLib.formats.nifti import write_nifti
 from BrainPrepLib.imaging.volume import Patch
-from BrainPrepLib.methods.core.outputs import LESION, MASK
+from BrainPrepLib.methods.core.outputs import DRAWN_LESION, LESION, MASK
 from BrainPrepLib.study.inputs import digests
 from BrainPrepLib.study.inputs.cases import Case
 from BrainPrepLib.study.review import database
 from BrainPrepLib.study.review.database import Decision, Reviews
 from BrainPrepLib.study.review.ledger import State
-from BrainPrepLib.study.storage import edits
+from BrainPrepLib.study.storage import edits, integrity
 from BrainPrepLib.study.storage.locks import locked
+from BrainPrepLib.study.storage.records import Record
 from BrainPrepLib.study.storage.store import read_mask
 from BrainPrepLib.study.visits import links
 
@@ -97,27 +98,40 @@ def digest_of(image: Patch) -> str:
     return digests.voxel_digest(image.whole().data) if image.data.any() else _NO_LESION
 
 
+def may_be_edited_outside(out: Path, case: Case, record: Record) -> bool:
+    """A quick look, which reads neither the scan nor the large images."""
+    paths = {name: out / case.name / name for name in (LESION.file, DRAWN_LESION.file) if name in record.files}
+    paths[MASK.file] = integrity.mask_file(case, out / case.name, record)
+    return any(digests.file_digest(path) != record.files[name] for name, path in paths.items())
+
+
 def edits_in(out: Path, case: Case, state: State) -> dict[str, Patch | None]:
     """By kind, what readers have made of a case. It is None if they have not changed that, and absent if it is away."""
     folder, record, found = out / case.name, state.record, dict[str, Patch | None]()
     if record is None or MASK.file in state.away:
         return found
     found[MASK.role] = edits.stored_mask(case, folder, record) if state.edited else None
-    if not state.lesion_drawn:
+    was_erased = record.own_lesion is None and any(folder.glob(f"old-*{record.own_lesion_file}"))
+    if not (state.lesion_drawn or was_erased):
         found[LESION.role] = None
     elif record.own_lesion_file not in state.away:
-        is_mixed = LESION.file in state.on_disk.altered  # it may also hold the lesions of the visit's other series
-        taken = links.dependencies_for(out, case.name, lambda: record.sha256["input"]) if is_mixed else None
-        if (lesion := edits.own_lesion(folder, state, taken)) is None:
-            mask = read_mask(folder / MASK.file)
-            lesion = mask.with_data(np.zeros_like(mask.data))
-        found[LESION.role] = lesion
+        with suppress(InputError):  # a file of another series is away
+            found[LESION.role] = _drawn_lesion(out, case, state, record)
     return found
+
+
+def _drawn_lesion(out: Path, case: Case, state: State, record: Record) -> Patch:
+    is_mixed = LESION.file in state.on_disk.altered  # it may also hold the lesions of the visit's other series
+    taken = links.dependencies_for(out, case.name, lambda: record.sha256["input"]) if is_mixed else None
+    if (lesion := edits.own_lesion(out / case.name, state, taken)) is not None:
+        return lesion
+    mask = read_mask(out / case.name / MASK.file)
+    return mask.with_data(np.zeros_like(mask.data))
 
 
 def own_digests(folder: Path, kind: str) -> Iterator[str]:
     """Of the case's mask or lesion, and of the copies that were kept of earlier ones."""
-    names = [MASK.file] if kind == MASK.role else [LESION.file, f"drawn_{LESION.file}"]
+    names = [MASK.file] if kind == MASK.role else [LESION.file, DRAWN_LESION.file]
     if kind == LESION.role and not any((folder / name).exists() for name in names):
         yield _NO_LESION
     for name in names:

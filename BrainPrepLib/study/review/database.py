@@ -22,7 +22,7 @@ ACCEPT, REJECT, NEEDS_EDITING = RATINGS = ("accept", "reject", "needs editing")
 DISPUTED = "disputed"
 REASONS = ("brain cut off", "skull or scalp kept", "poor correction", "lesion faded", "misaligned", "poor scan")
 RATING, COMMENT, WHY, WITHDRAWN, SEALED, REPLACED = "rating", "comment", "reasons", "withdrawn", "sealed", "replaced"
-FINDING, LAPSED, OFFER, VERDICT = "finding", "lapsed", "offer", "verdict"
+FINDING, OUTDATED, LAPSED, OFFER, VERDICT = "finding", "outdated", "lapsed", "offer", "verdict"
 """The fields of a decision. Any other field is a live option, by its name."""
 UID_LENGTH = 32
 Lineage = dict[str, tuple[str | None, str]]
@@ -103,7 +103,7 @@ class Review:
     chosen: dict[str, float] = field(default_factory=dict)
     """The live option as a reader last left it, which the files may not have yet."""
     _decided: set[tuple[str, str, str]] = field(default_factory=set, compare=False)
-    """The findings that have a decision which was made since the result was last replaced."""
+    """The findings that have a decision which was made since the case's brain or mask last changed."""
     _merged: set[str] = field(default_factory=set, compare=False)
     _comment_steps: dict[str, int] = field(default_factory=dict, compare=False)
 
@@ -161,11 +161,11 @@ class Review:
                     self.reasons.pop(who, None)
         elif name == LAPSED:
             self._add_lapse(decision)
-        elif name == REPLACED:
+        elif name == OUTDATED:
             self._decided.clear()
         elif value is None:
             self.chosen.pop(name, None)
-        elif name not in (OFFER, VERDICT):
+        elif name not in (REPLACED, OFFER, VERDICT):
             self.chosen[name] = value
 
     def _add_comment(self, decision: Decision) -> None:

@@ -16,7 +16,7 @@ from typing import Any
 from BrainPrepLib.errors import BrainPrepError
 from BrainPrepLib.formats.search import RESULT_FILE
 from BrainPrepLib.imaging.scan import Scan
-from BrainPrepLib.methods.core.outputs import MASK
+from BrainPrepLib.methods.core.outputs import BRAIN, MASK
 from BrainPrepLib.methods.core.result import Result
 from BrainPrepLib.methods.core.settings import Settings
 from BrainPrepLib.study.inputs import digests, input_paths
@@ -308,6 +308,8 @@ class Ledger:
                 store.swap_in(staging, self.out / case.name, before.record, keep=_worth_keeping(before, record, drafts))
                 if reviewed:
                     _note_replacement(transaction, case, before, new, by)
+                    if before.review.findings and _as_compared(before.record) != _as_compared(record):
+                        transaction.add(case.name, database.OUTDATED, "", by, new.identity)
                     if before.review.ratings and before.on_disk.identity != new.identity:
                         self._withdraw_visit(transaction, case.name, before.review, by)
                     _note_live_value(transaction, case, before, made.result.settings, by)
@@ -351,6 +353,11 @@ def _worth_keeping(before: State, new: Record, drafts: Collection[str]) -> set[s
     if lesion is not None and not (new.own_lesion and (lesion == new.own_lesion or lesion in drafts)):
         keep.add(old.own_lesion_file)
     return keep
+
+
+def _as_compared(record: Record | None) -> object:
+    """What a comparison with another visit takes from a result. Decisions on changed lesions hold while this does."""
+    return record and (record.files[BRAIN.file], record.files[MASK.file], record.to_template)
 
 
 def _note_replacement(transaction: Transaction, case: Case, before: State, new: OnDisk, by: str) -> None:

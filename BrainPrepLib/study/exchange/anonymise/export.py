@@ -1,0 +1,206 @@
+"""Writing an anonymised copy of a study, and its key."""
+
+import os
+import shutil
+from collections import defaultdict
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import replace
+from pathlib import Path
+
+from BrainPrepLib import scratch
+from BrainPrepLib.errors import InputError
+from BrainPrepLib.imaging.volume import Volume
+from BrainPrepLib.methods.core.outputs import MASK
+from BrainPrepLib.methods.registration.templates import load_template
+from BrainPrepLib.methods.registry import METHODS
+from BrainPrepLib.study.exchange import export as plain
+from BrainPrepLib.study.exchange.anonymise import faces, files, records
+from BrainPrepLib.study.exchange.anonymise.changes import pairs_of_scans, write_comparisons
+from BrainPrepLib.study.exchange.anonymise.faces import NotCleanError, Snapshot
+from BrainPrepLib.study.exchange.anonymise.key import Key, Source, anonymous_digest
+from BrainPrepLib.study.exchange.anonymise.reviews import FreeText, write_reviews
+from BrainPrepLib.study.exchange.copying import INPUTS, SceneScans
+from BrainPrepLib.study.exchange.manifest import Manifest
+from BrainPrepLib.study.exchange.renewing import renew_links
+from BrainPrepLib.study.inputs import digests, input_paths
+from BrainPrepLib.study.review import items as table
+from BrainPrepLib.study.review.items import Item
+from BrainPrepLib.study.review.worklist import SUMMARY, Worklist, summarise
+from BrainPrepLib.study.storage import integrity
+from BrainPrepLib.study.storage.locks import locked
+from BrainPrepLib.study.storage.records import Record
+from BrainPrepLib.study.visits import visit_index
+
+RISK = "A brain's own shape can still identify a person, so this lowers the risk of recognition and does not remove it."
+_MOST_NAMED = 5
+
+
+def free_text(out: Path, *, accepted: bool = False) -> FreeText:
+    """The readers' names and the comments, to show before an export. Those that are `confirmed` go into the copy."""
+    return FreeText.of(_with_results(plain.chosen(Worklist(out), accepted=accepted)))
+
+
+def _with_results(items: Sequence[Item]) -> list[Item]:
+    return [item for item in items if item.record is not None and not item.left_out]
+
+
+class _AnonymousCopy:
+    def __init__(self, worklist: Worklist, staging: Path, manifest: Manifest) -> None:
+        self._worklist, self._staging, self._ours = worklist, staging, manifest
+        self._manifest = Manifest(is_anonymised=True)
+        self._renewed: dict[str, str] = {}
+        """The copy's digests of scans, results and comparisons, by the study's."""
+        self.items: dict[str, Item] = {}
+        self.records: dict[str, Record] = {}
+        """Both are by the anonymous names."""
+        self.left_out: dict[str, list[str]] = defaultdict(list)
+        """The cases, by what has stayed behind and why."""
+
+    def add(self, item: Item, names: Mapping[str, str], scans: SceneScans | None) -> None:
+        """Without `scans`, no scan is wanted."""
+        try:
+            with self._snapshot(item) as (result, identity):
+                faces.check_mask(result)
+                self._write_case(item, result, identity, names, scans)
+        except NotCleanError as error:
+            self.left_out[f"Left out, because {error}"].append(item.case.name)
+
+    @contextmanager
+    def _snapshot(self, item: Item) -> Iterator[tuple[Snapshot, str]]:
+        """With the result's identity. Only files that are as BrainPrep wrote them are known to show no face."""
+        out, folder = self._worklist.out, self._worklist.out / item.case.name
+        with scratch.folder() as temporary:
+            with locked(out):
+                state = self._worklist.ledger.state(item.case)
+                if (record := state.record) is None or state.on_disk.altered or record.files != _files_of(item):
+                    raise NotCleanError("files of its result are missing or were changed; open it in the panel")
+                for name in (name for name in record.names if name in (*files.KNOWN, faces.DEFACED_FILE)):
+                    source = integrity.mask_file(item.case, folder, record) if name == MASK.file else folder / name
+                    shutil.copyfile(source, temporary / name)
+            yield Snapshot(temporary, record), state.on_disk.identity
+
+    def _write_case(
+        self, item: Item, result: Snapshot, identity: str, names: Mapping[str, str], scans: SceneScans | None
+    ) -> None:
+        name, record = names[item.case.name], result.record
+        (folder := self._staging / name).mkdir()
+        files.write_result(result.folder, folder, record.names, is_stripped=bool(record.options.get("strip", True)))
+        path, defaced = f"{INPUTS}/{name}.nii.gz", None
+        paths, template = self._shared_files(item, result)
+        files.write_picture(folder, defaced, template)
+        stand_in = anonymous_digest(name, self._ours.original(record.sha256["input"]))
+        scan = stand_in if defaced is None else digests.content_digest(self._staging / path)
+        described: input_paths.Described = {**records.placed(path), "companions": {}}
+        described |= {"left_out": True} if defaced is None else {}
+        copied = records.anonymous_record(record, folder, names, described, scan, paths)
+        copied.write(folder)
+        self.items[name], self.records[name] = item, copied
+        self._renew({identity: integrity.identity_of(copied, copied.files)})
+        self._renewed[record.sha256["input"]], self._manifest.originals[scan] = scan, stand_in
+        if edits := self._ours.edits.get(item.case.name):
+            self._manifest.edits[name] = list(map(records.digest, edits))
+
+    def _renew(self, renewed: Mapping[str, str]) -> None:
+        self._renewed |= renewed
+        self._manifest.originals |= {new: records.digest(self._ours.original(old)) for old, new in renewed.items()}
+
+    def _shared_files(self, item: Item, result: Snapshot) -> tuple[dict[str, str], Volume | None]:
+        """Where the copy names a user's own template and weights; and the template, if the result is aligned to one."""
+        record, paths = result.record, {}
+        template = METHODS[record.method].template
+        if "weights" in record.paths:
+            paths["weights"] = f"{INPUTS}/weights.safetensors"
+            self.left_out["Exported without your own weights, which an edit needs"].append(item.case.name)
+        if "template" in record.paths:
+            paths["template"] = f"{INPUTS}/template-{records.digest(record.sha256['template'])[:12]}.nii.gz"
+            source = input_paths.found(record.paths["template"], self._worklist.out)
+            template = self._staging / paths["template"]
+            if record.to_template is not None and source.exists() and not template.exists():
+                template.parent.mkdir(parents=True, exist_ok=True)
+                faces.write_template(source, template, result)
+        is_aligned = record.to_template is not None and template is not None and template.exists()
+        return paths, load_template(template).volume if template and is_aligned else None
+
+    def finish(self, patients: Mapping[str, str], confirmed: Collection[str]) -> None:
+        out, staging = self._worklist.out, self._staging
+        names = {item.case.name: name for name, item in self.items.items()}
+        if visits := records.anonymous_visits(visit_index.read_entries(out), names, patients, self.records):
+            visit_index.write_entries(staging, visits)
+        renew_links(self._worklist, staging, names, self.records)
+        exported = {own: item.record for own in names if (item := self._worklist.by_name[own]).record}
+        for own in (own for own in names if own in self._worklist.visits):
+            self._renew(pairs_of_scans(self._worklist.visits[own], own, exported, self._renewed))
+            self._renew(write_comparisons(out, staging, own, names, exported, self._renewed))
+        write_reviews(staging, self.items, self.records, self._renewed, confirmed)
+        self._manifest.write(staging)
+        listed = summarise(staging)
+        for item in listed:  # the table would hold the path of the folder that it was written in
+            item.case = replace(item.case, path=Path(self.records[item.case.name].input["relative"]))
+        table.export(staging / SUMMARY, listed)
+
+
+def _files_of(item: Item) -> dict[str, str]:
+    return {} if item.record is None else item.record.files
+
+
+def _sources(worklist: Worklist, items: Sequence[Item], manifest: Manifest) -> Iterator[Source]:
+    labels = records.visit_labels(visit_index.read_entries(worklist.out))
+    for item in items:
+        assert item.record is not None
+        name, entry = item.case.name, item.visit_entry
+        source = Source(name, manifest.original(item.record.sha256["input"]), item.case.label, item.kind)
+        yield (
+            replace(source, patient=entry.patient, visit=entry.visit, anonymous_visit=labels[name]) if entry else source
+        )
+
+
+def export_anonymised(
+    out: Path,
+    target: Path,
+    key_file: Path,
+    *,
+    accepted: bool = False,
+    with_scans: bool = False,
+    confirmed: Collection[str] = (),
+    scene_scans: SceneScans = lambda case: None,
+) -> str:
+    """Like `export_study`. A key that exists is extended. Of the `free_text`, only `confirmed` goes along."""
+    worklist, target, key_file = Worklist(out), Path(os.path.abspath(target)), Path(os.path.abspath(key_file))
+    if key_file.resolve().is_relative_to(target.resolve()):
+        raise InputError(f"{key_file}: the key says who the patients are; choose a file outside {target}")
+    if with_scans:
+        raise InputError("scans cannot be defaced yet, so an anonymised copy cannot hold them; export it without them")
+    plain.check_is_free(target)
+    key = Key.read(key_file) if key_file.exists() else Key(key_file)
+    chosen = plain.chosen(worklist, accepted=accepted)
+    items = _with_results(chosen)
+    manifest = plain.manifest_for(worklist, items)
+    names, patients = key.give_names(list(_sources(worklist, items, manifest)))
+    with plain.staged(target) as staging:
+        copy = _AnonymousCopy(worklist, staging, manifest)
+        for item in sorted(items, key=lambda item: names[item.case.name]):  # or the files' times would tell the order
+            copy.add(item, names, scene_scans if with_scans else None)
+        if not copy.items:
+            raise InputError(" ".join([f"{worklist.out}: no case can be anonymised.", *_listed(copy.left_out)]))
+        copy.finish(patients, confirmed)
+        key.write()
+    exported = list(copy.items.values())
+    said = [f"{len(exported)} cases are in {target}, under neutral names.", *_listed(copy.left_out)]
+    if lacking := len(chosen) - len(items):
+        said.append(f"{lacking} cases have no result or take no part in their visit, and were left out.")
+    said += plain.about_the_choice(exported, accepted=accepted, with_scans=with_scans)
+    unknown = (_files_of(item).keys() - copy.records[name].files.keys() for name, item in copy.items.items())
+    if others := sorted(set[str]().union(*unknown) - {faces.DEFACED_FILE}):
+        said.append(f"These files are not known to be clean, and were left out: {', '.join(others)}.")
+    if withheld := FreeText.of(exported).texts - set(confirmed):
+        said.append(f"{len(withheld)} comments and readers' names were not confirmed, and were left out.")
+    if scans := sum("left_out" not in record.input for record in copy.records.values()):
+        said.append(f"{scans} scans are included, without the face and ears. Look at them before you send them.")
+    return " ".join([*said, RISK, f"The key is {key_file}. You need it to merge the copy back; never send it along."])
+
+
+def _listed(left_out: Mapping[str, list[str]]) -> Iterator[str]:
+    for reason, cases in left_out.items():
+        more = f" and {len(cases) - _MOST_NAMED} more" if len(cases) > _MOST_NAMED else ""
+        yield f"{reason.removesuffix('.')} ({', '.join(sorted(cases)[:_MOST_NAMED])}{more})."
