@@ -54,7 +54,7 @@ TRIVIAL = ("--method", "trivial")
 WEIGHTS_VARIABLE = "TRIVIAL_WEIGHTS"
 COMMAND = (sys.executable, "-c", "import preload, sys; from BrainPrepLib.cli.main import main; sys.exit(main())")
 """`brainprep`, as a process of its own that knows the method."""
-_OPTIONS = ("lam", "border", "strip", "normalise", "register", "voxel_size")
+_OPTIONS = ("lam", "border", "strip", "normalise", "register", "nonlinear", "voxel_size")
 
 
 @functools.partial(remembered, most=50)

@@ -20,7 +20,7 @@ from BrainPrepLib.errors import BrainPrepError, InputError, describe
 from BrainPrepLib.methods.core.settings import Settings
 from BrainPrepLib.methods.registry import CHANGES, METHODS
 from BrainPrepLib.study.changes import outcomes as comparing
-from BrainPrepLib.study.changes.stored import NO_PROOF
+from BrainPrepLib.study.changes import stored, tables
 from BrainPrepLib.study.inputs.cases import COMPANIONS, Case, find_cases
 from BrainPrepLib.study.review.items import Item
 from BrainPrepLib.study.review.worklist import SUMMARY, Worklist, is_output, summarise, without_collecting
@@ -166,14 +166,14 @@ def _tell_of_comparisons(kinds: Counter[str]) -> None:
     if not kinds:
         print("Nothing was compared, because no series with a result has an earlier visit.")
     elif kinds[comparing.COMPARED] or kinds[comparing.KEPT]:
-        print(f"A candidate counts only once a reader has confirmed it. {NO_PROOF}")
+        print(f"A candidate counts only once a reader has confirmed it. {stored.NO_PROOF}")
 
 
 def main(arguments: argparse.Namespace) -> int:
     settings, out = settings_from(arguments), arguments.output
     against, inputs = _against(arguments, settings), [path.resolve() for path in arguments.inputs]
-    if (out / SUMMARY).resolve() in inputs:
-        raise UsageError(f"{out / SUMMARY} is an input, and would be overwritten; rename it")
+    for table in (out / name for name in (SUMMARY, *tables.FILES) if (out / name).resolve() in inputs):
+        raise UsageError(f"{table} is an input, and would be overwritten; rename it")
     only_compare = bool(against) and inputs == [out.resolve()] and is_output(out)
     if only_compare:
         print("The input is the output folder, so its results are compared, and no new scan is looked for.")
@@ -213,6 +213,8 @@ def main(arguments: argparse.Namespace) -> int:
         )
     if against:
         _tell_of_comparisons(compared)
+    elif outdated := [name for name in worklist.visits if stored.is_outdated(worklist.out, name)]:
+        print(f"The comparisons of {len(outdated)} series no longer count. Add --changes to make them again.")
     counts = ", ".join(f"{count} {name}" for name, count in (outcomes + compared).items())
     print(f"{counts or 'Nothing to process'}; see {out}")
     has_failed = outcomes[FAILED] if only_compare else any(item.error for item in items.values())

@@ -9,7 +9,11 @@ from BrainPrepLib.imaging.volume import Patch, Volume
 
 REACH = 0.5
 """The end of the colour scale, as a share of the brain's median."""
-SAME_CONTRAST = 0.8
+SAME_CONTRAST, SAME_KIND = 0.8, 0.5
+"""The least `similarity` of a series with its earlier one; and the least if the two are known to be of one kind.
+
+One patient's FLAIR scans of two protocols reach 0.67, and different contrasts of two others' visits up to 0.43.
+"""
 _SMOOTHING = (
     0.009  # of the brain's size, or 1 mm: a difference has the noise of both scans, and shows every slight shift
 )

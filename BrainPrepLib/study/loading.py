@@ -8,12 +8,21 @@ from BrainPrepLib.flags import Code, Flag
 from BrainPrepLib.imaging.volume import Patch
 from BrainPrepLib.methods.core.outputs import TISSUES
 from BrainPrepLib.methods.core.result import Result
+from BrainPrepLib.methods.registration.dependencies import OWN_WARP
 from BrainPrepLib.quality.measures import listed_values
 from BrainPrepLib.study.inputs import input_paths
 from BrainPrepLib.study.review.items import SCAN_CHANGED, Item, file_problem
 from BrainPrepLib.study.storage import store
 from BrainPrepLib.study.storage.integrity import CHANGED, mask_file
 from BrainPrepLib.study.storage.records import Record, read_record
+from BrainPrepLib.study.visits.links import BORROWED_WARP, has_borrowed_warp
+
+
+def _follows_a_borrowed_warp(folder: Path, record: Record) -> bool:
+    link = record.link
+    if link is None or link.is_anchor or link.to_base is None or OWN_WARP in record.measures:
+        return False
+    return has_borrowed_warp(read_record(folder.parent / link.depends_on))
 
 
 def load_result(folder: Path) -> tuple[Result, Record, dict[str, Patch]]:
@@ -31,6 +40,8 @@ def load_result(folder: Path) -> tuple[Result, Record, dict[str, Patch]]:
         result = replace(result, images=result.images | mask, flags=flags, measures=measures, metrics={})
     if item.scan == CHANGED:
         result = replace(result, flags=(SCAN_CHANGED, *result.flags))
+    if has_borrowed_warp(record) or (result.warp is not None and _follows_a_borrowed_warp(folder, record)):
+        result = replace(result, flags=(BORROWED_WARP, *result.flags))
     resampled = store.read_resampled(folder, record, item.on_disk.away if item.on_disk else ())
     if (now := read_record(folder)) is None or now.files != record.files:
         raise BrainPrepError(f"{folder}: its result was replaced while it was being read; load it again")

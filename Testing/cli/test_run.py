@@ -6,11 +6,13 @@ import signal
 import subprocess
 import sys
 import time
+from unittest import mock
 
 import nibabel as nib
 import numpy as np
 import pytest
 import SimpleITK as sitk
+from tqdm import tqdm
 
 import brainprep
 from BrainPrepLib import resources
@@ -18,7 +20,7 @@ from BrainPrepLib.methods.registry import METHODS
 from BrainPrepLib.study.storage import store
 from forks import Fork
 from support import ROOT, clean_result, head, record, rows, run, save, study
-from trivial import TRIVIAL
+from trivial import TRIVIAL, small_head
 
 FILES = {"mask.nii.gz", "brain.nii.gz", "field.nii.gz", "registered.nii.gz", "to_template.tfm", "qa.png", "result.json"}
 FILES |= {"registered_mask.nii.gz", "to_template.mat", "to_template.lta"}
@@ -192,3 +194,22 @@ def test_the_python_interface(tmp_path):
     assert (stored.registered, stored.brain_ml, record(result.folder)["lambda"]) == (None, result.brain_ml, 1)
     with pytest.raises(brainprep.BrainPrepError, match="no option 'lamda'"):
         brainprep.process(scan, lamda=1)
+
+
+@pytest.mark.parametrize("on_terminal", [True, False])
+def test_the_bar_counts_each_series_of_a_patient_and_is_drawn_only_on_a_terminal(
+    trivial_method, tmp_path, capsys, on_terminal
+):
+    for number, name in enumerate(("T1", "T2", "FLAIR"), 1):
+        save(small_head(brightness=number), tmp_path / f"in/anna/visit1/{name}.nii")
+    results_at_each_step, update = [], tqdm.update
+
+    def noted(bar):
+        results_at_each_step.append(len(list(tmp_path.glob("out/*/result.json"))))
+        update(bar)
+
+    with mock.patch.object(tqdm, "update", noted), mock.patch.object(sys.stdout, "isatty", lambda: on_terminal):
+        assert run("run", tmp_path / "in", "-o", tmp_path / "out", *TRIVIAL, "--visits") == 0
+    said = capsys.readouterr().out
+    assert results_at_each_step == [1, 2, 3]
+    assert ("3/3" in said, said.replace("\n", "").isprintable()) == (on_terminal, not on_terminal)

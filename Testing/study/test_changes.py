@@ -5,6 +5,7 @@ import os
 import shutil
 import subprocess
 import sys
+from contextlib import nullcontext
 from dataclasses import replace
 from pathlib import Path
 from unittest import mock
@@ -20,6 +21,7 @@ from BrainPrepLib.imaging.geometry import affine
 from BrainPrepLib.imaging.volume import Patch, Volume
 from BrainPrepLib.study.changes import making, stored
 from BrainPrepLib.study.changes.decisions import Decisions
+from BrainPrepLib.study.changes.pairing import NotComparableError, pairing_of
 from BrainPrepLib.study.review.database import Reviews
 from BrainPrepLib.study.review.ledger import StaleError
 from BrainPrepLib.study.review.worklist import summarise
@@ -172,6 +174,14 @@ def test_a_guessed_order_and_another_protocol_are_said_with_it(out):
     assert f"differs from that of {BEFORE} at visit2: slices of 5 mm" in notes[1]
 
 
+@pytest.mark.parametrize(("kind", "is_taken"), [("FLAIR", True), ("unknown", False)])
+def test_a_series_that_looks_different_is_taken_only_if_it_is_of_the_same_kind(out, kind, is_taken):
+    regrouped(out, lambda entries: setattr(entries[0].details["visit1_FLAIR"], "kind", kind))
+    known = {record(out / "visit1_FLAIR")["sha256"]["input"]: 0.67}
+    with nullcontext() if is_taken else pytest.raises(NotComparableError, match="No earlier visit"):
+        assert "looks different" in pairing_of(out, BEFORE, Against.PREVIOUS, known).notes[0]
+
+
 def test_where_changes_cannot_be_sought_the_run_says_so(out, capsys):
     first, alone = out.parent / "in/anna/visit1/FLAIR.nii", out.parent / "alone"
     refused = {
@@ -279,11 +289,15 @@ def test_a_click_adds_a_missed_lesion_once_with_its_volume_and_kind(out):
         ours.add(images, [70, 70, 70])
 
 
-def test_a_click_in_faint_shading_does_not_outline_all_of_it(out):
+@pytest.mark.parametrize(("around", "nearby", "is_outlined"), [(30, 30, True), (8, 8, False), (30, 90, False)])
+def test_a_click_outlines_a_large_change_but_not_faint_shading_or_a_stronger_neighbour(
+    out, around, nearby, is_outlined
+):
     images = stored.current(out, LAST).images()
-    shading = region(images.difference.whole(), HEALTHY, 20)
-    shaded = replace(images, difference=Patch.of(shading.with_data(8.0 * shading.data)))
-    assert clicks.clicked_lesion(shaded, HEALTHY, Frame(None)).volume_mm3 == 33.5
+    wide, small = (region(images.difference.whole(), HEALTHY + mm, radius) for mm, radius in ((0, 20), (7, 4)))
+    painted = replace(images, difference=Patch.of(wide.with_data(np.where(small.data, nearby, around * wide.data))))
+    volume = clicks.clicked_lesion(painted, HEALTHY, Frame(None)).volume_mm3
+    assert volume == pytest.approx(4 / 3 * np.pi * (20 if is_outlined else 2) ** 3, rel=0.05)
 
 
 def test_decisions_on_an_outdated_comparison_do_not_count_but_can_be_taken_over(out):
@@ -298,6 +312,16 @@ def test_decisions_on_an_outdated_comparison_do_not_count_but_can_be_taken_over(
     assert decisions(out, LAST, "colleague").reading().offers == ()
     taken = new.take_over()
     assert (verdicts(taken), taken.offers) == ([(1, "confirmed", "larger"), (0, "confirmed", "new")], ())
+
+
+def test_a_run_with_other_options_keeps_the_earlier_result_of_a_comparison_that_was_read(out, capsys):
+    ours = decisions(out, LAST)
+    ours.confirm(ours.comparison.candidates[0])
+    with_other_lambda(out, "visit2")
+    assert ours.comparison.is_current()
+    ours.take_back(ours.comparison.candidates[0])
+    with_other_lambda(out, "visit2")
+    assert "comparisons of 2 series no longer count" in capsys.readouterr().out
 
 
 def test_reading_and_deciding_need_no_torch(out):

@@ -46,7 +46,7 @@ def cases(folder):
     return folder / "out/sourcedata/brainprep"
 
 
-def test_runs_and_later_sessions_rest_on_the_first_anatomy_and_share_its_warp(site):
+def test_runs_and_later_sessions_rest_on_the_first_anatomy_and_only_its_runs_share_its_warp(site):
     first, points = record(cases(site) / FIRST), np.array([[3, 3, 1], [-3, -3, -1], [0, 4, 0]])
     for name, moved in ((BOLD, mice.BEFORE_RUNS), (CBV, mice.BEFORE_RUNS), ("sub-a_ses-2_T2w", LATER)):
         stored = record(cases(site) / name)
@@ -55,7 +55,7 @@ def test_runs_and_later_sessions_rest_on_the_first_anatomy_and_share_its_warp(si
         assert np.abs(transform_points(to_first @ moved, points) - points).max() < 0.1
         np.testing.assert_allclose(stored["to_template"], first["to_template"] @ to_first, atol=1e-6)
         warps = (read_volume(cases(site) / each / "jacobian.nii.gz").data for each in (name, FIRST))
-        np.testing.assert_allclose(*warps, atol=0.01)
+        assert np.allclose(*warps, atol=0.01) == (name in (BOLD, CBV)), name
 
 
 @pytest.mark.parametrize(("moved", "said_in"), [(mice.STILL, "notes"), (LATER, "flags")])

@@ -15,7 +15,9 @@ from BrainPrepLib.imaging.volume import Grid, Patch, Volume
 _AIM_MM = 2.0  # by how much a click may miss, and the radius of a lesion that has no outline
 _BEYOND_THE_BRAIN_MM = 10.0
 _FAINTEST, _CLEAR = 6.0, 20.0  # percent
-_FAINT_REACH_MM = 12.0  # a faint outline that goes further has run into shading or noise
+# An outline has run into something else if it holds far more change than the place that was clicked. It has run into
+# shading, or along an edge, if it reaches far. A clear one may reach further, in radii of a ball of its volume.
+_STRONGER, _REACH_MM, _REACH_RADII = 2.5, 12.0, 3.0
 
 
 def _ball(grid: Grid, centre: Array, radius: float) -> Patch:
@@ -41,7 +43,10 @@ def candidate_at(images: ChangeImages, point: Array) -> int:
 
 
 def _grown(images: ChangeImages, point: Array) -> tuple[Patch, int] | None:
-    """What has changed by half as much as the strongest place near the click, without the candidates; and its sign."""
+    """What has changed by half as much as the strongest place near the click, without the candidates; and its sign.
+
+    None if that gives no outline to be trusted.
+    """
     difference = images.difference.whole()
     values, aim = difference.data * (images.labels.whole().data == 0), _ball(difference.grid, point, _AIM_MM)
     near = values[aim.box] * aim.data
@@ -50,10 +55,12 @@ def _grown(images: ChangeImages, point: Array) -> tuple[Patch, int] | None:
         return None
     parts, _ = ndimage.label(values / peak >= 0.5)
     outline = Patch.of(difference.with_data((parts == parts[seed]).view(np.uint8)))
+    is_alone = np.abs(values[outline.box] * outline.data).max() <= _STRONGER * abs(peak)
     places = transform_points(outline.part().voxel_to_world, np.argwhere(outline.data))
-    if abs(peak) < _CLEAR and np.linalg.norm(places - point, axis=1).max() > _FAINT_REACH_MM:
-        return None
-    return outline, int(np.sign(peak))
+    radius = np.cbrt(len(places) * outline.grid.voxel_ml * 1000 / (4 / 3 * np.pi))
+    furthest = max(_REACH_MM, _REACH_RADII * radius if abs(peak) >= _CLEAR else 0)
+    is_compact = np.linalg.norm(places - point, axis=1).max() <= furthest
+    return (outline, int(np.sign(peak))) if is_alone and is_compact else None
 
 
 def outline_at(images: ChangeImages, point: Array) -> Patch:

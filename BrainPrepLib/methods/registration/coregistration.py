@@ -83,7 +83,7 @@ def analyse_in_visit(
     if base is None or (to_base := link.matrix) is None:
         flag = (_NO_BASE if base is None else failure).format(name=link.depends_on)
         return replace(finding, visit=visit, flags=(flag, *finding.flags))
-    finding = _chained(finding, base, to_base, settings, link.depends_on)
+    finding = _chained(finding, base, to_base, settings, link)
     if link.by_outline:
         finding = _said_to_be_by_outline(finding, base.mask, to_base, link.depends_on)
     if link.is_anchor:
@@ -187,15 +187,16 @@ def _with_lesions(scan: Scan, dependencies: Dependencies, to_anchor: Array | Non
     return replace(scan, lesion=Patch.of(Volume(union, grid.voxel_to_world))) if union.any() else scan
 
 
-def _chained(finding: Finding, base: Base, to_base: Array, settings: Settings, name: str) -> Finding:
-    registration = finding.registration
+def _chained(finding: Finding, base: Base, to_base: Array, settings: Settings, link: Link) -> Finding:
+    """A later visit takes the baseline's affine alone. Its anatomy may have changed, so it needs its own warp."""
+    registration, takes_warp = finding.registration, settings.is_nonlinear and not link.is_anchor
     if registration is None or not settings.options.get("register", True):
         return finding
-    same = base.template == settings.template_path and (base.warp is not None or not settings.is_nonlinear)
-    if base.to_template is None or not same:
-        return replace(finding, notes=(*finding.notes, _OWN_REGISTRATION.format(name=name)))
-    bend = base.warp() if base.warp is not None and settings.is_nonlinear else None
-    chained = replace(registration, world_to_template=base.to_template @ to_base, warp=bend, anatomy=None)
+    if base.to_template is None or base.template != settings.template_path or (takes_warp and base.warp is None):
+        return replace(finding, notes=(*finding.notes, _OWN_REGISTRATION.format(name=link.depends_on)))
+    chained = replace(registration, world_to_template=base.to_template @ to_base)
+    if takes_warp and base.warp is not None:
+        chained = replace(chained, warp=base.warp(), anatomy=None)
     # A slab or a distorted run may not match the template by itself, and it no longer has to.
     measures = {name: value for name, value in finding.measures.items() if name != "template_match"}
     return replace(finding, registration=chained, measures=measures)

@@ -12,6 +12,8 @@ from BrainPrepLib.imaging.volume import Patch, Volume
 from BrainPrepLib.imaging.warp import Warp
 
 _STORED_NAME = "rests_on"  # of `depends_on`, in `result.json`
+OWN_WARP = "own_warp"
+"""A measure that is 1 if the warp was fitted to this very scan. Results up to release 0.6 lack it."""
 
 
 @dataclass(frozen=True)

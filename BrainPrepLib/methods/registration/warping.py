@@ -9,6 +9,7 @@ from BrainPrepLib.imaging.volume import Patch
 from BrainPrepLib.methods.core.compose import Finding
 from BrainPrepLib.methods.core.settings import Settings
 from BrainPrepLib.methods.registration.deformable import Moving, deform
+from BrainPrepLib.methods.registration.dependencies import OWN_WARP
 
 _RESHAPES = (
     "The warp gives the brain the template's shape, and can shrink or hide disease that is not drawn as a lesion."
@@ -32,4 +33,5 @@ def with_warp(finding: Finding, mask: Patch, settings: Settings, device: torch.d
         lesion = None if scan.lesion is None else scan.lesion.part().moved(move)
         moving = Moving(brain.moved(move), covered.moved(move), lesion, settings.spec.rodent)
         warp = deform(moving, registration.template, device)
+        finding = replace(finding, measures=finding.measures | {OWN_WARP: 1.0})
     return replace(finding, registration=replace(registration, warp=warp), notes=(*finding.notes, _RESHAPES))

@@ -1,7 +1,9 @@
 """The rules for adding a reader's decisions on changed lesions. Nothing here needs torch."""
 
+import itertools
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
+from pathlib import Path
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -10,13 +12,17 @@ from BrainPrepLib.analyses.change import clicks
 from BrainPrepLib.analyses.change.candidates import Kind
 from BrainPrepLib.analyses.change.lesions import KINDS, ChangedLesion, ChangeImages, Verdict
 from BrainPrepLib.errors import InputError
+from BrainPrepLib.study.changes import stored
 from BrainPrepLib.study.changes.readings import Reading, as_added, lesion_row, read_row, reading_of
 from BrainPrepLib.study.changes.stored import Comparison
 from BrainPrepLib.study.inputs import input_paths
 from BrainPrepLib.study.review import database
 from BrainPrepLib.study.review.ledger import Ledger, StaleError
+from BrainPrepLib.study.storage import comparisons
 from BrainPrepLib.study.storage.locks import locked
 from BrainPrepLib.study.storage.records import read_record
+from BrainPrepLib.study.visits.earlier import Against
+from BrainPrepLib.study.visits.visit_index import Visit
 
 
 @dataclass(frozen=True, eq=False)
@@ -105,3 +111,18 @@ class Decisions:
                     transaction.add(name, database.FINDING, row, self.reader, self.comparison.identity)
                 transaction.claim(name, ledger.claim(input_paths.case_from(name, record.input, out), record))
                 return self._reading(transaction)
+
+
+def depend_on(out: Path, visit: Visit, name: str) -> bool:
+    """Whether any reader's decisions count on a comparison that has this case as its earlier series."""
+    reviews, later = database.Reviews(out), visit.later
+    while later is not None and reviews.path.exists():
+        for other, against in itertools.product(later.series, Against):
+            record = comparisons.read(out / other, against)
+            if record is not None and record.earlier == name and (found := stored.current(out, other, against)):
+                with reviews.open() as transaction:
+                    review = transaction.review(other)
+                if any(reading_of(review, reader, found.record).is_begun for reader in review.findings):
+                    return True
+        later = later.later
+    return False

@@ -75,6 +75,8 @@ class Pairing:
         for visit in earlier.passed_over:
             yield f"{earlier.visit.label} is used, because {visit.label} has no usable series of this contrast."
         yield protocol_difference(details, earlier.visit, earlier.name)
+        if self.similarities[earlier.record.sha256["input"]] < change.SAME_CONTRAST:
+            yield f"It is of the same kind as {earlier.name} but looks different, so expect more false candidates."
         for name, record in ((earlier.name, earlier.record), (self.name, self.record)):
             if LAMBDA.caution_at(record.lam or 1) or any(flag.code == Code.LESION_FADED for flag in record.flags):
                 yield f"The bias correction of {name} may have faded a lesion, which can hide or mimic change."

@@ -100,6 +100,14 @@ def current(out: Path, name: str, against: Against = Against.PREVIOUS) -> Compar
     return next(filter(None, (_if_current(out, name, against, stored_as) for stored_as in order)), None)
 
 
+def is_outdated(out: Path, name: str) -> bool:
+    """Whether the series has a stored comparison that is not current."""
+    stored_as = (against for against in Against if path_of(out / name, against, RECORD_FILE).exists())
+    with suppress(InputError):
+        return any(current(out, name, against) is None for against in stored_as)
+    return False
+
+
 def current_files(out: Path, name: str) -> list[Path]:
     """All that a copy of the study should hold of this series' comparisons."""
     found = filter(None, (_if_current(out, name, against, against) for against in Against))

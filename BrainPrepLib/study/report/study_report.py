@@ -17,8 +17,9 @@ from BrainPrepLib.methods.core.outputs import BRAIN, MASK, PICTURE
 from BrainPrepLib.quality import lightbox, pictures
 from BrainPrepLib.quality.image_quality import image_quality
 from BrainPrepLib.quality.measures import LISTED
+from BrainPrepLib.study.changes.tables import visit_rows
 from BrainPrepLib.study.inputs.cases import load_scan
-from BrainPrepLib.study.report import attention, cohort, methods_text, registration_qc
+from BrainPrepLib.study.report import attention, cohort, courses, methods_text, registration_qc
 from BrainPrepLib.study.report.agreement import agreements
 from BrainPrepLib.study.report.pages import case_link, cell, embedded, folded, section, sortable_head, table, write_page
 from BrainPrepLib.study.report.significance import significances
@@ -75,6 +76,7 @@ def _parts(items: Sequence[Item], out: Path, significance: Mapping[str, float]) 
     kinds = registration_qc.by_kind(measured, out)
     sections = (
         ("attention", "Cases that need a look", attention.section(items)),
+        ("courses", "Each patient's course", courses.section(visit_rows(out, items))),
         ("by-contrast", "Measures by contrast", cohort.section(items, figures)),
         ("ratings", "Readers' ratings", _ratings_section(items)),
         ("methods", "Methods and citations", methods_text.section(items)),

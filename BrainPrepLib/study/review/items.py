@@ -25,7 +25,7 @@ from BrainPrepLib.study.review.ledger import State
 from BrainPrepLib.study.storage import integrity
 from BrainPrepLib.study.storage.integrity import OnDisk
 from BrainPrepLib.study.storage.records import Record
-from BrainPrepLib.study.visits.links import OUT_OF_DATE
+from BrainPrepLib.study.visits.links import why_out_of_date
 from BrainPrepLib.study.visits.notes import guesses_about, kind_of
 from BrainPrepLib.study.visits.visit_index import Visit, VisitEntry
 
@@ -132,7 +132,7 @@ class Item:
         if self.error:
             return "failed", self.error
         if self.out_of_date:
-            return "out of date", OUT_OF_DATE
+            return "out of date", why_out_of_date(self.record)
         if self.review.suspended:
             return "files missing", "Its result is missing."
         if self.record is None and self._scan_gone:
@@ -149,7 +149,7 @@ class Item:
         status, sentence = self._problem
         own = self.record.flags if self.record and status in ("", integrity.MISSING, "out of date") else []
         if status == "out of date":
-            return [OUT_OF_DATE, *own]
+            return [why_out_of_date(self.record), *own]
         return [Flag(Code.FILE_PROBLEM, sentence), *own] if sentence else list(own)
 
     @property

@@ -12,7 +12,7 @@ from BrainPrepLib.errors import BrainPrepError, InputError
 from BrainPrepLib.formats.dicom import is_index
 from BrainPrepLib.formats.search import RESULT_FILE, is_bids
 from BrainPrepLib.formats.tags import Tags
-from BrainPrepLib.study.changes import stored
+from BrainPrepLib.study.changes import stored, tables
 from BrainPrepLib.study.inputs import input_paths
 from BrainPrepLib.study.inputs.cases import Case, find_cases, is_table
 from BrainPrepLib.study.review.database import FILE
@@ -291,17 +291,21 @@ def _with_companions_of(was: Case, case: Case) -> Case:
 
 
 def summarise(out: Path) -> list[Item]:
-    """Write the table of all that an output folder holds, whoever put it there."""
+    """Write the tables of all that an output folder holds, whoever put it there."""
     with locked(bids.cases_folder(out)):
         worklist = Worklist(out)
         worklist.renew_notes()
         items = worklist.looked_at()
         for item in (item for item in items if item.visit_entry is not None):
             stored.renew(worklist.out, item.case.name)
-        path = bids.top_folder(worklist.out) / SUMMARY
+        top = bids.top_folder(worklist.out)
         try:
-            export(path, items)
+            export(top / SUMMARY, items)
+            if worklist.is_grouped or (top / tables.VISITS).exists():
+                tables.write_tables(top, tables.visit_rows(worklist.out, items))
+                bids.ignore_tables(top, tables.FILES)
         except PermissionError as error:
+            path = error.filename2 or top / SUMMARY  # the second name of a rename is the table that is in use
             raise BrainPrepError(
                 f"cannot write {path}; close it in any other program, and check its permissions"
             ) from error

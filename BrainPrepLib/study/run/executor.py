@@ -13,6 +13,7 @@ from BrainPrepLib.imaging.resampler import with_change
 from BrainPrepLib.imaging.volume import Patch
 from BrainPrepLib.methods.core.settings import Settings
 from BrainPrepLib.methods.registration.dependencies import Dependencies
+from BrainPrepLib.study.changes import decisions
 from BrainPrepLib.study.inputs import digests
 from BrainPrepLib.study.inputs.scan_input import ScanInput
 from BrainPrepLib.study.review.ledger import NOBODY, RUN, Ledger, Made, ProtectedError, StaleError, State, TakenError
@@ -65,6 +66,7 @@ def _stored_facts(out: Path, scan_input: ScanInput, state: State, purpose: Purpo
     name, visits, record = scan_input.case.name, visits_of(out), state.record
     visit = visits.get(name)
     may_be_needed = purpose is Purpose.UPDATE and record is None  # to find out means going through the whole study
+    is_in_a_run = purpose in (Purpose.RUN, Purpose.UPDATE) and record is not None
     return Stored(
         state,
         scan_at_hand=scan_input.is_at_hand,
@@ -72,6 +74,7 @@ def _stored_facts(out: Path, scan_input: ScanInput, state: State, purpose: Purpo
         in_visit=visit is not None,
         complete=record is not None and all((out / name / file).exists() for file in record.names),
         needed=may_be_needed and any(each.base_of(other) == name for other, each in visits.items()),
+        was_read_against=is_in_a_run and visit is not None and decisions.depend_on(out, visit, name),
     )
 
 

@@ -14,7 +14,7 @@ from BrainPrepLib.methods.registration.dependencies import Link
 from BrainPrepLib.study.review.ledger import State
 from BrainPrepLib.study.storage.integrity import CHANGED, MISSING
 from BrainPrepLib.study.storage.records import Record
-from BrainPrepLib.study.visits.links import OUT_OF_DATE, link_is_current
+from BrainPrepLib.study.visits.links import link_is_current, why_out_of_date
 
 OTHER_LESION = Flag(
     Code.OTHER_LESION, "This result was not made with the lesion mask that its case names now. Reprocess it."
@@ -95,6 +95,8 @@ class Stored:
     """Whether every file of the result exists, including its picture."""
     needed: bool = False
     """Whether it has no result, though other cases depend on it."""
+    was_read_against: bool = False
+    """For a run: whether a reader has decided on a later visit's changes from this very result."""
 
 
 @dataclass(frozen=True)
@@ -167,7 +169,7 @@ def _for_a_run(stored: Stored, request: Request) -> Plan:
             return Plan(Action.KEEP, Reason.UP_TO_DATE)
     if record is not None and _inherits_an_edit(stored, record) and _may_follow_its_visit(stored):
         return _with_edits(stored, record, request, Author.NOBODY)
-    if not state.protected:
+    if not (state.protected or stored.was_read_against):
         return Plan(Action.RECOMPUTE)
     if (loss := _what_would_be_lost(state)) is not None:
         return Plan(Action.REFUSE, loss)
@@ -203,7 +205,9 @@ def _for_the_panel(stored: Stored, request: Request) -> Plan:
         return _with_edits(stored, record, request, Author.READER)
     if out_of_date and _may_follow_its_visit(stored):
         return _with_edits(stored, record, request, Author.NOBODY)
-    flags = tuple(flag for flag, applies in ((OTHER_LESION, other_lesion), (OUT_OF_DATE, out_of_date)) if applies)
+    flags = tuple(
+        flag for flag, applies in ((OTHER_LESION, other_lesion), (why_out_of_date(record), out_of_date)) if applies
+    )
     return Plan(Action.KEEP, Reason.REVIEWED if flags else Reason.UP_TO_DATE, flags)
 
 
@@ -244,7 +248,8 @@ def _visit_lags(stored: Stored, record: Record) -> bool:
 def _may_follow_its_visit(stored: Stored) -> bool:
     """An accepted result is never made again unasked."""
     state = stored.state
-    return stored.scan_at_hand and not (state.on_disk.scan or state.away or state.review.wants_it_kept)
+    is_wanted = state.review.wants_it_kept or stored.was_read_against
+    return stored.scan_at_hand and not (state.on_disk.scan or state.away or is_wanted)
 
 
 def _has_the_same_anchor(stored: Stored, record: Record) -> bool:

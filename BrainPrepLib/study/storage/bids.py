@@ -4,6 +4,7 @@ import json
 import os
 import re
 import shutil
+from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
 
@@ -72,6 +73,12 @@ def _ignore(root: Path, *patterns: str) -> None:
     listed = path.read_text(encoding="utf-8").splitlines() if path.exists() else []
     if set(patterns) - set(listed):
         path.write_text("".join(f"{line}\n" for line in dict.fromkeys([*listed, *patterns])), encoding="utf-8")
+
+
+def ignore_tables(out: Path, names: Sequence[str]) -> None:
+    """If `out` is a derivative data set, have the validator pass these files over."""
+    if is_our_data_set(out):
+        _ignore(out, *names)
 
 
 def start(out: Path) -> None:

@@ -19,6 +19,9 @@ from BrainPrepLib.study.visits.labels import may_name_a_visit
 _MOST_FOLDERS = 4
 _RESERVED = {
     "summary.csv",
+    "summary_visits.csv",
+    "summary_findings.csv",
+    "summary_columns.csv",
     "report.html",
     "reviews.sqlite",
     "reviews.csv",

@@ -9,6 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from BrainPrepLib.errors import InputError
+from BrainPrepLib.formats.series_kinds import UNKNOWN
 from BrainPrepLib.imaging.geometry import Array
 from BrainPrepLib.imaging.resampler import Resampler
 from BrainPrepLib.imaging.volume import Patch
@@ -17,6 +18,7 @@ from BrainPrepLib.quality import change
 from BrainPrepLib.study.storage.records import Record
 from BrainPrepLib.study.storage.store import read_image, read_mask
 from BrainPrepLib.study.visits.links import Records, is_aligned, records_in
+from BrainPrepLib.study.visits.notes import kind_of
 from BrainPrepLib.study.visits.visit_index import Visit, visits_of
 
 Steps = list[list[list[float]]]
@@ -93,15 +95,19 @@ def counterpart_of(
     if (ours := steps_to_baseline(visit, name, records)) is None:
         return None
     visits, is_map = visits_before(visit)[:: -1 if against is Against.BASELINE else 1], visit.entry.details[name].is_map
+    kind = kind_of(visit.entry.details[name], records(name))[0]
     for place, earlier in enumerate(visits):
-        found = []
-        for other in (other for other in earlier.series if earlier.entry.details[other].is_map == is_map):
+        found, details = [], earlier.entry.details
+        for other in (other for other in earlier.series if details[other].is_map == is_map):
+            if (theirs := steps_to_baseline(earlier, other, records)) is None or (record := records(other)) is None:
+                continue
+            counterpart = Counterpart(other, earlier, record, (theirs, ours), tuple(visits[:place]))
+            least = change.SAME_KIND if UNKNOWN != kind == kind_of(details[other], record)[0] else change.SAME_CONTRAST
             with suppress(InputError):
-                if (theirs := steps_to_baseline(earlier, other, records)) is not None and (record := records(other)):
-                    counterpart = Counterpart(other, earlier, record, (theirs, ours), tuple(visits[:place]))
-                    found.append((similarity(counterpart), counterpart))
-        if found and (best := max(found, key=lambda each: each[0]))[0] >= change.SAME_CONTRAST:
-            return best[1]
+                if (alike := similarity(counterpart)) >= least:
+                    found.append((alike, counterpart))
+        if found:
+            return max(found, key=lambda each: each[0])[1]
     return None
 
 

@@ -13,7 +13,7 @@ from BrainPrepLib.formats.files import reading
 from BrainPrepLib.formats.nifti import placed_header
 from BrainPrepLib.imaging.volume import Patch, Volume
 from BrainPrepLib.methods.core.outputs import BRAIN, DRAWN_LESION, LESION, MASK, NETWORK_MASK, WARP
-from BrainPrepLib.methods.registration.dependencies import Base, Dependencies, Link, Source
+from BrainPrepLib.methods.registration.dependencies import OWN_WARP, Base, Dependencies, Link, Source
 from BrainPrepLib.study.inputs import digests
 from BrainPrepLib.study.storage.records import Record, read_record
 from BrainPrepLib.study.storage.store import read_image, read_mask, read_warp
@@ -25,6 +25,27 @@ OUT_OF_DATE = Flag(
     "Another series of this patient has changed since this result was made, so its mask or alignment may differ. "
     "Reprocess it.",
 )
+BORROWED_WARP = Flag(
+    Code.OUT_OF_DATE,
+    "An earlier release gave this visit the baseline's warp, so its Jacobian and its atlas's volumes are the "
+    "baseline's, and not its own. Reprocess it.",
+)
+
+
+def has_borrowed_warp(record: Record | None) -> bool:
+    """Up to release 0.6 a later visit's anchor took the baseline's warp, and with it lost its `template_match`."""
+    if record is None or record.link is None or not record.link.is_anchor or record.link.to_base is None:
+        return False
+    return WARP.file in record.files and not {OWN_WARP, "template_match"} & record.measures.keys()
+
+
+def why_out_of_date(record: Record | None) -> Flag:
+    return BORROWED_WARP if has_borrowed_warp(record) else OUT_OF_DATE
+
+
+def _warp_to_share(record: Record) -> str | None:
+    """The digest of the warp that the other series of an anchor's visit take."""
+    return None if has_borrowed_warp(record) else record.files.get(WARP.file)
 
 
 def records_in(out: Path) -> Records:
@@ -64,7 +85,7 @@ def wanted_link(visit: Visit | None, name: str, records: Records) -> Link | None
     depends_on, is_anchor = visit.base_of(name), name == visit.anchor
     base = records(depends_on) if depends_on else None
     taken = [(digest, way) for _, _, digest, way in _drawn(visit, name, records)]
-    registered = base and (base.sha256["input"], base.to_template, base.files.get(WARP.file))
+    registered = base and (base.sha256["input"], base.to_template, None if is_anchor else _warp_to_share(base))
     identity = digests.text_digest(registered, taken) if depends_on or taken else ""
     if details.is_map:
         is_distorted = source is not None and visit.entry.details[visit.source_of(name)].is_distorted
@@ -153,7 +174,7 @@ def _base(folder: Path, record: Record) -> Base | None:
         geometry,
         to_template,
         record.settings(folder.parent).template_path,
-        partial(read_warp, folder, record) if WARP.file in record.files else None,
+        partial(read_warp, folder, record) if _warp_to_share(record) is not None else None,
         read_mask(folder / NETWORK_MASK.file) if NETWORK_MASK.file in record.files else None,
     )
 

@@ -121,6 +121,7 @@ class Visit:
     """The patient's baseline, with which this visit is aligned. None for the baseline itself."""
     days: int | None
     """Since the patient's first visit that has a date."""
+    later: "Visit | None" = field(default=None, repr=False)
 
     @property
     def patient(self) -> str:
@@ -233,6 +234,8 @@ def visits_from(entries: Sequence[VisitEntry]) -> dict[str, Visit]:
             series = sorted(entry.members, key=lambda name: (name != entry.anchor, entry.details[name].is_map))
             days = None if entry.days is None else round(entry.days - first_day)
             made.append(Visit(entry, tuple(series), made[-1] if made else None, None, days))
+        for first, second in itertools.pairwise(made):
+            first.later = second
         baseline = max(made, key=lambda visit: _fitness_as_baseline(visit.entry))
         visits |= dict.fromkeys(baseline.series, baseline)
         for visit in (visit for visit in made if visit is not baseline):

@@ -1,0 +1,126 @@
+"""The confirmed lesions of one visit, for each reader, with those that several series show counted once."""
+
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import numpy as np
+
+from BrainPrepLib.analyses.change.lesions import KINDS, ChangedLesion
+from BrainPrepLib.errors import InputError
+from BrainPrepLib.formats.series_kinds import FLAIR, T2
+from BrainPrepLib.study.changes import stored
+from BrainPrepLib.study.changes.readings import has_decided, reading_of
+from BrainPrepLib.study.changes.stored import Comparison
+from BrainPrepLib.study.review.items import Item
+from BrainPrepLib.study.storage import comparisons
+from BrainPrepLib.study.visits.earlier import Against
+
+FIRST_VISIT, NOT_COMPARED, OUT_OF_DATE = "first visit", "not compared", "out of date"
+NOT_READ, PARTLY_READ, READ, DISPUTED = "not read", "partly read", "read", "disputed"
+
+
+@dataclass
+class Confirmed:
+    """A lesion as the first series that shows it has it."""
+
+    lesion: ChangedLesion
+    comparison: Comparison
+    on_anchor: ChangedLesion
+    also_on: dict[str, str] = field(default_factory=dict)
+    """The kind that it has on each further series."""
+
+
+@dataclass
+class ReadersVisit:
+    lesions: list[Confirmed] = field(default_factory=list)
+    series_read: list[str] = field(default_factory=list)
+    is_complete: bool = True
+    """They have finished every series that they began."""
+
+    def add(self, lesion: ChangedLesion, comparison: Comparison, item: Item) -> None:
+        link = None if item.record is None else item.record.link
+        on_anchor = lesion.moved(np.eye(4) if link is None or link.to_anchor is None else link.to_anchor)
+        others = (each for each in self.lesions if each.comparison is not comparison)
+        if same := [each for each in others if each.on_anchor.touches(on_anchor)]:
+            nearest = min(
+                same, key=lambda each: np.linalg.norm(np.subtract(each.on_anchor.world_mm, on_anchor.world_mm))
+            )
+            nearest.also_on[comparison.name] = lesion.kind
+        else:
+            self.lesions.append(Confirmed(lesion, comparison, on_anchor))
+
+    @property
+    def totals(self) -> dict[str, float]:
+        volumes = {
+            kind: [each.lesion.volume_mm3 for each in self.lesions if each.lesion.kind == kind] for kind in KINDS
+        }
+        totals: dict[str, float] = {}
+        for kind, found in volumes.items():
+            totals |= {f"{kind}_count": len(found), f"{kind}_mm3": round(sum(found), 1)}
+        return totals
+
+
+@dataclass
+class VisitChanges:
+    """What is known of one visit's changes against one earlier visit."""
+
+    comparisons: list[Comparison] = field(default_factory=list)
+    outdated: list[str] = field(default_factory=list)
+    """The series whose stored comparison no longer counts."""
+    readers: dict[str, ReadersVisit] = field(default_factory=dict)
+    is_first_visit: bool = False
+
+    @property
+    def finished(self) -> dict[str, ReadersVisit]:
+        return {reader: own for reader, own in self.readers.items() if own.is_complete}
+
+    @property
+    def totals(self) -> dict[str, float]:
+        """Those on which all readers who have finished agree."""
+        first, *others = [own.totals for own in self.finished.values()] or [{}]
+        return {name: value for name, value in first.items() if all(other[name] == value for other in others)}
+
+    @property
+    def status(self) -> str:
+        if self.finished:
+            return READ if all(own.totals == self.totals for own in self.finished.values()) else DISPUTED
+        if self.comparisons:
+            return PARTLY_READ if self.readers else NOT_READ
+        return FIRST_VISIT if self.is_first_visit else OUT_OF_DATE if self.outdated else NOT_COMPARED
+
+
+def visit_changes(out: Path, series: Sequence[Item], against: Against) -> VisitChanges:
+    """`series` are those of one visit. Lesions show best on FLAIR and then on T2, so their volumes are preferred."""
+    if (visit := series[0].visit) is None or visit.earlier is None:
+        return VisitChanges(is_first_visit=True)
+    changes = VisitChanges()
+    for item in sorted(series, key=lambda item: (item.kind != FLAIR, item.kind != T2)):
+        with suppress(InputError):  # a later release's comparison counts as none
+            _add_series(changes, out, item, against)
+    return changes
+
+
+def _add_series(changes: VisitChanges, out: Path, item: Item, against: Against) -> None:
+    name = item.case.name
+    comparison = stored.current(out, name, against)
+    if (record := comparison.record if comparison else comparisons.read(out / name, against)) is None:
+        return
+    if comparison is None:
+        changes.outdated.append(name)
+    else:
+        changes.comparisons.append(comparison)
+    for reader in sorted(item.review.findings):
+        reading = comparison and reading_of(item.review, reader, record)
+        # Work on an outdated comparison does not count, but the visit's count would be too low without it.
+        if not (reading and reading.is_begun) and not has_decided(item.review, reader, record.scans):
+            continue
+        own = changes.readers.setdefault(reader, ReadersVisit())
+        if reading and reading.is_complete:
+            own.series_read.append(name)
+        else:
+            own.is_complete = False
+        if comparison and reading:
+            for lesion in reading.confirmed:
+                own.add(lesion, comparison, item)
