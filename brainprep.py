@@ -11,14 +11,13 @@ from __future__ import annotations
 import os
 import sys
 import warnings
-import weakref
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 import nibabel as nib
 
-from BrainPrepLib import __version__, resources, scratch
+from BrainPrepLib import __version__, resources
 from BrainPrepLib.errors import BrainPrepError
 from BrainPrepLib.imaging.frames import Frames
 from BrainPrepLib.imaging.geometry import Array
@@ -37,7 +36,7 @@ from BrainPrepLib.study.changes import stored
 from BrainPrepLib.study.changes.rows import lesion_cells
 from BrainPrepLib.study.inputs import digests
 from BrainPrepLib.study.inputs.cases import COMPANIONS, Case
-from BrainPrepLib.study.loading import load_result
+from BrainPrepLib.study.loading import TemporaryFolder, load_result
 from BrainPrepLib.study.run import direct
 from BrainPrepLib.study.run.batch import shared_engine
 from BrainPrepLib.study.scoring import scored
@@ -101,7 +100,7 @@ class Result:
         self.folder: Path | None = folder
         self._carried: dict[str, Patch] = {}
         """The images in further spaces, of a result that was read. Its folder may hold another result by now."""
-        self._temporary: _Temporary | None = None
+        self._temporary: TemporaryFolder | None = None
         self.to_anchor: Array | None = None if result.link is None else result.link.to_anchor
         self.status: str = result.status
         self.flags: list[str] = [str(flag) for flag in result.flags]
@@ -159,14 +158,6 @@ def _as_nifti(image: Patch | Frames, frame_seconds: float) -> nib.Nifti1Image:
         nifti.header["pixdim"][4] = frame_seconds
         nifti.header.set_xyzt_units("mm", "sec")
     return nifti
-
-
-class _Temporary:
-    """A folder that lasts as long as any result that is read from it."""
-
-    def __init__(self) -> None:
-        self.path = scratch.make_folder()
-        weakref.finalize(self, scratch.remove_folder, self.path)
 
 
 def process(
@@ -295,7 +286,7 @@ def process_visit(
     settings = Settings(
         method, options, device, *(None if path is None else Path(path) for path in (template, weights))
     )
-    temporary = _Temporary() if output is None else None
+    temporary = TemporaryFolder() if output is None else None
     out = temporary.path if temporary else Path(output or "")
     labels, earlier = (patient, visit), [Against.named(against)] if changes else []
     folders = direct.process(

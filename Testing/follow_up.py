@@ -73,5 +73,6 @@ def copy_of_study(tmp_path_factory, target):
     first = tmp_path_factory.getbasetemp() / "follow-up"
     if not first.exists():
         write_patient(first / "in/anna")
-        process(first / "out", "--changes", "--against", "both")
+        with pairs_compared_once():
+            process(first / "out", "--changes", "--against", "both")
     return shutil.copytree(first, target, dirs_exist_ok=True) / "out"

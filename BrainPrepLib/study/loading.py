@@ -1,8 +1,10 @@
 """A stored result as a program gets it, with what has happened to its files since."""
 
+import weakref
 from dataclasses import replace
 from pathlib import Path
 
+from BrainPrepLib import scratch
 from BrainPrepLib.errors import BrainPrepError
 from BrainPrepLib.flags import Code, Flag
 from BrainPrepLib.imaging.volume import Patch
@@ -16,6 +18,14 @@ from BrainPrepLib.study.storage import store
 from BrainPrepLib.study.storage.integrity import CHANGED, mask_file
 from BrainPrepLib.study.storage.records import Record, read_record
 from BrainPrepLib.study.visits.links import BORROWED_WARP, has_borrowed_warp
+
+
+class TemporaryFolder:
+    """It lasts as long as any result that is read from it."""
+
+    def __init__(self) -> None:
+        self.path = scratch.make_folder()
+        weakref.finalize(self, scratch.remove_folder, self.path)
 
 
 def _follows_a_borrowed_warp(folder: Path, record: Record) -> bool:

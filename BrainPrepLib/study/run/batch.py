@@ -70,11 +70,12 @@ def run_on_cluster(jobs: Iterable[Job | PatientJob], address: str, progress: Pro
         raise BrainPrepError(f"no Dask scheduler answers at {address}; check the address") from error
     with client:
         waiting, sent, finished = iter(jobs), {}, as_completed(loop=client.loop)
-        client.subscribe_topic(client.id, lambda event: progress(*event[1]))
+        topic = f"brainprep progress of {client.id}"
+        client.subscribe_topic(topic, lambda event: progress(*event[1]))
 
         def send(count: int) -> None:
             for job in islice(waiting, count):
-                future = client.submit(_run_whole, job, client.id, pure=False)
+                future = client.submit(_run_whole, job, topic, pure=False)
                 sent[future.key] = job
                 finished.add(future)
 
