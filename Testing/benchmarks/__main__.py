@@ -26,6 +26,7 @@ PARTS = (
     "grouping",
     "visit_review",
     "change",
+    "defacing",
     "gestures",
     "learning",
     "deformable",
