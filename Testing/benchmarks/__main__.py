@@ -27,6 +27,7 @@ PARTS = (
     "visit_review",
     "change",
     "defacing",
+    "dicom_export",
     "gestures",
     "learning",
     "deformable",

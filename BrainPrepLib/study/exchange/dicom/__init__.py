@@ -1,0 +1,1 @@
+"""Results as DICOM, in the patient's own study."""

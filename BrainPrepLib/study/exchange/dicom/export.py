@@ -1,0 +1,166 @@
+"""Writing a study's results as DICOM files, for the cases that came as DICOM. Nothing is sent anywhere."""
+
+import os
+import shutil
+import warnings
+from collections.abc import Callable, Collection, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+from BrainPrepLib import __version__, scratch
+from BrainPrepLib.errors import BrainPrepError, InputError, describe
+from BrainPrepLib.formats.bruker import is_bruker_scan
+from BrainPrepLib.formats.files import holds_dicom
+from BrainPrepLib.imaging.volume import Patch
+from BrainPrepLib.methods.core.outputs import BRAIN, LESION, MASK
+from BrainPrepLib.methods.registry import METHODS
+from BrainPrepLib.study.exchange.dicom import segments
+from BrainPrepLib.study.exchange.dicom.segments import Segment
+from BrainPrepLib.study.exchange.dicom.source import Source, read_source
+from BrainPrepLib.study.exchange.dicom.writing import Content, write_case
+from BrainPrepLib.study.review.database import ACCEPT, REJECT
+from BrainPrepLib.study.review.items import Item, file_problem
+from BrainPrepLib.study.review.worklist import Worklist
+from BrainPrepLib.study.storage import integrity, store
+from BrainPrepLib.study.storage.locks import locked
+from BrainPrepLib.study.storage.records import read_record
+
+IDENTITY = (
+    "These files hold each patient's name, ID, dates and face by design, so that they join the patient's own study. "
+    "They are for research only."
+)
+_SHEARED = (
+    "The slices of {names} are shifted against each other. Some programs ignore that, dcm2niix and dcmqi among them, "
+    "so check that the segmentation lies on the brain in yours."
+)
+
+
+@dataclass(frozen=True)
+class Exported:
+    written: dict[str, list[Path]]
+    """Each case's files, by its name."""
+    left_out: dict[str, str]
+    """The reason, by the case's name."""
+    summary: str
+    """Lines to show to the user."""
+
+
+def export_dicom(
+    out: Path,
+    target: Path,
+    *,
+    accepted: bool = False,
+    names: Collection[str] | None = None,
+    further: Callable[[Item], Sequence[Segment]] = lambda item: (),
+) -> Exported:
+    """All or nothing, into a new or empty folder. `further` adds segments to the mask, lesion and findings."""
+    worklist, target = Worklist(out), Path(os.path.abspath(target))
+    if target.exists() and (not target.is_dir() or any(target.iterdir())):
+        raise InputError(f"{target} is not empty; choose a new folder")
+    items = [item for item in worklist.looked_at() if names is None or item.case.name in names]
+    left_out = dict.fromkeys(sorted(set(names or ()) - {item.case.name for item in items}), "there is no such case")
+    written, unchecked, sheared = {}, 0, []
+    target.parent.mkdir(parents=True, exist_ok=True)
+    with scratch.folder(target.parent) as temporary:
+        staging = temporary / "dicom"
+        for item in items:
+            folder = staging / item.case.name
+            try:
+                _check(item, accepted=accepted)
+                source = _write(worklist.out, item, further, folder)
+            except BrainPrepError as error:
+                left_out[item.case.name] = describe(error)
+                shutil.rmtree(folder, ignore_errors=True)
+                continue
+            written[item.case.name] = [target / path.relative_to(staging) for path in sorted(folder.rglob("*.dcm"))]
+            unchecked += item.review.rating != ACCEPT
+            sheared += [item.case.name] if source.is_sheared else []
+        if not written:
+            reasons = " ".join(_reasons(left_out)) or "There are no results here."
+            raise InputError(f"{out}: no case can be written as DICOM. {reasons}")
+        if target.exists():
+            target.rmdir()
+        staging.rename(target)
+    said = [f"Cases written as DICOM to {target}: {len(written)}.", IDENTITY]
+    said += [f"No reader has accepted {unchecked} of them."] if unchecked else []
+    said += [_SHEARED.format(names=", ".join(sheared))] if sheared else []
+    return Exported(written, left_out, "\n".join([*said, *_reasons(left_out)]))
+
+
+def _reasons(left_out: dict[str, str]) -> list[str]:
+    """A line for each reason, with all the cases that it holds for."""
+    names: dict[str, list[str]] = {}
+    for name, reason in left_out.items():
+        names.setdefault(reason.removesuffix("."), []).append(name)
+    return [f"Left out {', '.join(each)}: {reason}." for reason, each in names.items()]
+
+
+def _check(item: Item, *, accepted: bool) -> None:
+    path = item.case.path
+    if item.record is None or item.left_out:
+        raise InputError(item.left_out or "it has no result")
+    if path is None:
+        raise InputError("it came from a scene or a program, and not from DICOM files")
+    if path.exists() and (is_bruker_scan(path) or not holds_dicom(path)):
+        raise InputError("it did not come as DICOM")
+    if item.status != item.record.status:
+        raise InputError(item.problems[0])
+    if item.review.rating == REJECT or (accepted and item.review.rating != ACCEPT):
+        raise InputError("it was rejected" if item.review.rating == REJECT else "it has not been accepted")
+
+
+def _write(out: Path, item: Item, further: Callable[[Item], Sequence[Segment]], folder: Path) -> Source:
+    assert item.record is not None
+    with locked(out):
+        brain, said, own = _read_result(out / item.case.name, item)
+        every = [*own, *segments.confirmed_findings(out, item)]
+    every += [segment for segment in further(item) if segment.mask.data.any()]
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # they quote the values of tags
+        source = read_source(item.case, item.record.sha256["input"])
+        grid = source.volume.grid
+        for name, image in ((BRAIN.file, brain), *((segment.name, segment.mask) for segment in every)):
+            if (
+                sorted(image.grid.shape) != sorted(grid.shape)
+                or image.grid.distance_to(grid) > 0.1 * grid.spacing.min()
+            ):
+                raise InputError(f"{name} does not lie on the voxels of its scan; process it again")
+        try:
+            write_case(source, Content(brain, said, every, _derivation(item)), folder)
+        except (ValueError, TypeError, AttributeError) as error:  # their text may quote the patient's data
+            cause = f"writing it failed ({type(error).__name__}), perhaps for a faulty tag; please report this"
+            raise InputError(cause) from error
+    return source
+
+
+def _read_result(folder: Path, item: Item) -> tuple[Patch, str, list[Segment]]:
+    """The brain, a sentence on it, and the mask and any lesion."""
+    record = read_record(folder)
+    if record is None or item.record is None or record.files != item.record.files:
+        raise InputError("its result was replaced during the export; export it again")
+    if problem := file_problem(integrity.inspect(item.case, folder, record))[1]:
+        raise InputError(problem)
+    if not (mask := store.read_mask(folder / MASK.file)).data.any():
+        raise InputError("no brain was found in it")
+    brain, frames = store.read_image(folder / BRAIN.file)
+    said = "The brain" if record.options.get("strip", True) else "The head"
+    said += ", with its own values." if record.lam is None else ", with corrected intensities."
+    said += f" It is the mean of {frames.count} frames." if frames else ""
+    edited = record.edited or record.grown_mm or (record.link is not None and record.link.has_anchors_edit)
+    name, style = ("Brain mask", segments.BRAIN)
+    if record.options.get("intracranial"):
+        name, style = "Intracranial mask", segments.INTRACRANIAL
+    found = [Segment(name, mask, style, "SEMIAUTOMATIC" if edited else "AUTOMATIC")]
+    if LESION.file in record.files:
+        found.append(Segment("Drawn lesion", store.read_mask(folder / LESION.file), segments.LESION, "MANUAL"))
+    return brain, said, found
+
+
+def _derivation(item: Item) -> str:
+    record = item.record
+    assert record is not None
+    method = METHODS[record.method].short_title if record.method in METHODS else record.method
+    lam = "" if record.lam is None else f", lambda {record.lam:g}"
+    said = [f"Processed by BrainPrep {record.versions['brainprep']} with {method}{lam}, and exported by {__version__}."]
+    said.append(f"Rating: {item.review.rating or 'none'}.")
+    return " ".join([*said, *(f"Flag: {flag}".replace("λ", "lambda") for flag in record.flags)])
