@@ -101,7 +101,7 @@ def _check(item: Item, *, accepted: bool) -> None:
         raise InputError(item.left_out or "it has no result")
     if path is None:
         raise InputError("it came from a scene or a program, and not from DICOM files")
-    if path.exists() and (is_bruker_scan(path) or not holds_dicom(path)):
+    if not item.record.input_count and path.exists() and (is_bruker_scan(path) or not holds_dicom(path)):
         raise InputError("it did not come as DICOM")
     if item.status != item.record.status:
         raise InputError(item.problems[0])
