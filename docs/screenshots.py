@@ -20,8 +20,7 @@ import brainprep  # noqa: E402
 import visits  # noqa: E402
 from BrainPrepLib.formats.files import read_volume  # noqa: E402
 from BrainPrepLib.formats.nifti import write_nifti  # noqa: E402
-from BrainPrepLib.imaging.geometry import affine, transform_points  # noqa: E402
-from BrainPrepLib.scene.views import slices  # noqa: E402
+from BrainPrepLib.imaging.geometry import affine  # noqa: E402
 
 
 def shoot(user, name, view):
@@ -65,9 +64,7 @@ def shoot_visits(user, folder):
     shoot(user, "visit", "series")
     user.do(user.reviewer.go_to, user.reviewer.worklist.by_name["visit2_FLAIR"])
     user.wait()
-    user.screen.views.light_box = False
-    user.do(slices.slide_to, user.scene, transform_points(visits.LATER, visits.SPOT))
-    shoot(user, "change", "change")
+    shoot(user, "change", "changed lesions")
 
 
 def shoot_grouping(user, folder, colin):

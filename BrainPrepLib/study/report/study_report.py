@@ -208,7 +208,8 @@ def _light_box(item: Item, out: Path) -> str:
     picture = Image.new("RGB", (columns * side, -(-len(tiles) // columns) * side))
     for index, tile in enumerate(tiles):
         picture.paste(tile, (index % columns * side, index // columns * side))
-    return embedded(picture, f"Slices through the whole of {item.case.name}")
+    shown = f"<p>These are {len(tiles)} of its {stack.count} slices. The panel shows all of them.</p>"
+    return embedded(picture, f"Slices through the whole of {item.case.name}") + (shown if stack.pages > 1 else "")
 
 
 def _ratings_section(items: Sequence[Item]) -> Iterator[str]:

@@ -258,10 +258,13 @@ class Worklist:
         with locked(self.out), self.ledger.reviews.open(write=True) as transaction:
             transaction.remember_place(reader, item.case.name)
 
+    def place_of(self, reader: str) -> str | None:
+        with self.ledger.reviews.open() as transaction:
+            return transaction.place(reader)
+
     def resume_at(self, reader: str, order: Sequence[Item]) -> Item | None:
         """Where the reader stopped; if that case is gone, the first that they have not rated, or else the first."""
-        with self.ledger.reviews.open() as transaction:
-            name = transaction.place(reader)
+        name = self.place_of(reader)
         for wanted in (
             lambda item: item.case.name == name,
             lambda item: not (item.review.rating_by(reader) or item.left_out),

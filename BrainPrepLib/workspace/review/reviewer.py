@@ -33,7 +33,10 @@ OPENING = "opening"
 
 def _remember(worklist: Worklist, reader: str, item: Item) -> None:
     with locked(worklist.out), suppress(BrainPrepError):  # a folder that cannot be written can still be looked through
+        is_new = worklist.place_of(reader) is None
         worklist.remember_place(reader, item)
+        if is_new:  # from now on, a merged colleague of the same name is told apart
+            worklist.reload_reviews()
 
 
 class Reviewer:
