@@ -95,6 +95,10 @@ def test_a_nose_that_has_wrapped_around_is_noticed():
     assert "wrapped around" in deface(Scan(wrapped(head(), found()[1])), face()).problem
 
 
+def test_a_stack_that_cuts_the_crown_and_the_face_has_not_wrapped():
+    assert deface(Scan(head().cropped(np.s_[:, :, :72])), face()).problem == ""
+
+
 def test_air_that_is_as_bright_as_skin_is_not_passed_in_silence():
     noise = np.random.default_rng(0).uniform(0, 120, head().data.shape).astype(np.float32)
     scan = head().with_data(np.where(head().data < 15, noise, head().data))

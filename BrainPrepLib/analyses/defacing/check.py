@@ -25,7 +25,9 @@ _LEAST_FIT, _MOST_SHRINKING = 0.91, 0.85
 _HEAD_CENTRE, _HEAD_RADII = np.array([0, -18, 5]), np.array([112, 128, 115])
 _NECK_Z = -55.0
 _MOST_STRAY_ML = 20.0
-_SAME_SECTION, _LEAST_WRAPPED_CM2, _LEAST_WRAPPED_VIEW_MM = 0.4, 1.0, 140.0
+_LEAST_WRAPPED_CM2, _LEAST_WRAPPED_VIEW_MM = 1.0, 140.0
+# The Dice of the sections at a scan's two ends. An axial stack often cuts both crown and neck, and has not wrapped.
+_SAME_SECTION, _SAME_AXIAL_SECTION = 0.4, 0.85
 
 _LEFT = (
     "{percent:.0f} % of the skin around the eyes, nose and mouth is left after defacing, as happens if the mask or a "
@@ -114,7 +116,8 @@ def _wrapped_cm2(head: Head, world_to_mni: Array) -> float:
     grid = before.grid
     for axis in np.flatnonzero(grid.spacing * grid.shape > _LEAST_WRAPPED_VIEW_MM):
         sections, remaining = (np.moveaxis(volume.data, axis, 0)[[0, -1]] >= 1 for volume in (before, after))
-        if not sections.any(axis=(1, 2)).all() or dice(*sections) < _SAME_SECTION:
+        least = _SAME_AXIAL_SECTION if axis == grid.moved(world_to_mni).axis_along(2) else _SAME_SECTION
+        if not sections.any(axis=(1, 2)).all() or dice(*sections) < least:
             continue
         for end, index in enumerate((0, grid.shape[axis] - 1)):
             voxels = np.insert(np.argwhere(sections[end] & remaining[1 - end]), axis, index, axis=1)
