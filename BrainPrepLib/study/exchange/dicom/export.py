@@ -7,7 +7,7 @@ from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
-from BrainPrepLib import __version__, scratch
+from BrainPrepLib import __version__
 from BrainPrepLib.errors import BrainPrepError, InputError, describe
 from BrainPrepLib.formats.bruker import is_bruker_scan
 from BrainPrepLib.formats.files import holds_dicom
@@ -18,6 +18,7 @@ from BrainPrepLib.study.exchange.dicom import segments
 from BrainPrepLib.study.exchange.dicom.segments import Segment
 from BrainPrepLib.study.exchange.dicom.source import Source, read_source
 from BrainPrepLib.study.exchange.dicom.writing import Content, write_case
+from BrainPrepLib.study.exchange.export import check_is_free, staged
 from BrainPrepLib.study.review.database import ACCEPT, REJECT
 from BrainPrepLib.study.review.items import Item, file_problem
 from BrainPrepLib.study.review.worklist import Worklist
@@ -55,14 +56,11 @@ def export_dicom(
 ) -> Exported:
     """All or nothing, into a new or empty folder. `further` adds segments to the mask, lesion and findings."""
     worklist, target = Worklist(out), Path(os.path.abspath(target))
-    if target.exists() and (not target.is_dir() or any(target.iterdir())):
-        raise InputError(f"{target} is not empty; choose a new folder")
+    check_is_free(target)
     items = [item for item in worklist.looked_at() if names is None or item.case.name in names]
     left_out = dict.fromkeys(sorted(set(names or ()) - {item.case.name for item in items}), "there is no such case")
     written, unchecked, sheared = {}, 0, []
-    target.parent.mkdir(parents=True, exist_ok=True)
-    with scratch.folder(target.parent) as temporary:
-        staging = temporary / "dicom"
+    with staged(target) as staging:
         for item in items:
             folder = staging / item.case.name
             try:
@@ -78,9 +76,6 @@ def export_dicom(
         if not written:
             reasons = " ".join(_reasons(left_out)) or "There are no results here."
             raise InputError(f"{out}: no case can be written as DICOM. {reasons}")
-        if target.exists():
-            target.rmdir()
-        staging.rename(target)
     said = [f"Cases written as DICOM to {target}: {len(written)}.", IDENTITY]
     said += [f"No reader has accepted {unchecked} of them."] if unchecked else []
     said += [_SHEARED.format(names=", ".join(sheared))] if sheared else []
