@@ -75,6 +75,8 @@ class Result:
         The template's labels, carried onto the scan, if ``template_labels`` was given without ``labels``.
     tissues : nibabel.Nifti1Image or None
         With ``tissues=True``: 1 CSF, 2 grey matter, 3 white matter, 4 ventricles, 5 a drawn lesion.
+    defaced : nibabel.Nifti1Image or None
+        With ``deface=True``: the scan's own values, without the face and ears. Read `flags` before you share it.
     change, findings : nibabel.Nifti1Image or None
         With ``changes=True``: the difference from the earlier visit in percent, and the numbered candidates.
     candidates : list of dict, or None
@@ -147,6 +149,7 @@ class Result:
     rigid = property(lambda self: self._image("rigid"))
     atlas = property(lambda self: self._image("atlas"))
     tissues = property(lambda self: self._image("tissues"))
+    defaced = property(lambda self: self._image("defaced"))
     change = property(lambda self: self._image("change"))
     findings = property(lambda self: self._image("findings"))
 

@@ -47,6 +47,8 @@ class Code(StrEnum):
     ALIGNED_BY_OUTLINE = auto()
     EDIT_NOT_SHARED = auto()
     OUT_OF_DATE = auto()
+    # The defaced scan
+    FACE_LEFT = auto()
     # The references, and the stored files
     REFERENCE_MISPLACED = auto()
     ATLAS_MISPLACED = auto()

@@ -69,6 +69,8 @@ class Scan:
     """Of a DICOM series."""
     derived: str = ""
     """The kind of map, such as "ADC", if its values were computed from other series."""
+    file_type: np.dtype[Any] | None = None
+    """Of its values before they were made float32."""
 
     def flagged(self, *flags: Flag) -> "Scan":
         return replace(self, flags=self.flags + flags)
@@ -125,12 +127,12 @@ def make_scan(data: Array, voxel_to_world: Array, *, exact: bool = False) -> Sca
         if data.ndim == 4:
             raise InputError("this is a series of complex volumes; split it into single volumes")
         data, phase = np.abs(data), np.nan_to_num(np.angle(data)).astype(np.float32, order="F")
-    eight_bit = data.dtype == np.uint8
+    eight_bit, file_type = data.dtype == np.uint8, data.dtype.newbyteorder("=")
     data, notes = _as_finite_float32(data)
     if data.ndim == 3:
-        return Scan(Volume(data, voxel_to_world), phase=phase, notes=notes, eight_bit=eight_bit)
+        return Scan(Volume(data, voxel_to_world), phase=phase, notes=notes, eight_bit=eight_bit, file_type=file_type)
     notes += (MASKED_BY_MEAN.format(count=data.shape[3]),)
-    return Scan(Volume(data.mean(axis=3), voxel_to_world), frames=data, notes=notes)
+    return Scan(Volume(data.mean(axis=3), voxel_to_world), frames=data, notes=notes, file_type=file_type)
 
 
 def native_values(data: Array) -> Array:

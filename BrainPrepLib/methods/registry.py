@@ -334,6 +334,11 @@ ANALYSES = (
         "BrainPrepLib.analyses.tissues:derive",
         methods=("npp",),
     ),
+    Analysis(
+        Option("deface", "--deface", "Defaced scan", "also write the scan without the face and ears", False),
+        "BrainPrepLib.analyses.defacing.analysis:derive",
+        methods=("npp",),
+    ),
 )
 
 CHANGES = Option(

@@ -38,6 +38,13 @@ MEASURES = (
     Measure("intracranial_ml", "Intracranial space", "ml", "tissues", meaning="This is the volume inside the skull."),
     Measure("volumes_incomplete", "Volumes", output="tissues", warning="too small: part of the head was not scanned"),
     Measure(
+        "skin_left_percent",
+        "Skin left after defacing",
+        "%",
+        "defaced",
+        meaning="This is the share of the skin around the eyes, nose and mouth that is still in the defaced scan.",
+    ),
+    Measure(
         "field_ratio",
         "Size of the bias correction",
         listed=False,

@@ -21,6 +21,7 @@ _RANKS: dict[str, tuple[Code, ...]] = {
     Code.WRONG_ORIENTATION: (),
     Code.VOID: (),
     Code.LESION_FADED: (),
+    Code.FACE_LEFT: (),
     Code.CUT_OFF: (Code.UNUSUAL_VOLUME, Code.MASK_UNSURE, *_OF_THE_FIT),
     Code.NO_SIGNAL: (Code.MASK_UNSURE, Code.FRAGMENTS, Code.MOTION, Code.POOR_MATCH),
     Code.ERASED: (Code.UNUSUAL_VOLUME, Code.POOR_MATCH),

@@ -57,6 +57,8 @@ class InVisit:
     shared: Callable[["Finding"], "Finding"] = lambda finding: finding
     """Gives a finding the anchor's mask."""
     follows_source: bool = False
+    anchor_mask: Patch | None = None
+    """On the anchor's own grid, if this is another series and is aligned with it."""
 
 
 @dataclass(frozen=True, eq=False)

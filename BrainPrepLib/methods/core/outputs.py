@@ -78,6 +78,7 @@ ATLAS = Output("atlas", "atlas.nii.gz", Space.SCAN, NEAREST, bids=("carried", "d
 TISSUES = Output(
     "tissues", "tissues.nii.gz", Space.SCAN, NEAREST, LABEL_MAP, ("tissues", "dseg"), legend=_TISSUE_LEGEND
 )
+DEFACED = Output("defaced", "defaced.nii.gz", Space.SCAN, NEAREST)
 
 OUTPUTS = (
     MASK,
@@ -116,6 +117,7 @@ OUTPUTS = (
     JACOBIAN,
     ATLAS,
     TISSUES,
+    DEFACED,
 )
 
 CHANGE = Output("change", "change.nii.gz", Space.SCAN, LINEAR, VOLUME)

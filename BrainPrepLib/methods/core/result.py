@@ -36,6 +36,7 @@ class Derived:
     measures: Mapping[str, float] = field(default_factory=dict)
     notes: Sequence[str] = ()
     flags: Sequence[Flag] = ()
+    frames: Mapping[str, Frames] = field(default_factory=dict)
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,6 +87,7 @@ class Result:
         return replace(
             self,
             images={**self.images, **derived.images},
+            frames={**self.frames, **derived.frames},
             measures=self.measures | measures,
             notes=(*self.notes, *derived.notes),
             flags=tuple(ranking.worst_first((*self.flags, *derived.flags))),

@@ -92,7 +92,7 @@ def analyse_in_visit(
             visit=visit,
             notes=(*finding.notes, f"It is aligned with {link.depends_on}, of the baseline visit."),
         )
-    visit = replace(visit, to_anchor=Resampler(base.mask.grid, to_base, base.geometry, warp))
+    visit = replace(visit, to_anchor=Resampler(base.mask.grid, to_base, base.geometry, warp), anchor_mask=base.mask)
     if source is not None:
         visit = replace(visit, follows_source=True)
         finding = replace(finding, notes=(*finding.notes, f"It follows {source.name}, which has the same grid."))
@@ -195,6 +195,9 @@ def _chained(finding: Finding, base: Base, to_base: Array, settings: Settings, l
     if base.to_template is None or base.template != settings.template_path or (takes_warp and base.warp is None):
         return replace(finding, notes=(*finding.notes, _OWN_REGISTRATION.format(name=link.depends_on)))
     chained = replace(registration, world_to_template=base.to_template @ to_base)
+    if registration.world_to_mni is not None:
+        template_to_mni = registration.world_to_mni @ np.linalg.inv(registration.world_to_template)
+        chained = replace(chained, world_to_mni=template_to_mni @ chained.world_to_template)
     if takes_warp and base.warp is not None:
         chained = replace(chained, warp=base.warp(), anatomy=None)
     # A slab or a distorted run may not match the template by itself, and it no longer has to.
