@@ -5,6 +5,7 @@ from pathlib import Path
 
 from BrainPrepLib.cli.arguments import UsageError
 from BrainPrepLib.study.exchange.anonymise.export import export_anonymised, free_text
+from BrainPrepLib.study.exchange.dicom.export import export_dicom
 from BrainPrepLib.study.exchange.export import export_study
 
 
@@ -26,21 +27,26 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         action="store_true",
         help="with --anonymise: you have checked the comments and the readers' names, and they may go along",
     )
+    parser.add_argument(
+        "--dicom", action="store_true", help="write the results as DICOM for a PACS, with their patients' identities"
+    )
 
 
 def main(arguments: argparse.Namespace) -> int:
+    if arguments.dicom and arguments.anonymise:
+        raise UsageError("--dicom writes each patient's identity by design, so it cannot go with --anonymise")
+    if arguments.dicom and arguments.with_scans:
+        raise UsageError("--dicom writes results for the PACS that has the scans already; leave out --with-scans")
     if arguments.with_comments and not arguments.anonymise:
-        raise UsageError("--with-comments goes with --anonymise; any other copy holds the comments anyway")
-    study, target, options = arguments.study, arguments.output, {"accepted": arguments.accepted}
-    if arguments.anonymise:
+        raise UsageError("--with-comments goes with --anonymise; a plain copy holds the comments anyway")
+    out, target, accepted, with_scans = arguments.study, arguments.output, arguments.accepted, arguments.with_scans
+    if arguments.dicom:
+        print(export_dicom(out, target, accepted=accepted).summary)
+    elif key := arguments.anonymise:
         confirmed = _show_free_text(arguments)
-        print(
-            export_anonymised(
-                study, target, arguments.anonymise, with_scans=arguments.with_scans, confirmed=confirmed, **options
-            )
-        )
+        print(export_anonymised(out, target, key, accepted=accepted, with_scans=with_scans, confirmed=confirmed))
     else:
-        print(export_study(study, target, with_scans=arguments.with_scans, **options))
+        print(export_study(out, target, accepted=accepted, with_scans=with_scans))
     return 0
 
 

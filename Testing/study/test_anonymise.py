@@ -16,9 +16,11 @@ import follow_up
 from BrainPrepLib.errors import InputError
 from BrainPrepLib.flags import Code, Flag
 from BrainPrepLib.formats.files import read_volume
+from BrainPrepLib.imaging.geometry import transform_points
 from BrainPrepLib.imaging.morphology import grow
+from BrainPrepLib.imaging.volume import Patch
 from BrainPrepLib.study.changes import stored
-from BrainPrepLib.study.exchange.anonymise.export import free_text
+from BrainPrepLib.study.exchange.anonymise.export import export_anonymised, free_text
 from BrainPrepLib.study.exchange.anonymise.key import Key, Source
 from BrainPrepLib.study.exchange.merge import merge
 from BrainPrepLib.study.inputs.digests import file_digest
@@ -26,11 +28,12 @@ from BrainPrepLib.study.review.worklist import Worklist
 from BrainPrepLib.study.storage.records import read_record
 from sharing import exported, holders_of, offered, ratings, remark, review_of
 from support import rate, record, released, rows, run, save
-from trivial import TRIVIAL, Window, erase_in_another_program, small_head
+from trivial import TRIVIAL, Window, erase_in_another_program, region, small_head, values_at
 
 NAME, NUMBER, UID, SCANNER, FOLDER = "Quillfeather", "MRN7740913", "1.2.840.99887766", "Wardscanner", "Stmarys"
 DATES = ("20190314", "2019-03-14", "20190612", "2019-06-12")
 READER, DELETED, SECRET = "Drwrenna", "Typedanddeleted", "Plantedword"
+CHEEK, NOSE = [32, 62, -55], [0, 82, -50]  # in MNI space
 
 
 def plant_in_image(path, text):
@@ -132,10 +135,9 @@ def test_no_planted_text_is_in_any_byte_of_the_copy(out, tmp_path, capsys):
 
 
 def test_no_image_of_the_copy_shows_anything_far_from_the_brain(out, tmp_path, capsys):
-    copy = tmp_path / "copy"
-    assert run("export", out, "-o", copy, "--anonymise", tmp_path / "k.csv", "--with-scans") == 1
-    assert "cannot be defaced" in capsys.readouterr().err
-    names = anonymised(out, copy)
+    """The trivial method finds no face, so its scans must stay behind."""
+    names = anonymised(out, copy := tmp_path / "copy", "--with-scans")
+    assert "Exported without the scan" in capsys.readouterr().out
     folder = copy / names[NUMBER]
     far = grow(read_volume(folder / "mask.nii.gz"), 15).data == 0
     assert read_volume(out / NUMBER / "field.nii.gz").data[far].all()
@@ -145,16 +147,25 @@ def test_no_image_of_the_copy_shows_anything_far_from_the_brain(out, tmp_path, c
     assert not np.asarray(Image.open(folder / "qa.png"))[25:235, :12].any()
 
 
-def test_a_copy_is_reviewed_and_merges_back_through_the_key(real, tmp_path, trivial_method):
+def test_a_copy_is_reviewed_with_its_defaced_scans_and_merges_back_through_the_key(real, tmp_path, trivial_method):
     before = ratings(real)
-    names = anonymised(real, copy := tmp_path / "copy")
+    names = anonymised(real, copy := tmp_path / "copy", "--with-scans")
     assert holders_of(copy, "anna", "visit1", "vertex", tmp_path.name) == []
     assert {row["case"]: (row["status"], row["rating"]) for row in rows(copy / "summary.csv")} == {
         names[item.case.name]: (item.status, item.review.rating) for item in Worklist(real).as_on_disk()
     }
+    for item in Worklist(real).items:
+        scan, defaced = (
+            read_volume(item.case.path),
+            read_volume(copy / f"sourcedata/inputs/{names[item.case.name]}.nii.gz"),
+        )
+        face = transform_points(np.linalg.inv(item.record.to_template), [CHEEK, NOSE])
+        assert (min(values_at(scan, *face)) > 0, values_at(defaced, *face)) == (True, [0, 0])
+        brain = read_volume(real / item.case.name / "mask.nii.gz").data > 0
+        np.testing.assert_array_equal(defaced.data[brain], scan.data[brain])
     copy = copy.rename(tmp_path / "returned")
     opened = Window(copy, names["FLAIR"]).opened
-    assert (opened.written, "scan is not here" in opened.read_only) == (False, True)
+    assert (opened.written, opened.read_only) == (False, "")
     rate(copy, names["FLAIR"], "reject", "theirs")
     remark(copy, names["FLAIR"], "theirs", "too tight")
     erase_in_another_program(copy / names["visit2_T1"] / "mask.nii.gz", [30, -10, 20])
@@ -164,6 +175,25 @@ def test_a_copy_is_reviewed_and_merges_back_through_the_key(real, tmp_path, triv
     assert ratings(real) == before | {("FLAIR", "theirs"): "reject"}
     assert review_of(real, "FLAIR").comments == {"theirs": "too tight"}
     assert offered(real) == [("visit2_T1", "mask", (), "open")]
+
+
+def test_a_mask_that_takes_in_the_face_and_a_scan_whose_defacing_fails_stay_behind(real, tmp_path):
+    def change(name, mask=None, **fields):
+        own = read_record(real / name)
+        if mask is not None:
+            own.files["mask.nii.gz"] = file_digest(save(mask.whole(), real / name / "mask.nii.gz"))
+        replace(own, **fields).write(real / name)
+
+    mask, to_template = read_volume(real / "FLAIR/mask.nii.gz"), np.array(record(real / "FLAIR")["to_template"])
+    nose = transform_points(np.linalg.inv(to_template), NOSE)
+    change("FLAIR", Patch.of(mask).painted(Patch.of(region(mask, nose, 25)), True))
+    misplaced = np.array(record(real / "visit2_T1")["to_template"])
+    misplaced[1, 3] -= 25
+    change("visit2_T1", to_template=misplaced.tolist())
+    said = export_anonymised(real, tmp_path / "copy", tmp_path / "key.csv", with_scans=True)
+    assert "may take in the face; correct the mask (FLAIR)" in said
+    assert "defacing failed. The brain does not fit the template" in said
+    assert (len(Worklist(tmp_path / "copy").items), len(list(tmp_path.glob("copy/sourcedata/*/*")))) == (2, 1)
 
 
 @pytest.mark.parametrize("anonymise", [False, True])

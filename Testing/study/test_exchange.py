@@ -3,6 +3,7 @@
 import shutil
 
 import pytest
+from dicom_sources import plain
 
 from BrainPrepLib.imaging.scan import Scan
 from BrainPrepLib.methods.core.settings import Settings
@@ -65,6 +66,16 @@ def test_a_released_study_is_exported_with_its_dicom_and_history(tmp_path):
         {""},
     )
     assert "never reached" in rows(tmp_path / "copy/summary.csv")[1]["withdrawn"]
+
+
+def test_results_are_exported_as_dicom_but_never_as_if_that_were_anonymous(trivial_method, tmp_path, capsys):
+    assert run("run", plain(tmp_path / "in", small_head(), 1), "-o", tmp_path / "out", *TRIVIAL) == 0
+    command = ("export", tmp_path / "out", "-o", tmp_path / "pacs", "--dicom")
+    assert run(*command, "--anonymise", tmp_path / "key.csv") == 2
+    assert sorted(path.name for path in tmp_path.iterdir()) == ["in", "out"]
+    assert run(*command) == 0
+    assert "each patient's name" in capsys.readouterr().out
+    assert (tmp_path / "pacs/in/segmentation.dcm").exists()
 
 
 def test_only_the_final_text_of_a_comment_leaves_or_comes_back(tmp_path):

@@ -10,6 +10,8 @@ from pathlib import Path
 
 from BrainPrepLib import scratch
 from BrainPrepLib.errors import InputError
+from BrainPrepLib.formats.files import read_scan
+from BrainPrepLib.imaging.scan import Scan
 from BrainPrepLib.imaging.volume import Volume
 from BrainPrepLib.methods.core.outputs import MASK
 from BrainPrepLib.methods.registration.templates import load_template
@@ -87,6 +89,12 @@ class _AnonymousCopy:
         (folder := self._staging / name).mkdir()
         files.write_result(result.folder, folder, record.names, is_stripped=bool(record.options.get("strip", True)))
         path, defaced = f"{INPUTS}/{name}.nii.gz", None
+        if scans is not None:
+            (self._staging / INPUTS).mkdir(parents=True, exist_ok=True)
+            try:
+                defaced = faces.write_defaced(result, lambda: _scan_of(item, scans), self._staging / path)
+            except NotCleanError as error:
+                self.left_out[f"Exported without the scan, because {error}"].append(item.case.name)
         paths, template = self._shared_files(item, result)
         files.write_picture(folder, defaced, template)
         stand_in = anonymous_digest(name, self._ours.original(record.sha256["input"]))
@@ -144,6 +152,12 @@ def _files_of(item: Item) -> dict[str, str]:
     return {} if item.record is None else item.record.files
 
 
+def _scan_of(item: Item, scene_scans: SceneScans) -> Scan | None:
+    if item.case.path is None:
+        return scene_scans(item.case)
+    return None if item.scan else read_scan(item.case.path, item.case.selection, exact=True)
+
+
 def _sources(worklist: Worklist, items: Sequence[Item], manifest: Manifest) -> Iterator[Source]:
     labels = records.visit_labels(visit_index.read_entries(worklist.out))
     for item in items:
@@ -169,8 +183,6 @@ def export_anonymised(
     worklist, target, key_file = Worklist(out), Path(os.path.abspath(target)), Path(os.path.abspath(key_file))
     if key_file.resolve().is_relative_to(target.resolve()):
         raise InputError(f"{key_file}: the key says who the patients are; choose a file outside {target}")
-    if with_scans:
-        raise InputError("scans cannot be defaced yet, so an anonymised copy cannot hold them; export it without them")
     plain.check_is_free(target)
     key = Key.read(key_file) if key_file.exists() else Key(key_file)
     chosen = plain.chosen(worklist, accepted=accepted)

@@ -1,22 +1,31 @@
 """Keeping faces out of a copy: out of its scans, its masks and its template."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 
+from BrainPrepLib.analyses.defacing.region import around_template, find_face, is_face
+from BrainPrepLib.analyses.defacing.removal import deface
+from BrainPrepLib.errors import InputError
 from BrainPrepLib.formats.files import read_scan
 from BrainPrepLib.formats.nifti import write_nifti
+from BrainPrepLib.imaging.geometry import transform_points
 from BrainPrepLib.imaging.morphology import grow
 from BrainPrepLib.imaging.resample import resample
-from BrainPrepLib.imaging.volume import Patch
+from BrainPrepLib.imaging.scan import Scan
+from BrainPrepLib.imaging.volume import Patch, Volume
 from BrainPrepLib.methods.core.outputs import LESION, MASK
 from BrainPrepLib.methods.registry import METHODS
+from BrainPrepLib.study.exchange.anonymise.files import write_image
 from BrainPrepLib.study.storage.records import Record
 from BrainPrepLib.study.storage.store import read_mask
 
 DEFACED_FILE = "defaced.nii.gz"
+_FACE_LEFT = "face_left"
 _LARGEST_BRAIN_ML = 3000  # a large brain with the widest border is smaller, and a head is larger
+_NEAR_THE_BRAIN_MM, _MOST_FACE_ML = 15.0, 10.0
 _AROUND_A_TEMPLATE_MM = 10.0
 
 
@@ -51,8 +60,38 @@ def check_mask(result: Snapshot) -> None:
     if result.is_rodent:
         return
     mask = result.mask().part().thinned(3)
-    if np.count_nonzero(mask.data) * mask.grid.voxel_ml > _LARGEST_BRAIN_ML:
+    holds_face = np.count_nonzero(mask.data) * mask.grid.voxel_ml > _LARGEST_BRAIN_ML
+    if result.is_in_mni:
+        mask = mask.moved(np.array(result.record.to_template))
+        far = (mask.data > 0) & (resample(around_template(_NEAR_THE_BRAIN_MM), mask.grid).data <= 0)
+        _, y, z = transform_points(mask.voxel_to_world, np.argwhere(far)).T
+        holds_face |= np.count_nonzero(is_face(y, z)) * mask.grid.voxel_ml > _MOST_FACE_ML
+    if holds_face:
         raise NotCleanError("its mask may take in the face; correct the mask")
+
+
+def write_defaced(result: Snapshot, read: Callable[[], Scan | None], target: Path) -> Volume:
+    """The result's own defaced scan, which a reader may have seen, or else a new one. Gives its first frame."""
+    if any(flag.code == _FACE_LEFT for flag in result.record.flags):
+        raise NotCleanError("its defacing is flagged; see its flags")
+    if DEFACED_FILE in result.record.files:
+        write_image(result.folder / DEFACED_FILE, target)
+        return read_scan(target, exact=True).volume
+    if not result.is_in_mni:
+        raise NotCleanError("a face is found only in a human scan that is registered to the bundled template")
+    try:
+        if (scan := read()) is None:
+            raise NotCleanError("its scan is not at hand, or has changed")
+        mask = result.mask()
+        if scan.volume.grid.distance_to(mask.grid) > 1:
+            raise NotCleanError("its scan no longer lies where its mask does; reprocess it")
+        done = deface(scan, find_face(mask, np.array(result.record.to_template), result.lesion()))
+    except InputError as error:
+        raise NotCleanError(str(error)) from error
+    if done.problem:
+        raise NotCleanError(f"defacing failed. {done.problem.partition('. ')[0]}")
+    write_nifti(target, done.image, scan.nifti_geometry, scan.frame_seconds)
+    return done.volume
 
 
 def write_template(source: Path, target: Path, result: Snapshot) -> None:
