@@ -7,6 +7,7 @@ from pathlib import Path
 from BrainPrepLib.imaging.morphology import offset
 from BrainPrepLib.imaging.resample import resample
 from BrainPrepLib.imaging.volume import Patch
+from BrainPrepLib.methods.core.outputs import DEFACED
 from BrainPrepLib.methods.core.result import Result
 from BrainPrepLib.methods.core.settings import Settings
 from BrainPrepLib.study.inputs.scan_input import ScanInput
@@ -16,7 +17,9 @@ from BrainPrepLib.worker.context import Context, Task
 
 
 def portable(result: Result) -> Result:
-    return replace(result, extra_files={}, template=None, frames={}, resamplers={})
+    """Without what the panel does not show, and what would be slow to send."""
+    images = {role: image for role, image in result.images.items() if role != DEFACED.role}
+    return replace(result, images=images, extra_files={}, template=None, frames={}, resamplers={})
 
 
 @dataclass(frozen=True)

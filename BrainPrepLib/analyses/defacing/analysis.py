@@ -17,6 +17,15 @@ _NO_BRAIN = Flag(Code.FACE_LEFT, "Without a brain the face cannot be found, so t
 
 
 def derive(result: Result, finding: Finding) -> Derived:
+    """It does not depend on λ, so it is made again only for another mask."""
+    masks = finding.mask, finding.plain_mask or finding.mask
+    last = finding.derived.get(DEFACED.role)
+    if last is None or not all(now is then or now.same_as(then) for now, then in zip(masks, last[0], strict=True)):
+        last = finding.derived[DEFACED.role] = masks, _defaced(finding)
+    return last[1]
+
+
+def _defaced(finding: Finding) -> Derived:
     if (face := _face_of(finding)) is None:
         return Derived(flags=[_NO_BRAIN])
     done = deface(_in_its_own_type(finding.scan), face)

@@ -97,6 +97,8 @@ class Finding:
     visit: InVisit | None = None
     measured: list[tuple[Patch, dict[str, float], Array | None]] = field(default_factory=list)
     """The last mask that was judged, with its `_mask_measures`. Copies share it, so the slider does not repeat them."""
+    derived: dict[str, Any] = field(default_factory=dict)
+    """Shared in the same way: by an analysis's name, what it keeps of its last run."""
 
 
 def compose(finding: Finding, settings: Settings) -> Result:

@@ -32,9 +32,9 @@ class FindingCache:
                 found = analyse(scan)
                 if found.scan is not scan or found.own_images is not None:  # it holds images of the scan's size
                     return found
-            self._findings[key, lesion] = replace(found, scan=_NO_SCAN, measured=[])
+            self._findings[key, lesion] = replace(found, scan=_NO_SCAN, measured=[], derived={})
             while len(self._findings) > self._size:
                 self._findings.popitem(last=False)
-            return replace(found, scan=scan, measured=[])
+            return replace(found, scan=scan, measured=[], derived={})
 
         return cached

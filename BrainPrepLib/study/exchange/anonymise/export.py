@@ -13,7 +13,7 @@ from BrainPrepLib.errors import InputError
 from BrainPrepLib.formats.files import read_scan
 from BrainPrepLib.imaging.scan import Scan
 from BrainPrepLib.imaging.volume import Volume
-from BrainPrepLib.methods.core.outputs import MASK
+from BrainPrepLib.methods.core.outputs import DEFACED, MASK
 from BrainPrepLib.methods.registration.templates import load_template
 from BrainPrepLib.methods.registry import METHODS
 from BrainPrepLib.study.exchange import export as plain
@@ -77,7 +77,7 @@ class _AnonymousCopy:
                 state = self._worklist.ledger.state(item.case)
                 if (record := state.record) is None or state.on_disk.altered or record.files != _files_of(item):
                     raise NotCleanError("files of its result are missing or were changed; open it in the panel")
-                for name in (name for name in record.names if name in (*files.KNOWN, faces.DEFACED_FILE)):
+                for name in (name for name in record.names if name in (*files.KNOWN, DEFACED.file)):
                     source = integrity.mask_file(item.case, folder, record) if name == MASK.file else folder / name
                     shutil.copyfile(source, temporary / name)
             yield Snapshot(temporary, record), state.on_disk.identity
@@ -203,7 +203,7 @@ def export_anonymised(
         said.append(f"{lacking} cases have no result or take no part in their visit, and were left out.")
     said += plain.about_the_choice(exported, accepted=accepted, with_scans=with_scans)
     unknown = (_files_of(item).keys() - copy.records[name].files.keys() for name, item in copy.items.items())
-    if others := sorted(set[str]().union(*unknown) - {faces.DEFACED_FILE}):
+    if others := sorted(set[str]().union(*unknown) - {DEFACED.file}):
         said.append(f"These files are not known to be clean, and were left out: {', '.join(others)}.")
     if withheld := FreeText.of(exported).texts - set(confirmed):
         said.append(f"{len(withheld)} comments and readers' names were not confirmed, and were left out.")

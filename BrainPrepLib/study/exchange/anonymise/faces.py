@@ -9,6 +9,7 @@ import numpy as np
 from BrainPrepLib.analyses.defacing.region import around_template, find_face, is_face
 from BrainPrepLib.analyses.defacing.removal import deface
 from BrainPrepLib.errors import InputError
+from BrainPrepLib.flags import Code
 from BrainPrepLib.formats.files import read_scan
 from BrainPrepLib.formats.nifti import write_nifti
 from BrainPrepLib.imaging.geometry import transform_points
@@ -16,14 +17,12 @@ from BrainPrepLib.imaging.morphology import grow
 from BrainPrepLib.imaging.resample import resample
 from BrainPrepLib.imaging.scan import Scan
 from BrainPrepLib.imaging.volume import Patch, Volume
-from BrainPrepLib.methods.core.outputs import LESION, MASK
+from BrainPrepLib.methods.core.outputs import DEFACED, LESION, MASK
 from BrainPrepLib.methods.registry import METHODS
 from BrainPrepLib.study.exchange.anonymise.files import write_image
 from BrainPrepLib.study.storage.records import Record
 from BrainPrepLib.study.storage.store import read_mask
 
-DEFACED_FILE = "defaced.nii.gz"
-_FACE_LEFT = "face_left"
 _LARGEST_BRAIN_ML = 3000  # a large brain with the widest border is smaller, and a head is larger
 _NEAR_THE_BRAIN_MM, _MOST_FACE_ML = 15.0, 10.0
 _AROUND_A_TEMPLATE_MM = 10.0
@@ -72,10 +71,10 @@ def check_mask(result: Snapshot) -> None:
 
 def write_defaced(result: Snapshot, read: Callable[[], Scan | None], target: Path) -> Volume:
     """The result's own defaced scan, which a reader may have seen, or else a new one. Gives its first frame."""
-    if any(flag.code == _FACE_LEFT for flag in result.record.flags):
+    if any(flag.code == Code.FACE_LEFT for flag in result.record.flags):
         raise NotCleanError("its defacing is flagged; see its flags")
-    if DEFACED_FILE in result.record.files:
-        write_image(result.folder / DEFACED_FILE, target)
+    if DEFACED.file in result.record.files:
+        write_image(result.folder / DEFACED.file, target)
         return read_scan(target, exact=True).volume
     if not result.is_in_mni:
         raise NotCleanError("a face is found only in a human scan that is registered to the bundled template")
