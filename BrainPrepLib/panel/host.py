@@ -66,6 +66,11 @@ class Host(Protocol):
 
     def load_volume(self, path: Path, name: str) -> Node: ...
 
+    def has_dicom_database(self) -> bool: ...
+
+    def add_to_dicom_database(self, folder: Path, count: int) -> None:
+        """Copy the folder's files into it. Raises `BrainPrepError` unless `count` files have arrived."""
+
     def requirements_met(self) -> bool: ...
 
     def install_requirements(self) -> None:

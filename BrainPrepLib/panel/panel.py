@@ -26,8 +26,10 @@ from BrainPrepLib.panel.widgets.help import HelpWindow
 from BrainPrepLib.panel.widgets.lightbox import LightBox
 from BrainPrepLib.panel.widgets.live import LiveSection
 from BrainPrepLib.panel.widgets.mouse_tools import MouseTools
+from BrainPrepLib.panel.widgets.offers import OffersSection
 from BrainPrepLib.panel.widgets.rating import RatingSection
 from BrainPrepLib.panel.widgets.section import Action, PanelContext, Section, scrolling
+from BrainPrepLib.panel.widgets.sign_off import SignOffSection
 from BrainPrepLib.panel.widgets.status import StatusStrip
 from BrainPrepLib.panel.widgets.view_buttons import ResultSection
 from BrainPrepLib.panel.words import _
@@ -88,6 +90,7 @@ class Panel:
         self.status = StatusStrip(context, self.help.toggle, self.worklist.resume)
         self.rating, self.live = RatingSection(context, self.worklist.table), LiveSection(context)
         self.lesions = ChangedLesionsSection(context, self.change_views)
+        self.offers, self.sign_off = OffersSection(context), SignOffSection(context)
         self.result = ResultSection(context, self.light_box, self.change_views, partial(self.show_page, self.edit_mask))
         self._pages: dict[Section, str] = {self.worklist: _("Review"), self.process: _("Single scan")}
         self._more_pages: dict[Section, str] = {
@@ -111,8 +114,9 @@ class Panel:
         layout = qt.QVBoxLayout(self.widget)
         layout.setContentsMargins(0, 0, 0, 0)
         layout.setSpacing(2)
-        below = (self.status.strip, self.lesions.widget, self.rating.widget, self.live.widget, self.result.widget)
-        for widget in (self.status.widget, self.tabs, *below):
+        notices = (self.status.strip, self.offers.widget, self.sign_off.widget)
+        below = (self.lesions.widget, self.rating.widget, self.live.widget, self.result.widget)
+        for widget in (self.status.widget, self.tabs, *notices, *below):
             layout.addWidget(widget)
 
     def show_page(self, page: Section) -> None:
@@ -183,6 +187,8 @@ class Panel:
                 self.status,
                 *self._pages,
                 *self._more_pages,
+                self.offers,
+                self.sign_off,
                 self.lesions,
                 self.rating,
                 self.live,
@@ -269,6 +275,7 @@ class Panel:
         self.exit()
         self._timer.stop()
         self.workspace.background_tasks.cancel()
+        self.workspace.device_check.stop()
         self._act(self.reviewer.close)
         while (failures := self.finish_saving()) and self._host.confirm(
             _("{failures} Try again? No gives up these changes.").format(failures=" ".join(failures))

@@ -126,6 +126,12 @@ class ViewerHost:
     def load_volume(self, path: Path, name: str) -> Node:
         return add_scan_node(self.scene, name, Patch.filling(read_volume(path)))
 
+    def has_dicom_database(self) -> bool:
+        return False
+
+    def add_to_dicom_database(self, folder: Path, count: int) -> None:
+        raise BrainPrepError("The DICOM database is part of 3D Slicer; open this study there, or export it as DICOM.")
+
     def requirements_met(self) -> bool:
         return True
 

@@ -8,6 +8,9 @@ from BrainPrepLib.worker.client import Worker
 from BrainPrepLib.worker.slots import Kind
 from BrainPrepLib.workspace.changes.comparer import Comparer
 from BrainPrepLib.workspace.changes.lesion_review import LesionReview
+from BrainPrepLib.workspace.device_check import DeviceCheck
+from BrainPrepLib.workspace.exchange.offered_edits import OfferedEdits
+from BrainPrepLib.workspace.exchange.sign_off import SignOff
 from BrainPrepLib.workspace.review.anchor_checks import AnchorChecks
 from BrainPrepLib.workspace.review.autosave import Autosave
 from BrainPrepLib.workspace.review.background_tasks import BackgroundTasks
@@ -37,6 +40,8 @@ class Workspace:
         self.background_tasks = BackgroundTasks(self.session, self.reviewer, self._autosave, confirm)
         self.comparer = Comparer(self.session, self.reviewer, self._autosave)
         self.lesion_review = LesionReview(self.comparer, self.reviewer, self.session.messages)
+        self.offered_edits = OfferedEdits(self.session, self.reviewer)
+        self.sign_off, self.device_check = SignOff(self.session, self.reviewer), DeviceCheck(self.session)
         self._undoing_in: Item | None = None
         """The case in which the last Undo took back a change."""
         self._undoing_decisions = False
@@ -74,6 +79,7 @@ class Workspace:
         self._anchor_checks.poll()
         self._watcher.poll()
         self.background_tasks.poll()
+        self.device_check.poll()
 
     def follow(self) -> None:
         self.session.follow()
@@ -81,6 +87,8 @@ class Workspace:
         self._autosave.follow()
         self.comparer.follow()
         self.lesion_review.follow()
+        self.offered_edits.follow()
+        self.sign_off.follow()
 
     def finish_saving(self) -> None:
         """For closing: wait for the reader's changes to be written. `reviewer.unsaved` says what could not be."""

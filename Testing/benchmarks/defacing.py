@@ -105,8 +105,8 @@ def variations(scan, mask):
     yield "Tilted by 15°, in 6 mm slices", shrink(turned(scan, motion := turn(-12, 5, 8)), [2, 2, 6]), motion
 
 
-def scores(scan, outcome, brain, skin, upright, *, whole):
-    """For each tool: its figures, and its portrait."""
+def scores(scan, outcome, brain, skull, skin, upright, *, whole):
+    """For each tool: its figures, and its portrait. `skull` is the intracranial space found in the head as scanned."""
     mask, to_mni, tissues = outcome
     threshold, started = skin_threshold(scan, mask), time.process_time()
     ours = deface(Scan(scan), find_face(mask, to_mni))
@@ -120,6 +120,7 @@ def scores(scan, outcome, brain, skin, upright, *, whole):
         figures = {"brain": np.count_nonzero(changed & (brain | (mask.whole().data > 0)))}
         if tissues is not None:
             figures["clearance"] = clearance(changed, tissues.whole().data > 0, scan.grid.spacing)
+            figures["scanned"] = clearance(changed, skull, scan.grid.spacing)
         if whole:
             figures |= {"skin": 100 * np.mean(after.data[tuple(voxels[scanned].T)] != 0), "score": portrait.score}
         yield tool, figures | more, portrait
@@ -158,6 +159,7 @@ def summary(figures):
         len(figures),
         of("brain", lambda v: f"{v.sum()}"),
         of("clearance", lambda v: f"{v.min():.1f} ({np.sum(v < 5)})"),
+        of("scanned", lambda v: f"{v.min():.1f} ({np.sum(v < 5)})"),
         of("skin", lambda v: f"{v.mean():.1f}, {v.max():.1f} ({np.sum(v > 5)})"),
         of("score", lambda v: f"{', '.join(str(np.sum(v >= t)) for t in DETECTOR_THRESHOLDS)} ({v.max():.2f})"),
         of("dice", lambda v: f"{v.mean():.4f}, {v.min():.4f} ({np.sum(v < 0.995)})"),
@@ -170,7 +172,7 @@ def tables(bench):
     figures, said, lesions = defaultdict(list), defaultdict(list), []
     for entry in entries(bench):
         original = read_volume(entry.file)
-        outcome = mask, to_mni, _ = found(original, tissues=True)
+        outcome = mask, to_mni, tissues = found(original, tissues=True)
         upright = rigid_part(to_mni, np.zeros(3), 1.0)
         skin = Portrait(original, upright, skin_threshold(original, mask)).skin()
         whole = np.count_nonzero(skin[:, 2] < -60) * 1.5**2 > 1500  # square millimetres of nose and mouth
@@ -179,7 +181,9 @@ def tables(bench):
         for name, scan, motion in variations(original, mask) if whole else [(PARTIAL, original, np.eye(4))]:
             moved = resample(brain.moved(motion), scan.grid, order=0).data > 0
             own = outcome if scan is original else found(scan, tissues=True)
-            for tool, each, portrait in scores(scan, own, moved, skin, upright @ np.linalg.inv(motion), whole=whole):
+            skull = None if tissues is None else resample(tissues.whole().moved(motion), scan.grid, order=0).data > 0
+            placed = upright @ np.linalg.inv(motion)
+            for tool, each, portrait in scores(scan, own, moved, skull, skin, placed, whole=whole):
                 figures[name, tool] += [each] if each else []
                 pictures.append(portrait.picture)
                 print(entry.file.name, name, tool, {key: round(float(value), 4) for key, value in each.items()})
@@ -189,6 +193,7 @@ def tables(bench):
             for name, problem in failures(original, mask, to_mni).items():
                 said[name].append(bool(problem))
     head = ["Heads", "Tool", "Scans", "Brain voxels changed", "Least clearance, mm (under 5)"]
+    head += ["The same, by the head as scanned"]
     head += ["Skin left, %: mean, most (over 5)", "Faces found at 0.5, 0.2 (top score)"]
     head += ["Dice of our mask: mean, least (under 0.995)", "Flagged", "CPU seconds (most)"]
     ordered = sorted(figures.items(), key=lambda row: row[0][0] == PARTIAL)

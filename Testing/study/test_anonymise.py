@@ -217,6 +217,24 @@ def test_comparisons_go_along_and_decisions_on_them_come_back(trivial_method, tm
     }
 
 
+def test_the_tables_and_the_report_of_confirmed_findings_name_nobody(trivial_method, tmp_path_factory, tmp_path):
+    with follow_up.pairs_compared_once():
+        out = follow_up.copy_of_study(tmp_path_factory, tmp_path / FOLDER)
+    for name in ("visit2_FLAIR", "visit3_FLAIR"):
+        decisions = follow_up.decisions(out, name, READER)
+        decisions.confirm(decisions.reading().lesions[0])
+    planted = "anna", "visit1", "visit2", "visit3", READER
+    assert {text for text, _ in holders_of(exported(out, tmp_path / "plain"), *planted)} == set(planted)
+    names = anonymised(out, copy := tmp_path / "copy")
+    assert run("report", copy) == 0
+    assert holders_of(copy, *planted, FOLDER) == []
+    assert {row["case"] for row in rows(copy / "summary_findings.csv")} == {
+        names["visit2_FLAIR"],
+        names["visit3_FLAIR"],
+    }
+    assert len(rows(copy / "summary_visits.csv")) == len(rows(tmp_path / "plain/summary_visits.csv")) > 0
+
+
 def test_the_key_keeps_its_names_as_a_study_grows_and_is_regrouped(tmp_path):
     def names(*sources):
         path = tmp_path / "key.csv"

@@ -11,12 +11,20 @@ import follow_up
 from BrainPrepLib import __version__
 from BrainPrepLib.errors import InputError
 from BrainPrepLib.formats.files import read_volume
-from BrainPrepLib.imaging.geometry import RAS_TO_LPS, transform_points
+from BrainPrepLib.imaging.geometry import RAS_TO_LPS, affine, transform_points
 from BrainPrepLib.imaging.resample import resample
-from BrainPrepLib.imaging.volume import Patch
+from BrainPrepLib.imaging.scan import Scan
+from BrainPrepLib.imaging.volume import Patch, Volume
+from BrainPrepLib.methods.core.settings import Settings
 from BrainPrepLib.study.exchange.dicom import segments
 from BrainPrepLib.study.exchange.dicom.export import IDENTITY, Segment, export_dicom
+from BrainPrepLib.study.inputs.cases import Case
+from BrainPrepLib.study.inputs.digests import voxel_digest
+from BrainPrepLib.study.inputs.scan_input import ScanInput
 from BrainPrepLib.study.review.worklist import Worklist
+from BrainPrepLib.worker.context import Context
+from BrainPrepLib.worker.stored import SaveAs
+from BrainPrepLib.worker.tasks import Process
 from support import ball, clinical, rate, run, save
 from trivial import TRIVIAL
 
@@ -163,3 +171,26 @@ def test_only_confirmed_findings_become_segments(tmp_path_factory, tmp_path, tri
     (segment,) = found()
     assert segment.name == "New since visit1, confirmed by reader"
     np.testing.assert_array_equal(segment.mask.whole().data, read_volume(out / "visit2_FLAIR/findings.nii.gz").data)
+
+
+@pytest.mark.parametrize("fault", ["", "other voxels", "moved"])
+def test_a_volume_of_the_scene_is_exported_if_its_files_hold_its_voxels(site, tmp_path, fault):
+    read = read_volume(site / "in/tilted")
+    flipped = affine([1, -1, 1], [0, read.data.shape[1] - 1, 0])  # as another reader orders and scales the voxels
+    volume = Volume(read.data[:, ::-1] * np.float32(2), read.voxel_to_world @ flipped)
+    scan = Scan(volume.moved(affine(offset=[3, 0, 0])) if fault == "moved" else volume)
+    case = Case("loaded", None, scene_key=voxel_digest(volume.data))
+    SaveAs(Process(ScanInput(case, parts={"scan": scan}), Settings("trivial")), tmp_path / "out").run(
+        Context(lambda *_: None)
+    )
+    folder = plain(tmp_path / "in", SCAN.with_data(SCAN.data[::-1])) if fault == "other voxels" else site / "in/tilted"
+    arguments = {"scene_scans": lambda case: scan, "scene_files": {case.key: sorted(folder.iterdir())}}
+    if fault:
+        with pytest.raises(InputError, match="was moved" if fault == "moved" else "do not hold the voxels"):
+            export_dicom(tmp_path / "out", tmp_path / "pacs", **arguments)
+        return
+    export_dicom(tmp_path / "out", tmp_path / "pacs", **arguments)
+    mask, written = read_volume(tmp_path / "out/loaded/mask.nii.gz"), tmp_path / "pacs/loaded/segmentation.dcm"
+    segmentation = pydicom.dcmread(written)
+    assert segmentation.StudyInstanceUID == STUDY
+    np.testing.assert_array_equal(segment_on(mask.grid, segmentation, 1), mask.data > 0)

@@ -13,6 +13,7 @@ from BrainPrepLib.study.inputs.cases import Case
 from BrainPrepLib.study.inputs.digests import voxel_digest
 from BrainPrepLib.study.inputs.scan_input import ScanInput
 from BrainPrepLib.study.inputs.table_labels import Labels
+from BrainPrepLib.study.review.database import FACE_LEFT
 from BrainPrepLib.study.review.worklist import Worklist
 from BrainPrepLib.study.run.batch import run_here
 from BrainPrepLib.study.run.jobs import jobs_for
@@ -113,3 +114,13 @@ def test_scans_from_the_scene_are_exported_and_what_is_done_with_them_comes_back
     Window(copy, "T1", "theirs").erase([30, -10, 20])
     merge(out, copy)
     assert offered(out) == [("T1", "mask", ("theirs",), "open")]
+
+
+def test_a_colleagues_verdict_on_a_defaced_file_comes_back_for_that_file_alone(tmp_path):
+    out = released(tmp_path, "0.6") / "study/brainprep"
+    theirs = Worklist(exported(out, tmp_path / "copy"))
+    item = theirs.by_name["FLAIR"]
+    theirs.ledger.judge_defacing(item.case, item.record, "ben", FACE_LEFT, "d" * 64)
+    assert "1 verdicts on defaced scans" in merge(out, theirs.out)
+    review = Worklist(out).by_name["FLAIR"].review
+    assert [review.verdicts_on_defacing(64 * each) for each in "de"] == [{"ben": FACE_LEFT}, {}]

@@ -38,7 +38,7 @@ def _defaced(finding: Finding) -> Derived:
 
 
 def _face_of(finding: Finding) -> Face | None:
-    """The margin goes around the brain alone. A wider mask, such as an intracranial one, needs only the clearance."""
+    """The margin goes around the brain alone. A wider mask, and any tissue map, need only the clearance."""
     assert finding.registration is not None and finding.registration.world_to_mni is not None
     to_mni, lesion, visit = finding.registration.world_to_mni, finding.scan.lesion, finding.visit
     brain = finding.plain_mask or finding.mask
@@ -48,7 +48,7 @@ def _face_of(finding: Finding) -> Face | None:
         face = find_face(brain, to_mni, lesion)
     else:
         return None
-    return face if brain is finding.mask else face.keeping(finding.mask)
+    return face.keeping(None if brain is finding.mask else finding.mask).keeping(finding.tissues)
 
 
 def _in_its_own_type(scan: Scan) -> Scan:

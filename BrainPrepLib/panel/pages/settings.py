@@ -7,6 +7,7 @@ from typing import Any
 from BrainPrepLib.methods.options import Option
 from BrainPrepLib.methods.registry import DEVICES, METHODS, Published
 from BrainPrepLib.panel.binding import qt
+from BrainPrepLib.panel.widgets.check_window import CheckWindow
 from BrainPrepLib.panel.widgets.section import PanelContext, Section, plain_label, row
 from BrainPrepLib.panel.words import _
 
@@ -37,6 +38,10 @@ class SettingsSection(Section):
         hint = plain_label()
         hint.setText(_("Changes here take effect when you press Apply, under Single scan."))
         self.form.addRow(hint)
+        self.check_window = CheckWindow(context, self.widget)
+        tip = _("Run every method on the sample, compare any GPU with the CPU, and show a report")
+        self.check = self.button(_("Check this machine…"), self.check_window.start, tip)
+        self.form.addRow(self.check)
 
     def _control(self, option: Option) -> Any:
         tip = _(option.help)
@@ -101,3 +106,4 @@ class SettingsSection(Section):
         self.files["template"].setVisible(not settings.spec.complex_input)
         self.offered.setVisible(settings.spec.offered_template is not None)
         self.published.setVisible(settings.spec.published is not None)
+        self.check_window.refresh()

@@ -5,13 +5,16 @@ from pathlib import Path
 from typing import Any
 
 from BrainPrepLib.panel.binding import qt
+from BrainPrepLib.panel.widgets.anonymise_window import AnonymiseWindow
 from BrainPrepLib.panel.widgets.cases import CaseTable
 from BrainPrepLib.panel.widgets.section import PanelContext, Section, plain_label, row
 from BrainPrepLib.panel.words import _
+from BrainPrepLib.scene.mrml.dicom_files import dicom_files
 from BrainPrepLib.scene.mrml.nodes import Node
 from BrainPrepLib.scene.mrml.sources import NodeSource
 from BrainPrepLib.scene.views.view_table import SERIES
-from BrainPrepLib.study.exchange.export import FACES
+from BrainPrepLib.study.exchange.export import FACES, IDENTITY
+from BrainPrepLib.study.exchange.merge import needs_key
 from BrainPrepLib.workspace.review.listing import FILTERS
 
 
@@ -19,6 +22,7 @@ class WorklistSection(Section):
     def __init__(self, context: PanelContext) -> None:
         super().__init__(context)
         self.reviewer, self.rater = self.workspace.reviewer, self.workspace.rater
+        self.anonymise = AnonymiseWindow(context, self.widget)
         self.study_button, menu = self.menu_button("", _("Open, arrange or export a study"))
         self.study_button.setSizePolicy(qt.QSizePolicy.Maximum, qt.QSizePolicy.Fixed)
         self._add_opening(menu)
@@ -59,6 +63,8 @@ class WorklistSection(Section):
         anchor = _("Make this series the anchor, which the others are aligned with")
         self.make_anchor = self.menu_entry(menu, anchor, self.workspace.opener.make_anchor)
         self.reprocess = self.menu_entry(menu, _("Reprocess, keeping my edits"), self.reviewer.redo)
+        again = _("Show the colleagues' offers again")
+        self.reopen_offers = self.menu_entry(menu, again, self.workspace.offered_edits.reopen)
 
     def _add_list_entries(self, menu: Any) -> None:
         titles = (_("All cases"), _("Only those that I have not rated"), _("Only flagged cases"))
@@ -79,6 +85,9 @@ class WorklistSection(Section):
             "table": self.menu_entry(menu, _("Export the ratings as a table…"), self._export_table),
             "study": self.menu_entry(menu, _("Export the whole study…"), partial(self._export_study, False)),
             "accepted": self.menu_entry(menu, _("Export the accepted cases…"), partial(self._export_study, True)),
+            "anonymised": self.menu_entry(menu, _("Export anonymised…"), self.anonymise.open),
+            "dicom": self.menu_entry(menu, _("Export as DICOM…"), self._export_dicom),
+            "database": self.menu_entry(menu, _("Put this visit's results into the DICOM database"), self._to_database),
             "merge": self.menu_entry(menu, _("Merge a colleague's ratings back…"), self._merge),
         }
 
@@ -141,8 +150,25 @@ class WorklistSection(Section):
             self.workspace.background_tasks.export(folder, accepted=accepted, with_scans=with_scans)
 
     def _merge(self) -> None:
-        if (folder := self.ask_folder(_("Choose the copy that your colleague has reviewed"))) is not None:
-            self.workspace.background_tasks.merge(folder)
+        worklist, key = self.reviewer.worklist, None
+        if worklist is None or not (folder := self.ask_folder(_("Choose the copy that your colleague has reviewed"))):
+            return
+        title = _("This copy is anonymised. Choose the key that was written with it")
+        if not needs_key(worklist.out, folder) or (key := self.ask_file(title, _("Keys (*.csv)"))):
+            self.workspace.background_tasks.merge(folder, key, then=self.workspace.offered_edits.reload)
+
+    def _loaded_from(self) -> dict[str, list[Path]]:
+        nodes = {key: source.node for key, source in self.reviewer.held.items() if isinstance(source, NodeSource)}
+        return {key: files for key, node in nodes.items() if (files := dicom_files(node))}
+
+    def _export_dicom(self) -> None:
+        if (folder := self.ask_folder(_("Choose an empty folder for the DICOM files"))) is not None:
+            question = _("{warning} Write the cases that nobody has accepted too? Rejected ones are never written.")
+            accepted = not self.host.confirm(question.format(warning=_(IDENTITY)))
+            self.workspace.background_tasks.export_dicom(folder, self._loaded_from(), accepted=accepted)
+
+    def _to_database(self) -> None:
+        self.workspace.background_tasks.send_visit_as_dicom(self._loaded_from(), self.host.add_to_dicom_database)
 
     def show_progress(self) -> None:
         progress = self.workspace.background_tasks.progress
@@ -179,4 +205,7 @@ class WorklistSection(Section):
         self.reject_series.setVisible(len(reviewer.series) > 1 and not reviewer.loading)
         self.make_anchor.setVisible(reviewer.showing and reviewer.series[0] is not item)
         self.clear.setVisible(item is not None and reviewer.seen is not None and reviewer.name in item.review.ratings)
+        self.reopen_offers.setVisible(bool(self.workspace.offered_edits.decided) and not self.rater.blind)
+        self.actions["database"].setVisible(reviewer.showing and self.host.has_dicom_database())
+        self.anonymise.refresh()
         self.cases.refresh()

@@ -7,6 +7,7 @@ from typing import Any
 import slicer
 
 from BrainPrepLib import scratch
+from BrainPrepLib.errors import BrainPrepError
 from BrainPrepLib.panel.host import ask
 from BrainPrepLib.panel.slicer_app import requirements
 from BrainPrepLib.panel.slicer_app.slicer_layouts import SlicerLayouts
@@ -90,6 +91,21 @@ class SlicerHost:
 
     def load_volume(self, path: Path, name: str) -> Node:
         return slicer.util.loadVolume(str(path), {"name": name, "show": False})
+
+    def has_dicom_database(self) -> bool:
+        database = getattr(slicer, "dicomDatabase", None)
+        return database is not None and bool(database.property("isOpen"))
+
+    def add_to_dicom_database(self, folder: Path, count: int) -> None:
+        from DICOMLib import DICOMUtils
+
+        before = slicer.dicomDatabase.imagesCount()
+        DICOMUtils.importDicom(str(folder), slicer.dicomDatabase, copyFiles=True)
+        if (added := slicer.dicomDatabase.imagesCount() - before) < count:
+            raise BrainPrepError(
+                f"Only {added} of {count} files reached the DICOM database. Check that its folder can be written, "
+                "delete any incomplete series of BrainPrep's in the DICOM module, and try again."
+            )
 
     def requirements_met(self) -> bool:
         return not requirements.missing()

@@ -18,6 +18,10 @@ from BrainPrepLib.study.review.worklist import Worklist, summarise
 from BrainPrepLib.study.visits.earlier import Against
 
 FACES = "The scans show faces, and DICOM files hold their patients' names."
+IDENTITY = (
+    "These files hold each patient's name, ID, dates and face by design, so that they join the patient's own study. "
+    "They are for research only."
+)
 
 
 def chosen(worklist: Worklist, *, accepted: bool) -> list[Item]:
@@ -117,7 +121,8 @@ def _what_it_holds(items: Sequence[Item], *, with_scans: bool) -> list[str]:
         "This copy is not anonymised. It holds the names of the scans' files and of their folders, with any patient's "
         "name, number or date in them, and paths on this computer."
     ]
-    if any(item.review.ratings or item.review.withdrawn or item.review.comments for item in items):
+    reviews = (item.review for item in items)
+    if any(each.ratings or each.withdrawn or each.comments or each.findings or each.defacing for each in reviews):
         said.append("It holds the readers' names, the dates of their decisions and the final text of their comments.")
     said.append(FACES if with_scans else "Each qa.png shows slices of the head, with the eyes and the face's profile.")
     if unstripped := sum(item.record is not None and not item.record.options.get("strip", True) for item in items):

@@ -18,7 +18,14 @@ Rows = list[tuple[str, Decision]]
 """Oldest first, each with its case's name."""
 CONTINUES = ""
 """In place of the row before: this history goes on from the rows that an earlier release has merged."""
-_A_READERS_OWN = (database.RATING, database.COMMENT, database.WHY, database.FINDING, database.REPLACED)
+_A_READERS_OWN = (
+    database.RATING,
+    database.COMMENT,
+    database.WHY,
+    database.FINDING,
+    database.REPLACED,
+    database.DEFACING,
+)
 _LAPSED = "it was withdrawn in the copy where it was given"
 
 

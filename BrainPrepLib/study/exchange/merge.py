@@ -235,6 +235,7 @@ def _about_rows(out: Path, added: set[tuple[str, str | None]], reviews: Mapping[
         "{} were of other results, or were withdrawn in the copy, and are kept as withdrawn.": fates["withdrawn"],
         "{} comments were merged.": fields[database.COMMENT],
         "{} decisions on changed lesions were merged.": fields[database.FINDING],
+        "{} verdicts on defaced scans were merged.": fields[database.DEFACING],
     }
     logins = {row.reviewer: lineage[row.origin or ""][1] for row in rows if row.author}
     return [

@@ -1,24 +1,27 @@
 """A colleague's masks and lesions, which a merge keeps beside the owner's. Nothing here changes a result."""
 
 import json
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 
+from BrainPrepLib import scratch
 from BrainPrepLib.atomic import replacing
 from BrainPrepLib.errors import InputError
 from BrainPrepLib.formats.nifti import write_nifti
-from BrainPrepLib.imaging.volume import Patch
-from BrainPrepLib.methods.core.outputs import DRAWN_LESION, LESION, MASK
+from BrainPrepLib.imaging.resample import resample
+from BrainPrepLib.imaging.volume import Grid, Patch
+from BrainPrepLib.methods.core.outputs import BY_ROLE, DRAWN_LESION, LESION, MASK
 from BrainPrepLib.study.inputs import digests
 from BrainPrepLib.study.inputs.cases import Case
 from BrainPrepLib.study.review import database
 from BrainPrepLib.study.review.database import Decision, Reviews
 from BrainPrepLib.study.review.ledger import State
 from BrainPrepLib.study.storage import edits, integrity
+from BrainPrepLib.study.storage.copies import keep_copy
 from BrainPrepLib.study.storage.locks import locked
 from BrainPrepLib.study.storage.records import Record
 from BrainPrepLib.study.storage.store import read_mask
@@ -56,6 +59,13 @@ class Offer:
         """0 and 1, on the scan's grid."""
         return read_mask(self.path)
 
+    def load_on(self, grid: Grid) -> Patch:
+        """`grid` is that of the result on screen."""
+        image = self.load()
+        if image.grid.distance_to(grid) > 1:
+            raise InputError(f"{self.path} does not lie on its scan; if the scan has been moved, move it back")
+        return image.following(grid) if image.grid.matches(grid) else Patch.of(resample(image.whole(), grid, order=0))
+
 
 def path_of(out: Path, case: str, kind: str, digest: str) -> Path:
     return out / _FOLDER / case / f"{kind}-{digest[:12]}.nii.gz"
@@ -84,6 +94,11 @@ def list_offers(out: Path, case: str | None = None) -> list[Offer]:
         Offer(*key, tuple(sorted(readers)), time, verdicts.get(key, OPEN), path_of(out, *key))
         for key, (readers, time) in sorted(made.items())
     ]
+
+
+def offers_for(out: Path, cases: Iterable[str]) -> list[Offer]:
+    """It does not open the reviews for a case that has never had an offer."""
+    return [offer for case in cases if (out / _FOLDER / case).exists() for offer in list_offers(out, case)]
 
 
 def mark(out: Path, offer: Offer, verdict: str, reader: str) -> None:
@@ -144,6 +159,13 @@ def keep(path: Path, image: Patch) -> None:
     path.parent.mkdir(parents=True, exist_ok=True)
     with replacing(path) as temporary:
         write_nifti(temporary, image)
+
+
+def keep_own(folder: Path, kind: str, image: Patch) -> None:
+    """Keep a copy of the mask or lesion on screen in its case's folder, before an offer replaces it."""
+    with scratch.folder() as temporary:
+        write_nifti(path := temporary / BY_ROLE[kind].file, image)
+        keep_copy(path, folder)
 
 
 def row_for(kind: str, digest: str, changes: Sequence[Decision], others: Collection[str]) -> Decision:

@@ -21,8 +21,10 @@ FILE = "reviews.sqlite"
 ACCEPT, REJECT, NEEDS_EDITING = RATINGS = ("accept", "reject", "needs editing")
 DISPUTED = "disputed"
 REASONS = ("brain cut off", "skull or scalp kept", "poor correction", "lesion faded", "misaligned", "poor scan")
+FACE_GONE, FACE_LEFT = "face gone", "face left"
 RATING, COMMENT, WHY, WITHDRAWN, SEALED, REPLACED = "rating", "comment", "reasons", "withdrawn", "sealed", "replaced"
 FINDING, OUTDATED, LAPSED, OFFER, VERDICT = "finding", "outdated", "lapsed", "offer", "verdict"
+DEFACING = "defacing"
 """The fields of a decision. Any other field is a live option, by its name."""
 UID_LENGTH = 32
 Lineage = dict[str, tuple[str | None, str]]
@@ -100,6 +102,8 @@ class Review:
     """Ratings whose files are away. They count again when those are back."""
     findings: dict[str, dict[tuple[str, str], Decision]] = field(default_factory=dict)
     """The last decision on each changed lesion, by the identity of the comparison and the `key` in its JSON value."""
+    defacing: dict[str, dict[str, str]] = field(default_factory=dict)
+    """`FACE_GONE` or `FACE_LEFT`, by the digest of the defaced file that was looked at."""
     chosen: dict[str, float] = field(default_factory=dict)
     """The live option as a reader last left it, which the files may not have yet."""
     _decided: set[tuple[str, str, str]] = field(default_factory=set, compare=False)
@@ -115,6 +119,10 @@ class Review:
 
     def rating_by(self, reader: str) -> str:
         return self.ratings[reader].value if reader in self.ratings else ""
+
+    def verdicts_on_defacing(self, digest: str) -> dict[str, str]:
+        """What each reader has said of the defaced file with this digest."""
+        return {reader: said[digest] for reader, said in sorted(self.defacing.items()) if digest in said}
 
     def reasons_given(self) -> list[str]:
         """One for each time that a reader gave it, with a rating other than accept that still stands."""
@@ -152,6 +160,8 @@ class Review:
             self.reasons[reader] = tuple(json.loads(value))
         elif name == FINDING:
             self._add_finding(decision)
+        elif name == DEFACING:
+            self.defacing.setdefault(reader, {})[result or ""] = value
         elif name == SEALED:
             self.ratings = {who: replace(r, result=r.result or result) for who, r in self.ratings.items()}
         elif name == WITHDRAWN:

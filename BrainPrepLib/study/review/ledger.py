@@ -267,8 +267,15 @@ class Ledger:
         what, value = (
             (database.COMMENT, remark) if isinstance(remark, str) else (database.WHY, json.dumps(list(remark)))
         )
+        return self._note(case, record, what, value, reader, "")
+
+    def judge_defacing(self, case: Case, record: Record | None, reader: str, verdict: str, digest: str) -> Review:
+        """Record what a reader has seen in a defaced file. It holds for as long as the file has this digest."""
+        return self._note(case, record, database.DEFACING, verdict, reader, digest)
+
+    def _note(self, case: Case, record: Record | None, what: str, value: str, reader: str, about: str) -> Review:
         with locked(self.out), self.reviews.open(write=True) as transaction:
-            transaction.add(case.name, what, value, reader, "")
+            transaction.add(case.name, what, value, reader, about)
             transaction.claim(case.name, self.claim(case, record))
             return self._state(transaction, case, write=True).review
 

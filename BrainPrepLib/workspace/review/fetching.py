@@ -53,6 +53,10 @@ class Fetcher:
         self._prepared: dict[str, Fetched] = {}
         self._ready_for_edits = WeakSet[Fetched]()
 
+    @property
+    def held(self) -> Mapping[str, ScanSource]:
+        return self._held
+
     def use(self, settings: Settings) -> None:
         self._settings = settings
 

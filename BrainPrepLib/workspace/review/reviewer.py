@@ -1,7 +1,7 @@
 """Going through a worklist: which case is on screen, and which are prepared."""
 
 import getpass
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
@@ -71,6 +71,11 @@ class Reviewer:
     @property
     def worklist(self) -> Worklist | None:
         return self._worklist
+
+    @property
+    def held(self) -> Mapping[str, ScanSource]:
+        """The study's scans that the host holds, by their cases' keys."""
+        return {} if self._fetcher is None else self._fetcher.held
 
     @property
     def listing(self) -> Listing:

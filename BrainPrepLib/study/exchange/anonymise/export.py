@@ -58,6 +58,8 @@ class _AnonymousCopy:
         """Both are by the anonymous names."""
         self.left_out: dict[str, list[str]] = defaultdict(list)
         """The cases, by what has stayed behind and why."""
+        self.unseen = 0
+        """How many of the copy's scans no reader has signed off."""
 
     def add(self, item: Item, names: Mapping[str, str], scans: SceneScans | None) -> None:
         """Without `scans`, no scan is wanted."""
@@ -80,7 +82,8 @@ class _AnonymousCopy:
                 for name in (name for name in record.names if name in (*files.KNOWN, DEFACED.file)):
                     source = integrity.mask_file(item.case, folder, record) if name == MASK.file else folder / name
                     shutil.copyfile(source, temporary / name)
-            yield Snapshot(temporary, record), state.on_disk.identity
+            verdicts = state.review.verdicts_on_defacing(record.files.get(DEFACED.file, ""))
+            yield Snapshot(temporary, record, set(verdicts.values())), state.on_disk.identity
 
     def _write_case(
         self, item: Item, result: Snapshot, identity: str, names: Mapping[str, str], scans: SceneScans | None
@@ -93,6 +96,7 @@ class _AnonymousCopy:
             (self._staging / INPUTS).mkdir(parents=True, exist_ok=True)
             try:
                 defaced = faces.write_defaced(result, lambda: _scan_of(item, scans), self._staging / path)
+                self.unseen += not result.verdicts
             except NotCleanError as error:
                 self.left_out[f"Exported without the scan, because {error}"].append(item.case.name)
         paths, template = self._shared_files(item, result)
@@ -208,7 +212,9 @@ def export_anonymised(
     if withheld := FreeText.of(exported).texts - set(confirmed):
         said.append(f"{len(withheld)} comments and readers' names were not confirmed, and were left out.")
     if scans := sum("left_out" not in record.input for record in copy.records.values()):
-        said.append(f"{scans} scans are included, without the face and ears. Look at them before you send them.")
+        said.append(f"{scans} scans are included, without the face and ears.")
+        unseen = f"Nobody has looked at {copy.unseen} of them; do that before you send them."
+        said.append(unseen if copy.unseen else "A reader has signed off each of them.")
     return " ".join([*said, RISK, f"The key is {key_file}. You need it to merge the copy back; never send it along."])
 
 

@@ -1,6 +1,6 @@
 """Keeping faces out of a copy: out of its scans, its masks and its template."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -20,6 +20,7 @@ from BrainPrepLib.imaging.volume import Patch, Volume
 from BrainPrepLib.methods.core.outputs import DEFACED, LESION, MASK
 from BrainPrepLib.methods.registry import METHODS
 from BrainPrepLib.study.exchange.anonymise.files import write_image
+from BrainPrepLib.study.review import database
 from BrainPrepLib.study.storage.records import Record
 from BrainPrepLib.study.storage.store import read_mask
 
@@ -38,6 +39,8 @@ class Snapshot:
 
     folder: Path
     record: Record
+    verdicts: Collection[str]
+    """What readers have said of its defaced scan."""
 
     @property
     def is_in_mni(self) -> bool:
@@ -71,8 +74,10 @@ def check_mask(result: Snapshot) -> None:
 
 def write_defaced(result: Snapshot, read: Callable[[], Scan | None], target: Path) -> Volume:
     """The result's own defaced scan, which a reader may have seen, or else a new one. Gives its first frame."""
-    if any(flag.code == Code.FACE_LEFT for flag in result.record.flags):
-        raise NotCleanError("its defacing is flagged; see its flags")
+    if database.FACE_LEFT in result.verdicts:
+        raise NotCleanError("a reader has seen a face in its defaced scan")
+    if not result.verdicts and any(flag.code == Code.FACE_LEFT for flag in result.record.flags):
+        raise NotCleanError("its defacing is flagged; look at the skin in the panel")
     if DEFACED.file in result.record.files:
         write_image(result.folder / DEFACED.file, target)
         return read_scan(target, exact=True).volume

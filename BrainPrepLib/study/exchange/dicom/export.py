@@ -3,7 +3,7 @@
 import os
 import shutil
 import warnings
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -14,11 +14,12 @@ from BrainPrepLib.formats.files import holds_dicom
 from BrainPrepLib.imaging.volume import Patch
 from BrainPrepLib.methods.core.outputs import BRAIN, LESION, MASK
 from BrainPrepLib.methods.registry import METHODS
+from BrainPrepLib.study.exchange.copying import SceneScans
 from BrainPrepLib.study.exchange.dicom import segments
 from BrainPrepLib.study.exchange.dicom.segments import Segment
-from BrainPrepLib.study.exchange.dicom.source import Source, read_source
+from BrainPrepLib.study.exchange.dicom.source import Source, lies_on, read_loaded_source, read_source
 from BrainPrepLib.study.exchange.dicom.writing import Content, write_case
-from BrainPrepLib.study.exchange.export import check_is_free, staged
+from BrainPrepLib.study.exchange.export import IDENTITY, check_is_free, staged
 from BrainPrepLib.study.review.database import ACCEPT, REJECT
 from BrainPrepLib.study.review.items import Item, file_problem
 from BrainPrepLib.study.review.worklist import Worklist
@@ -26,9 +27,9 @@ from BrainPrepLib.study.storage import integrity, store
 from BrainPrepLib.study.storage.locks import locked
 from BrainPrepLib.study.storage.records import read_record
 
-IDENTITY = (
-    "These files hold each patient's name, ID, dates and face by design, so that they join the patient's own study. "
-    "They are for research only."
+_FROM_A_SCENE = (
+    "it came from a scene or a program; if it is a series of Slicer's DICOM database, load it from there, review the "
+    "scene's volumes, and export from the panel"
 )
 _SHEARED = (
     "The slices of {names} are shifted against each other. Some programs ignore that, dcm2niix and dcmqi among them, "
@@ -42,8 +43,14 @@ class Exported:
     """Each case's files, by its name."""
     left_out: dict[str, str]
     """The reason, by the case's name."""
-    summary: str
-    """Lines to show to the user."""
+    target: Path
+    remarks: list[str]
+    """What the user should know, wherever the files go next."""
+
+    @property
+    def summary(self) -> str:
+        """Lines to show to the user."""
+        return "\n".join([f"Cases written as DICOM to {self.target}: {len(self.written)}.", *self.remarks])
 
 
 def export_dicom(
@@ -53,8 +60,13 @@ def export_dicom(
     accepted: bool = False,
     names: Collection[str] | None = None,
     further: Callable[[Item], Sequence[Segment]] = lambda item: (),
+    scene_scans: SceneScans = lambda case: None,
+    scene_files: Mapping[str, Sequence[Path]] | None = None,
 ) -> Exported:
-    """All or nothing, into a new or empty folder. `further` adds segments to the mask, lesion and findings."""
+    """All or nothing, into a new or empty folder. `further` adds segments to the mask, lesion and findings.
+
+    `scene_files` are the DICOM files from which a host has loaded its scans, by their cases' keys.
+    """
     worklist, target = Worklist(out), Path(os.path.abspath(target))
     check_is_free(target)
     items = [item for item in worklist.looked_at() if names is None or item.case.name in names]
@@ -65,7 +77,8 @@ def export_dicom(
             folder = staging / item.case.name
             try:
                 _check(item, accepted=accepted)
-                source = _write(worklist.out, item, further, folder)
+                source = _source_of(item, scene_scans, (scene_files or {}).get(item.case.key, ()))
+                _write(worklist.out, item, source, further, folder)
             except BrainPrepError as error:
                 left_out[item.case.name] = describe(error)
                 shutil.rmtree(folder, ignore_errors=True)
@@ -76,10 +89,10 @@ def export_dicom(
         if not written:
             reasons = " ".join(_reasons(left_out)) or "There are no results here."
             raise InputError(f"{out}: no case can be written as DICOM. {reasons}")
-    said = [f"Cases written as DICOM to {target}: {len(written)}.", IDENTITY]
+    said = [IDENTITY]
     said += [f"No reader has accepted {unchecked} of them."] if unchecked else []
     said += [_SHEARED.format(names=", ".join(sheared))] if sheared else []
-    return Exported(written, left_out, "\n".join([*said, *_reasons(left_out)]))
+    return Exported(written, left_out, target, [*said, *_reasons(left_out)])
 
 
 def _reasons(left_out: dict[str, str]) -> list[str]:
@@ -94,9 +107,7 @@ def _check(item: Item, *, accepted: bool) -> None:
     path = item.case.path
     if item.record is None or item.left_out:
         raise InputError(item.left_out or "it has no result")
-    if path is None:
-        raise InputError("it came from a scene or a program, and not from DICOM files")
-    if not item.record.input_count and path.exists() and (is_bruker_scan(path) or not holds_dicom(path)):
+    if path and not item.record.input_count and path.exists() and (is_bruker_scan(path) or not holds_dicom(path)):
         raise InputError("it did not come as DICOM")
     if item.status != item.record.status:
         raise InputError(item.problems[0])
@@ -104,7 +115,18 @@ def _check(item: Item, *, accepted: bool) -> None:
         raise InputError("it was rejected" if item.review.rating == REJECT else "it has not been accepted")
 
 
-def _write(out: Path, item: Item, further: Callable[[Item], Sequence[Segment]], folder: Path) -> Source:
+def _source_of(item: Item, scene_scans: SceneScans, loaded_from: Sequence[Path]) -> Source:
+    assert item.record is not None
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # they quote the values of tags
+        if item.case.path is not None:
+            return read_source(item.case, item.record.sha256["input"])
+        if not loaded_from or (scan := scene_scans(item.case)) is None:
+            raise InputError(_FROM_A_SCENE)
+        return read_loaded_source(loaded_from, scan.volume)
+
+
+def _write(out: Path, item: Item, source: Source, further: Callable[[Item], Sequence[Segment]], folder: Path) -> None:
     assert item.record is not None
     with locked(out):
         brain, said, own = _read_result(out / item.case.name, item)
@@ -112,20 +134,14 @@ def _write(out: Path, item: Item, further: Callable[[Item], Sequence[Segment]], 
     every += [segment for segment in further(item) if segment.mask.data.any()]
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # they quote the values of tags
-        source = read_source(item.case, item.record.sha256["input"])
-        grid = source.volume.grid
         for name, image in ((BRAIN.file, brain), *((segment.name, segment.mask) for segment in every)):
-            if (
-                sorted(image.grid.shape) != sorted(grid.shape)
-                or image.grid.distance_to(grid) > 0.1 * grid.spacing.min()
-            ):
+            if not lies_on(image.grid, source.volume.grid):
                 raise InputError(f"{name} does not lie on the voxels of its scan; process it again")
         try:
             write_case(source, Content(brain, said, every, _derivation(item)), folder)
         except (ValueError, TypeError, AttributeError) as error:  # their text may quote the patient's data
             cause = f"writing it failed ({type(error).__name__}), perhaps for a faulty tag; please report this"
             raise InputError(cause) from error
-    return source
 
 
 def _read_result(folder: Path, item: Item) -> tuple[Patch, str, list[Segment]]:

@@ -1,11 +1,15 @@
 """The DICOM series that a result was made from: whose it is, and which of its images lies at each slice."""
 
+import shutil
+from collections.abc import Sequence
 from dataclasses import dataclass
+from pathlib import Path
 
 import numpy as np
 import pydicom
 from pydicom import Dataset
 
+from BrainPrepLib import scratch
 from BrainPrepLib.errors import InputError
 from BrainPrepLib.formats.dicom import series_at
 from BrainPrepLib.formats.dicom_files import Header, opened
@@ -20,6 +24,7 @@ from BrainPrepLib.study.inputs.cases import Case
 _NEEDED = ("StudyInstanceUID", "SeriesInstanceUID", "FrameOfReferenceUID")
 _OF_EACH_FILE = ("SOPClassUID", "SOPInstanceUID")
 _SAME_PLACE = 0.1  # of a voxel
+_SAME_VALUE = 0.002  # of the range of values; a host may round them after their rescale slope
 
 
 @dataclass(frozen=True)
@@ -78,6 +83,29 @@ def read_source(case: Case, digest: str) -> Source:
             file, frame = files[stack.main[index].source], None if stack is series else index + 1
             slices.append(Reference(file.sop_class, file.sop_instance, frame, is_same))
     return Source(tags[series.first.source], volume, list(files.values()), slices)
+
+
+def read_loaded_source(files: Sequence[Path], loaded: Volume) -> Source:
+    """For a volume that a host has loaded from these files. They must hold its voxels, in any order and unit."""
+    with scratch.folder() as folder:  # by themselves, since a host's folders may mix series
+        for number, path in enumerate(files):
+            with reading(path):
+                shutil.copyfile(path, folder / f"{number:05d}.dcm")
+        case = Case(folder.name, folder)
+        source = read_source(case, digests.input_digest(case))
+    grid, read = source.volume.grid, source.volume.data.astype(np.float32)
+    if not lies_on(loaded.grid, grid):
+        raise InputError("its volume was moved or resampled after it was loaded, or has unevenly spaced slices")
+    shown = resample(loaded, grid, order=0).data.astype(np.float32)
+    read, shown = ((values - values.min()) / max(np.ptp(values), 1e-30) for values in (read, shown))
+    if np.abs(read - shown).max() > _SAME_VALUE:
+        raise InputError("its DICOM files do not hold the voxels that were processed; load the series again")
+    return source
+
+
+def lies_on(grid: Grid, other: Grid) -> bool:
+    """Whether the two have the same voxels, in any order."""
+    return sorted(grid.shape) == sorted(other.shape) and grid.distance_to(other) <= _SAME_PLACE * other.spacing.min()
 
 
 def _check(files: list[Dataset]) -> None:
