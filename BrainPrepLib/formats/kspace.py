@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
-from scipy import fft
+from numpy import fft
 
 from BrainPrepLib.errors import InputError
 from BrainPrepLib.flags import Code, Flag

@@ -3,8 +3,8 @@
 from collections.abc import Sequence
 
 import numpy as np
-from scipy import ndimage, optimize
-from scipy.spatial.transform import Rotation
+import scipy
+from scipy import ndimage
 
 from BrainPrepLib.imaging.geometry import Array, affine, transform_points
 from BrainPrepLib.imaging.morphology import depth_in
@@ -38,7 +38,7 @@ def align_outlines(mask: Patch, fixed: Patch, starts: Sequence[Array]) -> Array:
         return starts[0]
 
     def moved(change: Array, start: Array) -> Array:
-        turn = Rotation.from_rotvec(change[:3]).as_matrix()
+        turn = scipy.spatial.transform.Rotation.from_rotvec(change[:3]).as_matrix()
         return affine(turn, centre - turn @ centre + size * change[3:]) @ start
 
     def misses(change: Array, start: Array) -> Array:
@@ -47,7 +47,7 @@ def align_outlines(mask: Patch, fixed: Patch, starts: Sequence[Array]) -> Array:
 
     def fit(start: Array) -> tuple[float, Array]:
         for tolerance in _TOLERANCES:
-            found = optimize.least_squares(
+            found = scipy.optimize.least_squares(
                 misses, np.zeros(6), loss="cauchy", f_scale=tolerance, max_nfev=30, args=(start,)
             )
             start = moved(found.x, start)

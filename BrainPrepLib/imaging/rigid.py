@@ -7,8 +7,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import optimize
-from scipy.spatial.transform import Rotation
+import scipy
 
 from BrainPrepLib.imaging.geometry import Array, affine, transform_points
 from BrainPrepLib.imaging.refine import moments
@@ -123,7 +122,10 @@ class _Level:
         to_voxel = self._grid.world_to_voxel
 
         def move(change: Array) -> Array:
-            return affine(Rotation.from_rotvec(change[:3] * unit / radius).as_matrix(), centre + change[3:] * unit)
+            return affine(
+                scipy.spatial.transform.Rotation.from_rotvec(change[:3] * unit / radius).as_matrix(),
+                centre + change[3:] * unit,
+            )
 
         def cost(change: Array) -> tuple[float, Array]:
             moved = move(change)
@@ -137,7 +139,7 @@ class _Level:
             torque = (twist - twist.T)[[1, 2, 0], [2, 0, 1]]
             return -100 * information, -100 * unit * np.concatenate([torque / radius, forces.sum(axis=1)])
 
-        found = optimize.minimize(
+        found = scipy.optimize.minimize(
             cost, np.zeros(6), jac=True, method="L-BFGS-B", options={"maxfun": steps, "ftol": 1e-6}
         )
         return move(found.x) @ affine(offset=-centre) @ start, -float(found.fun) / 100
@@ -212,7 +214,9 @@ def align_rigidly(
     if (first := fit(starts)).similarity >= _SURE or not thorough:
         return first
     # A slab's pose is hard to tell, so look further before taking it for someone else's.
-    turns = Rotation.from_rotvec(np.radians(25) * np.concatenate([np.eye(3), -np.eye(3)])).as_matrix()
+    turns = scipy.spatial.transform.Rotation.from_rotvec(
+        np.radians(25) * np.concatenate([np.eye(3), -np.eye(3)])
+    ).as_matrix()
     moves = [
         *(affine(turn, centre - turn @ centre) for turn in turns),
         *(affine(offset=20 * unit * step) for step in (*np.eye(3), *-np.eye(3))),

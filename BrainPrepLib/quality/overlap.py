@@ -3,9 +3,9 @@
 from dataclasses import dataclass
 
 import numpy as np
+import scipy
 from numpy.typing import ArrayLike
 from scipy import ndimage
-from scipy.spatial import KDTree
 
 from BrainPrepLib.flags import Flag
 from BrainPrepLib.imaging.geometry import Array, transform_points
@@ -70,7 +70,7 @@ def compare(mask: Volume, reference: Volume) -> Comparison:
     worst = None
     if agreed + missed and agreed + extra:
         ours, theirs = (_surface_points(part.with_data(side[overlay.box])) for side in (found, truth))
-        distances = np.concatenate([KDTree(theirs).query(ours)[0], KDTree(ours).query(theirs)[0]])
+        distances = np.concatenate([scipy.spatial.KDTree(a).query(b)[0] for a, b in ((theirs, ours), (ours, theirs))])
         worst = np.concatenate([ours, theirs])[distances.argmax()]
         metrics |= {
             "mean_surface_distance_mm": float(distances.mean()),

@@ -1,6 +1,7 @@
 """Templates, read once for each version of their file."""
 
 import functools
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -40,17 +41,18 @@ class Template:
 
     @functools.cached_property
     def refiner(self) -> AffineRefiner:
-        return self._refiner(favour_centre=True)
+        return AffineRefiner(self.volume, favour_centre=True, sampler=_device_sampler)
 
     @functools.cached_property
     def even_refiner(self) -> AffineRefiner:
         """For brains whose outline says more than their inside, as a rodent's does."""
-        return self._refiner(favour_centre=False)
+        return AffineRefiner(self.volume, favour_centre=False, sampler=_device_sampler)
 
-    def _refiner(self, *, favour_centre: bool) -> AffineRefiner:
-        from BrainPrepLib.methods.nn.tensors import device_sampler  # the panel reads templates too, and has no torch
 
-        return AffineRefiner(self.volume, favour_centre=favour_centre, sampler=device_sampler)
+def _device_sampler(images: Sequence[Array], sigmas: Array) -> Callable[[Array], Array]:
+    from BrainPrepLib.methods.nn.tensors import device_sampler  # templates are read before torch, and without it
+
+    return device_sampler(images, sigmas)
 
 
 def file_stamp(path: Path) -> tuple[Path, int, int]:

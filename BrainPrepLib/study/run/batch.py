@@ -7,7 +7,10 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from itertools import islice
 from typing import TYPE_CHECKING
 
+from BrainPrepLib import resources
 from BrainPrepLib.errors import BrainPrepError
+from BrainPrepLib.methods.core.settings import Settings
+from BrainPrepLib.methods.registration.templates import load_template
 from BrainPrepLib.study.run.jobs import Job, PatientJob, Progress, no_progress
 
 if TYPE_CHECKING:
@@ -24,6 +27,12 @@ def shared_engine() -> "Engine":
     return Engine()
 
 
+def _prepare_template(settings: Settings) -> None:
+    """Only to save time. A case that needs the template finds it ready, or else makes it and reports any error."""
+    if settings.template_path == resources.TEMPLATE and settings.options.get("refine"):
+        _ = load_template(resources.TEMPLATE).refiner
+
+
 def run_here(jobs: Iterable[Job | PatientJob], progress: Progress = no_progress) -> Iterator[Job]:
     """Yield each job when it has ended. While one is computed, the next is read and the last written.
 
@@ -32,14 +41,18 @@ def run_here(jobs: Iterable[Job | PatientJob], progress: Progress = no_progress)
     waiting = iter(jobs)
     with ThreadPoolExecutor(1) as reader, ThreadPoolExecutor(1) as writer:
 
-        def read_next() -> Future[Job | PatientJob] | None:
-            job = next(waiting, None)
+        def read(job: Job | PatientJob | None) -> Future[Job | PatientJob] | None:
             return None if job is None else reader.submit(job.read)
 
-        reading = read_next()
+        first = next(waiting, None)
+        has_work = first is not None and not first.plan().outcome
+        reading = read(first)
+        if first is not None and has_work:  # torch is imported beside all that does not need it
+            reader.submit(_prepare_template, first.jobs[0].settings)
+            shared_engine()
         writing: Future[Job | PatientJob] | None = None
         while reading is not None:
-            job, reading = reading.result(), read_next()
+            job, reading = reading.result(), read(next(waiting, None))
             if not job.outcome:
                 job.compute(shared_engine(), progress)
             if writing is not None:

@@ -92,8 +92,9 @@ class Job:
         label = self.case.label
         self.outcome, self.error = FAILED, cause if cause.startswith(label) else f"{label}: {cause}"
 
-    def read(self) -> "Job":
-        if self.outcome == LEFT_OUT:
+    def plan(self) -> "Job":
+        """The quick first part of `read`, after which it is known whether there is work."""
+        if self.outcome or self._execution is not None:
             return self
         purpose = Purpose.UPDATE if self.only_if_outdated else Purpose.OVERWRITE if self.overwrite else Purpose.RUN
         with self._contained():
@@ -103,6 +104,12 @@ class Job:
                 self._keep(execution)
             else:
                 self._execution = execution.prepare()
+        return self
+
+    def read(self) -> "Job":
+        self.plan()
+        if (execution := self._execution) is not None:
+            with self._contained():
                 self._loaded = execution.scan_input.load_with_digests(execution.settings)
         return self
 
@@ -142,6 +149,9 @@ class PatientJob:
     def fail(self, cause: str) -> None:
         for job in self.jobs:
             job.fail(cause)
+
+    def plan(self) -> "PatientJob":
+        return self
 
     def read(self) -> "PatientJob":
         return self
