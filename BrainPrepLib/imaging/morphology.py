@@ -65,6 +65,18 @@ def close(mask: Volume, mm: float) -> Volume:
     return mask.with_data(closed)
 
 
+def filled_blocks(volume: Volume, step: int) -> Volume:
+    """Which blocks of `step` voxels a side hold anything but zeros. A last, partial block counts."""
+    blocks = volume.data != 0
+    for axis in np.argsort(blocks.strides)[::-1]:
+        lines = np.moveaxis(blocks, axis, 0)
+        merged = lines[::step].copy(order="K")
+        for part in (lines[n::step] for n in range(1, step)):
+            merged[: len(part)] |= part
+        blocks = np.moveaxis(merged, 0, axis)
+    return Volume(blocks, volume.grid.coarsened(step).voxel_to_world)
+
+
 def fill_holes(mask: Array) -> Array:
     """Add every cavity that is cut off from the edge of the array."""
     regions = ndimage.label(np.pad(~mask, 1, constant_values=True))[0]

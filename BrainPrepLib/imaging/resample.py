@@ -29,6 +29,12 @@ def values_at(volume: Volume, points: Array) -> Array:
     return np.asarray(ndimage.map_coordinates(volume.data, voxels, np.float32, order=1, mode="nearest"))
 
 
+def values_of_voxels(volume: Volume, grid: Grid, chosen: Array) -> Array:
+    """`resample(volume, grid).data[chosen]`, without the work for the other voxels."""
+    voxels = transform_points(volume.grid.world_to_voxel @ grid.voxel_to_world, np.argwhere(chosen))
+    return np.asarray(ndimage.map_coordinates(volume.data, voxels.T, np.float32, order=1, mode="grid-constant"))
+
+
 def along_axis(data: Array, matrix: Array, axis: int) -> Array:
     """Multiply every line of `data` along `axis` by `matrix`, in float32 and through BLAS."""
     if data.flags.f_contiguous and not data.flags.c_contiguous:

@@ -164,9 +164,9 @@ def _as_finite_float32(data: Array) -> tuple[Array, tuple[str, ...]]:
 def check_is_image(scan: Scan, *, min_slices: int) -> None:
     """Refuse what no method could give a meaningful result for."""
     data = scan.volume.data
-    low, high = float(data.min()), float(data.max())
-    if low == high:
-        kind = "empty (all zeros)" if high == 0 else f"constant (every voxel is {high:g})"
+    if not any(np.ptp(part) for part in (data[::8, ::8, ::8], data)):
+        value = float(data[0, 0, 0])
+        kind = "empty (all zeros)" if value == 0 else f"constant (every voxel is {value:g})"
         raise InputError(f"the volume is {kind}; choose an MRI scan")
     shortest, middle, _ = sorted(data.shape)
     if shortest < min_slices or middle < 8:
@@ -182,7 +182,7 @@ def is_label_map(data: Array) -> bool:
 
 def _has_few_values(data: Array) -> bool:
     """As a lesion's mask has, wherever in the volume it lies."""
-    return all(len(np.unique(part)) < _FEWEST_GREYS for part in (data[::5, ::5, ::2], data))
+    return all(len(np.unique(part)) < _FEWEST_GREYS for part in (data[::9, ::9, ::9], data[::5, ::5, ::2], data))
 
 
 def _looks_like_labels(data: Array) -> bool:
@@ -200,6 +200,8 @@ def is_ct(scan: Scan) -> bool:
     if scan.modality:
         return scan.modality == "CT"
     values = scan.volume.thinned(4 * float(scan.volume.grid.spacing.min())).data
+    if values.min() >= -900:
+        return False
     air, between, soft, bone = (
         float(np.mean((values >= low) & (values < high)))
         for low, high in ((-4e3, -900), (-800, -200), (0, 80), (300, 4e3))

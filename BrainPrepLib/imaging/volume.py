@@ -137,9 +137,13 @@ class Grid:
 
     def covers(self, other: "Grid") -> Array:
         """Which voxels of `other` lie within this grid's field of view."""
-        places = other.moved(self.world_to_voxel).coordinates()
-        within = [np.abs(at - (n - 1) / 2) <= n / 2 for at, n in zip(places, self.shape, strict=True)]
-        return np.logical_and.reduce(within)
+        matrix, result = (self.world_to_voxel @ other.voxel_to_world)[:3], np.ones(other.shape, bool)
+        i, j, k = np.ogrid[tuple(slice(n) for n in other.shape)]
+        for row, n in zip(matrix, self.shape, strict=True):
+            plane, line = row[0] * i + row[1] * j + row[3] - (n - 1) / 2, row[2] * k
+            if plane.min() + line.min() < -n / 2 or plane.max() + line.max() > n / 2:
+                result &= (line >= -n / 2 - plane) & (line <= n / 2 - plane)
+        return result
 
     def matches(self, other: "Grid") -> bool:
         """Whether the two are the same lattice, up to the rounding of file headers."""

@@ -10,9 +10,11 @@ from BrainPrepLib.imaging.volume import Volume
 
 def _brain_ml(brain: Volume) -> float:
     # Interpolation smears a rim of faint voxels around the brain; half the typical value cuts it in the middle.
-    data = np.abs(brain.data)
-    some = data[::2, ::2, ::2]
-    return np.count_nonzero(data > 0.5 * np.median(some[some > 0])) * brain.grid.voxel_ml if some.any() else 0.0
+    some = brain.data[::2, ::2, ::2].ravel(order="K")
+    if (some := np.abs(some[some != 0])).size == 0:
+        return 0.0
+    half = 0.5 * np.median(some)
+    return (np.count_nonzero(brain.data > half) + np.count_nonzero(brain.data < -half)) * brain.grid.voxel_ml
 
 
 def volume_conservation(before: Volume, after: Volume) -> float:
@@ -28,13 +30,13 @@ def smoothness_mm(brain: Volume) -> float:
     """
     widths = []
     for axis in np.flatnonzero(np.array(brain.data.shape) > 2):
-        lines = np.moveaxis(brain.data, axis, 0)[:, ::3, ::3].astype(float)
+        lines = np.moveaxis(brain.data, axis, 0)[:, ::3, ::3].copy()
         # Pairs whose outer neighbours are in the brain too, which leaves out its interpolated rim.
         inside = lines != 0
         usable = inside[:-3] & inside[1:-2] & inside[2:-1] & inside[3:]
-        a, b = lines[1:-2][usable], lines[2:-1][usable]
-        if len(a) > 2 and a.var() > 0:
-            correlation = np.clip(1 - np.mean((a - b) ** 2) / (2 * a.var()), 1e-6, 1 - 1e-9)
+        a, b = lines[1:-2][usable].astype(float), lines[2:-1][usable]
+        if len(a) > 2 and (variance := a.var()) > 0:
+            correlation = np.clip(1 - np.mean((a - b) ** 2) / (2 * variance), 1e-6, 1 - 1e-9)
             widths.append(brain.grid.spacing[axis] * np.sqrt(-2 * np.log(2) / np.log(correlation)))
     return float(np.exp(np.mean(np.log(widths)))) if widths else 0.0
 

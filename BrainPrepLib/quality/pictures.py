@@ -32,7 +32,7 @@ def field_colours(count: int) -> Array:
 
 def display_range(data: Array) -> tuple[float, float]:
     """A grey window for an image whose background may be zeros."""
-    values = data[::3, ::3, ::3] if min(data.shape) > 8 else data
+    values = (data[::3, ::3, ::3] if min(data.shape) > 8 else data).ravel(order="K")
     values = values[values != 0]
     if values.size == 0:
         return 0.0, 1.0
@@ -78,23 +78,26 @@ def cut(volume: Volume, grid: Grid) -> Array:
     axes = np.abs(matrix[:, :3]).argmax(axis=0)
     if np.count_nonzero(np.abs(matrix[:, :3]) > 1e-6) > 3 or len(set(axes)) < 3:
         return resample(volume, grid).data[:, :, 0].T
-    # Along the volume's own axes, as in a template, the same interpolation is three small matrix products.
-    across, down, through = (
-        _linear_weights(matrix[axis, n] * np.arange(size) + matrix[axis, 3], volume.data.shape[axis])
-        for n, (axis, size) in enumerate(zip(axes, grid.shape, strict=True))
-    )
-    near = np.flatnonzero(through[0])
-    return np.asarray(down @ (volume.data.transpose(axes)[:, :, near] @ through[0, near]).T @ across.T, np.float32)
+    # Along the volume's own axes, as in a template, the same interpolation goes one axis at a time.
+    values = volume.data.transpose(axes)
+    for n in (2, 1, 0):
+        values = _along(values, matrix[axes[n], n] * np.arange(grid.shape[n]) + matrix[axes[n], 3], n)
+    return values[:, :, 0].T
 
 
-def _linear_weights(places: Array, length: int) -> Array:
-    """The (places, length) matrix that interpolates a row of voxels at those places."""
-    return np.asarray((1 - np.abs(places[:, None] - np.arange(length))).clip(0), np.float32)
+def _along(values: Array, places: Array, axis: int) -> Array:
+    """Interpolated at those places of one axis, with zeros beyond its ends."""
+    lines, below = np.moveaxis(values, axis, -1), np.floor(places).astype(int)
+    total = np.float32(0)
+    for index in (below, below + 1):
+        weights = (1 - np.abs(places - index)) * ((index >= 0) & (index < lines.shape[-1]))
+        total = total + lines[..., index.clip(0, lines.shape[-1] - 1)] * weights.astype(np.float32)
+    return np.moveaxis(np.asarray(total, np.float32), -1, axis)
 
 
 def cuts_of_field(field: Volume, grids: Sequence[Grid]) -> list[Array]:
     """Slices of a field that is zero outside the brain: smooth across thick slices, and not dimmed at its edge."""
-    brain = field.with_data((field.data > 0).astype(np.float32))
+    brain = field.with_data((field.data > 0).view(np.uint8))
     pairs = [(cut(field, grid), cut(brain, grid)) for grid in grids]
     return [np.where(inside > 0.5, values / np.maximum(inside, 0.5), 0) for values, inside in pairs]
 
@@ -105,7 +108,7 @@ def grey(values: Array, window: tuple[float, float]) -> Array:
 
 
 def coloured(field: Array, window: tuple[float, float]) -> Array:
-    return np.asarray((field_colours(256)[grey(field, window)[..., 0]] * (field > 0)[..., None]).astype(np.uint8))
+    return np.asarray(field_colours(256).astype(np.uint8)[grey(field, window)[..., 0]] * (field > 0)[..., None])
 
 
 def field_tiles(field: Volume, grids: Sequence[Grid]) -> list[Array]:
@@ -126,7 +129,8 @@ def outlined(picture: Array, region: Array) -> Array:
 
 def template_levels(template: Array) -> tuple[float, float]:
     """Two values whose contours trace a stripped template: its surface, and its dark spaces."""
-    typical = float(np.median(template[template > 0])) if template.any() else 1.0
+    values = template.ravel(order="K")
+    typical = float(np.median(values[values > 0])) if values.any() else 1.0
     return 0.15 * typical, 0.72 * typical
 
 
@@ -158,8 +162,7 @@ def qa_picture(
     lesion: Volume | None = None,
 ) -> Image.Image:
     planes, window = planes_through(mask), display_range(scan.data)
-    smooth_mask = mask.with_data(mask.data.astype(np.float32))
-    tiles = [outlined(grey(cut(scan, p), window), cut(smooth_mask, p) > 0.5) for p in planes]
+    tiles = [outlined(grey(cut(scan, p), window), cut(mask, p) > 0.5) for p in planes]
     if lesion is not None:
         for tile, grid in zip(tiles, planes, strict=True):
             tile[rim(resample(lesion, grid, order=0).data[:, :, 0].T > 0)] = LESION

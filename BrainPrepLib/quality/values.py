@@ -25,7 +25,7 @@ def value_flags(scan: Scan, mask: Patch) -> list[Flag]:
     if np.count_nonzero(inside) < 100:
         return []
     low, high, flags = float(data.min()), float(data.max()), []
-    saturated = float(np.mean(data[inside] == high))
+    saturated = np.count_nonzero((data == high) & inside) / np.count_nonzero(inside)
     if saturated > _MOST_SATURATED:
         flags.append(_SATURATED.format(saturated))
     # Neighbours at the two ends of the range. Around the brain, only a wrap to below zero can be told from anatomy.

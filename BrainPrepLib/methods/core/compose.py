@@ -1,6 +1,7 @@
 """Turning a method's raw output, a `Finding`, into the images, measures and flags of a `Result`."""
 
 from collections.abc import Callable, Mapping
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
@@ -13,6 +14,7 @@ from BrainPrepLib.flags import Code, Flag
 from BrainPrepLib.formats.nifti import aligned
 from BrainPrepLib.imaging.frames import Frames
 from BrainPrepLib.imaging.geometry import Array, affine, rigid_part, transform_points
+from BrainPrepLib.imaging.morphology import filled_blocks
 from BrainPrepLib.imaging.resample import resample
 from BrainPrepLib.imaging.resampler import Resampler
 from BrainPrepLib.imaging.scan import MAX_VOXELS, Scan, is_ct
@@ -188,12 +190,8 @@ def _grid_notes(result: Result, scan: Scan) -> list[str]:
 
 def _reach(mask: Patch, registration: Registration, template: Grid) -> tuple[slice, ...]:
     """The box of the template that the mask can touch; tighter than its own box, turned."""
-    step = 4
-    blocks = np.pad(mask.data, [(0, -n % step) for n in mask.data.shape])
-    for axis in (2, 1, 0):
-        blocks = np.maximum.reduce([np.moveaxis(blocks, axis, 0)[n::step] for n in range(step)])
-        blocks = np.moveaxis(blocks, 0, axis)
-    coarse = mask.part().grid.coarsened(step).moved(registration.world_to_template)
+    filled = filled_blocks(mask.part(), 4).moved(registration.world_to_template)
+    blocks, coarse = filled.data, filled.grid
     if not blocks.any():
         return template.box_around(coarse)
     points = transform_points(coarse.voxel_to_world, np.argwhere(blocks))
@@ -239,12 +237,10 @@ def _with_place(flag: Flag, finding: Finding, doubtful_point: Array | None) -> F
     return Flag(flag.code, f"{flag.removesuffix('.')} (most of all: {place})." if place else flag, point)
 
 
-def judge(result: Result, finding: Finding) -> Result:
-    """Add the measures, flags and whatever else a preview does without."""
-    scan, mask, registration = finding.scan, finding.mask, finding.registration
-    of_mask, doubtful_point = _mask_measures(finding)
-    measures, own_flags = finding.measures | of_mask, []
-    measures |= image_quality(result.images["brain"], mask)
+def _field_measures(result: Result, finding: Finding) -> tuple[dict[str, float], list[Flag]]:
+    """Of the field and the corrected brain, and the flag on a spot in the field."""
+    mask, registration = finding.mask, finding.registration
+    measures, own_flags = image_quality(result.images["brain"], mask), []
     if finding.gain is not None:
         # What counts as a spot is set for a human brain.
         size = _MOUSE_TO_HUMAN * finding.millimetres if result.settings.spec.rodent else 1.0
@@ -254,13 +250,32 @@ def judge(result: Result, finding: Finding) -> Result:
         measures |= {"field_ratio": checks.field_ratio(coarse.data), faded_lesions.MEASURE: spot.percent}
         if spot.matters:
             own_flags.append(spot.flag(None if registration is None else registration.world_to_mni))
-    if registration is not None and measures["brain_ml"] > 0 and "registered" in result.images:
-        unit = finding.millimetres / registration.millimetres
-        before, after = result.images["brain"].part(), result.images["registered"].part()
-        measures["vcf"] = conservation.volume_conservation(before, after) / unit**3
-        measures["scf"] = conservation.smoothness_conservation(before, after) / unit
-        if result.settings.template is None and not result.settings.spec.rodent:
-            measures |= measure_contrast(after, registration.template)
+    return measures, own_flags
+
+
+def _registered_measures(result: Result, finding: Finding) -> dict[str, float]:
+    registration, mask = finding.registration, finding.plain_mask or finding.mask
+    if registration is None or "registered" not in result.images or not mask.data.any():
+        return {}
+    unit = finding.millimetres / registration.millimetres
+    before, after = result.images["brain"].part(), result.images["registered"].part()
+    measures = {
+        "vcf": conservation.volume_conservation(before, after) / unit**3,
+        "scf": conservation.smoothness_conservation(before, after) / unit,
+    }
+    if result.settings.template is None and not result.settings.spec.rodent:
+        measures |= measure_contrast(after, registration.template)
+    return measures
+
+
+def judge(result: Result, finding: Finding) -> Result:
+    """Add the measures, flags and whatever else a preview does without."""
+    scan, mask, registration = finding.scan, finding.mask, finding.registration
+    with ThreadPoolExecutor(2) as pool:  # NumPy itself uses one core
+        masked, registered = pool.submit(_mask_measures, finding), pool.submit(_registered_measures, result, finding)
+        of_field, own_flags = _field_measures(result, finding)
+    of_mask, doubtful_point = masked.result()
+    measures = finding.measures | of_mask | of_field | registered.result()
     if registration is not None and result.warp is not None:
         jacobian = _jacobian(result.warp, registration.template, result.images["registered"].grid)
         result, values = (

@@ -9,7 +9,7 @@ from BrainPrepLib.imaging.geometry import Array, transform_points
 from BrainPrepLib.imaging.morphology import fill_holes, largest_component, offset
 from BrainPrepLib.imaging.resample import blur
 from BrainPrepLib.imaging.volume import Grid, Patch, Volume
-from BrainPrepLib.methods.nn.tensors import upsample
+from BrainPrepLib.methods.nn.tensors import normal_quantiles, upsample
 
 _CERTAIN = 8.0
 
@@ -73,7 +73,7 @@ def widened(logits: Volume, mm: float) -> Volume:
 def depth_of(share: Array, spacing: Array, sigma: float) -> Array:
     """Millimetres from the smoothed surface of a mask, positive inside. It is true up to about three `sigma` mm."""
     # Across a blurred step, the normal quantile of the value is the distance from it, in sigmas.
-    return np.asarray(sigma * special.ndtri(blur(share, sigma / spacing).clip(1e-6, 1 - 1e-6)), np.float32)
+    return normal_quantiles(share, sigma / spacing) * np.float32(sigma)
 
 
 def mask_on(grid: Grid, logits: Volume) -> Patch:

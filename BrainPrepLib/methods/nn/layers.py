@@ -8,6 +8,7 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from BrainPrepLib.imaging.resample import gaussian_matrix
+from BrainPrepLib.methods.nn import winograd
 
 _TORCH_ONEDNN_FROM = 20480  # channels x the first two axes
 
@@ -32,13 +33,19 @@ class ConvNorm(nn.Module):
 
 
 def convolve(conv: nn.Conv3d, x: Tensor) -> Tensor:
-    """`conv(x)`, by oneDNN. For one small item on the CPU, torch would choose code that is several times slower."""
-    small = len(x) == 1 and x.shape[1:4].numel() <= _TORCH_ONEDNN_FROM
+    """`conv(x)`, in the fastest way. For one small item on the CPU, torch's own choice is several times slower."""
     on_cpu = x.device.type == "cpu" and torch.backends.mkldnn.is_available()
-    if small and on_cpu and x.dtype == torch.float32 and not _is_autocasting(x):
+    if not on_cpu or x.dtype != torch.float32 or _is_autocasting(x):
+        return conv(x)
+    if winograd.is_faster(conv, x):
+        return winograd.convolve(conv, x)
+    if len(x) == 1 and x.shape[1:4].numel() <= _TORCH_ONEDNN_FROM:
+        assert not isinstance(conv.padding, str)
+        result = torch.mkldnn_convolution(
+            x, conv.weight, conv.bias, conv.padding, conv.stride, conv.dilation, conv.groups
+        )
         # In the layout that torch would give. Over a large volume, channels-last statistics are 0.5 % off.
-        result = conv(x.to_mkldnn()).to_dense()
-        return result if x.is_contiguous() else channels_last(result)
+        return result.contiguous() if x.is_contiguous() else channels_last(result)
     return conv(x)
 
 

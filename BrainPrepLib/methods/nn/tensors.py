@@ -14,12 +14,14 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from BrainPrepLib.imaging.geometry import Array, affine
-from BrainPrepLib.imaging.resample import along_axis
-from BrainPrepLib.imaging.volume import Grid, Volume
-from BrainPrepLib.methods.nn.layers import along_axes, blur
+from BrainPrepLib.imaging.geometry import Array, affine, transform_points
+from BrainPrepLib.imaging.morphology import filled_blocks
+from BrainPrepLib.imaging.volume import Box, Grid, Volume
+from BrainPrepLib.methods.nn.devices import full_precision
+from BrainPrepLib.methods.nn.layers import blur
 
 _VOXELS_PER_PASS = 1 << 20
+_PLANES_PER_THREAD = 4
 _MOST_ROWS = 1 << 16  # of `_warp_by_planes`, whose float32 places are then right to 1/200 of a voxel
 _CPU = torch.device("cpu")
 _device = ContextVar("device", default=_CPU)
@@ -27,7 +29,7 @@ _device = ContextVar("device", default=_CPU)
 
 @contextmanager
 def resampling_on(device: torch.device) -> Iterator[None]:
-    """Within this, `warp`, `upsample`, `enlarge` and `device_sampler` compute on `device`."""
+    """Within this, the functions of this module that take arrays compute on `device`."""
     token = _device.set(device)
     try:
         yield
@@ -81,11 +83,11 @@ def warp(volume: Volume, grid: Grid, *, padding: str = "zeros") -> Volume:
     if volume.data.strides[0] < volume.data.strides[2]:
         volume = Volume(volume.data.T, _reversed(volume.grid).voxel_to_world)
     source, target = to_tensor(volume.data, _device.get())[None], _reversed(grid)
-    result = np.empty(target.shape, np.float32)
-    worthwhile = result.size > max(source.numel() / 4, _VOXELS_PER_PASS) and math.prod(source.shape[1:3]) < _MOST_ROWS
+    size = math.prod(target.shape)
+    worthwhile = size > max(source.numel() / 4, _VOXELS_PER_PASS) and math.prod(source.shape[1:3]) < _MOST_ROWS
     if worthwhile and padding == "zeros" and source.device == _CPU:
-        _warp_by_planes(source[0], volume.grid.world_to_voxel @ target.voxel_to_world, to_tensor(result))
-        return Volume(result.T, grid.voxel_to_world)
+        return Volume(_warp_by_planes(source[0], volume, target).T, grid.voxel_to_world)
+    result = np.empty(target.shape, np.float32)
     slices = max(_VOXELS_PER_PASS // result[0].size // 2 * 2, 2)
     for start in range(0, len(result), slices):
         slab = (slice(start, start + slices), slice(None), slice(None))
@@ -94,28 +96,46 @@ def warp(volume: Volume, grid: Grid, *, padding: str = "zeros") -> Volume:
     return Volume(result.T, grid.voxel_to_world)
 
 
-def _warp_by_planes(source: Tensor, to_source: Array, result: Tensor) -> None:
-    """Fill `result` as `sample` would, twice as fast: torch's CPU code is vectorised in 2D, and not in 3D.
+def _warp_by_planes(source: Tensor, volume: Volume, target: Grid) -> Array:
+    """As `sample` would, several times faster: torch's CPU code is vectorised in 2D, and not in 3D.
 
-    The source's slices are laid end to end as one tall picture, whose second channel is the slice that follows.
+    `source` holds the values of `volume`. Its slices are laid end to end as one tall picture, whose second channel is
+    the slice that follows.
     """
     padded = functional.pad(source, (0, 0, 1, 1, 1, 2))
     slices, rows, columns = padded.shape
-    height = (slices - 1) * rows
-    parts = torch.get_num_threads()
+    height, parts = (slices - 1) * rows, torch.get_num_threads()
     picture = padded.as_strided((parts, 2, height, columns), (0, rows * columns, columns, 1))
-    matrix = to_tensor(to_source[:3] + affine(0, [1, 1, 0.5])[:3])[..., None, None, None]
-    j, k = torch.arange(result.shape[1])[:, None], torch.arange(result.shape[2])
-    plane = matrix[:, 1] * j + matrix[:, 2] * k + matrix[:, 3]
-    for start in range(0, len(result), parts):
-        i = torch.arange(start, min(start + parts, len(result)))[:, None, None]
-        depth, row, column = matrix[:, 0] * i + plane
-        first = depth.clamp_(0, slices - 2).floor()
-        row.clamp_(0, rows - 1).add_(first, alpha=rows).add_(0.5 - height / 2).mul_(2 / height)
-        # The pairs that `torch.stack` would give, in a fifth of its time.
-        points = torch.view_as_real(torch.complex(column.mul_(2 / columns).sub_(1), row))
-        near, far = functional.grid_sample(picture[: len(i)], points, align_corners=False).unbind(1)
-        torch.lerp(near, far, depth.sub_(first), out=result[start : start + parts])
+    # To the picture's x and y, from -1 to 1 and within the first slice, and to the number of the slice.
+    to_picture = affine([1, 2 / height, 2 / columns], [1, 3 / height - 1, 1 / columns - 1])
+    matrix = to_tensor((to_picture @ volume.grid.world_to_voxel @ target.voxel_to_world)[2::-1])[..., None, None, None]
+    step = parts * _PLANES_PER_THREAD
+    i, j, k = (torch.arange(n) for n in (target.shape[0] + step, *target.shape[1:]))
+    across, plane = matrix[:, 0] * i[:, None, None], matrix[:, 1] * j[:, None] + matrix[:, 2] * k + matrix[:, 3]
+    result = np.zeros(target.shape, np.float32)
+    for box in _slabs_reached(volume, target, step):
+        points = across[:, box[0]] + plane[:, :, box[1], box[2]]
+        first = points[2].clamp_(0, slices - 2).floor()
+        points[1].clamp_(1 / height - 1, (2 * rows - 1) / height - 1).add_(first, alpha=2 * rows / height)
+        places = points[:2].view(2, parts, 1, -1).movedim(0, -1)
+        near, far = functional.grid_sample(picture, places, align_corners=False).unbind(1)
+        values = torch.lerp(near, far, points[2].sub_(first).view(near.shape)).view(first.shape)
+        to_tensor(result)[box] = values[: len(result) - box[0].start]
+    return result
+
+
+def _slabs_reached(volume: Volume, target: Grid, step: int) -> Iterator[Box]:
+    """Boxes of `step` planes of `target`, outside which the interpolated `volume` is zero. The last may stick out."""
+    blocks = filled_blocks(volume, 4)
+    to_target = target.world_to_voxel @ blocks.voxel_to_world
+    centres = transform_points(to_target, np.argwhere(blocks.data)).T.copy()
+    reach = 0.63 * np.abs(to_target[:3, :3]).sum(axis=1)  # to the centre of the next voxel beyond a block
+    for start in range(0, target.shape[0], step):
+        near = centres.compress(np.abs(centres[0] - start - (step - 1) / 2) < reach[0] + (step - 1) / 2, axis=1)
+        low = np.ceil(near.min(axis=1, initial=np.inf) - reach).clip(0, target.shape).astype(int)
+        high = np.ceil(near.max(axis=1, initial=-np.inf) + reach).clip(0, target.shape).astype(int)
+        if (low[1:] < high[1:]).all():
+            yield slice(start, start + step), slice(low[1], high[1]), slice(low[2], high[2])
 
 
 def upsample(volume: Volume, grid: Grid, spacing: float, *, padding: str = "zeros") -> Volume:
@@ -144,16 +164,28 @@ def enlarge(volume: Volume, grid: Grid) -> Volume:
 
 def _interpolate(data: Array, places: Sequence[Array]) -> Array:
     """Linearly, at the given places along each axis, which are in voxels."""
-    matrices = [
-        (1 - np.abs(each.clip(0, n - 1)[:, None] - np.arange(n))).clip(0)
-        for each, n in zip(places, data.shape, strict=True)
-    ]
-    if (device := _device.get()) != _CPU:
-        return to_array(along_axes(to_tensor(data.T, device), [to_tensor(m, device) for m in matrices[::-1]])).T
-    for axis, matrix in enumerate(matrices):
-        if matrix.shape[0] != matrix.shape[1] or not np.allclose(matrix.diagonal(), 1):
-            data = along_axis(data, matrix, axis)
-    return data
+    device = _device.get()
+    values = original = to_tensor(data.T, device)
+    for axis, wanted in zip((2, 1, 0), places, strict=True):
+        size = values.shape[axis]
+        at = wanted.clip(0, size - 1)
+        if len(at) == size and np.allclose(at, np.arange(size), rtol=0, atol=1e-5):
+            continue
+        if axis == 2:  # single values are picked more slowly than a matrix is multiplied
+            with full_precision(device):
+                values = values @ to_tensor((1 - np.abs(at - np.arange(size)[:, None])).clip(0), device)
+        else:
+            below, above = (to_tensor(each, device).long() for each in (np.floor(at), np.ceil(at)))
+            share = to_tensor(at % 1, device).view(-1, *[1] * (2 - axis))
+            values = values.index_select(axis, below).lerp_(values.index_select(axis, above), share)
+    return data if values is original else to_array(values).T
+
+
+def normal_quantiles(share: Array, sigmas: Array) -> Array:
+    """Of values from 0 to 1, after a blur of `sigmas` voxels. They lie within 4.75 of zero."""
+    with full_precision(device := _device.get()):
+        blurred = blur(to_tensor(share, device), sigmas.tolist())
+    return to_array(blurred.clamp_(1e-6, 1 - 1e-6).mul_(2).sub_(1).erfinv_().mul_(math.sqrt(2)))
 
 
 def device_sampler(images: Sequence[Array], sigmas: Array) -> Callable[[Array], Array]:

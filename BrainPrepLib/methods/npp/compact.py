@@ -4,7 +4,7 @@ import torch
 from torch import Tensor, nn
 
 from BrainPrepLib.methods.nn.devices import full_precision
-from BrainPrepLib.methods.nn.layers import ConvNorm, unfold_voxels
+from BrainPrepLib.methods.nn.layers import ConvNorm, channels_last, convolve, unfold_voxels
 from BrainPrepLib.methods.npp.backbone import Backbone, Encoding, as_tokens
 from BrainPrepLib.methods.npp.bias.field import FittedField
 from BrainPrepLib.methods.npp.bias.tissue_field import AllTissueField
@@ -44,7 +44,8 @@ class CompactBackbone(Backbone):
             return cell_centres(features[-1].shape[2:], tokens.device) + votes[..., :3], votes[..., 3]
 
     def segment(self, image: Tensor, features: list[Tensor]) -> Encoding:
-        return Encoding(features, unfold_voxels(self.tissue_head(self.tissue_decoder(features)), 2).float())
+        logits = convolve(self.tissue_head, channels_last(self.tissue_decoder(features)))
+        return Encoding(features, unfold_voxels(logits, 2).float())
 
 
 class CompactNetwork(CompactBackbone):

@@ -4,10 +4,12 @@ import itertools
 import math
 from collections.abc import Sequence
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from BrainPrepLib.methods.nn.layers import along_axes
+from BrainPrepLib.methods.nn.tensors import to_tensor
 
 _ORDERS = 8
 # The cosines span this many times the box. They are level at their ends, and a bias is not level at the brain's.
@@ -18,6 +20,12 @@ _TERMS = {
     for orders in itertools.product(range(_ORDERS), repeat=3)
     if (frequency := math.hypot(*(n / length for n, length in zip(orders, _LENGTHS, strict=True)))) <= _ORDERS
 }
+_PAIRS = [(high, low) for high in range(_ORDERS) for low in range(high + 1)]
+_PAIR_NUMBERS = np.array([[_PAIRS.index((max(a, b), min(a, b))) for a in range(_ORDERS)] for b in range(_ORDERS)])
+_PLACES_OF_PRODUCTS = np.ravel_multi_index(
+    [_PAIR_NUMBERS[np.ix_(orders, orders)].ravel() for orders in zip(*_TERMS, strict=True)], (len(_PAIRS),) * 3
+)
+"""For each two terms, where `Cosines._sums` has their product."""
 
 Equations = tuple[Tensor, Tensor]
 """The normal equations of a fit: a (terms, terms) matrix, and its right-hand side."""
@@ -31,7 +39,8 @@ class Cosines:
 
     def __init__(self, device: torch.device) -> None:
         self._orders = torch.tensor(list(_TERMS), device=device).T
-        self._pairs = tuple(orders[:, None] * _ORDERS + orders for orders in self._orders)
+        self._pairs = to_tensor(_PLACES_OF_PRODUCTS, device).long()
+        self._factors = torch.tensor(_PAIRS, device=device).T
         self.frequencies = torch.tensor(list(_TERMS.values()), device=device)
         """Of each term, in half waves across the shortest span."""
         self.is_odd_across = self._orders[0] % 2 == 1
@@ -43,19 +52,23 @@ class Cosines:
         places = [((torch.arange(n, device=orders.device) + 0.5) / n - 0.5) / _SPAN + 0.5 for n in shape]
         return [torch.cos(torch.pi * orders * x) for x in places]
 
-    def _equations(self, values: Tensor, weights: Tensor, axes: Sequence[Tensor]) -> Equations:
-        # The sum over voxels of weight x term x term is separable too, in pairs of cosines.
-        products = along_axes(weights[0, 0], [(axis[:, None] * axis).flatten(0, 1) for axis in axes])
-        return products[self._pairs], along_axes((weights * values)[0, 0], axes)[tuple(self._orders)]
+    def _sums(self, values: Tensor, weights: Tensor, axes: Sequence[Tensor]) -> tuple[Tensor, Tensor]:
+        """Over the voxels: of weight x term x term, which is separable too, and of weight x value x term."""
+        first, second = self._factors
+        products = along_axes(weights[0, 0], [axis[first] * axis[second] for axis in axes])
+        return products, along_axes((weights * values)[0, 0], axes)
+
+    def _equations(self, products: Tensor, right: Tensor) -> Equations:
+        return products.flatten().index_select(0, self._pairs).view(len(_TERMS), -1), right[tuple(self._orders)]
 
     @staticmethod
     def _solve(equations: Equations, spreads: Tensor) -> Tensor:
         matrix, right = equations
         system = spreads[:, None] * matrix * spreads + torch.eye(len(spreads), device=spreads.device)
-        return spreads * torch.linalg.solve(system, spreads * right)
+        return spreads * torch.linalg.solve_ex(system, spreads * right).result  # `solve` would wait for a GPU
 
     def equations(self, values: Tensor, weights: Tensor) -> Equations:
-        return self._equations(values, weights, self._axes(values.shape[2:]))
+        return self._equations(*self._sums(values, weights, self._axes(values.shape[2:])))
 
     def fit(self, values: Tensor, weights: Tensor, spreads: Tensor) -> Tensor:
         """The coefficients c that minimise Σ weights (values - volume(c))² + Σ (c / spreads)².
@@ -78,11 +91,11 @@ class Cosines:
         """
         axes = self._axes([size + reach * (axis == 0) for axis, size in enumerate(steps[0].shape[2:])])
         parts = [
-            self._equations(steps[n], weights[n], [*axes[:n], axis[:, reach:] - axis[:, :-reach], *axes[n + 1 :]])
+            self._sums(steps[n], weights[n], [*axes[:n], axis[:, reach:] - axis[:, :-reach], *axes[n + 1 :]])
             for n, axis in enumerate(axes)
         ]
-        matrix, right = (torch.stack(each).sum(dim=0) for each in zip(*parts, *filter(None, [other]), strict=True))
-        return self._solve((matrix, right), spreads)
+        matrix, right = self._equations(*(x + y + z for x, y, z in zip(*parts, strict=True)))
+        return self._solve((matrix, right) if other is None else (matrix + other[0], right + other[1]), spreads)
 
     def volume(self, coefficients: Tensor, shape: Sequence[int]) -> Tensor:
         cube = coefficients.new_zeros((_ORDERS,) * 3).index_put(tuple(self._orders), coefficients)

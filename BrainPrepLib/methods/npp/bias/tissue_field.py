@@ -55,7 +55,7 @@ class DiseaseNetwork(nn.Module):
         self.last = ConvRelu(widths[0], outputs)
 
     def forward(self, seen: Tensor, cues: Tensor) -> Tensor:
-        levels = [self.first(channels_last(self.stem(channels_last(seen)) + self.cues(cues)).relu())]
+        levels = [self.first(channels_last(self.stem(channels_last(seen)) + self.cues(channels_last(cues))).relu())]
         levels.append(with_position(self.down[0](levels[0]), self.position))
         below = self.down[1](levels[1])
         levels.append(below + self.mirror(below.flip(2)))  # the other hemisphere is the best guide to what is disease

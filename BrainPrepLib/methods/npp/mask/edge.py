@@ -89,7 +89,7 @@ class EdgeNetwork(nn.Module):
         `rough_depth` at half that size, and `places` is `places_of`. `voxel_mm` is (batch, 3): how far apart the
         scan's own voxels were along those axes, 1 mm by default.
         """
-        seen, shifts = 4 * _relative(image, rough), self._shifts(voxel_mm, image)
+        seen, shifts = _relative(image, rough).mul_(4), self._shifts(voxel_mm, image)
         with fast_precision(image.device):
             # With one channel, only the strides tell torch which layout to answer in.
             fine = channels_last(self.stem(seen[:, 0, ..., None].movedim(-1, 1)))
@@ -99,7 +99,7 @@ class EdgeNetwork(nn.Module):
             middle = rise(self.bottom, coarse, middle)
             fine = rise(self.up, middle, fine)
             answer = torch.cat([self._answer(fine, rows) for rows in slabs(fine.shape[2], fine[:, :, 0].numel())], 1)
-        change, error = answer.float().movedim(-1, 1).chunk(2, dim=1)
+        change, error = answer.float().movedim(-1, 1).contiguous().chunk(2, dim=1)
         return rough + REACH_MM * torch.tanh(change / 3), functional.softplus(error)
 
     def _shifts(self, voxel_mm: Tensor | None, image: Tensor) -> Sequence[Tensor]:
