@@ -98,8 +98,11 @@ def test_a_scene_saved_during_a_review_opens_in_the_users_layout(user, tmp_path)
     user.start_afresh()
     assert user.panel.widget.isVisible()
     manager.setLayout(own)
+    log = slicer.app.errorLogModel()
+    log.clear()
     slicer.util.loadScene(str(tmp_path / "scene.mrb"))
     user.wait()
+    assert [text for text in map(log.logEntryDescription, range(log.logEntryCount())) if "invalid" in text] == []
     assert manager.layout == own
     assert user.caption() == "Corrected, λ 0.1 · case0"
     assert user.count(pictures.OUTLINE) > 100

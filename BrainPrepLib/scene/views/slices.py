@@ -78,8 +78,15 @@ def turn_to(scene: Any, grid: Grid) -> None:
         upright = slice_to_world(view)
         turned = affine(grid.own_directions() @ upright[:3, :3], upright[:3, 3])
         view.GetSliceToRAS().DeepCopy(slicer.util.vtkMatrixFromArray(turned))
+        _name_the_plane(view)
         view.UpdateMatrices()
         view.EndModify(was_modifying)
+
+
+def _name_the_plane(view: Node) -> None:
+    """Slicer logs an error when it loads a scene with a plane that has no name. Its view's menu offers this one too."""
+    if view.GetOrientation() == "Reformat":
+        view.AddSliceOrientationPreset("Scan", slicer.util.vtkMatrixFromArray(slice_to_world(view)[:3, :3]))
 
 
 def frame(scene: Any, grid: Grid, box: Box | None = None) -> None:
@@ -185,6 +192,7 @@ class LinkedViews:
                 _zoom(leader, min(next(view for view in views if view is not leader).GetFieldOfView()[:2]))
             for follower in (view for view in views if view is not leader):
                 follower.GetSliceToRAS().DeepCopy(leader.GetSliceToRAS())
+                _name_the_plane(follower)
                 follower.SetXYZOrigin(*leader.GetXYZOrigin())
                 _zoom(follower, min(leader.GetFieldOfView()[:2]))
                 follower.UpdateMatrices()
