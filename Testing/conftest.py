@@ -20,6 +20,16 @@ def without_fsync():
         yield
 
 
+@pytest.fixture(scope="session", autouse=True)
+def own_settings(tmp_path_factory):
+    """A reader's name that a test types must not become the developer's. Slicer is started without its settings."""
+    if "PythonQt" not in sys.modules:
+        from PySide6.QtCore import QSettings
+
+        QSettings.setDefaultFormat(QSettings.IniFormat)
+        QSettings.setPath(QSettings.IniFormat, QSettings.UserScope, str(tmp_path_factory.mktemp("settings")))
+
+
 @pytest.fixture(scope="module")
 def trivial_method(tmp_path_factory):
     """The method "trivial" exists while the module's tests run."""

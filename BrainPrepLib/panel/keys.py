@@ -25,13 +25,16 @@ class Keys:
 def keys_of(panel: "Panel") -> dict[str, list[Keys]]:
     """By the help's headings. Segment Editor's own keys work only while these do not."""
     reviewer, rater, screen, tools = panel.reviewer, panel.rater, panel.screen, panel.gestures
-    changes, lesions = panel.change_views, panel.workspace.lesion_review
+    changes = panel.change_views
     reasons = {str(number): partial(rater.toggle_reason, number - 1) for number in range(1, len(REASONS) + 1)}
     return {
         _("Rate"): [
-            Keys({"A": partial(rater.rate, ACCEPT)}, _("Accept, and go to the next case")),
-            Keys({"X": partial(rater.rate, REJECT)}, _("Reject, and go to the next case")),
-            Keys({"E": partial(rater.rate, NEEDS_EDITING)}, _("Mark as needing an edit, and go to the next case")),
+            Keys({"A": partial(panel.workspace.rate, ACCEPT)}, _("Accept, and go to the next case")),
+            Keys({"X": partial(panel.workspace.rate, REJECT)}, _("Reject, and go to the next case")),
+            Keys(
+                {"E": partial(panel.workspace.rate, NEEDS_EDITING)},
+                _("Mark as needing an edit, and go to the next case"),
+            ),
             Keys(dict(reasons), _("Tick a reason, before you press X or E")),
             Keys({"Shift+X": rater.reject_series}, _("Reject only the open series of a visit")),
             Keys({"N": partial(reviewer.step, 1), "P": partial(reviewer.step, -1)}, _("Next case, previous case")),
@@ -64,7 +67,7 @@ def keys_of(panel: "Panel") -> dict[str, list[Keys]]:
             Keys(
                 {"F": partial(changes.step, 1), "Shift+F": partial(changes.step, -1)}, _("Next lesion, previous lesion")
             ),
-            Keys({"Y": lesions.confirm, "Q": lesions.dismiss}, _("Confirm it, dismiss it")),
+            Keys({"Y": changes.confirm, "Q": changes.dismiss}, _("Confirm it, dismiss it")),
             Keys({"I": partial(tools.choose, ADD_LESION)}, _("Add a missed lesion with a click")),
             Keys({"B": panel.result.toggle_baseline}, _("Compare with the baseline, or with the visit before")),
         ],

@@ -9,6 +9,7 @@ from typing import Any
 import slicer
 
 from BrainPrepLib.errors import BrainPrepError, describe
+from BrainPrepLib.panel import reader_name
 from BrainPrepLib.panel.binding import qt
 from BrainPrepLib.panel.host import Host
 from BrainPrepLib.panel.keys import keys_of
@@ -28,7 +29,7 @@ from BrainPrepLib.panel.widgets.live import LiveSection
 from BrainPrepLib.panel.widgets.mouse_tools import MouseTools
 from BrainPrepLib.panel.widgets.offers import OffersSection
 from BrainPrepLib.panel.widgets.rating import RatingSection
-from BrainPrepLib.panel.widgets.section import Action, PanelContext, Section, scrolling
+from BrainPrepLib.panel.widgets.section import Action, PanelContext, Section, line_height, scrolling
 from BrainPrepLib.panel.widgets.sign_off import SignOffSection
 from BrainPrepLib.panel.widgets.status import StatusStrip
 from BrainPrepLib.panel.widgets.view_buttons import ResultSection
@@ -45,6 +46,7 @@ from BrainPrepLib.worker.client import Worker
 from BrainPrepLib.workspace.workspace import Workspace
 
 _BUSY_POLL_MS, _IDLE_POLL_MS = 15, 50
+_LEAST_PAGE_LINES = 8
 
 
 class Panel:
@@ -59,7 +61,7 @@ class Panel:
         self._ticked_at = time.monotonic()
         self._worklist_shown: object = None
         self.gestures = Gestures(self.screen, self.workspace)
-        self.change_views = ChangeViews(self.screen, self.workspace)
+        self.change_views = ChangeViews(self.screen, self.workspace, host.forget_position)
         self._build(PanelContext(host, self.workspace, self.screen, self.gestures, self.guard))
 
         keys = keys_of(self)
@@ -77,7 +79,7 @@ class Panel:
             host.scene.AddObserver(events.EndImportEvent, lambda *_event: self._arrivals.note_scene()),
         ]
         host.offer_to_segment_editor(lambda: self.screen.outputs if self.session.in_views else None)
-        self._act(lambda: None)
+        self._act(lambda: self.rater.rename(reader_name.recall()))
 
     def _build(self, context: PanelContext) -> None:
         self.widget = qt.QWidget()
@@ -110,6 +112,9 @@ class Panel:
                 holder.setSizePolicy(policy, policy)
                 tabs.addTab(holder, title)
         self.tabs.addTab(self.more_tabs, _("More"))
+        # The pages get what the rest leaves. With their own preferred height, Slicer would scroll the whole panel.
+        self.tabs.setSizePolicy(qt.QSizePolicy.Preferred, qt.QSizePolicy.Ignored)
+        self.tabs.setMinimumHeight(_LEAST_PAGE_LINES * line_height())
         self.show_page(self.process)
         layout = qt.QVBoxLayout(self.widget)
         layout.setContentsMargins(0, 0, 0, 0)

@@ -93,6 +93,7 @@ def show(
     visits: bool | None = None,
 ) -> None:
     application = QtWidgets.QApplication.instance() or QtWidgets.QApplication(["brainprep"])
+    QtCore.QCoreApplication.setOrganizationName("BrainPrep")  # under which its settings are kept
     window = Window()
     panel = window.panel
     window.show()

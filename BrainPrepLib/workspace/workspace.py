@@ -8,6 +8,7 @@ from BrainPrepLib.worker.client import Worker
 from BrainPrepLib.worker.slots import Kind
 from BrainPrepLib.workspace.changes.comparer import Comparer
 from BrainPrepLib.workspace.changes.lesion_review import LesionReview
+from BrainPrepLib.workspace.changes.progress import LesionProgress
 from BrainPrepLib.workspace.device_check import DeviceCheck
 from BrainPrepLib.workspace.exchange.offered_edits import OfferedEdits
 from BrainPrepLib.workspace.exchange.sign_off import SignOff
@@ -39,7 +40,8 @@ class Workspace:
         self.rater = Rater(self.session, self.reviewer, self._autosave, confirm)
         self.background_tasks = BackgroundTasks(self.session, self.reviewer, self._autosave, confirm)
         self.comparer = Comparer(self.session, self.reviewer, self._autosave)
-        self.lesion_review = LesionReview(self.comparer, self.reviewer, self.session.messages)
+        self.lesion_progress = LesionProgress(self.comparer, self.reviewer)
+        self.lesion_review = LesionReview(self.comparer, self.lesion_progress, self.reviewer, self.session.messages)
         self.offered_edits = OfferedEdits(self.session, self.reviewer)
         self.sign_off, self.device_check = SignOff(self.session, self.reviewer), DeviceCheck(self.session)
         self._undoing_in: Item | None = None
@@ -48,30 +50,50 @@ class Workspace:
 
     @property
     def can_undo(self) -> bool:
-        return self.session.edit_state.can_undo or self.rater.can_undo or self._can_undo_a_decision
+        has_changes = self.session.edit_state.can_undo or self.reviewer.history.item is not None
+        return has_changes or self.rater.can_undo or self._can_undo_a_decision
 
     @property
     def _can_undo_a_decision(self) -> bool:
         return self.comparer.is_wanted and self.lesion_review.can_undo
 
     def undo(self) -> None:
-        """Take back the last change, or else the last rating. One press too many must not reach another case."""
-        last, was_undoing = self.rater.last_rated, self._undoing_in is self.reviewer.item
-        was_undoing_decisions, self._undoing_decisions = self._undoing_decisions, self._can_undo_a_decision
-        self._undoing_in = None
-        if self._undoing_decisions:
+        """Take back the last decision, change or rating. One press too many must not reach another case."""
+        reviewer, messages, last = self.reviewer, self.session.messages, self.rater.last_rated
+        was_undoing, was_undoing_decisions = self._undoing_in is reviewer.item, self._undoing_decisions
+        self._undoing_in, self._undoing_decisions = None, False
+        is_here = any(last is each for each in reviewer.series)
+        if last is not None and is_here and last.review.rating_by(reviewer.name) and not reviewer.differs_from_disk:
+            self.rater.undo()  # any change since would have withdrawn it, so it came last
+        elif self._can_undo_a_decision:
+            self._undoing_decisions = True
             self.lesion_review.undo()
         elif was_undoing_decisions and self.comparer.is_wanted:
-            self.session.messages.notify("No decision is left to undo. Undo again to take back what you did before.")
+            messages.notify("No decision is left to undo. Undo again to take back what you did before.")
         elif self.session.edit_state.can_undo:
-            self._undoing_in = self.reviewer.item
+            self._undoing_in = reviewer.item
             self.session.edit_state.undo()
-        elif last is not None and was_undoing and all(last is not each for each in self.reviewer.series):
-            self.session.messages.notify(
+        elif (changed := reviewer.history.item) is not None:
+            if changed is not reviewer.item:
+                reviewer.go_to(changed)
+            reviewer.warn(f"Your last change was made on {changed.case.name}. Undo again to take it back.")
+        elif last is not None and was_undoing and not is_here:
+            messages.notify(
                 f"There is nothing more to undo here. Undo again to take back your rating of {last.case.name}."
             )
-        else:
+        elif last is not None:
             self.rater.undo()
+        else:
+            messages.notify("There is nothing to undo.")
+
+    def rate(self, rating: str, *, go_on: bool = True) -> None:
+        """Rate the case or its visit, and say so if that leaves changed lesions uncounted."""
+        before, series = self.rater.count_given, self.reviewer.series
+        readings = {item.case.name: self.lesion_progress.of(item).reading for item in series}
+        begun = [name for name, each in readings.items() if each is not None and each.is_begun and each.undecided]
+        self.rater.rate(rating, go_on=go_on)
+        if begun and self.rater.count_given > before:
+            self.reviewer.warn(f"Rated. But {begun[0]} has undecided candidates, so its lesions are not counted yet.")
 
     def poll(self) -> None:
         self.session.worker.poll()

@@ -12,7 +12,7 @@ from support import held_by_another
 
 pytestmark = pytest.mark.trivial
 LAST = "visit3_FLAIR"
-UNDECIDED, CONFIRMED, DISMISSED = (colour for _name, colour in LEGEND.labels.values())
+UNDECIDED, CONFIRMED, DISMISSED, CURRENT = (colour for _name, colour in LEGEND.labels.values())
 TILES = ("Series1", "Series2", "Series3")
 
 
@@ -57,7 +57,7 @@ def test_one_key_shows_a_lesion_enlarged_as_it_was_as_it_is_and_as_a_difference(
     whole = min(user.view().GetFieldOfView()[:2])
     user.press("f")
     look(user)
-    assert title(user).startswith("Candidate 1 of 1: undecided\nnew, brighter")
+    assert title(user).startswith("Candidate 1 of 1, proposed as new\nBrighter than before")
     assert "does not mean no change" in user.panel.lesions.counts.property("text")
     assert np.abs(user.position - user.screen.to_shown(place(SECOND, "visit3"))).max() < 3
     assert min(user.view("Series2").GetFieldOfView()[:2]) < 0.8 * whole
@@ -69,7 +69,7 @@ def test_one_key_shows_a_lesion_enlarged_as_it_was_as_it_is_and_as_a_difference(
         "This visit",
         "Change since visit2",
     ]
-    assert min(user.count(UNDECIDED, tile) for tile in TILES) > 20
+    assert min(user.count(CURRENT, tile) for tile in TILES) > 20
     user.press("t")
     assert (user.caption("Series2")[:13], centre(user, "Series2").tolist()) == ("Earlier visit", earlier.tolist())
     user.press("t")
@@ -96,6 +96,11 @@ def test_decisions_are_stored_by_reader_shown_in_colour_and_undone(user, out):
     assert stored(out, against=Against.BASELINE) == [(1, "confirmed"), (2, "")]
     user.press("f")
     assert user.count(CONFIRMED, "Series2") > 20
+    assert user.column("Lesions")[user.panel.worklist.table.currentRow()] == "1 to go"
+    decide(user, "q")
+    assert "You had confirmed candidate 1" in user.said
+    user.rate("a")
+    assert "has undecided candidates" in user.said
     user.do(user.panel.rater.rename, "bob")
     assert "0 confirmed" in user.panel.lesions.counts.property("text")
     assert not user.panel.workspace.lesion_review.can_undo
@@ -112,7 +117,7 @@ def test_a_click_adds_a_lesion_where_it_was_made(user, out):
     user.wait()
     added = decisions(out, LAST).reading().confirmed
     np.testing.assert_allclose([each.world_mm for each in added], [point], atol=2)
-    assert title(user).startswith("Added by you: confirmed")
+    assert title(user).startswith("Added by you, confirmed")
     rows, columns = np.nonzero((abs(user.pixels("Series2") - CONFIRMED).max(axis=2) < 12)[::-1])
     drawn = transform_points(slices.pixel_to_world(view), [columns.mean(), rows.mean(), 0])
     np.testing.assert_allclose(drawn, user.screen.to_shown(point), atol=3)
@@ -135,6 +140,18 @@ def test_a_new_lambda_sets_the_decisions_aside_and_one_click_takes_them_over(use
     assert stored(out) == [(1, "")]
     user.click(user.panel.lesions.take_over)
     assert stored(out) == [(1, "confirmed")]
+
+
+def test_the_earlier_visit_says_that_a_change_sets_decisions_aside_and_the_list_shows_that_it_has(user, out):
+    user.press("f")
+    decide(user, "y")
+    row = user.panel.worklist.table.currentRow()
+    assert user.column("Lesions")[row] == "1 confirmed"
+    go_to(user, "visit2_FLAIR")
+    assert "A new λ or mask sets that aside" in user.said
+    user.press(".")
+    go_to(user, "visit2_T2")
+    assert user.column("Lesions")[row] == "set aside"
 
 
 def test_a_decision_waits_for_a_busy_folder(user, out):

@@ -9,13 +9,15 @@ from users import IN_SLICER
 
 from BrainPrepLib.flags import Code, Flag
 from BrainPrepLib.imaging.geometry import transform_points
+from BrainPrepLib.panel import reader_name
 from BrainPrepLib.panel.binding import qt
 from BrainPrepLib.quality import pictures
 from BrainPrepLib.scene.mrml import nodes, voxel_arrays
+from BrainPrepLib.scene.mrml.outputs import scans_in
 from BrainPrepLib.scene.views import slices
 from BrainPrepLib.study.review.worklist import Worklist
 from BrainPrepLib.study.storage.records import read_record
-from support import clinical, run, save
+from support import clinical, record, run, save
 from trivial import TRIVIAL, small_head
 
 pytestmark = pytest.mark.trivial
@@ -179,6 +181,49 @@ def test_one_undo_too_many_asks_first_and_says_what_it_took_back(user, out):
     assert ratings(out) == {}
 
 
+def test_undo_takes_back_the_latest_thing_first_and_nothing_of_another_readers(user, out):
+    go_to(user, user.reviewer.listing.groups[-1][0].case.name)
+    user.press(".")
+    user.wait()
+    user.until(lambda: not user.panel.rater.unseen)
+    user.rate("a")
+    user.wait()
+    user.press("u")
+    assert (ratings(out), user.session.settings.live_value) == ({}, 0.316)
+    user.click(user.panel.worklist.rename)
+    user.type_into(user.panel.worklist.name, "bo")
+    user.press("u")
+    assert (user.session.settings.live_value, reader_name.recall()) == (0.316, "bo")
+    assert "nothing to undo" in user.said
+
+
+def test_an_edit_can_be_undone_after_a_look_at_another_series(user, out):
+    before = [record(out / name)["brain_ml"] for name in FIRST]
+    go_to(user, FIRST[1])
+    user.erase_top()
+    go_to(user, FIRST[0])
+    assert record(out / FIRST[0])["brain_ml"] < before[0] - 50
+    user.press("u")
+    user.wait()
+    assert (user.named, "Undo again" in user.said) == (FIRST[1], True)
+    user.press("u")
+    user.wait()
+    assert [record(out / name)["brain_ml"] for name in FIRST] == pytest.approx(before, abs=1)
+
+
+def test_another_volume_never_appears_under_a_series_name(user, out):
+    before = user.pixels("Series1")
+    user.panel.exit()
+    other = user.load(clinical(3.0))
+    slices.turn_to(user.scene, nodes.shown_grid(other))
+    user.pause(0.1)
+    user.panel.enter()
+    user.pause(0.1)
+    assert user.background("Series1") is not other
+    user.press("v")
+    assert np.abs(user.pixels("Series1") - before).mean() < 2
+
+
 def test_an_early_key_on_a_rated_case_does_not_call_it_unrated(user, out):
     user.until(lambda: not user.panel.rater.unseen)
     user.rate("a")
@@ -275,6 +320,8 @@ def test_a_scene_saved_in_a_review_has_its_outline_and_leads_back(user, out, tmp
     user.wait()
     assert user.reviewer.showing
     assert (user.reviewer.worklist.out, user.named) == (out, FIRST[1])
+    user.until(lambda: user.session.series_in_views)
+    assert sorted(node.GetName() for node in scans_in(user.scene)) == list(FIRST)
 
 
 def test_a_volume_under_a_warp_can_be_evened_out(user):

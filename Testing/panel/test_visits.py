@@ -109,6 +109,7 @@ def test_each_view_has_its_own_series_outline(user, tmp_path):
 def test_one_key_steps_through_the_series_in_place(user, out):
     user.scroll("Red")
     user.press("o")
+    user.pause(0.3)  # Slicer gives a new layout's views their last pixel later
     place, count = slices.pixel_to_world(user.view()), user.scene.GetNumberOfNodes()
     for name in (*FIRST[1:], FIRST[0]):
         user.press("s")

@@ -4,13 +4,14 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+from BrainPrepLib.panel import reader_name
 from BrainPrepLib.panel.binding import qt
 from BrainPrepLib.panel.widgets.anonymise_window import AnonymiseWindow
 from BrainPrepLib.panel.widgets.cases import CaseTable
 from BrainPrepLib.panel.widgets.section import PanelContext, Section, plain_label, row
 from BrainPrepLib.panel.words import _
 from BrainPrepLib.scene.mrml.dicom_files import dicom_files
-from BrainPrepLib.scene.mrml.nodes import Node
+from BrainPrepLib.scene.mrml.nodes import Node, is_warped
 from BrainPrepLib.scene.mrml.sources import NodeSource
 from BrainPrepLib.scene.views.view_table import SERIES
 from BrainPrepLib.study.exchange.export import FACES, IDENTITY
@@ -101,6 +102,7 @@ class WorklistSection(Section):
         if self.name.isVisible():
             self.name.setVisible(False)
             self.rater.rename(self.name.property("text").strip())
+            reader_name.remember(self.reviewer.name)
             self.table.setFocus()
 
     def open(self, source: Path | None, out: Path | None = None, visits: bool | None = None) -> None:
@@ -122,14 +124,22 @@ class WorklistSection(Section):
 
     def resume(self, out: Path, name: str) -> None:
         """Go back to the review that a loaded scene was saved in."""
-        sources = [NodeSource(node) for node in self.screen.users_scans()]
         self.host.install_requirements()
+        self.screen.remove_saved_review()
+        sources = [NodeSource(node) for node in self.screen.users_scans()]
         self.workspace.opener.resume(out, name, sources, then=self._first_view)
 
     def open_scene(self, out: Path | None, scans: list[Node] | None = None) -> None:
         if out is not None:
             self.host.install_requirements()
-            sources = [NodeSource(node) for node in scans or self.screen.users_scans()]
+            scans = scans or self.screen.users_scans()
+            question = _("The slices of {names} are unevenly spaced. Resample onto even ones? No leaves it out.")
+            if uneven := [scan for scan in scans if is_warped(scan)]:
+                if self.host.confirm(question.format(names=", ".join(scan.GetName() for scan in uneven))):
+                    self.screen.harden_transforms(uneven)
+                else:
+                    scans = [scan for scan in scans if scan not in uneven]
+            sources = [NodeSource(node) for node in scans]
             self.workspace.opener.open_volumes(sources, out, then=self._first_view)
 
     def _open_folder(self) -> None:
@@ -142,7 +152,10 @@ class WorklistSection(Section):
         self.open_scene(self.ask_output())
 
     def ask_output(self) -> Path | None:
-        return self.ask_folder(_("Choose where results and ratings are kept"))
+        worklist = self.reviewer.worklist
+        return self.ask_folder(
+            _("Choose where results and ratings are kept"), None if worklist is None else worklist.out
+        )
 
     def _export_study(self, accepted: bool) -> None:
         if (folder := self.ask_folder(_("Choose an empty folder for the copy"))) is not None:

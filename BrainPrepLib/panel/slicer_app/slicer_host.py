@@ -12,11 +12,13 @@ from BrainPrepLib.panel.host import ask
 from BrainPrepLib.panel.slicer_app import requirements
 from BrainPrepLib.panel.slicer_app.slicer_layouts import SlicerLayouts
 from BrainPrepLib.panel.slicer_app.slicer_plot import SlicerPlot
+from BrainPrepLib.panel.widgets.section import line_height
 from BrainPrepLib.scene.mrml.nodes import ROLE, Node
 from BrainPrepLib.scene.mrml.outputs import Outputs
 from BrainPrepLib.scene.views.slices import meeting_point
 
 _EDITOR = "SegmentEditor"
+_ROOMY_LINES = 36  # of text, in which the panel has room for ten cases
 
 
 def confirm(question: str) -> bool:
@@ -82,7 +84,8 @@ class SlicerHost:
 
     def make_room(self, panel: Any) -> None:
         cut_off = panel.visibleRegion().boundingRect().height() < panel.property("height")
-        if cut_off and slicer.util.mainWindow() is not None:
+        is_low = panel.property("height") < _ROOMY_LINES * line_height()
+        if (cut_off or is_low) and slicer.util.mainWindow() is not None:
             for probe in slicer.util.findChildren(slicer.util.mainWindow(), "DataProbeCollapsibleWidget"):
                 probe.setProperty("collapsed", True)
 

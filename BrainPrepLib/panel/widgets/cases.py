@@ -10,17 +10,18 @@ from BrainPrepLib.study.review.database import visit_rating
 from BrainPrepLib.study.review.items import Item
 
 _ROWS_FILLED = 60
-_OPTIONAL = (2, 3, 5)
-"""The columns for Dice, λ and the other readers, which appear once they have something to show."""
+_OPTIONAL = (2, 3, 5, 6)
+"""The columns for Dice, λ, the other readers and changed lesions, which appear once they have something to show."""
 
 
 class CaseTable:
     def __init__(self, context: PanelContext) -> None:
         self._reviewer, self._rater = context.workspace.reviewer, context.workspace.rater
+        self._progress = context.workspace.lesion_progress
         self._shown: Item | None = None
         self._used: set[int] = set()
         self._used_for: object = None
-        self.headings = [_("Case"), _("Status"), _("Dice"), "λ", _("Rating"), _("Other readers")]
+        self.headings = [_("Case"), _("Status"), _("Dice"), "λ", _("Rating"), _("Other readers"), _("Lesions")]
         self.widget = table = qt.QTableWidget(0, len(self.headings))
         table.setToolTip(_("Click a case to show it"))
         table.setHorizontalHeaderLabels(self.headings)
@@ -68,7 +69,15 @@ class CaseTable:
             name = f"{item.visit_entry.patient} · {name}"
         elif item.visit is not None:  # a visit of one series has no row of its own
             name = f"{item.visit.title} · {name}"
-        return name, _(item.status), dice, lam, own, ", ".join(others)
+        return name, _(item.status), dice, lam, own, ", ".join(others), self._lesions(item)
+
+    def _lesions(self, item: Item) -> str:
+        progress = self._progress.of(item)
+        if progress.is_set_aside or (reading := progress.reading) is None:
+            return _("set aside") if progress.is_set_aside else ""
+        if reading.is_complete:
+            return _("{count} confirmed").format(count=len(reading.confirmed))
+        return _("{count} to go").format(count=len(reading.undecided)) if reading.lesions else _("to read")
 
     def _visit_cells(self, series: Sequence[Item]) -> tuple[str, ...]:
         visit, reader = series[0].visit, self._reviewer.name
@@ -76,7 +85,7 @@ class CaseTable:
         own, *others = (_(visit_rating(item.review.rating_by(who) for item in series)) for who in readers)
         statuses = [item.status for item in sorted(series, key=lambda item: item.badness)]
         status = next((status for status in statuses if status != "ok"), "ok")
-        return visit.title if visit else "", _(status), "", "", own, ", ".join(filter(None, others))
+        return visit.title if visit else "", _(status), "", "", own, ", ".join(filter(None, others)), ""
 
     def _fill(self) -> None:
         """Only the rows in and near sight get cells, so that ten thousand cases cost no more than ten."""

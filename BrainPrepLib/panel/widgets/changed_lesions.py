@@ -72,9 +72,11 @@ def _describe(lesion: ChangedLesion, reading: Reading) -> str:
     candidates = sum(bool(each.number) for each in reading.lesions)
     name = _("Candidate {number} of {count}") if lesion.number else _("Added by you")
     volume = _("{volume:.0f} mm³") if lesion.is_outlined else _("no outline, so counted as {volume:.0f} mm³")
-    parts = (lesion.kind, lesion.direction, lesion.side, lesion.place)
-    facts = ", ".join([*map(_, filter(None, parts)), volume.format(volume=lesion.volume_mm3)])
-    return f"{name.format(number=lesion.number, count=candidates)}: {_(lesion.verdict or 'undecided')}\n{facts}"
+    since = _("{direction} than before").format(direction=_(lesion.direction)) if lesion.direction else ""
+    facts = ", ".join(filter(None, (since, volume.format(volume=lesion.volume_mm3), _(lesion.side), _(lesion.place))))
+    kind = _("proposed as {kind}") if not lesion.verdict else _("confirmed as {kind}")
+    state = _("dismissed") if lesion.verdict is Verdict.DISMISSED else kind.format(kind=_(lesion.kind))
+    return f"{name.format(number=lesion.number, count=candidates)}, {state}\n{facts[0].upper()}{facts[1:]}"
 
 
 def _counts(reading: Reading) -> str:

@@ -12,6 +12,7 @@ from BrainPrepLib.panel.widgets.captions import overlay_label
 from BrainPrepLib.panel.widgets.events import EventWatcher
 from BrainPrepLib.panel.widgets.lightbox import LightBox
 from BrainPrepLib.panel.widgets.section import PanelContext
+from BrainPrepLib.panel.words import _
 from BrainPrepLib.quality import pictures
 from BrainPrepLib.scene.mrml.nodes import Node
 from BrainPrepLib.scene.sync.gestures import ADD_LESION, BRUSH, ERASER, PROTECT, PULL, point_in
@@ -111,8 +112,11 @@ class MouseTools:
         width, height = surface.widget.property("width"), surface.widget.property("height")
         path = [surface.point_at((x + 0.5) / width, (y + 0.5) / height) for x, y in (*self._path, _pixel(event))]
         self._end_trace()
-        if self._opening == self._context.workspace.session.opening:  # a key may have gone on to another case
+        session = self._context.workspace.session
+        if self._opening == session.opening and session.edit_state.mask is not None:
             self._context.guard(lambda: self._gestures.make(path, surface.shown_volume()))()
+        else:  # the series was still loading, or a key has gone on to another case
+            self._context.workspace.reviewer.warn(_("That stroke was not used, since its scan was not open yet."))
         return True
 
     def _end_trace(self) -> None:

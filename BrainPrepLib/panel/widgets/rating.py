@@ -57,7 +57,7 @@ class RatingSection(Section):
         return () if item is None else item.review.reasons.get(self._reviewer.name, ())
 
     def _rate(self, value: str) -> None:
-        self._rater.rate(value, go_on=value == ACCEPT or bool(self._ticked()))
+        self.workspace.rate(value, go_on=value == ACCEPT or bool(self._ticked()))
 
     def refresh(self) -> None:
         reviewer, item = self._reviewer, self._reviewer.item

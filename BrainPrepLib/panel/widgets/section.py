@@ -138,8 +138,8 @@ class Section:
     def ask_file(self, title: str, kinds: str = "") -> Path | None:
         return _path(qt.QFileDialog.getOpenFileName(self.widget, title, "", kinds))
 
-    def ask_folder(self, title: str) -> Path | None:
-        return _path(qt.QFileDialog.getExistingDirectory(self.widget, title))
+    def ask_folder(self, title: str, start: Path | None = None) -> Path | None:
+        return _path(qt.QFileDialog.getExistingDirectory(self.widget, title, str(start or "")))
 
     def ask_new_file(self, title: str, suggestion: Path) -> Path | None:
         return _path(qt.QFileDialog.getSaveFileName(self.widget, title, str(suggestion)))

@@ -25,11 +25,12 @@ from BrainPrepLib.quality import faded_lesions, ranking
 from BrainPrepLib.quality.measures import LISTED
 from BrainPrepLib.scene.mrml.nodes import UNEVEN
 from BrainPrepLib.scene.sync.gestures import ADD_LESION, PULL
+from BrainPrepLib.study.review.database import REJECT
 from BrainPrepLib.study.review.items import Item
 from BrainPrepLib.study.storage.integrity import MISSING
 from BrainPrepLib.worker.slots import Kind
 
-_FEWEST_LINES, _MOST_LINES = 3, 9
+_FEWEST_LINES, _MOST_FOR_NOTES, _MOST_LINES = 3, 5, 9
 _ERROR, _FLAG = "background: #b34700; color: white", "background: #f7e98e; color: black"
 _REPROCESSING_HELPS = (Code.OUT_OF_DATE, Code.EDIT_NOT_SHARED, Code.OTHER_LESION, Code.OTHER_GRID, Code.FILE_PROBLEM)
 
@@ -73,7 +74,9 @@ class StatusStrip(Section):
         self.label.setTextInteractionFlags(qt.Qt.TextSelectableByMouse | qt.Qt.LinksAccessibleByMouse)
         self.label.setFocusPolicy(qt.Qt.NoFocus)
         self.label.linkActivated.connect(lambda link: self.guard(partial(self._go_to_place, int(link)))())
-        self._area, self._urgent, self._measure = scrolling(self.label), "", qt.QTextDocument()
+        self._area, self._measure = scrolling(self.label), qt.QTextDocument()
+        self._pages = "", ""
+        """The urgent lines, and all of them."""
         self._fitted: object = None
         self.reprocess = self.button(_("Reprocess"), self._reprocess, _("Make this result again. Your edits are kept."))
         self.locate = self.button(_("Locate the scans…"), self._locate, _("Choose the folder that they have moved to"))
@@ -102,22 +105,25 @@ class StatusStrip(Section):
             self.screen.go_to_place(point)
 
     def fit_height(self) -> None:
-        """Errors and flags are shown whole. Plain notes below them may need scrolling."""
+        """Errors and flags are shown whole. Plain notes below them may need scrolling if there are many."""
         width = self._area.property("width") - self._area.verticalScrollBar().property("sizeHint").width()
-        if (self._urgent, width) != self._fitted:
-            self._fitted = self._urgent, width
+        if (self._pages, width) != self._fitted:
+            self._fitted = self._pages, width
             self._measure.setDefaultFont(self.label.property("font"))
             self._measure.setDocumentMargin(0)
-            self._measure.setHtml(self._urgent)
             self._measure.setTextWidth(width)
-            needed = self._measure.property("size").height() + line_height()
-            self._area.setFixedHeight(
-                4 + round(min(max(needed, _FEWEST_LINES * line_height()), _MOST_LINES * line_height()))
-            )
+            heights = []
+            for page in self._pages:
+                self._measure.setHtml(page)
+                heights.append(self._measure.property("size").height() / line_height())
+            lines = max(heights[0] + 1, min(heights[1], _MOST_FOR_NOTES), _FEWEST_LINES)
+            self._area.setFixedHeight(4 + round(min(lines, _MOST_LINES) * line_height()))
 
     def _offer_remedies(self, item: Item | None, *, is_outdated: bool) -> None:
         result, reviewer = self.session.edit_state.result, self._reviewer
         flags = [*(item.problems if item else ()), *(result.flags if result else ())]
+        if item is not None and not item.review.wants_it_kept:  # it is being made again already
+            flags = [flag for flag in flags if flag.code != Code.OUT_OF_DATE]
         would_help = item is not None and not reviewer.loading and any(f.code in _REPROCESSING_HELPS for f in flags)
         offered = {
             self.reprocess: is_outdated or would_help,
@@ -177,7 +183,8 @@ class StatusStrip(Section):
         styled = ((_ERROR, errors), (_FLAG, flags), ("", plain if any(plain) else [self._first_step()]))
         self.lines = [(text, style) for style, texts in styled for text in dict.fromkeys(texts) if text]
         blocks = [self._block(number) for number in range(len(self.lines))]
-        page, self._urgent = "".join(blocks), "".join(blocks[: sum(bool(style) for _text, style in self.lines)])
+        page = "".join(blocks)
+        self._pages = "".join(blocks[: sum(bool(style) for _text, style in self.lines)]), page
         self.fit_height()
         following = [_(flag) for flag in raised if flag not in ranking.causes(raised)]
         self.label.setText(page)
@@ -204,9 +211,18 @@ class StatusStrip(Section):
         return text.format(tool=tool_words()[tool][0], size=size) if tool else ""
 
     def _comparison(self) -> list[str]:
-        comparer = self.workspace.comparer
-        notes = comparer.compared.comparison.notes if comparer.is_wanted and comparer.compared else []
-        return [comparer.problem, *notes]
+        comparer, worklist = self.workspace.comparer, self._reviewer.worklist
+        said = [comparer.problem]
+        if comparer.is_wanted and comparer.compared and worklist is not None:
+            comparison = comparer.compared.comparison
+            review = worklist.by_name[comparison.record.earlier].review
+            readers = [self._reviewer.name] if self._rater.blind else review.ratings
+            if any(review.rating_by(reader) == REJECT for reader in readers):
+                said.append(_("The earlier series, {name}, has been rejected.").format(name=comparison.record.earlier))
+            said += comparison.notes
+        if self._reviewer.showing and self.workspace.lesion_progress.later_visit_depends_on_this:
+            said.append(_("A later visit's lesions were decided against this one. A new λ or mask sets that aside."))
+        return said
 
     def _other_series(self) -> list[str]:
         """One key rates them all, so their flags are shown too."""

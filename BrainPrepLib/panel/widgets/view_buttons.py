@@ -77,8 +77,13 @@ class ResultSection(Section):
             self.screen.show_view(available[(available.index(views.chosen(drawing)) + 1) % len(available)])
 
     def toggle_baseline(self) -> None:
-        comparer = self.workspace.comparer
-        if comparer.is_wanted:
+        comparer, item = self.workspace.comparer, self.workspace.reviewer.item
+        earlier = None if item is None or item.visit is None else item.visit.earlier
+        if not comparer.is_wanted or earlier is None:
+            self.messages.notify(_("B chooses the visit to compare with. Press F first, at a later visit."))
+        elif earlier.earlier is None and comparer.against is Against.PREVIOUS:
+            self.messages.notify(_("The visit before is the baseline."))
+        else:
             comparer.choose(Against.PREVIOUS if comparer.against is Against.BASELINE else Against.BASELINE)
 
     def toggle_overlay(self) -> None:
@@ -121,7 +126,7 @@ class ResultSection(Section):
             entry.setChecked(tool == self._gestures.tool)
         self.fix_button.setVisible(not edit_state.read_only)
         is_corrected = drawing is not None and drawing.head.is_corrected
-        shows_original = chosen in WITH_HEAD and is_corrected and not views.follows_field
+        shows_original = chosen in WITH_HEAD and is_corrected and self.session.in_views and not views.follows_field
         self.original.setText(_("Earlier (T)") if chosen == LESIONS else _("Original (T)"))
         self.original.setVisible(is_corrected or chosen == LESIONS)
         self.original.setChecked(views.earlier_in_place if chosen == LESIONS else shows_original)

@@ -18,10 +18,25 @@ from BrainPrepLib.scene.mrml.outputs import CHANGE, CHANGED_LESIONS, EARLIER, LA
 from BrainPrepLib.study.visits.earlier import Earlier
 
 _LABELS = {Verdict.UNDECIDED: 1, Verdict.CONFIRMED: 2, Verdict.DISMISSED: 3}
-LEGEND = Legend(
-    {1: ("undecided", (255, 90, 255)), 2: ("confirmed", (0, 230, 90)), 3: ("dismissed", (130, 130, 200))}, 1
-)
+_CURRENT = 4
+_COLOURS = {
+    "undecided": (255, 90, 255),
+    "confirmed": (0, 230, 90),
+    "dismissed": (130, 130, 200),
+    "this one": (255, 230, 0),
+}
+LEGEND = Legend(dict(enumerate(_COLOURS.items(), 1)), opacity=1)
 _MATCHED_MEDIAN = 100
+
+
+@dataclass(frozen=True)
+class Shown:
+    images: ChangeImages | None = None
+    lesions: Sequence[ChangedLesion] = ()
+    current: ChangedLesion | None = None
+
+    def label_of(self, lesion: ChangedLesion) -> int:
+        return _CURRENT if lesion == self.current and not lesion.verdict else _LABELS[lesion.verdict]
 
 
 @dataclass(frozen=True)
@@ -37,18 +52,15 @@ class ChangeNodes:
 
     def __init__(self, outputs: Outputs) -> None:
         self._outputs = outputs
-        self.images: ChangeImages | None = None
-        self.lesions: Sequence[ChangedLesion] = ()
+        self.shown = Shown()
         self._written: object = None
         self._outlined: object = None
 
     def pictures(self, result: Result, earlier: Earlier) -> Pictures:
-        made = Pictures(*map(self._outputs.make, (EARLIER, LATER, CHANGE)))
-        if self._written != (written := (self.images or result, made)):
+        made, images = Pictures(*map(self._outputs.make, (EARLIER, LATER, CHANGE))), self.shown.images
+        if self._written != (written := (images or result, made)):
             self._written, now, mask = written, result.images["brain"], result.images["mask"]
-            before, after, share, compared = (
-                _plain(earlier, now, mask) if self.images is None else _matched(self.images, now)
-            )
+            before, after, share, compared = _plain(earlier, now, mask) if images is None else _matched(images, now)
             display.set_window(made.change, (1 - change.REACH, 1 + change.REACH))
             display.style_field(made.change)
             nodes.write_volume(made.change, share.with_data(np.maximum(1 + share.data, 1e-3) * compared))
@@ -59,17 +71,17 @@ class ChangeNodes:
 
     def outlines(self) -> Node | None:
         """A label map, in which each lesion's value tells what the reader has decided."""
-        if (images := self.images) is None:
+        if (images := self.shown.images) is None:
             self._outputs.discard(CHANGED_LESIONS)
             return None
         node = self._outputs.make(CHANGED_LESIONS)
-        if self._outlined != (outlined := (images, self.lesions, node)):
+        if self._outlined != (outlined := (self.shown, node)):
             self._outlined = outlined
-            values = np.array([0, *(_LABELS[each.verdict] for each in self.lesions if each.number)], np.uint8)
+            values = np.array([0, *(self.shown.label_of(each) for each in self.shown.lesions if each.number)], np.uint8)
             labels = images.labels.with_data(values[images.labels.data]).whole()
-            for added in (each for each in self.lesions if not each.number):
+            for added in (each for each in self.shown.lesions if not each.number):
                 outline = clicks.outline_at(images, np.array(added.world_mm))
-                labels.data[outline.box][outline.data > 0] = _LABELS[added.verdict]
+                labels.data[outline.box][outline.data > 0] = self.shown.label_of(added)
             nodes.write_volume(node, Patch.of(labels))
             display.style_labels(node, CHANGED_LESIONS, LEGEND)
             node.GetDisplayNode().SetSliceIntersectionThickness(1)

@@ -7,7 +7,7 @@ from BrainPrepLib.imaging.volume import Patch
 from BrainPrepLib.methods.registry import METHODS
 from BrainPrepLib.scene.mrml import nodes
 from BrainPrepLib.scene.mrml.nodes import Node
-from BrainPrepLib.scene.mrml.outputs import CORRECTED, ORIGINAL, SEGMENT, Outputs, add_scan_node, all_outputs
+from BrainPrepLib.scene.mrml.outputs import CORRECTED, ORIGINAL, SEGMENT, Outputs, add_scan_node, all_outputs, scans_in
 from BrainPrepLib.scene.mrml.sources import NodeSource
 from BrainPrepLib.scene.sync.drawing import Drawing
 from BrainPrepLib.workspace.scan.source import FileSource, ScanSource
@@ -25,6 +25,7 @@ class InputNode:
             self.node = source.node
         elif source is not None and source.scan is not None:
             self.node = add_scan_node(scene, source.name, Patch.filling(source.scan.volume), shared=True)
+            self.node.SetAttribute(nodes.BORROWED, "true")
             if isinstance(source, FileSource) and isinstance(source.held, NodeSource) and source.held.node.GetScene():
                 nodes.put_beside(self.node, source.held.node)
         self._keeps_outputs = self.node is None or not under_review or bool(all_outputs(scene, self.node))
@@ -42,9 +43,30 @@ class InputNode:
                 drawing.outputs.set_mask_aside()
         if self._keeps_outputs or gone:
             return
-        for outputs in (Outputs(node, method) for method in METHODS):
-            if (mask := outputs.get("mask")) is not None and set(nodes.segment_ids(mask)) - {SEGMENT}:
-                outputs.set_mask_aside()
-        ours = (node if self.borrowed else None, self.place)
-        for each in (*all_outputs(node.GetScene(), node), *filter(None, ours)):
+        remove_outputs(node)
+        for each in filter(None, (node if self.borrowed else None, self.place)):
             nodes.remove(each)
+
+
+def remove_outputs(scan: Node) -> None:
+    """A segmentation to which the user has added segments is handed over to them."""
+    for outputs in (Outputs(scan, method) for method in METHODS):
+        if (mask := outputs.get("mask")) is not None and set(nodes.segment_ids(mask)) - {SEGMENT}:
+            outputs.set_mask_aside()
+    ours = all_outputs(scan.GetScene(), scan)
+    for editor in nodes.of_class(scan.GetScene(), "vtkMRMLSegmentEditorNode"):
+        if editor.GetSegmentationNode() in ours:  # in this order, or Segment Editor logs an error
+            editor.SetAndObserveSourceVolumeNode(None)
+            editor.SetAndObserveSegmentationNode(None)
+    for each in ours:
+        nodes.remove(each)
+
+
+def remove_borrowed(scene: Any, keep: Node | None) -> None:
+    """The scans that a review had brought into a scene which has been loaded since, with all that was made of them."""
+    for scan in (each for each in scans_in(scene) if each.GetAttribute(nodes.BORROWED) and each is not keep):
+        place = scan.GetParentTransformNode()
+        remove_outputs(scan)
+        nodes.remove(scan)
+        if place is not None and place.GetAttribute(nodes.ROLE) == nodes.TO_ANCHOR:
+            nodes.remove(place)

@@ -19,6 +19,8 @@ Node = Any
 LABELMAP, SURFACE = "Binary labelmap", "Closed surface"
 UNEVEN = "is under a non-linear transform, as a DICOM series with uneven slices is"
 ROLE = "BrainPrep.Role"
+BORROWED = "BrainPrep.Borrowed"
+"""Marks a scan that a review has brought into the scene."""
 CARRIED = "BrainPrep.Carried"
 TO_TEMPLATE, TO_ANCHOR = "to template", "to anchor"
 
@@ -48,9 +50,13 @@ def local_to_world(node: Node, *, as_shown: bool = False) -> Array:
     matrix, parent = np.eye(4), node.GetParentTransformNode()
     while parent is not None and (as_shown or parent.GetAttribute(ROLE) not in (TO_TEMPLATE, TO_ANCHOR)):
         if not parent.IsLinear():
-            raise InputError(f"{node.GetName()} {UNEVEN}; harden the transform first")
+            raise InputError(f"{node.GetName()} {UNEVEN}; even out its slices first, which hardens that transform")
         matrix, parent = _matrix(parent.GetMatrixTransformToParent) @ matrix, parent.GetParentTransformNode()
     return matrix
+
+
+def is_warped(node: Node) -> bool:
+    return (parent := node.GetParentTransformNode()) is not None and not parent.IsTransformToWorldLinear()
 
 
 def shown_grid(node: Node) -> Grid:

@@ -1,8 +1,11 @@
 """Bringing a comparison of two visits into the views, and taking the views to the current lesion."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from BrainPrepLib.errors import InputError
+from BrainPrepLib.scene.mrml.change_nodes import Shown
 from BrainPrepLib.scene.sync.screen import Screen
 from BrainPrepLib.scene.views import slices
 from BrainPrepLib.scene.views.view_table import COMPARING, LESIONS, SERIES
@@ -13,8 +16,10 @@ _WIDTH_OVER_REACH = 4.0
 
 
 class ChangeViews:
-    def __init__(self, screen: Screen, workspace: Workspace) -> None:
-        self._screen, self._reviewer = screen, workspace.reviewer
+    """`moved` tells the host that the views have gone to another place."""
+
+    def __init__(self, screen: Screen, workspace: Workspace, moved: Callable[[], None]) -> None:
+        self._screen, self._reviewer, self._moved = screen, workspace.reviewer, moved
         self._comparer, self._review = workspace.comparer, workspace.lesion_review
         self._jumps: int | None = None
         self._visit: object = None
@@ -38,6 +43,18 @@ class ChangeViews:
             raise InputError("No earlier visit has a series of this contrast that is aligned with this one.")
         self._screen.show_view(LESIONS)
 
+    def confirm(self) -> None:
+        self._check_shown()
+        self._review.confirm()
+
+    def dismiss(self) -> None:
+        self._check_shown()
+        self._review.dismiss()
+
+    def _check_shown(self) -> None:
+        if not self.shows_lesions:
+            raise InputError("That key decides on a changed lesion. Press F to see them.")
+
     def leave_with_the_visit(self) -> None:
         """Call it before the scene is drawn. The next visit's masks are to be checked first."""
         item, views = self._reviewer.item, self._screen.views
@@ -54,9 +71,11 @@ class ChangeViews:
         if drawing is None:
             return
         compared, reading = self._comparer.compared, self._review.reading
-        shown = (None, ()) if compared is None or reading is None else (compared.images, reading.lesions)
-        if shown != (drawing.changes.images, drawing.changes.lesions):
-            drawing.changes.images, drawing.changes.lesions = shown
+        shown = Shown()
+        if compared is not None and reading is not None:
+            shown = Shown(compared.images, reading.lesions, self._review.current)
+        if shown != drawing.changes.shown:
+            drawing.changes.shown = shown
             if view in COMPARING:
                 screen.show()
         if view != LESIONS:
@@ -69,3 +88,4 @@ class ChangeViews:
             slices.slide_to(screen.scene, point)
             slices.enlarge(first, point, max(_NARROWEST_MM, _WIDTH_OVER_REACH * lesion.reach_mm))
             screen.views.is_enlarged = True
+            self._moved()

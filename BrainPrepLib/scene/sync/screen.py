@@ -11,7 +11,7 @@ from BrainPrepLib.imaging.user_masks import misplacement, with_lesion
 from BrainPrepLib.imaging.volume import Patch
 from BrainPrepLib.methods.core.settings import Settings
 from BrainPrepLib.scene.mrml import display, nodes, parameters
-from BrainPrepLib.scene.mrml.input_node import InputNode
+from BrainPrepLib.scene.mrml.input_node import InputNode, remove_borrowed
 from BrainPrepLib.scene.mrml.nodes import Node
 from BrainPrepLib.scene.mrml.outputs import CHANGE, CORRECTED, ORIGINAL, Outputs, add_scan_node, scans_in
 from BrainPrepLib.scene.mrml.sources import NodeSource, chosen_lesion
@@ -208,7 +208,7 @@ class Screen:
 
     def _draw_series(self) -> None:
         places = self.series_views()
-        drawn = self._visit_nodes.lay_out(places, self.views, self._drawing)
+        drawn = self._visit_nodes.lay_out(places, self.views, self.node, self._drawing)
         visible = self._visible() if places else ()
         hidden = {series.name for view, series in places if view.GetLayoutName() not in visible}
         self._session.note_series_in_views([name for name in drawn if name not in hidden])
@@ -230,16 +230,22 @@ class Screen:
         session = self._session
         if session.source is None:  # between two cases
             return False
-        visit = self.views.visit or session.source.name
+        visit = "/".join(self.views.visit) or session.source.name
         return self._markups.follow(visit if session.under_review else None)
 
-    def harden_transforms(self) -> None:
-        """Resample each of the user's volumes that lies under a non-linear transform."""
-        for node in self.users_scans():
-            if (parent := node.GetParentTransformNode()) is not None and not parent.IsTransformToWorldLinear():
-                node.HardenTransform()
+    def remove_saved_review(self) -> None:
+        """The review that is gone back to brings its own nodes. A scan that was changed since the loading stays."""
+        changed = self.node if self._session.edit_state.can_undo else None
+        self.choose(None)
+        self.draw()
+        remove_borrowed(self.scene, changed)
+
+    def harden_transforms(self, scans: list[Node] | None = None) -> None:
+        """Resample each of these volumes, or of the user's, that lies under a non-linear transform."""
+        for node in filter(nodes.is_warped, scans or self.users_scans()):
+            node.HardenTransform()
         self._session.messages.clear()
-        self._session.messages.notify("The slices are even now. Press Apply, or open the scene's volumes again.")
+        self._session.messages.notify("The slices are even now, and the scan can be processed.")
         self._session.messages.request_show()
 
     def draw_other_series(self) -> None:

@@ -124,7 +124,11 @@ class VisitNodes:
         )
 
     def lay_out(
-        self, places: Sequence[tuple[Node, VisitSeries]], views: Views, open_drawing: Drawing | None
+        self,
+        places: Sequence[tuple[Node, VisitSeries]],
+        views: Views,
+        open_scan: Node | None,
+        open_drawing: Drawing | None,
     ) -> list[str]:
         """Each series into its view, under its own outline. Gives the names of the others that can be judged there."""
         shown, outlined = [], dict[Node, list[Node]]()
@@ -137,9 +141,9 @@ class VisitNodes:
             # Until its own files have an edit, a series is shown under the open one's mask and lesion.
             edited = open_drawing if is_behind and drawing is not None and series.is_aligned else None
             masked = edited if edited and opened and opened.shares_mask and series.shares_mask else drawing
-            picture = (
-                slices.layers_of(views.in_sight()[0])[0] if is_open else self._picture(drawing, original=views.original)
-            )
+            picture = self._picture(drawing, original=views.original)
+            if is_open and drawing is None:
+                picture = open_scan
             marked = edited if edited and opened and opened.is_aligned else drawing
             lesion = marked.outputs.get("lesion") if marked is not None and views.overlay else None
             if (

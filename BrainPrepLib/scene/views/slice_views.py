@@ -303,6 +303,8 @@ class Views:
             self._hidden = [node for node in ours if node.GetDisplayVisibility()]
             self._clear_overlays()
             self._show_only(None, None)
+            if self.visit:  # Slicer may have turned the views to that volume
+                self.frame_again()
         elif not foreign and self._hidden is not None:
             for node in self._hidden:
                 node.SetDisplayVisibility(bool(node.GetScene()) and scan_of(node) is source)

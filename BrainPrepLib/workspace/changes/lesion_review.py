@@ -13,6 +13,7 @@ from BrainPrepLib.study.changes.readings import Reading
 from BrainPrepLib.study.review.ledger import StaleError
 from BrainPrepLib.worker.comparing import Compared
 from BrainPrepLib.workspace.changes.comparer import Comparer
+from BrainPrepLib.workspace.changes.progress import LesionProgress
 from BrainPrepLib.workspace.messages import Messages
 from BrainPrepLib.workspace.review.reviewer import Reviewer
 
@@ -22,8 +23,13 @@ _LONGEST_TICK_S = 0.06
 _Write = Callable[[Decisions], Reading]
 
 
+def _name(lesion: ChangedLesion) -> str:
+    return f"candidate {lesion.number}" if lesion.number else "an added lesion"
+
+
 class LesionReview:
-    def __init__(self, comparer: Comparer, reviewer: Reviewer, messages: Messages) -> None:
+    def __init__(self, comparer: Comparer, progress: LesionProgress, reviewer: Reviewer, messages: Messages) -> None:
+        self._progress = progress
         self._comparer, self._reviewer, self._messages = comparer, reviewer, messages
         self._of: tuple[Compared | None, str] = None, ""
         """The comparison and the reader whose reading this is."""
@@ -102,6 +108,10 @@ class LesionReview:
         if self._has_looked() and reading is not None and lesion is not None:
             place = reading.lesions.index(lesion)
             self._store(lesion, replace(lesion, verdict=verdict))
+            if lesion.verdict and lesion.verdict is not verdict:
+                self._messages.notify(
+                    f"You had {lesion.verdict} {_name(lesion)}. It is now {verdict}; Undo takes that back."
+                )
             others = (*reading.lesions[place + 1 :], *reading.lesions[:place])
             following = next((each for each in others if not each.verdict), None)
             if following is not None or self.current is None:  # an added lesion leaves the list when it is dismissed
@@ -118,7 +128,7 @@ class LesionReview:
         if compared is None or reading is None:
             raise InputError("The visits have not been compared yet; click again when the list is there.")
         lesion = Decisions(compared.comparison, self._reviewer.name).lesion_at(compared.images, point, reading)
-        self._key = lesion.key
+        self._go_to(lesion)
         if lesion in reading.lesions:
             self._messages.notify("That lesion is in the list already. Y confirms it.")
         else:
@@ -130,10 +140,10 @@ class LesionReview:
         if self.reading is not None and (offers := self.reading.offers):
             undecided = [replace(each, verdict=Verdict.UNDECIDED) for each in offers]
             self._write("", "the earlier decisions", Decisions.take_over, lambda each: each.restore(undecided))
+            self._go_to(next(iter(self.reading.undecided), self.current))
 
     def _store(self, before: ChangedLesion, after: ChangedLesion) -> None:
-        name = f"candidate {before.number}" if before.number else "an added lesion"
-        self._write(before.key, name, lambda each: each.restore([after]), lambda each: each.restore([before]))
+        self._write(before.key, _name(before), lambda each: each.restore([after]), lambda each: each.restore([before]))
 
     def _write(self, key: str, name: str, write: _Write, take_back: _Write | None) -> None:
         of = compared, reader = self._of
@@ -147,6 +157,7 @@ class LesionReview:
                 raise
             if of == self._of:
                 self._reading = reading
+            self._progress.forget_patient()
             self._messages.note_change()
 
         self._reviewer.writes.submit(compared.comparison.out, f"The decision on {name}", store)

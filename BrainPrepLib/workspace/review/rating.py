@@ -43,6 +43,11 @@ class Rater:
         return self._waiting
 
     @property
+    def count_given(self) -> int:
+        """Of the ratings that can be undone."""
+        return len(self._done)
+
+    @property
     def is_new_here(self) -> bool:
         """Whether the reader has neither opened the help nor rated anything in this study."""
         worklist, name = self._reviewer.worklist, self._reviewer.name

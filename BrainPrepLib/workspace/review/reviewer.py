@@ -21,6 +21,7 @@ from BrainPrepLib.workspace.review.open_case import OpenCase
 from BrainPrepLib.workspace.review.saves import Saves
 from BrainPrepLib.workspace.review.series_sync import SeriesSync
 from BrainPrepLib.workspace.review.summary import Summary
+from BrainPrepLib.workspace.review.visit_history import VisitHistory
 from BrainPrepLib.workspace.review.writes import Writes
 from BrainPrepLib.workspace.scan.inputs import ResultInputs
 from BrainPrepLib.workspace.scan.session import Session
@@ -60,8 +61,7 @@ class Reviewer:
         self._arrivals: list[Item] = []
         self._settings = Settings()
         self._filter, self._worst_first = "all", True
-        self._history: tuple[Item, list[ResultInputs]] | None = None
-        """The undo steps of the open series, kept while it is recomputed because an edit has changed its anchor."""
+        self.history = VisitHistory()
 
     @property
     def name(self) -> str:
@@ -138,7 +138,10 @@ class Reviewer:
         return bool(self.showing and open_case and inputs and open_case.lacks(inputs))
 
     def rename(self, reader: str) -> None:
+        """What one reader has done is not for the next to undo."""
         self._name = reader
+        self.history.forget()
+        self._session.edit_state.inherit([])
 
     def warn(self, warning: str) -> None:
         self._warning = warning
@@ -170,6 +173,7 @@ class Reviewer:
         self._worklist = self._summary = self._fetcher = self._item = self._open_case = None
         self._listing, self._loading, self._arrivals = Listing(), False, []
         self._series_sync.follow([])
+        self.history.forget()
 
     @property
     def settings(self) -> Settings:
@@ -230,11 +234,15 @@ class Reviewer:
     def open_series(self, name: str) -> None:
         self.go_to(next((each for each in self.series if each.case.name == name), None))
 
-    def go_to(self, item: Item | None, *, redo: bool = False) -> None:
+    def go_to(self, item: Item | None, *, redo: bool = False, keep_history: bool = True) -> None:
         worklist, fetcher = self._worklist, self._fetcher
         if worklist is None or fetcher is None or item is None:
             return
         same_visit = item.visit is not None and self._item is not None and item.visit is self._item.visit
+        if not same_visit or redo or not keep_history:
+            self.history.forget()
+        elif self.showing and self._item and self._open_case:
+            self.history.keep(self._item, self._session.edit_state, self._open_case)
         self._leave(trim=not same_visit)
         self._item, self._loading, item.error = item, True, ""
         fetched = fetcher.fresh(item)
@@ -260,9 +268,7 @@ class Reviewer:
         """Show the current case as it is on disk. An edit of the reader's that is lost by this is first set aside."""
         if self._fetcher is not None and self._item is not None:
             self._fetcher.forget(self._item)
-            if keep_history:
-                self._history = self._item, self._session.edit_state.lasting_history
-        self.go_to(self._item)
+        self.go_to(self._item, keep_history=keep_history)
         self._warning = warning
 
     def reload_visits(self, item: Item) -> None:
@@ -362,9 +368,7 @@ class Reviewer:
         saved = fetched.opened.saved
         assert self._worklist is not None
         self._session.load_case(fetched.source, fetched.opened, (self._worklist.out, item.case.name))
-        history, self._history = self._history, None
-        if history is not None and history[0] is item:
-            self._session.edit_state.inherit(history[1])
+        self.history.give_back(item, self._session.edit_state)
         self._open_case, self._loading = (
             OpenCase(self._session, saved.state.on_disk.identity, saved.stamp, fetched),
             False,
@@ -399,6 +403,8 @@ class Reviewer:
         """Have the worker write the current case with these inputs."""
         item, open_case = self._item, self._open_case
         assert self._worklist and self._fetcher and item and open_case
+        if self.history.item is not item:
+            self.history.forget()
         anchor = None if self.series[0] is item else self._fetcher.scan_input(self.series[0].case)
         changed = self.series if open_case.lacks_more_than_the_live_value(inputs) else [item]
         task = open_case.store(inputs, self._worklist.out, self._name, anchor)
@@ -418,7 +424,7 @@ class Reviewer:
         )
         if saved.refusal:
             if open_case is not None and self.seen is not None:
-                self.go_to(item)
+                self.go_to(item, keep_history=False)
             self._warning = saved.refusal
         elif open_case is not None:
             open_case.identity, open_case.stamp = saved.state.on_disk.identity, saved.stamp

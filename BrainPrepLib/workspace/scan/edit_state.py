@@ -143,10 +143,13 @@ class EditState:
         return self._made is not None and (bool(self._earlier) or not self.is_settled)
 
     @property
-    def lasting_history(self) -> list[ResultInputs]:
-        """The undo steps that stay valid once the anchor has this edit. A step with no edit would now include it."""
-        ends = [n + 1 for n, step in enumerate(self._earlier) if step.mask is None and self.has_edits]
-        return self._earlier[max(ends, default=0) :]
+    def history(self) -> list[ResultInputs]:
+        """The undo steps, as they will be once any change that is under way has come."""
+        request, shown = self._request, self._shown
+        if request is not None and request.steps_left is not None:
+            return self._earlier[: request.steps_left]
+        is_changing = request is not None and shown is not None and not request.inputs.same_as(shown)
+        return [*self._earlier, shown] if is_changing and shown is not None else list(self._earlier)
 
     def inherit(self, history: Sequence[ResultInputs]) -> None:
         self._earlier = list(history)
