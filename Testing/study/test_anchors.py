@@ -142,8 +142,8 @@ def test_a_changed_protocol_is_noted(tmp_path, trivial_method):
     write_dicom(tmp_path / "in/b", small_head(), study="1.4", date="20200411", **later)
     assert column(summary(tmp_path, *TRIVIAL), "days") == {"a": "0", "b": "101"}
     assert record(tmp_path / "out/b")["notes"][0] == (
-        "The protocol differs from that of a at visit-1: a field strength of 3 T (was 1.5), "
-        "an echo time of 90 ms (was 120)."
+        "The protocol differs from that of a at visit-1: this scan has a field strength of 3 T instead of 1.5 T, "
+        "an echo time of 90 ms instead of 120 ms."
     )
 
 

@@ -17,7 +17,7 @@ import brainprep
 from BrainPrepLib.analyses.change import clicks, compare
 from BrainPrepLib.analyses.change.lesions import Frame, lesion_at
 from BrainPrepLib.errors import BrainPrepError, InputError
-from BrainPrepLib.imaging.geometry import affine
+from BrainPrepLib.imaging.geometry import affine, transform_points
 from BrainPrepLib.imaging.volume import Patch, Volume
 from BrainPrepLib.study.changes import making, stored
 from BrainPrepLib.study.changes.decisions import Decisions
@@ -171,7 +171,7 @@ def test_a_guessed_order_and_another_protocol_are_said_with_it(out):
     notes = json.loads((out / LAST / "change.json").read_text())["notes"]
     assert notes == stored.current(out, LAST).notes
     assert notes[0] == "The order is a guess."
-    assert f"differs from that of {BEFORE} at visit2: slices of 5 mm" in notes[1]
+    assert f"differs from that of {BEFORE} at visit2: this scan has slices of 5 mm" in notes[1]
 
 
 @pytest.mark.parametrize(("kind", "is_taken"), [("FLAIR", True), ("unknown", False)])
@@ -287,6 +287,15 @@ def test_a_click_adds_a_missed_lesion_once_with_its_volume_and_kind(out):
     assert (unseen.kind, unseen.volume_mm3, unseen.is_outlined) == ("smaller", 33.5, False)
     with pytest.raises(InputError, match="outside"):
         ours.add(images, [70, 70, 70])
+
+
+def test_a_click_may_miss_the_brain_by_2_mm_but_not_by_5(out):
+    images = stored.current(out, LAST).images()
+    brain = transform_points(images.later.voxel_to_world, np.argwhere(images.later.data))
+    edge, outwards = brain[brain[:, 0].argmax()], np.array([1.0, 0, 0])
+    assert clicks.clicked_lesion(images, edge + 2 * outwards, Frame(None)).volume_mm3 > 0
+    with pytest.raises(InputError, match="outside"):
+        clicks.clicked_lesion(images, edge + 5 * outwards, Frame(None))
 
 
 @pytest.mark.parametrize(("around", "nearby", "is_outlined"), [(30, 30, True), (8, 8, False), (30, 90, False)])

@@ -72,18 +72,18 @@ def test_clear_layouts_are_grouped_without_a_guess(tmp_path, files, expected):
 @pytest.mark.parametrize(
     ("files", "expected", "words"),
     [
-        ("anna/T1 bert/T1", {"anna": ["anna"], "bert": ["bert"]}, "are patients, and not visits"),
-        ("M1/T2 M2/T2", {"in": ["M1", "M2"]}, "are visits of one patient, and not patients"),
-        ("baseline/p1/T1 month6/p1/T1", {"p1": ["baseline", "month6"]}, "are of one patient"),
+        ("anna/T1 bert/T1", {"anna": ["anna"], "bert": ["bert"]}, "were taken to be different patients"),
+        ("M1/T2 M2/T2", {"in": ["M1", "M2"]}, "were taken to be visits of one patient"),
+        ("baseline/p1/T1 month6/p1/T1", {"p1": ["baseline", "month6"]}, "inside baseline and month6 were taken"),
         ("p1_T1 p1_FLAIR p2_T1", {"p1": ["p1"], "p2": ["p2"]}, "how their names begin"),
         ("p1_study1_T1 p1_study2_T1 p2_study1_T1", {"p1": ["study1", "study2"], "p2": ["study1"]}, "names begin"),
-        ("anna_T1 bert_FLAIR", {"in": ["in"]}, "they only lie together"),
-        ("T1_001 T1_002", {"in": ["in"]}, "they only lie together"),
-        ("19870512/T1 20240301/T1", {"in": ["19870512", "20240301"]}, "and not patients"),
-        ("p/visit1/pre/T1 p/visit1/post/T1", {"visit1": ["pre", "post"]}, "is a patient, and not a visit"),
+        ("anna_T1 bert_FLAIR", {"in": ["in"]}, "they are stored together"),
+        ("T1_001 T1_002", {"in": ["in"]}, "they are stored together"),
+        ("19870512/T1 20240301/T1", {"in": ["19870512", "20240301"]}, "could be different patients"),
+        ("p/visit1/pre/T1 p/visit1/post/T1", {"visit1": ["pre", "post"]}, "its name suggests a visit"),
         ("P3/visit1/T1 P3_copy/visit2/T1", {"P3": ["visit1"], "P3_copy": ["visit2"]}, "a similar name"),
         ("BL/p1_T1 BL/p2_T1 M6/p1_T1", {"p1": ["BL", "M6"], "p2": ["BL"]}, "how their names begin"),
-        ("a b c", {"in": ["in"]}, "they only lie together"),
+        ("a b c", {"in": ["in"]}, "they are stored together"),
         ("x/007/visit1/T1 y/7/visit2/T1", {"007": ["visit1"], "7": ["visit2"]}, "a similar name"),
         ("sub-01/anat/sub-02_T1w", {"sub-02": ["sub-02"]}, "lies in the folder sub-01"),
     ],
@@ -195,19 +195,19 @@ def test_a_follow_up_finds_its_patient_after_the_first_batch_is_archived(tmp_pat
 @pytest.mark.parametrize(
     ("first", "second", "patients", "words"),
     [
-        ({"PatientBirthDate": "19500101"}, {"PatientBirthDate": "19720505"}, 2, "another issuer, birth date or sex"),
-        ({"IssuerOfPatientID": "NORTH"}, {"IssuerOfPatientID": "SOUTH"}, 2, "another issuer, birth date or sex"),
+        ({"PatientBirthDate": "19500101"}, {"PatientBirthDate": "19720505"}, 2, "the birth date, the sex or"),
+        ({"IssuerOfPatientID": "NORTH"}, {"IssuerOfPatientID": "SOUTH"}, 2, "the issuer of the ID differs"),
         ({"PatientID": "ANONYMOUS"}, {"PatientID": "ANONYMOUS"}, 2, "looks like a placeholder"),
         ({"PatientID": "12345"}, {"PatientID": "12345"}, 2, "looks like a placeholder"),
-        ({"PatientSex": "M"}, {"PatientSex": "F"}, 2, "birth date or sex"),
+        ({"PatientSex": "M"}, {"PatientSex": "F"}, 2, "the birth date, the sex or"),
         ({"PatientID": "BRAINSTUDY"}, {"PatientID": "BRAINSTUDY"}, 1, "the ID is only a word"),
         ({}, {"date": "20200101", "StudyTime": "230000"}, 1, "less than a day apart"),
-        ({}, {"SeriesDate": "20150101"}, 1, "dated otherwise than its study"),
+        ({}, {"SeriesDate": "20150101"}, 1, "The study date was used"),
         ({"PatientID": ""}, {"PatientID": ""}, 2, "looks like a placeholder"),
-        ({"PatientName": "Doe^Jane"}, {"PatientName": "Roe^Mary"}, 1, "another name"),
-        ({"PatientBirthDate": "19500101"}, {}, 1, "no issuer or birth date to compare"),
+        ({"PatientName": "Doe^Jane"}, {"PatientName": "Roe^Mary"}, 1, "the names differ"),
+        ({"PatientBirthDate": "19500101"}, {}, 1, "no birth date or issuer of the ID"),
         ({"PatientID": "004471"}, {"PatientID": "4471"}, 2, "a similar name or ID"),
-        ({}, {"date": "20200101", "StudyTime": "095500"}, 1, "of the same hour"),
+        ({}, {"date": "20200101", "StudyTime": "095500"}, 1, "less than an hour apart"),
         ({}, {"date": "20200101"}, 1, "the same date and time"),
     ],
 )
@@ -248,7 +248,7 @@ def test_a_folder_of_the_same_name_in_a_later_batch_is_taken_for_the_same_patien
     grouped(tmp_path, write_files(tmp_path / "batch1", "P1/visit1/T1.nii"))
     found = grouped(tmp_path, write_files(tmp_path / "batch2", "P1/visit2/T1.nii"))
     assert visits_in(found) == {"P1": ["visit1", "visit2"]}
-    assert "it lies in another folder" in guesses_in(found)
+    assert "in another place than before" in guesses_in(found)
 
 
 def test_our_first_patient_is_not_another_tables(tmp_path):
@@ -300,10 +300,10 @@ def test_each_series_is_known_by_its_header_then_its_image_and_its_name_last(tmp
         "projection": ("MIP", "series"),
         "described": ("T2", "series"),
         "bone": ("CT", "left out"),
-        "image": ("unknown", "anchor"),
-        "T1_sub": ("subtraction", "series"),
-        "T1_outline": ("mask", "left out"),
-        "T2": ("CT", "left out"),
+        "p_visit1_image": ("unknown", "anchor"),
+        "p_visit1_T1_sub": ("subtraction", "series"),
+        "p_visit1_T1_outline": ("mask", "left out"),
+        "p_visit1_T2": ("CT", "left out"),
     }
 
 
@@ -336,12 +336,12 @@ def test_a_corrected_table_regroups_confirms_and_is_followed_by_later_scans(tmp_
     found = listed(tmp_path, tmp_path / "out")
     for row in found:
         row |= {"patient": "anna", "order": 1 if row["visit"] == "beta" else 2}
-        row |= {"role": "anchor"} if row["case"] == "FLAIR" else {}
+        row |= {"role": "anchor"} if row["case"] == "alpha_FLAIR" else {}
     write_table(tmp_path / "cases.csv", list(found[0]), found)
     for source in ("cases.csv", "in"):
         corrected = grouped(tmp_path, tmp_path / source)
         assert (visits_in(corrected), guesses_in(corrected)) == ({"anna": ["beta", "alpha"]}, "")
-        assert visits_of(tmp_path / "out")["alpha_T1"].anchor == "FLAIR"
+        assert visits_of(tmp_path / "out")["alpha_T1"].anchor == "alpha_FLAIR"
     write_files(tmp_path / "in", "beta/T2.nii")
     assert [(row["patient"], row["visit"]) for row in grouped(tmp_path, tmp_path / "in") if row["case"] == "T2"] == [
         ("anna", "beta")

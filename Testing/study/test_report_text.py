@@ -157,7 +157,7 @@ def test_the_methods_of_a_mixed_study_count_each_choice(case):
         case(
             "all",
             options=plain.options | {"lam": 1.0, "border": 2.0},
-            files=plain.files | {"warp.nii.gz": "", "tissues.nii.gz": ""},
+            files=plain.files | {"warp.nii.gz": "", "tissues.nii.gz": "", "defaced.nii.gz": ""},
             measures=plain.measures | {"jacobian_least": 0.5},
             edited=True,
             **new,
@@ -178,6 +178,7 @@ def test_the_methods_of_a_mixed_study_count_each_choice(case):
         "(Fonov et al., 2011) by an affine transform followed by a non-linear warp,",
         "a non-linear warp from ANTs (SyN).",
         "In 1 scan, grey matter",
+        "In 1 scan, a defaced copy",
         "1 mask was edited",
         "No result has a reader's rating.",
         "1 further series was left out of the study. Processing failed for 1 further scan.",

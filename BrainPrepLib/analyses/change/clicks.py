@@ -13,7 +13,7 @@ from BrainPrepLib.imaging.resample import resample
 from BrainPrepLib.imaging.volume import Grid, Patch, Volume
 
 _AIM_MM = 2.0  # by how much a click may miss, and the radius of a lesion that has no outline
-_BEYOND_THE_BRAIN_MM = 10.0
+_BEYOND_THE_BRAIN_MM = 3.0
 _FAINTEST, _CLEAR = 6.0, 20.0  # percent
 # An outline has run into something else if it holds far more change than the place that was clicked. It has run into
 # shading, or along an edge, if it reaches far. A clear one may reach further, in radii of a ball of its volume.
@@ -71,10 +71,17 @@ def outline_at(images: ChangeImages, point: Array) -> Patch:
     return ball.with_data(ball.data.view(np.uint8))
 
 
+def _is_in_both_visits(images: ChangeImages, point: Array) -> bool:
+    if not all(grid.voxels_at(point[None])[1][0] for grid in (images.difference.grid, images.later.grid)):
+        return False
+    around = _ball(images.later.grid, point, _BEYOND_THE_BRAIN_MM)
+    return bool((images.later.data[around.box] * around.data).any())
+
+
 def clicked_lesion(images: ChangeImages, point: Array, frame: Frame) -> ChangedLesion:
     """`point` is in the later scan's RAS mm."""
-    grid, around = images.difference.grid, _ball(images.later.grid, point, _BEYOND_THE_BRAIN_MM)
-    if not (grid.voxels_at(point[None])[1][0] and (images.later.data[around.box] * around.data).any()):
+    grid = images.difference.grid
+    if not _is_in_both_visits(images, point):
         raise InputError("This place lies outside the part of the brain that both visits show; click on the lesion.")
     if (grown := _grown(images, point)) is None:
         ball, volume = _ball(grid, point, _AIM_MM).part(), 4 / 3 * np.pi * _AIM_MM**3

@@ -1,6 +1,6 @@
 """The confirmed lesions of one visit, for each reader, with those that several series show counted once."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -11,11 +11,13 @@ from BrainPrepLib.analyses.change.lesions import KINDS, ChangedLesion
 from BrainPrepLib.errors import InputError
 from BrainPrepLib.formats.series_kinds import FLAIR, T2
 from BrainPrepLib.study.changes import stored
-from BrainPrepLib.study.changes.readings import has_decided, reading_of
+from BrainPrepLib.study.changes.readings import has_decided, reading_of, uncounted_scans
 from BrainPrepLib.study.changes.stored import Comparison
+from BrainPrepLib.study.review.database import REJECT
 from BrainPrepLib.study.review.items import Item
 from BrainPrepLib.study.storage import comparisons
 from BrainPrepLib.study.visits.earlier import Against
+from BrainPrepLib.study.visits.visit_index import Visit
 
 FIRST_VISIT, NOT_COMPARED, OUT_OF_DATE = "first visit", "not compared", "out of date"
 NOT_READ, PARTLY_READ, READ, DISPUTED = "not read", "partly read", "read", "disputed"
@@ -36,8 +38,12 @@ class Confirmed:
 class ReadersVisit:
     lesions: list[Confirmed] = field(default_factory=list)
     series_read: list[str] = field(default_factory=list)
-    is_complete: bool = True
-    """They have finished every series that they began."""
+    unfinished: list[str] = field(default_factory=list)
+    """The series that they have begun and not finished, or on which their work is out of date."""
+
+    @property
+    def is_complete(self) -> bool:
+        return not self.unfinished
 
     def add(self, lesion: ChangedLesion, comparison: Comparison, item: Item) -> None:
         link = None if item.record is None else item.record.link
@@ -71,6 +77,13 @@ class VisitChanges:
     """The series whose stored comparison no longer counts."""
     readers: dict[str, ReadersVisit] = field(default_factory=dict)
     is_first_visit: bool = False
+    set_aside: dict[str, list[str]] = field(default_factory=dict)
+    """By reader, the series on which they have decisions that do not count, and that they have not read since."""
+    rejections: dict[str, list[str]] = field(default_factory=dict)
+    """By the later series' name, a sentence for each series of its comparison that a reader has rejected."""
+
+    def notes_on(self, comparison: Comparison) -> list[str]:
+        return [*self.rejections[comparison.name], *comparison.notes]
 
     @property
     def finished(self) -> dict[str, ReadersVisit]:
@@ -91,15 +104,43 @@ class VisitChanges:
         return FIRST_VISIT if self.is_first_visit else OUT_OF_DATE if self.outdated else NOT_COMPARED
 
 
-def visit_changes(out: Path, series: Sequence[Item], against: Against) -> VisitChanges:
-    """`series` are those of one visit. Lesions show best on FLAIR and then on T2, so their volumes are preferred."""
-    if (visit := series[0].visit) is None or visit.earlier is None:
-        return VisitChanges(is_first_visit=True)
-    changes = VisitChanges()
+def visit_changes(out: Path, visit: Visit, items: Mapping[str, Item], against: Against) -> VisitChanges:
+    """`items` are the study's, by name. Lesions show best on FLAIR and then on T2, so their volumes are preferred."""
+    changes = VisitChanges(is_first_visit=visit.earlier is None)
+    series = (items[name] for name in visit.series if name in items)
     for item in sorted(series, key=lambda item: (item.kind != FLAIR, item.kind != T2)):
         with suppress(InputError):  # a later release's comparison counts as none
-            _add_series(changes, out, item, against)
+            if not changes.is_first_visit:
+                _add_series(changes, out, item, against)
+            for reader in _readers_set_aside(out, item, against):
+                changes.set_aside.setdefault(reader, []).append(item.case.name)
+    for comparison in changes.comparisons:
+        pair = (items[name] for name in (comparison.name, comparison.record.earlier) if name in items)
+        changes.rejections[comparison.name] = list(filter(None, map(rejection_note, pair)))
     return changes
+
+
+def rejection_note(item: Item) -> str:
+    """To go with any comparison of this series. It is not stored, because a rating is no part of a comparison."""
+    readers = " and ".join(reader for reader, rating in item.review.ratings.items() if rating.value == REJECT)
+    return readers and f"The comparison uses {item.case.name}, which was rejected by {readers}."
+
+
+def _readers_set_aside(out: Path, item: Item, against: Against) -> list[str]:
+    """Work on two scans that are no longer compared at all is listed with the visit before."""
+    name, review = item.case.name, item.review
+    if not review.findings:
+        return []
+    current = {each: found.record for each in Against if (found := stored.current(out, name, each))}
+    records = {each: current.get(each) or comparisons.read(out / name, each) for each in Against}
+    scans = {each: record.scans for each, record in records.items() if record}
+    readers, own = [], current.get(against)
+    for reader in sorted(review.findings):
+        finished = own.identity if own and reading_of(review, reader, own).is_complete else ""
+        uncounted = uncounted_scans(review, reader, [each.identity for each in current.values()], finished)
+        if scans.get(against) in uncounted or (against is Against.PREVIOUS and uncounted - set(scans.values())):
+            readers.append(reader)
+    return readers
 
 
 def _add_series(changes: VisitChanges, out: Path, item: Item, against: Against) -> None:
@@ -120,7 +161,7 @@ def _add_series(changes: VisitChanges, out: Path, item: Item, against: Against) 
         if reading and reading.is_complete:
             own.series_read.append(name)
         else:
-            own.is_complete = False
+            own.unfinished.append(name)
         if comparison and reading:
             for lesion in reading.confirmed:
                 own.add(lesion, comparison, item)

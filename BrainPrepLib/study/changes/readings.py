@@ -6,7 +6,7 @@ may rank two candidates the other way round.
 
 import json
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass, replace
 
 from BrainPrepLib.analyses.change.lesions import ChangedLesion, Verdict
@@ -62,6 +62,17 @@ def has_decided(review: Review, reader: str, scans: str) -> bool:
     """On any comparison of these two scans, current or not."""
     values = (json.loads(decision.value) for decision in review.findings.get(reader, {}).values())
     return any(value["scans"] == scans and value["decision"] for value in values)
+
+
+def uncounted_scans(review: Review, reader: str, current: Collection[str], finished: str) -> set[str]:
+    """The `scans` of the comparisons on which the reader has decided, other than the `current` identities.
+
+    `finished` is the identity of a comparison that they have read to the end, if any. It replaces their work before it.
+    """
+    decisions = review.findings.get(reader, {})
+    since = max((each.id for (identity, _), each in decisions.items() if finished and identity == finished), default=-1)
+    later = (each for (identity, _), each in decisions.items() if identity not in current and each.id > since)
+    return {value["scans"] for each in later if (value := json.loads(each.value))["decision"]}
 
 
 def reading_of(review: Review, reader: str, record: ComparisonRecord) -> Reading:

@@ -10,6 +10,7 @@ from BrainPrepLib.formats.tables import write_table
 from BrainPrepLib.methods.core.outputs import TISSUES
 from BrainPrepLib.quality.measures import LISTED, listed_values
 from BrainPrepLib.study.changes.counts import PARTLY_READ, READ, VisitChanges, visit_changes
+from BrainPrepLib.study.changes.reading_notes import reading_notes
 from BrainPrepLib.study.changes.rows import LESION_COLUMNS, lesion_cells
 from BrainPrepLib.study.review.database import REJECT, visit_rating
 from BrainPrepLib.study.review.items import Item
@@ -47,8 +48,11 @@ _OF_CHANGES = {
     "reading": "How far the comparison with {earlier} has got: first visit, not compared, out of date, not read, "
     "partly read, read, or disputed if readers' figures differ.",
     "readers": "Those who have finished reading the comparison with {earlier}.",
+    "set_aside": "Readers who have decisions on this visit that are not counted, because they were made on a "
+    "comparison that is now out of date. They may disagree with the counts.",
+    "reading_notes": "What the counts leave out: readers' differing figures, and work that is unfinished or set aside.",
     "series_read": "The cases that they read. Other series of the visit were not searched by a reader.",
-    "comparison_notes": "What may have made the comparison with {earlier} unreliable.",
+    "comparison_notes": "What may have made the comparison with {earlier} unreliable, such as a rejected series.",
 }
 _BLANK = "Blank, and never 0, unless the visit has been read and its readers agree on this figure."
 _TOTALS = {
@@ -69,6 +73,7 @@ _OF_A_FINDING = {
     "also_on": "The other series on which this reader confirmed it, each with the kind that it has there.",
     **LESION_COLUMNS,
     "volume_is_measured": "False for an added lesion that the difference did not show. It counts as a 4 mm ball.",
+    "comparison_notes": "What may have made the comparison unreliable, such as a rejected series.",
 }
 
 
@@ -90,7 +95,7 @@ def visit_rows(out: Path, items: Sequence[Item]) -> list[VisitRow]:
         while visit is not None and visit in visits:
             series = [by_name[name] for name in visit.series if name in by_name]
             cells = _visit_cells(visit, series, by_name) | {"days": None if first.days is None else visit.days}
-            changes = {against: visit_changes(out, series, against) for against in Against}
+            changes = {against: visit_changes(out, visit, by_name, against) for against in Against}
             rows.append(VisitRow(visit, cells | _tissue_cells(series), changes))
             visit = visit.later
     return rows
@@ -127,25 +132,35 @@ def _tissue_cells(series: Sequence[Item]) -> dict[str, object]:
 
 
 def change_cells(changes: VisitChanges) -> dict[str, object]:
-    notes = [note for comparison in changes.comparisons for note in comparison.notes]
+    notes = [note for comparison in changes.comparisons for note in changes.notes_on(comparison)]
     notes += [f"The comparison of {name} is out of date." for name in changes.outdated]
     read = (name for own in changes.finished.values() for name in own.series_read)
     return {
         "compared_with": "; ".join(dict.fromkeys(each.earlier_visit for each in changes.comparisons)),
         "reading": changes.status,
         "readers": "; ".join(changes.finished),
+        "set_aside": "; ".join(changes.set_aside),
+        "reading_notes": " ".join(note for note, _ in reading_notes(changes)),
         "series_read": "; ".join(dict.fromkeys(read)),
         "comparison_notes": " ".join(dict.fromkeys(notes)),
         **changes.totals,
     }
 
 
+def _baseline_says_more(row: VisitRow) -> bool:
+    """It does not where the first visit is also the visit before."""
+    previous, baseline = row.changes[Against.PREVIOUS], row.changes[Against.BASELINE]
+    is_second = row.visit.earlier is not None and row.visit.earlier.earlier is None
+    return bool(
+        {each.identity for each in baseline.comparisons} - {each.identity for each in previous.comparisons}
+        or set(baseline.outdated) - set(previous.outdated if is_second else ())
+        or baseline.set_aside.keys() - previous.set_aside.keys()
+    )
+
+
 def asked_for(rows: Sequence[VisitRow]) -> list[Against]:
-    """The visits that the study has comparisons against. The visit before is always among them."""
-    baselines = [row.changes[Against.BASELINE] for row in rows]
-    stored_as = {each.stored_as for changes in baselines for each in changes.comparisons}
-    has_baseline = Against.BASELINE in stored_as or any(changes.outdated for changes in baselines)
-    return list(Against) if has_baseline else [Against.PREVIOUS]
+    """The visit before, and the baseline too if a comparison with it says anything else about these visits."""
+    return list(Against) if any(map(_baseline_says_more, rows)) else [Against.PREVIOUS]
 
 
 def _visit_columns(rows: Sequence[VisitRow]) -> dict[str, str]:
@@ -188,6 +203,7 @@ def _finding_rows(row: VisitRow) -> Iterator[dict[str, object]]:
                     "case": each.comparison.name,
                     "also_on": "; ".join(f"{name} ({kind})" for name, kind in each.also_on.items()),
                     "volume_is_measured": each.lesion.is_outlined,
+                    "comparison_notes": " ".join(changes.notes_on(each.comparison)),
                 }
     yield from found.values()
 

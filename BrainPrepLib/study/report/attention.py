@@ -1,12 +1,15 @@
 """The top of the report: the cases that need a look, and the guesses that someone should confirm."""
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from html import escape
 
+from BrainPrepLib.study.changes.reading_notes import reading_notes
+from BrainPrepLib.study.changes.tables import VisitRow
 from BrainPrepLib.study.report import pages
 from BrainPrepLib.study.report.wording import counted
 from BrainPrepLib.study.review.database import ACCEPT, DISPUTED, NEEDS_EDITING, REJECT
 from BrainPrepLib.study.review.items import Item
+from BrainPrepLib.study.visits.earlier import Against
 
 _MOST_ROWS = 20
 _MOST_STATEMENTS = 10
@@ -32,14 +35,27 @@ def _reasons(item: Item) -> list[str]:
     return reasons
 
 
-def _table(name: str, cases: Sequence[_Numbered]) -> str:
+def _open_readings(visits: Sequence[VisitRow]) -> dict[str, list[str]]:
+    """By case, what is open about the reading of its lesions. A rating of the case does not settle that."""
+    found: dict[str, list[str]] = {}
+    for against, changes in (each for visit in visits for each in visit.changes.items()):
+        notes = [(name, note) for note, names in reading_notes(changes) for name in names]
+        read = dict.fromkeys(name for own in changes.finished.values() for name in own.series_read)
+        notes += [(name, note) for name in read for note in changes.rejections[name]]
+        for name, note in notes:
+            if note not in found.setdefault(name, []):
+                found[name].append(f"Against the first visit: {note}" if against is Against.BASELINE else note)
+    return found
+
+
+def _table(name: str, cases: Sequence[_Numbered], readings: Mapping[str, list[str]]) -> str:
     rows = []
     for row, item in cases:
-        entry = item.visit_entry
+        entry, reasons = item.visit_entry, [*_reasons(item), *readings.get(item.case.name, ())]
         visit = "" if entry is None else f"<br>patient {escape(entry.patient)}, visit {escape(entry.visit)}"
         rows.append(
             f"<tr><td>{pages.case_link(row, item.case.name)}{visit}</td>{pages.cell(item.status)}"
-            f"<td>{'<br>'.join(map(escape, _reasons(item)))}</td>{pages.cell(item.review.rating or 'not rated')}</tr>"
+            f"<td>{'<br>'.join(map(escape, reasons))}</td>{pages.cell(item.review.rating or 'not rated')}</tr>"
         )
     headings = "<tr><th>Case</th><th>Status</th><th>Reason</th><th>Rating</th></tr>"
     return f'<table id="{name}" class="attention">{headings}{"".join(rows)}</table>'
@@ -57,23 +73,24 @@ def _statements(name: str, cases: Sequence[_Numbered], about: Callable[[Item], I
     return f'<div id="{name}"><ul>{"".join(shown)}</ul>{folded}</div>' if lines else ""
 
 
-def section(items: Sequence[Item]) -> Iterator[str]:
+def section(items: Sequence[Item], visits: Sequence[VisitRow] = ()) -> Iterator[str]:
     """`items` are in the order of the table of all cases, which has the worst first."""
     cases = [(row, item) for row, item in enumerate(items) if not item.left_out]
-    wanting = [(row, item) for row, item in cases if _reasons(item) and not _is_settled(item)]
+    readings = _open_readings(visits)
+    wanting = [(row, i) for row, i in cases if i.case.name in readings or (_reasons(i) and not _is_settled(i))]
     if wanting:
         yield f"<p><b>{counted(len(wanting), 'case needs', 'cases need')} a look.</b> The worst come first. "
-        yield "Click a name to see its pictures.</p>" + _table("needs-a-look", wanting[:_MOST_ROWS])
+        yield "Click a name to see its pictures.</p>" + _table("needs-a-look", wanting[:_MOST_ROWS], readings)
     else:
         yield "<p>No case has an open flag or problem.</p>"
     if further := wanting[_MOST_ROWS:]:
-        yield pages.folded(f"Show {len(further)} more", _table("needs-a-look-too", further))
+        yield pages.folded(f"Show {len(further)} more", _table("needs-a-look-too", further, readings))
     if unrated := sum(item.record is not None and not item.review.rating and not _reasons(item) for _, item in cases):
         yield f"<p>{counted(unrated, 'case has', 'cases have')} no flag and no rating yet. "
         yield "The automatic checks can miss a fault, so a case without a flag may still be wrong.</p>"
     if settled := [(row, item) for row, item in cases if item.problems and _is_settled(item)]:
         title = f"{counted(len(settled), 'flagged case has', 'flagged cases have')} already been accepted or rejected."
-        yield pages.folded(title, _table("settled", settled))
+        yield pages.folded(title, _table("settled", settled, {}))
     if notices := _statements("earlier-fields", cases, lambda item: [item.field_notice]):
         yield f"<h3>Bias corrections made by an earlier release</h3>{notices}"
     if guesses := _statements("guesses", cases, lambda item: item.guesses):

@@ -6,7 +6,7 @@ from html import escape
 
 from BrainPrepLib.analyses.change.lesions import KINDS
 from BrainPrepLib.study.changes import tables
-from BrainPrepLib.study.changes.counts import FIRST_VISIT, NOT_COMPARED
+from BrainPrepLib.study.changes.counts import DISPUTED, FIRST_VISIT, NOT_COMPARED, VisitChanges
 from BrainPrepLib.study.changes.stored import NO_PROOF
 from BrainPrepLib.study.changes.tables import VisitRow
 from BrainPrepLib.study.report.pages import folded, table
@@ -77,17 +77,28 @@ def _is_compared(rows: Sequence[VisitRow], against: Against) -> bool:
     return any(row.changes[against].status not in (FIRST_VISIT, NOT_COMPARED) for row in rows)
 
 
-def _course(number: int, rows: Sequence[VisitRow], asked: Sequence[Against]) -> str:
+def _table_rows(cells: dict[str, object], changes: VisitChanges) -> list[list[str]]:
+    """One for the visit, or one for each reader if they disagree."""
+    by_reader = [cells | own.totals | {"readers": reader} for reader, own in changes.finished.items()]
+    shown = by_reader if changes.status == DISPUTED else [cells]
+    return [[str(each.get(name, "")) for name in _HEADINGS] for each in shown]
+
+
+def _course(number: int, rows: Sequence[VisitRow]) -> str:
     figures, figures_as_text = [], []
     uncompared = (row for row in rows if not row.changes[Against.PREVIOUS].comparisons)  # the others' notes say it
     notes = [f"{row.visit.label}: {row.cells['protocol']}" for row in uncompared if row.cells["protocol"]]
-    for against in (against for against in asked if _is_compared(rows, against)):
+    for against in (against for against in tables.asked_for(rows) if _is_compared(rows, against)):
         cells = [row.cells | tables.change_cells(row.changes[against]) for row in rows]
         figures.append(_figure(_TITLES[against], rows, list(_lesion_marks(rows, against))))
-        shown = ([str(each.get(name, "")) for name in _HEADINGS] for each in cells[1:])
+        later = zip(cells[1:], rows[1:], strict=True)
+        shown = (line for each, row in later for line in _table_rows(each, row.changes[against]))
         listed = table(f"course{number}-{against}", list(_HEADINGS.values()), shown)
         figures_as_text.append(folded(f"{_TITLES[against]}, with their volumes", listed))
-        notes += [f"{each['visit']}: {each['comparison_notes']}" for each in cells if each["comparison_notes"]]
+        since = ", since the first visit" if against is Against.BASELINE else ""
+        for each, column in itertools.product(cells, ("reading_notes", "comparison_notes")):
+            if each[column] and f"{each['visit']}: {each[column]}" not in notes:
+                notes.append(f"{each['visit']}{since}: {each[column]}")
     if sum(_VENTRICLES in row.cells for row in rows) > 1:
         figures.append(_figure("Ventricles in ml", rows, list(_volume_marks(rows))))
     if not figures:
@@ -101,11 +112,12 @@ def _course(number: int, rows: Sequence[VisitRow], asked: Sequence[Against]) -> 
 
 def section(rows: Sequence[VisitRow]) -> Iterator[str]:
     asked, patients = tables.asked_for(rows), itertools.groupby(rows, lambda row: row.visit.patient)
-    if not (courses := "".join(_course(number, list(own), asked) for number, (_, own) in enumerate(patients))):
+    if not (courses := "".join(_course(number, list(own)) for number, (_, own) in enumerate(patients))):
         return
     if any(_is_compared(rows, against) for against in asked):
         legend = (f'<span style="color: {colour}">■</span> {kind}' for kind, colour in _COLOURS.items())
         yield f"<p>The bars count the lesions that a reader has confirmed as {', '.join(legend)}. "
-        yield f"A visit has bars only if it has been read, and if its readers agree on the counts. {NO_PROOF}</p>"
+        yield "A visit has bars only if it has been read, and if its readers agree on the counts. "
+        yield f"Otherwise each reader's figures stand below the chart. {NO_PROOF}</p>"
     yield f"<p>The visits are evenly spaced, whatever the time between them. {tables.VISITS} has all figures.</p>"
     yield courses

@@ -7,12 +7,16 @@ from pathlib import PurePosixPath
 
 import numpy as np
 
-from BrainPrepLib.methods.core.outputs import ATLAS, LESION, TISSUES, WARP
+from BrainPrepLib.methods.core.outputs import ATLAS, DEFACED, LESION, TISSUES, WARP
+from BrainPrepLib.study.changes import counts
+from BrainPrepLib.study.changes.counts import VisitChanges
+from BrainPrepLib.study.changes.tables import VisitRow, asked_for
 from BrainPrepLib.study.report import citations
 from BrainPrepLib.study.report.wording import counted, joined
 from BrainPrepLib.study.review.database import ACCEPT, DISPUTED, NEEDS_EDITING, REJECT
 from BrainPrepLib.study.review.items import Item
 from BrainPrepLib.study.storage.records import Record
+from BrainPrepLib.study.visits.earlier import Against
 
 _RATINGS = {
     ACCEPT: "accepted",
@@ -24,7 +28,9 @@ _BY_OUTPUT = {
     LESION.file: "a lesion mask was used",
     TISSUES.file: "grey matter, white matter, the ventricles and other CSF were labelled by BrainPrep's own network",
     ATLAS.file: "the labels of an atlas were transferred from the template to the scan",
+    DEFACED.file: "a defaced copy of the scan was made, without the face and ears",
 }
+_COMPARED_WITH = {Against.PREVIOUS: "the most recent earlier visit", Against.BASELINE: "the subject's first visit"}
 
 
 def _with_counts(clauses: Iterable[str], total: int) -> Iterator[str]:
@@ -168,6 +174,41 @@ def _review(items: Sequence[Item], records: Sequence[Record]) -> Iterator[str]:
     yield f"{counted(len(readers), 'reader')} rated {rated}: {joined(outcomes)}."
 
 
+def _comparisons(visits: Sequence[VisitRow]) -> Iterator[str]:
+    for against in asked_for(visits):
+        every = [row.changes[against] for row in visits]
+        if comparisons := [each for changes in every for each in changes.comparisons]:
+            candidates = counted(sum(len(each.candidates) for each in comparisons), "candidate")
+            yield (
+                f"BrainPrep compared {counted(len(comparisons), 'series', 'series')} with "
+                f"{_COMPARED_WITH[against]} that had the same contrast. It matched each pair in shading and sharpness, "
+                f"subtracted them, and proposed {candidates} for new, larger or smaller lesions with its own network."
+            )
+            yield from _lesion_reading([changes for changes in every if changes.comparisons])
+        if rejected := sum(bool(notes) for changes in every for notes in changes.rejections.values()):
+            yield f"{counted(rejected, 'comparison')} used a series that a reader had rejected."
+        if outdated := sum(len(changes.outdated) for changes in every):
+            yield f"{counted(outdated, 'comparison was', 'comparisons were')} out of date and not counted."
+        if set_aside := sum(bool(changes.set_aside) for changes in every):
+            yield f"For {counted(set_aside, 'visit')}, decisions on an outdated comparison were set aside."
+
+
+def _lesion_reading(compared: Sequence[VisitChanges]) -> Iterator[str]:
+    statuses = Counter(changes.status for changes in compared)
+    if readers := {reader for changes in compared for reader in changes.finished}:
+        read = f"{statuses[counts.READ] + statuses[counts.DISPUTED]} of {counted(len(compared), 'compared visit')}"
+        yield (
+            f"{counted(len(readers), 'reader')} read {read}, confirming or dismissing each candidate of the series "
+            "that they read, and could add lesions that had been missed. Only confirmed lesions were counted."
+        )
+    else:
+        yield "No reader has finished reading a visit, so no lesion was counted."
+    if disputed := statuses[counts.DISPUTED]:
+        yield f"The readers' figures differed for {counted(disputed, 'visit')}."
+    if partly := statuses[counts.PARTLY_READ]:
+        yield f"{counted(partly, 'visit was', 'visits were')} only partly read and not counted."
+
+
 def _not_included(items: Sequence[Item]) -> Iterator[str]:
     if left_out := sum(bool(item.left_out) for item in items):
         yield f"{counted(left_out, 'further series was', 'further series were')} left out of the study."
@@ -183,7 +224,7 @@ def _records(items: Sequence[Item]) -> dict[str, Record]:
     return {item.case.name: item.record for item in items if item.record is not None and not item.left_out}
 
 
-def paragraph(items: Sequence[Item]) -> str:
+def paragraph(items: Sequence[Item], visits: Sequence[VisitRow] = ()) -> str:
     """Plain text. Empty if no case has a result."""
     if not (by_name := _records(items)):
         return ""
@@ -193,11 +234,12 @@ def paragraph(items: Sequence[Item]) -> str:
     sentences = [f"We processed {counted(len(records), 'scan')} with BrainPrep {joined(named)}."]
     for clauses in _steps(by_name):
         sentences += _with_counts(clauses, len(records))
-    return " ".join([*sentences, *_visits(done, by_name), *_review(done, records), *_not_included(items)])
+    sentences += [*_visits(done, by_name), *_review(done, records), *_comparisons(visits), *_not_included(items)]
+    return " ".join(sentences)
 
 
-def section(items: Sequence[Item]) -> Iterator[str]:
-    if not (text := paragraph(items)):
+def section(items: Sequence[Item], visits: Sequence[VisitRow] = ()) -> Iterator[str]:
+    if not (text := paragraph(items, visits)):
         return
     yield "<p>This paragraph was written from the records that are stored with the results. "
     yield f'Check it, and adapt it for your paper.</p><blockquote id="methods-paragraph">{escape(text)}</blockquote>'

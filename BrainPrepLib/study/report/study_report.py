@@ -73,13 +73,13 @@ def _parts(items: Sequence[Item], out: Path, significance: Mapping[str, float]) 
     added = {name: {"mean_significance": value} for name, value in significance.items()}
     measured = [item for item in items if not item.left_out]
     figures = {i.case.name: _figures(i, out) | added.get(i.case.name, {}) for i in measured if i.record}
-    kinds = registration_qc.by_kind(measured, out)
+    kinds, visits = registration_qc.by_kind(measured, out), visit_rows(out, items)
     sections = (
-        ("attention", "Cases that need a look", attention.section(items)),
-        ("courses", "Each patient's course", courses.section(visit_rows(out, items))),
+        ("attention", "Cases that need a look", attention.section(items, visits)),
+        ("courses", "Each patient's course", courses.section(visits)),
         ("by-contrast", "Measures by contrast", cohort.section(items, figures)),
         ("ratings", "Readers' ratings", _ratings_section(items)),
-        ("methods", "Methods and citations", methods_text.section(items)),
+        ("methods", "Methods and citations", methods_text.section(items, visits)),
         ("all-cases", "All cases", _cases_section(items, out, added)),
         ("tissue-volumes", "Tissue volumes", _volumes_section(items)),
         ("registration", "How registration changed the images", registration_qc.conservation(kinds, figures)),

@@ -10,11 +10,13 @@ from dataclasses import replace
 from pathlib import Path
 
 from BrainPrepLib.errors import InputError
+from BrainPrepLib.formats.bids import subject_and_session
 from BrainPrepLib.formats.files import reading, sources_of, split_extension
 from BrainPrepLib.study.inputs.cases import Case, scan_key
 from BrainPrepLib.study.inputs.digests import input_digests, size_and_time
 from BrainPrepLib.study.inputs.input_paths import Described, candidates, part_of
 from BrainPrepLib.study.visits.labels import may_name_a_visit
+from BrainPrepLib.study.visits.layout import is_series_name
 
 _MOST_FOLDERS = 4
 _RESERVED = {
@@ -35,7 +37,7 @@ _RESERVED = {
 
 
 def _safe(name: str) -> str:
-    name = re.sub(r'[<>:"/\\|?*\x00-\x1f]', "_", name).lstrip(".").rstrip(". ")
+    name = re.sub(r' *[<>:"/\\|?*\x00-\x1f] *', "_", name).lstrip(".").rstrip(". ")
     name = os.fsencode(name)[:180].decode(errors="ignore") or "case"
     return f"{name}_" if re.fullmatch(r"(?i)con|prn|aux|nul|com\d|lpt\d", name) else name
 
@@ -76,9 +78,11 @@ def assign_folders(cases: Sequence[Case], out: Path, claims: Mapping[str, Descri
     taken = {_fold(name) for name in (*occupied, *claims, *_RESERVED)}
     counts = Counter(_fold(case.name) for case in cases)
     depth = _telling_depth([case for case in cases if counts[_fold(case.name)] > 1])
+    to_patient = _depths_to_patients(cases, claims) if len(owners) < len(cases) else {}
     named = []
     for case, key in zip(cases, keys, strict=True):
-        name = owners.get(key) or _new_name(case, depth if counts[_fold(case.name)] > 1 else 0, taken)
+        least = max(depth if counts[_fold(case.name)] > 1 else 0, to_patient.get(key, 0))
+        name = owners.get(key) or _new_name(case, least, taken)
         taken.add(_fold(name))
         case = replace(case, stored_as=claims[name]["absolute"]) if key in matched else case
         named.append(case if name == case.name else replace(case, name=name))
@@ -185,6 +189,37 @@ def _telling_depth(cases: Sequence[Case]) -> int:
     told = [len({(each[0], *each[1:][-count:]) for each in folders}) for count in range(1, _MOST_FOLDERS + 1)]
     patients = {each[-2] for each in folders if len(each) > 2 and may_name_a_visit(each[-1])}
     return max(told.index(max(told)) + 1, 2 if len(patients) > 1 else 1)
+
+
+def _patient_folder(folders: Sequence[str]) -> tuple[tuple[str, ...], bool]:
+    """Of the folders above a scan, those down to its patient's; and whether a visit's folder lies in that."""
+    own = tuple(folders)
+    while own and is_series_name(own[-1]):
+        own = own[:-1]
+    return (own[:-1], True) if len(own) > 1 and may_name_a_visit(own[-1]) else (own, False)
+
+
+def _depths_to_patients(cases: Sequence[Case], claims: Mapping[str, Described]) -> dict[str, int]:
+    """In a study of several patients, how many folders each name needs in order to say whose it is. By the cases' keys.
+
+    Without folders for visits, only a name such as `T1` needs any, and only beside another patient's folder.
+    """
+    stored = [Case(name, Path(claim["absolute"])) for name, claim in claims.items() if "absolute" in claim]
+    places = [_patient_folder(_folders_of(case)) for case in (*cases, *stored)]
+    with_visits = {_fold(patient[-1]) for patient, has_visits in places if has_visits}
+    beside = Counter(patient[:-1] for patient in {patient for patient, _ in places})
+    depths = {}
+    for case, (patient, has_visits) in zip(cases, places, strict=False):
+        if not patient or subject_and_session(case.name)[0] or _has_word(case.name, patient[-1]):
+            continue
+        is_among_others = beside[patient[:-1]] > 1
+        if (is_among_others or len(with_visits) > 1) if has_visits else (is_among_others and is_series_name(case.name)):
+            depths[case.key] = len(_folders_of(case)) - len(patient) + 1
+    return depths
+
+
+def _has_word(name: str, word: str) -> bool:
+    return f"_{_fold(word)}_".replace("-", "_") in f"_{_fold(name)}_".replace("-", "_")
 
 
 def _new_name(case: Case, depth: int, taken: set[str]) -> str:

@@ -23,7 +23,7 @@ def _doubts(move: Move, topic: str) -> list[str]:
         doubts += [metadata.date_guess] if labels.order is None and labels.date is None else []
         is_open = topic in labels.blank
     if is_open and not (metadata.has_patient_id or metadata.evidence == BIDS):
-        doubts.append(f"The table gives no {topic} for {move.case.name}, so that is a guess.")
+        doubts.append(f"The table gives no {topic} for {move.case.name}, so its {topic} is a guess.")
     return doubts
 
 
@@ -33,12 +33,15 @@ def _doubts_about_the_whole(entry: VisitEntry, moves: Sequence[Move], times: Seq
         paths = [Path(entry.series[name].get("absolute", name)) for name in entry.members]
         doubts.append(doubt_about_one_visit(paths, is_named=may_name_a_visit(entry.visit)))
     if len({move.labels.order for move in moves} - {None}) > 1:
-        doubts.append("The series of this visit are given different orders. The lowest is taken, as a guess.")
+        doubts.append(
+            "The table gives this visit several different numbers in the column 'order'. "
+            "The lowest was used, which is a guess."
+        )
     is_given = all(move.labels.visit for move in moves)
     if times and (days := (max(times) - min(times)).days) > (
         _LONGEST_GIVEN_VISIT_DAYS if is_given else _LONGEST_VISIT_DAYS
     ):
-        doubts.append(f"The series of this visit are dated {days} days apart, so that they are one visit is a guess.")
+        doubts.append(f"These series were taken to be one visit. This is a guess: they are dated {days} days apart.")
     return doubts
 
 

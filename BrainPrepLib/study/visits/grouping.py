@@ -147,7 +147,9 @@ class Grouping:
             has_headers, keys = any(move.metadata.evidence == HEADER for move in own), [move.keys for move in own]
             match = patients.by_label(_patient_label(own[0]), keys, were_in[label], has_headers=has_headers)
             if fold(match.patient) != label and not match.guess and match.patient not in were_in[label]:
-                self.remarks.append(f"The table's {_patient_label(own[0])} is the study's {match.patient}.")
+                self.remarks.append(
+                    f"The table's patient {_patient_label(own[0])} is already in the study, as {match.patient}."
+                )
             for move in own:
                 move.match = match
         for move in (move for own in by_label.values() for move in own):
@@ -170,8 +172,8 @@ class Grouping:
             roles.apply_kind_and_role(move.details, move.labels)
             arrivals[id(entry)].append(move)
         self.remarks += [
-            f"The table numbers the visits of {patient} otherwise than the study does, so they are ordered by their "
-            "dates and numbered anew. To move a series to a visit that the table lacks, list the study again."
+            f"The table numbers the visits of {patient} differently from the study, so they were sorted by their "
+            "dates and numbered again. To move a series to a visit that the table lacks, list the study again."
             for patient in sorted(finder.renumbered)
         ]
         return arrivals

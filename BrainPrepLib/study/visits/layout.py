@@ -33,7 +33,7 @@ class Place:
         return os.path.basename(self.owner)
 
 
-def _is_series_folder(name: str) -> bool:
+def is_series_name(name: str) -> bool:
     """Such as `anat`, `FLAIR` or `005_t2_tse`, but not `anna_T1`."""
     before, rest = split_at_kind(name)
     return name.lower() in _GENERIC_FOLDERS or bool(rest and _SERIES_NUMBER.fullmatch(before))
@@ -42,7 +42,7 @@ def _is_series_folder(name: str) -> bool:
 def _folder_of(path: Path) -> str:
     """The nearest folder that is not named after a series."""
     folder = os.path.dirname(path)
-    while _is_series_folder(os.path.basename(folder)):
+    while is_series_name(os.path.basename(folder)):
         folder = os.path.dirname(folder)
     return folder
 
@@ -92,7 +92,8 @@ class Layout:
             return self._place_by_prefix(folder, prefix)
         place = self._place_of_folder(folder)
         if (label := parse_label(place.patient)) and label.names_a_visit and label.scale not in ("study", "scan"):
-            return replace(place, guess=f"That the folder {place.patient} is a patient, and not a visit, is a guess.")
+            guess = f"The folder {place.patient} was taken to be a patient. This is a guess: its name suggests a visit."
+            return replace(place, guess=guess)
         return place
 
     def _bids_place(self, path: Path, folder: str, subject: str, session: str) -> Place:
@@ -103,7 +104,10 @@ class Layout:
         if fold(name) == fold(subject):
             return Place(folder, session, BIDS) if session else self._transposed(folder) or Place(folder, "", BIDS)
         named = next((each for each in (name, parent_name) if re.fullmatch(r"sub-\D{0,3}\d+", each)), "")
-        guess = named and f"{path.name} lies in the folder {named}. That it is of {subject} is a guess."
+        guess = named and (
+            f"The file {path.name} was given to the patient {subject}, as its name says. "
+            f"This is a guess, because it lies in the folder {named}."
+        )
         if may_name_a_visit(name):
             return Place(os.path.join(parent, subject), session or name, BIDS, guess)
         return Place(os.path.join(folder, subject), session, BIDS, guess)
@@ -115,13 +119,16 @@ class Layout:
         homes = self._homes[top, fold(name)]
         if len(homes) < 2 or not all(map(may_name_a_visit, homes[:10])):
             return None
-        guess = f"That folders of one name in {', '.join(homes[:3])} are of one patient is a guess."
+        guess = (
+            f"Folders that have the same name inside {_listed(homes)} were taken to belong to one patient. "
+            "This is a guess."
+        )
         return Place(os.path.join(top, name), parent_name, "folders", guess)
 
     def _place_by_prefix(self, folder: str, prefix: str) -> Place:
         """Such as `p1_visit2` in `p1_visit2_T1.nii`."""
         parent, name = os.path.split(folder)
-        guess = f"The scans in {name} were grouped by how their names begin, which is a guess."
+        guess = f"The scans in the folder {name} were grouped by how their names begin. This is a guess."
         for found in re.finditer(r"^|[_ ]", prefix):
             patient, visit = prefix[: found.start()], prefix[found.end() :]
             if may_name_a_visit(visit):
@@ -139,9 +146,15 @@ class Layout:
         if (place := self._transposed(folder)) is not None:
             return place
         if may_name_a_visit(name) or self._are_clearly_visits(parent):
-            guess = f"That the folders in {parent_name} are visits of one patient, and not patients, is a guess."
+            guess = (
+                f"The folders inside {parent_name} were taken to be visits of one patient. "
+                "This is a guess: they could be different patients."
+            )
             return Place(parent, name, "folders", guess)
-        guess = f"That the folders in {parent_name} are patients, and not visits of one patient, is a guess."
+        guess = (
+            f"The folders inside {parent_name} were taken to be different patients. "
+            "This is a guess: they could be visits of one patient."
+        )
         return Place(folder, "", "folders", guess if len(siblings) > 1 or len(self._homes[top, fold(name)]) > 1 else "")
 
     def _are_clearly_visits(self, parent: str) -> bool:
@@ -194,7 +207,15 @@ def doubt_about_one_visit(paths: list[Path], *, is_named: bool) -> str:
         prefixes = {loosely(prefix) for prefix, _ in parts if not _SERIES_NUMBER.fullmatch(prefix)}
         rests = [re.sub(r"(?<=\w)[\W_]+[a-z]{0,5}\d+\b", "", fold(rest)) for _, rest in parts]
         is_clear = len(prefixes) <= 1 and len(set(rests)) == len(rests) and (is_named or len(parts) >= len(paths) - 1)
-    listed = ", ".join(f"{path.parent.name}/{path.name}" for path in paths[:3]) + (
-        " and others" if len(stems) > 3 else ""
+    if is_clear:
+        return ""
+    return (
+        f"The files {_listed([f'{path.parent.name}/{path.name}' for path in paths])} were taken to be one visit of "
+        "one patient. This is a guess: the only evidence is that they are stored together."
     )
-    return "" if is_clear else f"That {listed} are of one patient and one visit is a guess: they only lie together."
+
+
+def _listed(names: list[str]) -> str:
+    """Of two or more."""
+    *first, last = [*names[:3], "others"] if len(names) > 3 else names
+    return f"{', '.join(first)} and {last}"

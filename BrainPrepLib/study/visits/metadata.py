@@ -17,6 +17,7 @@ from BrainPrepLib.study.visits.layout import BIDS, Layout
 
 HEADER = "the header"
 _LONGEST_STUDY_DAYS = 2
+_TWO_DATES = "The study date and the series date in the header differ. The study date was used, which is a guess."
 _PLACEHOLDER = re.compile(
     r"[\W_0x]*|(\d)\1{3,}|0?12345(6(7(890?)?)?)?|n[\W_]?a|(no|new|test|unknown|anon[a-z]*)?[\W_]?(patient|subject|pat)?[\W_]?(id|name)?"
     r"|none|null|removed|redacted|default|dummy|de[\W_]?identified|emergency|trauma|phantom|volunteer|research|temp"
@@ -85,7 +86,10 @@ def read_metadata(
             identities = tuple(f"path:{fold(path)}" for path in _spellings(place.owner, out))
             visit = place.visit or place.patient
             if case.path.parent in beside_dicom:
-                guess = "It lies beside DICOM files. That it is of another patient than those is a guess."
+                guess = (
+                    "This scan is stored beside DICOM files, but was taken to belong to a different patient. "
+                    "This is a guess: the scan has no patient ID."
+                )
                 place = replace(place, guess=guess)
             found[case.name] = VisitMetadata(
                 identities, fold(place.visit), place.evidence, place.patient, visit, when, place.guess, own
@@ -112,13 +116,14 @@ def from_header(tags: Tags) -> VisitMetadata:
     if not is_placeholder(tags.patient_id):
         identity = f"id:{fold(tags.patient_id)}"
         is_old = tags.when and tags.series_day and abs(tags.when - tags.series_day).days > _LONGEST_STUDY_DAYS
-        doubt = (
-            "Its series are dated otherwise than its study. The study's date is taken, as a guess." if is_old else ""
-        )
+        doubt = _TWO_DATES if is_old else ""
         return VisitMetadata(
             (identity,), visit_key, HEADER, when=tags.when, tags=tags, has_patient_id=True, date_guess=doubt
         )
-    guess = "The patient ID is missing or looks like a placeholder, so each study is guessed to be another patient."
+    guess = (
+        "The patient ID is missing or looks like a placeholder, so each DICOM study was taken to be a different "
+        "patient. This is a guess."
+    )
     identity = f"study:{visit_key} {fold(tags.patient_name)}"
     return VisitMetadata((identity,), visit_key, HEADER, when=tags.when, guess=guess, tags=tags)
 

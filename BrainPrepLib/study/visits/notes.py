@@ -11,11 +11,11 @@ from BrainPrepLib.study.visits.series_info import BY_IMAGE, BY_NAME
 from BrainPrepLib.study.visits.visit_index import SeriesEntry, Visit, VisitEntry, visits_of
 
 _PROTOCOL = {
-    "slice_mm": "slices of {now:g} mm (were {was:g})",
-    "tesla": "a field strength of {now:g} T (was {was:g})",
-    "scanner": "the scanner {now} (was {was})",
-    "echo_ms": "an echo time of {now:g} ms (was {was:g})",
-    "repetition_ms": "a repetition time of {now:g} ms (was {was:g})",
+    "slice_mm": "slices of {now:g} mm instead of {was:g} mm",
+    "tesla": "a field strength of {now:g} T instead of {was:g} T",
+    "scanner": "the scanner {now} instead of {was}",
+    "echo_ms": "an echo time of {now:g} ms instead of {was:g} ms",
+    "repetition_ms": "a repetition time of {now:g} ms instead of {was:g} ms",
 }
 _NOTICEABLE = 0.05
 _VISITS_SEARCHED = 10
@@ -47,7 +47,7 @@ def _protocol_changes(own: SeriesEntry, earlier: SeriesEntry) -> list[str]:
 def protocol_difference(own: SeriesEntry, earlier: Visit, other: str) -> str:
     """A sentence on how a series' protocol differs from that of an earlier visit's series. Empty if it does not."""
     listed = ", ".join(_protocol_changes(own, earlier.entry.details[other]))
-    return listed and f"The protocol differs from that of {other} at {earlier.label}: {listed}."
+    return listed and f"The protocol differs from that of {other} at {earlier.label}: this scan has {listed}."
 
 
 def protocol_note(visit: Visit, name: str, record: Record, records: Records) -> str:

@@ -63,8 +63,10 @@ def _doubt(first: VisitEntry, second: VisitEntry, reason: str) -> str:
     if reason == BY_DATES and is_clearly_before(parse_label(second.folder), parse_label(first.folder)):
         return f"The order of {names} is a guess: it follows their dates, but their folders' names say the opposite."
     if reason == BY_DATES and apart is not None and apart < 1 and not (first.given and second.given):
-        span = "are of the same hour" if apart < 1 / 24 else "are less than a day apart"
-        return f"{names} {span}. That they are two visits, and in this order, is a guess."
+        span = "less than an hour" if apart < 1 / 24 else "less than a day"
+        return (
+            f"The scans of {names} were taken to be two visits, in that order. This is a guess: they are {span} apart."
+        )
     return ""
 
 

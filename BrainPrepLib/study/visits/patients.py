@@ -20,6 +20,10 @@ class Match:
     guess: str = ""
 
 
+def _joined(patient: str, doubt: str) -> Match:
+    return Match(patient, f"This scan was added to the other scans of {patient}. This is a guess: {doubt}.")
+
+
 @dataclass(frozen=True)
 class _Person:
     patient: str
@@ -35,11 +39,11 @@ class _Person:
     def doubt_about(self, keys: SeriesKeys) -> str:
         """What leaves it open whether a scan with the same ID is of this person."""
         if self.name and keys.name and self.name != keys.name:
-            return "another name"
+            return "the names differ"
         if self.birth_date and keys.birth_date:
             return ""
         is_alike = (self.issuer, self.birth_date) == (keys.issuer, keys.birth_date) or (self.name and keys.name)
-        return "" if is_alike else "no issuer or birth date to compare"
+        return "" if is_alike else "there is no birth date or issuer of the ID to confirm it"
 
 
 class Patients:
@@ -121,28 +125,26 @@ class Patients:
             and (namesake, metadata.visit_key) not in self._visits
             and metadata.visit_key
         ):
-            return Match(
-                namesake, f"That this is the {namesake} of an earlier run is a guess: it lies in another folder."
-            )
+            return _joined(namesake, "the name of the folder is the same, but it is in another place than before")
         if len(patients) == 1:
             doubt = min(person.doubt_about(keys) for person in possible)
             if metadata.has_patient_id and not (keys.birth_date or re.search(r"\d", metadata.tags.patient_id)):
-                doubt = doubt or "the ID is only a word, and there is no birth date"
-            return Match(patients[0], doubt and f"That this is {patients[0]} is a guess: it has that ID, but {doubt}.")
+                doubt = doubt or "the ID is only a word, and there is no birth date to confirm it"
+            return _joined(patients[0], f"the patient ID is the same, but {doubt}") if doubt else Match(patients[0])
         similar = next(filter(None, map(self._similar.get, keys.similar)), "")
         similar = similar or (metadata.patient and self._loose_labels.get(loosely(metadata.patient), ""))
         label = self._new(metadata.patient)
         if patients:
-            cause = f"it fits {' and '.join(patients[:3])} equally well"
+            cause = f"it matches {' and '.join(patients[:3])} equally well"
         elif others:
-            cause = f"{others[0].patient} has the same ID, but another issuer, birth date or sex"
+            cause = f"{others[0].patient} has the same ID, but the birth date, the sex or the issuer of the ID differs"
         elif similar:
             cause = f"{similar} has the same or a similar name or ID"
         elif metadata.has_patient_id and self._unrecognisable:
-            cause = f"the scans of {self._unrecognisable[0]} are no longer at hand to compare with"
+            cause = f"the scans of {self._unrecognisable[0]} are no longer available, so the IDs cannot be compared"
         else:
             return Match(label)
-        return Match(label, f"That {label} is a patient of its own is a guess: {cause}.")
+        return Match(label, f"This scan was given to a new patient, {label}. This is a guess: {cause}.")
 
     def by_label(self, label: str, keys: Sequence[SeriesKeys], were_in: Collection[str], *, has_headers: bool) -> Match:
         """The patient of the scans that the user has given one label. `were_in` are their patients so far."""
@@ -163,9 +165,13 @@ class Patients:
         if holder:
             return Match(holder)
         similar, label = self._loose_labels.get(loosely(label)), self._new(label)
-        return Match(label, f"That {label} and {similar} are two patients is a guess." if similar else "")
+        guess = f"The labels {label} and {similar} were taken to be two patients. This is a guess: they are very alike."
+        return Match(label, guess if similar else "")
 
     def _apart_from(self, holder: str, label: str) -> Match:
         new = self._new(label)
-        guess = f"The study has a {holder} already, so this one is called {new}. That they are two people is a guess."
+        guess = (
+            f"The study already has a patient called {holder}. These scans were taken to belong to someone else, "
+            f"who is now called {new}. This is a guess."
+        )
         return Match(new, guess if holder else "")

@@ -23,7 +23,7 @@ def apply_kind_and_role(details: SeriesEntry, labels: Labels) -> None:
     if labels.kind:
         details.guess = ""
     if changes_role and labels.role == LEFT_OUT:
-        details.left_out, details.is_wanted = details.left_out or "The user has left it out.", False
+        details.left_out, details.is_wanted = details.left_out or "A user chose to leave it out.", False
     elif changes_role or labels.is_wanted:
         details.left_out, details.is_wanted = "", True
 
@@ -38,5 +38,6 @@ def choose_anchor(entry: VisitEntry, named: Sequence[str], records: Records) -> 
         entry.anchor, entry.anchor_chosen_by = named[0], BY_USER
     if len(named) > 1:
         entry.guesses["anchor"] = (
-            f"{' and '.join(named)} are each called the anchor. {entry.anchor} was taken, as a guess."
+            f"A visit has one anchor, but the table names {' and '.join(named)}. "
+            f"BrainPrep used {entry.anchor}, which is a guess."
         )

@@ -114,7 +114,10 @@ def describe_series(case: Case, tags: Tags) -> SeriesEntry:
         "echo_ms": tags.echo,
         "repetition_ms": tags.repetition,
     }
-    guess = f"That {case.name} is a derived map ({kind}), whose values are not corrected, is a guess from its name."
+    guess = (
+        f"The series {case.name} was taken to be a computed image ({kind}), so it gets no bias correction. "
+        "This is a guess from its name."
+    )
     return SeriesEntry(
         kind,
         is_reformat,

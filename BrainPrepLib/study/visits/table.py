@@ -15,10 +15,24 @@ from BrainPrepLib.study.visits import visit_index
 from BrainPrepLib.study.visits.anchors import FAULTS, Grade
 from BrainPrepLib.study.visits.links import Records
 from BrainPrepLib.study.visits.notes import guesses_about, kind_of
-from BrainPrepLib.study.visits.visit_index import Visit, VisitEntry
+from BrainPrepLib.study.visits.visit_index import BY_EARLIER_RELEASE, BY_USER, Visit, VisitEntry
 
 _COLUMNS = ("case", "patient", "visit", "order", "days", "kind", "role", EVIDENCE, "guesses", "file")
 _KEY_COLUMNS = ("patient", "visit", "name", "id", "issuer", "birth date", "date", "file")
+_TOPICS = {"patient": "patient", "visit": "visit", "order": "order of the visits", "kind": "kind of series"}
+_SOURCES = {
+    "folders": "taken from the names of the folders",
+    "file names": "taken from the names of the files",
+    "BIDS names": "taken from the BIDS names of the files",
+    "nothing else": "named after the volume, because nothing else is known about it",
+    "the name": "taken from the name of the series",
+    "the image": "recognised from the image",
+    "the labels": "taken from the names of the visits",
+    "the order given": "given by a user",
+    BY_USER: "given by a user",
+    BY_EARLIER_RELEASE: "set by an earlier release of BrainPrep",
+}
+"""How to say the evidence that `visits.json` stores. Any other, such as "the header", follows "taken from"."""
 
 
 @dataclass(frozen=True)
@@ -34,17 +48,28 @@ class SeriesRow:
     guesses: tuple[str, ...]
 
 
+def _evidence(sources: Mapping[str, str]) -> Iterator[str]:
+    """A sentence for each source, from the sources by topic."""
+    for source in dict.fromkeys(filter(None, sources.values())):
+        *first, last = (f"the {_TOPICS.get(topic, topic)}" for topic in sources if sources[topic] == source)
+        subject = f"{', '.join(first)} and {last} were" if first else f"{last} was"
+        yield f"{subject.capitalize()} {_SOURCES.get(source, f'taken from {source}')}."
+
+
 def _why_this_role(entry: VisitEntry, visit: Visit | None, name: str, *, has_result: bool) -> str:
     details = entry.details[name]
     if details.left_out:
         return details.left_out
     if visit is not None and (source := visit.source_of(name)):
-        return f"It follows {source}."
+        return f"It takes its alignment and its mask from {source}, which has the same voxel grid."
     if name != entry.anchor:
-        return f"As an anchor it {FAULTS[Grade(details.trial[0])]}." if details.trial else ""
+        return f"It is not the anchor, because it {FAULTS[Grade(details.trial[0])]}." if details.trial else ""
+    role = "It is the anchor, with which the visit's other series are aligned."
     if entry.anchor_chosen_by:
-        return f"Anchor by {entry.anchor_chosen_by}."
-    return "Anchor by its result." if has_result else "Anchor by its header, unless its result turns out poor."
+        return f"{role} It was chosen by {'a user' if entry.anchor_chosen_by == BY_USER else entry.anchor_chosen_by}."
+    if has_result:
+        return f"{role} BrainPrep chose it after checking its result."
+    return f"{role} BrainPrep chose it from its header, and will try another if its result is poor."
 
 
 def series_rows(entries: Sequence[VisitEntry], cases: Mapping[str, Case], records: Records) -> Iterator[SeriesRow]:
@@ -57,8 +82,7 @@ def series_rows(entries: Sequence[VisitEntry], cases: Mapping[str, Case], record
             for name in sorted(entry.series.keys() & cases.keys(), key=lambda name: (name != entry.anchor, name)):
                 details, record = entry.details[name], records(name)
                 kind, told_by = kind_of(details, record)
-                sources = (*entry.evidence.items(), ("kind", told_by))
-                evidence = [f"{topic.capitalize()} by {source}." for topic, source in sources if source]
+                evidence = list(_evidence(entry.evidence | {"kind": told_by}))
                 evidence.append(_why_this_role(entry, visits.get(name), name, has_result=record is not None))
                 yield SeriesRow(
                     cases[name],
