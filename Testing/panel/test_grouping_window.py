@@ -36,7 +36,7 @@ def test_a_guess_opens_the_table_and_a_correction_keeps_an_edit(user, tmp_path):
     open_as_visits(user, tmp_path)
     window, out = user.panel.grouping, tmp_path / "brainprep"
     assert window.dialog.isVisible()
-    assert "are patients, and not visits of one patient" in window.detail.property("text")
+    assert "were taken to be different patients" in window.detail.property("text")
     assert (user.picture(window.table) == (247, 233, 142)).all(axis=2).mean() > 0.05
     user.click(window.later)
     assert not window.dialog.isVisible()
@@ -51,14 +51,14 @@ def test_a_guess_opens_the_table_and_a_correction_keeps_an_edit(user, tmp_path):
     type_into(user, "beta_T1", "Order", "soon")
     assert "whole number" in window.detail.property("text")
     type_into(user, "beta_T1", "Patient", "alpha")
-    type_into(user, "T2", "Order", "2")
-    choose(user, "T2", "Kind", "FLAIR")
+    type_into(user, "alpha_T2", "Order", "2")
+    choose(user, "alpha_T2", "Kind", "FLAIR")
     assert cells(user, "Order") == ["2", "2", "1"]
     user.click(window.confirm)
     user.wait()
     assert not window.dialog.isVisible()
-    visit = user.reviewer.worklist.visits["T2"]
-    assert (visit.patient, visit.earlier.label, visit.entry.details["T2"].kind) == ("alpha", "beta", "FLAIR")
+    visit = user.reviewer.worklist.visits["alpha_T2"]
+    assert (visit.patient, visit.earlier.label, visit.entry.details["alpha_T2"].kind) == ("alpha", "beta", "FLAIR")
     user.do(user.reviewer.go_to, user.reviewer.worklist.by_name["alpha_T1"])
     user.wait()
     assert "guess" not in user.said

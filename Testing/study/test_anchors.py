@@ -118,9 +118,9 @@ def test_a_correction_regroups_without_losing_an_edit_and_clears_the_guess(tmp_p
     save(small_head(brightness=2), tmp_path / "in/alpha/T2.nii")
     save(small_head().moved(LATER), tmp_path / "in/beta/T1.nii")
     out = tmp_path / "out"
-    assert "is a guess" in summary(tmp_path, *TRIVIAL)["T2"]["guesses"]
-    assert "is a guess" in brainprep.load(out / "T2").notes[0]
-    window = Window(out, "T2")
+    assert "is a guess" in summary(tmp_path, *TRIVIAL)["alpha_T2"]["guesses"]
+    assert "is a guess" in brainprep.load(out / "alpha_T2").notes[0]
+    window = Window(out, "alpha_T2")
     window.erase(EDGE)
     window.paint_lesion([0, 0, 20])
     assert run("list", out, "-o", tmp_path / "cases.csv") == 0
@@ -129,11 +129,11 @@ def test_a_correction_regroups_without_losing_an_edit_and_clears_the_guess(tmp_p
         row |= {"visit": "beta", "order": 2}
     write_table(tmp_path / "cases.csv", list(corrected[0]), corrected)
     table = summary(tmp_path, *TRIVIAL, source="cases.csv")
-    assert column(table, "visit") == {"alpha_T1": "alpha", "T2": "beta", "beta_T1": "beta"}
+    assert column(table, "visit") == {"alpha_T1": "alpha", "alpha_T2": "beta", "beta_T1": "beta"}
     assert set(column(table, "guesses").values()) == {""}
     assert [note for name in table for note in record(out / name)["notes"] if "guess" in note] == []
-    assert [values_at(out / name / "mask.nii.gz", EDGE) for name in ("T2", "alpha_T1")] == [[0], [0]]
-    assert values_at(out / "T2/lesion.nii.gz", [0, 0, 20]) == [1]
+    assert [values_at(out / name / "mask.nii.gz", EDGE) for name in ("alpha_T2", "alpha_T1")] == [[0], [0]]
+    assert values_at(out / "alpha_T2/lesion.nii.gz", [0, 0, 20]) == [1]
 
 
 def test_a_changed_protocol_is_noted(tmp_path, trivial_method):

@@ -343,9 +343,9 @@ def test_a_corrected_table_regroups_confirms_and_is_followed_by_later_scans(tmp_
         assert (visits_in(corrected), guesses_in(corrected)) == ({"anna": ["beta", "alpha"]}, "")
         assert visits_of(tmp_path / "out")["alpha_T1"].anchor == "alpha_FLAIR"
     write_files(tmp_path / "in", "beta/T2.nii")
-    assert [(row["patient"], row["visit"]) for row in grouped(tmp_path, tmp_path / "in") if row["case"] == "T2"] == [
-        ("anna", "beta")
-    ]
+    assert [
+        (row["patient"], row["visit"]) for row in grouped(tmp_path, tmp_path / "in") if row["case"] == "beta_T2"
+    ] == [("anna", "beta")]
 
 
 def test_a_mistyped_cell_or_a_table_in_the_way_is_refused(tmp_path, capsys):

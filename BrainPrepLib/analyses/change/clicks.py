@@ -72,16 +72,15 @@ def outline_at(images: ChangeImages, point: Array) -> Patch:
 
 
 def _is_in_both_visits(images: ChangeImages, point: Array) -> bool:
-    if not all(grid.voxels_at(point[None])[1][0] for grid in (images.difference.grid, images.later.grid)):
-        return False
-    around = _ball(images.later.grid, point, _BEYOND_THE_BRAIN_MM)
-    return bool((images.later.data[around.box] * around.data).any())
+    near = images.later.cropped(images.later.grid.box_around(Grid.centred((1, 1, 1), 2 * _BEYOND_THE_BRAIN_MM, point)))
+    brain = transform_points(near.voxel_to_world, np.argwhere(near.data))
+    return bool((np.linalg.norm(brain - point, axis=1) <= _BEYOND_THE_BRAIN_MM).any())
 
 
 def clicked_lesion(images: ChangeImages, point: Array, frame: Frame) -> ChangedLesion:
     """`point` is in the later scan's RAS mm."""
     grid = images.difference.grid
-    if not _is_in_both_visits(images, point):
+    if not (grid.voxels_at(point[None])[1][0] and _is_in_both_visits(images, point)):
         raise InputError("This place lies outside the part of the brain that both visits show; click on the lesion.")
     if (grown := _grown(images, point)) is None:
         ball, volume = _ball(grid, point, _AIM_MM).part(), 4 / 3 * np.pi * _AIM_MM**3
