@@ -292,7 +292,7 @@ def test_a_click_adds_a_missed_lesion_once_with_its_volume_and_kind(out):
 def test_a_click_may_miss_the_brain_by_2_mm_but_not_by_5(out):
     images = stored.current(out, LAST).images()
     brain = transform_points(images.later.voxel_to_world, np.argwhere(images.later.data))
-    edge, outwards = brain[brain[:, 0].argmax()], np.array([1.0, 0, 0])
+    edge, outwards = brain[brain[:, 2].argmax()], np.array([0, 0, 1.0])  # only above it is there background
     assert clicks.clicked_lesion(images, edge + 2 * outwards, Frame(None)).volume_mm3 > 0
     with pytest.raises(InputError, match="outside"):
         clicks.clicked_lesion(images, edge + 5 * outwards, Frame(None))

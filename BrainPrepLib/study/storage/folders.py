@@ -10,7 +10,6 @@ from dataclasses import replace
 from pathlib import Path
 
 from BrainPrepLib.errors import InputError
-from BrainPrepLib.formats.bids import subject_and_session
 from BrainPrepLib.formats.files import reading, sources_of, split_extension
 from BrainPrepLib.study.inputs.cases import Case, scan_key
 from BrainPrepLib.study.inputs.digests import input_digests, size_and_time
@@ -19,6 +18,7 @@ from BrainPrepLib.study.visits.labels import may_name_a_visit
 from BrainPrepLib.study.visits.layout import is_series_name
 
 _MOST_FOLDERS = 4
+_GENERIC_NAMES = ("image", "img", "scan", "volume", "head", "brain")
 _RESERVED = {
     "summary.csv",
     "summary_visits.csv",
@@ -202,7 +202,7 @@ def _patient_folder(folders: Sequence[str]) -> tuple[tuple[str, ...], bool]:
 def _depths_to_patients(cases: Sequence[Case], claims: Mapping[str, Described]) -> dict[str, int]:
     """In a study of several patients, how many folders each name needs in order to say whose it is. By the cases' keys.
 
-    Without folders for visits, only a name such as `T1` needs any, and only beside another patient's folder.
+    Only a name such as `T1` or `image` needs any. Without visits' folders, patients are the folders that are siblings.
     """
     stored = [Case(name, Path(claim["absolute"])) for name, claim in claims.items() if "absolute" in claim]
     places = [_patient_folder(_folders_of(case)) for case in (*cases, *stored)]
@@ -210,16 +210,10 @@ def _depths_to_patients(cases: Sequence[Case], claims: Mapping[str, Described]) 
     beside = Counter(patient[:-1] for patient in {patient for patient, _ in places})
     depths = {}
     for case, (patient, has_visits) in zip(cases, places, strict=False):
-        if not patient or subject_and_session(case.name)[0] or _has_word(case.name, patient[-1]):
-            continue
-        is_among_others = beside[patient[:-1]] > 1
-        if (is_among_others or len(with_visits) > 1) if has_visits else (is_among_others and is_series_name(case.name)):
+        is_generic = is_series_name(case.name) or _fold(case.name) in _GENERIC_NAMES
+        if patient and is_generic and (beside[patient[:-1]] > 1 or (has_visits and len(with_visits) > 1)):
             depths[case.key] = len(_folders_of(case)) - len(patient) + 1
     return depths
-
-
-def _has_word(name: str, word: str) -> bool:
-    return f"_{_fold(word)}_".replace("-", "_") in f"_{_fold(name)}_".replace("-", "_")
 
 
 def _new_name(case: Case, depth: int, taken: set[str]) -> str:
