@@ -33,6 +33,7 @@ PARTS = (
     "deformable",
     "sessions",
     "speed",
+    "speed_targets",
     "panel",
     "waiting",
     "cohort",

@@ -33,21 +33,17 @@ def spread(values, scale=1):
 
 
 def slider(window):
-    panel, moves, drawn, fields, releases = window.panel, [], [], [], []
-    live, worker = panel.live.slide, panel.session.worker
+    live, moves, drawn = window.panel.live.slide, [], []
     for start in (3, 60, 130):
         live.setSliderDown(True)
         for value in range(start, start + 70, 7):
             moves.append(seconds(lambda value=value: live.setValue(value)))
             drawn.append(moves[-1] + seconds(window.repaint))
-        fields.append(seconds(lambda: (live.setSliderDown(False), wait_until(lambda: not worker.has(Kind.FIELD)))))
-        releases.append(fields[-1] + seconds(lambda: wait_until(lambda: not panel.session.busy)))
+        live.setSliderDown(False)
         window.wait()
     return [
         ["Slider: a move to the updated nodes, ms", spread(moves, 1000)],
         ["The same, with three views redrawn without a GPU, ms", spread(drawn, 1000)],
-        ["Slider: release to the exact field and brain, s", spread(fields)],
-        ["The same, to the registered brain and flags too, s", spread(releases)],
     ]
 
 
@@ -68,11 +64,12 @@ def gestures(window):
 
 
 def review(window):
-    panel, times, memory = window.panel, [], {}
+    panel, memory = window.panel, {}
     for number in range(1, CASES + 1):
         wait_until(lambda: not panel.session.worker.has(Kind.OPEN))
         before = panel.reviewer.item
-        times.append(seconds(lambda: (panel.rating.next.click(), panel.light_box.draw(), window.repaint())))
+        panel.rating.next.click()
+        window.repaint()
         assert panel.reviewer.showing and panel.reviewer.item is not before
         if number in (10, CASES):
             window.wait()
@@ -80,7 +77,6 @@ def review(window):
                 psutil.Process(pid).memory_info().rss for pid in (os.getpid(), panel.session.worker.pid)
             )
     return [
-        ["Next: a prepared case on screen with its light-box, s", spread(times)],
         [
             f"Memory of window and worker after 10 and {CASES} cases, GB",
             f"{memory[10] / 1e9:.2f}, {memory[CASES] / 1e9:.2f}",

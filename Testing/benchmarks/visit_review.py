@@ -39,7 +39,7 @@ def review(folder):
     window = Window()
     window.show()
     application.processEvents()
-    panel, steps, firsts, wholes, memory = window.panel, [], [], [], []
+    panel, steps, memory = window.panel, [], []
     panel.guard(lambda: panel.worklist.open(folder / "review", None, True))()
 
     def resident_gb():
@@ -57,14 +57,11 @@ def review(folder):
             assert panel.reviewer.showing
             window.wait()
         memory.append(resident_gb())
-        firsts.append(seconds(lambda: (panel.rating.next.click(), window.repaint())))
-        wholes.append(firsts[-1] + seconds(all_drawn))
+        panel.rating.next.click()
     window.close()
     return [
         ["", "Measured"],
         ["Next series, with seven views redrawn without a GPU, s", spread(steps)],
-        ["Next prepared visit: its anchor on screen, s", spread(firsts)],
-        ["The same, until all four series are, s", spread(wholes)],
         ["Memory of window and worker with the next visit prepared, at most, GB", f"{max(memory):.2f}"],
     ]
 

@@ -8,7 +8,7 @@ from functools import cached_property
 from typing import Any, Literal, get_args
 
 import numpy as np
-from scipy.spatial.distance import cdist
+import scipy
 
 from BrainPrepLib.analyses.change.candidates import Kind
 from BrainPrepLib.imaging.geometry import Array, transform_points
@@ -109,7 +109,9 @@ class ChangedLesion:
     def touches(self, other: "ChangedLesion") -> bool:
         if math.dist(self.world_mm, other.world_mm) > self.reach_mm + other.reach_mm:
             return False
-        return bool(cdist(self.points, other.points).min() <= max(self.spacing_mm, other.spacing_mm))
+        return bool(
+            scipy.spatial.distance.cdist(self.points, other.points).min() <= max(self.spacing_mm, other.spacing_mm)
+        )
 
     def moved(self, to_world: Array) -> "ChangedLesion":
         """In the world of another series."""

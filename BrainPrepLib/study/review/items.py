@@ -233,7 +233,8 @@ class Item:
         }
 
 
-def export(path: Path, items: Iterable[Item]) -> None:
+def export(path: Path, items: Iterable[Item], *, relative: bool = False) -> None:
+    """With `relative`, the scans are named from the study's folder, so that the table holds no path of this computer."""
     items = list(items)
     metrics = dict.fromkeys(name for item in items if item.record for name in item.record.metrics)
     readers = sorted({reader for item in items for reader in item.review.ratings})
@@ -247,7 +248,8 @@ def export(path: Path, items: Iterable[Item]) -> None:
 
     def row(item: Item) -> dict[str, object]:
         series = item.visit.series if item.visit else ()
-        return item.row() | {"visit_rating": visit_rating(ratings.get(name, "") for name in series)}
+        own = {"input": item.record.input.get("relative", "") if item.record else ""} if relative else {}
+        return item.row() | own | {"visit_rating": visit_rating(ratings.get(name, "") for name in series)}
 
     scores = (name for name in metrics if name not in COLUMNS)
     write_table(path, [*COLUMNS, *scores, *each, *grouped, *derived, *added], map(row, items))

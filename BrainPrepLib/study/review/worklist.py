@@ -13,6 +13,7 @@ from BrainPrepLib.formats.dicom import is_index
 from BrainPrepLib.formats.search import RESULT_FILE, is_bids
 from BrainPrepLib.formats.tags import Tags
 from BrainPrepLib.study.changes import stored, tables
+from BrainPrepLib.study.exchange.manifest import Manifest
 from BrainPrepLib.study.inputs import input_paths
 from BrainPrepLib.study.inputs.cases import Case, find_cases, is_table
 from BrainPrepLib.study.review.database import FILE
@@ -25,6 +26,7 @@ from BrainPrepLib.study.storage.locks import locked
 from BrainPrepLib.study.storage.records import Record, all_records, read_record
 from BrainPrepLib.study.visits import anchors, grouping, links, notes, reused_paths, visit_index
 from BrainPrepLib.study.visits.patient_keys import PatientKeys
+from BrainPrepLib.study.visits.scene_names import named_by_visit
 from BrainPrepLib.study.visits.table import SeriesRow, series_rows
 
 SUMMARY = "summary.csv"
@@ -71,7 +73,7 @@ class Worklist:
             self.out.mkdir(parents=True, exist_ok=True)
         self._set_displaced_aside()
         with locked(self.out) if groups else nullcontext():  # a visit names its series' folders before they are there
-            every, asked = self._find(cases)
+            every, asked = self._find(cases and named_by_visit(cases, self.out, self.held))
             records = {item.case.name: item.record for item in every}
             if groups or any(item.case.stored_as for item in every):
                 wanted = [item.case for item in (every if cases is None else every[:asked])]
@@ -303,7 +305,7 @@ def summarise(out: Path) -> list[Item]:
             stored.renew(worklist.out, item.case.name)
         top = bids.top_folder(worklist.out)
         try:
-            export(top / SUMMARY, items)
+            export(top / SUMMARY, items, relative=Manifest.read(worklist.out).is_anonymised)
             if worklist.is_grouped or (top / tables.VISITS).exists():
                 tables.write_tables(top, tables.visit_rows(worklist.out, items))
                 bids.ignore_tables(top, tables.FILES)

@@ -26,9 +26,8 @@ from BrainPrepLib.study.exchange.copying import INPUTS, SceneScans
 from BrainPrepLib.study.exchange.manifest import Manifest
 from BrainPrepLib.study.exchange.renewing import renew_links
 from BrainPrepLib.study.inputs import digests, input_paths
-from BrainPrepLib.study.review import items as table
 from BrainPrepLib.study.review.items import Item
-from BrainPrepLib.study.review.worklist import SUMMARY, Worklist, summarise
+from BrainPrepLib.study.review.worklist import Worklist, summarise
 from BrainPrepLib.study.storage import integrity
 from BrainPrepLib.study.storage.locks import locked
 from BrainPrepLib.study.storage.records import Record
@@ -146,10 +145,7 @@ class _AnonymousCopy:
             self._renew(write_comparisons(out, staging, own, names, exported, self._renewed))
         write_reviews(staging, self.items, self.records, self._renewed, confirmed)
         self._manifest.write(staging)
-        listed = summarise(staging)
-        for item in listed:  # the table would hold the path of the folder that it was written in
-            item.case = replace(item.case, path=Path(self.records[item.case.name].input["relative"]))
-        table.export(staging / SUMMARY, listed)
+        summarise(staging)
 
 
 def _files_of(item: Item) -> dict[str, str]:

@@ -37,9 +37,9 @@ _FLAGGED_FOR = {
 """Where a code's own words would not be understood."""
 _GUESSES = {
     "patient": "Which patient this visit belongs to is a guess.",
-    "visit": "That these series are one visit is a guess.",
-    "order": "That this visit follows the one before is a guess.",
-    "next": "That this visit comes before the next is a guess.",
+    "visit": "These series were taken to be one visit. This is a guess.",
+    "order": "This visit was placed after the one before. This is a guess.",
+    "next": "This visit was placed before the next one. This is a guess.",
     "anchor": "The choice of this visit's anchor is a guess.",
 }
 _EVIDENCE = (BY_USER, BY_EARLIER_RELEASE, BY_HEADER, BY_IMAGE, BY_NAME)
