@@ -234,7 +234,7 @@ class Item:
 
 
 def export(path: Path, items: Iterable[Item], *, relative: bool = False) -> None:
-    """With `relative`, the scans are named from the study's folder, so that the table holds no path of this computer."""
+    """With `relative`, the scans are named from the study's folder, so that the table holds no other path."""
     items = list(items)
     metrics = dict.fromkeys(name for item in items if item.record for name in item.record.metrics)
     readers = sorted({reader for item in items for reader in item.review.ratings})
