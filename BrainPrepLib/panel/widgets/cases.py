@@ -43,8 +43,14 @@ class CaseTable:
         table.setSizePolicy(policy)
         table.itemSelectionChanged.connect(context.guard(self._choose_row))
         table.verticalScrollBar().valueChanged.connect(lambda *_value: self._fill())
+        table.verticalScrollBar().rangeChanged.connect(lambda *_range: self._keep_in_sight())
         self._fonts = {bold: qt.QFont() for bold in (False, True)}
         self._fonts[True].setBold(True)
+
+    def _keep_in_sight(self) -> None:
+        """The list has become shorter or longer."""
+        if (cell := self.widget.item(self.widget.currentRow(), 0)) is not None:
+            self.widget.scrollToItem(cell)
 
     def _choose_row(self) -> None:
         rows = self._reviewer.listing.rows

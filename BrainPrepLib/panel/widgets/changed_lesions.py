@@ -22,9 +22,14 @@ class ChangedLesionsSection(Section):
         font = qt.QFont()
         font.setBold(True)
         self.title.setFont(font)
+        text = qt.QWidget()  # of one height, so that the buttons stay under the mouse
+        text.setFixedHeight(5 * line_height())
+        layout = qt.QVBoxLayout(text)
+        layout.setContentsMargins(0, 0, 0, 0)
+        layout.setSpacing(0)
         for label in (self.title, self.counts):
-            label.setMinimumHeight(2 * line_height() + 2)
-            self.form.addRow(label)
+            layout.addWidget(label)
+        self.form.addRow(text)
         self.previous = self.button("◀", partial(views.step, -1), _("Go to the previous lesion (Shift+F)"))
         self.next = self.button(_("F ▶"), partial(views.step, 1), _("Go to the next lesion"))
         self.confirm = self.button("", review.confirm, _("Only what you confirm is counted"))
@@ -38,10 +43,10 @@ class ChangedLesionsSection(Section):
         }
         for button in (self.previous, self.next):
             button.setMaximumWidth(46)
-        self.form.addRow(row(self.previous, self.confirm, self.dismiss, self.more, self.next))
         tip = _("The images have changed since you decided. This decides in the same way at the same places.")
         self.take_over = self.button("", review.take_over, tip)
         self.form.addRow(self.take_over)
+        self.form.addRow(row(self.previous, self.confirm, self.dismiss, self.more, self.next))
 
     def refresh(self) -> None:
         self.widget.setVisible(self._views.shows_lesions)

@@ -181,7 +181,10 @@ class StatusStrip(Section):
         hint = _("New to BrainPrep? Press F1 to see the keys.") if item and self._rater.is_new_here else ""
         plain = [hint, *([_describe(result)] if result else []), *(self._others() if item else ()), *notes]
         styled = ((_ERROR, errors), (_FLAG, flags), ("", plain if any(plain) else [self._first_step()]))
-        self.lines = [(text, style) for style, texts in styled for text in dict.fromkeys(texts) if text]
+        lines: dict[str, str] = {}
+        for style, texts in styled:
+            lines |= {text: style for text in texts if text and text not in lines}
+        self.lines = list(lines.items())
         blocks = [self._block(number) for number in range(len(self.lines))]
         page = "".join(blocks)
         self._pages = "".join(blocks[: sum(bool(style) for _text, style in self.lines)]), page
