@@ -18,7 +18,6 @@ from BrainPrepLib.panel.binding import qt
 from BrainPrepLib.scene.mrml import nodes
 from BrainPrepLib.scene.mrml.outputs import SEGMENT, add_scan_node
 from BrainPrepLib.scene.views import slices
-from BrainPrepLib.study.visits.earlier import Against
 from BrainPrepLib.worker.client import Worker
 from BrainPrepLib.worker.slots import Kind
 
@@ -49,7 +48,6 @@ class User:
         self.click(self.panel.result.planes[None])
         self.panel.light_box.sheet.page = 0
         self.do(self.panel.gestures.choose, "")
-        self.do(self.panel.workspace.comparer.choose, Against.PREVIOUS)
         self.do(self.session.configure, Settings(self.method, self.options))
         views = self.screen.views
         views.light_box, views.overlay = False, True

@@ -90,7 +90,10 @@ class Workspace:
         """Rate the case or its visit, and say so if that leaves changed lesions uncounted."""
         before, series = self.rater.count_given, self.reviewer.series
         readings = {item.case.name: self.lesion_progress.of(item).reading for item in series}
-        begun = [name for name, each in readings.items() if each is not None and each.is_begun and each.undecided]
+        shown = self.reviewer.item.case.name if self.reviewer.item and self.comparer.compared else ""
+        begun = [
+            name for name, each in readings.items() if each and each.undecided and (each.is_begun or name == shown)
+        ]
         self.rater.rate(rating, go_on=go_on)
         if begun and self.rater.count_given > before:
             self.reviewer.warn(f"Rated. But {begun[0]} has undecided candidates, so its lesions are not counted yet.")

@@ -97,6 +97,7 @@ def test_decisions_are_stored_by_reader_shown_in_colour_and_undone(user, out):
     user.press("f")
     assert user.count(CONFIRMED, "Series2") > 20
     assert user.column("Lesions")[user.panel.worklist.table.currentRow()] == "1 to go"
+    assert user.panel.worklist.table.horizontalHeaderItem(6).text() == "Since baseline"
     decide(user, "q")
     assert "You had confirmed candidate 1" in user.said
     user.rate("a")
@@ -124,6 +125,8 @@ def test_a_click_adds_a_lesion_where_it_was_made(user, out):
     look(user)
     user.click(user.panel.lesions.kinds["larger"])
     assert [each.kind for each in decisions(out, LAST).reading().confirmed] == ["larger"]
+    user.press("f")
+    assert title(user).startswith("Candidate 1 of 1")
     user.press("u")
     user.press("u")
     assert stored(out) == [(1, "")]

@@ -1,6 +1,8 @@
 """A reader who does anything at any time in a study of visits. No series goes black, and none is rated unseen."""
 
 import shutil
+import tempfile
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -25,7 +27,7 @@ class Walk:
     def __init__(self, user, folder, seed):
         self.user, self.folder, self.rng = user, folder, np.random.default_rng(seed)
         self.shown = set()  # the series that have been drawn in a view in sight
-        self.ratings, self.ever_rated, self.trail = {}, False, []
+        self.ratings, self.ever_rated, self.shown_in_this_visit = {}, False, set()
 
     def key(self):
         self.user.press(self.rng.choice(list("npsvvctlmrd")))
@@ -55,7 +57,7 @@ class Walk:
 
     def save_and_load_the_scene(self):
         user, named = self.user, self.user.named
-        (folder := self.folder / f"scene{len(self.trail)}").mkdir()
+        folder = Path(tempfile.mkdtemp(dir=self.folder))
         with user.files_in(folder):
             assert user.scene.WriteToMRB(str(folder.with_suffix(".mrb")))
             user.start_afresh()
@@ -82,13 +84,12 @@ class Walk:
     def go(self):
         steps = {self.key: 8, self.enlarge: 3, self.erase_on_a_series: 3, self.rate: 6, self.undo: 3}
         steps[self.save_and_load_the_scene] = 0.7
-        self.shown_in_this_visit = set()
         self.user.open(self.folder)
         self.look()
         chances = np.array(list(steps.values()))
         for index in self.rng.choice(len(steps), STEPS, p=chances / chances.sum()):
             step = list(steps)[index]
-            self.trail.append(step.__name__)
+            print(step.__name__)
             step()
             self.look()  # also while the worker is still at it
             self.user.wait()
@@ -105,8 +106,5 @@ class Walk:
 def test_no_series_goes_black_or_is_rated_unseen(user, processed, tmp_path, seed):
     shutil.copytree(processed, tmp_path, dirs_exist_ok=True)
     walk = Walk(user, tmp_path, seed)
-    try:
-        walk.go()
-    except AssertionError as error:
-        raise AssertionError(f"after {', '.join(walk.trail)}") from error
+    walk.go()
     assert walk.ever_rated

@@ -8,8 +8,10 @@ from BrainPrepLib.panel.words import _
 from BrainPrepLib.quality import ranking
 from BrainPrepLib.study.review.database import visit_rating
 from BrainPrepLib.study.review.items import Item
+from BrainPrepLib.study.visits.earlier import Against
 
 _ROWS_FILLED = 60
+_WIDEST_COLUMN = 6  # times the height of a line, so that the cases' names keep their room
 _OPTIONAL = (2, 3, 5, 6)
 """The columns for Dice, λ, the other readers and changed lesions, which appear once they have something to show."""
 
@@ -17,7 +19,7 @@ _OPTIONAL = (2, 3, 5, 6)
 class CaseTable:
     def __init__(self, context: PanelContext) -> None:
         self._reviewer, self._rater = context.workspace.reviewer, context.workspace.rater
-        self._progress = context.workspace.lesion_progress
+        self._progress, self._comparer = context.workspace.lesion_progress, context.workspace.comparer
         self._shown: Item | None = None
         self._used: set[int] = set()
         self._used_for: object = None
@@ -108,13 +110,14 @@ class CaseTable:
                 cell = table.item(index, column)
                 cell.setText(text)
                 cell.setFont(self._fonts[item is None])
-                cell.setToolTip(plain_tip(tips[bool(column)]))
+                cell.setToolTip(plain_tip(tips[column] if column < len(tips) else text))
                 if text:
                     self._used.add(column)
         for column in _OPTIONAL:
             table.setColumnHidden(column, column not in self._used)
         for column in range(1, len(self.headings)):
             table.resizeColumnToContents(column)
+            table.setColumnWidth(column, min(table.columnWidth(column), _WIDEST_COLUMN * line_height()))
 
     def refresh(self) -> None:
         reviewer, table, item = self._reviewer, self.widget, self._reviewer.item
@@ -137,4 +140,6 @@ class CaseTable:
             if worklist and worklist.visits
             else _("Case ({rated} of {count} rated)")
         )
+        is_baseline = self._comparer.against is Against.BASELINE
+        table.horizontalHeaderItem(len(self.headings) - 1).setText(_("Since baseline") if is_baseline else _("Lesions"))
         table.horizontalHeaderItem(0).setText(text.format(rated=rated, count=len(groups)) if groups else _("Case"))

@@ -55,6 +55,7 @@ class StatusStrip(Section):
         self.help = self.button(_("Help (F1)"), show_help, _("The keys, the mouse gestures and the manual"))
         for widget in (self.rating, self.undo, self.help):
             widget.setSizePolicy(qt.QSizePolicy.Maximum, qt.QSizePolicy.Fixed)
+        self.rating.setContentsMargins(line_height() // 2, 0, 0, 0)
         self.identity.setToolTip(_("From the scan's own header. BrainPrep does not store it."))
         self.identity.setVisible(False)
         self.form.setContentsMargins(3, 0, 3, 0)

@@ -20,6 +20,7 @@ class ChangeViews:
 
     def __init__(self, screen: Screen, workspace: Workspace, moved: Callable[[], None]) -> None:
         self._screen, self._reviewer, self._moved = screen, workspace.reviewer, moved
+        self._messages = workspace.session.messages
         self._comparer, self._review = workspace.comparer, workspace.lesion_review
         self._jumps: int | None = None
         self._visit: object = None
@@ -30,6 +31,7 @@ class ChangeViews:
 
     def step(self, by: int) -> None:
         """To another lesion. From another view it goes to the current one, and from the anchor to the visit's FLAIR."""
+        self._messages.clear()
         if self.shows_lesions:
             self._review.step(by)
             return
@@ -39,7 +41,7 @@ class ChangeViews:
         flairs = [name for name in item.visit.series if item.visit.entry.details[name].kind == "FLAIR"]
         if flairs and item.case.name == item.visit.anchor != flairs[0] and not self._review.can_undo:
             self._reviewer.open_series(flairs[0])
-        elif LESIONS not in views.available(self._screen.drawing):
+        elif not self._reviewer.loading and LESIONS not in views.available(self._screen.drawing):
             raise InputError("No earlier visit has a series of this contrast that is aligned with this one.")
         self._screen.show_view(LESIONS)
 

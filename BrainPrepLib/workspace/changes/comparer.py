@@ -18,6 +18,7 @@ class Comparer:
     def __init__(self, session: Session, reviewer: Reviewer, autosave: Autosave) -> None:
         self._session, self._reviewer, self._autosave = session, reviewer, autosave
         self._against, self._is_wanted = Against.PREVIOUS, False
+        self._worklist = reviewer.worklist
         self._compared: Compared | None = None
         self._files: object = None
         """The digests of the open series' files, when the comparison was asked for."""
@@ -70,6 +71,8 @@ class Comparer:
     def follow(self) -> None:
         """Call it after each action, and from a timer."""
         session, item, worklist = self._session, self._reviewer.item, self._reviewer.worklist
+        if worklist is not self._worklist:
+            self._worklist, self._against = worklist, Against.PREVIOUS
         if self._opening != session.opening:
             self._opening = session.opening
             self.forget()

@@ -80,10 +80,14 @@ class LesionReview:
         self._messages.note_change()
 
     def step(self, by: int) -> None:
-        if (reading := self.reading) is not None and reading.lesions:
-            place = -min(by, 0) - 1 if self.current is None else reading.lesions.index(self.current)
-            self._messages.notify("")
-            self._go_to(reading.lesions[(place + by) % len(reading.lesions)])
+        """From an added lesion, which comes last in the list, the way goes on at the first undecided candidate."""
+        reading, current = self.reading, self.current
+        if reading is None or not reading.lesions:
+            return
+        if current is None or (by > 0 and not current.number and reading.undecided):
+            self._go_to((reading.undecided or reading.lesions)[0])
+        else:
+            self._go_to(reading.lesions[(reading.lesions.index(current) + by) % len(reading.lesions)])
 
     def confirm(self) -> None:
         """With an empty list, this says that the reader has looked and found nothing."""
