@@ -3,8 +3,12 @@
 import argparse
 import importlib
 import io
+import os
+import stat
 import sys
 from collections.abc import Sequence
+from contextlib import suppress
+from typing import Any, TextIO
 
 from BrainPrepLib import __version__
 from BrainPrepLib.cli.arguments import UsageError
@@ -24,7 +28,27 @@ _COMMANDS = {
 """Each command's module and summary. Only the one that is called is imported, so `check` needs few packages."""
 
 
+class _Pipe(io.FileIO):
+    """What is written after its reader has gone, as `head` does, is dropped, and the command finishes its work."""
+
+    def write(self, data: Any, /) -> int:
+        try:
+            return super().write(data)
+        except BrokenPipeError:
+            return len(data)
+
+
+def _surviving_its_reader(stream: TextIO) -> TextIO:
+    with suppress(OSError, ValueError):
+        if isinstance(stream, io.TextIOWrapper) and stat.S_ISFIFO(os.fstat(stream.fileno()).st_mode):
+            pipe = io.BufferedWriter(_Pipe(stream.fileno(), "w", closefd=False))
+            return io.TextIOWrapper(pipe, stream.encoding, stream.errors, line_buffering=True)
+    return stream
+
+
 def main(argv: Sequence[str] | None = None) -> int:
+    if argv is None:
+        sys.stdout, sys.stderr = _surviving_its_reader(sys.stdout), _surviving_its_reader(sys.stderr)
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # a console may lack a path's script, or λ
     parser = argparse.ArgumentParser("brainprep", description="Brain MRI pre-processing, for research use only.")

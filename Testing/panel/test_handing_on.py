@@ -149,6 +149,12 @@ def test_a_sign_off_belongs_to_the_defaced_file_and_the_export_reports_it(user, 
     user.click(section.gone)
     user.click(section.close)
     assert "A reader has signed off each" in export("signed")
+    item = user.reviewer.item
+    item.review = user.reviewer.worklist.ledger.judge_defacing(item.case, item.record, "ben", "face left", "d" * 64)
+    assert section.workspace.sign_off.earlier_refusals == []
+    del item.review.defacing["reader"]
+    section.refresh()
+    assert section.state.property("text").startswith("Held back: ben saw a face in an earlier defaced scan.")
 
 
 @pytest.mark.skipif(IN_SLICER, reason="a worker there would run the whole check")

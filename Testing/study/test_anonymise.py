@@ -19,13 +19,15 @@ from BrainPrepLib.formats.files import read_volume
 from BrainPrepLib.imaging.geometry import transform_points
 from BrainPrepLib.imaging.morphology import grow
 from BrainPrepLib.imaging.volume import Patch
-from BrainPrepLib.study.changes import stored
+from BrainPrepLib.study.changes import making, stored
 from BrainPrepLib.study.exchange.anonymise.export import export_anonymised, free_text
 from BrainPrepLib.study.exchange.anonymise.key import Key, Source
 from BrainPrepLib.study.exchange.merge import merge
 from BrainPrepLib.study.inputs.digests import file_digest
+from BrainPrepLib.study.review.database import FACE_LEFT
 from BrainPrepLib.study.review.worklist import Worklist
 from BrainPrepLib.study.storage.records import read_record
+from BrainPrepLib.study.visits.earlier import Against
 from sharing import exported, holders_of, offered, ratings, remark, review_of
 from support import rate, record, released, rows, run, save
 from trivial import TRIVIAL, Window, erase_in_another_program, region, small_head, values_at
@@ -191,9 +193,47 @@ def test_a_mask_that_takes_in_the_face_and_a_scan_whose_defacing_fails_stay_behi
     misplaced[1, 3] -= 25
     change("visit2_T1", to_template=misplaced.tolist())
     said = export_anonymised(real, tmp_path / "copy", tmp_path / "key.csv", with_scans=True)
+    assert "To include it, run with --deface" in said
     assert "may take in the face; correct the mask (FLAIR)" in said
     assert "defacing failed. The brain does not fit the template" in said
     assert (len(Worklist(tmp_path / "copy").items), len(list(tmp_path.glob("copy/sourcedata/*/*")))) == (2, 1)
+
+
+def test_a_face_that_was_seen_holds_the_scan_back_after_its_defaced_file_has_gone(real, tmp_path):
+    worklist = Worklist(real)
+    for item in worklist.items:
+        worklist.ledger.judge_defacing(item.case, item.record, "ben", FACE_LEFT, "d" * 64)
+    said = export_anonymised(real, tmp_path / "copy", tmp_path / "key.csv", with_scans=True)
+    assert "seen a face in an earlier defaced scan of it; run with --deface" in said
+    assert list(tmp_path.glob("copy/sourcedata/*/*")) == []
+
+
+def test_decisions_outlast_missing_images_and_come_back_from_a_comparison_of_the_colleagues_own(
+    trivial_method, tmp_path_factory, tmp_path
+):
+    name, copy, key = "visit3_FLAIR", tmp_path / "copy", tmp_path / "key.csv"
+    with follow_up.pairs_compared_once():
+        out = follow_up.copy_of_study(tmp_path_factory, tmp_path)
+        brain = out / "visit1_FLAIR/brain.nii.gz"  # the copy's has other bytes, as after --no-strip
+        plant_in_image(brain, SECRET)
+        own = read_record(brain.parent)
+        replace(own, files=own.files | {brain.name: file_digest(brain)}).write(brain.parent)
+        ours = follow_up.decisions(out, name, "ours")
+        ours.confirm(ours.reading().lesions[0])
+        (out / name / "change.nii.gz").unlink()
+        assert f"A comparison of {name} lacks its images" in export_anonymised(out, copy, key)
+        (row,) = rows(copy / "summary_findings.csv")
+        assert not stored.current(copy, row["case"]).has_files
+        made = making.compared(copy, row["case"], Against.BASELINE)[0]
+        theirs = follow_up.decisions(copy, row["case"], "theirs", Against.BASELINE)
+        reading = [theirs.confirm(each) for each in made.candidates][-1]
+        assert "--changes --against baseline`" in merge(out, copy, key)
+        assert making.compared(out, name, Against.BASELINE)[0].identity != made.identity
+    assert follow_up.decisions(out, name, "theirs", Against.BASELINE).reading() == reading
+    theirs.dismiss(reading.lesions[0])
+    erase_in_another_program(out / "visit1_FLAIR/mask.nii.gz", [0, 0, 0], 8)
+    assert f"Decisions by theirs on {name} are set aside" in merge(out, copy, key)
+    assert f"changed lesions of {name} do not count" in export_anonymised(out, tmp_path / "second", key)
 
 
 @pytest.mark.parametrize("anonymise", [False, True])
@@ -210,7 +250,7 @@ def test_comparisons_go_along_and_decisions_on_them_come_back(trivial_method, tm
     assert not anonymise or holders_of(copy, "anna", "visit1", "visit2", "visit3") == []
     theirs = follow_up.decisions(copy, name, "theirs")
     reading = theirs.confirm(theirs.reading().lesions[0])
-    assert "1 decisions on changed lesions" in merge(out, copy, tmp_path / "key.csv" if anonymise else None)
+    assert "1 decision on a changed lesion was" in merge(out, copy, tmp_path / "key.csv" if anonymise else None)
     assert follow_up.decisions(out, "visit3_FLAIR", "theirs").reading() == reading
     assert {json.loads(each.value)["scans"] for each in review_of(out, "visit3_FLAIR").findings["theirs"].values()} == {
         ours.comparison.record.scans

@@ -19,7 +19,7 @@ from BrainPrepLib.analyses.change.lesions import Frame, lesion_at
 from BrainPrepLib.errors import BrainPrepError, InputError
 from BrainPrepLib.imaging.geometry import affine, transform_points
 from BrainPrepLib.imaging.volume import Patch, Volume
-from BrainPrepLib.study.changes import making, stored
+from BrainPrepLib.study.changes import making, outcomes, stored
 from BrainPrepLib.study.changes.decisions import Decisions
 from BrainPrepLib.study.changes.pairing import NotComparableError, pairing_of
 from BrainPrepLib.study.review.database import Reviews
@@ -116,6 +116,26 @@ def test_an_outdated_comparison_is_not_given_takes_no_decision_and_leaves_no_ima
         seen.confirm(seen.comparison.candidates[0])
     summarise(out)
     assert not any((out / LAST / name).exists() for name in comparisons.FILES)
+
+
+def test_a_file_that_is_away_only_suspends_a_comparison(out):
+    files = stored.current_files(out, LAST)
+    for name in (f"{LAST}/brain.nii.gz", f"{BEFORE}/mask.nii.gz", f"{BEFORE}/result.json", "visit1_FLAIR"):
+        (out / name).rename(out.parent / "away")
+        summarise(out)
+        assert [path for path in files if not path.exists()] == [], name
+        (out.parent / "away").rename(out / name)
+    assert stored.current_files(out, LAST) == files
+    (out / LAST / "baseline_change.nii.gz").unlink()
+    with pytest.raises(StaleError, match=r"first visit are gone.*--changes --against baseline"):
+        stored.current(out, LAST, Against.BASELINE).images()
+
+
+def test_a_second_visit_is_one_comparison_against_both(out):
+    for path in (out / BEFORE).glob("*change.json"):
+        path.unlink()
+    assert [each.kind for each in outcomes.compare_against(out, BEFORE, Against)] == [outcomes.COMPARED]
+    assert (out / BEFORE / "baseline_change.json").exists()
 
 
 def test_a_new_result_does_not_carry_the_images_along_but_keeps_what_a_user_changed(out):

@@ -13,7 +13,7 @@ from BrainPrepLib.study.inputs.cases import Case
 from BrainPrepLib.study.inputs.digests import voxel_digest
 from BrainPrepLib.study.inputs.scan_input import ScanInput
 from BrainPrepLib.study.inputs.table_labels import Labels
-from BrainPrepLib.study.review.database import FACE_LEFT
+from BrainPrepLib.study.review.database import FACE_GONE, FACE_LEFT
 from BrainPrepLib.study.review.worklist import Worklist
 from BrainPrepLib.study.run.batch import run_here
 from BrainPrepLib.study.run.jobs import jobs_for
@@ -121,6 +121,9 @@ def test_a_colleagues_verdict_on_a_defaced_file_comes_back_for_that_file_alone(t
     theirs = Worklist(exported(out, tmp_path / "copy"))
     item = theirs.by_name["FLAIR"]
     theirs.ledger.judge_defacing(item.case, item.record, "ben", FACE_LEFT, "d" * 64)
-    assert "1 verdicts on defaced scans" in merge(out, theirs.out)
+    assert "1 verdict on a defaced scan was" in merge(out, theirs.out)
     review = Worklist(out).by_name["FLAIR"].review
     assert [review.verdicts_on_defacing(64 * each) for each in "de"] == [{"ben": FACE_LEFT}, {}]
+    assert [review.refusals_of_defacing(each) for each in ("d" * 64, "e" * 64, "")] == [["ben"]] * 3
+    review = Worklist(out).ledger.judge_defacing(item.case, item.record, "anna", FACE_GONE, "e" * 64)
+    assert [review.refusals_of_defacing(each) for each in ("d" * 64, "e" * 64, "")] == [["ben"], [], ["ben"]]

@@ -120,7 +120,7 @@ def test_an_older_copy_does_not_undo_a_newer_whatever_the_clock_says(out, tmp_pa
     older = sent(copy, "older")
     rate(copy, "case0", "accept", "ben")
     remark(copy, "case0", "ben", "fine after all")
-    assert "1 new ratings" in merge(out, copy)
+    assert "1 new rating was" in merge(out, copy)
     assert "0 new ratings" in merge(out, older)
     assert (ratings(out), review_of(out, "case0").comments) == ({("case0", "ben"): "accept"}, {"ben": "fine after all"})
 
@@ -169,7 +169,7 @@ def test_absence_only_suspends(visit, tmp_path, side, file):
         rate(copy, name, "accept", "theirs")
     path = (visit if side == "ours" else copy) / file
     path.rename(tmp_path / "away")
-    assert ("1 more are suspended" in merge(visit, copy)) == (side == "ours")
+    assert ("1 more is suspended" in merge(visit, copy)) == (side == "ours")
     (tmp_path / "away").rename(path)
     assert ratings(visit) == dict.fromkeys(itertools.product(["T1", "FLAIR"], ["ours", "theirs"]), "accept")
 

@@ -109,6 +109,8 @@ def test_a_lesion_on_two_series_counts_once_and_another_on_one_of_them_counts_to
     on_t2 = decisions(out, "visit2_T2")
     on_t2.add(on_t2.comparison.images(), place([16, 8, 19], "visit2", "T2"))
     assert cells(out, "visit2", "new_count", "series_read") == ("2", "visit2_FLAIR; visit2_T2")
+    assert "33.5 mm³ that were not measured" in cells(out, "visit2", "reading_notes")[0]
+    assert "33.5 mm³ that were not measured" in said_by(courses, out)
     erase_in_another_program(out / "visit1_T2/mask.nii.gz", [0, 0, 15], 8)
     assert cells(out, "visit2", "reading", "new_count") == ("partly read", "")
 

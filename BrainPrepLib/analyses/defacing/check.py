@@ -30,8 +30,9 @@ _LEAST_WRAPPED_CM2, _LEAST_WRAPPED_VIEW_MM = 1.0, 140.0
 _SAME_SECTION, _SAME_AXIAL_SECTION = 0.4, 0.85
 
 _LEFT = (
-    "{percent:.0f} % of the skin around the eyes, nose and mouth is left after defacing, as happens if the mask or a "
-    "lesion reaches into the face. Correct that, or do not share the defaced scan."
+    "{percent:.0f} % of the skin around the eyes, nose and mouth is left after defacing, as happens if the scan was "
+    "defaced before, or if the mask or a lesion reaches into the face. Look at the skin before you share the defaced "
+    "scan, and correct the mask or the lesion if a face is left."
 )
 _MISALIGNED = (
     "The brain does not fit the template, so defacing may have missed the face. "

@@ -1,6 +1,5 @@
 """The row that says who has looked at a defaced scan, and the window in which a reader does that."""
 
-from collections.abc import Mapping
 from functools import partial
 
 from BrainPrepLib.panel.binding import qt
@@ -8,11 +7,18 @@ from BrainPrepLib.panel.widgets.dialogs import dialog_of
 from BrainPrepLib.panel.widgets.section import PanelContext, Section, pixmap_of, plain_label, plain_tip, row
 from BrainPrepLib.panel.words import _
 from BrainPrepLib.study.review.database import FACE_GONE, FACE_LEFT
+from BrainPrepLib.workspace.exchange.sign_off import SignOff
 
 _PICTURE_HEIGHT = 520
 
 
-def _describe(verdicts: Mapping[str, str]) -> str:
+def _describe(sign_off: SignOff) -> str:
+    if refusals := sign_off.earlier_refusals:
+        text = _("Held back: {readers} saw a face in an earlier defaced scan. {remedy}")
+        again = _("Tick “Defaced scan” in the settings, press Apply, and sign off the new one.")
+        remedy = _("No anonymised copy holds the scan until this one is signed off.") if sign_off.has_file else again
+        return text.format(readers=", ".join(refusals), remedy=remedy)
+    verdicts = sign_off.verdicts
     sentences = {FACE_LEFT: _("{readers} saw a face in it."), FACE_GONE: _("{readers} signed it off.")}
     readers = {verdict: ", ".join(who for who in verdicts if verdicts[who] == verdict) for verdict in sentences}
     said = " ".join(sentences[verdict].format(readers=who) for verdict, who in readers.items() if who)
@@ -36,11 +42,14 @@ class SignOffSection(Section):
         self.picture.setMinimumHeight(_PICTURE_HEIGHT)
         about = plain_label()
         about.setText(
-            _("Above is the scan, and below the defaced scan. No eyes, nose, mouth or ears should be left below.")
+            _(
+                "Above is the scan, and below the defaced scan. No eyes, nose or mouth should be left below. "
+                "The upper rim of an ear may remain."
+            )
         )
         tip = _("An anonymised copy may then hold this scan, even if its defacing was flagged")
         self.gone = self.button(_("Sign off: the face is gone"), partial(sign_off.decide, FACE_GONE), tip)
-        tip = _("No anonymised copy will hold this scan")
+        tip = _("No anonymised copy will hold this scan, until a new defaced scan is signed off")
         self.left = self.button(_("A face is left"), partial(sign_off.decide, FACE_LEFT), tip)
         self.next = self.button(_("Next scan"), sign_off.go_on, _("Go to the next one that you have not judged"))
         self.close = self.button(_("Close"), partial(sign_off.show, False), _("The picture is not stored"))
@@ -51,10 +60,10 @@ class SignOffSection(Section):
     def refresh(self) -> None:
         sign_off, item = self._sign_off, self.workspace.reviewer.item
         self.widget.setVisible(sign_off.applies)
-        state = _describe(sign_off.verdicts) if sign_off.applies else ""
+        state = _describe(sign_off) if sign_off.applies else ""
         self.state.setText(state)
         self.state.setToolTip(plain_tip(state))
-        self.look.setVisible(not self.session.edit_state.read_only)
+        self.look.setVisible(sign_off.has_file and not self.session.edit_state.read_only)
         if not sign_off.picture:
             self.picture.setText(_(sign_off.problem or "Drawing the skin…"))
         elif sign_off.picture is not self._drawn:

@@ -58,6 +58,11 @@ class ReadersVisit:
             self.lesions.append(Confirmed(lesion, comparison, on_anchor))
 
     @property
+    def unmeasured(self) -> list[ChangedLesion]:
+        """The added lesions that have no outline, and so have the volume of a small ball."""
+        return [each.lesion for each in self.lesions if not each.lesion.is_outlined]
+
+    @property
     def totals(self) -> dict[str, float]:
         volumes = {
             kind: [each.lesion.volume_mm3 for each in self.lesions if each.lesion.kind == kind] for kind in KINDS
@@ -75,6 +80,8 @@ class VisitChanges:
     comparisons: list[Comparison] = field(default_factory=list)
     outdated: list[str] = field(default_factory=list)
     """The series whose stored comparison no longer counts."""
+    suspended: list[str] = field(default_factory=list)
+    """Those of them whose comparison may count again when a missing file is back."""
     readers: dict[str, ReadersVisit] = field(default_factory=dict)
     is_first_visit: bool = False
     set_aside: dict[str, list[str]] = field(default_factory=dict)
@@ -126,6 +133,13 @@ def rejection_note(item: Item) -> str:
     return readers and f"The comparison uses {item.case.name}, which was rejected by {readers}."
 
 
+def readers_set_aside(out: Path, item: Item) -> set[str]:
+    """Those who have decisions on this series that do not count, and who have not read it since."""
+    with suppress(InputError):
+        return {reader for against in Against for reader in _readers_set_aside(out, item, against)}
+    return set(item.review.findings)
+
+
 def _readers_set_aside(out: Path, item: Item, against: Against) -> list[str]:
     """Work on two scans that are no longer compared at all is listed with the visit before."""
     name, review = item.case.name, item.review
@@ -150,6 +164,7 @@ def _add_series(changes: VisitChanges, out: Path, item: Item, against: Against) 
         return
     if comparison is None:
         changes.outdated.append(name)
+        changes.suspended += [name] if stored.is_suspended(out, name, against) else []
     else:
         changes.comparisons.append(comparison)
     for reader in sorted(item.review.findings):

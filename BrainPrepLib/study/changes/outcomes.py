@@ -1,6 +1,7 @@
 """Bringing one series' comparison up to date in a run, and saying what came of it."""
 
-from dataclasses import dataclass
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 from BrainPrepLib.errors import describe
@@ -15,6 +16,7 @@ COMPARED, KEPT, NOT_COMPARABLE, FAILED = "compared", "compared before", "not com
 class Outcome:
     kind: str
     sentences: str
+    identity: str = ""
 
 
 def compare_if_needed(out: Path, name: str, against: Against) -> Outcome:
@@ -31,4 +33,15 @@ def compare_if_needed(out: Path, name: str, against: Against) -> Outcome:
         return Outcome(FAILED, f"{name}: its comparison failed: {describe(error)}")
     count = len(found.candidates)
     said = f"{name} against {found.record.earlier}: {count} {'candidate' if count == 1 else 'candidates'}."
-    return Outcome(kind, " ".join([said, *found.notes]))
+    return Outcome(kind, " ".join([said, *found.notes]), found.identity)
+
+
+def compare_against(out: Path, name: str, wanted: Iterable[Against]) -> list[Outcome]:
+    """Where the baseline is also the visit before, the two are one comparison and have one outcome."""
+    outcomes: dict[str, Outcome] = {}
+    for against in wanted:
+        new = compare_if_needed(out, name, against)
+        old = outcomes.get(key := new.identity or new.sentences, new)
+        fuller = max(old, new, key=lambda each: len(each.sentences))
+        outcomes[key] = replace(fuller, kind=COMPARED if COMPARED in (old.kind, new.kind) else new.kind)
+    return list(outcomes.values())

@@ -18,8 +18,15 @@ from BrainPrepLib.study.storage import integrity
 from BrainPrepLib.study.storage.comparisons import images_of
 from BrainPrepLib.study.storage.records import Record
 from BrainPrepLib.study.storage.store import read_image
-from BrainPrepLib.study.visits.earlier import Against, Counterpart, counterpart_of, steps_to_baseline, visits_before
-from BrainPrepLib.study.visits.links import records_in
+from BrainPrepLib.study.visits.earlier import (
+    Against,
+    Counterpart,
+    Steps,
+    counterpart_of,
+    steps_to_baseline,
+    visits_before,
+)
+from BrainPrepLib.study.visits.links import Records, records_in
 from BrainPrepLib.study.visits.notes import protocol_difference
 from BrainPrepLib.study.visits.visit_index import Visit, visits_of
 
@@ -48,9 +55,8 @@ class Pairing:
     @property
     def identity(self) -> str:
         """Of all that the comparison reads. It has no name, path, time or computed number, so copies agree on it."""
-        earlier = images_of(self.out / self.earlier.name, self.earlier.record)
-        later = images_of(self.out / self.name, self.record)
-        return digests.text_digest("change", earlier, later, self.earlier.steps, self.record.to_template)
+        earlier = self.earlier
+        return _identity(self.out, (earlier.name, earlier.record), (self.name, self.record), earlier.steps)
 
     @property
     def scans(self) -> str:
@@ -82,6 +88,24 @@ class Pairing:
                 yield f"The bias correction of {name} may have faded a lesion, which can hide or mimic change."
         if details.is_map or details.is_distorted:
             yield "The search for changed lesions is untested on diffusion, functional and derived images."
+
+
+def _identity(out: Path, earlier: tuple[str, Record], later: tuple[str, Record], steps: tuple[Steps, Steps]) -> str:
+    images = (images_of(out / name, record) for name, record in (earlier, later))
+    return digests.text_digest("change", *images, steps, later[1].to_template)
+
+
+def possible_identities(out: Path, name: str, records: Records) -> dict[str, str]:
+    """By each aligned series of an earlier visit, the identity that a comparison with it has or would have."""
+    visit, record = visits_of(out).get(name), records(name)
+    if visit is None or record is None or (ours := steps_to_baseline(visit, name, records)) is None:
+        return {}
+    return {
+        other: _identity(out, (other, result), (name, record), (theirs, ours))
+        for earlier in visits_before(visit)
+        for other in earlier.series
+        if (result := records(other)) and (theirs := steps_to_baseline(earlier, other, records)) is not None
+    }
 
 
 def _inspected(out: Path, name: str, record: Record) -> integrity.OnDisk:

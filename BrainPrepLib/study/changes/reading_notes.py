@@ -4,6 +4,7 @@ from collections.abc import Iterator
 
 from BrainPrepLib.analyses.change.lesions import KINDS
 from BrainPrepLib.study.changes.counts import DISPUTED, ReadersVisit, VisitChanges
+from BrainPrepLib.study.report.wording import counted
 
 
 def _confirmed(own: ReadersVisit) -> str:
@@ -27,3 +28,15 @@ def reading_notes(changes: VisitChanges) -> Iterator[tuple[str, list[str]]]:
     for reader, names in changes.set_aside.items():
         said = f"Decisions by {reader} on {' and '.join(names)} have been set aside and are not counted"
         yield f"{said}, because the comparison on which they were made is out of date or missing.", names
+
+
+def volume_notes(changes: VisitChanges) -> Iterator[str]:
+    """Which of the volumes that are given were not wholly measured."""
+    for reader, own in changes.finished.items():
+        for kind in KINDS:
+            if volumes := [lesion.volume_mm3 for lesion in own.unmeasured if lesion.kind == kind]:
+                yield (
+                    f"The volume of the {kind} lesions includes {sum(volumes):.1f} mm³ that were not measured: "
+                    f"{reader} added {counted(len(volumes), 'lesion')} with no outline, and such a lesion counts as a "
+                    "ball 4 mm across."
+                )

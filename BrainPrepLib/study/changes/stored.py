@@ -1,5 +1,7 @@
 """Reading a stored comparison, and judging whether it is current. Nothing here needs torch."""
 
+import shlex
+from collections.abc import Collection
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -10,15 +12,24 @@ from BrainPrepLib.analyses.change.lesions import ChangedLesion, ChangeImages, Fr
 from BrainPrepLib.errors import InputError
 from BrainPrepLib.formats.files import read_volume
 from BrainPrepLib.imaging.volume import Patch
-from BrainPrepLib.methods.core.outputs import OF_A_COMPARISON
+from BrainPrepLib.methods.core.outputs import BRAIN, MASK, OF_A_COMPARISON
 from BrainPrepLib.study.changes.pairing import NotComparableError, Pairing, pairing_of
 from BrainPrepLib.study.review.ledger import StaleError
-from BrainPrepLib.study.storage import comparisons
+from BrainPrepLib.study.storage import bids, comparisons
 from BrainPrepLib.study.storage.comparisons import RECORD_FILE, ComparisonRecord, images_of, path_of
 from BrainPrepLib.study.storage.records import Record, read_record
 from BrainPrepLib.study.visits.earlier import Against
+from BrainPrepLib.study.visits.visit_index import visits_of
 
 NO_PROOF = "An empty list does not mean that nothing has changed."
+EARLIER = {Against.PREVIOUS: "the visit before", Against.BASELINE: "the patient's first visit"}
+
+
+def command_to_compare(out: Path, wanted: Collection[Against]) -> str:
+    """As it stands in a sentence. It needs no scans, and changes no result."""
+    folder = shlex.quote(str(bids.top_folder(out)))
+    option = "" if Against.BASELINE not in wanted else " --against " + ("both" if len(set(wanted)) > 1 else "baseline")
+    return f"`brainprep run {folder} -o {folder} --changes{option}`"
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,7 +91,10 @@ class Comparison:
                 return ChangeImages(
                     *patches, *(each.with_data(each.data.astype(np.int16)) for each in (earlier, later))
                 )
-        raise StaleError(f"The images of the comparison of {self.name} are gone or have changed; compare it again.")
+        raise StaleError(
+            f"The images of the comparison of {self.name} with {EARLIER[self.against]} are gone or have changed; "
+            f"make them again with {command_to_compare(self.out, [self.against])}."
+        )
 
 
 def _if_current(out: Path, name: str, against: Against, stored_as: Against) -> Comparison | None:
@@ -108,6 +122,24 @@ def is_outdated(out: Path, name: str) -> bool:
     return False
 
 
+def is_suspended(out: Path, name: str, against: Against) -> bool:
+    """Whether the stored comparison cannot be judged for now, because a file of a result that it needs is away."""
+    record, visits = comparisons.read(out / name, against), visits_of(out)
+    if record is None or name not in visits or record.earlier not in visits:
+        return False
+    for each in (name, record.earlier):
+        if not all((out / each / output.file).exists() for output in (BRAIN, MASK)):
+            return True
+        visit, series = visits[each], each
+        while base := visit.base_of(series):  # the results through which it is aligned with the baseline
+            if read_record(out / series) is None:
+                return True
+            visit, series = visit if base == visit.anchor else visit.baseline, base
+        if read_record(out / series) is None:
+            return True
+    return False
+
+
 def current_files(out: Path, name: str) -> list[Path]:
     """All that a copy of the study should hold of this series' comparisons."""
     found = filter(None, (_if_current(out, name, against, against) for against in Against))
@@ -121,6 +153,7 @@ def renew(out: Path, name: str) -> None:
             if (record := comparisons.read(out / name, against)) is None:
                 continue
             if (found := _if_current(out, name, against, against)) is None:
-                comparisons.remove_files(out / name, against)
+                if not is_suspended(out, name, against):
+                    comparisons.remove_files(out / name, against)
             elif found.record != record:
                 found.record.write(found.path(RECORD_FILE))

@@ -10,8 +10,9 @@ from BrainPrepLib.formats.tables import write_table
 from BrainPrepLib.methods.core.outputs import TISSUES
 from BrainPrepLib.quality.measures import LISTED, listed_values
 from BrainPrepLib.study.changes.counts import PARTLY_READ, READ, VisitChanges, visit_changes
-from BrainPrepLib.study.changes.reading_notes import reading_notes
+from BrainPrepLib.study.changes.reading_notes import reading_notes, volume_notes
 from BrainPrepLib.study.changes.rows import LESION_COLUMNS, lesion_cells
+from BrainPrepLib.study.changes.stored import EARLIER
 from BrainPrepLib.study.review.database import REJECT, visit_rating
 from BrainPrepLib.study.review.items import Item
 from BrainPrepLib.study.storage.integrity import CHANGED
@@ -22,7 +23,6 @@ from BrainPrepLib.study.visits.visit_index import Visit
 
 VISITS, FINDINGS, COLUMNS = FILES = ("summary_visits.csv", "summary_findings.csv", "summary_columns.csv")
 _SUFFIXES = {Against.PREVIOUS: "", Against.BASELINE: "_since_baseline"}
-_EARLIER = {Against.PREVIOUS: "the visit before", Against.BASELINE: "the patient's first visit"}
 
 _OF_A_VISIT = {
     "patient": "The patient's label.",
@@ -50,7 +50,8 @@ _OF_CHANGES = {
     "readers": "Those who have finished reading the comparison with {earlier}.",
     "set_aside": "Readers who have decisions on this visit that are not counted, because they were made on a "
     "comparison that is now out of date. They may disagree with the counts.",
-    "reading_notes": "What the counts leave out: readers' differing figures, and work that is unfinished or set aside.",
+    "reading_notes": "What the counts leave out: readers' differing figures, and work that is unfinished or set aside. "
+    "It also says if a volume includes lesions that were not measured.",
     "series_read": "The cases that they read. Other series of the visit were not searched by a reader.",
     "comparison_notes": "What may have made the comparison with {earlier} unreliable, such as a rejected series.",
 }
@@ -127,20 +128,23 @@ def _tissue_cells(series: Sequence[Item]) -> dict[str, object]:
     usable = (item for item in series if item.review.rating != REJECT and item.scan != CHANGED)
     for item in sorted(usable, key=lambda item: item.kind != T1):
         if volumes := listed_values(item.figures, TISSUES.role):
-            return {"volumes_from": item.case.name, **volumes}
+            rounded = {name: value if isinstance(value, bool) else round(value, 3) for name, value in volumes.items()}
+            return {"volumes_from": item.case.name, **rounded}
     return {}
 
 
 def change_cells(changes: VisitChanges) -> dict[str, object]:
     notes = [note for comparison in changes.comparisons for note in changes.notes_on(comparison)]
-    notes += [f"The comparison of {name} is out of date." for name in changes.outdated]
+    for name in changes.outdated:
+        state = "suspended until the missing files of its results are back" if name in changes.suspended else ""
+        notes.append(f"The comparison of {name} is {state or 'out of date'}.")
     read = (name for own in changes.finished.values() for name in own.series_read)
     return {
         "compared_with": "; ".join(dict.fromkeys(each.earlier_visit for each in changes.comparisons)),
         "reading": changes.status,
         "readers": "; ".join(changes.finished),
         "set_aside": "; ".join(changes.set_aside),
-        "reading_notes": " ".join(note for note, _ in reading_notes(changes)),
+        "reading_notes": " ".join([*(note for note, _ in reading_notes(changes)), *volume_notes(changes)]),
         "series_read": "; ".join(dict.fromkeys(read)),
         "comparison_notes": " ".join(dict.fromkeys(notes)),
         **changes.totals,
@@ -168,7 +172,7 @@ def _visit_columns(rows: Sequence[VisitRow]) -> dict[str, str]:
     columns = _OF_A_VISIT | (_OF_TISSUES if any("volumes_from" in row.cells for row in rows) else {})
     readers = sorted({reader for row in rows for changes in row.changes.values() for reader in changes.finished})
     for against in asked_for(rows):
-        texts = {name: text.format(earlier=_EARLIER[against]) for name, text in (_OF_CHANGES | _TOTALS).items()}
+        texts = {name: text.format(earlier=EARLIER[against]) for name, text in (_OF_CHANGES | _TOTALS).items()}
         suffix = _SUFFIXES[against]
         columns |= {name + suffix: f"{text} {_BLANK}" if name in _TOTALS else text for name, text in texts.items()}
         for reader in readers if len(readers) > 1 else ():

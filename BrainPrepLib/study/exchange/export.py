@@ -8,10 +8,12 @@ from pathlib import Path
 from BrainPrepLib import scratch
 from BrainPrepLib.errors import InputError
 from BrainPrepLib.study.changes import stored
+from BrainPrepLib.study.changes.counts import readers_set_aside
 from BrainPrepLib.study.exchange import offers
 from BrainPrepLib.study.exchange.copying import INPUTS, PlainCopy, SceneScans
 from BrainPrepLib.study.exchange.manifest import Manifest
-from BrainPrepLib.study.review.database import ACCEPT, visit_rating
+from BrainPrepLib.study.report.wording import counted, listed
+from BrainPrepLib.study.review.database import ACCEPT, Review, visit_rating
 from BrainPrepLib.study.review.items import Item
 from BrainPrepLib.study.review.ledger import State
 from BrainPrepLib.study.review.worklist import Worklist, summarise
@@ -93,7 +95,8 @@ def export_study(
     summarise(target)
     lacking = [item for item in items if "left_out" in copy.inputs[item.case.name]] if with_scans else []
     from_scene = sum(item.case.path is None for item in lacking)
-    said = [f"{len(items)} cases are in {target}.", *about_the_choice(items, accepted=accepted, with_scans=with_scans)]
+    said = [f"{counted(len(items), 'case is', 'cases are')} in {target}.", *about_comparisons(worklist.out, items)]
+    said += about_the_choice(items, accepted=accepted, with_scans=with_scans)
     if from_scene:
         said.append(f"{from_scene} of the scans came from Slicer's scene; load them there, and export from the panel.")
     if len(lacking) > from_scene:
@@ -116,13 +119,38 @@ def about_the_choice(items: Sequence[Item], *, accepted: bool, with_scans: bool)
     return said
 
 
+def about_set_aside(out: Path, items: Sequence[Item]) -> list[str]:
+    if not (names := [item.case.name for item in items if readers_set_aside(out, item)]):
+        return []
+    return [
+        f"Some decisions on the changed lesions of {listed(names)} do not count in this export, because their "
+        "comparison is out of date or missing, or a file of its results is away. summary_visits.csv in your study "
+        "names their readers."
+    ]
+
+
+def about_comparisons(out: Path, items: Sequence[Item]) -> list[str]:
+    current = filter(None, (stored.current(out, item.case.name, against) for item in items for against in Against))
+    said = about_set_aside(out, items)
+    if lacking := [each for each in current if not each.has_files]:
+        said.append(
+            f"A comparison of {listed(each.name for each in lacking)} lacks its images, so the copy has only its "
+            "candidates and the decisions on them. To make the images again, run "
+            f"{stored.command_to_compare(out, [each.stored_as for each in lacking])}."
+        )
+    return said
+
+
+def is_reviewed(review: Review) -> bool:
+    return any((review.ratings, review.suspended, review.withdrawn, review.comments, review.findings, review.defacing))
+
+
 def _what_it_holds(items: Sequence[Item], *, with_scans: bool) -> list[str]:
     said = [
         "This copy is not anonymised. It holds the names of the scans' files and of their folders, with any patient's "
         "name, number or date in them, and paths on this computer."
     ]
-    reviews = (item.review for item in items)
-    if any(each.ratings or each.withdrawn or each.comments or each.findings or each.defacing for each in reviews):
+    if any(is_reviewed(item.review) for item in items):
         said.append("It holds the readers' names, the dates of their decisions and the final text of their comments.")
     said.append(FACES if with_scans else "Each qa.png shows slices of the head, with the eyes and the face's profile.")
     if unstripped := sum(item.record is not None and not item.record.options.get("strip", True) for item in items):

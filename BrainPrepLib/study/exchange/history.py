@@ -26,7 +26,7 @@ _A_READERS_OWN = (
     database.REPLACED,
     database.DEFACING,
 )
-_LAPSED = "it was withdrawn in the copy where it was given"
+_LAPSED = "that happened in the copy where it was given"
 
 
 @dataclass

@@ -19,9 +19,12 @@ from BrainPrepLib.study.exchange import manifest, offers
 from BrainPrepLib.study.exchange.anonymise.key import Key
 from BrainPrepLib.study.exchange.history import History, Rows, authors_and_steps, linked
 from BrainPrepLib.study.exchange.manifest import Manifest
+from BrainPrepLib.study.exchange.uncounted import about_uncounted
 from BrainPrepLib.study.inputs import input_paths
+from BrainPrepLib.study.report.wording import counted, joined
 from BrainPrepLib.study.review import database
 from BrainPrepLib.study.review.database import Decision, Lineage, Review, Reviews, Transaction
+from BrainPrepLib.study.review.items import Item
 from BrainPrepLib.study.review.ledger import State
 from BrainPrepLib.study.review.worklist import is_output, summarise
 from BrainPrepLib.study.storage import bids, integrity
@@ -82,14 +85,16 @@ def merge(out: Path, other: Path, key: Path | None = None) -> str:
         rows = [(names[name], row) for name, row in (*history.rows, *offered) if name in names]
         with Reviews(cases).open(write=True) as transaction:
             added = _add(transaction, ours, theirs, History(rows, history.lineage))
-    reviews = {item.case.name: item.review for item in summarise(out)}
-    said = _about_rows(cases, added, reviews)
+    said = _about_rows(cases, added, {item.case.name: item for item in summarise(out)})
     if new := {offer.id for offer in offers.list_offers(cases)} - {offer.id for offer in before}:
-        said.append(f"{len(new)} edited masks or lesions are offered beside yours, which are unchanged.")
+        edits = counted(len(new), "edited mask or lesion is", "edited masks or lesions are")
+        said.append(f"{edits} offered beside yours, which are unchanged.")
     if unread:
         said.append(f"Files of {', '.join(unread)} are missing in the copy; merge again when they are back.")
     if strangers := {name for name, _ in history.rows} - names.keys():
-        said.append(f"{len(strangers)} reviewed cases have no result here, and were left out until you merge again.")
+        which = joined(sorted(sources[name][0] if name in sources else name for name in strangers))
+        left_out = counted(len(strangers), "reviewed case was", "reviewed cases were")
+        said.append(f"{left_out} left out, for having no result here: {which}. Merge again when you have one.")
     return " ".join(said)
 
 
@@ -226,21 +231,24 @@ def _new_ratings(added: set[tuple[str, str | None]], reviews: Mapping[str, Revie
             yield from (fate for rating in getattr(review, fate).values() if (name, rating.uid) in added)
 
 
-def _about_rows(out: Path, added: set[tuple[str, str | None]], reviews: Mapping[str, Review]) -> list[str]:
+def _about_rows(out: Path, added: set[tuple[str, str | None]], items: Mapping[str, Item]) -> list[str]:
     with Reviews(out).open() as transaction:
-        rows, lineage = [row for name, row in transaction.history() if (name, row.uid) in added], transaction.lineage()
+        merged = [(name, row) for name, row in transaction.history() if (name, row.uid) in added]
+        lineage = transaction.lineage()
+    rows, reviews = [row for _, row in merged], {name: item.review for name, item in items.items()}
     fates, fields = Counter(_new_ratings(added, reviews)), Counter(row.field for row in rows)
-    counted = {
-        "{} more are suspended until the files of their results are back.": fates["suspended"],
-        "{} were of other results, or were withdrawn in the copy, and are kept as withdrawn.": fates["withdrawn"],
-        "{} comments were merged.": fields[database.COMMENT],
-        "{} decisions on changed lesions were merged.": fields[database.FINDING],
-        "{} verdicts on defaced scans were merged.": fields[database.DEFACING],
-    }
+    further = (
+        (fates["suspended"], "more is", "more are", "suspended until missing files are back"),
+        (fates["withdrawn"], "is", "are", "kept as withdrawn, being of another result or withdrawn in the copy"),
+        (fields[database.COMMENT], "comment was", "comments were", "merged"),
+        (fields[database.FINDING], "decision on a changed lesion was", "decisions on changed lesions were", "merged"),
+        (fields[database.DEFACING], "verdict on a defaced scan was", "verdicts on defaced scans were", "merged"),
+    )
     logins = {row.reviewer: lineage[row.origin or ""][1] for row in rows if row.author}
     return [
-        f"{fates['ratings']} new ratings were merged.",
-        *(text.format(count) for text, count in counted.items() if count),
+        f"{counted(fates['ratings'], 'new rating was', 'new ratings were')} merged.",
+        *(f"{counted(count, one, several)} {rest}." for count, one, several, rest in further if count),
+        *about_uncounted(out, merged, items),
         *(
             f"Another “{login}” has reviewed this study too, so the one of this copy is filed as “{name}”."
             for name, login in sorted(logins.items())

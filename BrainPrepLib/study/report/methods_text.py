@@ -28,7 +28,7 @@ _BY_OUTPUT = {
     LESION.file: "a lesion mask was used",
     TISSUES.file: "grey matter, white matter, the ventricles and other CSF were labelled by BrainPrep's own network",
     ATLAS.file: "the labels of an atlas were transferred from the template to the scan",
-    DEFACED.file: "a defaced copy of the scan was made, without the face and ears",
+    DEFACED.file: "a defaced copy of the scan was made",
 }
 _COMPARED_WITH = {Against.PREVIOUS: "the most recent earlier visit", Against.BASELINE: "the subject's first visit"}
 
@@ -203,6 +203,11 @@ def _lesion_reading(compared: Sequence[VisitChanges]) -> Iterator[str]:
         )
     else:
         yield "No reader has finished reading a visit, so no lesion was counted."
+    if unmeasured := sum(any(own.unmeasured for own in changes.finished.values()) for changes in compared):
+        yield (
+            f"The volumes of {counted(unmeasured, 'visit')} include added lesions that had no outline and were not "
+            "measured; each was counted as a ball 4 mm across."
+        )
     if disputed := statuses[counts.DISPUTED]:
         yield f"The readers' figures differed for {counted(disputed, 'visit')}."
     if partly := statuses[counts.PARTLY_READ]:

@@ -124,6 +124,15 @@ class Review:
         """What each reader has said of the defaced file with this digest."""
         return {reader: said[digest] for reader, said in sorted(self.defacing.items()) if digest in said}
 
+    def refusals_of_defacing(self, digest: str) -> list[str]:
+        """The readers whose `FACE_LEFT` holds the scan back. `digest` is of its present defaced file, if it has one.
+
+        What they saw in another file stands until this one has a verdict.
+        """
+        if present := self.verdicts_on_defacing(digest):
+            return [reader for reader, verdict in present.items() if verdict == FACE_LEFT]
+        return sorted(reader for reader, said in self.defacing.items() if FACE_LEFT in said.values())
+
     def reasons_given(self) -> list[str]:
         """One for each time that a reader gave it, with a rating other than accept that still stands."""
         readers = (reader for reader, rating in self.ratings.items() if rating.value != ACCEPT)

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 
 from BrainPrepLib.errors import BrainPrepError, describe
 from BrainPrepLib.methods.core.settings import Settings
-from BrainPrepLib.study.changes.outcomes import Outcome, compare_if_needed
+from BrainPrepLib.study.changes.outcomes import Outcome, compare_against
 from BrainPrepLib.study.inputs.cases import Case
 from BrainPrepLib.study.inputs.scan_input import Loaded, ScanInput
 from BrainPrepLib.study.inputs.table_labels import LEFT_OUT
@@ -176,7 +176,7 @@ class PatientJob:
         waiting = [job for job in self.jobs if job.against and not job.error]
         for job in self._in_order(waiting) if waiting else ():
             if visits_of(job.out)[job.case.name].earlier is not None:
-                job.comparisons = [compare_if_needed(job.out, job.case.name, each) for each in job.against]
+                job.comparisons = compare_against(job.out, job.case.name, job.against)
                 progress(job.case.key, COMPARED)
         return self
 

@@ -1,5 +1,6 @@
 """What a series' result says about its visit: which things were guesses, and how its protocol has changed."""
 
+import re
 from dataclasses import replace
 from pathlib import Path
 
@@ -39,9 +40,14 @@ def _differs(now: float | str, was: float | str) -> bool:
     return abs(now - was) > _NOTICEABLE * max(now, was)
 
 
+def _worded(text: str, now: float | str, was: float | str) -> str:
+    """An anonymised copy only numbers its scanners, and the numbers tell a reader nothing."""
+    return "a different scanner" if re.fullmatch(r"no\. \d+", str(now)) else text.format(now=now, was=was)
+
+
 def _protocol_changes(own: SeriesEntry, earlier: SeriesEntry) -> list[str]:
     pairs = ((text, own.protocol.get(key), earlier.protocol.get(key)) for key, text in _PROTOCOL.items())
-    return [text.format(now=now, was=was) for text, now, was in pairs if now and was and _differs(now, was)]
+    return [_worded(text, now, was) for text, now, was in pairs if now and was and _differs(now, was)]
 
 
 def protocol_difference(own: SeriesEntry, earlier: Visit, other: str) -> str:

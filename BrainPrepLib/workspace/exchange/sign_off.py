@@ -31,7 +31,17 @@ class SignOff:
 
     @property
     def applies(self) -> bool:
-        return self._reviewer.showing and bool(_digest_of(self._reviewer.item))
+        return self._reviewer.showing and (self.has_file or bool(self.earlier_refusals))
+
+    @property
+    def has_file(self) -> bool:
+        return bool(_digest_of(self._reviewer.item))
+
+    @property
+    def earlier_refusals(self) -> list[str]:
+        """Who saw a face in an earlier defaced file of the open case, while that still holds its scan back."""
+        item = self._reviewer.item
+        return [] if item is None or self.verdicts else item.review.refusals_of_defacing(_digest_of(item))
 
     @property
     def verdicts(self) -> dict[str, str]:

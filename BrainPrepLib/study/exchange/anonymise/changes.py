@@ -12,13 +12,13 @@ from BrainPrepLib.formats.tables import write_table
 from BrainPrepLib.methods.core.outputs import CHANGE, FINDINGS, MASK, MATCHED_EARLIER, MATCHED_LATER
 from BrainPrepLib.quality.faded_lesions import place_in_words
 from BrainPrepLib.study.changes import stored
-from BrainPrepLib.study.changes.pairing import NotComparableError, pairing_of
+from BrainPrepLib.study.changes.pairing import NotComparableError, pairing_of, possible_identities
 from BrainPrepLib.study.changes.rows import LESION_COLUMNS, lesion_cells
 from BrainPrepLib.study.exchange.anonymise.files import write_image
 from BrainPrepLib.study.exchange.anonymise.records import digest, versions
 from BrainPrepLib.study.inputs.digests import file_digest, size_and_time, text_digest
 from BrainPrepLib.study.review.ledger import StaleError
-from BrainPrepLib.study.storage.comparisons import RECORD_FILE, TABLE_FILE, ComparisonRecord, images_of, path_of
+from BrainPrepLib.study.storage.comparisons import FILES, RECORD_FILE, TABLE_FILE, ComparisonRecord, images_of, path_of
 from BrainPrepLib.study.storage.locks import locked
 from BrainPrepLib.study.storage.records import Record, read_record
 from BrainPrepLib.study.storage.store import read_mask
@@ -26,6 +26,7 @@ from BrainPrepLib.study.visits.earlier import Against, visits_before
 from BrainPrepLib.study.visits.visit_index import Visit
 
 _READ = "read"
+_NO_DIGEST, _NO_STAMP = "none", [-1, -1]  # of a file that the copy lacks. No file matches them
 
 
 def _point(point: Point) -> Point:
@@ -76,6 +77,19 @@ def pairs_of_scans(
     return {text_digest(scan, later): text_digest(renewed[scan], renewed[later]) for scan in earlier}
 
 
+def pairs_of_results(
+    out: Path,
+    staging: Path,
+    name: str,
+    names: Mapping[str, str],
+    exported: Mapping[str, Record],
+    copied: Mapping[str, Record],
+) -> dict[str, str]:
+    """The same for their identities. Those differ if a brain was stripped for the copy, or got another header."""
+    ours, theirs = possible_identities(out, name, exported.get), possible_identities(staging, names[name], copied.get)
+    return {identity: theirs[names[earlier]] for earlier, identity in ours.items() if names[earlier] in theirs}
+
+
 def write_comparisons(
     out: Path,
     staging: Path,
@@ -84,7 +98,7 @@ def write_comparisons(
     exported: Mapping[str, Record],
     renewed: Mapping[str, str],
 ) -> dict[str, str]:
-    """Those of one case that are current, and whose earlier series is in the copy.
+    """Those of one case that are current, and whose earlier series is in the copy. One may lack its images.
 
     `exported` are the study's records as they were when the copy was made of them. `renewed` has the copy's digests of
     the scans, by the study's. Gives the same for the comparisons.
@@ -93,7 +107,7 @@ def write_comparisons(
     for against in Against:
         with locked(out):
             ours = stored.current(out, name, against)
-            if ours is None or ours.stored_as is not against or not ours.has_files:
+            if ours is None or ours.stored_as is not against:
                 continue
             similarities = {renewed[scan]: float(s) for scan, s in ours.record.similarities.items() if scan in renewed}
             try:
@@ -106,7 +120,7 @@ def write_comparisons(
             if any(not (now := read_record(out / n)) or now.files != exported[n].files for n in (name, earlier)):
                 raise StaleError(f"{name} or {earlier} was changed during the export; export again.")
             candidates = tuple(map(_lesion, ours.candidates))
-            files = _write_files(ours, folder, candidates)
+            files = _write_files(ours, folder, candidates) if ours.has_files else {}
         record = ComparisonRecord(
             identity=pairing.identity,
             scans=pairing.scans,
@@ -115,8 +129,8 @@ def write_comparisons(
             notes=pairing.notes,
             similarities=pairing.similarities,
             candidates=candidates,
-            files={file: file_digest(path) for file, path in files.items()},
-            file_stamps={file: size_and_time(path) for file, path in files.items()},
+            files={file: file_digest(files[file]) if files else _NO_DIGEST for file in FILES},
+            file_stamps={file: size_and_time(files[file]) if files else _NO_STAMP for file in FILES},
             versions=versions(ours.record.versions),
             weights_sha256=digest(ours.record.weights_sha256),
         )

@@ -16,9 +16,11 @@ from BrainPrepLib.imaging.volume import Volume
 from BrainPrepLib.methods.core.outputs import DEFACED, MASK
 from BrainPrepLib.methods.registration.templates import load_template
 from BrainPrepLib.methods.registry import METHODS
+from BrainPrepLib.study.changes import stored
+from BrainPrepLib.study.changes.readings import has_decided
 from BrainPrepLib.study.exchange import export as plain
 from BrainPrepLib.study.exchange.anonymise import faces, files, records
-from BrainPrepLib.study.exchange.anonymise.changes import pairs_of_scans, write_comparisons
+from BrainPrepLib.study.exchange.anonymise.changes import pairs_of_results, pairs_of_scans, write_comparisons
 from BrainPrepLib.study.exchange.anonymise.faces import NotCleanError, Snapshot
 from BrainPrepLib.study.exchange.anonymise.key import Key, Source, anonymous_digest
 from BrainPrepLib.study.exchange.anonymise.reviews import FreeText, write_reviews
@@ -26,15 +28,19 @@ from BrainPrepLib.study.exchange.copying import INPUTS, SceneScans
 from BrainPrepLib.study.exchange.manifest import Manifest
 from BrainPrepLib.study.exchange.renewing import renew_links
 from BrainPrepLib.study.inputs import digests, input_paths
+from BrainPrepLib.study.report.wording import counted, joined, listed
 from BrainPrepLib.study.review.items import Item
 from BrainPrepLib.study.review.worklist import Worklist, summarise
 from BrainPrepLib.study.storage import integrity
 from BrainPrepLib.study.storage.locks import locked
 from BrainPrepLib.study.storage.records import Record
 from BrainPrepLib.study.visits import visit_index
+from BrainPrepLib.study.visits.earlier import Against
 
 RISK = "A brain's own shape can still identify a person, so this lowers the risk of recognition and does not remove it."
-_MOST_NAMED = 5
+_CHECKED = (
+    "Only the skin around the eyes, nose and mouth is measured after defacing; the upper rim of an ear can remain."
+)
 
 
 def free_text(out: Path, *, accepted: bool = False) -> FreeText:
@@ -81,8 +87,9 @@ class _AnonymousCopy:
                 for name in (name for name in record.names if name in (*files.KNOWN, DEFACED.file)):
                     source = integrity.mask_file(item.case, folder, record) if name == MASK.file else folder / name
                     shutil.copyfile(source, temporary / name)
-            verdicts = state.review.verdicts_on_defacing(record.files.get(DEFACED.file, ""))
-            yield Snapshot(temporary, record, set(verdicts.values())), state.on_disk.identity
+            digest = record.files.get(DEFACED.file, "")
+            verdicts, refusals = state.review.verdicts_on_defacing(digest), state.review.refusals_of_defacing(digest)
+            yield Snapshot(temporary, record, set(verdicts.values()), bool(refusals)), state.on_disk.identity
 
     def _write_case(
         self, item: Item, result: Snapshot, identity: str, names: Mapping[str, str], scans: SceneScans | None
@@ -142,10 +149,21 @@ class _AnonymousCopy:
         exported = {own: item.record for own in names if (item := self._worklist.by_name[own]).record}
         for own in (own for own in names if own in self._worklist.visits):
             self._renew(pairs_of_scans(self._worklist.visits[own], own, exported, self._renewed))
-            self._renew(write_comparisons(out, staging, own, names, exported, self._renewed))
+            self._renew(pairs_of_results(out, staging, own, names, exported, self.records))
+            self._renew(written := write_comparisons(out, staging, own, names, exported, self._renewed))
+            if _has_decisions_beyond(out, self.items[names[own]], written):
+                reason = "Exported without decisions on changed lesions, because the earlier series is not in the copy"
+                self.left_out[reason].append(own)
         write_reviews(staging, self.items, self.records, self._renewed, confirmed)
         self._manifest.write(staging)
         summarise(staging)
+
+
+def _has_decisions_beyond(out: Path, item: Item, written: Collection[str]) -> bool:
+    """Whether a reader has decided on a current comparison whose identity is not among those `written`."""
+    current = filter(None, (stored.current(out, item.case.name, against) for against in Against))
+    scans = (each.record.scans for each in current if each.identity not in written)
+    return any(has_decided(item.review, reader, each) for each in scans for reader in item.review.findings)
 
 
 def _files_of(item: Item) -> dict[str, str]:
@@ -198,23 +216,42 @@ def export_anonymised(
         copy.finish(patients, confirmed)
         key.write()
     exported = list(copy.items.values())
-    said = [f"{len(exported)} cases are in {target}, under neutral names.", *_listed(copy.left_out)]
+    said = [
+        f"{counted(len(exported), 'case is', 'cases are')} in {target}, under neutral names.",
+        *_listed(copy.left_out),
+    ]
     if lacking := len(chosen) - len(items):
-        said.append(f"{lacking} cases have no result or take no part in their visit, and were left out.")
+        said.append(f"Left out, for having no result or no part in a visit: {counted(lacking, 'case')}.")
+    said += _about_decisions(chosen, exported) + plain.about_comparisons(worklist.out, exported)
     said += plain.about_the_choice(exported, accepted=accepted, with_scans=with_scans)
     unknown = (_files_of(item).keys() - copy.records[name].files.keys() for name, item in copy.items.items())
     if others := sorted(set[str]().union(*unknown) - {DEFACED.file}):
         said.append(f"These files are not known to be clean, and were left out: {', '.join(others)}.")
-    if withheld := FreeText.of(exported).texts - set(confirmed):
-        said.append(f"{len(withheld)} comments and readers' names were not confirmed, and were left out.")
+    said += _about_free_text(FreeText.of(exported), confirmed)
     if scans := sum("left_out" not in record.input for record in copy.records.values()):
-        said.append(f"{scans} scans are included, without the face and ears.")
+        said.append(f"{counted(scans, 'defaced scan is', 'defaced scans are')} included. {_CHECKED}")
         unseen = f"Nobody has looked at {copy.unseen} of them; do that before you send them."
         said.append(unseen if copy.unseen else "A reader has signed off each of them.")
     return " ".join([*said, RISK, f"The key is {key_file}. You need it to merge the copy back; never send it along."])
 
 
+def _about_decisions(chosen: Sequence[Item], exported: Sequence[Item]) -> list[str]:
+    names, said = {item.case.name for item in exported}, []
+    if behind := [i.case.name for i in chosen if i.case.name not in names and plain.is_reviewed(i.review)]:
+        said.append(f"The readers' decisions on {listed(behind)} are left out with the case.")
+    if any(item.review.defacing for item in exported):
+        said.append("The readers' verdicts on defaced scans are not copied.")
+    return said
+
+
+def _about_free_text(text: FreeText, confirmed: Collection[str]) -> list[str]:
+    comments = sum(comment not in confirmed for _, _, comment in text.comments)
+    readers = sum(reader not in confirmed for reader in text.readers)
+    parts = {counted(comments, "comment"): comments, counted(readers, "reader's name", "readers' names"): readers}
+    withheld = joined(part for part, count in parts.items() if count)
+    return [f"Not confirmed, and so left out: {withheld}."] if withheld else []
+
+
 def _listed(left_out: Mapping[str, list[str]]) -> Iterator[str]:
     for reason, cases in left_out.items():
-        more = f" and {len(cases) - _MOST_NAMED} more" if len(cases) > _MOST_NAMED else ""
-        yield f"{reason.removesuffix('.')} ({', '.join(sorted(cases)[:_MOST_NAMED])}{more})."
+        yield f"{reason.removesuffix('.')} ({listed(cases)})."

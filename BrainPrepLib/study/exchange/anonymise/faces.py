@@ -27,6 +27,8 @@ from BrainPrepLib.study.storage.store import read_mask
 _LARGEST_BRAIN_ML = 3000  # a large brain with the widest border is smaller, and a head is larger
 _NEAR_THE_BRAIN_MM, _MOST_FACE_ML = 15.0, 10.0
 _AROUND_A_TEMPLATE_MM = 10.0
+_SIGN_OFF = "look at the skin in the panel, and sign it off if the face is gone"
+_DEFACE = f"run with --deface (for a reviewed case, tick “Defaced scan” in the panel and press Apply), then {_SIGN_OFF}"
 
 
 class NotCleanError(Exception):
@@ -41,6 +43,8 @@ class Snapshot:
     record: Record
     verdicts: Collection[str]
     """What readers have said of its defaced scan."""
+    is_refused: bool
+    """Whether a reader has seen a face in that scan, or in an earlier one with no sign-off of this."""
 
     @property
     def is_in_mni(self) -> bool:
@@ -76,8 +80,11 @@ def write_defaced(result: Snapshot, read: Callable[[], Scan | None], target: Pat
     """The result's own defaced scan, which a reader may have seen, or else a new one. Gives its first frame."""
     if database.FACE_LEFT in result.verdicts:
         raise NotCleanError("a reader has seen a face in its defaced scan")
+    if result.is_refused:
+        remedy = _SIGN_OFF if DEFACED.file in result.record.files else _DEFACE
+        raise NotCleanError(f"a reader has seen a face in an earlier defaced scan of it; {remedy}")
     if not result.verdicts and any(flag.code == Code.FACE_LEFT for flag in result.record.flags):
-        raise NotCleanError("its defacing is flagged; look at the skin in the panel")
+        raise NotCleanError(f"its defacing is flagged; {_SIGN_OFF}")
     if DEFACED.file in result.record.files:
         write_image(result.folder / DEFACED.file, target)
         return read_scan(target, exact=True).volume
@@ -93,7 +100,7 @@ def write_defaced(result: Snapshot, read: Callable[[], Scan | None], target: Pat
     except InputError as error:
         raise NotCleanError(str(error)) from error
     if done.problem:
-        raise NotCleanError(f"defacing failed. {done.problem.partition('. ')[0]}")
+        raise NotCleanError(f"defacing failed. {done.problem.partition('. ')[0]}. To include it, {_DEFACE}")
     write_nifti(target, done.image, scan.nifti_geometry, scan.frame_seconds)
     return done.volume
 

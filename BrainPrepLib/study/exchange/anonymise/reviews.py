@@ -8,6 +8,7 @@ from pathlib import Path
 
 from BrainPrepLib.methods.registry import METHODS
 from BrainPrepLib.study.exchange.anonymise.changes import anonymous_finding
+from BrainPrepLib.study.inputs.digests import text_digest
 from BrainPrepLib.study.review import database
 from BrainPrepLib.study.review.database import Decision, Review, Reviews
 from BrainPrepLib.study.review.items import Item
@@ -49,7 +50,7 @@ def _rows(review: Review, record: Record, renewed: Mapping[str, str], confirmed:
     withdrawn = [(reader, each.value) for reader, each in review.withdrawn.items() if each.value in database.RATINGS]
     yield from ((database.RATING, value, reader, _EARLIER) for reader, value in withdrawn)
     if withdrawn:
-        yield database.WITHDRAWN, "it was withdrawn before this copy was made", NOBODY, _EARLIER
+        yield database.WITHDRAWN, "that happened before this copy was made", NOBODY, _EARLIER
     for reader, rating in review.ratings.items():
         if rating.value in database.RATINGS and rating.result in renewed:
             yield database.RATING, rating.value, reader, identity_of(record, record.files)
@@ -60,8 +61,8 @@ def _rows(review: Review, record: Record, renewed: Mapping[str, str], confirmed:
             yield database.COMMENT, text, reader, ""
     for reader, decisions in review.findings.items():
         for decision in sorted(decisions.values()):
-            if (result := renewed.get(decision.result or "")) and (value := anonymous_finding(decision.value, renewed)):
-                yield database.FINDING, value, reader, result
+            if value := anonymous_finding(decision.value, renewed):  # one that is set aside stays so in the copy
+                yield database.FINDING, value, reader, renewed.get(decision.result or "", text_digest(decision.result))
     yield from ((name, float(value), NOBODY, "") for name, value in review.chosen.items() if name in _LIVE_OPTIONS)
 
 

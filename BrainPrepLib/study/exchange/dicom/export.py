@@ -19,7 +19,7 @@ from BrainPrepLib.study.exchange.dicom import segments
 from BrainPrepLib.study.exchange.dicom.segments import Segment
 from BrainPrepLib.study.exchange.dicom.source import Source, lies_on, read_loaded_source, read_source
 from BrainPrepLib.study.exchange.dicom.writing import Content, write_case
-from BrainPrepLib.study.exchange.export import IDENTITY, check_is_free, staged
+from BrainPrepLib.study.exchange.export import IDENTITY, about_set_aside, check_is_free, staged
 from BrainPrepLib.study.review.database import ACCEPT, REJECT
 from BrainPrepLib.study.review.items import Item, file_problem
 from BrainPrepLib.study.review.worklist import Worklist
@@ -89,7 +89,7 @@ def export_dicom(
         if not written:
             reasons = " ".join(_reasons(left_out)) or "There are no results here."
             raise InputError(f"{out}: no case can be written as DICOM. {reasons}")
-    said = [IDENTITY]
+    said = [IDENTITY, *about_set_aside(worklist.out, [item for item in items if item.case.name in written])]
     said += [f"No reader has accepted {unchecked} of them."] if unchecked else []
     said += [_SHEARED.format(names=", ".join(sheared))] if sheared else []
     return Exported(written, left_out, target, [*said, *_reasons(left_out)])

@@ -48,9 +48,12 @@ def confirmed_findings(out: Path, item: Item) -> list[Segment]:
     """One for each current comparison, reader and kind of change. A candidate that nobody confirmed is in none."""
     if not item.review.findings:
         return []
-    found = filter(None, (stored.current(out, item.case.name, against) for against in Against))
+    found: dict[str, stored.Comparison] = {}
+    for each in filter(None, (stored.current(out, item.case.name, against) for against in Against)):
+        if each.identity not in found or each.has_files:  # at a second visit, the files of either will do
+            found[each.identity] = each
     segments = []
-    for comparison in {each.identity: each for each in found}.values():
+    for comparison in found.values():
         readings = {who: reading_of(item.review, who, comparison.record) for who in sorted(item.review.findings)}
         if not any(reading.confirmed for reading in readings.values()):
             continue
