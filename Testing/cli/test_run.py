@@ -16,10 +16,11 @@ from tqdm import tqdm
 
 import brainprep
 from BrainPrepLib import resources
+from BrainPrepLib.cli.main import main
 from BrainPrepLib.methods.registry import METHODS
 from BrainPrepLib.study.storage import store
 from forks import Fork
-from support import ROOT, clean_result, head, record, rows, run, save, study
+from support import ROOT, clean_result, head, record, released, rows, run, save, study
 from trivial import TRIVIAL, small_head
 
 FILES = {"mask.nii.gz", "brain.nii.gz", "field.nii.gz", "registered.nii.gz", "to_template.tfm", "qa.png", "result.json"}
@@ -213,3 +214,14 @@ def test_the_bar_counts_each_series_of_a_patient_and_is_drawn_only_on_a_terminal
     said = capsys.readouterr().out
     assert results_at_each_step == [1, 2, 3]
     assert ("3/3" in said, said.replace("\n", "").isprintable()) == (on_terminal, not on_terminal)
+
+
+def test_a_command_finishes_when_the_reader_of_its_output_has_gone(tmp_path, monkeypatch):
+    study = released(tmp_path, "0.6") / "study/brainprep"
+    reader, writer = os.pipe()
+    os.close(reader)
+    with open(writer, "w", buffering=1) as pipe, monkeypatch.context() as patch:
+        patch.setattr(sys, "stdout", pipe)
+        patch.setattr(sys, "stderr", pipe)
+        patch.setattr(sys, "argv", ["brainprep", "merge", str(study), "--offers"])
+        assert main() == 0

@@ -22,6 +22,7 @@ from BrainPrepLib.imaging.volume import Patch
 from BrainPrepLib.study.changes import making, stored
 from BrainPrepLib.study.exchange.anonymise.export import export_anonymised, free_text
 from BrainPrepLib.study.exchange.anonymise.key import Key, Source
+from BrainPrepLib.study.exchange.export import about_set_aside
 from BrainPrepLib.study.exchange.merge import merge
 from BrainPrepLib.study.inputs.digests import file_digest
 from BrainPrepLib.study.review.database import FACE_LEFT
@@ -233,7 +234,7 @@ def test_decisions_outlast_missing_images_and_come_back_from_a_comparison_of_the
     theirs.dismiss(reading.lesions[0])
     erase_in_another_program(out / "visit1_FLAIR/mask.nii.gz", [0, 0, 0], 8)
     assert f"Decisions by theirs on {name} are set aside" in merge(out, copy, key)
-    assert f"changed lesions of {name} do not count" in export_anonymised(out, tmp_path / "second", key)
+    assert f"changed lesions of {name} do not count" in about_set_aside(out, Worklist(out).items)[0]
 
 
 @pytest.mark.parametrize("anonymise", [False, True])

@@ -125,5 +125,6 @@ def test_a_colleagues_verdict_on_a_defaced_file_comes_back_for_that_file_alone(t
     review = Worklist(out).by_name["FLAIR"].review
     assert [review.verdicts_on_defacing(64 * each) for each in "de"] == [{"ben": FACE_LEFT}, {}]
     assert [review.refusals_of_defacing(each) for each in ("d" * 64, "e" * 64, "")] == [["ben"]] * 3
-    review = Worklist(out).ledger.judge_defacing(item.case, item.record, "anna", FACE_GONE, "e" * 64)
+    item = (ours := Worklist(out)).by_name["FLAIR"]
+    review = ours.ledger.judge_defacing(item.case, item.record, "anna", FACE_GONE, "e" * 64)
     assert [review.refusals_of_defacing(each) for each in ("d" * 64, "e" * 64, "")] == [["ben"], [], ["ben"]]

@@ -180,7 +180,7 @@ def test_a_rating_of_another_result_is_kept_as_withdrawn_and_leaves_ours_alone(v
     rate(copy, "T1", "accept", "theirs")
     for name in ("T1", "FLAIR"):
         rate(visit, name, "accept", "ours")
-    assert "1 were of other results" in merge(visit, copy)
+    assert "1 more is kept as withdrawn" in merge(visit, copy)
     assert ratings(visit) == {("T1", "ours"): "accept", ("FLAIR", "ours"): "accept"}
     assert "another result" in review_of(visit, "T1").withdrawn["theirs"].withdrawn_because
 

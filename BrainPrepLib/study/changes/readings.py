@@ -72,7 +72,7 @@ def uncounted_scans(review: Review, reader: str, current: Collection[str], finis
     decisions = review.findings.get(reader, {})
     since = max((each.id for (identity, _), each in decisions.items() if finished and identity == finished), default=-1)
     later = (each for (identity, _), each in decisions.items() if identity not in current and each.id > since)
-    return {value["scans"] for each in later if (value := json.loads(each.value))["decision"]}
+    return {value.get("scans", "") for each in later if (value := json.loads(each.value))["decision"]}
 
 
 def reading_of(review: Review, reader: str, record: ComparisonRecord) -> Reading:

@@ -24,7 +24,6 @@ from BrainPrepLib.study.inputs import input_paths
 from BrainPrepLib.study.report.wording import counted, joined
 from BrainPrepLib.study.review import database
 from BrainPrepLib.study.review.database import Decision, Lineage, Review, Reviews, Transaction
-from BrainPrepLib.study.review.items import Item
 from BrainPrepLib.study.review.ledger import State
 from BrainPrepLib.study.review.worklist import is_output, summarise
 from BrainPrepLib.study.storage import bids, integrity
@@ -85,7 +84,9 @@ def merge(out: Path, other: Path, key: Path | None = None) -> str:
         rows = [(names[name], row) for name, row in (*history.rows, *offered) if name in names]
         with Reviews(cases).open(write=True) as transaction:
             added = _add(transaction, ours, theirs, History(rows, history.lineage))
-    said = _about_rows(cases, added, {item.case.name: item for item in summarise(out)})
+    items = {item.case.name: item for item in summarise(out)}
+    said = _about_rows(cases, added, {name: item.review for name, item in items.items()})
+    said += about_uncounted(cases, _stored_rows(cases, {(name, row.uid) for name, row in rows}), items)
     if new := {offer.id for offer in offers.list_offers(cases)} - {offer.id for offer in before}:
         edits = counted(len(new), "edited mask or lesion is", "edited masks or lesions are")
         said.append(f"{edits} offered beside yours, which are unchanged.")
@@ -231,15 +232,19 @@ def _new_ratings(added: set[tuple[str, str | None]], reviews: Mapping[str, Revie
             yield from (fate for rating in getattr(review, fate).values() if (name, rating.uid) in added)
 
 
-def _about_rows(out: Path, added: set[tuple[str, str | None]], items: Mapping[str, Item]) -> list[str]:
+def _stored_rows(out: Path, wanted: set[tuple[str, str | None]]) -> Rows:
     with Reviews(out).open() as transaction:
-        merged = [(name, row) for name, row in transaction.history() if (name, row.uid) in added]
+        return [(name, row) for name, row in transaction.history() if (name, row.uid) in wanted]
+
+
+def _about_rows(out: Path, added: set[tuple[str, str | None]], reviews: Mapping[str, Review]) -> list[str]:
+    with Reviews(out).open() as transaction:
         lineage = transaction.lineage()
-    rows, reviews = [row for _, row in merged], {name: item.review for name, item in items.items()}
+    rows = [row for _, row in _stored_rows(out, added)]
     fates, fields = Counter(_new_ratings(added, reviews)), Counter(row.field for row in rows)
     further = (
         (fates["suspended"], "more is", "more are", "suspended until missing files are back"),
-        (fates["withdrawn"], "is", "are", "kept as withdrawn, being of another result or withdrawn in the copy"),
+        (fates["withdrawn"], "more is", "more are", "kept as withdrawn (of another result, or withdrawn in the copy)"),
         (fields[database.COMMENT], "comment was", "comments were", "merged"),
         (fields[database.FINDING], "decision on a changed lesion was", "decisions on changed lesions were", "merged"),
         (fields[database.DEFACING], "verdict on a defaced scan was", "verdicts on defaced scans were", "merged"),
@@ -248,7 +253,6 @@ def _about_rows(out: Path, added: set[tuple[str, str | None]], items: Mapping[st
     return [
         f"{counted(fates['ratings'], 'new rating was', 'new ratings were')} merged.",
         *(f"{counted(count, one, several)} {rest}." for count, one, several, rest in further if count),
-        *about_uncounted(out, merged, items),
         *(
             f"Another “{login}” has reviewed this study too, so the one of this copy is filed as “{name}”."
             for name, login in sorted(logins.items())
