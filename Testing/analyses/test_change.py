@@ -1,4 +1,5 @@
 import functools
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -6,7 +7,9 @@ from scipy import ndimage
 from scipy.spatial.transform import Rotation
 
 from BrainPrepLib import resources
+from BrainPrepLib.analyses.change.clicks import candidate_at, clicked_lesion
 from BrainPrepLib.analyses.change.compare import Series, compare
+from BrainPrepLib.analyses.change.lesions import Frame
 from BrainPrepLib.errors import InputError
 from BrainPrepLib.formats.files import read_volume
 from BrainPrepLib.imaging.geometry import affine, transform_points
@@ -92,6 +95,30 @@ def test_swapped_visits_give_the_same_places_with_the_opposite_sign():
     assert [c.sign for c in ours] == [-c.sign for c in theirs]
     for one, other in zip(ours, theirs, strict=True):
         assert (*one.template_mm, one.volume_mm3) == pytest.approx((*other.template_mm, other.volume_mm3), abs=0.01)
+
+
+def test_a_lesion_as_dark_as_csf_that_grows_is_listed_in_both_orders():
+    earlier, later = (scanned([(GROWN, mm)], later=mm > 5, factor=0.35) for mm in (5, 7.5))
+    (grown,), (shrunk,) = (compare(*both, np.eye(4)).candidates for both in ((earlier, later), (later, earlier)))
+    assert grown.score < 0.4, "the network has found it, so this case no longer tests the threshold"
+    assert [(c.kind, c.sign) for c in (grown, shrunk)] == [("larger", -1), ("smaller", 1)]
+    assert grown.volume_mm3 == pytest.approx(4 / 3 * np.pi * (7.5**3 - 5**3), rel=0.25)
+    assert shrunk.volume_mm3 == pytest.approx(grown.volume_mm3)
+    assert transform_points(MOTION, shrunk.world_mm) == pytest.approx(grown.world_mm, abs=0.01)
+
+
+@pytest.mark.parametrize("factor", [1.5, 0.6])
+def test_a_click_inside_a_grown_lesion_finds_its_rim_and_an_old_lesion_is_not_new(factor):
+    found = changes(factor)
+    centre, beside, stable, healthy = transform_points(
+        MOTION, [GROWN, np.add(GROWN, (0, -11, 0)), STABLE, (26, -10, 32)]
+    )
+    assert [candidate_at(found, point) for point in (centre, beside)] == [near(found, GROWN).number, 0]
+    missed = replace(found, labels=found.labels.with_data(0 * found.labels.data))
+    added = [clicked_lesion(missed, point, Frame(None)) for point in (centre, stable, healthy)]
+    assert [(each.kind == "new", each.is_outlined) for each in added] == [(False, True), (False, False), (True, False)]
+    assert added[0].kind == "larger"
+    assert added[0].volume_mm3 == pytest.approx(4 / 3 * np.pi * (7**3 - 4**3), rel=0.25)
 
 
 def test_bias_grey_values_sharpness_and_a_small_shift_are_no_change():

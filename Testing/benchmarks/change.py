@@ -53,9 +53,10 @@ class Visits:
         """The same difference with nothing learnt: CSF and the outer 4 mm are left out, and 9 % is even odds."""
         pair = self.pair
         tissue = ndimage.minimum_filter(np.minimum(pair.earlier, pair.later), 3) > 0.7
-        change = blur(difference(pair) * tissue * ndimage.binary_erosion(pair.inside, iterations=3), 1.0)
+        percent = difference(pair)
+        change = blur(percent * tissue * ndimage.binary_erosion(pair.inside, iterations=3), 1.0)
         logits = 4 * np.log(np.stack([change, -change]).clip(1e-3) / 9)
-        return described(pair, regions_of(logits, pair), self.later, self.to_template)
+        return described(pair, percent, regions_of(logits, pair), self.later, self.to_template)
 
 
 DETECTORS = {"**The network**": Visits.by_network, "A threshold": Visits.by_threshold}

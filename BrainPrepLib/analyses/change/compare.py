@@ -7,6 +7,7 @@ import numpy as np
 
 from BrainPrepLib.analyses.change.candidates import Kind, Region, kind_of, regions_of, supported
 from BrainPrepLib.analyses.change.lesions import ChangeImages, Side, side_of
+from BrainPrepLib.analyses.change.strong import with_strong_change
 from BrainPrepLib.imaging.geometry import Array, affine, transform_points
 from BrainPrepLib.imaging.resample import resample
 from BrainPrepLib.imaging.volume import Grid, Patch, Volume
@@ -56,18 +57,19 @@ def compare(
     """
     with one_blas_thread():
         pair = matched(paired(earlier, later))
-        regions = regions_of(change_logits(pair), pair)
+        percent, logits = difference(pair), change_logits(pair)
+        regions = with_strong_change(regions_of(logits, pair), logits, pair, percent)
         for other in (matched(paired(*both)) for both in others):
             logits = np.where(other.inside, change_logits(other).max(axis=0), _NO_EVIDENCE)
             regions = supported(regions, pair, Volume(logits, other.grid.voxel_to_world))
-        return described(pair, regions, later, to_template)
+        return described(pair, percent, regions, later, to_template)
 
 
-def described(pair: Pair, regions: list[Region], later: Series, to_template: Array) -> Changes:
-    """A matched pair and its regions, as they lie in the later scan."""
+def described(pair: Pair, change: Array, regions: list[Region], later: Series, to_template: Array) -> Changes:
+    """A matched pair, its `difference` and its regions, as they lie in the later scan."""
     mask, to_world = later.mask, np.linalg.inv(later.to_common) @ pair.grid.voxel_to_world
     grid = mask.part().grid
-    percent, share = (warp(Volume(data, to_world), grid).data for data in (difference(pair), pair.inside))
+    percent, share = (warp(Volume(data, to_world), grid).data for data in (change, pair.inside))
     compared = (share >= 0.5) & (mask.data > 0)
     labels, candidates = np.zeros(grid.shape, np.uint16, order="F"), []
     for number, region in enumerate(regions, 1):
