@@ -65,18 +65,20 @@ def regions_of(logits: Array, pair: "Pair") -> list[Region]:
         elif np.count_nonzero(voxels & free) * voxel_mm3 >= _LEAST_MM3:
             found.append((sign, score))
             labels[wide][voxels & free] = len(found)
-    regions = []
+    return labelled_regions(labels, found, change, pair)
+
+
+def labelled_regions(labels: Array, found: list[tuple[int, float]], change: Array, pair: "Pair") -> list[Region]:
+    """`found` has the sign and the score of each label."""
+    regions, voxel_mm3 = [], 1000 * pair.grid.voxel_ml
     for number, held in enumerate(ndimage.find_objects(labels), 1):
         if held is not None:
-            regions.append(region_of(held, labels[held] == number, *found[number - 1], change, pair))
+            voxels, (sign, score) = labels[held] == number, found[number - 1]
+            around = ndimage.gaussian_filter(sign * change[held] * voxels, 1.5, mode="constant")
+            middle = np.unravel_index(np.where(voxels, around, -np.inf).argmax(), voxels.shape)
+            peak = np.add(middle, [side.start for side in held])
+            regions.append(Region(held, voxels, sign, score, int(voxels.sum()) * voxel_mm3, peak))
     return regions
-
-
-def region_of(box: Box, voxels: Array, sign: int, score: float, change: Array, pair: "Pair") -> Region:
-    around = ndimage.gaussian_filter(sign * change[box] * voxels, 1.5, mode="constant")
-    middle = np.unravel_index(np.where(voxels, around, -np.inf).argmax(), voxels.shape)
-    peak = np.add(middle, [side.start for side in box])
-    return Region(box, voxels, sign, score, int(voxels.sum()) * (1000 * pair.grid.voxel_ml), peak)
 
 
 def _cores(logits: Array, inside: Array) -> Iterator[tuple[float, int, Box, Array]]:
@@ -86,13 +88,9 @@ def _cores(logits: Array, inside: Array) -> Iterator[tuple[float, int, Box, Arra
             likely = special.expit(ours[box].astype(float)) * voxels
             # Sure lesions that a faint bridge joins are candidates of their own.
             for part, core in components(likely >= min(likely.max() / 2, _SURE)):
+                whole = tuple(slice(a.start + b.start, a.start + b.stop) for a, b in zip(box, part, strict=True))
                 if (score := float(likely[part][core].max())) >= LEAST_SCORE:
-                    yield score, sign, within(box, part), core
-
-
-def within(box: Box, part: Box) -> Box:
-    """A part of a box, as a box of the whole grid."""
-    return tuple(slice(a.start + b.start, a.start + b.stop) for a, b in zip(box, part, strict=True))
+                    yield score, sign, whole, core
 
 
 def components(mask: Array) -> Iterator[tuple[Box, Array]]:

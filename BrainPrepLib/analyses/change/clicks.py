@@ -15,7 +15,7 @@ from BrainPrepLib.imaging.volume import Grid, Patch, Volume
 
 _AIM_MM = 2.0  # by how much a click may miss, and the radius of a lesion that has no outline
 _BEYOND_THE_BRAIN_MM = 3.0
-_FRINGE_MM = 3.0
+_FRINGE_MM = 2.5
 _FAINTEST, _CLEAR = 6.0, 20.0  # percent
 # An outline has run into something else if it holds far more change than the place that was clicked. It has run into
 # shading, or along an edge, if it reaches far. A clear one may reach further, in radii of a ball of its volume.
@@ -48,9 +48,9 @@ def candidate_at(images: ChangeImages, point: Array) -> int:
         if np.count_nonzero(numbers) >= len(rim) / 2:
             return int(np.bincount(numbers[numbers > 0]).argmax())
     # The change fades out beyond a candidate's outline, and that fringe is no lesion of its own.
-    numbers = _within(images.labels, _ball(grid, point, _FRINGE_MM))
-    is_changed = abs(values_at(images.difference.part(), point[None])[0]) >= _FAINTEST
-    return int(numbers[numbers > 0].min()) if numbers.any() and is_changed and _grown(images, point) is None else 0
+    near, here = _ball(grid, point, _FRINGE_MM), values_at(images.difference.part(), point[None])[0]
+    strongest = (np.sign(here) * _within(images.difference, near)).argmax()
+    return int(_within(images.labels, near).flat[strongest]) if abs(here) >= _FAINTEST else 0
 
 
 def _outline(images: ChangeImages, point: Array) -> tuple[Patch, int] | None:

@@ -13,10 +13,9 @@ from BrainPrepLib.analyses.change.candidates import (
     Region,
     change_to_outline,
     components,
+    labelled_regions,
     outlined,
-    region_of,
     widened,
-    within,
 )
 from BrainPrepLib.imaging.geometry import Array
 from BrainPrepLib.imaging.volume import Box
@@ -29,34 +28,35 @@ _MARGIN_VOXELS = 3
 _RIM_LEVEL = 0.5  # of the peak. The lower level that suits a ball would thicken a rim on both sides
 # Shares of a strong change. It is found if candidates hold the first, and completes a candidate that holds the second.
 _FOUND, _PARTLY_FOUND = 0.5, 0.25
+# Unsure candidates in a small change are pieces of it. In a large one, like a widened ventricle, they may be lesions.
+_UNSURE, _LARGEST_RIM_MM3 = 0.7, 5000.0
 
 
 def with_strong_change(regions: list[Region], logits: Array, pair: Pair, percent: Array) -> list[Region]:
     """The network's regions, followed by the strong changes in the difference `percent` that they leave out."""
-    regions, voxel_mm3 = list(regions), 1000 * pair.grid.voxel_ml
-    labels = np.zeros(percent.shape, np.int32)
+    labels, voxel_mm3 = np.zeros(percent.shape, np.int32), 1000 * pair.grid.voxel_ml
     for number, region in enumerate(regions, 1):
         labels[region.box][region.voxels] = number
-    signs, added = np.array([0, *(region.sign for region in regions)]), []
-    taken, change = labels > 0, change_to_outline(pair)
+    found, change = [(region.sign, region.score) for region in regions], change_to_outline(pair)
     for sign, box, core in _strong_places(pair, percent):
-        shares = np.bincount(labels[box][core], minlength=len(signs)) * (signs == sign) / np.count_nonzero(core)
-        if taken[box][core].mean() >= _FOUND:
+        here = labels[box]
+        voxels = outlined(core, sign * change[box], voxel_mm3, _RIM_LEVEL) & (here == 0)
+        if not voxels.any() or np.mean(here[core] > 0) >= _FOUND:
             continue
-        voxels = outlined(core, sign * change[box], voxel_mm3, _RIM_LEVEL) & ~taken[box]
-        if not voxels.any():
-            continue
-        taken[box] |= voxels
-        if shares.max() >= _PARTLY_FOUND:
-            number = int(shares.argmax())
-            labels[box][voxels] = number
-            (box,) = ndimage.find_objects((labels == number).view(np.uint8))
-            regions[number - 1] = region_of(box, labels[box] == number, sign, regions[number - 1].score, change, pair)
+        shares = np.bincount(here[core]) / np.count_nonzero(core)
+        is_small = np.count_nonzero(core) * voxel_mm3 <= _LARGEST_RIM_MM3
+        pieces = [
+            number
+            for number, (share, (its_sign, score)) in enumerate(zip(shares[1:], found, strict=False), 1)
+            if share and its_sign == sign and (share >= _PARTLY_FOUND or (is_small and score < _UNSURE))
+        ]
+        if pieces:
+            labels[np.isin(labels, pieces)] = here[voxels] = pieces[0]
         else:
             score = float(special.expit(logits[0 if sign > 0 else 1][box][voxels].astype(float)).mean())
-            (held,) = ndimage.find_objects(voxels.view(np.uint8))
-            added.append(region_of(within(box, held), voxels[held], sign, min(score, LEAST_SCORE), change, pair))
-    return regions + sorted(added, key=lambda region: -region.score)
+            found.append((sign, min(score, LEAST_SCORE)))
+            here[voxels] = len(found)
+    return sorted(labelled_regions(labels, found, change, pair), key=lambda region: -region.score)
 
 
 def _strong_places(pair: Pair, percent: Array) -> Iterator[tuple[int, Box, Array]]:
