@@ -335,7 +335,9 @@ ANALYSES = (
         methods=("npp",),
     ),
     Analysis(
-        Option("deface", "--deface", "Defaced scan", "also write the scan without the face and ears", False),
+        Option(
+            "deface", "--deface", "Defaced scan", "also write the scan without the face and most of the ears", False
+        ),
         "BrainPrepLib.analyses.defacing.analysis:derive",
         methods=("npp",),
     ),
