@@ -62,7 +62,8 @@ class Reader:
                 QTest.qWait(30)
             self.started = time.perf_counter()
             slider.setSliderDown(False)
-            self.note("field", lambda: not self.session.worker.has(Kind.FIELD))
+            first = Kind.FIELD if self.session.worker.has(Kind.FIELD) else Kind.RESULT
+            self.note("field", lambda first=first: not self.session.worker.has(first))
             self.note("flags", lambda: not self.session.busy)
             self.window.wait()
 

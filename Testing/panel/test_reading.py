@@ -9,6 +9,7 @@ from users import IN_SLICER
 
 from BrainPrepLib.flags import Code, Flag
 from BrainPrepLib.imaging.geometry import transform_points
+from BrainPrepLib.imaging.volume import Patch, bounding_box
 from BrainPrepLib.panel import reader_name
 from BrainPrepLib.panel.binding import qt
 from BrainPrepLib.quality import pictures
@@ -144,6 +145,20 @@ def test_the_last_case_stays_dimmed_until_the_next_is_ready(user, tmp_path):
     assert 0.3 * before < qt.QColor(dimmed.pixel(0, 0)).value() < 0.85 * before
     user.wait()
     assert user.picture("Red").mean() == pytest.approx(before, rel=0.1)
+
+
+def test_the_slider_is_live_at_its_first_use_on_a_stored_case(user, out):
+    def in_a_tighter_box(patch):
+        box = bounding_box(patch.whole().data)
+        return Patch(patch.grid, box, patch.whole().data[box])
+
+    user.result.images["field"] = in_a_tighter_box(user.result.images["field"])
+    user.wait_for_knots()
+    before = user.pixels().mean()
+    user.drag_lambda(30, release=False)
+    assert not user.session.busy
+    assert user.pixels().mean() < 0.8 * before
+    user.drag_lambda()
 
 
 def test_a_visit_that_was_filled_ahead_looks_as_it_does_otherwise(user, out):

@@ -60,8 +60,11 @@ class LightBox:
             self.pager.move((width - self.pager.property("width")) // 2, height - self.pager.property("height"))
 
     def draw(self) -> None:
-        dragging = self._context.workspace.session.edit_state.preview is not None
+        session = self._context.workspace.session
+        dragging = session.edit_state.preview is not None
         if not self._space.isVisible() or (dragging and time.monotonic() - self._drawn_at < _PAUSE_S):
+            return
+        if dragging and session.busy:  # the slider has been let go, and the worker needs the cores
             return
         width, height = self._space.property("width"), self._space.property("height")
         content, (text, style) = self.sheet.key(), self._title()

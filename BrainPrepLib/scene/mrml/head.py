@@ -9,6 +9,7 @@ import vtk
 from BrainPrepLib.imaging.extended_field import ExtendedField
 from BrainPrepLib.imaging.volume import Box, Patch, Volume
 from BrainPrepLib.methods.core.result import Result
+from BrainPrepLib.methods.core.threads import one_blas_thread
 from BrainPrepLib.scene.mrml import display, nodes, voxel_arrays
 from BrainPrepLib.scene.mrml.nodes import Node
 from BrainPrepLib.scene.mrml.outputs import CORRECTED, ORIGINAL, Outputs
@@ -74,7 +75,8 @@ class HeadNodes:
         stale = voxel_arrays.slabs(shape) if boxes is None else [box for box in boxes if box not in self._fresh]
         self._fresh = None if boxes is None else self._fresh + stale
         if stale:
-            self._carried, target = self._carried or ExtendedField(self._field), nodes.voxels(node)
-            for box in stale:
-                np.multiply(scan[box], self._carried.within(box), out=target[box], casting="unsafe")
+            with one_blas_thread():  # a second would wait for the core that the worker has
+                self._carried, target = self._carried or ExtendedField(self._field), nodes.voxels(node)
+                for box in stale:
+                    np.multiply(scan[box], self._carried.within(box), out=target[box], casting="unsafe")
             slicer.util.arrayFromVolumeModified(node)

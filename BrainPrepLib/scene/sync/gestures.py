@@ -8,6 +8,7 @@ from BrainPrepLib.errors import InputError
 from BrainPrepLib.imaging.geometry import Array, transform_points
 from BrainPrepLib.imaging.pull import pull, stroke, unit_of
 from BrainPrepLib.imaging.volume import Volume
+from BrainPrepLib.methods.core.threads import one_blas_thread
 from BrainPrepLib.scene.mrml import nodes
 from BrainPrepLib.scene.mrml.nodes import Node
 from BrainPrepLib.scene.sync.screen import Screen
@@ -83,8 +84,6 @@ class Gestures:
             self._lesion_review.add(points[-1])
             self.choose("")
         elif self.tool == PULL:
-            from BrainPrepLib.methods.core.threads import one_blas_thread  # the panel opens without threadpoolctl
-
             with one_blas_thread():
                 pulled = pull(mask, Volume(scan, mask.grid.voxel_to_world), points[-1], edit_state.held_points)
             if pulled.same_as(mask):

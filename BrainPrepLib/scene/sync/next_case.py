@@ -2,8 +2,10 @@
 
 import time
 from collections.abc import Iterator, Sequence
+from contextlib import nullcontext
 
 from BrainPrepLib.methods.core.outputs import IMAGES, VOLUME
+from BrainPrepLib.methods.core.threads import one_blas_thread
 from BrainPrepLib.scene.mrml import voxel_arrays
 from BrainPrepLib.worker.stored import Opened
 
@@ -22,9 +24,10 @@ class NextCase:
         if opened is not self._opened:
             self._opened, self._steps = opened, iter(()) if opened is None else _steps(opened)
         end = time.perf_counter() + _TURN_S
-        for _step in self._steps:
-            if time.perf_counter() > end:
-                return
+        with nullcontext() if opened is None else one_blas_thread():
+            for _step in self._steps:
+                if time.perf_counter() > end:
+                    return
 
 
 def _steps(opened: Opened) -> Iterator[None]:

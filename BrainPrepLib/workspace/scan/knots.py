@@ -47,7 +47,7 @@ class Knots:
 
     def __init__(self) -> None:
         self.images: dict[float, Knot] = {}
-        self._exact: tuple[Result, Knot] | None = None
+        self._exact: tuple[Result, Knot | None] | None = None
         self.with_registered = False
 
     def missing(self, exact: Result) -> list[float]:
@@ -71,14 +71,21 @@ class Knots:
         assert exact.settings.live_value is not None
         if not self.images:
             return None
-        known = dict(self.images)
-        if exact.settings.live_value not in known:
-            if self._exact is None or self._exact[0] is not exact:
-                self._exact = exact, Knot(exact.images)
-            known[exact.settings.live_value] = self._exact[1]
-        images = blend(known, value)
-        # A stored result may come from other weights than the knots, and have another mask.
-        return images if images is not None and images["field"].box == exact.images["field"].box else None
+        if self._exact is None or self._exact[0] is not exact:
+            self._exact = exact, _knot_like(exact, next(iter(self.images.values())))
+        own = self._exact[1]
+        return None if own is None else blend({exact.settings.live_value: own} | self.images, value)
+
+
+def _knot_like(result: Result, other: Knot) -> Knot | None:
+    """In the other's boxes, since a stored result has tighter ones. None if its mask does not fit into those."""
+    images = {}
+    for role, like in (("field", other.levels), ("registered", other.registered)):
+        if like is not None and (own := result.images.get(role)) is not None and own.grid.shape == like.grid.shape:
+            images[role] = own if own.box == like.box else like.with_data(own.whole().data[like.box])
+    if "field" not in images or np.count_nonzero(images["field"].data) != np.count_nonzero(result.images["field"].data):
+        return None
+    return Knot(images)
 
 
 def blend(knots: Mapping[float, Knot], value: float) -> dict[str, Patch] | None:
