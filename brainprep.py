@@ -27,8 +27,8 @@ from BrainPrepLib.methods.core import result as _internal
 from BrainPrepLib.methods.core.outputs import ALIGNED, BY_ROLE, CHANGE, FINDINGS, TISSUES, Space
 from BrainPrepLib.methods.core.settings import Settings
 from BrainPrepLib.quality import faded_lesions
-from BrainPrepLib.quality.conservation import mean_significance
 from BrainPrepLib.quality.measures import listed_values
+from BrainPrepLib.quality.significance import mean_significance
 from BrainPrepLib.study import spaces
 from BrainPrepLib.study.apply.moving_image import MovingImage
 from BrainPrepLib.study.apply.transform import transformed

@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING, TypeVar
 import numpy as np
 from numpy.typing import ArrayLike
 
-from BrainPrepLib.imaging.geometry import Array, transform_points
-from BrainPrepLib.imaging.resample import shrink
+from BrainPrepLib.imaging import resample
+from BrainPrepLib.imaging.geometry import Array
 from BrainPrepLib.imaging.volume import Volume
 
 if TYPE_CHECKING:
@@ -35,10 +35,11 @@ def _some(data: Array) -> Array:
 def _evenly(data: Array) -> Array:
     """About 100,000 values, and the same ones whichever way the array's axes are ordered or flipped."""
     step = max(float(np.cbrt(data.size / 1e5)), 1.0)
-    halves = [np.arange(min(step / 2 - 0.5, n // 2), n / 2 + 0.01, step).astype(int) for n in data.shape]
-    return np.asarray(
-        data[np.ix_(*(np.union1d(half, n - 1 - half) for half, n in zip(halves, data.shape, strict=True)))]
-    ).ravel()
+    for axis in np.argsort(data.strides)[::-1].tolist():
+        size = data.shape[axis]
+        half = np.arange(min(step / 2 - 0.5, size // 2), size / 2 + 0.01, step).astype(int)
+        data = data[(slice(None),) * axis + (np.union1d(half, size - 1 - half),)]
+    return data.ravel(order="K")
 
 
 def bright_end(data: Array) -> float:
@@ -51,29 +52,34 @@ def _bright_end(values: Array) -> float:
     return max(float(np.percentile(head, 95)) if head.size else 0.0, 1e-30)
 
 
-def level(volume: Volume, spacing: ArrayLike) -> Levelled:
-    """Average down to `spacing` mm and rescale, whatever the offset, units or stray extreme values."""
-    values = _evenly(volume.data).astype(float)
+def _extremes(data: Array) -> tuple[float, float]:
+    return float(data.min()), float(data.max())
+
+
+def level(
+    volume: Volume,
+    spacing: ArrayLike,
+    *,
+    extremes: Callable[[Array], tuple[float, float]] = _extremes,
+    shrink: Callable[[Volume, ArrayLike], Volume] = resample.shrink,
+) -> Levelled:
+    """Average down to `spacing` mm and rescale, whatever the offset, units or stray extreme values.
+
+    `extremes` and `shrink` are the two steps that read every voxel. The methods run them on their device.
+    """
+    values, (lowest, highest) = _evenly(volume.data).astype(float), extremes(volume.data)
     floor = float(np.percentile(values, 2))
     above = values[values > floor]
-    reach = float(np.percentile(above, 99) if above.size else max(float(volume.data.max()), floor + 1e-30)) - floor
+    reach = float(np.percentile(above, 99) if above.size else max(highest, floor + 1e-30)) - floor
     # A noise floor or a little ringing is part of the image; more than that is an offset.
     offset = floor if abs(floor) > 0.05 * reach else 0.0
-    if float(volume.data.min()) < floor - reach or float(volume.data.max()) > floor + 20 * reach:
+    if lowest < floor - reach or highest > floor + 20 * reach:
         volume = volume.with_data(volume.data.clip(floor, floor + 5 * reach))
     small = shrink(volume, spacing)
-    data = ((small.data - offset) / reach).clip(0)
-    bright = _bright_end(_evenly(data))
-    return Levelled(small.with_data(data / bright), offset, reach * bright)
-
-
-def head_centre(levelled: Volume, top_mm: float = 130) -> Array:
-    """The middle of the top `top_mm` of the head, so that neck and shoulders do not pull it down."""
-    points = transform_points(levelled.voxel_to_world, np.argwhere(levelled.data >= 0.25))
-    if len(points) == 0:
-        return levelled.grid.centre
-    top = np.percentile(points[:, 2], 99.5)
-    return np.asarray(points[points[:, 2] >= top - top_mm].mean(axis=0))
+    bright = _bright_end(((_evenly(small.data) - offset) / reach).clip(0))
+    data = small.data - offset
+    data /= reach * bright
+    return Levelled(small.with_data(data.clip(0, out=data)), offset, reach * bright)
 
 
 def local_correlation(a: T, b: T, local_mean: Callable[[T], T], floor: float) -> T:

@@ -79,12 +79,23 @@ def filled_blocks(volume: Volume, step: int) -> Volume:
 
 def fill_holes(mask: Array) -> Array:
     """Add every cavity that is cut off from the edge of the array."""
-    regions = ndimage.label(np.pad(~mask, 1, constant_values=True))[0]
-    return np.asarray(regions[1:-1, 1:-1, 1:-1] != regions[0, 0, 0])
+    filled, possible = mask.copy(order="K"), ~mask
+    for axis in range(3):  # a line through a cavity enters the mask twice, and few lines through a brain do
+        lines = np.moveaxis(mask, axis, 0)
+        entries = np.add.reduce(lines[1:] > lines[:-1], dtype=np.uint16) + lines[0]
+        possible &= np.expand_dims(entries > 1, axis)
+    if possible.any():
+        box = bounding_box(possible, 1)
+        regions = ndimage.label(np.pad(~mask[box], 1, constant_values=True))[0]
+        filled[box] = regions[1:-1, 1:-1, 1:-1] != regions[0, 0, 0]
+    return filled
 
 
 def largest_component(mask: Array) -> Array:
-    regions, count = ndimage.label(mask)
+    part = mask[box := bounding_box(mask)]
+    regions, count = ndimage.label(part)
     if count <= 1:
         return mask
-    return np.asarray(regions == np.bincount(regions[mask]).argmax())
+    largest = np.zeros_like(mask)
+    largest[box] = regions == np.bincount(regions[part]).argmax()
+    return largest

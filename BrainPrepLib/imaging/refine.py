@@ -46,7 +46,8 @@ class _Level:
     values: Array
     weights: Array
     inside: Array
-    jacobian: Array  # (n, 12): the change of `values` with each parameter of a small affine
+    jacobian: Array  # (12, n): the change of `values` with each parameter of a small affine
+    hessian: Array  # (12, 12): the weighted products of the rows of `jacobian`, over all points
 
 
 class AffineRefiner:
@@ -68,12 +69,12 @@ class AffineRefiner:
         small = shrink(template.cropped(bounding_box(brain.data)), self._unit)
         margin = 8
         small = Volume(np.pad(small.data, margin), small.voxel_to_world @ affine(offset=-margin))
-        self._levels = [self._level(small, sigma * self._unit, step) for sigma, step in _LEVELS]
-        for level in self._levels[1:] if favour_centre else ():
-            distances = np.linalg.norm(level.points - self._centre, axis=1) / self._size
-            level.weights[:] = 0.015 + np.exp(-0.5 * (distances / 0.21) ** 2)
+        self._levels = [
+            self._level(small, sigma * self._unit, step, favour_centre=favour_centre and number > 0)
+            for number, (sigma, step) in enumerate(_LEVELS)
+        ]
 
-    def _level(self, template: Volume, blur_mm: float, step: int) -> _Level:
+    def _level(self, template: Volume, blur_mm: float, step: int, *, favour_centre: bool) -> _Level:
         sigmas = blur_mm / template.grid.spacing
         brain = template.data > 0
         image = blur(template.data / template.data[brain].mean(), sigmas)
@@ -83,8 +84,11 @@ class AffineRefiner:
         points = transform_points(template.voxel_to_world, np.argwhere(chosen))
         gradient = np.stack([g[chosen] for g in np.gradient(image)], 1) @ template.grid.world_to_voxel[:3, :3]
         offsets = np.column_stack([points - self._centre, np.ones(len(points))])
-        jacobian = (gradient[:, :, None] * offsets[:, None, :]).reshape(-1, 12)
-        return _Level(blur_mm, points, image[chosen], np.ones(len(points)), support[chosen] > 0.9, jacobian)
+        jacobian = (gradient[:, :, None] * offsets[:, None, :]).reshape(-1, 12).T.copy()
+        distances = np.linalg.norm(points - self._centre, axis=1) / self._size
+        weights = 0.015 + np.exp(-0.5 * (distances / 0.21) ** 2) if favour_centre else np.ones(len(points))
+        hessian = (jacobian * weights) @ jacobian.T
+        return _Level(blur_mm, points, image[chosen], weights, support[chosen] > 0.9, jacobian, hessian)
 
     def by_moments(self, mask: Volume) -> Array:
         """A starting affine that matches only the centre and the volume of the two brains."""
@@ -135,22 +139,26 @@ class AffineRefiner:
 
     def _step(self, level: _Level, features: Array, seen: Array) -> tuple[Array, Array]:
         # Contrast and geometry are solved together; in turns they converge far more slowly.
-        design = np.column_stack([features, -level.jacobian])
-        weighted = design.T * (level.weights * seen)
-        normal = weighted @ design
+        weights, unseen = level.weights * seen, level.jacobian[:, ~seen]
+        weighted = np.vstack([features.T, level.values]) * weights
+        with_features, with_jacobian = weighted @ features, -(weighted @ level.jacobian.T)
+        hessian = level.hessian - (unseen * level.weights[~seen]) @ unseen.T
+        normal = np.block([[with_features[:-1], with_jacobian[:-1]], [with_jacobian[:-1].T, hessian]])
         normal += np.diag(1e-6 * np.diag(normal) + 1e-12)
-        solution = np.linalg.solve(normal, weighted @ level.values)
+        solution = np.linalg.solve(normal, np.concatenate([with_features[-1], with_jacobian[-1]]))
         contrast, change = solution[:-12], solution[-12:].reshape(3, 4)
         step = affine(np.eye(3) + change[:, :3], change[:, 3] - change[:, :3] @ self._centre)
         return step, features @ contrast
 
 
 def _seen(level: _Level, covered: Grid | None, template_to_world: Array) -> Array:
+    seen = np.ones(len(level.points), bool)
     if covered is None:
-        return np.ones(len(level.points), bool)
-    indices = transform_points(covered.world_to_voxel @ template_to_world, level.points)
-    margin = np.minimum(level.blur_mm / covered.spacing, np.array(covered.shape) / 8) - 0.5
-    return np.asarray(((indices >= margin) & (indices <= np.array(covered.shape) - 1 - margin)).all(axis=1))
+        return seen
+    margins = np.minimum(level.blur_mm / covered.spacing, np.array(covered.shape) / 8) - 0.5
+    for row, size, margin in zip(covered.world_to_voxel[:3] @ template_to_world, covered.shape, margins, strict=True):
+        seen &= np.abs(level.points @ row[:3] + (row[3] - (size - 1) / 2)) <= (size - 1) / 2 - margin
+    return seen
 
 
 def flattened(image: Volume, mask: Array) -> Volume:

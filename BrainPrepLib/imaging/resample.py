@@ -4,7 +4,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import ndimage
 
-from BrainPrepLib.imaging.geometry import Array, transform_points
+from BrainPrepLib.imaging.geometry import Array, affine, transform_points
 from BrainPrepLib.imaging.volume import Grid, Volume
 
 
@@ -29,12 +29,6 @@ def values_at(volume: Volume, points: Array) -> Array:
     return np.asarray(ndimage.map_coordinates(volume.data, voxels, np.float32, order=1, mode="nearest"))
 
 
-def values_of_voxels(volume: Volume, grid: Grid, chosen: Array) -> Array:
-    """`resample(volume, grid).data[chosen]`, without the work for the other voxels."""
-    voxels = transform_points(volume.grid.world_to_voxel @ grid.voxel_to_world, np.argwhere(chosen))
-    return np.asarray(ndimage.map_coordinates(volume.data, voxels.T, np.float32, order=1, mode="grid-constant"))
-
-
 def along_axis(data: Array, matrix: Array, axis: int) -> Array:
     """Multiply every line of `data` along `axis` by `matrix`, in float32 and through BLAS."""
     if data.flags.f_contiguous and not data.flags.c_contiguous:
@@ -54,26 +48,33 @@ def _block_means(data: Array, size: int, axis: int) -> Array:
     return total
 
 
-def shrink(volume: Volume, spacing: ArrayLike) -> Volume:
-    """Average down to about `spacing` mm along the axes that are finer than that; float32.
+def shrunk_grid(grid: Grid, spacing: ArrayLike) -> Grid:
+    """Voxels of about `spacing` mm along the axes that are finer than that.
 
-    The new grid spans exactly the old one's extent, so flipping the array flips the result.
+    It spans exactly the old grid's extent, so flipping an array flips its shrunk form.
     """
-    data, scales = volume.data, np.ones(3)
-    ratios = volume.grid.spacing / np.maximum(spacing, 1e-9)
-    for axis in np.argsort(data.strides)[::-1]:
-        old = data.shape[axis]
-        new = max(round(old * float(ratios[axis])), 1)
-        scales[axis] = max(old / new, 1)
+    old = np.array(grid.shape)
+    new = np.rint(old * (grid.spacing / np.maximum(spacing, 1e-9))).clip(1, old).astype(int)
+    return Grid(tuple(new.tolist()), grid.voxel_to_world @ affine(old / new, (old / new - 1) / 2))
+
+
+def averaging_matrix(old: int, new: int) -> Array:
+    """The (new, old) matrix that averages a line down to fewer voxels."""
+    edges, cells = np.arange(new + 1)[:, None] * (old / new), np.arange(old)
+    overlap = np.minimum(edges[1:], cells + 1) - np.maximum(edges[:-1], cells)
+    return np.asarray(overlap.clip(0) / (old / new))
+
+
+def shrink(volume: Volume, spacing: ArrayLike) -> Volume:
+    """Average down to the `shrunk_grid`; float32."""
+    data, grid = volume.data, shrunk_grid(volume.grid, spacing)
+    for axis in np.argsort(data.strides)[::-1].tolist():
+        old, new = data.shape[axis], grid.shape[axis]
         if new < old and old % new == 0:
-            data = _block_means(data, old // new, int(axis))
+            data = _block_means(data, old // new, axis)
         elif new < old:
-            edges, cells = np.arange(new + 1)[:, None] * scales[axis], np.arange(old)
-            overlap = np.minimum(edges[1:], cells + 1) - np.maximum(edges[:-1], cells)
-            data = along_axis(data, overlap.clip(0) / scales[axis], int(axis))
-    new_to_old = np.diag([*scales, 1.0])
-    new_to_old[:3, 3] = (scales - 1) / 2
-    return Volume(data.astype(np.float32, copy=False), volume.voxel_to_world @ new_to_old)
+            data = along_axis(data, averaging_matrix(old, new), axis)
+    return Volume(data.astype(np.float32, copy=False), grid.voxel_to_world)
 
 
 def gaussian_matrix(size: int, sigma: float) -> Array:

@@ -4,17 +4,12 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import ndimage
 
 from BrainPrepLib.flags import Code, Flag
-from BrainPrepLib.imaging.geometry import Array, nearest_similarity, principal_scales, transform_points, turn_degrees
-from BrainPrepLib.imaging.resample import blur, resample, spread
-from BrainPrepLib.imaging.volume import Patch, Volume
-from BrainPrepLib.quality.overlap import dice
+from BrainPrepLib.imaging.geometry import Array
 
 _NOTICEABLE_CUT = 0.06
-_FAINT_SCALP = 0.3  # diffusion with thick slices has 0.15 to 0.25, other EPI 0.35 up, and anatomical scans 0.55 up
-_BLACK = 0.1  # of the brain's median
+FAINT_SCALP = 0.3  # diffusion with thick slices has 0.15 to 0.25, other EPI 0.35 up, and anatomical scans 0.55 up
 _SOFT_EDGE = 2.0  # on diffusion and BOLD good masks have up to 25 ml vague, and one that cut off a lobe's tip 41
 _THICK_MM = (3.0, 5.0)  # good masks have up to 13 ml vague in slices of 3 mm, and 27 in slices of 6
 _SIGNS_OF_ERROR = ("uncertain", "fragments", "disputed_ml", "off_template_ml", "vague_ml", "void_ml")
@@ -72,122 +67,6 @@ class Limits:
     erased_ml: float = 8.0
 
 
-class _Surroundings:
-    """A thinned scan in and around a mask that is not empty."""
-
-    def __init__(self, scan: Volume, mask: Patch) -> None:
-        self.size = float(np.cbrt(np.count_nonzero(mask.data) * mask.grid.voxel_ml * 1000))
-        part = mask.part().thinned(self.size / 40)
-        self.spacing, self.inside = part.grid.spacing, part.data > 0
-        self.image = scan.cropped(mask.box).thinned(self.size / 40).data
-        self.signal = self.image - self.image.min()
-        self.nearness = blur(self.inside, self.size / 20 / self.spacing)
-        self.shell = ~self.inside & (self.nearness > 0.02) & (self.nearness < 0.2)
-
-    def scalp(self) -> float:
-        """Its bright end, over the brain's median."""
-        if not self.shell.any():
-            return 0.0
-        bright, median = float(np.percentile(self.signal[self.shell], 90)), float(np.median(self.signal[self.inside]))
-        return bright / max(median, 1e-38)
-
-
-def has_faint_scalp(scan: Volume, mask: Patch) -> bool:
-    return bool(mask.data.any()) and _Surroundings(scan, mask).scalp() < _FAINT_SCALP
-
-
-def void(scan: Volume, mask: Patch) -> Volume:
-    """Where a mask's outer part is thickly black. Fluid is dark only in sulci, or deep inside."""
-    around = _Surroundings(scan, mask)
-    black = around.inside & (around.signal < _BLACK * np.median(around.signal[around.inside]))
-    thick = blur(black, around.size / 35 / around.spacing) > 0.7
-    return mask.part().thinned(around.size / 40).with_data(thick & (around.nearness < 0.99))
-
-
-def measure_mask(scan: Volume, mask: Patch) -> dict[str, float]:
-    """The mask's volume, how much of it the field of view cuts, and what the scan looks like in and around it."""
-    count = int(np.count_nonzero(mask.data))
-    measures = {"brain_ml": count * mask.grid.voxel_ml}
-    if count == 0:
-        return measures
-    around = _Surroundings(scan, mask)
-    size, inside, signal, shell = around.size, around.inside, around.signal, around.shell
-    background = signal <= 1e-6 * np.abs(around.image[inside]).mean()
-    shading = spread(signal, inside.astype(np.float32), size / 10 / around.spacing)
-    jump, zigzag = np.max([_unevenness(scan.data[mask.box], mask.data, axis) for axis in range(3)], axis=0)
-    if (deep := around.nearness > 0.95).any():
-        low, high = np.percentile((blur(signal, 0.7) / np.maximum(shading, 1e-38))[deep], [10, 90])
-        measures["detail"] = float(high - low)
-    return measures | {
-        "slice_jump": float(jump),
-        "slice_zigzag": float(zigzag),
-        "shading": _ratio(shading[inside]),
-        "voxel_mm": float(np.cbrt(1000 * mask.grid.voxel_ml)),
-        "slice_mm": float(mask.grid.spacing.max()),
-        "scalp": around.scalp(),
-        "cut": mask.area_on_faces() / size**2,
-        "blank_inside": float(background[inside].mean()),
-        "blank_around": float(background[shell].mean()) if shell.any() else 0.0,
-    }
-
-
-def _unevenness(image: Array, mask: Array, axis: int) -> tuple[float, float]:
-    """The largest change between two slices over the changes beside it, and the mean over that between alternate ones.
-
-    For a still head the second is at most 1, and the first at most 2, which nearest-neighbour resampling can give.
-    """
-    step = max(min(np.delete(mask.shape, axis)) // 40, 1)
-    values, inside = (np.moveaxis(data, axis, 0)[:, ::step, ::step] for data in (image, mask))
-    areas = np.count_nonzero(inside, axis=(1, 2))
-    first, last = np.flatnonzero(areas >= 0.4 * areas.max())[[0, -1]]
-    values, inside, areas = (data[first : last + 1] for data in (values, inside, areas.clip(1)))
-    if len(values) < 8:
-        return 1.0, 1.0
-    near, far = (
-        (np.abs(values[n:] - values[:-n]) * inside[n:]).sum(axis=(1, 2), dtype=float) / areas[n:] for n in (1, 2)
-    )
-    changes = near[near > 0]  # nearest-neighbour resampling repeats slices
-    if len(changes) < 3 or not far.any():
-        return 1.0, 1.0
-    return float((changes[1:-1] / np.maximum(changes[:-2], changes[2:])).max()), float(near.mean() / far.mean())
-
-
-def measure_alignment(scan: Volume, mask: Patch, world_to_template: Array, template: Volume) -> dict[str, float]:
-    scales = principal_scales(world_to_template)
-    extent = float((template.grid.spacing * template.grid.shape).max())
-    coarse = template.thinned(extent / 60)
-    moved = resample(mask.part().moved(world_to_template), coarse.grid, order=0)
-    rotation = nearest_similarity(world_to_template, np.zeros(3))[:3, :3] / scales.mean()
-    brain, found = coarse.data > 0, moved.data > 0
-    scanned = scan.grid.covers(coarse.grid.moved(np.linalg.inv(world_to_template)))
-    return {
-        "missing": np.count_nonzero(brain & ~scanned) / np.count_nonzero(brain),
-        "off_template_ml": np.count_nonzero(_far_off(found, brain) & scanned) * coarse.grid.voxel_ml / scales.prod(),
-        "turn_degrees": turn_degrees(rotation),
-        "tilt_degrees": float(np.degrees(np.arccos(np.clip(rotation[2, 2], -1, 1)))),
-        "erased_ml": _erased_ml(scan, coarse.moved(np.linalg.inv(world_to_template))),
-        "scale": float(np.cbrt(np.linalg.det(world_to_template))),
-        "anisotropy": float(scales[0] / scales[-1]),
-        "template_dice": dice(found & scanned, brain & scanned),
-    }
-
-
-def _far_off(mask: Array, template: Array) -> Array:
-    """Where two masks differ, further from the template's surface than a healthy brain's outline strays."""
-    nearness = blur(template, 1.5)  # in a human head, 0.05 is about 10 mm outside, and 0.9 about 8 mm inside
-    return np.asarray(np.where(mask, nearness < 0.05, nearness > 0.9))
-
-
-def _erased_ml(scan: Volume, template: Volume) -> float:
-    """How much of the template's brain falls where the scan was blanked. The mask cannot tell: it ends at the blank."""
-    core = ndimage.binary_erosion(template.data > 0)  # an affine does not match the outline itself
-    voxels = np.rint(transform_points(scan.grid.world_to_voxel @ template.voxel_to_world, np.argwhere(core))).astype(
-        int
-    )
-    values = scan.data[tuple(voxels[((voxels >= 0) & (voxels < scan.grid.shape)).all(axis=1)].T)]
-    return np.count_nonzero(values <= scan.data[::3, ::3, ::3].min()) * template.grid.voxel_ml
-
-
 def orientation_flag(
     measures: Mapping[str, float], limits: Limits, voxel_to_world: Array, to_template: Array
 ) -> Flag | None:
@@ -208,10 +87,7 @@ def orientation_flag(
 
 def field_ratio(field: Array) -> float:
     """The 99th percentile over the first, of a field that is zero outside the brain."""
-    return _ratio(field[field > 0])
-
-
-def _ratio(values: Array) -> float:
+    values = field[field > 0]
     low, high = np.percentile(values, [1, 99]) if values.size else (1, 1)
     return float(high / max(low, 1e-6 * high, 1e-38))
 
@@ -232,7 +108,7 @@ def coverage_notes(measures: Mapping[str, float], limits: Limits) -> list[str]:
 
 def _limit(name: str, measures: Mapping[str, float], limits: Limits) -> float:
     """A right edge is vague too in thick slices, and on diffusion and BOLD: large voxels, or a faint scalp."""
-    soft_edged = measures.get("voxel_mm", 0) > 2.3 or measures.get("scalp", 1) < _FAINT_SCALP
+    soft_edged = measures.get("voxel_mm", 0) > 2.3 or measures.get("scalp", 1) < FAINT_SCALP
     thickness = float(np.interp(measures.get("slice_mm", 0), _THICK_MM, (1, _SOFT_EDGE)))
     factors = {"vague_ml": _SOFT_EDGE, "off_template_ml": limits.distortion} if soft_edged else {"vague_ml": thickness}
     return float(getattr(limits, name)) * factors.get(name, 1)

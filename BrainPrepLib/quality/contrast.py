@@ -2,32 +2,9 @@
 
 from collections.abc import Mapping
 
-import numpy as np
-
 from BrainPrepLib.formats.series_kinds import FLAIR, T1, T2
-from BrainPrepLib.imaging.resample import values_of_voxels
-from BrainPrepLib.imaging.volume import Volume
 
-_STEP_MM = 4.0
-_FEWEST_POINTS = 50
 _ANATOMICAL_SCALP = 0.4
-
-
-def measure_contrast(registered: Volume, template: Volume) -> dict[str, float]:
-    """Of a human brain on the stripped T1 template, whose own values say where each tissue is likely to be."""
-    coarse = template.thinned(_STEP_MM)
-    likely = coarse.data / np.percentile(coarse.data[coarse.data > 0], 90)
-    places = {
-        "white": likely > 0.96,
-        "grey": (likely > 0.66) & (likely < 0.78),
-        "fluid": (likely > 0.1) & (likely < 0.45),
-    }
-    found = {tissue: values_of_voxels(registered, coarse.grid, place) for tissue, place in places.items()}
-    found = {tissue: values[values > 0] for tissue, values in found.items()}
-    if min(map(len, found.values())) < _FEWEST_POINTS:
-        return {}
-    white = float(np.median(found["white"]))
-    return {f"{tissue}_over_white": float(np.median(found[tissue])) / white for tissue in ("grey", "fluid")}
 
 
 def contrast_in_image(measures: Mapping[str, float]) -> str:

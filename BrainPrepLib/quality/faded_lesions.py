@@ -175,8 +175,9 @@ def strongest(field: Volume) -> Spot:
     terms, weights = np.stack([axes[0][i] * axes[1][j] * axes[2][k] for i, j, k in powers]), np.ones(len(values))
     for _ in range(4):  # robustly, or the polynomial would bend into the very spot that is sought
         weighted = terms * weights
-        residual = values - np.linalg.solve(weighted @ terms.T + 1e-3 * np.eye(len(terms)), weighted @ values) @ terms
-        weights = 1 / (1 + (residual / 0.03) ** 2) ** 2
+        normal = weighted @ weighted.T + 1e-3 * np.eye(len(terms))
+        residual = values - np.linalg.solve(normal, weighted @ (weights * values)) @ terms
+        weights = 1 / (1 + (residual / 0.03) ** 2)
     departure, sigmas = np.zeros(inside.shape, np.float32), _SPOT_MM / field.grid.spacing
     departure[inside] = residual
     # At the brain's edge there is less to average, and a spot must be stronger to count.

@@ -6,11 +6,11 @@ from scipy.spatial.distance import directed_hausdorff
 from benchmarks.common import OUTPUT, added_log_bias, mask_of
 from BrainPrepLib.formats.kspace import read_kspace
 from BrainPrepLib.imaging.fourier import to_kspace
-from BrainPrepLib.imaging.intensity import head_centre, level
 from BrainPrepLib.imaging.resample import resample, shrink
 from BrainPrepLib.imaging.scan import make_scan
 from BrainPrepLib.imaging.volume import Grid, Volume
 from BrainPrepLib.methods.core.settings import Settings
+from BrainPrepLib.methods.nn.conditioning import head_centre, level
 from BrainPrepLib.quality.overlap import dice
 from BrainPrepLib.quality.pictures import qa_picture
 from BrainPrepLib.study.inputs.cases import Case, load_scan

@@ -16,10 +16,10 @@ from BrainPrepLib.imaging.resample import resample, shrink
 from BrainPrepLib.imaging.scan import make_scan
 from BrainPrepLib.imaging.volume import Volume
 from BrainPrepLib.methods.core.settings import Settings
+from BrainPrepLib.methods.measures.conservation import volume_conservation
 from BrainPrepLib.methods.mouse.conditioning import true_unit
 from BrainPrepLib.methods.registration.templates import Template
 from BrainPrepLib.quality import pictures
-from BrainPrepLib.quality.conservation import volume_conservation
 from BrainPrepLib.quality.overlap import dice
 from BrainPrepLib.study.run.batch import shared_engine
 

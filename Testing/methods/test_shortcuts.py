@@ -6,12 +6,15 @@ import torch
 from scipy import ndimage, special
 from scipy.spatial.transform import Rotation
 
+from BrainPrepLib.imaging import intensity
 from BrainPrepLib.imaging.geometry import affine
-from BrainPrepLib.imaging.morphology import filled_blocks
-from BrainPrepLib.imaging.resample import blur, resample, values_at, values_of_voxels
+from BrainPrepLib.imaging.morphology import fill_holes, filled_blocks
+from BrainPrepLib.imaging.resample import blur, resample, shrink, values_at
 from BrainPrepLib.imaging.volume import Grid, Volume
-from BrainPrepLib.methods.nn import tensors, winograd
+from BrainPrepLib.methods.nn import conditioning, tensors, winograd
 from BrainPrepLib.methods.nn.layers import channels_last, convolve
+from BrainPrepLib.methods.nn.statistics import percentile
+from BrainPrepLib.methods.npp.mask.edge import EdgeNetwork
 
 TURN = affine(1.1 * Rotation.from_rotvec([0.3, -0.5, 0.2]).as_matrix(), [3, -2, 1])
 
@@ -62,9 +65,76 @@ def test_normal_quantiles():
     np.testing.assert_allclose(tensors.normal_quantiles(share, sigmas), special.ndtri(blur(share, sigmas)), atol=1e-4)
 
 
-def test_chosen_voxels_have_the_values_of_the_whole():
-    volume, grid, chosen = Volume(noise(9, 8, 7), TURN), Grid((8, 9, 10), np.eye(4)), noise(8, 9, 10) > 0
-    np.testing.assert_allclose(values_of_voxels(volume, grid, chosen), resample(volume, grid).data[chosen], atol=1e-6)
+def read_only(data):
+    data.flags.writeable = False
+    return data
+
+
+LAYOUTS = {
+    "C": lambda data: data,
+    "Fortran": np.asfortranarray,
+    "backwards": lambda data: data[::-1].copy()[::-1],
+    "strided": lambda data: np.repeat(data, 2, axis=1)[:, ::2],
+    "read-only": read_only,
+    "big-endian": lambda data: data.astype(">f4"),
+    "16 bits": lambda data: data.astype(np.uint16),
+    "double": lambda data: data.astype(float),
+}
+
+
+@pytest.mark.parametrize("layout", LAYOUTS)
+@pytest.mark.parametrize("spacing", [0.5, 2, 3, (1.4, 9, 4)])
+def test_a_scan_is_shrunk_and_levelled_alike_on_the_device_however_it_lies_in_memory(layout, spacing):
+    plain = Volume(np.rint(100 * np.abs(noise(12, 18, 9))), affine([1, 1, 2]))
+    volume = plain.with_data(LAYOUTS[layout](plain.data.copy()))
+    pairs = (
+        (conditioning.shrink(volume, spacing), shrink(plain, spacing)),
+        (conditioning.level(volume, spacing).volume, intensity.level(plain, spacing).volume),
+    )
+    for found, expected in pairs:
+        assert found.grid.matches(expected.grid)
+        np.testing.assert_allclose(found.data, expected.data, rtol=1e-5, atol=1e-5)
+    np.testing.assert_array_equal(volume.data, plain.data)
+
+
+def test_the_nearest_voxels_are_scipys():
+    volume, grid = Volume(noise(9, 8, 7), TURN), Grid((8, 9, 10), affine(offset=0.013))
+    values, within = tensors.nearest_voxels(volume, grid)
+    assert 0 < within.sum() < within.numel()
+    np.testing.assert_array_equal(tensors.to_array(values * within), resample(volume, grid, order=0).data)
+
+
+@pytest.mark.parametrize("sigma", [1.0, 3.0])
+def test_the_sampler_finds_a_blurred_images_values_where_they_are(sigma):
+    image, indices = blur(noise(31, 30, 29), 3), np.random.default_rng(1).uniform(2, 26, (200, 3))
+    expected = ndimage.map_coordinates(blur(image, sigma), indices.T, order=1)
+    found = tensors.device_sampler([image], np.full(3, sigma))(indices)[:, 0]
+    assert np.abs(found - expected).mean() < 0.03 * expected.std()  # half a voxel off would give 0.14
+
+
+@pytest.mark.parametrize("percent", [0, 1, 50, 99.5, 100])
+def test_a_percentile_is_that_of_the_nearest_rank(percent):
+    values = noise(7, 43)
+    assert percentile(tensors.to_tensor(values), percent) == np.percentile(values, percent, method="nearest")
+
+
+@pytest.mark.parametrize("shifts", [1, 2])
+def test_the_edge_networks_first_level_and_its_gradient_are_those_of_its_layers(shifts):
+    network = EdgeNetwork((4, 4, 4))
+    seen, rough = tensors.to_tensor(noise(2, 1, 8, 16, 24)), tensors.to_tensor(noise(2, 1, 4, 8, 12))
+    shift = tensors.to_tensor(noise(shifts, 4, 1, 1, 1)).requires_grad_()
+    prior = network.prior(rough.movedim(1, -1) / 4).movedim(-1, 1)
+    levels = network._first_level(seen, rough, shift), torch.relu(network.stem(seen) + prior + shift)
+    torch.testing.assert_close(*levels, atol=1e-5, rtol=0)
+    weights = [network.stem.weight, network.stem.bias, network.prior.weight, shift]
+    torch.testing.assert_close(*(torch.autograd.grad(level.square().mean(), weights) for level in levels))
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_every_hole_is_filled_and_nothing_else(seed):
+    random = np.random.default_rng(seed)
+    mask = np.pad(random.random(random.integers(1, 9, 3)) < random.uniform(0.5, 1), random.integers(0, 3, (3, 2)))
+    np.testing.assert_array_equal(fill_holes(mask), ndimage.binary_fill_holes(mask))
 
 
 def test_a_partial_block_counts_as_filled():

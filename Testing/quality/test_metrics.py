@@ -10,7 +10,8 @@ from BrainPrepLib.errors import InputError
 from BrainPrepLib.imaging.geometry import affine
 from BrainPrepLib.imaging.resample import blur, resample
 from BrainPrepLib.imaging.volume import Grid, Volume
-from BrainPrepLib.quality import conservation, overlap, variance
+from BrainPrepLib.methods.measures import conservation
+from BrainPrepLib.quality import overlap, significance, variance
 from support import ball
 
 
@@ -69,11 +70,11 @@ def test_scf_of_a_known_blur():
 
 def test_mean_significance_of_each_kind_of_map():
     p, mask = np.array([0.1, 0.001, 1e-9]), np.array([1, 1, 0])
-    assert conservation.mean_significance(p, mask, kind="p") == pytest.approx(2)
-    assert conservation.mean_significance(stats.norm.ppf(p / 2), mask, kind="z") == pytest.approx(2)
-    assert conservation.mean_significance(stats.t.isf(p / 2, 9), mask, kind="t", dof=9) == pytest.approx(2)
+    assert significance.mean_significance(p, mask, kind="p") == pytest.approx(2)
+    assert significance.mean_significance(stats.norm.ppf(p / 2), mask, kind="z") == pytest.approx(2)
+    assert significance.mean_significance(stats.t.isf(p / 2, 9), mask, kind="t", dof=9) == pytest.approx(2)
     with pytest.raises(InputError, match="between 0 and 1"):
-        conservation.mean_significance(p + 5, mask, kind="p")
+        significance.mean_significance(p + 5, mask, kind="p")
 
 
 def test_the_anova_equals_statsmodels_on_an_unbalanced_table():

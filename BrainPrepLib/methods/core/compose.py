@@ -1,13 +1,13 @@
 """Turning a method's raw output, a `Finding`, into the images, measures and flags of a `Result`."""
 
 from collections.abc import Callable, Mapping
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import torch
 
 from BrainPrepLib.errors import InputError
 from BrainPrepLib.flags import Code, Flag
@@ -24,13 +24,16 @@ from BrainPrepLib.methods.core import masks
 from BrainPrepLib.methods.core.outputs import LINEAR, Space
 from BrainPrepLib.methods.core.result import Result, Stage
 from BrainPrepLib.methods.core.settings import Settings
-from BrainPrepLib.methods.nn.tensors import enlarge, warp
+from BrainPrepLib.methods.measures import conservation
+from BrainPrepLib.methods.measures.alignment import measure_alignment
+from BrainPrepLib.methods.measures.contrast import measure_contrast
+from BrainPrepLib.methods.measures.mask import measure_mask
+from BrainPrepLib.methods.measures.values import value_flags
+from BrainPrepLib.methods.nn.tensors import enlarge, enlarged, on_device, to_fortran_array, warp
 from BrainPrepLib.methods.registration.dependencies import Link
 from BrainPrepLib.methods.registration.templates import load_template
-from BrainPrepLib.quality import checks, conservation, faded_lesions, ranking
-from BrainPrepLib.quality.contrast import measure_contrast
+from BrainPrepLib.quality import checks, faded_lesions, ranking
 from BrainPrepLib.quality.image_quality import image_quality
-from BrainPrepLib.quality.values import value_flags
 
 _CT = Flag(Code.CT, "This is a CT scan, and BrainPrep is made for MRI; do not rely on this result.")
 _LONG_SERIES = 100
@@ -107,13 +110,11 @@ def compose(finding: Finding, settings: Settings) -> Result:
     scan, mask = finding.scan, finding.mask
     stripping = settings.options.get("strip", True)
     box = mask.box if stripping else tuple(slice(0, n) for n in mask.grid.shape)
-    if finding.gain is None:
-        multiplier = np.ones(mask.grid.cropped(box).shape, np.float32, order="F")
-    else:
-        multiplier = enlarge(finding.gain, mask.grid.cropped(box)).data
+    values = on_device(scan.volume.data[box]).float()
+    factors = torch.ones_like(values) if finding.gain is None else enlarged(finding.gain, mask.grid.cropped(box))
     if stripping:
-        multiplier *= mask.data if finding.own_window is None else finding.own_window(mask)
-    brain = Patch(mask.grid, box, scan.volume.data[box] * multiplier)
+        factors = factors * on_device(mask.data if finding.own_window is None else finding.own_window(mask))
+    multiplier, brain = to_fortran_array(factors), Patch(mask.grid, box, to_fortran_array(values * factors))
     images, frames = {"mask": mask, "brain": brain}, {}
     if (series := scan.frames) is not None:
         count = series.shape[3]
@@ -198,7 +199,8 @@ def _reach(mask: Patch, registration: Registration, template: Grid) -> tuple[sli
     margin = 0.65 * np.abs(coarse.voxel_to_world[:3, :3]).sum(axis=1)
     if registration.warp is not None:
         points, margin = registration.warp.to_template.applied_to(points), 2.5 * margin
-    low, high = points.min(axis=0) - margin, points.max(axis=0) + margin
+    coordinates = points.T.copy()  # NumPy finds the extremes of rows far sooner than those of columns
+    low, high = coordinates.min(axis=1) - margin, coordinates.max(axis=1) + margin
     return template.box_around(Grid.centred((1, 1, 1), high - low, (low + high) / 2))
 
 
@@ -206,11 +208,11 @@ def _mask_measures(finding: Finding) -> tuple[dict[str, float], Array | None]:
     """Those that do not depend on the field, and the most doubtful place."""
     mask, registration = finding.plain_mask or finding.mask, finding.registration
     if not (finding.measured and (finding.measured[0][0] is mask or finding.measured[0][0].same_as(mask))):
-        measures = checks.measure_mask(finding.scan.volume, mask)
+        measures = measure_mask(finding.scan.volume, mask)
         measures["brain_ml"] *= finding.millimetres**3
         if registration is not None and measures["brain_ml"] > 0:
             # Measured even when the user wants no registered image: it is the best sign of a bad mask.
-            measures |= checks.measure_alignment(
+            measures |= measure_alignment(
                 finding.scan.volume, mask, registration.world_to_template, registration.template
             )
             measures["scale"] /= finding.millimetres / registration.millimetres
@@ -271,11 +273,9 @@ def _registered_measures(result: Result, finding: Finding) -> dict[str, float]:
 def judge(result: Result, finding: Finding) -> Result:
     """Add the measures, flags and whatever else a preview does without."""
     scan, mask, registration = finding.scan, finding.mask, finding.registration
-    with ThreadPoolExecutor(2) as pool:  # NumPy itself uses one core
-        masked, registered = pool.submit(_mask_measures, finding), pool.submit(_registered_measures, result, finding)
-        of_field, own_flags = _field_measures(result, finding)
-    of_mask, doubtful_point = masked.result()
-    measures = finding.measures | of_mask | of_field | registered.result()
+    of_mask, doubtful_point = _mask_measures(finding)
+    of_field, own_flags = _field_measures(result, finding)
+    measures = finding.measures | of_mask | of_field | _registered_measures(result, finding)
     if registration is not None and result.warp is not None:
         jacobian = _jacobian(result.warp, registration.template, result.images["registered"].grid)
         result, values = (

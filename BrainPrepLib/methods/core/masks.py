@@ -7,9 +7,9 @@ from scipy import ndimage, special
 
 from BrainPrepLib.imaging.geometry import Array, transform_points
 from BrainPrepLib.imaging.morphology import fill_holes, largest_component, offset
-from BrainPrepLib.imaging.resample import blur
 from BrainPrepLib.imaging.volume import Grid, Patch, Volume
-from BrainPrepLib.methods.nn.tensors import normal_quantiles, upsample
+from BrainPrepLib.methods.nn.layers import blur
+from BrainPrepLib.methods.nn.tensors import normal_quantiles, on_device, to_array, upsample
 
 _CERTAIN = 8.0
 
@@ -58,8 +58,9 @@ def densest(doubt: Volume) -> Array | None:
     if not doubt.data.any():
         return None
     reach = 0.03 * float((doubt.grid.spacing * doubt.grid.shape).max())  # about 6 mm in a human head
-    density = blur(doubt.data, reach / doubt.grid.spacing) * (doubt.data > 0)
-    return transform_points(doubt.voxel_to_world, np.unravel_index(density.argmax(), density.shape))
+    values = on_device(doubt.data).float()
+    density = blur(values, (reach / doubt.grid.spacing).tolist()) * (values > 0)
+    return transform_points(doubt.voxel_to_world, np.unravel_index(int(density.argmax()), density.shape))
 
 
 def widened(logits: Volume, mm: float) -> Volume:
@@ -67,7 +68,12 @@ def widened(logits: Volume, mm: float) -> Volume:
     if mm == 0:
         return logits
     sigma = max(0.8 * float(logits.grid.spacing.mean()), mm / 2)
-    return logits.with_data((depth_of(special.expit(3 * logits.data), logits.grid.spacing, sigma) + mm) / sigma)
+    return logits.with_data((depth_of(share_of(logits), logits.grid.spacing, sigma) + mm) / sigma)
+
+
+def share_of(logits: Volume) -> Array:
+    """How much of each voxel the mask covers."""
+    return to_array((3 * on_device(logits.data)).sigmoid_())
 
 
 def depth_of(share: Array, spacing: Array, sigma: float) -> Array:

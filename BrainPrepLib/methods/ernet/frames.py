@@ -5,11 +5,12 @@ import hashlib
 import numpy as np
 
 from BrainPrepLib.imaging.geometry import Array
-from BrainPrepLib.imaging.intensity import bright_end, head_centre, level
+from BrainPrepLib.imaging.intensity import bright_end
 from BrainPrepLib.imaging.refine import moments
 from BrainPrepLib.imaging.resample import shrink
 from BrainPrepLib.imaging.volume import Grid, Volume, bounding_box
 from BrainPrepLib.methods.ernet.network import ERNetConfig
+from BrainPrepLib.methods.nn.conditioning import head_centre, level
 from BrainPrepLib.methods.nn.tensors import warp
 
 

@@ -6,10 +6,10 @@ from collections.abc import Iterator
 import numpy as np
 
 from BrainPrepLib.imaging.geometry import Array, affine, transform_points
-from BrainPrepLib.imaging.intensity import head_centre
 from BrainPrepLib.imaging.refine import moments
 from BrainPrepLib.imaging.volume import Grid, Volume
 from BrainPrepLib.methods.kstrip.network import KStripConfig
+from BrainPrepLib.methods.nn.conditioning import head_centre
 
 _USUAL_BRAIN_MM = 111.0  # the cube root of its volume
 _BRAIN_TO_HEAD_CENTRE = np.array([0.0, 9.0, -7.0])

@@ -13,7 +13,7 @@ from BrainPrepLib.formats.nifti import write_nifti
 from BrainPrepLib.imaging.fourier import to_kspace
 from BrainPrepLib.imaging.frames import Frames
 from BrainPrepLib.imaging.geometry import Array
-from BrainPrepLib.imaging.intensity import bright_end, level
+from BrainPrepLib.imaging.intensity import bright_end
 from BrainPrepLib.imaging.resample import blur, gaussian_matrix, shrink
 from BrainPrepLib.imaging.scan import Scan
 from BrainPrepLib.imaging.volume import Grid, Patch, Volume
@@ -24,6 +24,7 @@ from BrainPrepLib.methods.core.settings import Settings
 from BrainPrepLib.methods.kstrip import frames
 from BrainPrepLib.methods.kstrip.network import KStripConfig, Network, build_network
 from BrainPrepLib.methods.kstrip.slices import predict
+from BrainPrepLib.methods.nn.conditioning import level
 from BrainPrepLib.methods.nn.tensors import enlarge, warp
 from BrainPrepLib.methods.nn.weights import Weights
 

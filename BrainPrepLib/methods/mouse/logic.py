@@ -10,7 +10,6 @@ from torch.nn import functional
 from BrainPrepLib.errors import InputError
 from BrainPrepLib.flags import Code, Flag
 from BrainPrepLib.imaging.geometry import Array
-from BrainPrepLib.imaging.intensity import level
 from BrainPrepLib.imaging.resample import along_axis, shrink
 from BrainPrepLib.imaging.scan import Scan, check_extent, check_is_image
 from BrainPrepLib.imaging.volume import Grid, Volume
@@ -29,6 +28,7 @@ from BrainPrepLib.methods.mouse.network import (
     MouseNetwork,
 )
 from BrainPrepLib.methods.mouse.registration import Brain, align
+from BrainPrepLib.methods.nn.conditioning import level
 from BrainPrepLib.methods.nn.devices import fast_precision
 from BrainPrepLib.methods.nn.tensors import enlarge, to_array, to_tensor, warp
 from BrainPrepLib.methods.nn.weights import Weights

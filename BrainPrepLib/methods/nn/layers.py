@@ -68,13 +68,16 @@ def unfold_voxels(x: Tensor, factor: int) -> Tensor:
 
 def blur(x: Tensor, sigmas: float | Sequence[float], *, stride: int = 1) -> Tensor:
     """A Gaussian blur of the last three axes, by matrix products; `sigmas` are in voxels, for all axes or for each."""
+    if x.ndim == 3 and x.stride(0) < x.stride(2):  # in Fortran order, which would first have to be transposed
+        backwards = sigmas[::-1] if isinstance(sigmas, Sequence) else sigmas
+        return blur(x.permute(2, 1, 0), backwards, stride=stride).permute(2, 1, 0)
     each = zip(x.shape[-3:], sigmas if isinstance(sigmas, Sequence) else (sigmas,) * 3, strict=True)
     return along_axes(x, [_gaussian(size, sigma)[stride // 2 :: stride].to(x) for size, sigma in each])
 
 
 @functools.lru_cache(maxsize=64)
 def _gaussian(size: int, sigma: float) -> Tensor:
-    return torch.tensor(gaussian_matrix(size, sigma).tolist(), device="cpu")
+    return torch.from_dlpack(gaussian_matrix(size, sigma)).float()
 
 
 def soft_dice(a: Tensor, b: Tensor) -> Tensor:

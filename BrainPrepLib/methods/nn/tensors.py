@@ -1,7 +1,7 @@
 """The one crossing between NumPy and torch, and resampling on tensors.
 
 Torch 2.2, the last for Slicer on macOS, cannot use its NumPy bridge with NumPy 2, so arrays cross
-as plain buffers.
+as plain buffers, or through DLPack.
 """
 
 import math
@@ -11,6 +11,7 @@ from contextvars import ContextVar
 
 import numpy as np
 import torch
+from numpy.typing import DTypeLike
 from torch import Tensor
 from torch.nn import functional
 
@@ -23,6 +24,7 @@ from BrainPrepLib.methods.nn.layers import blur
 _VOXELS_PER_PASS = 1 << 20
 _PLANES_PER_THREAD = 4
 _MOST_ROWS = 1 << 16  # of `_warp_by_planes`, whose float32 places are then right to 1/200 of a voxel
+_SMOOTH_SIGMA = 2.5  # voxels. After a blur this wide, every other voxel holds all that is left
 _CPU = torch.device("cpu")
 _device = ContextVar("device", default=_CPU)
 
@@ -41,6 +43,25 @@ def to_tensor(array: Array, device: torch.device | None = None) -> Tensor:
     """A float32 tensor; on the CPU it shares the memory of a C-ordered float32 array."""
     array = np.require(array, np.float32, ["C", "W"])
     return torch.frombuffer(array.reshape(-1).data, dtype=torch.float32).reshape(array.shape).to(device)
+
+
+def on_device(array: Array, device: torch.device | None = None) -> Tensor:
+    """A tensor with the array's layout in memory, by default on the device of `resampling_on`.
+
+    Masks keep their type, and all else becomes float32. On the CPU it may be the array itself, so do not change it.
+    """
+    if array.dtype not in (np.bool_, np.uint8, np.float32):
+        array = array.astype(np.float32)
+    elif not (array.flags.writeable and array.flags.aligned) or min(array.strides) < 0:  # DLPack refuses these
+        array = array.copy(order="K")
+    return torch.from_dlpack(array).to(device or _device.get())
+
+
+def to_fortran_array(tensor: Tensor, kind: DTypeLike = np.float32) -> Array:
+    """In the order that files and Slicer use. `kind` is float32, uint8 or bool."""
+    array = np.empty(tuple(tensor.shape), kind, order="F")
+    torch.from_dlpack(array).copy_(tensor)
+    return array
 
 
 def to_array(tensor: Tensor) -> Array:
@@ -82,7 +103,7 @@ def warp(volume: Volume, grid: Grid, *, padding: str = "zeros") -> Volume:
     """Trilinear resampling, into the Fortran order that files and Slicer use."""
     if volume.data.strides[0] < volume.data.strides[2]:
         volume = Volume(volume.data.T, _reversed(volume.grid).voxel_to_world)
-    source, target = to_tensor(volume.data, _device.get())[None], _reversed(grid)
+    source, target = on_device(volume.data).float().contiguous()[None], _reversed(grid)
     size = math.prod(target.shape)
     worthwhile = size > max(source.numel() / 4, _VOXELS_PER_PASS) and math.prod(source.shape[1:3]) < _MOST_ROWS
     if worthwhile and padding == "zeros" and source.device == _CPU:
@@ -143,29 +164,36 @@ def upsample(volume: Volume, grid: Grid, spacing: float, *, padding: str = "zero
 
     It samples about every `spacing` mm, and interpolates between the samples one axis at a time.
     """
+    return Volume(to_fortran_array(_upsampled(volume, grid, spacing, padding)), grid.voxel_to_world)
+
+
+def _upsampled(volume: Volume, grid: Grid, spacing: float, padding: str) -> Tensor:
     shape = np.array(grid.shape)
     counts = np.ceil((shape - 1) * grid.spacing / spacing).astype(int) + 1
     counts = np.where(counts < 0.8 * shape, counts, shape)
     steps = np.maximum(shape - 1, 1) / np.maximum(counts - 1, 1)
     data = warp(volume, Grid(tuple(counts.tolist()), grid.voxel_to_world @ affine(steps)), padding=padding).data
-    return Volume(
-        _interpolate(data, [np.arange(n) / step for n, step in zip(shape, steps, strict=True)]), grid.voxel_to_world
-    )
+    return _interpolate(data, [np.arange(n) / step for n, step in zip(shape, steps, strict=True)])
 
 
 def enlarge(volume: Volume, grid: Grid) -> Volume:
     """A smooth volume on a finer grid, held at its border's values beyond it. Fastest if the two have the same axes."""
+    return Volume(to_fortran_array(enlarged(volume, grid)), grid.voxel_to_world)
+
+
+def enlarged(volume: Volume, grid: Grid) -> Tensor:
+    """The values of `enlarge`, left on the device. If the grid is the volume's own, they may be its very memory."""
     to_source = volume.grid.world_to_voxel @ grid.voxel_to_world
     if not np.allclose(to_source[:3, :3], np.diag(to_source.diagonal()[:3]), atol=1e-6):
-        return upsample(volume, grid, volume.grid.spacing.min() / 2, padding="border")
+        return _upsampled(volume, grid, volume.grid.spacing.min() / 2, "border")
     places = [np.arange(n) * to_source[axis, axis] + to_source[axis, 3] for axis, n in enumerate(grid.shape)]
-    return Volume(_interpolate(np.asfortranarray(volume.data), places), grid.voxel_to_world)
+    return _interpolate(volume.data, places)
 
 
-def _interpolate(data: Array, places: Sequence[Array]) -> Array:
+def _interpolate(data: Array, places: Sequence[Array]) -> Tensor:
     """Linearly, at the given places along each axis, which are in voxels."""
     device = _device.get()
-    values = original = to_tensor(data.T, device)
+    values = on_device(data.T).float()
     for axis, wanted in zip((2, 1, 0), places, strict=True):
         size = values.shape[axis]
         at = wanted.clip(0, size - 1)
@@ -173,25 +201,43 @@ def _interpolate(data: Array, places: Sequence[Array]) -> Array:
             continue
         if axis == 2:  # single values are picked more slowly than a matrix is multiplied
             with full_precision(device):
-                values = values @ to_tensor((1 - np.abs(at - np.arange(size)[:, None])).clip(0), device)
+                values = values.contiguous() @ to_tensor((1 - np.abs(at - np.arange(size)[:, None])).clip(0), device)
         else:
             below, above = (to_tensor(each, device).long() for each in (np.floor(at), np.ceil(at)))
             share = to_tensor(at % 1, device).view(-1, *[1] * (2 - axis))
             values = values.index_select(axis, below).lerp_(values.index_select(axis, above), share)
-    return data if values is original else to_array(values).T
+    return values.permute(2, 1, 0)
+
+
+def nearest_voxels(volume: Volume, grid: Grid) -> tuple[Tensor, Tensor]:
+    """For each voxel of `grid`, the value of the nearest voxel of `volume`, and whether it lies within that volume."""
+    values = on_device(volume.data)
+    matrix = on_device((volume.grid.world_to_voxel @ grid.voxel_to_world)[:3])
+    i, j, k = (torch.arange(n, device=values.device) for n in grid.shape)
+    within, indices = torch.ones(grid.shape, dtype=torch.bool, device=values.device), []
+    for row, size in zip(matrix, values.shape, strict=True):
+        index = ((row[0] * i + row[3] + 0.5)[:, None, None] + (row[1] * j[:, None] + row[2] * k)).floor_()
+        nearest = index.clamp(0, size - 1)
+        within &= nearest == index
+        indices.append(nearest.long())
+    return values[tuple(indices)], within
 
 
 def normal_quantiles(share: Array, sigmas: Array) -> Array:
     """Of values from 0 to 1, after a blur of `sigmas` voxels. They lie within 4.75 of zero."""
-    with full_precision(device := _device.get()):
-        blurred = blur(to_tensor(share, device), sigmas.tolist())
+    with full_precision(_device.get()):
+        blurred = blur(on_device(share).float(), sigmas.tolist())
     return to_array(blurred.clamp_(1e-6, 1 - 1e-6).mul_(2).sub_(1).erfinv_().mul_(math.sqrt(2)))
 
 
 def device_sampler(images: Sequence[Array], sigmas: Array) -> Callable[[Array], Array]:
     """A `Sampler` for refinement whose images stay on the device."""
-    channels = blur(to_tensor(np.stack(images), _device.get()), sigmas.tolist())
-    size = np.array(images[0].shape)
-    return lambda indices: (
-        to_array(sample(channels, to_tensor(((2 * indices + 1) / size - 1)[:, ::-1], channels.device))).T
-    )
+    stride = 2 if sigmas.min() >= _SMOOTH_SIGMA and min(images[0].shape) > 1 else 1
+    channels = blur(torch.stack([on_device(image).float() for image in images]), sigmas.tolist(), stride=stride)
+    size = np.array(channels.shape[1:])
+
+    def values_at(indices: Array) -> Array:
+        points = (2 * (indices - stride // 2) / stride + 1) / size - 1
+        return to_array(sample(channels, to_tensor(points[:, ::-1], channels.device))).T
+
+    return values_at

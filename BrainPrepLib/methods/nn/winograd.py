@@ -26,7 +26,7 @@ _OF_INPUT, _OF_KERNEL, _TO_OUTPUT = (
 
 
 def is_faster(conv: nn.Conv3d, x: Tensor) -> bool:
-    """For float32 on the CPU, outside training. It has been measured with AVX2; wider vectors leave less to gain."""
+    """For float32 on the CPU, outside training. It has been measured with AVX2 and AVX-512, and not on ARM."""
     return (
         (conv.kernel_size, conv.stride, conv.padding) == ((3, 3, 3), (1, 1, 1), (1, 1, 1))
         and len(x) == 1
@@ -34,7 +34,7 @@ def is_faster(conv: nn.Conv3d, x: Tensor) -> bool:
         and x.numel() >= _FEWEST_VALUES
         and x.is_contiguous(memory_format=torch.channels_last_3d)
         and not (x.requires_grad or conv.weight.requires_grad)
-        and torch.backends.cpu.get_cpu_capability() == "AVX2"
+        and torch.backends.cpu.get_cpu_capability() in ("AVX2", "AVX512")
     )
 
 

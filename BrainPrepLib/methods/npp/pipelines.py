@@ -7,10 +7,12 @@ import torch
 
 from BrainPrepLib.flags import Code, Flag
 from BrainPrepLib.imaging.geometry import Array
-from BrainPrepLib.imaging.intensity import Levelled, level
+from BrainPrepLib.imaging.intensity import Levelled
 from BrainPrepLib.imaging.scan import Scan
 from BrainPrepLib.imaging.volume import Patch, Volume
 from BrainPrepLib.methods.core import lesions, masks
+from BrainPrepLib.methods.measures.mask import void
+from BrainPrepLib.methods.nn.conditioning import level
 from BrainPrepLib.methods.nn.devices import fast_precision, full_precision
 from BrainPrepLib.methods.nn.tensors import to_array
 from BrainPrepLib.methods.npp import authors
@@ -23,7 +25,6 @@ from BrainPrepLib.methods.npp.mask.surface import EdgeInputs, edge_inputs, find_
 from BrainPrepLib.methods.npp.network import Network
 from BrainPrepLib.methods.npp.paper import PaperNetwork
 from BrainPrepLib.methods.npp.passes import BrainFinder, EncoderPass
-from BrainPrepLib.quality.checks import void
 
 WHITE_MATTER = 110.0
 _WORKING_MM = 2.0

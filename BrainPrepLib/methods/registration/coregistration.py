@@ -20,10 +20,10 @@ from BrainPrepLib.methods.core.compose import Finding, InVisit
 from BrainPrepLib.methods.core.doubts import strength
 from BrainPrepLib.methods.core.outputs import ANCHOR_MASK, DRAWN_LESION
 from BrainPrepLib.methods.core.settings import Settings
+from BrainPrepLib.methods.measures.mask import has_faint_scalp
 from BrainPrepLib.methods.mouse.conditioning import true_unit
 from BrainPrepLib.methods.nn.tensors import warp
 from BrainPrepLib.methods.registration.dependencies import Base, Dependencies, Link
-from BrainPrepLib.quality.checks import has_faint_scalp
 from BrainPrepLib.quality.overlap import dice
 
 _OTHER_HEAD = Flag(

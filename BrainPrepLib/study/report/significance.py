@@ -7,7 +7,7 @@ from pathlib import Path
 from BrainPrepLib.errors import InputError
 from BrainPrepLib.formats.files import read_scan
 from BrainPrepLib.formats.tables import Row, read_table
-from BrainPrepLib.quality.conservation import mean_significance
+from BrainPrepLib.quality.significance import mean_significance
 from BrainPrepLib.study import spaces
 from BrainPrepLib.study.review.items import Item
 from BrainPrepLib.study.storage.integrity import mask_file

@@ -91,9 +91,7 @@ class EdgeNetwork(nn.Module):
         """
         seen, shifts = _relative(image, rough).mul_(4), self._shifts(voxel_mm, image)
         with fast_precision(image.device):
-            # With one channel, only the strides tell torch which layout to answer in.
-            fine = channels_last(self.stem(seen[:, 0, ..., None].movedim(-1, 1)))
-            fine = fine.addcmul_(rough, self.prior.weight[..., None, None] / 4).add_(shifts[0]).relu_()
+            fine = self._first_level(seen, rough, shifts[0])
             middle = self.down[1](self.down[0](fine) + shifts[1].to(fine.dtype))
             coarse = self.entry(middle) + self.position(places) + shifts[2].to(fine.dtype)
             middle = rise(self.bottom, coarse, middle)
@@ -101,6 +99,19 @@ class EdgeNetwork(nn.Module):
             answer = torch.cat([self._answer(fine, rows) for rows in slabs(fine.shape[2], fine[:, :, 0].numel())], 1)
         change, error = answer.float().movedim(-1, 1).contiguous().chunk(2, dim=1)
         return rough + REACH_MM * torch.tanh(change / 3), functional.softplus(error)
+
+    def _first_level(self, seen: Tensor, rough: Tensor, shift: Tensor) -> Tensor:
+        """`relu(stem(seen) + prior(rough / 4) + shift)` with channels last, several times faster than as written."""
+        # A convolution of one channel is slow, so neighbours along the last axis are taken as two channels.
+        pairs = functional.pad(seen[:, 0], (1, 1)).unflatten(-1, (-1, 2)).movedim(-1, 1)
+        kernels = self.stem.weight[:, 0].unflatten(-1, (2, 2)).movedim(-1, 1)
+        fine = channels_last(functional.conv3d(pairs, kernels, self.stem.bias, (2, 2, 1), (1, 1, 0)))
+        # One matrix product adds the other two terms. Broadcasting is slow in bfloat16.
+        terms = torch.stack([rough.flatten(1) / 4, torch.ones_like(rough).flatten(1)], dim=-1)
+        factors = torch.stack(torch.broadcast_tensors(self.prior.weight.T, shift.reshape(len(shift), -1)), dim=1)
+        rows = fine.movedim(1, -1).flatten(1, 3)
+        rows.baddbmm_(terms.to(fine.dtype), factors.to(fine.dtype).expand(len(rows), -1, -1))
+        return rows.relu_().unflatten(1, fine.shape[2:]).movedim(-1, 1)
 
     def _shifts(self, voxel_mm: Tensor | None, image: Tensor) -> Sequence[Tensor]:
         """What the voxel size adds to each level's channels."""

@@ -9,7 +9,7 @@ from scipy import ndimage
 
 from BrainPrepLib.imaging.morphology import grow
 from BrainPrepLib.imaging.volume import Patch, Volume, bounding_box
-from BrainPrepLib.quality.checks import has_faint_scalp
+from BrainPrepLib.methods.measures.mask import has_faint_scalp
 
 _BRIGHT = 1.15  # times the brain's median
 _REACH_MM = 6.0  # a slice further

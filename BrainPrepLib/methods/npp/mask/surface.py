@@ -5,15 +5,14 @@ from dataclasses import dataclass
 
 import numpy as np
 import torch
-from scipy import special
 from torch import Tensor
 
 from BrainPrepLib.imaging.geometry import Array, affine, transform_points
 from BrainPrepLib.imaging.intensity import Levelled
-from BrainPrepLib.imaging.resample import shrink
 from BrainPrepLib.imaging.volume import Grid, Patch, Volume, bounding_box
 from BrainPrepLib.methods.core import masks
-from BrainPrepLib.methods.nn.tensors import enlarge, to_array, to_tensor, upsample
+from BrainPrepLib.methods.nn.conditioning import shrink
+from BrainPrepLib.methods.nn.tensors import enlarged, on_device, to_array, to_fortran_array, to_tensor, upsample
 from BrainPrepLib.methods.npp.mask import edge
 from BrainPrepLib.methods.npp.mask.surface_offset import SurfaceOffset
 
@@ -43,7 +42,7 @@ class Surface:
     def mask(self, scan: Grid) -> Patch:
         depth = masks.clean(self.depth.with_data(self.depth.data + self.border_mm)).logits
         box = scan.box_around(depth.grid.cropped(bounding_box(depth.data > 0)))
-        return Patch(scan, box, (enlarge(depth, scan.cropped(box)).data > 0).view(np.uint8))
+        return Patch(scan, box, to_fortran_array(enlarged(depth, scan.cropped(box)) > 0, np.uint8))
 
     def disputed(self) -> Volume:
         """Where the coarse network and the edge network disagree by more than a smooth outline explains: 0 to 1."""
@@ -96,7 +95,7 @@ def fine_image(
     ends = transform_points(scan.grid.world_to_voxel @ grid.voxel_to_world, [[0, 0, 0], np.array(grid.shape) - 1])
     low, high = np.clip([np.floor(ends[0] + 0.01), np.ceil(ends[1] - 0.01)], 0, np.array(scan.grid.shape) - 1)
     part = scan.cropped(tuple(slice(int(a), int(b) + 1) for a, b in zip(low, high, strict=True)))
-    image, turn = enlarge(shrink(part, 1.0), grid).data, Turn.upright(world_to_template @ grid.voxel_to_world)
+    image, turn = enlarged(shrink(part, 1.0), grid), Turn.upright(world_to_template @ grid.voxel_to_world)
     places = torch.cat([turn.apply(each, device) for each in edge.places_of(grid, world_to_template)], dim=1)
     voxel_mm = to_tensor(scan.grid.spacing[list(turn.order)], device)[None]
     return FineImage(grid, turn, turn.apply(image, device), places, voxel_mm)
@@ -107,7 +106,7 @@ def edge_inputs(
 ) -> EdgeInputs:
     fine = fine_image(scan, logits, _AROUND_MM, world_to_template, device)
     # Shifted, so that what lies beyond the coarse mask's frame counts as outside.
-    rough = edge.rough_depth(special.expit(3 * logits.data), logits.grid.spacing) + edge.REACH_MM
+    rough = edge.rough_depth(masks.share_of(logits), logits.grid.spacing) + edge.REACH_MM
     rough = upsample(logits.with_data(rough), fine.grid.coarsened(2), 3.0).data - edge.REACH_MM
     seen = fine.values.sub_(levelled.offset).div_(levelled.scale).clamp_(0, _BRIGHTEST)
     return EdgeInputs(fine.grid, fine.turn, seen, fine.turn.apply(rough, device), fine.places, fine.voxel_mm)
@@ -123,12 +122,12 @@ def _grid_around(logits: Volume, scan: Grid, around_mm: float) -> Grid:
     backwards = (scan.voxel_to_world[np.argsort(scan.upright_axes), range(3)] < 0) * 1
     steps = np.where(np.abs(steps - 1) < 1e-3, 1, steps)
     lattice = scan.voxel_to_world @ affine(steps, backwards * (np.array(scan.shape) - 1 + steps))
-    inside = np.argwhere(logits.data > 0)
-    inside = inside[:: 7 if len(inside) > 1e4 else 1]
-    points = transform_points(np.linalg.inv(lattice) @ logits.voxel_to_world, inside)
+    inside = (on_device(logits.data) > 0).nonzero()
+    some = to_array(inside[:: 7 if len(inside) > 1e4 else 1])
+    points = transform_points(np.linalg.inv(lattice) @ logits.voxel_to_world, some).T.copy()
     reach = around_mm + logits.grid.spacing.mean()
-    low = np.floor((points.min(axis=0) - reach + 0.5) / edge.BLOCK).astype(int) * edge.BLOCK
-    high = np.ceil((points.max(axis=0) + reach + 0.5) / edge.BLOCK).astype(int) * edge.BLOCK
+    low = np.floor((points.min(axis=1) - reach + 0.5) / edge.BLOCK).astype(int) * edge.BLOCK
+    high = np.ceil((points.max(axis=1) + reach + 0.5) / edge.BLOCK).astype(int) * edge.BLOCK
     return Grid(tuple((high - low).tolist()), lattice @ affine(offset=low))
 
 
@@ -144,10 +143,10 @@ class Turn:
         order = max(itertools.permutations(range(3)), key=lambda axes: np.abs(voxel_to_template[range(3), axes]).sum())
         return cls(order, tuple(np.flatnonzero(voxel_to_template[range(3), order] < 0).tolist()))
 
-    def apply(self, data: Array, device: torch.device) -> Tensor:
+    def apply(self, data: Array | Tensor, device: torch.device) -> Tensor:
         """A new tensor, (1, 1, i, j, k)."""
-        turned = to_tensor(data.T, device).permute([2 - axis for axis in self.order])  # scans are in Fortran order
-        return turned.flip(self.flipped).contiguous()[None, None]
+        values = data.to(device) if isinstance(data, Tensor) else on_device(data, device)
+        return values.float().permute(self.order).flip(self.flipped).contiguous()[None, None]
 
     def undo(self, volume: Tensor) -> Array:
         return to_array(volume[0, 0].flip(self.flipped)).transpose(np.argsort(self.order))

@@ -1,10 +1,10 @@
 """Signs that a scan's values were damaged when they were stored."""
 
-import numpy as np
-
 from BrainPrepLib.flags import Code, Flag
 from BrainPrepLib.imaging.scan import Scan
 from BrainPrepLib.imaging.volume import Patch
+from BrainPrepLib.methods.nn.statistics import count
+from BrainPrepLib.methods.nn.tensors import on_device
 
 _MOST_SATURATED = 0.02  # FreeSurfer and some scanners clip a thousandth
 _MOST_JUMPS = 0.002
@@ -20,17 +20,17 @@ _OVERFLOW = Flag(
 
 
 def value_flags(scan: Scan, mask: Patch) -> list[Flag]:
-    data = (scan.volume.data if scan.frames is None else scan.frames[..., 0])[mask.box][:, ::2, ::2]
-    inside = mask.data[:, ::2, ::2] > 0
-    if np.count_nonzero(inside) < 100:
+    values = (scan.volume.data if scan.frames is None else scan.frames[..., 0])[mask.box]
+    data, inside = on_device(values[:, ::2, ::2]).float().clone(), on_device(mask.data[:, ::2, ::2]) > 0
+    if (size := count(inside)) < 100:
         return []
-    low, high, flags = float(data.min()), float(data.max()), []
-    saturated = np.count_nonzero((data == high) & inside) / np.count_nonzero(inside)
+    low, high, flags = float(data.amin()), float(data.amax()), []
+    saturated = count((data == high) & inside) / size
     if saturated > _MOST_SATURATED:
         flags.append(_SATURATED.format(saturated))
     # Neighbours at the two ends of the range. Around the brain, only a wrap to below zero can be told from anatomy.
-    jumps = np.abs(np.diff(data, axis=0)) > _JUMP * (high - low)
+    jumps = (data[1:] - data[:-1]).abs_() > _JUMP * (high - low)
     counted = jumps if low < -0.5 * high else jumps & inside[1:] & inside[:-1] & (saturated <= _MOST_SATURATED)
-    if np.count_nonzero(counted) > _MOST_JUMPS * np.count_nonzero(inside):
+    if count(counted) > _MOST_JUMPS * size:
         flags.append(_OVERFLOW)
     return flags
