@@ -5,7 +5,9 @@ import threadpoolctl
 import torch
 
 from BrainPrepLib.errors import BrainPrepError
+from BrainPrepLib.imaging.geometry import affine
 from BrainPrepLib.imaging.scan import make_scan
+from BrainPrepLib.methods.core.engine import Engine
 from BrainPrepLib.methods.core.settings import Settings
 from BrainPrepLib.methods.ernet import network as ernet
 from BrainPrepLib.methods.ernet import objective as ernet_objective
@@ -18,7 +20,9 @@ from BrainPrepLib.methods.npp import network as npp
 from BrainPrepLib.methods.npp import objective as npp_objective
 from BrainPrepLib.methods.npp.bias import field_objective
 from BrainPrepLib.methods.tissues import network as tissues
+from BrainPrepLib.quality.overlap import dice
 from BrainPrepLib.study.run.batch import shared_engine
+from simulated_device import simulated_device
 from support import analyse, clean_result, head, mask_dice
 
 configs = pytest.mark.parametrize("name", ["bundled", "paper"])
@@ -119,3 +123,22 @@ def test_numpy_has_one_thread_during_an_analysis_and_its_own_number_after():
             pytest.skip("this NumPy brings no OpenBLAS")
         shared_engine().analyse(scan, Settings("kstrip"), lambda *_: during.append(threads()))
         assert (during[-1], threads()) == ({1}, {2})
+
+
+@pytest.mark.parametrize(
+    ("method", "options"), [("npp", {"tissues": True}), ("ernet", {}), ("kstrip", {}), ("mouse", {"normalise": True})]
+)
+def test_a_whole_case_on_another_device_mixes_no_tensors_and_gives_the_same_result(method, options):
+    volume = head(3.0).moved(affine(0.1 if method == "mouse" else 1))
+    scan, settings = make_scan(volume.data, volume.voxel_to_world), Settings(method, options)
+    expected = shared_engine().analyse(scan, settings).result()
+    with simulated_device() as device:
+        found = Engine().logic(settings, device).run(scan, settings)
+    assert dice(found.volume("mask").data, expected.volume("mask").data) > 0.995  # the CPU may use bfloat16
+    assert found.measures.keys() == expected.measures.keys()
+    assert [flag.code for flag in found.flags] == [flag.code for flag in expected.flags]
+
+
+def test_the_simulated_device_refuses_a_tensor_that_was_left_on_the_cpu():
+    with simulated_device() as device, pytest.raises(RuntimeError, match="two devices"):
+        torch.ones(3, device=device) + torch.ones(3)
