@@ -56,10 +56,10 @@ def file_to_files(path, method, folder, **options):
     assert job.outcome == WRITTEN, job.error
 
 
-def deepbet_seconds(path, *, huge_pages=False):
+def deepbet_seconds(path):
     """Warm, and the cells of a whole process. BrainPrep asks torch for huge pages, which deepbet itself does not."""
     files = [path, path.with_name("brain.nii.gz"), path.with_name("mask.nii.gz")]
-    with mock.patch.dict(os.environ, THP_MEM_ALLOC_ENABLE=str(int(huge_pages))):
+    with mock.patch.dict(os.environ, THP_MEM_ALLOC_ENABLE="0"):
         elapsed = float(subprocess.check_output([sys.executable, "-c", WARM_DEEPBET, *files]))
         return elapsed, median_process(lambda: measure("-c", DEEPBET, *files))
 
@@ -79,14 +79,14 @@ class TorchClock(TorchFunctionMode):
 def outside_torch(path, folder):
     """NPP's warm seconds from a scan in memory to a result in memory, and the share of them that is not torch's."""
     whole, inside = [], []
-    for _ in range(REPEATS):  # the whole is timed apart, since the clock itself takes time
+    for _ in range(3 * REPEATS):  # the whole is timed apart, since the clock itself takes time
         plain, clocked = (Job(Case.of(path), Settings("npp"), folder, overwrite=True).read() for _ in range(2))
         whole.append(seconds(lambda job=plain: job.compute(shared_engine())))
         with TorchClock() as clock:
             clocked.compute(shared_engine())
         assert not plain.error and not clocked.error, plain.error or clocked.error
         inside.append(clock.seconds)
-    return np.median(whole), 1 - np.median(inside) / np.median(whole)
+    return np.median(whole), np.median(1 - np.divide(inside, whole))
 
 
 def tables(bench):

@@ -1,27 +1,96 @@
-"""NPP's time for one 256³ scan beside deepbet's, and the share of it that is spent outside torch. It is quick."""
+"""NPP's time for one 256³ scan beside deepbet's, and the share of it that is spent outside torch."""
 
+import os
+import subprocess
+import sys
 import tempfile
+from contextlib import ExitStack
+from functools import partial
 from pathlib import Path
+from unittest import mock
+
+import numpy as np
+import torch
 
 from benchmarks import speed
 from benchmarks.common import as_nifti
-from benchmarks.processes import brainprep_run
+from benchmarks.processes import brainprep_run, measure
+from BrainPrepLib.methods.nn.devices import has_fast_bfloat16
+
+TURNS = 7
+# For each line that it is sent, it does the work twice, and answers with the seconds of the second time, as in a batch.
+_WARM = """
+import sys, timeit
+{}
+for _ in sys.stdin:
+    work()
+    print(timeit.timeit(work, "import gc; gc.enable()", number=1), flush=True)
+"""
+_OURS = """
+from pathlib import Path
+from benchmarks.speed import file_to_files
+work = lambda: file_to_files(Path(sys.argv[1]), "npp", Path(sys.argv[1]).with_name("out"))
+"""
+_NO_BFLOAT16 = "import torch; torch.cpu._is_avx512_bf16_supported = lambda: False"
+_DEEPBET = """
+from deepbet.bet import BrainExtraction
+model = BrainExtraction(no_gpu=True)
+work = lambda: model.run(*sys.argv[1:])
+"""
+
+
+def pages(*, huge):
+    """BrainPrep asks torch for huge pages, which deepbet itself does not."""
+    return mock.patch.dict(os.environ, THP_MEM_ALLOC_ENABLE=str(int(huge)))
+
+
+def in_turns(timers):
+    """The median of each. They take turns, so that a slow spell of the machine falls on all alike."""
+    return np.median([[timer() for timer in timers] for _ in range(TURNS)], axis=0)
+
+
+def warm_seconds(programs, files):
+    def ask(process):
+        print(file=process.stdin, flush=True)
+        return float(process.stdout.readline())
+
+    with ExitStack() as stack:
+        timers = []
+        for program, huge in programs:
+            with pages(huge=huge):
+                command = [sys.executable, "-c", _WARM.format(program), *files]
+                process = subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True)
+            timers.append(partial(ask, stack.enter_context(process)))
+            timers[-1]()
+        return in_turns(timers)
+
+
+def process_seconds(files):
+    def deepbet(*, huge):
+        with pages(huge=huge):
+            return measure("-c", speed.DEEPBET, *files)[0]
+
+    def ours():
+        return brainprep_run(files[0], "-o", files[0].with_name("out"))[0]
+
+    return in_turns([ours, partial(deepbet, huge=False), partial(deepbet, huge=True)])
 
 
 def tables(bench):
     with tempfile.TemporaryDirectory() as name:
-        path, out = Path(name) / "scan.nii.gz", Path(name) / "out"
-        as_nifti(bench.sets["OMEGA"][0].scan).to_filename(path)
-        warm = speed.warm(lambda: speed.file_to_files(path, "npp", out))
-        process = float(speed.median_process(lambda: brainprep_run(path, "-o", out))[0])
-        computing, share = speed.outside_torch(path, out)
-        peers = [speed.deepbet_seconds(path, huge_pages=each) for each in (False, True)]
+        files = [Path(name) / f"{each}.nii.gz" for each in ("scan", "brain", "mask")]
+        as_nifti(bench.sets["OMEGA"][0].scan).to_filename(files[0])
+        variants = {"Warm, file to files": _OURS}
+        if has_fast_bfloat16(torch.device("cpu")):
+            variants["The same, with bfloat16 switched off"] = _OURS + _NO_BFLOAT16
+        programs = [(_DEEPBET, False), (_DEEPBET, True), *((program, True) for program in variants.values())]
+        plain, tuned, *ours = warm_seconds(programs, files)
+        times = [(title, "0.30", own, plain, tuned) for title, own in zip(variants, ours, strict=True)]
+        times.append(("A whole process", "0.50", *process_seconds(files)))
+        computing, share = speed.outside_torch(files[0], Path(name) / "out")
     rows = [["", "NPP, s", "deepbet, s", "Ratio", "Target", "deepbet with huge pages, s", "Ratio to that"]]
-    for title, ours, target, (plain, tuned) in (
-        ("Warm, file to files", warm, "0.30", [seconds for seconds, _ in peers]),
-        ("A whole process", process, "0.50", [float(cells[0]) for _, cells in peers]),
-    ):
-        figures = [f"{value:.2f}" for value in (ours, plain, ours / plain, tuned, ours / tuned)]
+    for title, target, own, plain, tuned in times:
+        figures = [f"{value:.2f}" for value in (own, plain, own / plain, tuned, own / tuned)]
         rows.append([title, *figures[:3], target, *figures[3:]])
     rows.append(["Warm, without reading and writing", f"{computing:.2f}", "", "", "", "", ""])
     rows.append(["Of that, outside torch", f"{computing * share:.2f}", "", f"{share:.2f}", "0.15", "", ""])
