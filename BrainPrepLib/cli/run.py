@@ -12,6 +12,7 @@ from contextlib import closing
 from dataclasses import replace
 from pathlib import Path
 
+import nibabel  # noqa: F401  # now, since it would slow torch's import if the thread that reads imported it meanwhile
 from tqdm import tqdm
 
 from BrainPrepLib.cli.arguments import UsageError, add_settings, settings_from

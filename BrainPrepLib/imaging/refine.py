@@ -170,9 +170,11 @@ def flattened(image: Volume, mask: Array) -> Volume:
 def moments(mask: Volume) -> tuple[Array, float]:
     """The centre of a mask and the cube root of its volume, in mm."""
     inside = mask.data > 0.5
-    profiles = [np.count_nonzero(inside, axis=others) + 1e-9 for others in ((1, 2), (0, 2), (0, 1))]
-    centre = transform_points(mask.voxel_to_world, [np.average(np.arange(len(p)), weights=p) for p in profiles])
-    return centre, float(np.cbrt(max(int(np.count_nonzero(inside)), 1) * mask.grid.voxel_ml * 1000))
+    plane = np.add.reduce(inside, axis=1, dtype=np.uint16)  # narrow sums are several times quicker
+    profiles = plane.sum(axis=1), np.add.reduce(inside, axis=2, dtype=np.uint16).sum(axis=0), plane.sum(axis=0)
+    indices = [np.average(np.arange(len(profile)), weights=profile + 1e-9) for profile in profiles]
+    size = np.cbrt(max(int(plane.sum()), 1) * mask.grid.voxel_ml * 1000)
+    return transform_points(mask.voxel_to_world, indices), float(size)
 
 
 def _correlation(a: Array, b: Array) -> float:

@@ -2,6 +2,7 @@
 
 import subprocess
 import sys
+from pathlib import Path
 
 # A child inherits its parent's peak when it is forked, so a small process in between does the measuring.
 _MEASURE = """
@@ -19,4 +20,4 @@ def measure(*arguments):
 
 
 def brainprep_run(*arguments):
-    return measure("-m", "brainprep", "run", *arguments, "--overwrite")
+    return measure(Path(sys.executable).with_name("brainprep"), "run", *arguments, "--overwrite")

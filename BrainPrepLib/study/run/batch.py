@@ -7,7 +7,10 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from itertools import islice
 from typing import TYPE_CHECKING
 
+from BrainPrepLib import resources
 from BrainPrepLib.errors import BrainPrepError
+from BrainPrepLib.methods.core.settings import Settings
+from BrainPrepLib.methods.registration.templates import load_template
 from BrainPrepLib.study.run.jobs import Job, PatientJob, Progress, no_progress
 
 if TYPE_CHECKING:
@@ -24,6 +27,12 @@ def shared_engine() -> "Engine":
     return Engine()
 
 
+def _prepare_template(settings: Settings) -> None:
+    """Only to save time. A case that needs the template finds it ready, or else makes it and reports any error."""
+    if settings.template_path == resources.TEMPLATE and settings.options.get("refine"):
+        _ = load_template(resources.TEMPLATE).refiner
+
+
 def run_here(jobs: Iterable[Job | PatientJob], progress: Progress = no_progress) -> Iterator[Job]:
     """Yield each job when it has ended. While one is computed, the next is read and the last written.
 
@@ -38,7 +47,8 @@ def run_here(jobs: Iterable[Job | PatientJob], progress: Progress = no_progress)
         first = next(waiting, None)
         has_work = first is not None and not first.plan().outcome
         reading = read(first)
-        if has_work:  # torch is imported while the first scan is read
+        if first is not None and has_work:  # torch is imported beside all that does not need it
+            reader.submit(_prepare_template, first.jobs[0].settings)
             shared_engine()
         writing: Future[Job | PatientJob] | None = None
         while reading is not None:
