@@ -6,11 +6,14 @@ from scipy import stats
 from statsmodels.formula.api import ols
 from statsmodels.stats.anova import anova_lm
 
+from BrainPrepLib import resources
 from BrainPrepLib.errors import InputError
 from BrainPrepLib.imaging.geometry import affine
 from BrainPrepLib.imaging.resample import blur, resample
 from BrainPrepLib.imaging.volume import Grid, Volume
 from BrainPrepLib.methods.measures import conservation
+from BrainPrepLib.methods.measures.contrast import measure_contrast
+from BrainPrepLib.methods.registration.templates import load_template
 from BrainPrepLib.quality import overlap, significance, variance
 from support import ball
 
@@ -66,6 +69,27 @@ def test_scf_of_a_known_blur():
     before, after = (Volume(blur(noise, sigma)[12:-12, 12:-12, 12:-12] + 10, affine(0.5)) for sigma in (1.5, 3))
     assert conservation.smoothness_mm(before) == pytest.approx(2.355 * 1.5 * 0.5, rel=0.03)
     assert conservation.smoothness_conservation(before, after) == pytest.approx(2, rel=0.05)
+
+
+def test_a_brain_of_one_voxel_has_no_scf():
+    before = Volume(np.pad(np.ones((1, 1, 1), np.float32), 9), np.eye(4))
+    assert np.isnan(conservation.smoothness_conservation(before, before.with_data(blur(before.data, 2))))
+
+
+@pytest.mark.parametrize("spacing", [1.0, 3.0])
+def test_the_contrast_is_that_of_the_interpolated_image_inside_its_mask(spacing):
+    template = load_template(resources.TEMPLATE).volume
+    stripped = template.with_data(template.data * (blur(template.data > 0, 2) > 0.9))
+    registered = resample(stripped, template.grid.respaced(spacing))
+    coarse = template.thinned(4.0)
+    likely, values = (
+        coarse.data / np.percentile(coarse.data[coarse.data > 0], 90),
+        resample(registered, coarse.grid).data,
+    )
+    white, fluid = (
+        np.median(values[(values > 1e-9) & place]) for place in (likely > 0.96, (likely > 0.1) & (likely < 0.45))
+    )
+    assert measure_contrast(registered, template)["fluid_over_white"] == pytest.approx(fluid / white, rel=0.01)
 
 
 def test_mean_significance_of_each_kind_of_map():

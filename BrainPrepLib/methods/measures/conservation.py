@@ -17,9 +17,14 @@ def _brain_ml(brain: Volume) -> float:
     return float(values.gt_(0.5 * percentile(some, 50)).sum()) * brain.grid.voxel_ml
 
 
+def _ratio(after: float, before: float) -> float:
+    """Not a number if there was too little brain to measure. A result leaves such a measure out."""
+    return after / before if before > 0 else float("nan")
+
+
 def volume_conservation(before: Volume, after: Volume) -> float:
     """VCF: the stripped brain's volume after registration over that before. 1 is unchanged."""
-    return _brain_ml(after) / max(_brain_ml(before), 1e-12)
+    return _ratio(_brain_ml(after), _brain_ml(before))
 
 
 def smoothness_mm(brain: Volume) -> float:
@@ -48,4 +53,4 @@ def smoothness_mm(brain: Volume) -> float:
 
 def smoothness_conservation(before: Volume, after: Volume) -> float:
     """SCF: `smoothness_mm` after registration over that before. 1 is unchanged."""
-    return smoothness_mm(after) / max(smoothness_mm(before), 1e-12)
+    return _ratio(smoothness_mm(after), smoothness_mm(before))

@@ -2,10 +2,11 @@
 
 from BrainPrepLib.imaging.volume import Volume
 from BrainPrepLib.methods.nn.statistics import percentile
-from BrainPrepLib.methods.nn.tensors import nearest_voxels, on_device
+from BrainPrepLib.methods.nn.tensors import on_device, sample, sampling_points
 
 _STEP_MM = 4.0
 _FEWEST_POINTS = 50
+_ROUNDING = 1e-4  # of a bright value: what a point just outside the brain can take from it through rounding
 
 
 def measure_contrast(registered: Volume, template: Volume) -> dict[str, float]:
@@ -18,8 +19,12 @@ def measure_contrast(registered: Volume, template: Volume) -> dict[str, float]:
         "grey": (likely > 0.66) & (likely < 0.78),
         "fluid": (likely > 0.1) & (likely < 0.45),
     }
-    values, within = nearest_voxels(registered, coarse.grid)
-    found = {tissue: values[place & within & (values > 0)] for tissue, place in places.items()}
+    image, points = on_device(registered.data)[None], sampling_points(registered.grid, coarse.grid, likely.device)
+    found = {tissue: sample(image, points[place])[0] for tissue, place in places.items()}
+    if min(map(len, found.values())) < _FEWEST_POINTS:
+        return {}
+    outside = _ROUNDING * found["white"].abs().amax()
+    found = {tissue: values[values > outside] for tissue, values in found.items()}
     if min(map(len, found.values())) < _FEWEST_POINTS:
         return {}
     white = percentile(found["white"], 50)
