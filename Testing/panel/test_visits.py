@@ -109,14 +109,14 @@ def test_each_view_has_its_own_series_outline(user, tmp_path):
 def test_one_key_steps_through_the_series_in_place(user, out):
     user.scroll("Red")
     user.press("o")
-    user.pause(0.3)  # Slicer gives a new layout's views their last pixel later
-    place, count = slices.pixel_to_world(user.view()), user.scene.GetNumberOfNodes()
+    in_plane = np.s_[:, [0, 1, 3]]  # the third column is the slice's thickness, which Slicer takes from the volume
+    place, count = slices.pixel_to_world(user.view())[in_plane], user.scene.GetNumberOfNodes()
     for name in (*FIRST[1:], FIRST[0]):
         user.press("s")
         assert user.named == name
         assert name in user.caption()
         assert similarity(user, "Red", name.rpartition("_")[2]) > 0.85
-        np.testing.assert_allclose(slices.pixel_to_world(user.view()), place, atol=1e-4)
+        np.testing.assert_allclose(slices.pixel_to_world(user.view())[in_plane], place, atol=1e-4)
     assert user.scene.GetNumberOfNodes() <= count + 2
     user.do(user.reviewer.close)
     user.pause(0.2)

@@ -62,9 +62,14 @@ class SlicerLayouts:
             self._crosshair_is_ours = False
 
     def _allow_narrow_views(self) -> None:
-        """Three of Slicer's view headers, beside the panel, would widen a laptop's window."""
+        """Three of Slicer's view headers, beside the panel, would widen a laptop's window.
+
+        A view's width must not follow its header's text either, or the picture shifts from one series to the next.
+        """
         for name in () if self._manager is None else self._manager.sliceViewNames():
-            self._manager.sliceWidget(name).setMinimumWidth(_NARROWEST_VIEW)
+            view = self._manager.sliceWidget(name)
+            view.setMinimumWidth(_NARROWEST_VIEW)
+            view.setSizePolicy(qt.QSizePolicy.Ignored, qt.QSizePolicy.Expanding)
 
     @staticmethod
     def _settle() -> None:
