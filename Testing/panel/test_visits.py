@@ -126,6 +126,19 @@ def test_one_key_steps_through_the_series_in_place(user, out):
 
 
 @pytest.mark.trivial
+def test_a_series_that_has_only_just_come_on_screen_is_not_called_unseen(user, out):
+    user.do(user.screen.show_view, "mask")
+    user.press("n")
+    user.wait()
+    user.until(lambda: user.panel.rater.has_looked)
+    user.press("v")
+    user.until(lambda: user.session.series_in_views)
+    user.press("a")
+    assert "that key came before visit2_FLAIR had been on screen for a moment" in user.said
+    assert ratings(out) == {}
+
+
+@pytest.mark.trivial
 def test_one_key_rates_a_visit_whose_series_were_all_seen(user, out):
     user.do(user.screen.show_view, "mask")
     user.press("n")

@@ -147,6 +147,8 @@ class Rater:
         ]
         if updating:
             self._ignore(f"the files of {', '.join(updating)} are still being updated. Try again in a moment.")
+        elif self.unseen and set(self.unseen) <= set(self._session.series_in_views):
+            self._ignore(f"that key came before {', '.join(self.unseen)} had been on screen for a moment.")
         elif self.unseen:
             self._ignore(f"you have not seen {', '.join(self.unseen)}. V shows all series, and S opens the next.")
         return not (updating or self.unseen)
