@@ -9,14 +9,12 @@ from pathlib import Path
 from unittest import mock
 
 import numpy as np
-import torch
 from torch.overrides import TorchFunctionMode
 
 from benchmarks import peers
 from benchmarks.common import as_nifti, seconds
 from benchmarks.processes import brainprep_run, measure
 from BrainPrepLib.methods.core.settings import Settings
-from BrainPrepLib.methods.nn.devices import has_fast_bfloat16
 from BrainPrepLib.study.inputs.cases import Case
 from BrainPrepLib.study.run.batch import shared_engine
 from BrainPrepLib.study.run.jobs import WRITTEN, Job
@@ -116,9 +114,6 @@ def tables(bench):
         elapsed = warm(lambda: file_to_files(path, "npp", folder / "tissues", tissues=True))
         process = median_process(lambda: brainprep_run(path, "-o", folder / "tissues", "--tissues"))
         add("NPP with `--tissues`", elapsed, process)
-        if has_fast_bfloat16(torch.device("cpu")):
-            with mock.patch.object(torch.cpu, "_is_avx512_bf16_supported", lambda: False):
-                add("NPP with bfloat16 switched off", warm(lambda: file_to_files(path, "npp", folder / "npp")))
         add("deepbet, the mask alone", baseline, deepbet_process)
         process = median_process(lambda: measure("-c", HD_BET, path, *written, folder / "seconds"), 1)
         add("HD-BET, the mask alone", float((folder / "seconds").read_text()), process)
