@@ -139,6 +139,8 @@ class AffineRefiner:
 
     def _step(self, level: _Level, features: Array, seen: Array) -> tuple[Array, Array]:
         # Contrast and geometry are solved together; in turns they converge far more slowly.
+        # These are the normal equations of `values` = `features` @ contrast - change @ `jacobian`, built by blocks so
+        # that the largest, the Hessian, needs only the unseen points. The last row of `weighted` gives the right side.
         weights, unseen = level.weights * seen, level.jacobian[:, ~seen]
         weighted = np.vstack([features.T, level.values]) * weights
         with_features, with_jacobian = weighted @ features, -(weighted @ level.jacobian.T)

@@ -187,7 +187,7 @@ def _has_few_values(data: Array) -> bool:
 
 def _looks_like_labels(data: Array) -> bool:
     axis = int(np.argmin(data.shape))
-    plane = np.moveaxis(data, axis, 0)[data.shape[axis] // 2].copy()
+    plane = np.moveaxis(data, axis, 0)[data.shape[axis] // 2].copy()  # packed together, it is read sooner
     filled = plane[1:, 1:] > plane.min()
     if np.count_nonzero(filled) < 100 or not np.array_equal(plane, np.rint(plane)):
         return False

@@ -86,8 +86,12 @@ def orientation_flag(
 
 
 def field_ratio(field: Array) -> float:
-    """The 99th percentile over the first, of a field that is zero outside the brain."""
-    values = field[field > 0]
+    """The `percentile_ratio` of a field that is zero outside the brain."""
+    return percentile_ratio(field[field > 0])
+
+
+def percentile_ratio(values: Array) -> float:
+    """The 99th percentile over the first."""
     low, high = np.percentile(values, [1, 99]) if values.size else (1, 1)
     return float(high / max(low, 1e-6 * high, 1e-38))
 

@@ -172,12 +172,12 @@ def strongest(field: Volume) -> Spot:
     unit = (places - places.mean(axis=0)) / (2 * places.std(axis=0) + 1)
     axes = [np.polynomial.legendre.legvander(axis, _SMOOTH_DEGREE).T for axis in unit.T]
     powers = (p for p in itertools.product(range(_SMOOTH_DEGREE + 1), repeat=3) if sum(p) <= _SMOOTH_DEGREE)
-    terms, weights = np.stack([axes[0][i] * axes[1][j] * axes[2][k] for i, j, k in powers]), np.ones(len(values))
+    terms, root_weights = np.stack([axes[0][i] * axes[1][j] * axes[2][k] for i, j, k in powers]), np.ones(len(values))
     for _ in range(4):  # robustly, or the polynomial would bend into the very spot that is sought
-        weighted = terms * weights
+        weighted = terms * root_weights
         normal = weighted @ weighted.T + 1e-3 * np.eye(len(terms))
-        residual = values - np.linalg.solve(normal, weighted @ (weights * values)) @ terms
-        weights = 1 / (1 + (residual / 0.03) ** 2)
+        residual = values - np.linalg.solve(normal, weighted @ (root_weights * values)) @ terms
+        root_weights = 1 / (1 + (residual / 0.03) ** 2)
     departure, sigmas = np.zeros(inside.shape, np.float32), _SPOT_MM / field.grid.spacing
     departure[inside] = residual
     # At the brain's edge there is less to average, and a spot must be stronger to count.

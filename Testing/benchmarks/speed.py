@@ -21,11 +21,15 @@ from BrainPrepLib.study.run.jobs import WRITTEN, Job
 
 REPEATS = 5
 DEEPBET = "import sys, deepbet; deepbet.run_bet([sys.argv[1]], [sys.argv[2]], [sys.argv[3]], no_gpu=True)"
-WARM_DEEPBET = f"""
-import statistics, sys, timeit
+DEEPBET_WORK = """
 from deepbet.bet import BrainExtraction
 model = BrainExtraction(no_gpu=True)
-print(statistics.median(timeit.repeat(lambda: model.run(*sys.argv[1:]), repeat={REPEATS + 1}, number=1)[1:]))
+work = lambda: model.run(*sys.argv[1:])
+"""
+WARM_DEEPBET = f"""
+import statistics, sys, timeit
+{DEEPBET_WORK}
+print(statistics.median(timeit.repeat(work, repeat={REPEATS + 1}, number=1)[1:]))
 """
 HD_BET = """
 import sys, time, nibabel as nib, numpy as np
@@ -54,10 +58,15 @@ def file_to_files(path, method, folder, **options):
     assert job.outcome == WRITTEN, job.error
 
 
+def pages(*, huge):
+    """BrainPrep asks torch for huge pages, which deepbet itself does not."""
+    return mock.patch.dict(os.environ, THP_MEM_ALLOC_ENABLE=str(int(huge)))
+
+
 def deepbet_seconds(path):
-    """Warm, and the cells of a whole process. BrainPrep asks torch for huge pages, which deepbet itself does not."""
+    """Warm, and the cells of a whole process."""
     files = [path, path.with_name("brain.nii.gz"), path.with_name("mask.nii.gz")]
-    with mock.patch.dict(os.environ, THP_MEM_ALLOC_ENABLE="0"):
+    with pages(huge=False):
         elapsed = float(subprocess.check_output([sys.executable, "-c", WARM_DEEPBET, *files]))
         return elapsed, median_process(lambda: measure("-c", DEEPBET, *files))
 

@@ -1,13 +1,11 @@
 """NPP's time for one 256³ scan beside deepbet's, and the share of it that is spent outside torch."""
 
-import os
 import subprocess
 import sys
 import tempfile
 from contextlib import ExitStack
 from functools import partial
 from pathlib import Path
-from unittest import mock
 
 import numpy as np
 import torch
@@ -32,16 +30,6 @@ from benchmarks.speed import file_to_files
 work = lambda: file_to_files(Path(sys.argv[1]), "npp", Path(sys.argv[1]).with_name("out"))
 """
 _NO_BFLOAT16 = "import torch; torch.cpu._is_avx512_bf16_supported = lambda: False"
-_DEEPBET = """
-from deepbet.bet import BrainExtraction
-model = BrainExtraction(no_gpu=True)
-work = lambda: model.run(*sys.argv[1:])
-"""
-
-
-def pages(*, huge):
-    """BrainPrep asks torch for huge pages, which deepbet itself does not."""
-    return mock.patch.dict(os.environ, THP_MEM_ALLOC_ENABLE=str(int(huge)))
 
 
 def in_turns(timers):
@@ -57,7 +45,7 @@ def warm_seconds(programs, files):
     with ExitStack() as stack:
         timers = []
         for program, huge in programs:
-            with pages(huge=huge):
+            with speed.pages(huge=huge):
                 command = [sys.executable, "-c", _WARM.format(program), *files]
                 process = subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True)
             timers.append(partial(ask, stack.enter_context(process)))
@@ -67,7 +55,7 @@ def warm_seconds(programs, files):
 
 def process_seconds(files):
     def deepbet(*, huge):
-        with pages(huge=huge):
+        with speed.pages(huge=huge):
             return measure("-c", speed.DEEPBET, *files)[0]
 
     def ours():
@@ -83,7 +71,8 @@ def tables(bench):
         variants = {"Warm, file to files": _OURS}
         if has_fast_bfloat16(torch.device("cpu")):
             variants["The same, with bfloat16 switched off"] = _OURS + _NO_BFLOAT16
-        programs = [(_DEEPBET, False), (_DEEPBET, True), *((program, True) for program in variants.values())]
+        programs = [(speed.DEEPBET_WORK, huge) for huge in (False, True)]
+        programs += [(program, True) for program in variants.values()]
         plain, tuned, *ours = warm_seconds(programs, files)
         times = [(title, "0.30", own, plain, tuned) for title, own in zip(variants, ours, strict=True)]
         times.append(("A whole process", "0.50", *process_seconds(files)))

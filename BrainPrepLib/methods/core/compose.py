@@ -29,7 +29,7 @@ from BrainPrepLib.methods.measures.alignment import measure_alignment
 from BrainPrepLib.methods.measures.contrast import measure_contrast
 from BrainPrepLib.methods.measures.mask import measure_mask
 from BrainPrepLib.methods.measures.values import value_flags
-from BrainPrepLib.methods.nn.tensors import enlarge, enlarged, on_device, to_fortran_array, warp
+from BrainPrepLib.methods.nn.tensors import enlarge, enlarge_on_device, on_device, to_fortran_array, warp
 from BrainPrepLib.methods.registration.dependencies import Link
 from BrainPrepLib.methods.registration.templates import load_template
 from BrainPrepLib.quality import checks, faded_lesions, ranking
@@ -111,7 +111,9 @@ def compose(finding: Finding, settings: Settings) -> Result:
     stripping = settings.options.get("strip", True)
     box = mask.box if stripping else tuple(slice(0, n) for n in mask.grid.shape)
     values = on_device(scan.volume.data[box]).float()
-    factors = torch.ones_like(values) if finding.gain is None else enlarged(finding.gain, mask.grid.cropped(box))
+    factors = (
+        torch.ones_like(values) if finding.gain is None else enlarge_on_device(finding.gain, mask.grid.cropped(box))
+    )
     if stripping:
         factors = factors * on_device(mask.data if finding.own_window is None else finding.own_window(mask))
     multiplier, brain = to_fortran_array(factors), Patch(mask.grid, box, to_fortran_array(values * factors))

@@ -68,10 +68,10 @@ def widened(logits: Volume, mm: float) -> Volume:
     if mm == 0:
         return logits
     sigma = max(0.8 * float(logits.grid.spacing.mean()), mm / 2)
-    return logits.with_data((depth_of(share_of(logits), logits.grid.spacing, sigma) + mm) / sigma)
+    return logits.with_data((depth_of(covered_share(logits), logits.grid.spacing, sigma) + mm) / sigma)
 
 
-def share_of(logits: Volume) -> Array:
+def covered_share(logits: Volume) -> Array:
     """How much of each voxel the mask covers."""
     return to_array((3 * on_device(logits.data)).sigmoid_())
 

@@ -1,1 +1,1 @@
-"""The measures of a new result that take real work, computed on the device. `quality` says what they mean."""
+"""The measures of a result that read many voxels, computed on the device. `quality` says what they mean."""

@@ -9,7 +9,8 @@ from BrainPrepLib.imaging.geometry import Array, nearest_similarity, principal_s
 from BrainPrepLib.imaging.volume import Patch, Volume
 from BrainPrepLib.methods.nn.layers import blur
 from BrainPrepLib.methods.nn.statistics import count
-from BrainPrepLib.methods.nn.tensors import nearest_voxels, on_device
+from BrainPrepLib.methods.nn.tensors import nearest_voxels, on_device, to_array
+from BrainPrepLib.quality.overlap import dice
 
 
 def measure_alignment(scan: Volume, mask: Patch, world_to_template: Array, template: Volume) -> dict[str, float]:
@@ -19,10 +20,9 @@ def measure_alignment(scan: Volume, mask: Patch, world_to_template: Array, templ
     coarse = template.thinned(extent / 60).moved(np.linalg.inv(world_to_template))
     brain = on_device(coarse.data).contiguous() > 0
     (values, scanned), (masked, in_box) = nearest_voxels(scan, coarse.grid), nearest_voxels(mask.part(), coarse.grid)
-    found, expected = (masked > 0) & in_box, brain & scanned
+    found = (masked > 0) & in_box
     # The mask cannot tell where the scan was blanked, since it ends there. An affine does not match the outline itself.
     erased = _eroded(brain) & scanned & (values == values.amin())
-    sizes = count(found) + count(expected)
     return {
         "missing": count(brain & ~scanned) / count(brain),
         "off_template_ml": count(_far_off(found, brain) & scanned) * coarse.grid.voxel_ml,
@@ -31,7 +31,7 @@ def measure_alignment(scan: Volume, mask: Patch, world_to_template: Array, templ
         "erased_ml": count(erased) * coarse.grid.voxel_ml,
         "scale": float(np.cbrt(np.linalg.det(world_to_template))),
         "anisotropy": float(scales[0] / scales[-1]),
-        "template_dice": 2 * count(found & expected) / sizes if sizes else 1.0,
+        "template_dice": dice(to_array(found), to_array(brain & scanned)),
     }
 
 

@@ -35,7 +35,7 @@ def smoothness_mm(brain: Volume) -> float:
     """
     values, widths = on_device(brain.data).float(), []
     for axis in np.flatnonzero(np.array(values.shape) > 3).tolist():
-        lines = values.movedim(axis, 0)[:, ::3, ::3].clone()
+        lines = values.movedim(axis, 0)[:, ::3, ::3].clone()  # packed together, they are read sooner
         # Pairs whose outer neighbours are in the brain too, which leaves out its interpolated rim.
         inside = lines.sign().abs_()
         usable = inside[:-3] * inside[1:-2] * inside[2:-1] * inside[3:]

@@ -19,12 +19,10 @@ def measure_contrast(registered: Volume, template: Volume) -> dict[str, float]:
         "grey": (likely > 0.66) & (likely < 0.78),
         "fluid": (likely > 0.1) & (likely < 0.45),
     }
-    image, points = on_device(registered.data)[None], sampling_points(registered.grid, coarse.grid, likely.device)
-    found = {tissue: sample(image, points[place])[0] for tissue, place in places.items()}
-    if min(map(len, found.values())) < _FEWEST_POINTS:
-        return {}
-    outside = _ROUNDING * found["white"].abs().amax()
-    found = {tissue: values[values > outside] for tissue, values in found.items()}
+    points = sampling_points(registered.grid, coarse.grid, likely.device)
+    values = sample(on_device(registered.data)[None], points)[0]
+    in_brain = values > _ROUNDING * values[places["white"]].abs().amax()
+    found = {tissue: values[place & in_brain] for tissue, place in places.items()}
     if min(map(len, found.values())) < _FEWEST_POINTS:
         return {}
     white = percentile(found["white"], 50)

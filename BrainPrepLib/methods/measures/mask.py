@@ -8,7 +8,7 @@ from BrainPrepLib.imaging.volume import Patch, Volume
 from BrainPrepLib.methods.nn.layers import blur
 from BrainPrepLib.methods.nn.statistics import count, percentile
 from BrainPrepLib.methods.nn.tensors import on_device, to_array, to_fortran_array
-from BrainPrepLib.quality.checks import FAINT_SCALP
+from BrainPrepLib.quality.checks import FAINT_SCALP, percentile_ratio
 
 _BLACK = 0.1  # of the brain's median
 
@@ -39,7 +39,7 @@ class _Surroundings:
         return percentile(self.signal[self.shell], 90) / max(self.median(), 1e-38)
 
     def shading(self) -> Tensor:
-        """The local mean of the brain. Far from the brain it fades to a wider mean, and then to that of the whole."""
+        """The local mean of the brain, as `imaging.resample.spread` finds it for arrays."""
         weighted = self.signal * self.inside
         mean = weighted.sum() / max(count(self.inside), 1)
         for mm in (0.3 * self.size, 0.1 * self.size):
@@ -75,7 +75,7 @@ def measure_mask(scan: Volume, mask: Patch) -> dict[str, float]:
     return measures | {
         "slice_jump": float(jump),
         "slice_zigzag": float(zigzag),
-        "shading": _ratio(shading[inside]),
+        "shading": percentile_ratio(to_array(shading[inside])),
         "voxel_mm": float(np.cbrt(1000 * mask.grid.voxel_ml)),
         "slice_mm": float(mask.grid.spacing.max()),
         "scalp": around.scalp(),
@@ -83,12 +83,6 @@ def measure_mask(scan: Volume, mask: Patch) -> dict[str, float]:
         "blank_inside": count(background & inside) / max(count(inside), 1),
         "blank_around": count(background & shell) / max(count(shell), 1),
     }
-
-
-def _ratio(values: Tensor) -> float:
-    """The 99th percentile over the first."""
-    low, high = (percentile(values, 1), percentile(values, 99)) if len(values) else (1, 1)
-    return high / max(low, 1e-6 * high, 1e-38)
 
 
 def _unevenness(image: Tensor, mask: Tensor, axis: int) -> tuple[float, float]:

@@ -21,7 +21,8 @@ _OVERFLOW = Flag(
 
 def value_flags(scan: Scan, mask: Patch) -> list[Flag]:
     values = (scan.volume.data if scan.frames is None else scan.frames[..., 0])[mask.box]
-    data, inside = on_device(values[:, ::2, ::2]).float().clone(), on_device(mask.data[:, ::2, ::2]) > 0
+    data = on_device(values[:, ::2, ::2]).float().clone()  # packed together, they are read sooner
+    inside = on_device(mask.data[:, ::2, ::2]) > 0
     if (size := count(inside)) < 100:
         return []
     low, high, flags = float(data.amin()), float(data.amax()), []

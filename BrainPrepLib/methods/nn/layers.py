@@ -77,7 +77,7 @@ def blur(x: Tensor, sigmas: float | Sequence[float], *, stride: int = 1) -> Tens
 
 @functools.lru_cache(maxsize=64)
 def _gaussian(size: int, sigma: float) -> Tensor:
-    return torch.from_dlpack(gaussian_matrix(size, sigma)).float()
+    return torch.tensor(gaussian_matrix(size, sigma).tolist(), device="cpu")
 
 
 def soft_dice(a: Tensor, b: Tensor) -> Tensor:

@@ -1,7 +1,7 @@
 """The one crossing between NumPy and torch, and resampling on tensors.
 
 Torch 2.2, the last for Slicer on macOS, cannot use its NumPy bridge with NumPy 2, so arrays cross
-as plain buffers, or through DLPack.
+through DLPack.
 """
 
 import math
@@ -40,9 +40,8 @@ def resampling_on(device: torch.device) -> Iterator[None]:
 
 
 def to_tensor(array: Array, device: torch.device | None = None) -> Tensor:
-    """A float32 tensor; on the CPU it shares the memory of a C-ordered float32 array."""
-    array = np.require(array, np.float32, ["C", "W"])
-    return torch.frombuffer(array.reshape(-1).data, dtype=torch.float32).reshape(array.shape).to(device)
+    """A contiguous float32 tensor, by default on the CPU. There it shares the memory of a C-ordered float32 array."""
+    return on_device(array, device or _CPU).float().contiguous()
 
 
 def on_device(array: Array, device: torch.device | None = None) -> Tensor:
@@ -52,7 +51,9 @@ def on_device(array: Array, device: torch.device | None = None) -> Tensor:
     """
     if array.dtype not in (np.bool_, np.uint8, np.float32):
         array = array.astype(np.float32)
-    elif not (array.flags.writeable and array.flags.aligned) or min(array.strides) < 0:  # DLPack refuses these
+    elif (
+        not (array.flags.writeable and array.flags.aligned) or min(array.strides, default=0) < 0
+    ):  # DLPack refuses these
         array = array.copy(order="K")
     return torch.from_dlpack(array).to(device or _device.get())
 
@@ -103,7 +104,7 @@ def warp(volume: Volume, grid: Grid, *, padding: str = "zeros") -> Volume:
     """Trilinear resampling, into the Fortran order that files and Slicer use."""
     if volume.data.strides[0] < volume.data.strides[2]:
         volume = Volume(volume.data.T, _reversed(volume.grid).voxel_to_world)
-    source, target = on_device(volume.data).float().contiguous()[None], _reversed(grid)
+    source, target = to_tensor(volume.data, _device.get())[None], _reversed(grid)
     size = math.prod(target.shape)
     worthwhile = size > max(source.numel() / 4, _VOXELS_PER_PASS) and math.prod(source.shape[1:3]) < _MOST_ROWS
     if worthwhile and padding == "zeros" and source.device == _CPU:
@@ -178,10 +179,10 @@ def _upsampled(volume: Volume, grid: Grid, spacing: float, padding: str) -> Tens
 
 def enlarge(volume: Volume, grid: Grid) -> Volume:
     """A smooth volume on a finer grid, held at its border's values beyond it. Fastest if the two have the same axes."""
-    return Volume(to_fortran_array(enlarged(volume, grid)), grid.voxel_to_world)
+    return Volume(to_fortran_array(enlarge_on_device(volume, grid)), grid.voxel_to_world)
 
 
-def enlarged(volume: Volume, grid: Grid) -> Tensor:
+def enlarge_on_device(volume: Volume, grid: Grid) -> Tensor:
     """The values of `enlarge`, left on the device. If the grid is the volume's own, they may be its very memory."""
     to_source = volume.grid.world_to_voxel @ grid.voxel_to_world
     if not np.allclose(to_source[:3, :3], np.diag(to_source.diagonal()[:3]), atol=1e-6):

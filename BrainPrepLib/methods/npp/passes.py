@@ -20,7 +20,7 @@ from BrainPrepLib.imaging.geometry import (
 )
 from BrainPrepLib.imaging.volume import Grid, Volume
 from BrainPrepLib.methods.nn.conditioning import head_centre, shrink
-from BrainPrepLib.methods.nn.tensors import on_device, to_array, warp
+from BrainPrepLib.methods.nn.tensors import to_array, to_tensor, warp
 from BrainPrepLib.methods.npp import frames
 from BrainPrepLib.methods.npp.backbone import Encoding
 from BrainPrepLib.methods.npp.layers import cell_centres
@@ -93,7 +93,7 @@ class BrainFinder:
         return replace(encoder_pass, world_to_mni=_plausible(encoder_pass.world_to_mni, frame.centre))
 
     def encode(self, volume: Volume, scale: float, template_frame: Grid) -> EncoderPass:
-        image = on_device(volume.data, self._device).float().contiguous()[None, None]
+        image = to_tensor(volume.data, self._device)[None, None]
         with self._precision(self._device):
             features = self._network.encode(image)
         positions, logits = self._network.locate(features)

@@ -18,7 +18,7 @@ from BrainPrepLib.imaging.resample import shrink, spread
 from BrainPrepLib.imaging.volume import Grid, Volume, bounding_box
 from BrainPrepLib.methods.core import masks
 from BrainPrepLib.methods.nn.devices import fast_precision
-from BrainPrepLib.methods.nn.tensors import on_device, sample, sampling_points, to_array, to_tensor
+from BrainPrepLib.methods.nn.tensors import sample, sampling_points, to_array, to_tensor
 from BrainPrepLib.methods.npp.backbone import Encoding
 from BrainPrepLib.methods.npp.bias import field
 from BrainPrepLib.methods.npp.bias.bias_fit import halved
@@ -114,7 +114,7 @@ class FittedCorrection:
         self._network, self._device = network, image.device
         self._last: dict[float, Volume] = {}
         with fast_precision(image.device):
-            inside = on_device(brain.data, image.device).float().contiguous()[None, None]
+            inside = to_tensor(brain.data, image.device)[None, None]
             left_out = None if spared is None else to_tensor(spared, image.device)[None, None]
             self._estimate = estimate = network.estimate(image, inside, white, cautious=True, spared=left_out)
         self.flags = _FLAGS_OF_GUESS.get(estimate.guess, ())
@@ -130,7 +130,7 @@ class FittedCorrection:
         def from_frame(volume: Tensor) -> Tensor:
             return sample(volume[0], points, padding="border")[None]
 
-        log_image = field.log_of(on_device(part.data, image.device).contiguous()[None, None])
+        log_image = field.log_of(to_tensor(part.data, image.device)[None, None])
         spacing = (_NARROWING * part.grid.spacing).tolist()
         self._field_grid = field.FieldGrid(mean, from_frame(smooth), log_image, spacing, from_frame)
 

@@ -12,7 +12,14 @@ from BrainPrepLib.imaging.intensity import Levelled
 from BrainPrepLib.imaging.volume import Grid, Patch, Volume, bounding_box
 from BrainPrepLib.methods.core import masks
 from BrainPrepLib.methods.nn.conditioning import shrink
-from BrainPrepLib.methods.nn.tensors import enlarged, on_device, to_array, to_fortran_array, to_tensor, upsample
+from BrainPrepLib.methods.nn.tensors import (
+    enlarge_on_device,
+    on_device,
+    to_array,
+    to_fortran_array,
+    to_tensor,
+    upsample,
+)
 from BrainPrepLib.methods.npp.mask import edge
 from BrainPrepLib.methods.npp.mask.surface_offset import SurfaceOffset
 
@@ -42,7 +49,7 @@ class Surface:
     def mask(self, scan: Grid) -> Patch:
         depth = masks.clean(self.depth.with_data(self.depth.data + self.border_mm)).logits
         box = scan.box_around(depth.grid.cropped(bounding_box(depth.data > 0)))
-        return Patch(scan, box, to_fortran_array(enlarged(depth, scan.cropped(box)) > 0, np.uint8))
+        return Patch(scan, box, to_fortran_array(enlarge_on_device(depth, scan.cropped(box)) > 0, np.uint8))
 
     def disputed(self) -> Volume:
         """Where the coarse network and the edge network disagree by more than a smooth outline explains: 0 to 1."""
@@ -95,7 +102,7 @@ def fine_image(
     ends = transform_points(scan.grid.world_to_voxel @ grid.voxel_to_world, [[0, 0, 0], np.array(grid.shape) - 1])
     low, high = np.clip([np.floor(ends[0] + 0.01), np.ceil(ends[1] - 0.01)], 0, np.array(scan.grid.shape) - 1)
     part = scan.cropped(tuple(slice(int(a), int(b) + 1) for a, b in zip(low, high, strict=True)))
-    image, turn = enlarged(shrink(part, 1.0), grid), Turn.upright(world_to_template @ grid.voxel_to_world)
+    image, turn = enlarge_on_device(shrink(part, 1.0), grid), Turn.upright(world_to_template @ grid.voxel_to_world)
     places = torch.cat([turn.apply(each, device) for each in edge.places_of(grid, world_to_template)], dim=1)
     voxel_mm = to_tensor(scan.grid.spacing[list(turn.order)], device)[None]
     return FineImage(grid, turn, turn.apply(image, device), places, voxel_mm)
@@ -106,7 +113,7 @@ def edge_inputs(
 ) -> EdgeInputs:
     fine = fine_image(scan, logits, _AROUND_MM, world_to_template, device)
     # Shifted, so that what lies beyond the coarse mask's frame counts as outside.
-    rough = edge.rough_depth(masks.share_of(logits), logits.grid.spacing) + edge.REACH_MM
+    rough = edge.rough_depth(masks.covered_share(logits), logits.grid.spacing) + edge.REACH_MM
     rough = upsample(logits.with_data(rough), fine.grid.coarsened(2), 3.0).data - edge.REACH_MM
     seen = fine.values.sub_(levelled.offset).div_(levelled.scale).clamp_(0, _BRIGHTEST)
     return EdgeInputs(fine.grid, fine.turn, seen, fine.turn.apply(rough, device), fine.places, fine.voxel_mm)
