@@ -22,7 +22,7 @@ _STEPS = {
     ("BrainPrepLib.methods.mouse.logic:MouseMaskLogic", "_mask"): 20,
     ("BrainPrepLib.imaging.refine:AffineRefiner", "refine"): 500,
     ("BrainPrepLib.methods.registration.coregistration", "align_rigidly"): 500,
-    ("BrainPrepLib.quality.faded_lesions", "strongest"): 500,
+    ("BrainPrepLib.methods.core.compose", "strongest_spot"): 500,
 }
 
 

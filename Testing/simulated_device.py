@@ -11,6 +11,8 @@ from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves, tree_map_only
 
+from BrainPrepLib.methods.nn import layers
+
 DEVICE, _CPU = torch.device("meta"), torch.device("cpu")
 _INDEXING = ("index", "index_put", "index_put_", "_index_put_impl_")  # their indices may be on the CPU
 
@@ -70,5 +72,9 @@ class _Constructors(TorchFunctionMode):
 
 @contextmanager
 def simulated_device():
-    with _Operators(), _Constructors():
-        yield DEVICE
+    layers._gaussian.cache_clear()  # it would take this device for the meta device, whose name it has
+    try:
+        with _Operators(), _Constructors():
+            yield DEVICE
+    finally:
+        layers._gaussian.cache_clear()

@@ -26,17 +26,14 @@ def describe_machine(device: torch.device) -> dict[str, str]:
     """The head of the report. `device` is the one that BrainPrep would use."""
     packages = (torch, numpy, scipy, nibabel, PIL, safetensors)
     threads = torch.get_num_threads()
+    precision = "bfloat16" if devices.has_fast_bfloat16(torch.device("cpu")) else "float32"
     return {
         "BrainPrep": __version__,
         "System": f"{platform.platform()}, Python {platform.python_version()}",
         "Packages": ", ".join(f"{package.__name__} {package.__version__}" for package in packages),
-        "CPU": f"{_processor()}, {threads} thread{'s' if threads > 1 else ''}, {_precision(torch.device('cpu'))}",
-        "GPU": why_no_gpu() if device.type == "cpu" else f"{_gpu(device)}, {_precision(device)}",
+        "CPU": f"{_processor()}, {threads} thread{'s' if threads > 1 else ''}, {precision}",
+        "GPU": why_no_gpu() if device.type == "cpu" else _gpu(device),
     }
-
-
-def _precision(device: torch.device) -> str:
-    return "bfloat16" if devices.has_fast_bfloat16(device) else "float32"
 
 
 def _ask(*command: str) -> subprocess.CompletedProcess[str] | None:

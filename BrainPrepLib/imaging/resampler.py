@@ -1,6 +1,6 @@
 """Taking an image from one space to another, with one interpolation."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -20,8 +20,6 @@ class Resampler:
     world_to_target: Array
     geometry: Mapping[str, Any] = field(default_factory=dict)
     """The header fields of a file on `grid`."""
-    linear: Callable[[Volume, Grid], Volume] = resample
-    """A quicker way to interpolate, where there is one."""
     shifts: DisplacementField | None = None
     """In the target's space: from each of its points to where that comes from, once the affine has been applied."""
     box: Box | None = None
@@ -67,13 +65,14 @@ class Resampler:
     def __call__(self, image: Patch, order: int) -> Patch:
         """Order 0 keeps the values and their type."""
         part = image.part().moved(self.world_to_target)
-        if (shifts := self._shifts_on_grid) is not None:
-            moved = Volume(sampled(part, shifts, order), shifts.grid.voxel_to_world)
-            return Patch.filling(moved) if self.box is None else Patch(self.grid, self.box, moved.data)
-        target = self.grid.cropped(box := self.box or self.grid.box_around(part.grid))
-        return Patch(
-            self.grid, box, (self.linear(part, target) if order == 1 else resample(part, target, order=order)).data
-        )
+        box = self.box_for(image.part().grid)
+        return Patch(self.grid, box, self.interpolated(part, self.grid.cropped(box), order).data)
+
+    def interpolated(self, part: Volume, target: Grid, order: int) -> Volume:
+        """`part` has been moved by the affine, and `target` is the grid's `box_for` it."""
+        if (shifts := self._shifts_on_grid) is None:
+            return resample(part, target, order=order)
+        return Volume(sampled(part, shifts, order), target.voxel_to_world)
 
 
 def back_to_scan(grid: Grid, world_to_target: Array, warp: Warp | None) -> Resampler:

@@ -40,13 +40,6 @@ class DisplacementField:
             parts = [along_axis(part, (1 - np.abs(places[:, None] - np.arange(size))).clip(0), axis) for part in parts]
         return DisplacementField(grid, np.stack(parts))
 
-    def jacobian(self) -> Volume:
-        """By how much each voxel's volume is multiplied. At or below zero, space is folded."""
-        in_voxels = np.tensordot(self.grid.world_to_voxel[:3, :3].astype(np.float32), self.vectors, 1)
-        (a, b, c), (d, e, f), (g, h, i) = (np.gradient(part) for part in in_voxels)
-        a, e, i = a + 1, e + 1, i + 1
-        return Volume(a * (e * i - f * h) - b * (d * i - f * g) + c * (d * h - e * g), self.grid.voxel_to_world)
-
 
 @dataclass(frozen=True, eq=False)
 class Warp:

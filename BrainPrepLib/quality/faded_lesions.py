@@ -1,6 +1,5 @@
 """Signs that a multiplier field may be hiding disease, such as a focal dip or bump, which no scanner's bias has."""
 
-import itertools
 from collections.abc import Mapping
 from dataclasses import dataclass
 
@@ -9,8 +8,8 @@ import numpy as np
 from BrainPrepLib.flags import Code, Flag
 from BrainPrepLib.imaging.geometry import Array, transform_points
 from BrainPrepLib.imaging.morphology import largest_component
-from BrainPrepLib.imaging.resample import blur, resample, shrink, values_at
-from BrainPrepLib.imaging.volume import Patch, Volume
+from BrainPrepLib.imaging.resample import blur, values_at
+from BrainPrepLib.imaging.volume import Volume
 
 MEASURE = "focal_change_percent"
 LIMIT_PERCENT = 12.0
@@ -29,9 +28,6 @@ _ONE_SIDED = 2 / 3
 _CERTAIN, _SMALL_ML = 0.9, 400.0  # with its margin
 _MUCH_TAKEN, _MUCH_TAKEN_SHARE = 0.1, 0.25
 _NO_CORRECTION = 0.02  # SD of the log field
-_SPACING_MM = 6.0
-_SPOT_MM = 5.0  # the Gaussian over which a change is averaged: a spot about 15 mm across
-_SMOOTH_DEGREE = 5  # of the polynomial that stands for all that a scanner's bias might be
 
 
 @dataclass(frozen=True)
@@ -154,36 +150,6 @@ def place_in_words(point: Array) -> str:
     side = "midline" if abs(x) < 6 else "right" if x > 0 else "left"
     depth = "front" if y > 10 else "back" if y < -45 else "middle"
     return f"{side}, {'upper ' if z > 35 else 'lower ' if z < -10 else ''}{depth} of the brain"
-
-
-def sampled(field: Volume, mask: Patch) -> Volume:
-    """A field on any grid, averaged to about 6 mm, and zero outside the mask."""
-    coarse = shrink(field, _SPACING_MM)
-    inside = resample(mask.part(), coarse.grid, order=0).data > 0
-    return coarse.with_data(np.where(inside, coarse.data.clip(0), 0))
-
-
-def strongest(field: Volume) -> Spot:
-    """Where a `sampled` field departs most from a smooth one."""
-    inside = field.data > 0
-    places, values = np.argwhere(inside), np.log(field.data[inside])
-    if len(places) < 500:  # a few cubic centimetres, in which anything is smooth
-        return Spot(0.0, field.grid.centre)
-    unit = (places - places.mean(axis=0)) / (2 * places.std(axis=0) + 1)
-    axes = [np.polynomial.legendre.legvander(axis, _SMOOTH_DEGREE).T for axis in unit.T]
-    powers = (p for p in itertools.product(range(_SMOOTH_DEGREE + 1), repeat=3) if sum(p) <= _SMOOTH_DEGREE)
-    terms, root_weights = np.stack([axes[0][i] * axes[1][j] * axes[2][k] for i, j, k in powers]), np.ones(len(values))
-    for _ in range(4):  # robustly, or the polynomial would bend into the very spot that is sought
-        weighted = terms * root_weights
-        normal = weighted @ weighted.T + 1e-3 * np.eye(len(terms))
-        residual = values - np.linalg.solve(normal, weighted @ (root_weights * values)) @ terms
-        root_weights = 1 / (1 + (residual / 0.03) ** 2)
-    departure, sigmas = np.zeros(inside.shape, np.float32), _SPOT_MM / field.grid.spacing
-    departure[inside] = residual
-    # At the brain's edge there is less to average, and a spot must be stronger to count.
-    local = (blur(departure, sigmas) / np.maximum(blur(inside, sigmas), 0.8))[inside]
-    worst = int(np.abs(local).argmax())
-    return Spot(100 * float(np.expm1(local[worst])), transform_points(field.voxel_to_world, places[worst]))
 
 
 def earlier_field_notice(method: str, measures: Mapping[str, float]) -> str:

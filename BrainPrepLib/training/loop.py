@@ -155,6 +155,12 @@ def _ranks(device: torch.device) -> Iterator[tuple[int, torch.device]]:
         yield 0, device
         return
     if device.type == "cuda":
+        wanted, present = int(os.environ.get("LOCAL_WORLD_SIZE", "1")), torch.cuda.device_count()
+        if wanted > present:
+            raise InputError(
+                f"each of the {wanted} processes needs a GPU of its own, and this machine has {present}; "
+                "lower --nproc-per-node, or use --device cpu"
+            )
         device = torch.device("cuda", int(os.environ["LOCAL_RANK"]))
         torch.cuda.set_device(device)
     # Optimisers import this late, and its default arguments hold on to whatever group exists by then.

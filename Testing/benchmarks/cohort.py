@@ -11,7 +11,7 @@ from BrainPrepLib.formats.nifti import write_nifti
 from BrainPrepLib.imaging.frames import Frames
 from BrainPrepLib.imaging.resample import shrink
 from BrainPrepLib.imaging.volume import Grid, Patch, bounding_box
-from BrainPrepLib.methods.nn.tensors import warp
+from BrainPrepLib.methods.nn.resampling import warp
 
 FINE_SIZE = 552  # ten times the voxels of 256³
 

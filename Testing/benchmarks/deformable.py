@@ -17,6 +17,7 @@ from BrainPrepLib.imaging.scan import make_scan
 from BrainPrepLib.imaging.volume import bounding_box
 from BrainPrepLib.imaging.warp import sampled
 from BrainPrepLib.methods.core.settings import Settings
+from BrainPrepLib.methods.registration.jacobian import jacobian
 from BrainPrepLib.methods.registration.warping import with_warp
 from BrainPrepLib.study.run.batch import shared_engine
 
@@ -53,7 +54,7 @@ def trial(scan, labels, settings, syn_mm):
     inside = resample(template, grid, order=0).data > 0
     points = transform_points(grid.voxel_to_world, np.argwhere(inside)[::7] + 0.3)
     miss = np.linalg.norm(warp.to_template.applied_to(warp.to_scan.applied_to(points)) - points, axis=1).mean()
-    folded = np.count_nonzero(warp.to_scan.on(grid).jacobian().data[inside] <= 0)
+    folded = np.count_nonzero(jacobian(warp.to_scan.on(grid)).data[inside] <= 0)
     carried = [
         resample(labels, grid, order=0).data,
         *(sampled(labels, s.on(grid), 0) for s in (warp.to_scan, found[1])),

@@ -9,7 +9,7 @@ from scipy import ndimage
 from benchmarks import peers
 from benchmarks.common import alignment, analyse, mask_of, template
 from BrainPrepLib.methods.core.settings import Settings
-from BrainPrepLib.methods.nn.tensors import warp
+from BrainPrepLib.methods.nn.resampling import warp
 from BrainPrepLib.quality.overlap import compare, dice
 from BrainPrepLib.study.run.batch import shared_engine
 

@@ -15,8 +15,8 @@ from BrainPrepLib.formats.files import read_volume
 from BrainPrepLib.imaging.geometry import nearest_rigid
 from BrainPrepLib.imaging.morphology import grow
 from BrainPrepLib.imaging.resample import blur, resample, shrink, spread
-from BrainPrepLib.imaging.rigid import align_rigidly
 from BrainPrepLib.imaging.volume import Grid
+from BrainPrepLib.methods.registration.rigid import align_rigidly
 from BrainPrepLib.quality import pictures
 
 SMOOTHING_MM = 12.0

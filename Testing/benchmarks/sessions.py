@@ -17,7 +17,7 @@ from BrainPrepLib.formats.files import read_volume
 from BrainPrepLib.imaging.geometry import transform_points
 from BrainPrepLib.imaging.resample import resample, shrink
 from BrainPrepLib.imaging.volume import Grid
-from BrainPrepLib.methods.nn.tensors import enlarge
+from BrainPrepLib.methods.nn.resampling import enlarge
 from support import ball, record, save
 
 FRAMES = 300

@@ -21,9 +21,9 @@ from BrainPrepLib.imaging.geometry import RAS_TO_LPS, affine, nearest_rigid, tra
 from BrainPrepLib.imaging.refine import moments
 from BrainPrepLib.imaging.resample import resample, shrink
 from BrainPrepLib.imaging.resampler import Resampler
-from BrainPrepLib.imaging.rigid import SAME_HEAD, align_rigidly
 from BrainPrepLib.imaging.volume import Grid
 from BrainPrepLib.methods.core.threads import one_blas_thread
+from BrainPrepLib.methods.registration.rigid import SAME_HEAD, align_rigidly
 from BrainPrepLib.quality import change
 from BrainPrepLib.study.storage import store
 from BrainPrepLib.study.visits.earlier import earlier_of

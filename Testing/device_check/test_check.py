@@ -58,7 +58,7 @@ def test_a_cuda_card_is_named_with_the_memory_that_was_used(check, monkeypatch):
     monkeypatch.setattr(torch.cuda, "max_memory_allocated", lambda device: 1.5e9)
     _, text = check(torch.device("cuda"), first=giving())
     assert "GPU NVIDIA L4, 24 GB, compute capability 8.9" in text
-    assert "bfloat16 GPU memory 1.50 GB" in text
+    assert "GPU memory 1.50 GB" in text
 
 
 def test_with_only_a_cpu_no_agreement_is_claimed(check):

@@ -17,7 +17,7 @@ from BrainPrepLib.imaging.morphology import close, grow
 from BrainPrepLib.imaging.refine import AffineRefiner
 from BrainPrepLib.imaging.resample import blur, resample, shrink
 from BrainPrepLib.imaging.volume import Grid, Patch, Volume
-from BrainPrepLib.methods.nn.tensors import upsample, warp
+from BrainPrepLib.methods.nn.resampling import upsample, warp
 from support import ball, head
 
 generators = st.integers(0, 2**31).map(np.random.default_rng)

@@ -22,6 +22,7 @@ from BrainPrepLib.methods.core.engine import Engine
 from BrainPrepLib.methods.core.settings import Settings
 from BrainPrepLib.methods.nn import devices
 from BrainPrepLib.methods.registry import METHODS
+from BrainPrepLib.study.run.batch import shared_engine
 from support import analyse, clean_result, head, mask_dice
 
 human = pytest.mark.parametrize("method", ["npp", "ernet", "kstrip"])
@@ -123,9 +124,11 @@ def test_a_full_gpu_falls_back_to_the_cpu_with_a_notice(monkeypatch):
             raise torch.cuda.OutOfMemoryError("CUDA out of memory.")
         return self
 
+    scan = make_scan(head().data, head().voxel_to_world)
+    on_cpu = shared_engine().analyse(scan, Settings(device="cpu")).result()
     monkeypatch.setattr(torch.cuda, "is_available", lambda: True)
     monkeypatch.setattr(devices, "_trial", lambda kind: "")  # it passes the trial, and fails on the real thing
     monkeypatch.setattr(torch.nn.Module, "to", full)
-    result = Engine().analyse(make_scan(head().data, head().voxel_to_world), Settings()).result()
+    result = Engine().analyse(scan, Settings()).result()
     assert (result.device, result.notes) == ("cpu", ("The GPU (CUDA) ran out of memory, so the CPU was used.",))
-    assert result.images["mask"].same_as(clean_result().images["mask"])
+    assert result.images["mask"].same_as(on_cpu.images["mask"])

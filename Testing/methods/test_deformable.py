@@ -19,6 +19,7 @@ from BrainPrepLib.imaging.volume import Volume
 from BrainPrepLib.imaging.warp import DisplacementField, sampled
 from BrainPrepLib.methods.registration import deformable
 from BrainPrepLib.methods.registration.deformable import Moving, deform
+from BrainPrepLib.methods.registration.jacobian import jacobian
 from BrainPrepLib.quality.overlap import dice
 from support import ball, clinical, record, rows, run, save
 
@@ -46,14 +47,14 @@ def test_a_known_warp_is_found_without_folds_and_has_an_inverse(template, contra
     there = warp.to_scan.applied_to(points)
     before, after = (np.linalg.norm(known.applied_to(each) - points, axis=1).mean() for each in (points, there))
     assert after < 0.6 * before
-    assert warp.to_scan.jacobian().data.min() > 0
+    assert jacobian(warp.to_scan).data.min() > 0
     assert np.linalg.norm(warp.to_template.applied_to(there) - points, axis=1).mean() < 0.2
 
 
 def test_a_field_that_would_fold_is_smoothed_until_it_does_not(template):
     field = 0.2 * torch.randn((3, *template.grid.shape), generator=torch.Generator().manual_seed(0))
-    assert deformable._shifts(field, template.grid).jacobian().data.min() < 0
-    assert deformable._unfolded(field, template.grid).jacobian().data.min() > 0
+    assert jacobian(deformable._shifts(field, template.grid)).data.min() < 0
+    assert jacobian(deformable._unfolded(field, template.grid)).data.min() > 0
 
 
 def test_what_a_lesion_and_the_unscanned_part_hold_does_not_pull_the_warp(template):

@@ -15,7 +15,7 @@ from BrainPrepLib.imaging.volume import Grid, Volume
 from BrainPrepLib.methods.core.download import download
 from BrainPrepLib.methods.core.engine import Engine
 from BrainPrepLib.methods.core.settings import Settings
-from BrainPrepLib.methods.nn.tensors import warp
+from BrainPrepLib.methods.nn.resampling import warp
 from BrainPrepLib.methods.npp import authors
 from support import head, nppy_module
 

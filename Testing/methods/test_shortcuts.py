@@ -11,7 +11,7 @@ from BrainPrepLib.imaging.geometry import affine
 from BrainPrepLib.imaging.morphology import fill_holes, filled_blocks
 from BrainPrepLib.imaging.resample import blur, resample, shrink, values_at
 from BrainPrepLib.imaging.volume import Grid, Volume
-from BrainPrepLib.methods.nn import conditioning, tensors, winograd
+from BrainPrepLib.methods.nn import conditioning, resampling, tensors, winograd
 from BrainPrepLib.methods.nn.layers import channels_last, convolve
 from BrainPrepLib.methods.nn.statistics import percentile
 from BrainPrepLib.methods.npp.mask.edge import EdgeNetwork
@@ -44,12 +44,12 @@ def test_a_convolution_keeps_its_layout_and_its_gradient(layout, side):
 @pytest.mark.parametrize("threads", [1, 3])
 @pytest.mark.parametrize("filled", [0, 0.0005, 1])
 def test_a_warp_by_planes_leaves_out_no_voxel(monkeypatch, filled, threads):
-    monkeypatch.setattr(tensors, "_VOXELS_PER_PASS", 1)
+    monkeypatch.setattr(resampling, "_VOXELS_PER_PASS", 1)
     monkeypatch.setattr(torch, "get_num_threads", lambda: threads)
     data = noise(30, 25, 21) * (np.random.default_rng(1).random((30, 25, 21)) < filled)
     volume = Volume(data, TURN @ Grid.centred(data.shape, [1, 1, 2], 0).voxel_to_world)
     grid = Grid.centred((50, 47, 41), 0.9, 0)
-    np.testing.assert_allclose(tensors.warp(volume, grid).data, resample(volume, grid).data, atol=1e-3)
+    np.testing.assert_allclose(resampling.warp(volume, grid).data, resample(volume, grid).data, atol=1e-3)
 
 
 @pytest.mark.parametrize("spacing", [(0.7, 0.6, 1.3), (2, 0.5, 2), (2, 2, 2)])
@@ -57,12 +57,14 @@ def test_enlarging_interpolates_and_holds_the_border(spacing):
     volume = Volume(noise(9, 8, 7), affine(2))
     grid = Grid((9, 40, 7), affine(spacing, [0, -3, 0]))
     expected = values_at(volume, np.stack(grid.coordinates(), -1))
-    np.testing.assert_allclose(tensors.enlarge(volume, grid).data, expected, atol=1e-5)
+    np.testing.assert_allclose(resampling.enlarge(volume, grid).data, expected, atol=1e-5)
 
 
 def test_normal_quantiles():
     share, sigmas = (noise(12, 11, 10) > 0).astype(np.float32), np.array([1.0, 0.7, 1.5])
-    np.testing.assert_allclose(tensors.normal_quantiles(share, sigmas), special.ndtri(blur(share, sigmas)), atol=1e-4)
+    np.testing.assert_allclose(
+        resampling.normal_quantiles(share, sigmas), special.ndtri(blur(share, sigmas)), atol=1e-4
+    )
 
 
 def read_only(data):
@@ -99,7 +101,7 @@ def test_a_scan_is_shrunk_and_levelled_alike_on_the_device_however_it_lies_in_me
 
 def test_the_nearest_voxels_are_scipys():
     volume, grid = Volume(noise(9, 8, 7), TURN), Grid((8, 9, 10), affine(offset=0.013))
-    values, within = tensors.nearest_voxels(volume, grid)
+    values, within = resampling.nearest_voxels(volume, grid)
     assert 0 < within.sum() < within.numel()
     np.testing.assert_array_equal(tensors.to_array(values * within), resample(volume, grid, order=0).data)
 
@@ -108,7 +110,7 @@ def test_the_nearest_voxels_are_scipys():
 def test_the_sampler_finds_a_blurred_images_values_where_they_are(sigma):
     image, indices = blur(noise(31, 30, 29), 3), np.random.default_rng(1).uniform(2, 26, (200, 3))
     expected = ndimage.map_coordinates(blur(image, sigma), indices.T, order=1)
-    found = tensors.device_sampler([image], np.full(3, sigma))(indices)[:, 0]
+    found = resampling.device_sampler([image], np.full(3, sigma))(indices)[:, 0]
     assert np.abs(found - expected).mean() < 0.03 * expected.std()  # half a voxel off would give 0.14
 
 

@@ -13,8 +13,8 @@ import brainprep
 from BrainPrepLib.formats.files import read_volume
 from BrainPrepLib.imaging.geometry import affine, transform_points
 from BrainPrepLib.imaging.resample import resample
-from BrainPrepLib.imaging.rigid import SAME_HEAD, align_rigidly
 from BrainPrepLib.imaging.volume import Patch
+from BrainPrepLib.methods.registration.rigid import SAME_HEAD, align_rigidly
 from BrainPrepLib.study.inputs.cases import find_cases
 from BrainPrepLib.study.review.worklist import Worklist, locate
 from BrainPrepLib.study.visits.anchors import choose_anchor

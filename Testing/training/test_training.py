@@ -54,7 +54,7 @@ class Line:
     def losses(self, rng, device, done):
         if self.stop_at is not None and done >= self.stop_at:
             raise KeyboardInterrupt
-        x = torch.tensor(rng.normal(size=(8, 16))).float()
+        x = torch.tensor(rng.normal(size=(8, 16))).float().to(device)
         return {"error": (self.network(x) - 2 * x).square().mean()}
 
     def validate(self, device):
@@ -305,7 +305,7 @@ sys.exit(status)
 def test_two_ranks_under_torchrun_learn_from_different_examples_and_leave_no_threads(tmp_path):
     (tmp_path / "rank.py").write_text(TRAIN_THEN_NAME_THREADS)
     save(head(3.0), tmp_path / "scans/a.nii")
-    arguments = ["train", "ernet", "--data", tmp_path / "scans", *STEPS, "--learning-rate", 1, "-o"]
+    arguments = ["train", "ernet", "--data", tmp_path / "scans", *STEPS, "--learning-rate", 1, "--device", "cpu", "-o"]
     launcher = [
         "-m",
         "torch.distributed.run",
@@ -321,6 +321,15 @@ def test_two_ranks_under_torchrun_learn_from_different_examples_and_leave_no_thr
     assert run(*arguments, tmp_path / "one") == 0
     assert len(scores(tmp_path / "two")) == 1
     assert abs(scores(tmp_path / "two")[0] - scores(tmp_path / "one")[0]) > 1e-3
+
+
+def test_more_ranks_than_gpus_are_refused_by_name(tmp_path, monkeypatch):
+    monkeypatch.setattr("BrainPrepLib.training.loop.working_device", lambda name: (torch.device("cuda"), ""))
+    monkeypatch.setattr(torch.cuda, "device_count", lambda: 1)
+    for name, value in {"WORLD_SIZE": "2", "LOCAL_WORLD_SIZE": "2", "LOCAL_RANK": "0"}.items():
+        monkeypatch.setenv(name, value)
+    with pytest.raises(InputError, match="each of the 2 processes needs a GPU of its own, and this machine has 1"):
+        train(Line, Run(tmp_path, tmp_path))
 
 
 def test_training_goes_on_on_the_cpu_when_a_gpu_fails(tmp_path, monkeypatch):

@@ -17,7 +17,7 @@ def test_weights_are_offered_only_if_they_are_better(tmp_path, capsys):
     out = tmp_path / "out"
     assert run("run", *scans[:4], "-o", out, "--no-register") == 0
     assert run("train", "npp", "--data", out, "-o", tmp_path / "weights") == 1
-    assert "mask, not 0" in capsys.readouterr().err
+    assert "mask of the brain, not 0" in capsys.readouterr().err
     for number in range(4):
         rate(out, str(number))
     assert learn(out, Settings(), tmp_path / "weights", steps=3).weights is None

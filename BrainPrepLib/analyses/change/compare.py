@@ -15,7 +15,7 @@ from BrainPrepLib.methods.change.detect import change_logits
 from BrainPrepLib.methods.change.matching import difference, matched
 from BrainPrepLib.methods.change.pairs import Pair, Series, paired
 from BrainPrepLib.methods.core.threads import one_blas_thread
-from BrainPrepLib.methods.nn.tensors import warp
+from BrainPrepLib.methods.nn.resampling import warp
 
 __all__ = ["Candidate", "Changes", "Series", "compare"]
 

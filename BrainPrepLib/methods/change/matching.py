@@ -12,7 +12,8 @@ from BrainPrepLib.imaging.geometry import Array
 from BrainPrepLib.imaging.resample import along_axis, blur, shrink, spread
 from BrainPrepLib.imaging.volume import Volume
 from BrainPrepLib.methods.change.pairs import SPACING, Pair
-from BrainPrepLib.methods.nn.tensors import enlarge, sample, sampling_points, to_array, to_tensor
+from BrainPrepLib.methods.nn.resampling import enlarge, sample, sampling_points
+from BrainPrepLib.methods.nn.tensors import to_array, to_tensor
 
 _CELL_MM = 2 * SPACING
 _DARKEST = 0.05

@@ -9,7 +9,7 @@ from BrainPrepLib.errors import InputError
 from BrainPrepLib.imaging.geometry import Array, affine, transform_points
 from BrainPrepLib.imaging.resample import along_axis
 from BrainPrepLib.imaging.volume import Grid, Patch, Volume, bounding_box
-from BrainPrepLib.methods.nn.tensors import warp
+from BrainPrepLib.methods.nn.resampling import warp
 
 SPACING = 1.25
 """Of the grid on which scans are compared, in mm."""

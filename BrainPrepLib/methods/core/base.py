@@ -22,7 +22,7 @@ from BrainPrepLib.methods.core.outputs import NETWORK_MASK
 from BrainPrepLib.methods.core.result import Result
 from BrainPrepLib.methods.core.settings import Settings
 from BrainPrepLib.methods.core.threads import one_blas_thread
-from BrainPrepLib.methods.nn.tensors import resampling_on
+from BrainPrepLib.methods.nn.tensors import computing_on, keep_on_device
 from BrainPrepLib.methods.nn.weights import Weights, read_weights
 from BrainPrepLib.methods.registration import warping
 from BrainPrepLib.methods.registration.coregistration import analyse_in_visit
@@ -70,6 +70,8 @@ class Logic(ABC):
 
     def _adjusted(self, finding: Finding, settings: Settings) -> Finding:
         finding = _uncorrected(finding) if finding.scan.derived else self._adjust(finding, settings)
+        if finding.gain is not None and not np.isfinite(finding.gain.data).all():
+            raise FloatingPointError("the field holds NaN or infinity")  # after a GPU, the CPU then has a try
         return finding if finding.visit is None else finding.visit.shared(finding)
 
     def suggest(self, finding: Finding, settings: Settings) -> float:
@@ -94,7 +96,7 @@ class Logic(ABC):
                 f"the scan is only {extent:.3g} mm across, too small for a human head; "
                 "for a mouse or rat use the method mouse, or else mend the voxel size"
             )
-        with self._computing():
+        with self._computing(scan):
             analyse = partial(self._analyse, settings=settings, progress=progress)
             plain = settings.without_live_value()
             if dependencies is None:
@@ -114,14 +116,14 @@ class Logic(ABC):
 
     def preview(self, finding: Finding, settings: Settings, edited_mask: Volume | None = None) -> Result:
         """The images alone, without measures or flags."""
-        with self._computing():
+        with self._computing(finding.scan):
             finding = self._adjusted(finding, settings)
             edited = finding if edited_mask is None else replace(finding, mask=_fitted(edited_mask, finding))
             return compose(lesions.kept_inside(edited, edited=edited_mask is not None), settings)
 
     def finish(self, finding: Finding, settings: Settings, edited_mask: Volume | None = None) -> Result:
         started = time.perf_counter()
-        with self._computing():
+        with self._computing(finding.scan):
             finding = self._adjusted(finding, settings)
             # A rodent's functional runs keep their own outline, and take only what a reader changes in this one.
             unedited = {NETWORK_MASK.role: finding.mask} if edited_mask is not None and settings.spec.rodent else {}
@@ -145,8 +147,9 @@ class Logic(ABC):
         return self.finish(self.analyse(scan, settings), settings)
 
     @contextmanager
-    def _computing(self) -> Iterator[None]:
-        with resampling_on(self.device), one_blas_thread():
+    def _computing(self, scan: Scan) -> Iterator[None]:
+        with computing_on(self.device), torch.no_grad(), one_blas_thread():
+            keep_on_device(scan.volume.data)
             yield
 
 

@@ -15,7 +15,6 @@ from BrainPrepLib.formats.nifti import aligned
 from BrainPrepLib.imaging.frames import Frames
 from BrainPrepLib.imaging.geometry import Array, affine, rigid_part, transform_points
 from BrainPrepLib.imaging.morphology import filled_blocks
-from BrainPrepLib.imaging.resample import resample
 from BrainPrepLib.imaging.resampler import Resampler
 from BrainPrepLib.imaging.scan import MAX_VOXELS, Scan, is_ct
 from BrainPrepLib.imaging.volume import Grid, Patch, Volume
@@ -27,10 +26,13 @@ from BrainPrepLib.methods.core.settings import Settings
 from BrainPrepLib.methods.measures import conservation
 from BrainPrepLib.methods.measures.alignment import measure_alignment
 from BrainPrepLib.methods.measures.contrast import measure_contrast
+from BrainPrepLib.methods.measures.field import coarse_field, strongest_spot
 from BrainPrepLib.methods.measures.mask import measure_mask
 from BrainPrepLib.methods.measures.values import value_flags
-from BrainPrepLib.methods.nn.tensors import enlarge, enlarge_on_device, on_device, to_fortran_array, warp
+from BrainPrepLib.methods.nn.resampling import TorchResampler, enlarge_on_device
+from BrainPrepLib.methods.nn.tensors import keep_on_device, on_device, to_fortran_array
 from BrainPrepLib.methods.registration.dependencies import Link
+from BrainPrepLib.methods.registration.jacobian import jacobian_image
 from BrainPrepLib.methods.registration.templates import load_template
 from BrainPrepLib.quality import checks, faded_lesions, ranking
 from BrainPrepLib.quality.image_quality import image_quality
@@ -110,6 +112,7 @@ def compose(finding: Finding, settings: Settings) -> Result:
     scan, mask = finding.scan, finding.mask
     stripping = settings.options.get("strip", True)
     box = mask.box if stripping else tuple(slice(0, n) for n in mask.grid.shape)
+    keep_on_device(mask.data)
     values = on_device(scan.volume.data[box]).float()
     factors = (
         torch.ones_like(values) if finding.gain is None else enlarge_on_device(finding.gain, mask.grid.cropped(box))
@@ -117,6 +120,7 @@ def compose(finding: Finding, settings: Settings) -> Result:
     if stripping:
         factors = factors * on_device(mask.data if finding.own_window is None else finding.own_window(mask))
     multiplier, brain = to_fortran_array(factors), Patch(mask.grid, box, to_fortran_array(values * factors))
+    keep_on_device(brain.data)
     images, frames = {"mask": mask, "brain": brain}, {}
     if (series := scan.frames) is not None:
         count = series.shape[3]
@@ -140,14 +144,14 @@ def compose(finding: Finding, settings: Settings) -> Result:
         assert settings.template_path is not None
         geometry, bend = load_template(settings.template_path).geometry_of(grid), registration.warp
         reach = _reach(mask, registration, grid) if stripping else tuple(slice(0, n) for n in grid.shape)
-        resampler = resamplers[Space.TEMPLATE] = Resampler(
-            grid, to_template, geometry, warp, None if bend is None else bend.to_scan, reach
+        resampler = resamplers[Space.TEMPLATE] = TorchResampler(
+            grid, to_template, geometry, None if bend is None else bend.to_scan, reach
         )
         images["registered"] = resampler(brain, LINEAR)
         frames |= {"registered": frames["brain"].mapped(partial(resampler, order=LINEAR), grid)} if frames else {}
         if visit is not None:
-            resamplers[Space.RIGID] = Resampler(
-                grid, rigid_part(to_template, grid.centre, unit), aligned(geometry), warp
+            resamplers[Space.RIGID] = TorchResampler(
+                grid, rigid_part(to_template, grid.centre, unit), aligned(geometry)
             )
     return Result(
         settings,
@@ -223,13 +227,6 @@ def _mask_measures(finding: Finding) -> tuple[dict[str, float], Array | None]:
     return finding.measured[0][1:]
 
 
-def _jacobian(bend: Warp, template: Volume, grid: Grid) -> Patch:
-    """Inside the template's brain: the volume that a voxel has in the scan, over what the affine alone gives it."""
-    brain = Patch.of(template.with_data((template.data > 0).view(np.uint8))).part()
-    part = grid.cropped(box := grid.box_around(brain.grid))
-    return Patch(grid, box, enlarge(bend.to_scan.jacobian(), part).data * resample(brain, part, order=0).data)
-
-
 def _with_place(flag: Flag, finding: Finding, doubtful_point: Array | None) -> Flag:
     """A flag about the mask names the place where that is most likely to be wrong."""
     void = finding.signs.get("void_ml") if flag.code == Code.VOID else None
@@ -248,8 +245,8 @@ def _field_measures(result: Result, finding: Finding) -> tuple[dict[str, float],
     if finding.gain is not None:
         # What counts as a spot is set for a human brain.
         size = _MOUSE_TO_HUMAN * finding.millimetres if result.settings.spec.rodent else 1.0
-        coarse = faded_lesions.sampled(finding.gain.moved(affine(size)), mask.following(mask.grid.moved(affine(size))))
-        spot = faded_lesions.strongest(coarse)
+        coarse = coarse_field(finding.gain.moved(affine(size)), mask.following(mask.grid.moved(affine(size))))
+        spot = strongest_spot(coarse)
         spot = replace(spot, point=spot.point / size)
         measures |= {"field_ratio": checks.field_ratio(coarse.data), faded_lesions.MEASURE: spot.percent}
         if spot.matters:
@@ -263,6 +260,7 @@ def _registered_measures(result: Result, finding: Finding) -> dict[str, float]:
         return {}
     unit = finding.millimetres / registration.millimetres
     before, after = result.images["brain"].part(), result.images["registered"].part()
+    keep_on_device(after.data)
     measures = {
         "vcf": conservation.volume_conservation(before, after) / unit**3,
         "scf": conservation.smoothness_conservation(before, after) / unit,
@@ -279,12 +277,10 @@ def judge(result: Result, finding: Finding) -> Result:
     of_field, own_flags = _field_measures(result, finding)
     measures = finding.measures | of_mask | of_field | _registered_measures(result, finding)
     if registration is not None and result.warp is not None:
-        jacobian = _jacobian(result.warp, registration.template, result.images["registered"].grid)
-        result, values = (
-            replace(result, images=result.images | {"jacobian": jacobian}),
-            jacobian.data[jacobian.data != 0],
+        jacobian, extremes = jacobian_image(
+            result.warp.to_scan, registration.template, result.images["registered"].grid
         )
-        measures |= {"jacobian_least": values.min(initial=1), "jacobian_most": values.max(initial=1)}
+        result, measures = replace(result, images=result.images | {"jacobian": jacobian}), measures | extremes
     limits = result.settings.spec.limits
     if finding.partial:
         limits = replace(limits, brain_ml=(0, limits.brain_ml[1]), cut=np.inf, missing=np.inf)

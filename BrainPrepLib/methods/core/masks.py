@@ -9,7 +9,8 @@ from BrainPrepLib.imaging.geometry import Array, transform_points
 from BrainPrepLib.imaging.morphology import fill_holes, largest_component, offset
 from BrainPrepLib.imaging.volume import Grid, Patch, Volume
 from BrainPrepLib.methods.nn.layers import blur
-from BrainPrepLib.methods.nn.tensors import normal_quantiles, on_device, to_array, upsample
+from BrainPrepLib.methods.nn.resampling import normal_quantiles, upsample
+from BrainPrepLib.methods.nn.tensors import on_device, to_array
 
 _CERTAIN = 8.0
 

@@ -11,7 +11,7 @@ from BrainPrepLib.imaging.resample import shrink
 from BrainPrepLib.imaging.volume import Grid, Volume, bounding_box
 from BrainPrepLib.methods.ernet.network import ERNetConfig
 from BrainPrepLib.methods.nn.conditioning import head_centre, level
-from BrainPrepLib.methods.nn.tensors import warp
+from BrainPrepLib.methods.nn.resampling import warp
 
 
 def digest(template: Volume) -> str:

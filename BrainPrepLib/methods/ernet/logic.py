@@ -14,7 +14,8 @@ from BrainPrepLib.methods.core.result import Stage
 from BrainPrepLib.methods.core.settings import Settings
 from BrainPrepLib.methods.ernet.frames import ERNetFrames, digest
 from BrainPrepLib.methods.ernet.network import ERNet, ERNetConfig
-from BrainPrepLib.methods.nn.tensors import to_array, to_tensor, warp
+from BrainPrepLib.methods.nn.resampling import warp
+from BrainPrepLib.methods.nn.tensors import to_array, to_tensor
 from BrainPrepLib.methods.nn.weights import Weights
 from BrainPrepLib.methods.registration.templates import Template, load_template
 

@@ -25,7 +25,7 @@ from BrainPrepLib.methods.kstrip import frames
 from BrainPrepLib.methods.kstrip.network import KStripConfig, Network, build_network
 from BrainPrepLib.methods.kstrip.slices import predict
 from BrainPrepLib.methods.nn.conditioning import level
-from BrainPrepLib.methods.nn.tensors import enlarge, warp
+from BrainPrepLib.methods.nn.resampling import enlarge, warp
 from BrainPrepLib.methods.nn.weights import Weights
 
 _PAPER_FIELD_MM = 256

@@ -8,8 +8,9 @@ from torch.nn import functional
 from BrainPrepLib.imaging.geometry import Array, nearest_similarity, principal_scales, turn_degrees
 from BrainPrepLib.imaging.volume import Patch, Volume
 from BrainPrepLib.methods.nn.layers import blur
+from BrainPrepLib.methods.nn.resampling import nearest_voxels
 from BrainPrepLib.methods.nn.statistics import count
-from BrainPrepLib.methods.nn.tensors import nearest_voxels, on_device, to_array
+from BrainPrepLib.methods.nn.tensors import on_device, to_array
 from BrainPrepLib.quality.overlap import dice
 
 

@@ -1,8 +1,9 @@
 """How bright grey matter and fluid are beside white matter. `quality.contrast` names a scan's contrast by that."""
 
 from BrainPrepLib.imaging.volume import Volume
+from BrainPrepLib.methods.nn.resampling import sample, sampling_points
 from BrainPrepLib.methods.nn.statistics import percentile
-from BrainPrepLib.methods.nn.tensors import on_device, sample, sampling_points
+from BrainPrepLib.methods.nn.tensors import on_device
 
 _STEP_MM = 4.0
 _FEWEST_POINTS = 50

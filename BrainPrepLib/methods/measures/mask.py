@@ -5,7 +5,7 @@ import torch
 from torch import Tensor
 
 from BrainPrepLib.imaging.volume import Patch, Volume
-from BrainPrepLib.methods.nn.layers import blur
+from BrainPrepLib.methods.nn.layers import blur, spread
 from BrainPrepLib.methods.nn.statistics import count, percentile
 from BrainPrepLib.methods.nn.tensors import on_device, to_array, to_fortran_array
 from BrainPrepLib.quality.checks import FAINT_SCALP, percentile_ratio
@@ -39,12 +39,8 @@ class _Surroundings:
         return percentile(self.signal[self.shell], 90) / max(self.median(), 1e-38)
 
     def shading(self) -> Tensor:
-        """The local mean of the brain, as `imaging.resample.spread` finds it for arrays."""
-        weighted = self.signal * self.inside
-        mean = weighted.sum() / max(count(self.inside), 1)
-        for mm in (0.3 * self.size, 0.1 * self.size):
-            mean = (self.blurred(weighted, mm) + 1e-4 * mean) / (self.blurred(self.inside, mm) + 1e-4)
-        return mean
+        """The local mean of the brain."""
+        return spread(self.signal, self.inside.float(), 0.1 * self.size / self.part.grid.spacing)
 
 
 def has_faint_scalp(scan: Volume, mask: Patch) -> bool:

@@ -13,7 +13,8 @@ from BrainPrepLib.imaging.morphology import grow
 from BrainPrepLib.imaging.refine import moments
 from BrainPrepLib.imaging.resample import blur, shrink, spread
 from BrainPrepLib.imaging.volume import Grid, Patch, Volume, bounding_box
-from BrainPrepLib.methods.nn.tensors import to_array, to_tensor, warp
+from BrainPrepLib.methods.nn.resampling import warp
+from BrainPrepLib.methods.nn.tensors import to_array, to_tensor
 from BrainPrepLib.methods.npp.bias.bias_fit import Cells, bias_spreads, robust_bias
 from BrainPrepLib.methods.npp.bias.cosines import Cosines
 

@@ -30,7 +30,8 @@ from BrainPrepLib.methods.mouse.network import (
 from BrainPrepLib.methods.mouse.registration import Brain, align
 from BrainPrepLib.methods.nn.conditioning import level
 from BrainPrepLib.methods.nn.devices import fast_precision
-from BrainPrepLib.methods.nn.tensors import enlarge, to_array, to_tensor, warp
+from BrainPrepLib.methods.nn.resampling import enlarge, warp
+from BrainPrepLib.methods.nn.tensors import to_array, to_tensor
 from BrainPrepLib.methods.nn.weights import Weights
 from BrainPrepLib.methods.npp.logic import NPPLogic
 from BrainPrepLib.methods.registration.templates import Template, load_template

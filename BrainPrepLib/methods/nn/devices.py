@@ -68,7 +68,8 @@ def has_fast_bfloat16(device: torch.device) -> bool:
 
 
 def fast_precision(device: torch.device) -> AbstractContextManager[object]:
-    if has_fast_bfloat16(device):
+    """bfloat16 where that saves time. On a GPU it does so only in training, since the networks are small."""
+    if has_fast_bfloat16(device) and (device.type == "cpu" or torch.is_grad_enabled()):
         return torch.autocast(device.type, dtype=torch.bfloat16)
     return contextlib.nullcontext()
 

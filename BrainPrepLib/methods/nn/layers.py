@@ -3,12 +3,15 @@
 import functools
 from collections.abc import Sequence
 
+import numpy as np
 import torch
+from numpy.typing import ArrayLike
 from torch import Tensor, nn
 from torch.nn import functional
 
 from BrainPrepLib.imaging.resample import gaussian_matrix
 from BrainPrepLib.methods.nn import winograd
+from BrainPrepLib.methods.nn.tensors import to_tensor
 
 _TORCH_ONEDNN_FROM = 20480  # channels x the first two axes
 
@@ -72,12 +75,21 @@ def blur(x: Tensor, sigmas: float | Sequence[float], *, stride: int = 1) -> Tens
         backwards = sigmas[::-1] if isinstance(sigmas, Sequence) else sigmas
         return blur(x.permute(2, 1, 0), backwards, stride=stride).permute(2, 1, 0)
     each = zip(x.shape[-3:], sigmas if isinstance(sigmas, Sequence) else (sigmas,) * 3, strict=True)
-    return along_axes(x, [_gaussian(size, sigma)[stride // 2 :: stride].to(x) for size, sigma in each])
+    return along_axes(x, [_gaussian(size, sigma, stride, x.device).to(x.dtype) for size, sigma in each])
 
 
-@functools.lru_cache(maxsize=64)
-def _gaussian(size: int, sigma: float) -> Tensor:
-    return torch.tensor(gaussian_matrix(size, sigma).tolist(), device="cpu")
+@functools.lru_cache(maxsize=128)
+def _gaussian(size: int, sigma: float, stride: int, device: torch.device) -> Tensor:
+    return to_tensor(gaussian_matrix(size, sigma)[stride // 2 :: stride], device)
+
+
+def spread(values: Tensor, weights: Tensor, sigmas: ArrayLike) -> Tensor:
+    """As `imaging.resample.spread`: the local weighted mean, which fades to wider ones far from any weight."""
+    weighted, widths = values * weights, np.broadcast_to(sigmas, 3)
+    mean = weighted.sum() / weights.sum().clamp(min=1e-6)
+    for each in ((3 * widths).tolist(), widths.tolist()):
+        mean = (blur(weighted, each) + 1e-4 * mean) / (blur(weights, each) + 1e-4)
+    return mean
 
 
 def soft_dice(a: Tensor, b: Tensor) -> Tensor:

@@ -1,42 +1,68 @@
-"""The one crossing between NumPy and torch, and resampling on tensors.
+"""The one crossing between NumPy and torch, and between the CPU's memory and a GPU's.
 
 Torch 2.2, the last for Slicer on macOS, cannot use its NumPy bridge with NumPy 2, so arrays cross
 through DLPack.
 """
 
-import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
+from dataclasses import dataclass
 
 import numpy as np
 import torch
 from numpy.typing import DTypeLike
 from torch import Tensor
-from torch.nn import functional
 
-from BrainPrepLib.imaging.geometry import Array, affine, transform_points
-from BrainPrepLib.imaging.morphology import filled_blocks
-from BrainPrepLib.imaging.volume import Box, Grid, Volume
-from BrainPrepLib.methods.nn.devices import full_precision
-from BrainPrepLib.methods.nn.layers import blur
+from BrainPrepLib.imaging.geometry import Array
 
-_VOXELS_PER_PASS = 1 << 20
-_PLANES_PER_THREAD = 4
-_MOST_ROWS = 1 << 16  # of `_warp_by_planes`, whose float32 places are then right to 1/200 of a voxel
-_SMOOTH_SIGMA = 2.5  # voxels. After a blur this wide, every other voxel holds all that is left
 _CPU = torch.device("cpu")
+_TYPES = (np.bool_, np.uint8, np.float32)
+_PINNED_BYTES = range(1 << 20, 1 << 28)  # smaller copies gain nothing, and torch never gives pinned memory back
+
+
+@dataclass(frozen=True, eq=False)
+class _Copy:
+    """A contiguous array, flattened, and its values on a device."""
+
+    array: Array
+    tensor: Tensor
+
+    def part(self, view: Array) -> Tensor | None:
+        """None unless `view` looks into the array."""
+        if view.dtype != self.array.dtype or not np.may_share_memory(view, self.array):
+            return None
+        start, size = view.ctypes.data - self.array.ctypes.data, view.itemsize
+        end = start + int(np.dot(np.subtract(view.shape, 1), view.strides))
+        if start < 0 or end >= self.array.nbytes or min(view.strides, default=0) < 0:
+            return None
+        return self.tensor.as_strided(view.shape, [stride // size for stride in view.strides], start // size)
+
+
 _device = ContextVar("device", default=_CPU)
+_copies = ContextVar[tuple[_Copy, ...]]("copies", default=())
 
 
 @contextmanager
-def resampling_on(device: torch.device) -> Iterator[None]:
-    """Within this, the functions of this module that take arrays compute on `device`."""
-    token = _device.set(device)
+def computing_on(device: torch.device) -> Iterator[None]:
+    """Within this, `on_device` and the functions that use it compute on `device`."""
+    before = _device.set(device), _copies.set(())
     try:
         yield
     finally:
-        _device.reset(token)
+        _device.reset(before[0])
+        _copies.reset(before[1])
+
+
+def current_device() -> torch.device:
+    return _device.get()
+
+
+def keep_on_device(array: Array) -> None:
+    """Send an array to the device once, for all views of it. It must not change until `computing_on` ends."""
+    if current_device() != _CPU and array.dtype in _TYPES and array.flags.forc:
+        flat = array.ravel(order="K")
+        _copies.set((*_copies.get(), _Copy(flat, on_device(flat))))
 
 
 def to_tensor(array: Array, device: torch.device | None = None) -> Tensor:
@@ -45,200 +71,42 @@ def to_tensor(array: Array, device: torch.device | None = None) -> Tensor:
 
 
 def on_device(array: Array, device: torch.device | None = None) -> Tensor:
-    """A tensor with the array's layout in memory, by default on the device of `resampling_on`.
+    """A tensor with the array's layout in memory, by default on the device of `computing_on`.
 
-    Masks keep their type, and all else becomes float32. On the CPU it may be the array itself, so do not change it.
+    Masks keep their type, and all else becomes float32. It may be the array itself or a kept copy, so do not change it.
     """
-    if array.dtype not in (np.bool_, np.uint8, np.float32):
+    device = device or current_device()
+    if device.type == current_device().type:
+        for copy in _copies.get():
+            if (part := copy.part(array)) is not None:
+                return part
+    if array.dtype not in _TYPES:
         array = array.astype(np.float32)
-    elif (
-        not (array.flags.writeable and array.flags.aligned) or min(array.strides, default=0) < 0
-    ):  # DLPack refuses these
-        array = array.copy(order="K")
-    return torch.from_dlpack(array).to(device or _device.get())
+    elif not (array.flags.writeable and array.flags.aligned) or min(array.strides, default=0) < 0:
+        array = array.copy(order="K")  # DLPack refuses these
+    tensor = torch.from_dlpack(array)
+    return (_pinned(tensor, tensor) if _is_worth_pinning(array, device) else tensor).to(device)
+
+
+def copy_into(array: Array, tensor: Tensor) -> Array:
+    target = torch.from_dlpack(array)
+    target.copy_(_pinned(tensor, target) if _is_worth_pinning(array, tensor.device) else tensor)
+    return array
+
+
+def _is_worth_pinning(array: Array, device: torch.device) -> bool:
+    """CUDA copies ordinary memory through a buffer of its own, on one thread, which is several times slower."""
+    return device.type == "cuda" and array.nbytes in _PINNED_BYTES
+
+
+def _pinned(values: Tensor, layout: Tensor) -> Tensor:
+    return torch.empty_like(layout, pin_memory=True).copy_(values)
 
 
 def to_fortran_array(tensor: Tensor, kind: DTypeLike = np.float32) -> Array:
     """In the order that files and Slicer use. `kind` is float32, uint8 or bool."""
-    array = np.empty(tuple(tensor.shape), kind, order="F")
-    torch.from_dlpack(array).copy_(tensor)
-    return array
+    return copy_into(np.empty(tuple(tensor.shape), kind, order="F"), tensor)
 
 
 def to_array(tensor: Tensor) -> Array:
-    array = np.empty(tuple(tensor.shape), np.float32)
-    to_tensor(array).copy_(tensor.detach())
-    return array
-
-
-def sampling_points(source: Grid, target: Grid, device: torch.device = _CPU) -> Tensor:
-    """Where each voxel of `target` lies in `source`, as `grid_sample` wants it: (*target.shape, 3)."""
-    size = np.array(source.shape)
-    voxel_to_unit = affine(2 / size, 1 / size - 1)
-    matrix = to_tensor((voxel_to_unit @ source.world_to_voxel @ target.voxel_to_world)[2::-1], device)
-    i, j, k = (torch.arange(n, device=device)[:, None] * matrix[:, axis] for axis, n in enumerate(target.shape))
-    plane = (j[:, None] + k + matrix[:, 3]).flatten(1)
-    return (i.repeat(1, len(k))[:, None] + plane).reshape(*target.shape, 3)
-
-
-def sample(channels: Tensor, points: Tensor, *, padding: str = "zeros") -> Tensor:
-    """Trilinear values of (c, i, j, k) `channels` at `sampling_points`."""
-    # On the CPU grid_sample uses one thread for each item of the batch, so make a batch.
-    flat = points.reshape(-1, 3)
-    parts = torch.get_num_threads() if points.device.type == "cpu" else 1
-    batch = functional.pad(flat, (0, 0, 0, -len(flat) % parts)) if len(flat) % parts else flat
-    values = functional.grid_sample(
-        channels.expand(parts, *channels.shape),
-        batch.reshape(parts, 1, 1, -1, 3),
-        padding_mode=padding,
-        align_corners=False,
-    )
-    return values.transpose(0, 1).flatten(1)[:, : len(flat)].reshape(-1, *points.shape[:-1])
-
-
-def _reversed(grid: Grid) -> Grid:
-    return Grid(grid.shape[::-1], grid.voxel_to_world[:, [2, 1, 0, 3]])
-
-
-def warp(volume: Volume, grid: Grid, *, padding: str = "zeros") -> Volume:
-    """Trilinear resampling, into the Fortran order that files and Slicer use."""
-    if volume.data.strides[0] < volume.data.strides[2]:
-        volume = Volume(volume.data.T, _reversed(volume.grid).voxel_to_world)
-    source, target = to_tensor(volume.data, _device.get())[None], _reversed(grid)
-    size = math.prod(target.shape)
-    worthwhile = size > max(source.numel() / 4, _VOXELS_PER_PASS) and math.prod(source.shape[1:3]) < _MOST_ROWS
-    if worthwhile and padding == "zeros" and source.device == _CPU:
-        return Volume(_warp_by_planes(source[0], volume, target).T, grid.voxel_to_world)
-    result = np.empty(target.shape, np.float32)
-    slices = max(_VOXELS_PER_PASS // result[0].size // 2 * 2, 2)
-    for start in range(0, len(result), slices):
-        slab = (slice(start, start + slices), slice(None), slice(None))
-        points = sampling_points(volume.grid, target.cropped(slab), source.device)
-        to_tensor(result[slab]).copy_(sample(source, points, padding=padding)[0])
-    return Volume(result.T, grid.voxel_to_world)
-
-
-def _warp_by_planes(source: Tensor, volume: Volume, target: Grid) -> Array:
-    """As `sample` would, several times faster: torch's CPU code is vectorised in 2D, and not in 3D.
-
-    `source` holds the values of `volume`. Its slices are laid end to end as one tall picture, whose second channel is
-    the slice that follows.
-    """
-    padded = functional.pad(source, (0, 0, 1, 1, 1, 2))
-    slices, rows, columns = padded.shape
-    height, parts = (slices - 1) * rows, torch.get_num_threads()
-    picture = padded.as_strided((parts, 2, height, columns), (0, rows * columns, columns, 1))
-    # To the picture's x and y, from -1 to 1 and within the first slice, and to the number of the slice.
-    to_picture = affine([1, 2 / height, 2 / columns], [1, 3 / height - 1, 1 / columns - 1])
-    matrix = to_tensor((to_picture @ volume.grid.world_to_voxel @ target.voxel_to_world)[2::-1])[..., None, None, None]
-    step = parts * _PLANES_PER_THREAD
-    i, j, k = (torch.arange(n) for n in (target.shape[0] + step, *target.shape[1:]))
-    across, plane = matrix[:, 0] * i[:, None, None], matrix[:, 1] * j[:, None] + matrix[:, 2] * k + matrix[:, 3]
-    result = np.zeros(target.shape, np.float32)
-    for box in _slabs_reached(volume, target, step):
-        points = across[:, box[0]] + plane[:, :, box[1], box[2]]
-        first = points[2].clamp_(0, slices - 2).floor()
-        points[1].clamp_(1 / height - 1, (2 * rows - 1) / height - 1).add_(first, alpha=2 * rows / height)
-        places = points[:2].view(2, parts, 1, -1).movedim(0, -1)
-        near, far = functional.grid_sample(picture, places, align_corners=False).unbind(1)
-        values = torch.lerp(near, far, points[2].sub_(first).view(near.shape)).view(first.shape)
-        to_tensor(result)[box] = values[: len(result) - box[0].start]
-    return result
-
-
-def _slabs_reached(volume: Volume, target: Grid, step: int) -> Iterator[Box]:
-    """Boxes of `step` planes of `target`, outside which the interpolated `volume` is zero. The last may stick out."""
-    blocks = filled_blocks(volume, 4)
-    to_target = target.world_to_voxel @ blocks.voxel_to_world
-    centres = transform_points(to_target, np.argwhere(blocks.data)).T.copy()
-    reach = 0.63 * np.abs(to_target[:3, :3]).sum(axis=1)  # to the centre of the next voxel beyond a block
-    for start in range(0, target.shape[0], step):
-        near = centres.compress(np.abs(centres[0] - start - (step - 1) / 2) < reach[0] + (step - 1) / 2, axis=1)
-        low = np.ceil(near.min(axis=1, initial=np.inf) - reach).clip(0, target.shape).astype(int)
-        high = np.ceil(near.max(axis=1, initial=-np.inf) + reach).clip(0, target.shape).astype(int)
-        if (low[1:] < high[1:]).all():
-            yield slice(start, start + step), slice(low[1], high[1]), slice(low[2], high[2])
-
-
-def upsample(volume: Volume, grid: Grid, spacing: float, *, padding: str = "zeros") -> Volume:
-    """`warp` for a smooth volume and a finer grid, several times faster.
-
-    It samples about every `spacing` mm, and interpolates between the samples one axis at a time.
-    """
-    return Volume(to_fortran_array(_upsampled(volume, grid, spacing, padding)), grid.voxel_to_world)
-
-
-def _upsampled(volume: Volume, grid: Grid, spacing: float, padding: str) -> Tensor:
-    shape = np.array(grid.shape)
-    counts = np.ceil((shape - 1) * grid.spacing / spacing).astype(int) + 1
-    counts = np.where(counts < 0.8 * shape, counts, shape)
-    steps = np.maximum(shape - 1, 1) / np.maximum(counts - 1, 1)
-    data = warp(volume, Grid(tuple(counts.tolist()), grid.voxel_to_world @ affine(steps)), padding=padding).data
-    return _interpolate(data, [np.arange(n) / step for n, step in zip(shape, steps, strict=True)])
-
-
-def enlarge(volume: Volume, grid: Grid) -> Volume:
-    """A smooth volume on a finer grid, held at its border's values beyond it. Fastest if the two have the same axes."""
-    return Volume(to_fortran_array(enlarge_on_device(volume, grid)), grid.voxel_to_world)
-
-
-def enlarge_on_device(volume: Volume, grid: Grid) -> Tensor:
-    """The values of `enlarge`, left on the device. If the grid is the volume's own, they may be its very memory."""
-    to_source = volume.grid.world_to_voxel @ grid.voxel_to_world
-    if not np.allclose(to_source[:3, :3], np.diag(to_source.diagonal()[:3]), atol=1e-6):
-        return _upsampled(volume, grid, volume.grid.spacing.min() / 2, "border")
-    places = [np.arange(n) * to_source[axis, axis] + to_source[axis, 3] for axis, n in enumerate(grid.shape)]
-    return _interpolate(volume.data, places)
-
-
-def _interpolate(data: Array, places: Sequence[Array]) -> Tensor:
-    """Linearly, at the given places along each axis, which are in voxels."""
-    device = _device.get()
-    values = on_device(data.T).float()
-    for axis, wanted in zip((2, 1, 0), places, strict=True):
-        size = values.shape[axis]
-        at = wanted.clip(0, size - 1)
-        if len(at) == size and np.allclose(at, np.arange(size), rtol=0, atol=1e-5):
-            continue
-        if axis == 2:  # single values are picked more slowly than a matrix is multiplied
-            with full_precision(device):
-                values = values.contiguous() @ to_tensor((1 - np.abs(at - np.arange(size)[:, None])).clip(0), device)
-        else:
-            below, above = (to_tensor(each, device).long() for each in (np.floor(at), np.ceil(at)))
-            share = to_tensor(at % 1, device).view(-1, *[1] * (2 - axis))
-            values = values.index_select(axis, below).lerp_(values.index_select(axis, above), share)
-    return values.permute(2, 1, 0)
-
-
-def nearest_voxels(volume: Volume, grid: Grid) -> tuple[Tensor, Tensor]:
-    """For each voxel of `grid`, the value of the nearest voxel of `volume`, and whether it lies within that volume."""
-    values = on_device(volume.data)
-    matrix = on_device((volume.grid.world_to_voxel @ grid.voxel_to_world)[:3])
-    i, j, k = (torch.arange(n, device=values.device) for n in grid.shape)
-    within, indices = torch.ones(grid.shape, dtype=torch.bool, device=values.device), []
-    for row, size in zip(matrix, values.shape, strict=True):
-        index = ((row[0] * i + row[3] + 0.5)[:, None, None] + (row[1] * j[:, None] + row[2] * k)).floor_()
-        nearest = index.clamp(0, size - 1)
-        within &= nearest == index
-        indices.append(nearest.long())
-    return values[tuple(indices)], within
-
-
-def normal_quantiles(share: Array, sigmas: Array) -> Array:
-    """Of values from 0 to 1, after a blur of `sigmas` voxels. They lie within 4.75 of zero."""
-    with full_precision(_device.get()):
-        blurred = blur(on_device(share).float(), sigmas.tolist())
-    return to_array(blurred.clamp_(1e-6, 1 - 1e-6).mul_(2).sub_(1).erfinv_().mul_(math.sqrt(2)))
-
-
-def device_sampler(images: Sequence[Array], sigmas: Array) -> Callable[[Array], Array]:
-    """A `Sampler` for refinement whose images stay on the device."""
-    stride = 2 if sigmas.min() >= _SMOOTH_SIGMA and min(images[0].shape) > 1 else 1
-    channels = blur(torch.stack([on_device(image).float() for image in images]), sigmas.tolist(), stride=stride)
-    size = np.array(channels.shape[1:])
-
-    def values_at(indices: Array) -> Array:
-        points = (2 * (indices - stride // 2) / stride + 1) / size - 1
-        return to_array(sample(channels, to_tensor(points[:, ::-1], channels.device))).T
-
-    return values_at
+    return copy_into(np.empty(tuple(tensor.shape), np.float32), tensor.detach())

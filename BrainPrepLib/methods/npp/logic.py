@@ -14,7 +14,9 @@ from BrainPrepLib.methods.core import doubts, lesions, masks
 from BrainPrepLib.methods.core.base import Logic, Progress, no_progress
 from BrainPrepLib.methods.core.compose import Finding, Registration
 from BrainPrepLib.methods.core.settings import Settings
-from BrainPrepLib.methods.nn.tensors import enlarge, to_array
+from BrainPrepLib.methods.measures.field import coarse_field, strongest_spot
+from BrainPrepLib.methods.nn.resampling import enlarge
+from BrainPrepLib.methods.nn.tensors import to_array
 from BrainPrepLib.methods.nn.weights import Weights
 from BrainPrepLib.methods.npp import authors
 from BrainPrepLib.methods.npp.bias.corrections import Correction
@@ -195,11 +197,11 @@ class NPPLogic(Logic):
         of its spread: all for a strong bias, and none for a scan that needs no correction.
         """
         state: _State = finding.state
-        fields = {lam: faded_lesions.sampled(state.correction.gain(lam), finding.mask) for lam in _SUGGESTIONS}
+        fields = {lam: coarse_field(state.correction.gain(lam), finding.mask) for lam in _SUGGESTIONS}
         if not fields[_SUGGESTIONS[0]].data.any():
             return float(LAMBDA.default)
         spreads = {lam: float(np.log(field.data[field.data > 0]).std()) for lam, field in fields.items()}
         found = max(spreads[_SUGGESTIONS[0]], 1e-6)
         wanted = found * (1 - (_FIELD_ERROR / found) ** 4)
         by_fit = sorted(spreads, key=lambda lam: round(abs(spreads[lam] - wanted) / found, 2))
-        return next((lam for lam in by_fit if not faded_lesions.strongest(fields[lam]).matters), _SUGGESTIONS[-1])
+        return next((lam for lam in by_fit if not strongest_spot(fields[lam]).matters), _SUGGESTIONS[-1])

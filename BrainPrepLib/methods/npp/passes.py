@@ -20,7 +20,8 @@ from BrainPrepLib.imaging.geometry import (
 )
 from BrainPrepLib.imaging.volume import Grid, Volume
 from BrainPrepLib.methods.nn.conditioning import head_centre, shrink
-from BrainPrepLib.methods.nn.tensors import to_array, to_tensor, warp
+from BrainPrepLib.methods.nn.resampling import warp
+from BrainPrepLib.methods.nn.tensors import to_array, to_tensor
 from BrainPrepLib.methods.npp import frames
 from BrainPrepLib.methods.npp.backbone import Encoding
 from BrainPrepLib.methods.npp.layers import cell_centres

@@ -12,7 +12,6 @@ from BrainPrepLib.imaging.outlines import align_outlines
 from BrainPrepLib.imaging.refine import moments
 from BrainPrepLib.imaging.resample import resample
 from BrainPrepLib.imaging.resampler import Resampler, mask_from
-from BrainPrepLib.imaging.rigid import SAME_HEAD, RigidFit, align_rigidly
 from BrainPrepLib.imaging.scan import Scan
 from BrainPrepLib.imaging.user_masks import touched
 from BrainPrepLib.imaging.volume import Patch, Volume
@@ -22,8 +21,9 @@ from BrainPrepLib.methods.core.outputs import ANCHOR_MASK, DRAWN_LESION
 from BrainPrepLib.methods.core.settings import Settings
 from BrainPrepLib.methods.measures.mask import has_faint_scalp
 from BrainPrepLib.methods.mouse.conditioning import true_unit
-from BrainPrepLib.methods.nn.tensors import warp
+from BrainPrepLib.methods.nn.resampling import TorchResampler
 from BrainPrepLib.methods.registration.dependencies import Base, Dependencies, Link
+from BrainPrepLib.methods.registration.rigid import SAME_HEAD, RigidFit, align_rigidly
 from BrainPrepLib.quality.overlap import dice
 
 _OTHER_HEAD = Flag(
@@ -92,7 +92,7 @@ def analyse_in_visit(
             visit=visit,
             notes=(*finding.notes, f"It is aligned with {link.depends_on}, of the baseline visit."),
         )
-    visit = replace(visit, to_anchor=Resampler(base.mask.grid, to_base, base.geometry, warp), anchor_mask=base.mask)
+    visit = replace(visit, to_anchor=TorchResampler(base.mask.grid, to_base, base.geometry), anchor_mask=base.mask)
     if source is not None:
         visit = replace(visit, follows_source=True)
         finding = replace(finding, notes=(*finding.notes, f"It follows {source.name}, which has the same grid."))

@@ -3,6 +3,7 @@
 Each step is smooth and shorter than a voxel, and is composed with the field so far, so the warp stays one to one.
 """
 
+import functools
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -13,11 +14,15 @@ from torch.nn import functional
 
 from BrainPrepLib.imaging.geometry import Array, affine
 from BrainPrepLib.imaging.refine import moments
-from BrainPrepLib.imaging.resample import gaussian_matrix, shrink, spread
+from BrainPrepLib.imaging.resample import gaussian_matrix
 from BrainPrepLib.imaging.volume import Grid, Volume, bounding_box
 from BrainPrepLib.imaging.warp import DisplacementField, Warp
-from BrainPrepLib.methods.nn.layers import along_axes, blur
-from BrainPrepLib.methods.nn.tensors import sample, to_array, to_tensor, warp
+from BrainPrepLib.methods.nn.conditioning import shrink
+from BrainPrepLib.methods.nn.layers import along_axes, blur, spread
+from BrainPrepLib.methods.nn.resampling import sample, transformed, warp
+from BrainPrepLib.methods.nn.statistics import percentile
+from BrainPrepLib.methods.nn.tensors import on_device, to_array, to_tensor
+from BrainPrepLib.methods.registration.jacobian import determinant
 
 
 @dataclass(frozen=True)
@@ -138,46 +143,54 @@ def _grey_map(moved: Array, fixed: Array, counts: Array) -> Array | None:
     return table if mapped > max(plain + 0.1, 0.2) or plain < -0.1 else None
 
 
-def _evened(image: Array, usable: Array | float = 1.0) -> Array:
+def _on_grid(volume: Volume, grid: Grid) -> Tensor:
+    return on_device(warp(shrink(volume, grid.spacing.min()), grid).data).contiguous().clamp(min=0)
+
+
+def _evened(image: Tensor, usable: Tensor | float = 1.0) -> Tensor:
     """Over its own local mean."""
-    inside = (image > 0.05 * np.median(image[image > 0])) * np.float32(usable)
-    return np.asarray(image / np.maximum(spread(image, inside, _SHADING), 1e-30))
+    inside = (image > 0.05 * percentile(image[image > 0], 50)).float() * usable
+    return image / spread(image, inside, _SHADING).clamp_(min=1e-30)
 
 
-def _images(moving: Moving, template: Volume, grid: Grid) -> list[Array]:
-    def on_grid(volume: Volume) -> Array:
-        return np.ascontiguousarray(warp(shrink(volume, grid.spacing.min()), grid).data.clip(0))
+@functools.lru_cache(maxsize=2)
+def _fixed_image(template: Volume, across: int) -> Volume:
+    grid = _working_grid(template, across)
+    return Volume(to_array(_evened(_on_grid(template, grid))), grid.voxel_to_world)
 
-    scan, counts = on_grid(moving.brain), moving.covered.covers(grid).astype(np.float32)
+
+def _moving_images(moving: Moving, grid: Grid) -> tuple[Array, Array] | None:
+    """The scan, and how far each of its voxels counts. None if nothing of it lies on the grid."""
+    scan, counts = _on_grid(moving.brain, grid), on_device(moving.covered.covers(grid))
     if not scan.any():
-        return []
+        return None
     if moving.lesion is None:
-        return [_evened(on_grid(template)), _evened(scan), counts]
+        return to_array(_evened(scan)), to_array(counts)
     # Nothing of the lesion is left to be seen, not even from a window beside it.
-    hole = to_array(blur(to_tensor(on_grid(moving.lesion) > 0), 1.5)) > 0.03
-    return [_evened(on_grid(template)), np.where(hole, scan > 0, _evened(scan, ~hole)), counts * ~hole]
+    hole = blur((_on_grid(moving.lesion, grid) > 0).float(), 1.5) > 0.03
+    return to_array(torch.where(hole, scan.sign(), _evened(scan, ~hole))), to_array(counts & ~hole)
 
 
 def _shifts(field: Tensor, grid: Grid) -> DisplacementField:
-    return DisplacementField(grid, np.tensordot(grid.unit_to_world[:3, :3].astype(np.float32), to_array(field), 1))
+    return DisplacementField(grid, to_array(transformed(grid.unit_to_world, field)))
 
 
 def _unfolded(field: Tensor, grid: Grid) -> DisplacementField:
     """Smoothed wherever it comes near to folding; and if that does not help, made weaker."""
+    voxel = _Lattice(grid.shape, 1, field.device).voxel
     for attempt in range(1, 1 << 10):
         field = functional.pad(field[:, 1:-1, 1:-1, 1:-1], (1,) * 6)
-        shifts = _shifts(field, grid)
-        if not (tight := shifts.jacobian().data < _LEAST_JACOBIAN).any():
+        if not (tight := determinant(field / voxel) < _LEAST_JACOBIAN).any():
             break
-        near = (30 * blur(to_tensor(tight, field.device), 2.0)).clamp(max=1)
+        near = (30 * blur(tight.float(), 2.0)).clamp(max=1)
         field = torch.lerp(field, blur(field, 1.5), near) * (1 if attempt < 8 else 0.9)
-    return shifts
+    return _shifts(field, grid)
 
 
 def inverse_of(shifts: DisplacementField, device: torch.device | None = None) -> DisplacementField:
     """By a damped search for the point that is brought to each voxel, first for every eighth."""
     grid = shifts.grid
-    field = to_tensor(np.tensordot(np.linalg.inv(grid.unit_to_world[:3, :3]), shifts.vectors, 1), device)
+    field = transformed(np.linalg.inv(grid.unit_to_world), to_tensor(shifts.vectors, device))
     inverse = -field
     for merged, rounds in ((2, 16), (1, 4)):
         lattice = _Lattice(grid.shape, merged, field.device)
@@ -189,10 +202,10 @@ def inverse_of(shifts: DisplacementField, device: torch.device | None = None) ->
 
 def deform(moving: Moving, template: Volume, device: torch.device) -> Warp:
     """`template` is stripped."""
-    grid = _working_grid(template, _RODENT_VOXELS_ACROSS if moving.rodent else _VOXELS_ACROSS)
-    field = torch.zeros((3, 2, 2, 2), device=device)
-    if images := _images(moving, template, grid):
-        fixed, scan, counts = images
+    target = _fixed_image(template, _RODENT_VOXELS_ACROSS if moving.rodent else _VOXELS_ACROSS)
+    grid, fixed, field = target.grid, target.data, torch.zeros((3, 2, 2, 2), device=device)
+    if images := _moving_images(moving, grid):
+        scan, counts = images
         table = None if moving.rodent else _grey_map(scan, fixed, counts)
         schedule = _STIFF if moving.rodent or table is not None else _SUPPLE
         for number, (merged, steps) in enumerate(schedule.levels):

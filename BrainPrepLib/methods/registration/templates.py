@@ -50,7 +50,7 @@ class Template:
 
 
 def _device_sampler(images: Sequence[Array], sigmas: Array) -> Callable[[Array], Array]:
-    from BrainPrepLib.methods.nn.tensors import device_sampler  # templates are read before torch, and without it
+    from BrainPrepLib.methods.nn.resampling import device_sampler  # templates are read before torch, and without it
 
     return device_sampler(images, sigmas)
 

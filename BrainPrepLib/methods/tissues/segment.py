@@ -10,7 +10,7 @@ from BrainPrepLib.imaging.labels import Tissue
 from BrainPrepLib.imaging.resample import blur
 from BrainPrepLib.imaging.volume import Patch, Volume, bounding_box
 from BrainPrepLib.methods.core import masks
-from BrainPrepLib.methods.nn.tensors import enlarge
+from BrainPrepLib.methods.nn.resampling import enlarge
 from BrainPrepLib.methods.nn.weights import read_weights
 from BrainPrepLib.methods.npp.mask.surface import FineImage
 from BrainPrepLib.methods.tissues.network import CLASSES, NAME, TissueNetwork

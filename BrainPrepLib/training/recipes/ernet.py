@@ -21,7 +21,8 @@ from BrainPrepLib.methods.ernet.frames import ERNetFrames, digest
 from BrainPrepLib.methods.ernet.logic import ERNetLogic
 from BrainPrepLib.methods.ernet.network import CONFIGS, ERNet
 from BrainPrepLib.methods.ernet.objective import losses
-from BrainPrepLib.methods.nn.tensors import sample, to_array, to_tensor
+from BrainPrepLib.methods.nn.resampling import sample
+from BrainPrepLib.methods.nn.tensors import to_array, to_tensor
 from BrainPrepLib.methods.nn.weights import read_weights
 from BrainPrepLib.methods.registration.templates import load_template
 from BrainPrepLib.training.loop import Run

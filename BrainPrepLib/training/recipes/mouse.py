@@ -22,7 +22,8 @@ from BrainPrepLib.methods.mouse.network import (
 )
 from BrainPrepLib.methods.mouse.objective import MASK_LOSSES, losses
 from BrainPrepLib.methods.nn.devices import fast_precision
-from BrainPrepLib.methods.nn.tensors import sample, to_array, to_tensor
+from BrainPrepLib.methods.nn.resampling import sample
+from BrainPrepLib.methods.nn.tensors import to_array, to_tensor
 from BrainPrepLib.quality.overlap import dice
 from BrainPrepLib.training.loop import Run
 from BrainPrepLib.training.manifest import split

@@ -10,7 +10,8 @@ from torch import Tensor
 from BrainPrepLib.imaging.geometry import Array, affine
 from BrainPrepLib.imaging.resample import along_axis, blur
 from BrainPrepLib.imaging.volume import Grid
-from BrainPrepLib.methods.nn.tensors import sampling_points, to_tensor
+from BrainPrepLib.methods.nn.resampling import sampling_points
+from BrainPrepLib.methods.nn.tensors import to_tensor
 
 
 def jittered(frame: Grid, rng: Generator, *, degrees: ArrayLike, scale: float, shift_mm: float) -> Grid:

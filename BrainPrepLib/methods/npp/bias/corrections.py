@@ -18,7 +18,8 @@ from BrainPrepLib.imaging.resample import shrink, spread
 from BrainPrepLib.imaging.volume import Grid, Volume, bounding_box
 from BrainPrepLib.methods.core import masks
 from BrainPrepLib.methods.nn.devices import fast_precision
-from BrainPrepLib.methods.nn.tensors import sample, sampling_points, to_array, to_tensor
+from BrainPrepLib.methods.nn.resampling import sample, sampling_points
+from BrainPrepLib.methods.nn.tensors import to_array, to_tensor
 from BrainPrepLib.methods.npp.backbone import Encoding
 from BrainPrepLib.methods.npp.bias import field
 from BrainPrepLib.methods.npp.bias.bias_fit import halved

@@ -1,5 +1,6 @@
 """Fitting a smooth function to a volume: a sum of slow cosines, by weighted least squares."""
 
+import functools
 import itertools
 import math
 from collections.abc import Sequence
@@ -31,6 +32,12 @@ Equations = tuple[Tensor, Tensor]
 """The normal equations of a fit: a (terms, terms) matrix, and its right-hand side."""
 
 
+def _cosines(size: int, device: torch.device) -> Tensor:
+    """(orders, size): at the centres of the voxels along one axis."""
+    places = ((np.arange(size) + 0.5) / size - 0.5) / _SPAN + 0.5
+    return to_tensor(np.cos(np.pi * np.arange(_ORDERS)[:, None] * places), device)
+
+
 class Cosines:
     """Products of one cosine along each axis of a box; the first term is the constant.
 
@@ -45,12 +52,10 @@ class Cosines:
         """Of each term, in half waves across the shortest span."""
         self.is_odd_across = self._orders[0] % 2 == 1
         """Whether each term changes its sign when the first axis is mirrored."""
+        self._axis = functools.cache(functools.partial(_cosines, device=device))
 
     def _axes(self, shape: Sequence[int]) -> list[Tensor]:
-        """For each axis, (orders, size): the cosines at the voxels' centres."""
-        orders = torch.arange(_ORDERS, device=self._orders.device)[:, None]
-        places = [((torch.arange(n, device=orders.device) + 0.5) / n - 0.5) / _SPAN + 0.5 for n in shape]
-        return [torch.cos(torch.pi * orders * x) for x in places]
+        return [self._axis(size) for size in shape]
 
     def _sums(self, values: Tensor, weights: Tensor, axes: Sequence[Tensor]) -> tuple[Tensor, Tensor]:
         """Over the voxels: of weight x term x term, which is separable too, and of weight x value x term."""

@@ -12,14 +12,8 @@ from BrainPrepLib.imaging.intensity import Levelled
 from BrainPrepLib.imaging.volume import Grid, Patch, Volume, bounding_box
 from BrainPrepLib.methods.core import masks
 from BrainPrepLib.methods.nn.conditioning import shrink
-from BrainPrepLib.methods.nn.tensors import (
-    enlarge_on_device,
-    on_device,
-    to_array,
-    to_fortran_array,
-    to_tensor,
-    upsample,
-)
+from BrainPrepLib.methods.nn.resampling import enlarge_on_device, upsample
+from BrainPrepLib.methods.nn.tensors import on_device, to_array, to_fortran_array, to_tensor
 from BrainPrepLib.methods.npp.mask import edge
 from BrainPrepLib.methods.npp.mask.surface_offset import SurfaceOffset
 

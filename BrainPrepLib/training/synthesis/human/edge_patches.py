@@ -15,7 +15,8 @@ from BrainPrepLib.imaging.morphology import depth_in
 from BrainPrepLib.imaging.refine import AffineRefiner
 from BrainPrepLib.imaging.resample import blur, resample, shrink
 from BrainPrepLib.imaging.volume import Grid, Volume, bounding_box
-from BrainPrepLib.methods.nn.tensors import sample, sampling_points, to_array, to_tensor
+from BrainPrepLib.methods.nn.resampling import sample, sampling_points
+from BrainPrepLib.methods.nn.tensors import to_array, to_tensor
 from BrainPrepLib.methods.npp.mask import edge
 from BrainPrepLib.training.manifest import Entry
 from BrainPrepLib.training.synthesis.augment import acquire, coil_bias, jittered, noise_at_scale

@@ -8,7 +8,7 @@ from BrainPrepLib.imaging.morphology import fill_holes
 from BrainPrepLib.imaging.refine import moments
 from BrainPrepLib.imaging.resample import shrink, spread
 from BrainPrepLib.imaging.volume import Grid, Volume, bounding_box
-from BrainPrepLib.methods.nn.tensors import warp
+from BrainPrepLib.methods.nn.resampling import warp
 
 # Lengths are in 1/125 of the template's size, which is a millimetre for a human.
 _INWARD, _OUTWARD = 4.0, 6.0  # the band about the template's surface in which the image decides

@@ -11,7 +11,8 @@ from numpy.random import Generator
 
 from BrainPrepLib.imaging.geometry import Array
 from BrainPrepLib.imaging.resample import blur, spread
-from BrainPrepLib.methods.nn.tensors import sample, to_array, to_tensor
+from BrainPrepLib.methods.nn.resampling import sample
+from BrainPrepLib.methods.nn.tensors import to_array, to_tensor
 from BrainPrepLib.training.synthesis.augment import smooth_noise
 from BrainPrepLib.training.synthesis.human.phantoms import Phantom
 

@@ -15,7 +15,8 @@ from BrainPrepLib.imaging.resample import blur, spread
 from BrainPrepLib.imaging.scan import make_scan
 from BrainPrepLib.imaging.volume import Grid, Volume
 from BrainPrepLib.methods.nn.devices import fast_precision
-from BrainPrepLib.methods.nn.tensors import sample, to_array, to_tensor, warp
+from BrainPrepLib.methods.nn.resampling import sample, warp
+from BrainPrepLib.methods.nn.tensors import to_array, to_tensor
 from BrainPrepLib.methods.npp.compact import CompactNetwork
 from BrainPrepLib.methods.npp.passes import BrainFinder
 from BrainPrepLib.training.manifest import Entry

@@ -10,7 +10,8 @@ from torch.nn import functional
 from BrainPrepLib.imaging.geometry import Array
 from BrainPrepLib.imaging.resample import along_axis, blur
 from BrainPrepLib.imaging.volume import Grid
-from BrainPrepLib.methods.nn.tensors import sample, to_array, to_tensor
+from BrainPrepLib.methods.nn.resampling import sample
+from BrainPrepLib.methods.nn.tensors import to_array, to_tensor
 from BrainPrepLib.training.synthesis.augment import (
     acquire,
     coil_bias,

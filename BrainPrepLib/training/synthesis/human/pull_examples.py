@@ -12,7 +12,8 @@ from BrainPrepLib.imaging.pull import REACH
 from BrainPrepLib.imaging.pull_network import SIDE, places
 from BrainPrepLib.imaging.resample import blur, values_at
 from BrainPrepLib.imaging.volume import Grid, Volume
-from BrainPrepLib.methods.nn.tensors import sample, sampling_points, to_array, to_tensor
+from BrainPrepLib.methods.nn.resampling import sample, sampling_points
+from BrainPrepLib.methods.nn.tensors import to_array, to_tensor
 from BrainPrepLib.training.synthesis.augment import coil_bias, curve, smooth_noise
 
 _SHAPE = (SIDE,) * 3

@@ -15,7 +15,7 @@ from BrainPrepLib.imaging.resample import blur, resample, shrink
 from BrainPrepLib.imaging.scan import make_scan
 from BrainPrepLib.imaging.volume import Volume, bounding_box
 from BrainPrepLib.methods.core.settings import Settings
-from BrainPrepLib.methods.nn.tensors import enlarge
+from BrainPrepLib.methods.nn.resampling import enlarge
 from BrainPrepLib.methods.npp.logic import NPPLogic
 from BrainPrepLib.methods.npp.pipelines import WHITE_MATTER
 from BrainPrepLib.training.manifest import Entry

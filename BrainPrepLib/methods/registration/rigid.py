@@ -1,18 +1,27 @@
 """Aligning two scans of one head, of any contrasts, by their mutual information.
 
 Lengths are in hundredths of the brain's size (the cube root of its volume): about 1.1 mm for a human.
+Whole volumes are prepared on the device. The search itself reads a few thousand points at each step, on the CPU.
 """
 
+import functools
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 import scipy
+import torch
+from torch import Tensor
 
 from BrainPrepLib.imaging.geometry import Array, affine, transform_points
 from BrainPrepLib.imaging.refine import moments
-from BrainPrepLib.imaging.resample import along_axis, blur, gaussian_matrix, resample, shrink
+from BrainPrepLib.imaging.resample import gaussian_matrix
 from BrainPrepLib.imaging.volume import Patch, Volume
+from BrainPrepLib.methods.nn.conditioning import shrink
+from BrainPrepLib.methods.nn.layers import blur
+from BrainPrepLib.methods.nn.resampling import enlarge_on_device, warp
+from BrainPrepLib.methods.nn.statistics import count, percentile
+from BrainPrepLib.methods.nn.tensors import keep_on_device, on_device, to_fortran_array
 
 _LEVELS = ((3.0, 6_000), (1.4, 20_000), (0.6, 80_000))  # the Gaussian of both images, and the number of points
 _BINS = 32
@@ -33,33 +42,43 @@ class RigidFit:
 
 @dataclass(frozen=True, eq=False)
 class _Brain:
-    """Around its mask: the scan over its local mean, and 1 where that is known."""
+    """Around its mask: the scan over its local mean."""
 
     image: Volume
-    known: Array
-    mask: Array
+    mask: Volume
+    stripped: bool
+    """Nothing is known of the image beyond the mask."""
 
     @classmethod
     def of(cls, scan: Volume, mask: Patch, unit: float, *, stripped: bool) -> "_Brain":
         image, inside = (shrink(part, 0.9 * unit) for part in (scan.cropped(mask.box), mask.part()))
-        data = image.data - min(float(image.data.min()), 0)
-        small, weights = (shrink(inside.with_data(each), 4 * unit) for each in (data * inside.data, inside.data))
-        sigmas = _SHADING * unit / small.grid.spacing
-        mean = (blur(small.data, sigmas) + 1e-4 * small.data.sum() / weights.data.sum()) / (
-            blur(weights.data, sigmas) + 1e-4
-        )
-        for axis, size in enumerate(data.shape):
-            count = mean.shape[axis]
-            places = ((np.arange(size) + 0.5) * count / size - 0.5).clip(0, count - 1)
-            mean = along_axis(mean, (1 - np.abs(places[:, None] - np.arange(count))).clip(0), axis)
-        known = inside.data if stripped else np.ones_like(inside.data)
-        return cls(image.with_data(data / np.maximum(mean, 1e-20)), known, inside.data)
+        keep_on_device(inside.data)
+        values = on_device(image.data)
+        values = values - values.amin().clamp(max=0)
+        masked = inside.with_data(to_fortran_array(values * on_device(inside.data)))
+        small, share = shrink(masked, 4 * unit), shrink(inside, 4 * unit)
+        total, weights = on_device(small.data), on_device(share.data)
+        sigmas = (_SHADING * unit / small.grid.spacing).tolist()
+        mean = (blur(total, sigmas) + 1e-4 * total.sum() / weights.sum()) / (blur(weights, sigmas) + 1e-4)
+        mean = enlarge_on_device(small.with_data(to_fortran_array(mean.clamp_(min=1e-20))), image.grid)
+        keep_on_device(even := to_fortran_array(values.div_(mean)))
+        return cls(image.with_data(even), inside, stripped)
 
-    def blurred(self, mm: Array) -> tuple[Array, Array]:
-        """The image, carried a little beyond what is known; and how much of each voxel is known."""
-        sigmas = np.where(mm > 0.3 * self.image.grid.spacing, mm / self.image.grid.spacing, 0)
-        known = blur(self.known, sigmas)
-        return blur(self.image.data, sigmas) / np.maximum(known, 0.02), known
+    @functools.cached_property
+    def inside(self) -> Array:
+        """The flat indices of the mask's voxels."""
+        return np.flatnonzero(self.mask.data > 0.5)
+
+    def binned(self, mm: Array) -> tuple[Array, Tensor]:
+        """The blurred image in bins, carried a little beyond what is known; and how much of each voxel is known."""
+        steps, mask = mm / self.image.grid.spacing, on_device(self.mask.data)
+        sigmas = np.where(steps > 0.3, steps, 1e-3).tolist()
+        known = blur(mask if self.stripped else torch.ones_like(mask), sigmas)
+        image = blur(on_device(self.image.data), sigmas).div_(known.clamp(min=0.02))
+        some = image[::2, ::2, ::2][mask[::2, ::2, ::2] > 0.5]
+        low, high = percentile(some, 0.2), percentile(some, 99.8)
+        image.sub_(low).mul_((_BINS - 1) / max(high - low, 1e-9)).clamp_(0, _BINS - 1.001)
+        return to_fortran_array(image), known
 
 
 def _interpolated(data: Array, places: Array) -> tuple[Array, Array]:
@@ -79,17 +98,10 @@ def _interpolated(data: Array, places: Array) -> tuple[Array, Array]:
     return near + z * (far - near), np.stack(slopes)
 
 
-def _binned(data: Array, mask: Array) -> Array:
-    low, high = np.percentile(data[::2, ::2, ::2][mask[::2, ::2, ::2] > 0.5], [0.2, 99.8])
-    return np.asarray(
-        ((data - low) * ((_BINS - 1) / max(high - low, 1e-9))).clip(0, _BINS - 1.001), np.float32, order="F"
-    )
-
-
 class _Level:
     """Both images at one blur, and the points of the moving one at which they are compared."""
 
-    def __init__(self, moving: _Brain, fixed: _Brain, start: Array, mm: float, count: int) -> None:
+    def __init__(self, moving: _Brain, fixed: _Brain, start: Array, mm: float, points: int) -> None:
         # Each image is blurred to the other's slices too. A slice of thickness t is as a Gaussian of t / √12.
         ours, theirs = moving.image.grid.moved(start), fixed.image.grid
         extra = [
@@ -99,14 +111,14 @@ class _Level:
             np.sqrt(mm**2 + grid.spacing**2 * ((steps**2).sum(axis=1) - 1).clip(0) / 12)
             for grid, steps in zip((ours, theirs), extra, strict=True)
         ]
-        self.moving, (image, self._known) = moving.blurred(widths[0])[0], fixed.blurred(widths[1])
-        self.fixed, self._grid = _binned(image, fixed.mask), theirs
-        self._known = np.asfortranarray(self._known)
-        rng, inside = np.random.default_rng(0), np.flatnonzero(moving.mask > 0.5)
-        voxels = np.stack(np.unravel_index(np.sort(rng.choice(inside, count)), moving.mask.shape))
+        self.fixed, known = fixed.binned(widths[1])
+        self._known, self._grid = to_fortran_array(known), theirs
+        rng = np.random.default_rng(0)
+        chosen = np.sort(rng.choice(moving.inside, points))
+        voxels = np.stack(np.unravel_index(chosen, ours.shape))
         # Between the voxels, or the two lattices would be drawn to each other; but on thick slices, not between them.
         places = voxels + rng.uniform(-0.5, 0.5, voxels.shape) * (ours.spacing < 1.5 * theirs.spacing.max())[:, None]
-        self._values = _interpolated(_binned(self.moving, moving.mask), places)[0]
+        self._values = _interpolated(moving.binned(widths[0])[0], places)[0]
         self._points = transform_points(moving.image.voxel_to_world, places.T)
 
     def improve(self, start: Array, unit: float, steps: int) -> tuple[Array, float]:
@@ -163,30 +175,32 @@ def _similarity(moving: _Brain, fixed: _Brain, moving_to_fixed: Array, unit: flo
 
     Any two brains have the ventricles and the midline in common, but only one has the same folds.
     """
-    ours, mask = (
-        shrink(moving.image.with_data(data).moved(moving_to_fixed), 1.5 * unit)
-        for data in (moving.image.data, moving.mask)
-    )
-    theirs, within = (
-        resample(shrink(fixed.image.with_data(data), 1.5 * unit), ours.grid) for data in (fixed.image.data, fixed.mask)
-    )
-    both, steps = ((mask.data > 0.9) & (within.data > 0.9)).astype(np.float32), unit / ours.grid.spacing
-    depth = blur(both, 3 * steps)
-    core, axes = depth > 0.9 * depth.max(), np.argsort(ours.grid.spacing)[:2].tolist()
-    if np.count_nonzero(core) < _FEWEST_POINTS / 5:
+    ours, mask = (shrink(each.moved(moving_to_fixed), 1.5 * unit) for each in (moving.image, moving.mask))
+    theirs, within = (warp(shrink(each, 1.5 * unit), ours.grid) for each in (fixed.image, fixed.mask))
+    both, steps = ((on_device(mask.data) > 0.9) & (on_device(within.data) > 0.9)).float(), unit / ours.grid.spacing
+    depth = blur(both, (3 * steps).tolist())
+    core, axes = depth > 0.9 * depth.amax(), np.argsort(ours.grid.spacing)[:2].tolist()
+    if count(core) < _FEWEST_POINTS / 5:
         return 0.0
-    weights = np.maximum(blur(both, 0.8 * steps), 1e-3)
-    a, b = (np.array(np.gradient(blur(each.data * both, 0.8 * steps) / weights, axis=axes)) for each in (ours, theirs))
+    sigmas, places = (0.8 * steps).tolist(), core.nonzero().T
+    weights = blur(both, sigmas).clamp_(min=1e-3)
+    a, b = (torch.gradient(blur(on_device(each.data) * both, sigmas) / weights, dim=axes) for each in (ours, theirs))
 
-    def agreement(other: Array) -> float:
-        first, second = a[:, core], other[:, core]
-        strengths = [(each**2).sum(axis=0) + 1e-12 for each in (first, second)]
-        weight = np.prod([each / (each + np.median(each)) for each in strengths], axis=0)
-        return float(np.average(2 * (first * second).sum(axis=0) ** 2 / np.prod(strengths, axis=0) - 1, weights=weight))
+    def edges(slopes: Sequence[Tensor]) -> tuple[Tensor, Tensor]:
+        """In the core: their directions, and how far each counts."""
+        vectors = torch.stack([each[tuple(places)] for each in slopes])
+        strength = vectors.square().sum(dim=0) + 1e-12
+        return vectors / strength.sqrt(), strength / (strength + percentile(strength, 50))
 
-    shifted = [
-        agreement(np.roll(b, sign * max(round(4 * steps[axis]), 1), axis + 1)) for axis in axes for sign in (1, -1)
-    ]
+    own_directions, own_weights = edges(a)
+
+    def agreement(slopes: Sequence[Tensor]) -> float:
+        directions, weights = edges(slopes)
+        alike, weights = 2 * (own_directions * directions).sum(dim=0) ** 2 - 1, own_weights * weights
+        return float((alike * weights).sum() / weights.sum())
+
+    moves = [(sign * max(round(4 * steps[axis]), 1), axis) for axis in axes for sign in (1, -1)]
+    shifted = [agreement([each.roll(*move) for each in b]) for move in moves]
     return agreement(b) - float(np.mean(shifted)) / 2
 
 
@@ -201,14 +215,14 @@ def align_rigidly(
     unit = size / 100
     moving, still = _Brain.of(scan, mask, unit, stripped=False), _Brain.of(fixed, fixed_mask, unit, stripped=True)
     starts = [*starts, np.eye(4), affine(offset=centre - moments(mask.part())[0])]
-    (mm, count), *finer = _LEVELS
-    coarse = _Level(moving, still, starts[0], mm * unit, count)
+    (mm, points), *finer = _LEVELS
+    coarse = _Level(moving, still, starts[0], mm * unit, points)
 
     def fit(candidates: Sequence[Array]) -> RigidFit:
         tried = [coarse.improve(coarse.improve(start, 3 * unit, 15)[0], 3 * unit, 15) for start in candidates]
         best = max(tried, key=lambda pair: pair[1])[0]
-        for mm, count in finer:
-            best = _Level(moving, still, best, mm * unit, count).improve(best, unit, 20)[0]
+        for mm, points in finer:
+            best = _Level(moving, still, best, mm * unit, points).improve(best, unit, 20)[0]
         return RigidFit(best, _similarity(moving, still, best, unit))
 
     if (first := fit(starts)).similarity >= _SURE or not thorough:
