@@ -20,7 +20,7 @@ _STEPS = {
     ("BrainPrepLib.methods.npp.pipelines", "find_surface"): 20,
     ("BrainPrepLib.methods.tissues.segment", "segment"): 20,
     ("BrainPrepLib.methods.mouse.logic:MouseMaskLogic", "_mask"): 20,
-    ("BrainPrepLib.imaging.refine:AffineRefiner", "refine"): 500,
+    ("BrainPrepLib.methods.registration.refine:AffineRefiner", "refine"): 500,
     ("BrainPrepLib.methods.registration.coregistration", "align_rigidly"): 500,
     ("BrainPrepLib.methods.core.compose", "strongest_spot"): 500,
 }

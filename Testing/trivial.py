@@ -24,8 +24,7 @@ from BrainPrepLib import resources
 from BrainPrepLib.errors import describe
 from BrainPrepLib.formats.files import read_volume
 from BrainPrepLib.imaging.geometry import affine, transform_points
-from BrainPrepLib.imaging.morphology import fill_holes, grow, largest_component
-from BrainPrepLib.imaging.refine import moments
+from BrainPrepLib.imaging.morphology import fill_holes, grow, largest_component, moments
 from BrainPrepLib.imaging.resample import resample, shrink
 from BrainPrepLib.imaging.volume import Grid, Patch
 from BrainPrepLib.methods.core import masks

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import ndimage
 
-from BrainPrepLib.imaging.geometry import Array
+from BrainPrepLib.imaging.geometry import Array, transform_points
 from BrainPrepLib.imaging.volume import Volume, bounding_box
 
 
@@ -99,3 +99,13 @@ def largest_component(mask: Array) -> Array:
     largest = np.zeros_like(mask)
     largest[box] = regions == np.bincount(regions[part]).argmax()
     return largest
+
+
+def moments(mask: Volume) -> tuple[Array, float]:
+    """The centre of a mask and the cube root of its volume, in mm."""
+    inside = mask.data > 0.5
+    plane = np.add.reduce(inside, axis=1, dtype=np.uint16)  # narrow sums are several times quicker
+    profiles = plane.sum(axis=1), np.add.reduce(inside, axis=2, dtype=np.uint16).sum(axis=0), plane.sum(axis=0)
+    indices = [np.average(np.arange(len(profile)), weights=profile + 1e-9) for profile in profiles]
+    size = np.cbrt(max(int(plane.sum()), 1) * mask.grid.voxel_ml * 1000)
+    return transform_points(mask.voxel_to_world, indices), float(size)

@@ -7,8 +7,7 @@ import scipy
 from scipy import ndimage
 
 from BrainPrepLib.imaging.geometry import Array, affine, transform_points
-from BrainPrepLib.imaging.morphology import depth_in
-from BrainPrepLib.imaging.refine import moments
+from BrainPrepLib.imaging.morphology import depth_in, moments
 from BrainPrepLib.imaging.volume import Patch, Volume, bounding_box
 
 _POINTS = 3000

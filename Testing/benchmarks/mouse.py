@@ -10,14 +10,14 @@ from BrainPrepLib.errors import InputError
 from BrainPrepLib.formats.arrays import read_array
 from BrainPrepLib.formats.files import read_volume
 from BrainPrepLib.imaging.geometry import affine, nearest_similarity
-from BrainPrepLib.imaging.morphology import close, grow, largest_component
-from BrainPrepLib.imaging.refine import flattened, moments
+from BrainPrepLib.imaging.morphology import close, grow, largest_component, moments
 from BrainPrepLib.imaging.resample import resample, shrink
 from BrainPrepLib.imaging.scan import make_scan
 from BrainPrepLib.imaging.volume import Volume
 from BrainPrepLib.methods.core.settings import Settings
 from BrainPrepLib.methods.measures.conservation import volume_conservation
 from BrainPrepLib.methods.mouse.conditioning import true_unit
+from BrainPrepLib.methods.registration.refine import flattened
 from BrainPrepLib.methods.registration.templates import Template
 from BrainPrepLib.quality import pictures
 from BrainPrepLib.quality.overlap import dice

@@ -18,7 +18,7 @@ from benchmarks.speed import HD_BET
 from benchmarks.visit_review import CONTRASTS, STUDIES, path_of
 from BrainPrepLib.formats.files import read_volume
 from BrainPrepLib.imaging.geometry import RAS_TO_LPS, affine, nearest_rigid, transform_points
-from BrainPrepLib.imaging.refine import moments
+from BrainPrepLib.imaging.morphology import moments
 from BrainPrepLib.imaging.resample import resample, shrink
 from BrainPrepLib.imaging.resampler import Resampler
 from BrainPrepLib.imaging.volume import Grid

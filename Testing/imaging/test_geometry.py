@@ -14,10 +14,10 @@ from BrainPrepLib.formats.files import read_volume
 from BrainPrepLib.imaging.geometry import affine, fit_affine, nearest_similarity, transform_points
 from BrainPrepLib.imaging.intensity import level
 from BrainPrepLib.imaging.morphology import close, grow
-from BrainPrepLib.imaging.refine import AffineRefiner
 from BrainPrepLib.imaging.resample import blur, resample, shrink
 from BrainPrepLib.imaging.volume import Grid, Patch, Volume
 from BrainPrepLib.methods.nn.resampling import upsample, warp
+from BrainPrepLib.methods.registration.refine import AffineRefiner
 from support import ball, head
 
 generators = st.integers(0, 2**31).map(np.random.default_rng)

@@ -106,14 +106,6 @@ def test_the_nearest_voxels_are_scipys():
     np.testing.assert_array_equal(tensors.to_array(values * within), resample(volume, grid, order=0).data)
 
 
-@pytest.mark.parametrize("sigma", [1.0, 3.0])
-def test_the_sampler_finds_a_blurred_images_values_where_they_are(sigma):
-    image, indices = blur(noise(31, 30, 29), 3), np.random.default_rng(1).uniform(2, 26, (200, 3))
-    expected = ndimage.map_coordinates(blur(image, sigma), indices.T, order=1)
-    found = resampling.device_sampler([image], np.full(3, sigma))(indices)[:, 0]
-    assert np.abs(found - expected).mean() < 0.03 * expected.std()  # half a voxel off would give 0.14
-
-
 @pytest.mark.parametrize("percent", [0, 1, 50, 99.5, 100])
 def test_a_percentile_is_that_of_the_nearest_rank(percent):
     values = noise(7, 43)

@@ -8,10 +8,10 @@ from BrainPrepLib import resources
 from BrainPrepLib.formats.files import read_volume
 from BrainPrepLib.imaging.geometry import affine, transform_points
 from BrainPrepLib.imaging.labels import FREESURFER, as_labels, brain_mask
-from BrainPrepLib.imaging.refine import AffineRefiner
 from BrainPrepLib.imaging.resample import resample
 from BrainPrepLib.imaging.volume import Grid, Volume
 from BrainPrepLib.methods.npp.mask.surface import BORDER_MM
+from BrainPrepLib.methods.registration.refine import AffineRefiner
 from BrainPrepLib.methods.registry import METHODS
 from BrainPrepLib.training.manifest import Entry, read_manifest
 from BrainPrepLib.training.synthesis.human import echo_planar, phantoms

@@ -6,7 +6,7 @@ import numpy as np
 
 from BrainPrepLib.imaging.geometry import Array
 from BrainPrepLib.imaging.intensity import bright_end
-from BrainPrepLib.imaging.refine import moments
+from BrainPrepLib.imaging.morphology import moments
 from BrainPrepLib.imaging.resample import shrink
 from BrainPrepLib.imaging.volume import Grid, Volume, bounding_box
 from BrainPrepLib.methods.ernet.network import ERNetConfig

@@ -5,7 +5,6 @@ import numpy as np
 from BrainPrepLib.errors import InputError
 from BrainPrepLib.imaging.geometry import Array
 from BrainPrepLib.imaging.intensity import bright_end
-from BrainPrepLib.imaging.refine import flattened
 from BrainPrepLib.imaging.scan import Scan
 from BrainPrepLib.methods.core import lesions, masks
 from BrainPrepLib.methods.core.base import Logic, Progress
@@ -17,6 +16,7 @@ from BrainPrepLib.methods.ernet.network import ERNet, ERNetConfig
 from BrainPrepLib.methods.nn.resampling import warp
 from BrainPrepLib.methods.nn.tensors import to_array, to_tensor
 from BrainPrepLib.methods.nn.weights import Weights
+from BrainPrepLib.methods.registration.refine import flattened
 from BrainPrepLib.methods.registration.templates import Template, load_template
 
 

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from BrainPrepLib.imaging.geometry import Array, affine, transform_points
-from BrainPrepLib.imaging.refine import moments
+from BrainPrepLib.imaging.morphology import moments
 from BrainPrepLib.imaging.volume import Grid, Volume
 from BrainPrepLib.methods.kstrip.network import KStripConfig
 from BrainPrepLib.methods.nn.conditioning import head_centre

@@ -9,8 +9,7 @@ import numpy as np
 import torch
 
 from BrainPrepLib.imaging.geometry import Array, affine
-from BrainPrepLib.imaging.morphology import grow
-from BrainPrepLib.imaging.refine import moments
+from BrainPrepLib.imaging.morphology import grow, moments
 from BrainPrepLib.imaging.resample import blur, shrink, spread
 from BrainPrepLib.imaging.volume import Grid, Patch, Volume, bounding_box
 from BrainPrepLib.methods.nn.resampling import warp

@@ -6,8 +6,9 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 
 from BrainPrepLib.imaging.geometry import Array, affine, transform_points
-from BrainPrepLib.imaging.refine import AffineRefiner, Alignment, flattened, moments
+from BrainPrepLib.imaging.morphology import moments
 from BrainPrepLib.imaging.volume import Grid, Volume
+from BrainPrepLib.methods.registration.refine import AffineRefiner, Alignment, flattened
 
 _TRUST_IN_HEADER = 0.03  # of correlation; two orientations closer than this are a tie
 

@@ -7,7 +7,7 @@ from torch.nn import functional
 
 from BrainPrepLib.methods.nn.layers import channels_last, convolve
 
-_VALUES_PER_SLAB = 2_400_000
+_VALUES_PER_SLAB, _VALUES_PER_SLAB_ON_GPU = 2_400_000, 24_000_000
 
 
 class ConvRelu(nn.Sequential):
@@ -35,15 +35,16 @@ class Enlarge(nn.ConvTranspose3d):
         total = skip.clone() if skip.requires_grad else skip
         blocks = total.movedim(1, -1).view(batch, i, 2, j, 2, k, 2, -1)
         matrix, bias = self.weight.permute(2, 3, 4, 1, 0).flatten(0, 3), self.bias.repeat(8)
-        for rows in slabs(i, blocks[:, 0].numel()):
+        for rows in slabs(blocks, 1):
             added = functional.linear(input[:, :, rows].movedim(1, -1), matrix, bias).unflatten(-1, (2, 2, 2, -1))
             blocks[:, rows].add_(added.permute(0, 1, 4, 2, 5, 3, 6, 7))
         return total
 
 
-def slabs(rows: int, values_per_row: int) -> list[slice]:
+def slabs(x: Tensor, axis: int) -> list[slice]:
     """Parts small enough to be made in memory that is used again. To touch fresh pages costs more than the sums."""
-    step = max(_VALUES_PER_SLAB // values_per_row, 1)
+    rows, most = x.shape[axis], _VALUES_PER_SLAB if x.device.type == "cpu" else _VALUES_PER_SLAB_ON_GPU
+    step = max(most * rows // x.numel(), 1)
     return [slice(start, min(start + step, rows)) for start in range(0, rows, step)]
 
 

@@ -1,7 +1,7 @@
 """Moving voxels from one grid to another, in torch. What takes arrays computes on the device of `computing_on`."""
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 import torch
@@ -21,18 +21,17 @@ _VOXELS_PER_PASS = 1 << 20
 _VOXELS_PER_PASS_ON_GPU = 1 << 23
 _PLANES_PER_THREAD = 4
 _MOST_ROWS = 1 << 16  # of `_warp_by_planes`, whose float32 places are then right to 1/200 of a voxel
-_SMOOTH_SIGMA = 2.5  # voxels. After a blur this wide, every other voxel holds all that is left
 _CPU = torch.device("cpu")
 
 
-def _world_to_unit(grid: Grid) -> Array:
+def world_to_unit(grid: Grid) -> Array:
     """The (3, 4) matrix to the coordinates that `grid_sample` wants: from -1 to 1, and the last axis first."""
     return np.linalg.inv(grid.unit_to_world)[2::-1]
 
 
 def sampling_points(source: Grid, target: Grid, device: torch.device = _CPU) -> Tensor:
     """Where each voxel of `target` lies in `source`, as `grid_sample` wants it: (*target.shape, 3)."""
-    matrix = to_tensor(_world_to_unit(source) @ target.voxel_to_world, device)
+    matrix = to_tensor(world_to_unit(source) @ target.voxel_to_world, device)
     i, j, k = (torch.arange(n, device=device)[:, None] * matrix[:, axis] for axis, n in enumerate(target.shape))
     plane = (j[:, None] + k + matrix[:, 3]).flatten(1)
     return (i.repeat(1, len(k))[:, None] + plane).reshape(*target.shape, 3)
@@ -67,7 +66,7 @@ def warp(volume: Volume, grid: Grid, *, padding: str = "zeros", shifts: Displace
     worthwhile = size > max(source.numel() / 4, _VOXELS_PER_PASS) and math.prod(source.shape[1:3]) < _MOST_ROWS
     if worthwhile and padding == "zeros" and device == _CPU and shifts is None:
         return Volume(_warp_by_planes(source[0], volume, target).T, grid.voxel_to_world)
-    vectors = None if shifts is None else transformed(_world_to_unit(volume.grid), on_device(shifts.vectors))
+    vectors = None if shifts is None else transformed(world_to_unit(volume.grid), on_device(shifts.vectors))
     result = np.empty(target.shape, np.float32)
     slices = max((_VOXELS_PER_PASS if device == _CPU else _VOXELS_PER_PASS_ON_GPU) // result[0].size // 2 * 2, 2)
     for start in range(0, len(result), slices):
@@ -202,16 +201,3 @@ def normal_quantiles(share: Array, sigmas: Array) -> Array:
     with full_precision(current_device()):
         blurred = blur(on_device(share).float(), sigmas.tolist())
     return to_array(blurred.clamp_(1e-6, 1 - 1e-6).mul_(2).sub_(1).erfinv_().mul_(math.sqrt(2)))
-
-
-def device_sampler(images: Sequence[Array], sigmas: Array) -> Callable[[Array], Array]:
-    """A `Sampler` for refinement whose images stay on the device."""
-    stride = 2 if sigmas.min() >= _SMOOTH_SIGMA and min(images[0].shape) > 1 else 1
-    channels = blur(torch.stack([on_device(image).float() for image in images]), sigmas.tolist(), stride=stride)
-    size = np.array(channels.shape[1:])
-
-    def values_at(indices: Array) -> Array:
-        points = (2 * (indices - stride // 2) / stride + 1) / size - 1
-        return to_array(sample(channels, to_tensor(points[:, ::-1], channels.device))).T
-
-    return values_at

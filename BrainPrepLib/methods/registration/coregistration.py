@@ -7,9 +7,8 @@ import numpy as np
 
 from BrainPrepLib.flags import Code, Flag
 from BrainPrepLib.imaging.geometry import Array, affine, nearest_rigid, transform_points
-from BrainPrepLib.imaging.morphology import grow
+from BrainPrepLib.imaging.morphology import grow, moments
 from BrainPrepLib.imaging.outlines import align_outlines
-from BrainPrepLib.imaging.refine import moments
 from BrainPrepLib.imaging.resample import resample
 from BrainPrepLib.imaging.resampler import Resampler, mask_from
 from BrainPrepLib.imaging.scan import Scan

@@ -13,7 +13,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from BrainPrepLib.imaging.geometry import Array, affine
-from BrainPrepLib.imaging.refine import moments
+from BrainPrepLib.imaging.morphology import moments
 from BrainPrepLib.imaging.resample import gaussian_matrix
 from BrainPrepLib.imaging.volume import Grid, Volume, bounding_box
 from BrainPrepLib.imaging.warp import DisplacementField, Warp

@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 from BrainPrepLib.imaging.geometry import Array, affine, transform_points
-from BrainPrepLib.imaging.refine import moments
+from BrainPrepLib.imaging.morphology import moments
 from BrainPrepLib.imaging.resample import gaussian_matrix
 from BrainPrepLib.imaging.volume import Patch, Volume
 from BrainPrepLib.methods.nn.conditioning import shrink

@@ -1,9 +1,8 @@
 """Templates, read once for each version of their file."""
 
 import functools
-from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from scipy import ndimage
@@ -14,9 +13,11 @@ from BrainPrepLib.formats.files import read_scan, reading
 from BrainPrepLib.formats.nifti import standard_geometry
 from BrainPrepLib.imaging.geometry import Array
 from BrainPrepLib.imaging.morphology import close
-from BrainPrepLib.imaging.refine import AffineRefiner
 from BrainPrepLib.imaging.scan import check_extent
 from BrainPrepLib.imaging.volume import Grid, Volume
+
+if TYPE_CHECKING:
+    from BrainPrepLib.methods.registration.refine import AffineRefiner
 
 _WITH_SKULL = 1.35  # times the brain's volume
 _FAINT_RIM, _OUTLINE = 0.15, 0.3  # of the bright tissue's median
@@ -40,19 +41,18 @@ class Template:
         return Template(self.volume.with_data(self.volume.data * mask)) if has_skull else self
 
     @functools.cached_property
-    def refiner(self) -> AffineRefiner:
-        return AffineRefiner(self.volume, favour_centre=True, sampler=_device_sampler)
+    def refiner(self) -> "AffineRefiner":
+        return self._refiner(favour_centre=True)
 
     @functools.cached_property
-    def even_refiner(self) -> AffineRefiner:
+    def even_refiner(self) -> "AffineRefiner":
         """For brains whose outline says more than their inside, as a rodent's does."""
-        return AffineRefiner(self.volume, favour_centre=False, sampler=_device_sampler)
+        return self._refiner(favour_centre=False)
 
+    def _refiner(self, *, favour_centre: bool) -> "AffineRefiner":
+        from BrainPrepLib.methods.registration.refine import AffineRefiner  # templates are read without torch
 
-def _device_sampler(images: Sequence[Array], sigmas: Array) -> Callable[[Array], Array]:
-    from BrainPrepLib.methods.nn.resampling import device_sampler  # templates are read before torch, and without it
-
-    return device_sampler(images, sigmas)
+        return AffineRefiner(self.volume, favour_centre=favour_centre)
 
 
 def file_stamp(path: Path) -> tuple[Path, int, int]:

@@ -55,7 +55,7 @@ class TissueNetwork(nn.Module):
             fine = self.last(rise(self.up, rise(self.bottom, coarse, middle), fine))
             parts = [
                 self._class_logits(fine[:, :, rows], seen[:, :, 2 * rows.start : 2 * rows.stop])
-                for rows in slabs(fine.shape[2], fine[:, :, 0].numel())
+                for rows in slabs(fine, 2)
             ]
             return torch.cat(parts, dim=2), 3 * self.skull_head(fine).float()
 

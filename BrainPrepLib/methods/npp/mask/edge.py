@@ -96,7 +96,7 @@ class EdgeNetwork(nn.Module):
             coarse = self.entry(middle) + self.position(places) + shifts[2].to(fine.dtype)
             middle = rise(self.bottom, coarse, middle)
             fine = rise(self.up, middle, fine)
-            answer = torch.cat([self._answer(fine, rows) for rows in slabs(fine.shape[2], fine[:, :, 0].numel())], 1)
+            answer = torch.cat([self._answer(fine, rows) for rows in slabs(fine, 2)], 1)
         change, error = answer.float().movedim(-1, 1).contiguous().chunk(2, dim=1)
         return rough + REACH_MM * torch.tanh(change / 3), functional.softplus(error)
 

@@ -9,12 +9,12 @@ from BrainPrepLib.formats.files import read_volume
 from BrainPrepLib.imaging.geometry import Array, affine, transform_points
 from BrainPrepLib.imaging.labels import as_labels, brain_mask
 from BrainPrepLib.imaging.morphology import depth_in
-from BrainPrepLib.imaging.refine import AffineRefiner
 from BrainPrepLib.imaging.resample import along_axis, blur
 from BrainPrepLib.imaging.volume import Grid, bounding_box
 from BrainPrepLib.methods.change.pairs import SPACING, cubic_matrix
 from BrainPrepLib.methods.nn.resampling import sample, sampling_points
 from BrainPrepLib.methods.nn.tensors import to_array, to_tensor
+from BrainPrepLib.methods.registration.refine import AffineRefiner
 from BrainPrepLib.training.manifest import Entry
 from BrainPrepLib.training.synthesis.augment import noise_at_scale
 from BrainPrepLib.training.synthesis.human import phantoms

@@ -12,12 +12,12 @@ from BrainPrepLib.formats.files import read_volume
 from BrainPrepLib.imaging.geometry import Array, transform_points
 from BrainPrepLib.imaging.labels import FREESURFER, as_labels, brain_mask, numbering_of
 from BrainPrepLib.imaging.morphology import depth_in
-from BrainPrepLib.imaging.refine import AffineRefiner
 from BrainPrepLib.imaging.resample import blur, resample, shrink
 from BrainPrepLib.imaging.volume import Grid, Volume, bounding_box
 from BrainPrepLib.methods.nn.resampling import sample, sampling_points
 from BrainPrepLib.methods.nn.tensors import to_array, to_tensor
 from BrainPrepLib.methods.npp.mask import edge
+from BrainPrepLib.methods.registration.refine import AffineRefiner
 from BrainPrepLib.training.manifest import Entry
 from BrainPrepLib.training.synthesis.augment import acquire, coil_bias, jittered, noise_at_scale
 from BrainPrepLib.training.synthesis.human import coverings, echo_planar, phantoms

@@ -4,8 +4,7 @@ import numpy as np
 from scipy import ndimage
 
 from BrainPrepLib.imaging.geometry import Array, affine
-from BrainPrepLib.imaging.morphology import fill_holes
-from BrainPrepLib.imaging.refine import moments
+from BrainPrepLib.imaging.morphology import fill_holes, moments
 from BrainPrepLib.imaging.resample import shrink, spread
 from BrainPrepLib.imaging.volume import Grid, Volume, bounding_box
 from BrainPrepLib.methods.nn.resampling import warp

@@ -15,9 +15,9 @@ from BrainPrepLib.errors import InputError
 from BrainPrepLib.formats.files import read_volume
 from BrainPrepLib.imaging.geometry import Array, affine
 from BrainPrepLib.imaging.labels import FREESURFER, as_labels, brain_mask, numbering_of
-from BrainPrepLib.imaging.refine import AffineRefiner
 from BrainPrepLib.imaging.resample import resample, shrink, spread
 from BrainPrepLib.imaging.volume import Grid, Volume, bounding_box
+from BrainPrepLib.methods.registration.refine import AffineRefiner
 from BrainPrepLib.training.loop import Run
 from BrainPrepLib.training.manifest import Entry, split
 

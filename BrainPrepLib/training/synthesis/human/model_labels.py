@@ -10,12 +10,12 @@ from BrainPrepLib.formats.files import read_volume
 from BrainPrepLib.imaging.geometry import Array, affine
 from BrainPrepLib.imaging.labels import as_labels, numbering_of
 from BrainPrepLib.imaging.morphology import depth_in
-from BrainPrepLib.imaging.refine import AffineRefiner
 from BrainPrepLib.imaging.resample import resample, shrink, spread
 from BrainPrepLib.imaging.scan import make_scan
 from BrainPrepLib.imaging.volume import Grid, Volume
 from BrainPrepLib.methods.core.settings import Settings
 from BrainPrepLib.methods.npp.logic import NPPLogic
+from BrainPrepLib.methods.registration.refine import AffineRefiner
 from BrainPrepLib.training.manifest import Entry
 from BrainPrepLib.training.synthesis.human.heads import Head
 

@@ -10,7 +10,6 @@ from BrainPrepLib.formats.files import read_volume
 from BrainPrepLib.imaging.geometry import Array
 from BrainPrepLib.imaging.labels import FREESURFER, as_labels, numbering_of
 from BrainPrepLib.imaging.morphology import close, depth_in, fill_holes, grow, largest_component
-from BrainPrepLib.imaging.refine import AffineRefiner
 from BrainPrepLib.imaging.resample import blur, resample, shrink
 from BrainPrepLib.imaging.scan import make_scan
 from BrainPrepLib.imaging.volume import Volume, bounding_box
@@ -18,6 +17,7 @@ from BrainPrepLib.methods.core.settings import Settings
 from BrainPrepLib.methods.nn.resampling import enlarge
 from BrainPrepLib.methods.npp.logic import NPPLogic
 from BrainPrepLib.methods.npp.pipelines import WHITE_MATTER
+from BrainPrepLib.methods.registration.refine import AffineRefiner
 from BrainPrepLib.training.manifest import Entry
 from BrainPrepLib.training.synthesis.human.edge_patches import painted_tissues
 from BrainPrepLib.training.synthesis.human.heads import TISSUES, Head, coarse_head

@@ -9,8 +9,7 @@ from BrainPrepLib.errors import InputError
 from BrainPrepLib.formats.arrays import read_array
 from BrainPrepLib.formats.files import RAW_EXTENSIONS, read_volume, reading
 from BrainPrepLib.imaging.geometry import Array, affine
-from BrainPrepLib.imaging.morphology import fill_holes
-from BrainPrepLib.imaging.refine import moments
+from BrainPrepLib.imaging.morphology import fill_holes, moments
 from BrainPrepLib.imaging.resample import blur, resample, shrink
 from BrainPrepLib.imaging.volume import Grid, Volume
 from BrainPrepLib.methods.mouse.conditioning import normalise
