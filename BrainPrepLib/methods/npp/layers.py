@@ -93,7 +93,7 @@ class SlimUpLevel(nn.Module):
         self.conv = ConvNorm(width, width)
 
     def forward(self, below: Tensor, skip: Tensor) -> Tensor:
-        return self.conv(self.below(below) + self.skip(skip))
+        return self.conv(channels_last(self.below(below) + self.skip(skip)))
 
 
 class Decoder(nn.Module):

@@ -90,9 +90,10 @@ class AffineRefiner:
 
     def __init__(self, template: Volume, *, favour_centre: bool = False) -> None:
         brain = template.with_data(template.data > 0)
-        self._centre, self._size = moments(brain)
+        box = bounding_box(brain.data)
+        self._centre, self._size = moments(brain.cropped(box))
         self._unit = self._size / _UNITS_PER_SIZE
-        small = shrink(template.cropped(bounding_box(brain.data)), self._unit)
+        small = shrink(template.cropped(box), self._unit)
         margin = 8
         small = Volume(np.pad(small.data, margin), small.voxel_to_world @ affine(offset=-margin))
         self._levels = [
@@ -107,12 +108,14 @@ class AffineRefiner:
         image, support = to_array(blur(both, (blur_mm / template.grid.spacing).tolist()))
         voxels = step * np.argwhere(support[::step, ::step, ::step] > 0.02)
         chosen, points = tuple(voxels.T), transform_points(template.voxel_to_world, voxels)
-        gradient = np.stack([g[chosen] for g in np.gradient(image)], 1) @ template.grid.world_to_voxel[:3, :3]
-        offsets = np.column_stack([points - self._centre, np.ones(len(points))])
-        jacobian = (gradient[:, :, None] * offsets[:, None, :]).reshape(-1, 12).T.astype(np.float32, order="C")
+        last = np.subtract(image.shape, 1)
+        ahead, behind = ((voxels[:, None] + sign * np.eye(3, dtype=int)).clip(0, last).T for sign in (1, -1))
+        gradient = template.grid.world_to_voxel[:3, :3].T @ (image[tuple(ahead)] - image[tuple(behind)]) / 2
+        places = np.vstack([points.T, np.ones(len(points))]).astype(np.float32, order="C")
+        offsets = places - np.append(self._centre, 0)[:, None]
+        jacobian = (gradient[:, None] * offsets).reshape(12, -1).astype(np.float32, order="C")
         distances = np.linalg.norm(points - self._centre, axis=1) / self._size
         weights = 0.015 + np.exp(-0.5 * (distances / 0.21) ** 2) if favour_centre else np.ones(len(points))
-        places = np.vstack([points.T, offsets[:, 3]]).astype(np.float32, order="C")
         return _Level(blur_mm, places, image[chosen], weights.astype(np.float32), support[chosen] > 0.9, jacobian)
 
     def by_moments(self, mask: Volume) -> Array:

@@ -50,6 +50,7 @@ from BrainPrepLib.study.storage.locks import locked
 from BrainPrepLib.study.storage.records import PREVIOUS, Record, make_record, read_record
 
 _PARTIAL = ".partial"
+_WRITING_THREADS = min(max(os.cpu_count() or 2, 2), 6)
 _ABANDONED_AFTER_S = 3600
 _RENAME_PAUSES_S = (0.05, 0.1, 0.2, 0.4, 0.8, 1.6, 3.2)
 
@@ -68,9 +69,9 @@ def _writers(result: Result, scan: Scan) -> tuple[dict[str, Callable[[Path], obj
         extras = (parts.get("field"), parts.get("registered"), result.template)
         qa_picture(scan.volume, parts["mask"], *extras, parts.get("lesion")).save(path, compress_level=1)
 
-    writers: dict[str, Callable[[Path], object]] = {PICTURE: picture, **result.extra_files}  # the slowest first
+    writers: dict[str, Callable[[Path], object]] = {PICTURE: picture, **result.extra_files}
     notes: list[str] = []
-    for output in filter(result.has, OUTPUTS):
+    for output in sorted(filter(result.has, OUTPUTS), key=lambda each: not each.resampled_from):  # the slowest first
         if output.order is not None:
             writers[output.file] = partial(image, output)
         elif output.node == GRID_TRANSFORM:
@@ -173,11 +174,15 @@ def staging_folder(out: Path) -> Iterator[Path]:
 
 def write_files(staging: Path, writers: Mapping[str, Callable[[Path], object]]) -> dict[str, str]:
     """Gives the digest of each file by its name, once all are safely on disk."""
-    with ThreadPoolExecutor(2) as pool:
-        for job in [pool.submit(write, staging / name) for name, write in writers.items()]:
-            job.result()
-        names = sorted(name for name in os.listdir(staging) if not name.startswith("."))  # macOS adds those
-        return dict(zip(names, pool.map(_flushed_digest, (staging / name for name in names)), strict=True))
+
+    def written(name: str) -> str:
+        writers[name](staging / name)
+        return _flushed_digest(staging / name) if (staging / name).exists() else ""
+
+    with ThreadPoolExecutor(_WRITING_THREADS) as pool:
+        digests = dict(zip(writers, pool.map(written, writers), strict=True))
+    names = sorted(name for name in os.listdir(staging) if not name.startswith("."))  # macOS adds those
+    return {name: digests.get(name) or _flushed_digest(staging / name) for name in names}
 
 
 def _flushed_digest(path: Path) -> str:
