@@ -9,6 +9,10 @@ class InputError(BrainPrepError):
     """A scan, table or weights file that cannot be used."""
 
 
+class UsageError(BrainPrepError):
+    """A wrong call of the command: exit status 2."""
+
+
 def describe(error: BaseException) -> str:
     """Put any failure in one line for a user."""
     if isinstance(error, BrainPrepError):

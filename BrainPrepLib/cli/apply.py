@@ -5,7 +5,7 @@ import sys
 from pathlib import Path
 
 from BrainPrepLib.atomic import replacing
-from BrainPrepLib.cli.arguments import UsageError
+from BrainPrepLib.errors import UsageError
 from BrainPrepLib.formats.nifti import write_nifti
 from BrainPrepLib.methods.core.outputs import Space
 from BrainPrepLib.study import spaces

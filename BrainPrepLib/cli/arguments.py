@@ -5,7 +5,7 @@ import sys
 from collections.abc import Callable
 from pathlib import Path
 
-from BrainPrepLib.errors import BrainPrepError, InputError
+from BrainPrepLib.errors import InputError, UsageError
 from BrainPrepLib.methods.core.settings import Settings, names_n162
 from BrainPrepLib.methods.mouse import n162
 from BrainPrepLib.methods.options import Option
@@ -14,10 +14,6 @@ from BrainPrepLib.methods.registry import DEVICES, METHODS, N162
 _OPTIONS: dict[str, Option] = {}
 for _option in (option for method in METHODS.values() for option in method.options):
     _OPTIONS.setdefault(_option.name, _option)
-
-
-class UsageError(BrainPrepError):
-    """A wrong call: exit status 2."""
 
 
 def positive(kind: type[int] | type[float]) -> Callable[[str], float]:

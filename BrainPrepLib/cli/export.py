@@ -3,7 +3,7 @@
 import argparse
 from pathlib import Path
 
-from BrainPrepLib.cli.arguments import UsageError
+from BrainPrepLib.errors import UsageError
 from BrainPrepLib.study.exchange.anonymise.export import export_anonymised, free_text
 from BrainPrepLib.study.exchange.dicom.export import export_dicom
 from BrainPrepLib.study.exchange.export import export_study

@@ -6,12 +6,12 @@ import sys
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 
-from BrainPrepLib.cli.arguments import UsageError
-from BrainPrepLib.errors import InputError, describe
+from BrainPrepLib.errors import InputError, UsageError, describe
+from BrainPrepLib.garbage import without_collecting
 from BrainPrepLib.methods.registry import METHODS
 from BrainPrepLib.study.inputs.cases import Case, find_cases
 from BrainPrepLib.study.inputs.table_labels import LEFT_OUT
-from BrainPrepLib.study.review.worklist import Worklist, is_output, without_collecting
+from BrainPrepLib.study.review.worklist import Worklist, is_output
 from BrainPrepLib.study.storage.folders import assign_folders
 from BrainPrepLib.study.visits.grouping import Grouping
 from BrainPrepLib.study.visits.table import SeriesRow, series_rows, write_key, write_rows

@@ -7,12 +7,12 @@ import os
 import stat
 import sys
 from collections.abc import Sequence
-from contextlib import suppress
+from contextlib import nullcontext, suppress
 from typing import Any, TextIO
 
 from BrainPrepLib import __version__
-from BrainPrepLib.cli.arguments import UsageError
-from BrainPrepLib.errors import BrainPrepError, describe
+from BrainPrepLib.errors import BrainPrepError, UsageError, describe
+from BrainPrepLib.garbage import keeping_for_good
 
 _COMMANDS = {
     "run": ("run", "process scans and write the results"),
@@ -58,7 +58,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     for name, (module_name, summary) in _COMMANDS.items():
         command = commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
         if name == called:
-            module = importlib.import_module(f"BrainPrepLib.cli.{module_name}")
+            with keeping_for_good() if argv is None else nullcontext():
+                module = importlib.import_module(f"BrainPrepLib.cli.{module_name}")
             module.add_arguments(command)
     parser.set_defaults(own_process=argv is None)
     arguments = parser.parse_args(argv)

@@ -4,8 +4,7 @@ import argparse
 import getpass
 from pathlib import Path
 
-from BrainPrepLib.cli.arguments import UsageError
-from BrainPrepLib.errors import InputError
+from BrainPrepLib.errors import InputError, UsageError
 from BrainPrepLib.methods.registry import DEVICES
 from BrainPrepLib.study.exchange import offers
 from BrainPrepLib.study.exchange.merge import merge

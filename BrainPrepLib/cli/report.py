@@ -3,7 +3,7 @@
 import argparse
 from pathlib import Path
 
-from BrainPrepLib.cli.arguments import UsageError
+from BrainPrepLib.errors import UsageError
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

@@ -1,7 +1,6 @@
 """`brainprep run`."""
 
 import argparse
-import gc
 import os
 import sys
 import tempfile
@@ -15,16 +14,17 @@ from pathlib import Path
 import nibabel  # noqa: F401  # now, since it would slow torch's import if the thread that reads imported it meanwhile
 from tqdm import tqdm
 
-from BrainPrepLib.cli.arguments import UsageError, add_settings, settings_from
+from BrainPrepLib.cli.arguments import add_settings, settings_from
 from BrainPrepLib.cli.list_cases import print_guesses
-from BrainPrepLib.errors import BrainPrepError, InputError, describe
+from BrainPrepLib.errors import BrainPrepError, InputError, UsageError, describe
+from BrainPrepLib.garbage import keeping_for_good
 from BrainPrepLib.methods.core.settings import Settings
 from BrainPrepLib.methods.registry import CHANGES, METHODS
 from BrainPrepLib.study.changes import outcomes as comparing
 from BrainPrepLib.study.changes import stored, tables
 from BrainPrepLib.study.inputs.cases import COMPANIONS, Case, find_cases
 from BrainPrepLib.study.review.items import Item
-from BrainPrepLib.study.review.worklist import SUMMARY, Worklist, is_output, summarise, without_collecting
+from BrainPrepLib.study.review.worklist import SUMMARY, Worklist, is_output, summarise
 from BrainPrepLib.study.run import batch
 from BrainPrepLib.study.run.jobs import COMPARED, FAILED, PROCESSED, PROTECTED, WRITTEN, Job, jobs_for
 from BrainPrepLib.study.scoring import ROLES
@@ -97,13 +97,9 @@ def _check_writable(out: Path) -> None:
 
 
 def _with_quick_start(ended: Iterator[Job]) -> Iterator[Job]:
-    """Keep Python's garbage collector away from the objects that the first case imports, now and at exit.
-
-    They are a million, none of them garbage. Only for a process that ends with the run: what exists by then is kept.
-    """
-    with without_collecting():
+    """The first case imports torch."""
+    with keeping_for_good():
         first = next(ended, None)
-        gc.freeze()
     if first is not None:
         yield first
         yield from ended

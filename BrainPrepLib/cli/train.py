@@ -5,7 +5,8 @@ import pkgutil
 from dataclasses import replace
 from pathlib import Path
 
-from BrainPrepLib.cli.arguments import UsageError, positive
+from BrainPrepLib.cli.arguments import positive
+from BrainPrepLib.errors import UsageError
 from BrainPrepLib.methods.core.settings import Settings
 from BrainPrepLib.methods.registry import DEVICES, METHODS
 from BrainPrepLib.study.exchange.finetune import learn

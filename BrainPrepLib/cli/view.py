@@ -5,8 +5,8 @@ import os
 import sys
 from pathlib import Path
 
-from BrainPrepLib.cli.arguments import UsageError, add_settings, settings_from
-from BrainPrepLib.errors import BrainPrepError
+from BrainPrepLib.cli.arguments import add_settings, settings_from
+from BrainPrepLib.errors import BrainPrepError, UsageError
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

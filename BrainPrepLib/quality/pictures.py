@@ -1,5 +1,6 @@
 """Pictures of slices. The patient's left is on the right, as in Slicer."""
 
+import functools
 from collections.abc import Sequence
 
 import numpy as np
@@ -153,6 +154,14 @@ def sheet(rows: Sequence[tuple[str, Sequence[Array]]]) -> Image.Image:
     return image
 
 
+@functools.lru_cache(maxsize=2)
+def _template_edges(template: Volume) -> list[tuple[Grid, Array]]:
+    """Its slices, and the pixels of their contours."""
+    surface, dark = template_levels(template.data[::2, ::2, ::2])
+    slices = [(grid, cut(template, grid)) for grid in planes_through(template)]
+    return [(grid, rim(values > surface) | rim(values > dark)) for grid, values in slices]
+
+
 def qa_picture(
     scan: Volume,
     mask: Volume,
@@ -171,9 +180,9 @@ def qa_picture(
         title = f"What the correction changed: from -{FIELD_REACH:.0%} (blue) to +{FIELD_REACH:.0%} (orange)"
         rows.append((title, field_tiles(field, planes)))
     if registered is not None and template is not None:
-        window, levels = display_range(registered.data), template_levels(template.data[::2, ::2, ::2])
-        tiles = [
-            contoured(grey(cut(registered, p), window), cut(template, p), levels) for p in planes_through(template)
-        ]
+        window = display_range(registered.data)
+        tiles = [grey(cut(registered, grid), window) for grid, _ in _template_edges(template)]
+        for tile, (_, edges) in zip(tiles, _template_edges(template), strict=True):
+            tile[edges] = OUTLINE
         rows.append(("Registered, with the template's edges", tiles))
     return sheet(rows)

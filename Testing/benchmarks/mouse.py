@@ -17,7 +17,7 @@ from BrainPrepLib.imaging.volume import Volume
 from BrainPrepLib.methods.core.settings import Settings
 from BrainPrepLib.methods.measures.conservation import volume_conservation
 from BrainPrepLib.methods.mouse.conditioning import true_unit
-from BrainPrepLib.methods.registration.refine import flattened
+from BrainPrepLib.methods.registration.refine import AffineRefiner, flattened
 from BrainPrepLib.methods.registration.templates import Template
 from BrainPrepLib.quality import pictures
 from BrainPrepLib.quality.overlap import dice
@@ -107,9 +107,9 @@ def masking(folder, scan, truth):
     affines = {
         "**With masking**": result.to_template,
         "Without: the start": start,
-        "Without: our refinement": stripped.even_refiner.refine(
-            flattened(small, head), head, start, covered=scan.grid
-        ).world_to_template,
+        "Without: our refinement": AffineRefiner(stripped.even_pyramid)
+        .refine(flattened(small, head), head, start, covered=scan.grid)
+        .world_to_template,
         "Without: ANTs, inside the template's mask": peers.ants_to(stripped.volume, small.moved(start), within=within)
         @ start,
     }

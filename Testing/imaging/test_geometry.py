@@ -17,6 +17,7 @@ from BrainPrepLib.imaging.morphology import close, grow
 from BrainPrepLib.imaging.resample import blur, resample, shrink
 from BrainPrepLib.imaging.volume import Grid, Patch, Volume
 from BrainPrepLib.methods.nn.resampling import upsample, warp
+from BrainPrepLib.methods.registration.pyramid import Pyramid
 from BrainPrepLib.methods.registration.refine import AffineRefiner
 from support import ball, head
 
@@ -111,7 +112,7 @@ def test_refinement_recovers_a_known_affine_in_either_contrast(inverted):
     truth = affine(Rotation.from_euler("xyz", [9, -5, 6], degrees=True).as_matrix() * [1.1, 1.05, 1.15], [6, -9, 4])
     brain, mask = template.moved(np.linalg.inv(truth)), template.data > 0
     brain = brain.with_data((300 - brain.data) * mask) if inverted else brain
-    refiner = AffineRefiner(template)
+    refiner = AffineRefiner(Pyramid(template))
     found = refiner.refine(brain, mask, refiner.by_moments(brain.with_data(mask)))
     corners = np.argwhere(np.ones((2, 2, 2))) * 100 - 50
     np.testing.assert_allclose(

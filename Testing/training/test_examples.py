@@ -11,6 +11,7 @@ from BrainPrepLib.imaging.labels import FREESURFER, as_labels, brain_mask
 from BrainPrepLib.imaging.resample import resample
 from BrainPrepLib.imaging.volume import Grid, Volume
 from BrainPrepLib.methods.npp.mask.surface import BORDER_MM
+from BrainPrepLib.methods.registration.pyramid import Pyramid
 from BrainPrepLib.methods.registration.refine import AffineRefiner
 from BrainPrepLib.methods.registry import METHODS
 from BrainPrepLib.training.manifest import Entry, read_manifest
@@ -62,7 +63,7 @@ def test_a_lesion_at_the_surface_is_inside_the_depth_that_is_taught(seed):
 @pytest.mark.slow
 def test_cutting_tissue_costs_more_than_cutting_csf_and_the_chiasm_is_taught_as_brain():
     file = DATA / "human/label_maps/training_seg_01.nii.gz"
-    made = fine_head(Entry(file, None, "train", "labels"), AffineRefiner(read_volume(resources.TEMPLATE)))
+    made = fine_head(Entry(file, None, "train", "labels"), AffineRefiner(Pyramid(read_volume(resources.TEMPLATE))))
     depth, worth = made.channels[:2]
     labels = resample(as_labels(read_volume(file)), made.grid, order=0)
     tissue, chiasm = FREESURFER.tissue(labels.data), labels.data == 85

@@ -16,7 +16,7 @@ from BrainPrepLib.methods.ernet.network import ERNet, ERNetConfig
 from BrainPrepLib.methods.nn.resampling import warp
 from BrainPrepLib.methods.nn.tensors import to_array, to_tensor
 from BrainPrepLib.methods.nn.weights import Weights
-from BrainPrepLib.methods.registration.refine import flattened
+from BrainPrepLib.methods.registration.refine import AffineRefiner, flattened
 from BrainPrepLib.methods.registration.templates import Template, load_template
 
 
@@ -64,7 +64,7 @@ class ERNetLogic(Logic):
         measures = cleaned.measures
         if settings.options["refine"]:
             inside = warp(cleaned.logits, small.grid).data > 0
-            alignment = template.refiner.refine(
+            alignment = AffineRefiner(template.pyramid).refine(
                 flattened(small, inside),
                 inside,
                 world_to_template,

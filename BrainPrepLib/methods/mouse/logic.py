@@ -34,6 +34,8 @@ from BrainPrepLib.methods.nn.resampling import enlarge, warp
 from BrainPrepLib.methods.nn.tensors import to_array, to_tensor
 from BrainPrepLib.methods.nn.weights import Weights
 from BrainPrepLib.methods.npp.logic import NPPLogic
+from BrainPrepLib.methods.registration.pyramid import Pyramid
+from BrainPrepLib.methods.registration.refine import AffineRefiner
 from BrainPrepLib.methods.registration.templates import Template, load_template
 from BrainPrepLib.methods.registry import LAMBDA
 
@@ -237,9 +239,9 @@ class MouseMaskLogic(Logic):
             anatomy = self._mask(finding.scan.structural.volume, "auto").brain
             if not anatomy.mask.any():
                 raise InputError("no brain was found in the structural scan; choose another")
-            first = align(brain, anatomy, Template(anatomy.stripped()).even_refiner)
+            first = align(brain, anatomy, AffineRefiner(Pyramid(anatomy.stripped())))
             to_anatomy, matches = first.world_to_template, [first.match]
-        second = align(anatomy, fixed.brain, template.even_refiner)
+        second = align(anatomy, fixed.brain, AffineRefiner(template.even_pyramid))
         world_to_template = second.world_to_template @ to_anatomy
         registration = Registration(template.volume, world_to_template, true_unit(template.volume.grid))
         if anatomy is not brain:

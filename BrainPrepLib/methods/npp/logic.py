@@ -24,6 +24,7 @@ from BrainPrepLib.methods.npp.mask.surface import EdgeInputs, fine_image
 from BrainPrepLib.methods.npp.network import Network, NPPConfig, build_network
 from BrainPrepLib.methods.npp.paper import PaperNetwork
 from BrainPrepLib.methods.npp.pipelines import WHITE_MATTER, Coarse, pipeline_for
+from BrainPrepLib.methods.registration.refine import AffineRefiner
 from BrainPrepLib.methods.registration.templates import Template, load_template
 from BrainPrepLib.methods.registry import LAMBDA
 from BrainPrepLib.methods.tissues import segment
@@ -127,7 +128,7 @@ class NPPLogic(Logic):
         world_to_template, measures = mni_to_template @ encoder_pass.world_to_mni, {}
         if settings.options["refine"]:
             corrected = logits.with_data(to_array(encoder_pass.image)[0, 0] * coarse.correction.on_frame())
-            alignment = template.refiner.refine(
+            alignment = AffineRefiner(template.pyramid).refine(
                 corrected,
                 logits.data > 0,
                 world_to_template,

@@ -8,16 +8,12 @@ from torch import Tensor
 
 from BrainPrepLib.imaging.geometry import Array, affine, principal_scales, transform_points
 from BrainPrepLib.imaging.morphology import moments
-from BrainPrepLib.imaging.volume import Grid, Volume, bounding_box
-from BrainPrepLib.methods.nn.conditioning import shrink
+from BrainPrepLib.imaging.volume import Grid, Volume
 from BrainPrepLib.methods.nn.layers import blur, spread
 from BrainPrepLib.methods.nn.resampling import sample, world_to_unit
 from BrainPrepLib.methods.nn.tensors import current_device, on_device, to_array, to_tensor
+from BrainPrepLib.methods.registration.pyramid import Level, Pyramid
 
-# (blur, distance between sample points), coarse to fine, in units of 1/56 of the template's
-# size (the cube root of its volume): about 2.2 mm for a human brain.
-_LEVELS = ((3.0, 4), (1.5, 3), (0.6, 2))
-_UNITS_PER_SIZE = 56
 _MAX_STEPS = 12
 _FEWEST_POINTS = 50
 _SMOOTH_SIGMA = 2.5  # voxels. After a blur this wide, every other voxel holds all that is left
@@ -32,22 +28,10 @@ class Alignment:
     """The same with the brain's outline counted in, which tells orientations apart better."""
 
 
-@dataclass(frozen=True)
-class _Level:
-    blur_mm: float
-    points: Array  # (4, n): template mm, and 1
-    values: Array
-    weights: Array
-    inside: Array
-    jacobian: Array  # (12, n): the change of `values` with each parameter of a small affine
-
-
 class _Comparison:
     """One level of the template beside one scan, on the device."""
 
-    def __init__(
-        self, level: _Level, features: Tensor, grid: Grid, covered: Grid | None, ignored: Array | None
-    ) -> None:
+    def __init__(self, level: Level, features: Tensor, grid: Grid, covered: Grid | None, ignored: Array | None) -> None:
         sigmas = level.blur_mm / grid.spacing
         stride = 2 if sigmas.min() >= _SMOOTH_SIGMA and min(grid.shape) > 1 else 1
         self._features = blur(features, sigmas.tolist(), stride=stride)
@@ -77,52 +61,22 @@ class _Comparison:
         return _correlation(explained, values, self._seen & self._inside), _correlation(explained, values, self._seen)
 
 
+@dataclass(frozen=True)
 class AffineRefiner:
-    """Holds what depends on the template alone, so that each scan takes a fraction of a second.
+    """Aligns any number of scans with one template.
 
     The template is explained as a polynomial of the scan's intensity plus its mask, refitted at
     each step, so the two need not share a contrast. Steps are inverse-compositional: they use
     the template's gradient, computed once.
-
-    With `favour_centre` the finer levels weight the middle of the brain most. An affine cannot
-    match the cortex's folds anyway, and the deep structures then line up better.
     """
 
-    def __init__(self, template: Volume, *, favour_centre: bool = False) -> None:
-        brain = template.with_data(template.data > 0)
-        box = bounding_box(brain.data)
-        self._centre, self._size = moments(brain.cropped(box))
-        self._unit = self._size / _UNITS_PER_SIZE
-        small = shrink(template.cropped(box), self._unit)
-        margin = 8
-        small = Volume(np.pad(small.data, margin), small.voxel_to_world @ affine(offset=-margin))
-        self._levels = [
-            self._level(small, sigma * self._unit, step, favour_centre=favour_centre and number > 0)
-            for number, (sigma, step) in enumerate(_LEVELS)
-        ]
-
-    def _level(self, template: Volume, blur_mm: float, step: int, *, favour_centre: bool) -> _Level:
-        values = to_tensor(template.data, current_device())
-        brain = values > 0
-        both = torch.stack([values * (brain.sum() / (values * brain).sum()), brain.float()])
-        image, support = to_array(blur(both, (blur_mm / template.grid.spacing).tolist()))
-        voxels = step * np.argwhere(support[::step, ::step, ::step] > 0.02)
-        chosen, points = tuple(voxels.T), transform_points(template.voxel_to_world, voxels)
-        last = np.subtract(image.shape, 1)
-        ahead, behind = ((voxels[:, None] + sign * np.eye(3, dtype=int)).clip(0, last).T for sign in (1, -1))
-        gradient = template.grid.world_to_voxel[:3, :3].T @ (image[tuple(ahead)] - image[tuple(behind)]) / 2
-        places = np.vstack([points.T, np.ones(len(points))]).astype(np.float32, order="C")
-        offsets = places - np.append(self._centre, 0)[:, None]
-        jacobian = (gradient[:, None] * offsets).reshape(12, -1).astype(np.float32, order="C")
-        distances = np.linalg.norm(points - self._centre, axis=1) / self._size
-        weights = 0.015 + np.exp(-0.5 * (distances / 0.21) ** 2) if favour_centre else np.ones(len(points))
-        return _Level(blur_mm, places, image[chosen], weights.astype(np.float32), support[chosen] > 0.9, jacobian)
+    pyramid: Pyramid
 
     def by_moments(self, mask: Volume) -> Array:
         """A starting affine that matches only the centre and the volume of the two brains."""
         centre, size = moments(mask)
-        scale = self._size / size
-        return affine(scale, self._centre - scale * centre)
+        scale = self.pyramid.size / size
+        return affine(scale, self.pyramid.centre - scale * centre)
 
     def refine(
         self,
@@ -146,7 +100,7 @@ class AffineRefiner:
         relative = (values / (inner.sum() / (share > 0.5).count_nonzero()).clamp(min=1e-12)).clamp_(0, 2.5)
         features = torch.stack([share, share * relative, share * relative**2])
         template_to_world = np.linalg.inv(world_to_template)
-        for level in self._levels[: 1 if quick else None]:
+        for level in self.pyramid.levels[: 1 if quick else None]:
             comparison, some = _Comparison(level, features, brain.grid, covered, ignored), level.points[:3, ::50].T
             for _ in range(_MAX_STEPS):
                 if (products := comparison.products(template_to_world)) is None:
@@ -165,7 +119,7 @@ class AffineRefiner:
         normal, right = products[:-1, :-1], products[:-1, -1]
         solution = np.linalg.solve(normal + np.diag(1e-6 * np.diag(normal) + 1e-12), right)
         contrast, change = solution[:-12], solution[-12:].reshape(3, 4)
-        return affine(np.eye(3) + change[:, :3], change[:, 3] - change[:, :3] @ self._centre), contrast
+        return affine(np.eye(3) + change[:, :3], change[:, 3] - change[:, :3] @ self.pyramid.centre), contrast
 
 
 def _world_to_scanned(covered: Grid | None, blur_mm: float) -> Array:

@@ -2,7 +2,7 @@
 
 import functools
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from scipy import ndimage
@@ -15,9 +15,7 @@ from BrainPrepLib.imaging.geometry import Array
 from BrainPrepLib.imaging.morphology import close
 from BrainPrepLib.imaging.scan import check_extent
 from BrainPrepLib.imaging.volume import Grid, Volume
-
-if TYPE_CHECKING:
-    from BrainPrepLib.methods.registration.refine import AffineRefiner
+from BrainPrepLib.methods.registration.pyramid import Pyramid
 
 _WITH_SKULL = 1.35  # times the brain's volume
 _FAINT_RIM, _OUTLINE = 0.15, 0.3  # of the bright tissue's median
@@ -41,18 +39,13 @@ class Template:
         return Template(self.volume.with_data(self.volume.data * mask)) if has_skull else self
 
     @functools.cached_property
-    def refiner(self) -> "AffineRefiner":
-        return self._refiner(favour_centre=True)
+    def pyramid(self) -> Pyramid:
+        return Pyramid(self.volume, favour_centre=True)
 
     @functools.cached_property
-    def even_refiner(self) -> "AffineRefiner":
+    def even_pyramid(self) -> Pyramid:
         """For brains whose outline says more than their inside, as a rodent's does."""
-        return self._refiner(favour_centre=False)
-
-    def _refiner(self, *, favour_centre: bool) -> "AffineRefiner":
-        from BrainPrepLib.methods.registration.refine import AffineRefiner  # templates are read without torch
-
-        return AffineRefiner(self.volume, favour_centre=favour_centre)
+        return Pyramid(self.volume)
 
 
 def file_stamp(path: Path) -> tuple[Path, int, int]:

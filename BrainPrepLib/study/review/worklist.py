@@ -1,9 +1,8 @@
 """The cases of a study, with what is known about each."""
 
-import gc
 import os
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager, nullcontext, suppress
+from collections.abc import Mapping, Sequence
+from contextlib import nullcontext, suppress
 from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
@@ -12,6 +11,7 @@ from BrainPrepLib.errors import BrainPrepError, InputError
 from BrainPrepLib.formats.dicom import is_index
 from BrainPrepLib.formats.search import RESULT_FILE, is_bids
 from BrainPrepLib.formats.tags import Tags
+from BrainPrepLib.garbage import without_collecting
 from BrainPrepLib.study.changes import stored, tables
 from BrainPrepLib.study.exchange.manifest import Manifest
 from BrainPrepLib.study.inputs import input_paths
@@ -30,18 +30,6 @@ from BrainPrepLib.study.visits.scene_names import named_by_visit
 from BrainPrepLib.study.visits.table import SeriesRow, series_rows
 
 SUMMARY = "summary.csv"
-
-
-@contextmanager
-def without_collecting() -> Iterator[None]:
-    """Ten thousand records are a million objects, none of them garbage, which Python would go through many times."""
-    was_on = gc.isenabled()
-    gc.disable()
-    try:
-        yield
-    finally:
-        if was_on:
-            gc.enable()
 
 
 class Worklist:

@@ -28,9 +28,9 @@ def shared_engine() -> "Engine":
 
 
 def _prepare_template(settings: Settings) -> None:
-    """Only to save time. A case that needs the template finds it ready, or else reads it and reports any error."""
-    if settings.template_path == resources.TEMPLATE:
-        load_template(resources.TEMPLATE)
+    """Only to save time. A case that needs the template finds it ready, or else makes it and reports any error."""
+    if settings.template_path == resources.TEMPLATE and settings.options.get("refine"):
+        _ = load_template(resources.TEMPLATE).pyramid
 
 
 def run_here(jobs: Iterable[Job | PatientJob], progress: Progress = no_progress) -> Iterator[Job]:

@@ -17,6 +17,7 @@ from BrainPrepLib.imaging.geometry import Array, affine
 from BrainPrepLib.imaging.labels import FREESURFER, as_labels, brain_mask, numbering_of
 from BrainPrepLib.imaging.resample import resample, shrink, spread
 from BrainPrepLib.imaging.volume import Grid, Volume, bounding_box
+from BrainPrepLib.methods.registration.pyramid import Pyramid
 from BrainPrepLib.methods.registration.refine import AffineRefiner
 from BrainPrepLib.training.loop import Run
 from BrainPrepLib.training.manifest import Entry, split
@@ -91,7 +92,7 @@ class Heads:
         labelled = [e for e in run.entries() if not e.is_rodent and (e.reference or e.is_label_map)]
         usable = [entry for entry in labelled if entry.split in ("train", "val") and only(entry)]
         training, validation = split(usable, run.manifest, wanted)
-        refiner = AffineRefiner(read_volume(resources.TEMPLATE))
+        refiner = AffineRefiner(Pyramid(read_volume(resources.TEMPLATE)))
         entries = tqdm(dict.fromkeys(training + validation), "making targets", unit="head", mininterval=1)
         stems = {entry: _prepare(entry, make or coarse_head, refiner, run.folder / "cache") for entry in entries}
         self._scans = [stems[entry] for entry in training if not entry.is_label_map]
