@@ -246,8 +246,12 @@ class Patch:
 def bounding_box(data: Array, margin: ArrayLike = 0) -> Box:
     """The box around the non-zero voxels, grown by `margin` voxels; everything if there are none."""
     filled = data != 0
-    plane = filled.any(axis=2)
-    profiles = (plane.any(axis=1), plane.any(axis=0), filled.any(axis=(0, 1)))
+    if filled.flags.f_contiguous:
+        plane = filled.any(axis=2)
+        profiles = (plane.any(axis=1), plane.any(axis=0), filled.any(axis=(0, 1)))
+    else:  # whole planes are joined several times sooner than lines are searched
+        plane = filled.any(axis=0)
+        profiles = (filled.any(axis=(1, 2)), plane.any(axis=1), plane.any(axis=0))
     box = []
     for profile, extra in zip(profiles, np.broadcast_to(margin, 3), strict=True):
         found = np.flatnonzero(profile) if profile.any() else np.arange(len(profile))

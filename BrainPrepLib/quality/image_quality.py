@@ -11,12 +11,14 @@ def image_quality(brain: Patch, mask: Patch) -> dict[str, float]:
     """Of a corrected brain. They compare scans of one protocol, and mean little between protocols."""
     axis = int(mask.grid.spacing.argmin())
     values = brain.data if brain.box == mask.box else brain.whole().data[mask.box]
-    values, inside = (np.moveaxis(data, axis, 0)[:, ::4, ::4] for data in (values, mask.data > 0))
-    steady = inside[:-2] & inside[1:-1] & inside[2:]
+    # Copied, since lines that are packed together are read sooner.
+    values, inside = (np.moveaxis(data, axis, 0)[:, ::4, ::4].T.copy() for data in (values, mask.data))
+    inside = inside > 0
+    steady = inside[..., :-2] & inside[..., 1:-1] & inside[..., 2:]
     if np.count_nonzero(steady) < 200:
         return {}
     # Second differences leave out shading and gentle edges; their median absolute value is 1.652 SDs of the noise.
-    noise = float(np.median(np.abs(np.diff(values, 2, axis=0)[steady]))) / 1.652
+    noise = float(np.median(np.abs(np.diff(values, 2)[steady]))) / 1.652
     values = np.sort(values[inside])
     values = values[len(values) // 100 : -len(values) // 100]
     ends, sums = np.array([0, 0.15, 0.6, 1]) * len(values), np.concatenate([[0], np.cumsum(values, dtype=float)])

@@ -105,7 +105,7 @@ def cuts_of_field(field: Volume, grids: Sequence[Grid]) -> list[Array]:
 
 def grey(values: Array, window: tuple[float, float]) -> Array:
     scaled = np.clip((values - window[0]) / (window[1] - window[0]), 0, 1)
-    return np.stack([(scaled * 255).astype(np.uint8)] * 3, axis=-1)
+    return np.stack([(scaled * 255).astype(np.uint8, order="C")] * 3, axis=-1)
 
 
 def coloured(field: Array, window: tuple[float, float]) -> Array:

@@ -34,6 +34,7 @@ PARTS = (
     "sessions",
     "speed",
     "speed_targets",
+    "gpu",
     "panel",
     "waiting",
     "cohort",

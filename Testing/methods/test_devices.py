@@ -1,5 +1,6 @@
 """On the meta device, a tensor that was made on the CPU by mistake cannot be combined with the rest."""
 
+import numpy as np
 import pytest
 import threadpoolctl
 import torch
@@ -15,10 +16,10 @@ from BrainPrepLib.methods.kstrip import network as kstrip
 from BrainPrepLib.methods.kstrip import objective as kstrip_objective
 from BrainPrepLib.methods.mouse import network as mouse
 from BrainPrepLib.methods.mouse import objective as mouse_objective
-from BrainPrepLib.methods.nn import devices
+from BrainPrepLib.methods.nn import devices, tensors
 from BrainPrepLib.methods.npp import network as npp
 from BrainPrepLib.methods.npp import objective as npp_objective
-from BrainPrepLib.methods.npp.bias import field_objective
+from BrainPrepLib.methods.npp.bias import field, field_objective
 from BrainPrepLib.methods.tissues import network as tissues
 from BrainPrepLib.quality.overlap import dice
 from BrainPrepLib.study.run.batch import shared_engine
@@ -126,7 +127,8 @@ def test_numpy_has_one_thread_during_an_analysis_and_its_own_number_after():
 
 
 @pytest.mark.parametrize(
-    ("method", "options"), [("npp", {"tissues": True}), ("ernet", {}), ("kstrip", {}), ("mouse", {"normalise": True})]
+    ("method", "options"),
+    [("npp", {"tissues": True}), ("ernet", {"nonlinear": True}), ("kstrip", {}), ("mouse", {"normalise": True})],
 )
 def test_a_whole_case_on_another_device_mixes_no_tensors_and_gives_the_same_result(method, options):
     volume = head(3.0).moved(affine(0.1 if method == "mouse" else 1))
@@ -137,6 +139,48 @@ def test_a_whole_case_on_another_device_mixes_no_tensors_and_gives_the_same_resu
     assert dice(found.volume("mask").data, expected.volume("mask").data) > 0.995  # the CPU may use bfloat16
     assert found.measures.keys() == expected.measures.keys()
     assert [flag.code for flag in found.flags] == [flag.code for flag in expected.flags]
+
+
+VIEWS = (np.s_[:], np.s_[1:5, 2:, :3], np.s_[::2, 1::3, 4], np.s_[::-1], np.s_[5:, 6:, 7:], np.s_[2:2])
+
+
+@pytest.mark.parametrize("order", "CF")
+@pytest.mark.parametrize("kind", [np.float32, np.uint8, np.int16])
+def test_every_view_of_a_kept_array_has_its_own_values_on_the_device(order, kind):
+    whole = np.random.default_rng(0).integers(200, size=(3, 6, 7, 8)).astype(kind)
+    kept = np.asarray(whole[1], order=order)  # in C order, it has neighbours in memory
+    with simulated_device() as device, tensors.computing_on(device):
+        tensors.keep_on_device(kept)
+        for view in (*(kept[each] for each in VIEWS), kept.T, whole[:2], whole[1:], kept.copy()):
+            np.testing.assert_array_equal(tensors.to_array(tensors.on_device(view)), view)
+        assert tensors.to_tensor(kept).device.type == "cpu"
+
+
+def test_a_kept_array_is_sent_once_and_is_sent_afresh_in_the_next_computation():
+    kept = np.zeros((4, 4, 4), np.float32)
+    with simulated_device() as device:
+        with tensors.computing_on(device):
+            tensors.keep_on_device(kept)
+            first, second = (tensors.on_device(kept[1:]).held.data_ptr() for _ in range(2))
+            assert first == second == tensors.on_device(kept).held[1].data_ptr()
+        kept += 1
+        with tensors.computing_on(device):
+            assert tensors.on_device(kept).sum() == 64
+
+
+def test_a_field_that_is_not_a_number_is_never_a_result(monkeypatch):
+    monkeypatch.setattr(field, "log_field", lambda estimate, conditioning, grid: grid.log_image * torch.nan)
+    with pytest.raises(FloatingPointError, match="NaN") as raised:
+        analyse(head(4.0), register=False).result()
+    assert devices.is_device_failure(torch.device("cuda"), raised.value)
+
+
+def test_a_gpu_uses_bfloat16_only_in_training(monkeypatch):
+    monkeypatch.setattr(torch.cuda, "get_device_capability", lambda device: (9, 0))
+    monkeypatch.setattr(torch, "autocast", lambda kind, dtype: dtype)
+    assert devices.fast_precision(torch.device("cuda")) == torch.bfloat16
+    with torch.no_grad():
+        assert devices.fast_precision(torch.device("cuda")) != torch.bfloat16
 
 
 def test_the_simulated_device_refuses_a_tensor_that_was_left_on_the_cpu():

@@ -15,6 +15,7 @@ from BrainPrepLib.imaging.labels import as_labels, brain_mask
 from BrainPrepLib.imaging.scan import make_scan
 from BrainPrepLib.imaging.volume import Patch, Volume
 from BrainPrepLib.methods.core.settings import Settings
+from BrainPrepLib.methods.measures.mask import Surroundings
 from BrainPrepLib.methods.nn import patch_layers
 from BrainPrepLib.methods.npp.mask import edge
 from BrainPrepLib.methods.npp.mask.spill import with_spilled_signal
@@ -91,6 +92,11 @@ def test_the_bright_rim_of_a_tumour_at_the_surface_is_not_taken_for_dura(centre)
     assert analyse(scan, register=False, normalise=False).result().volume("mask").data[tumour].mean() > 0.99
 
 
+def spilled(mask, image):
+    scan = Volume(image, affine(1.0))
+    return with_spilled_signal(mask, scan, Surroundings(scan, mask))
+
+
 @pytest.mark.parametrize("black", [0, -500])
 def test_bright_signal_that_joins_the_brain_is_kept_only_nearby_and_where_the_scalp_is_dark(black):
     shape = (90, 90, 90)
@@ -98,12 +104,12 @@ def test_bright_signal_that_joins_the_brain_is_kept_only_nearby_and_where_the_sc
     horn[70:88, 43:47, 43:47] = True
     mask = Patch.of(Volume(brain.astype(np.uint8), affine(1.0)))
     image = np.where(horn | apart, 200.0, 100.0 * brain) + black
-    added = (with_spilled_signal(mask, Volume(image, affine(1.0))).whole().data > 0) ^ brain
+    added = (spilled(mask, image).whole().data > 0) ^ brain
     assert added[75:80, 44, 44].all()
     assert not added[82:].any()
     assert not added[~horn].any()
     with_scalp = np.where(ball(shape, 33) > 0, image, 150 + black)
-    assert with_spilled_signal(mask, Volume(with_scalp, affine(1.0))) is mask
+    assert spilled(mask, with_scalp) is mask
 
 
 def test_a_bright_eye_that_touches_the_brain_is_not_taken_for_its_spilled_signal():
@@ -112,7 +118,7 @@ def test_a_bright_eye_that_touches_the_brain_is_not_taken_for_its_spilled_signal
     image = np.where(eye | (ball(shape, 4, (66, 66, 45)) > 0), 200.0, 100.0 * brain)
     mask = Patch.of(Volume(brain.astype(np.uint8), affine(1.0)))
     assert (image[brain] == 200).any()
-    assert not with_spilled_signal(mask, Volume(image, affine(1.0))).whole().data[eye & ~brain].any()
+    assert not spilled(mask, image).whole().data[eye & ~brain].any()
 
 
 @pytest.mark.parametrize(("wider_mm", "disputed"), [(-3.0, True), (0.0, False), (1.6, False), (4.5, True)])

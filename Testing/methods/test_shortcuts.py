@@ -10,11 +10,15 @@ from BrainPrepLib.imaging import intensity
 from BrainPrepLib.imaging.geometry import affine
 from BrainPrepLib.imaging.morphology import fill_holes, filled_blocks
 from BrainPrepLib.imaging.resample import blur, resample, shrink, values_at
-from BrainPrepLib.imaging.volume import Grid, Volume
+from BrainPrepLib.imaging.resampler import Resampler
+from BrainPrepLib.imaging.volume import Grid, Patch, Volume
+from BrainPrepLib.imaging.warp import DisplacementField
+from BrainPrepLib.methods.measures.field import strongest_spot
 from BrainPrepLib.methods.nn import conditioning, resampling, tensors, winograd
 from BrainPrepLib.methods.nn.layers import channels_last, convolve
 from BrainPrepLib.methods.nn.statistics import percentile
 from BrainPrepLib.methods.npp.mask.edge import EdgeNetwork
+from BrainPrepLib.methods.registration.jacobian import jacobian_image
 
 TURN = affine(1.1 * Rotation.from_rotvec([0.3, -0.5, 0.2]).as_matrix(), [3, -2, 1])
 
@@ -50,6 +54,42 @@ def test_a_warp_by_planes_leaves_out_no_voxel(monkeypatch, filled, threads):
     volume = Volume(data, TURN @ Grid.centred(data.shape, [1, 1, 2], 0).voxel_to_world)
     grid = Grid.centred((50, 47, 41), 0.9, 0)
     np.testing.assert_allclose(resampling.warp(volume, grid).data, resample(volume, grid).data, atol=1e-3)
+
+
+@pytest.mark.parametrize("order", "CF")
+def test_a_warp_through_displacements_is_scipys(monkeypatch, order):
+    monkeypatch.setattr(resampling, "_VOXELS_PER_PASS", 1000)
+    image = Patch.filling(Volume(np.asarray(noise(20, 17, 14), order=order), affine([1, 1.2, 1.5], -10)))
+    shifts = DisplacementField(Grid.centred((7, 8, 6), 3, 0), 2 * noise(3, 7, 8, 6))  # it ends inside the grid
+    found, expected = (
+        kind(Grid.centred((25, 22, 23), 1.1, 0), TURN, shifts=shifts)(image, 1).whole().data
+        for kind in (resampling.TorchResampler, Resampler)
+    )
+    assert expected.std() > 0.3
+    np.testing.assert_allclose(found, expected, atol=1e-4)
+
+
+def test_the_jacobian_of_a_linear_warp_is_its_determinant_inside_the_templates_brain():
+    grid, linear = Grid((12, 13, 11), TURN @ affine([2, 3, 2])), 0.2 * noise(3, 3)
+    shifts = DisplacementField(grid, np.tensordot(linear, np.stack(grid.coordinates()), 1).astype(np.float32))
+    template = Volume(np.pad(np.ones((6, 7, 5), np.float32), 3), grid.voxel_to_world)
+    expected = np.linalg.det(np.eye(3) + linear)
+    for target in (grid, grid.respaced(1.3)):
+        image, extremes = jacobian_image(shifts, template, target)
+        np.testing.assert_allclose(image.whole().data, expected * resample(template, target, order=0).data, atol=1e-4)
+        assert [*extremes.values()] == pytest.approx(sorted([1, expected]), abs=1e-4)
+
+
+@pytest.mark.parametrize("change", [-0.3, 0.3])
+def test_a_spot_is_found_where_it_is_in_a_field_that_is_otherwise_smooth(change):
+    grid = Grid.centred((30, 34, 28), 6, 0)
+    x, y, z = grid.coordinates()
+    smooth = np.exp(x / 200 + (y / 150) ** 2 - x * z / 9000) * (x**2 + y**2 + z**2 < 75**2)
+    assert abs(strongest_spot(Volume(smooth, grid.voxel_to_world)).percent) < 0.01
+    bump = np.exp(-((x - 21) ** 2 + (y + 33) ** 2 + (z - 9) ** 2) / (2 * 8**2))
+    spot = strongest_spot(Volume(smooth * np.exp(change * bump), grid.voxel_to_world))
+    np.testing.assert_allclose(spot.point, [21, -33, 9])
+    assert spot.percent == pytest.approx(100 * np.expm1(change * (64 / 89) ** 1.5), rel=0.1)  # averaged over 5 mm
 
 
 @pytest.mark.parametrize("spacing", [(0.7, 0.6, 1.3), (2, 0.5, 2), (2, 2, 2)])

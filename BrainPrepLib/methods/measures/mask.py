@@ -1,5 +1,7 @@
 """What a scan looks like in and around its mask."""
 
+import functools
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -13,7 +15,7 @@ from BrainPrepLib.quality.checks import FAINT_SCALP, percentile_ratio
 _BLACK = 0.1  # of the brain's median
 
 
-class _Surroundings:
+class Surroundings:
     """A thinned scan in and around a mask that is not empty."""
 
     def __init__(self, scan: Volume, mask: Patch) -> None:
@@ -28,6 +30,7 @@ class _Surroundings:
     def blurred(self, values: Tensor, mm: float) -> Tensor:
         return blur(values.float(), (mm / self.part.grid.spacing).tolist())
 
+    @functools.cached_property
     def median(self) -> float:
         """Of the brain. It is 0 if the mask is so thin that the thinned one is empty."""
         return percentile(self.signal[self.inside], 50) if self.inside.any() else 0.0
@@ -36,23 +39,21 @@ class _Surroundings:
         """Its bright end, over the brain's median."""
         if not self.shell.any():
             return 0.0
-        return percentile(self.signal[self.shell], 90) / max(self.median(), 1e-38)
+        return percentile(self.signal[self.shell], 90) / max(self.median, 1e-38)
 
     def shading(self) -> Tensor:
         """The local mean of the brain."""
         return spread(self.signal, self.inside.float(), 0.1 * self.size / self.part.grid.spacing)
 
+    def void(self) -> Volume:
+        """Where the mask's outer part is thickly black. Fluid is dark only in sulci, or deep inside."""
+        black = self.inside & (self.signal < _BLACK * self.median)
+        thick = self.blurred(black, self.size / 35) > 0.7
+        return self.part.with_data(to_fortran_array(thick & (self.nearness < 0.99), bool))
+
 
 def has_faint_scalp(scan: Volume, mask: Patch) -> bool:
-    return bool(mask.data.any()) and _Surroundings(scan, mask).scalp() < FAINT_SCALP
-
-
-def void(scan: Volume, mask: Patch) -> Volume:
-    """Where a mask's outer part is thickly black. Fluid is dark only in sulci, or deep inside."""
-    around = _Surroundings(scan, mask)
-    black = around.inside & (around.signal < _BLACK * around.median())
-    thick = around.blurred(black, around.size / 35) > 0.7
-    return around.part.with_data(to_fortran_array(thick & (around.nearness < 0.99), bool))
+    return bool(mask.data.any()) and Surroundings(scan, mask).scalp() < FAINT_SCALP
 
 
 def measure_mask(scan: Volume, mask: Patch) -> dict[str, float]:
@@ -60,7 +61,7 @@ def measure_mask(scan: Volume, mask: Patch) -> dict[str, float]:
     measures = {"brain_ml": int(np.count_nonzero(mask.data)) * mask.grid.voxel_ml}
     if measures["brain_ml"] == 0:
         return measures
-    around = _Surroundings(scan, mask)
+    around = Surroundings(scan, mask)
     inside, shell, shading = around.inside, around.shell, around.shading()
     background = around.signal <= 1e-6 * around.image[inside].abs().mean()
     image, brain = on_device(scan.data[mask.box]), on_device(mask.data)

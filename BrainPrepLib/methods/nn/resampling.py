@@ -61,11 +61,11 @@ def warp(volume: Volume, grid: Grid, *, padding: str = "zeros", shifts: Displace
     if volume.data.strides[0] < volume.data.strides[2]:
         volume = Volume(volume.data.T, _reversed(volume.grid).voxel_to_world)
     device = current_device()
-    source, target = to_tensor(volume.data, device)[None], _reversed(grid)
-    size = math.prod(target.shape)
-    worthwhile = size > max(source.numel() / 4, _VOXELS_PER_PASS) and math.prod(source.shape[1:3]) < _MOST_ROWS
+    target, size = _reversed(grid), math.prod(grid.shape)
+    worthwhile = size > max(volume.data.size / 4, _VOXELS_PER_PASS) and math.prod(volume.data.shape[:2]) < _MOST_ROWS
     if worthwhile and padding == "zeros" and device == _CPU and shifts is None:
-        return Volume(_warp_by_planes(source[0], volume, target).T, grid.voxel_to_world)
+        return Volume(_warp_by_planes(volume, target).T, grid.voxel_to_world)
+    source = to_tensor(volume.data, device)[None]
     vectors = None if shifts is None else transformed(world_to_unit(volume.grid), on_device(shifts.vectors))
     result = np.empty(target.shape, np.float32)
     slices = max((_VOXELS_PER_PASS if device == _CPU else _VOXELS_PER_PASS_ON_GPU) // result[0].size // 2 * 2, 2)
@@ -90,13 +90,12 @@ class TorchResampler(Resampler):
         return warp(part, target, shifts=self.shifts) if order == 1 else super().interpolated(part, target, order)
 
 
-def _warp_by_planes(source: Tensor, volume: Volume, target: Grid) -> Array:
+def _warp_by_planes(volume: Volume, target: Grid) -> Array:
     """As `sample` would, several times faster: torch's CPU code is vectorised in 2D, and not in 3D.
 
-    `source` holds the values of `volume`. Its slices are laid end to end as one tall picture, whose second channel is
-    the slice that follows.
+    The volume's slices are laid end to end as one tall picture, whose second channel is the slice that follows.
     """
-    padded = functional.pad(source, (0, 0, 1, 1, 1, 2))
+    padded = functional.pad(on_device(volume.data), (0, 0, 1, 1, 1, 2)).float().contiguous()
     slices, rows, columns = padded.shape
     height, parts = (slices - 1) * rows, torch.get_num_threads()
     picture = padded.as_strided((parts, 2, height, columns), (0, rows * columns, columns, 1))

@@ -11,7 +11,7 @@ from BrainPrepLib.imaging.intensity import Levelled
 from BrainPrepLib.imaging.scan import Scan
 from BrainPrepLib.imaging.volume import Patch, Volume
 from BrainPrepLib.methods.core import lesions, masks
-from BrainPrepLib.methods.measures.mask import void
+from BrainPrepLib.methods.measures.mask import Surroundings
 from BrainPrepLib.methods.nn.conditioning import level
 from BrainPrepLib.methods.nn.devices import fast_precision, full_precision
 from BrainPrepLib.methods.nn.tensors import to_array
@@ -97,8 +97,12 @@ class CompactPipeline:
         if edge is None or not (logits.data > 0).any():
             return Outline(masks.mask_on(scan.volume.grid, logits), signs)
         surface = find_surface(edge, self._network.habit, coarse.edge_inputs(scan, world_to_mni), scan.volume.grid)
-        mask = with_spilled_signal(surface.mask(scan.volume.grid), scan.volume)
-        signs |= {"disputed_ml": surface.disputed()} | ({"void_ml": void(scan.volume, mask)} if mask.data.any() else {})
+        mask, signs["disputed_ml"] = surface.mask(scan.volume.grid), surface.disputed()
+        if mask.data.any():
+            around = Surroundings(scan.volume, mask)
+            if (wider := with_spilled_signal(mask, scan.volume, around)) is not mask:
+                mask, around = wider, Surroundings(scan.volume, wider)
+            signs["void_ml"] = around.void()
         return Outline(mask, signs, surface.depth)
 
 

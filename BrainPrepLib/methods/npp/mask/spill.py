@@ -9,7 +9,8 @@ from scipy import ndimage
 
 from BrainPrepLib.imaging.morphology import grow
 from BrainPrepLib.imaging.volume import Patch, Volume, bounding_box
-from BrainPrepLib.methods.measures.mask import has_faint_scalp
+from BrainPrepLib.methods.measures.mask import Surroundings
+from BrainPrepLib.quality.checks import FAINT_SCALP
 
 _BRIGHT = 1.15  # times the brain's median
 _REACH_MM = 6.0  # a slice further
@@ -17,9 +18,9 @@ _EYE_MM = 24.0
 _LEAST_IN_REACH = 0.25  # of a piece of spilled signal; an eye that touches the mask has 0.1, and true spills over 0.85
 
 
-def with_spilled_signal(mask: Patch, scan: Volume) -> Patch:
+def with_spilled_signal(mask: Patch, scan: Volume, around: Surroundings) -> Patch:
     """The mask itself, unless the scan's scalp is faint."""
-    if not has_faint_scalp(scan, mask):
+    if around.scalp() >= FAINT_SCALP:
         return mask
     whole = mask.whole()
     near = grow(whole, _REACH_MM).data > 0
