@@ -104,6 +104,7 @@ def compared(on_cpu, on_gpu):
 
 def agreement_rows(bench):
     rodents = [entry for entry in bench.entries if entry.is_rodent and entry.split == bench.split]
+    rodents = [entry for entry in rodents if entry.file.suffix != ".mat"]  # those have no voxel size
     precisions = ["float32", *["bfloat16"] * devices.has_fast_bfloat16(torch.device("cpu"))]
     rows = [
         ["Method", "Scans", "The CPU in", "Lowest Dice", "Field, %", "Its worst voxel, %", "Affine, mm", "Other flags"]

@@ -175,6 +175,19 @@ def test_a_field_that_is_not_a_number_is_never_a_result(monkeypatch):
     assert devices.is_device_failure(torch.device("cuda"), raised.value)
 
 
+def test_a_callers_reduced_precision_changes_no_result_and_is_left_as_it_was():
+    expected = analyse(head(4.0)).result()
+    torch.set_float32_matmul_precision("medium")
+    try:
+        with torch.autocast(expected.device, dtype=torch.bfloat16):
+            found = analyse(head(4.0)).result()
+        assert torch.get_float32_matmul_precision() == "medium"
+    finally:
+        torch.set_float32_matmul_precision("highest")
+    for image in ("field", "registered"):
+        np.testing.assert_allclose(found.volume(image).data, expected.volume(image).data, rtol=1e-5, atol=1e-4)
+
+
 def test_a_gpu_uses_bfloat16_only_in_training(monkeypatch):
     monkeypatch.setattr(torch.cuda, "get_device_capability", lambda device: (9, 0))
     monkeypatch.setattr(torch, "autocast", lambda kind, dtype: dtype)

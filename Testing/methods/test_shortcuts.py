@@ -8,7 +8,7 @@ from scipy.spatial.transform import Rotation
 
 from BrainPrepLib.imaging import intensity
 from BrainPrepLib.imaging.geometry import affine
-from BrainPrepLib.imaging.morphology import fill_holes, filled_blocks
+from BrainPrepLib.imaging.morphology import fill_holes, filled_blocks, grow
 from BrainPrepLib.imaging.resample import blur, resample, shrink, values_at
 from BrainPrepLib.imaging.resampler import Resampler
 from BrainPrepLib.imaging.volume import Grid, Patch, Volume
@@ -16,6 +16,7 @@ from BrainPrepLib.imaging.warp import DisplacementField
 from BrainPrepLib.methods.measures.field import strongest_spot
 from BrainPrepLib.methods.nn import conditioning, resampling, tensors, winograd
 from BrainPrepLib.methods.nn.layers import channels_last, convolve
+from BrainPrepLib.methods.nn.morphology import dilated
 from BrainPrepLib.methods.nn.statistics import percentile
 from BrainPrepLib.methods.npp.mask.edge import EdgeNetwork
 from BrainPrepLib.methods.registration.jacobian import jacobian_image
@@ -98,6 +99,13 @@ def test_enlarging_interpolates_and_holds_the_border(spacing):
     grid = Grid((9, 40, 7), affine(spacing, [0, -3, 0]))
     expected = values_at(volume, np.stack(grid.coordinates(), -1))
     np.testing.assert_allclose(resampling.enlarge(volume, grid).data, expected, atol=1e-5)
+
+
+@pytest.mark.parametrize(("spacing", "mm"), [(1, 3), ((0.45, 0.7, 3), 6), (2, 1), (0.1, 9)])
+@pytest.mark.parametrize("filled", [0, 0.0005, 0.02])
+def test_dilating_gives_what_the_distance_transform_gives(spacing, mm, filled):
+    mask = Volume((np.random.default_rng(0).random((31, 26, 12)) < filled).view(np.uint8), affine(spacing))
+    np.testing.assert_array_equal(dilated(mask, mm).data, grow(mask, mm).data)
 
 
 def test_normal_quantiles():

@@ -22,6 +22,7 @@ from BrainPrepLib.methods.core.outputs import NETWORK_MASK
 from BrainPrepLib.methods.core.result import Result
 from BrainPrepLib.methods.core.settings import Settings
 from BrainPrepLib.methods.core.threads import one_blas_thread
+from BrainPrepLib.methods.nn.devices import exact_products, full_precision
 from BrainPrepLib.methods.nn.tensors import computing_on, keep_on_device
 from BrainPrepLib.methods.nn.weights import Weights, read_weights
 from BrainPrepLib.methods.registration import warping
@@ -148,7 +149,13 @@ class Logic(ABC):
 
     @contextmanager
     def _computing(self, scan: Scan) -> Iterator[None]:
-        with computing_on(self.device), torch.no_grad(), one_blas_thread():
+        with (
+            computing_on(self.device),
+            torch.no_grad(),
+            full_precision(self.device),
+            exact_products(),
+            one_blas_thread(),
+        ):
             keep_on_device(scan.volume.data)
             yield
 

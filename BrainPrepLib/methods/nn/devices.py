@@ -2,7 +2,9 @@
 
 import contextlib
 import functools
+from collections.abc import Iterator
 from contextlib import AbstractContextManager
+from typing import Any
 
 import torch
 from torch.nn import functional
@@ -79,3 +81,18 @@ def full_precision(device: torch.device) -> AbstractContextManager[object]:
     if device.type in ("cpu", "cuda"):
         return torch.autocast(device.type, enabled=False)
     return contextlib.nullcontext()
+
+
+@contextlib.contextmanager
+def exact_products() -> Iterator[None]:
+    """Matrix products in true float32. A calling program may have allowed TF32, which moves a field by 0.4 %."""
+    settings: list[tuple[object, str, object]] = [(torch.backends.cuda.matmul, "allow_tf32", False)]
+    if hasattr(torch.backends, "fp32_precision"):  # since torch 2.9
+        backends: tuple[Any, ...] = torch.backends.cuda, torch.backends.mkldnn
+        settings = [(backend.matmul, "fp32_precision", "ieee") for backend in backends]
+    with contextlib.ExitStack() as stack:
+        for owner, name, exact in settings:
+            if (before := getattr(owner, name)) not in (exact, "none"):
+                stack.callback(setattr, owner, name, before)
+                setattr(owner, name, exact)
+        yield

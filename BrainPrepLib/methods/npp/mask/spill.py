@@ -7,9 +7,9 @@ bright signal that joins the brain is nearly always brain, disease or CSF, and i
 import numpy as np
 from scipy import ndimage
 
-from BrainPrepLib.imaging.morphology import grow
 from BrainPrepLib.imaging.volume import Patch, Volume, bounding_box
 from BrainPrepLib.methods.measures.mask import Surroundings
+from BrainPrepLib.methods.nn.morphology import dilated
 from BrainPrepLib.quality.checks import FAINT_SCALP
 
 _BRIGHT = 1.15  # times the brain's median
@@ -23,7 +23,7 @@ def with_spilled_signal(mask: Patch, scan: Volume, around: Surroundings) -> Patc
     if around.scalp() >= FAINT_SCALP:
         return mask
     whole = mask.whole()
-    near = grow(whole, _REACH_MM).data > 0
+    near = dilated(whole, _REACH_MM).data
     box = bounding_box(near, np.ceil(_EYE_MM / scan.grid.spacing))
     inside, near, image = whole.data[box] > 0, near[box], scan.data[box]
     black = image.min()
