@@ -188,6 +188,27 @@ def test_a_callers_reduced_precision_changes_no_result_and_is_left_as_it_was():
         np.testing.assert_allclose(found.volume(image).data, expected.volume(image).data, rtol=1e-5, atol=1e-4)
 
 
+@pytest.mark.skipif(not hasattr(torch.backends, "fp32_precision"), reason="this torch has no general setting")
+def test_a_precision_that_was_inherited_is_inherited_again_afterwards():
+    torch.backends.cuda.matmul.fp32_precision = "none"  # torch's default
+    with torch.backends.flags(fp32_precision="tf32"):
+        with devices.plain_float32(torch.device("cpu")):
+            assert torch.backends.cuda.matmul.fp32_precision == "ieee"
+        assert torch.backends.cuda.matmul.fp32_precision == "tf32"
+    assert torch.backends.cuda.matmul.fp32_precision != "tf32"
+
+
+def test_a_callers_default_type_is_set_aside():
+    scan, settings = make_scan(head(4.0).data, head(4.0).voxel_to_world), Settings("kstrip")
+    torch.set_default_dtype(torch.float64)
+    try:
+        found = Engine().analyse(scan, settings).result()
+        assert torch.get_default_dtype() == torch.float64
+    finally:
+        torch.set_default_dtype(torch.float32)
+    assert found.images["mask"].same_as(shared_engine().analyse(scan, settings).result().images["mask"])
+
+
 def test_a_gpu_uses_bfloat16_only_in_training(monkeypatch):
     monkeypatch.setattr(torch.cuda, "get_device_capability", lambda device: (9, 0))
     monkeypatch.setattr(torch, "autocast", lambda kind, dtype: dtype)

@@ -22,7 +22,7 @@ from BrainPrepLib.methods.core.outputs import NETWORK_MASK
 from BrainPrepLib.methods.core.result import Result
 from BrainPrepLib.methods.core.settings import Settings
 from BrainPrepLib.methods.core.threads import one_blas_thread
-from BrainPrepLib.methods.nn.devices import exact_products, full_precision
+from BrainPrepLib.methods.nn.devices import plain_float32
 from BrainPrepLib.methods.nn.tensors import computing_on, keep_on_device
 from BrainPrepLib.methods.nn.weights import Weights, read_weights
 from BrainPrepLib.methods.registration import warping
@@ -48,7 +48,8 @@ class Logic(ABC):
         weights = self._read_weights(settings)
         self.weights_sha256 = weights.sha256
         try:
-            with torch.random.fork_rng(devices=[]):  # initial values must not use up a caller's random numbers
+            # Initial values must not use up a caller's random numbers.
+            with torch.random.fork_rng(devices=[]), plain_float32(device):
                 network = self._build(weights)
         except (TypeError, ValueError, KeyError, IndexError) as error:
             raise InputError(f"{weights.path}: its configuration is not one that BrainPrep knows; update it") from error
@@ -149,13 +150,7 @@ class Logic(ABC):
 
     @contextmanager
     def _computing(self, scan: Scan) -> Iterator[None]:
-        with (
-            computing_on(self.device),
-            torch.no_grad(),
-            full_precision(self.device),
-            exact_products(),
-            one_blas_thread(),
-        ):
+        with computing_on(self.device), torch.no_grad(), plain_float32(self.device), one_blas_thread():
             keep_on_device(scan.volume.data)
             yield
 

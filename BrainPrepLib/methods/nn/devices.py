@@ -20,7 +20,9 @@ def choose_device(name: str) -> torch.device:
     if name == "auto":
         return torch.device(next(kind for kind, found in available.items() if found))
     if not available.get(name, False):
-        raise BrainPrepError(f"the device {name!r} is not available to this PyTorch; choose auto or cpu")
+        raise BrainPrepError(
+            f"the device {name!r} is not available to this PyTorch; choose auto or cpu, or ask `brainprep check` why"
+        )
     return torch.device(name)
 
 
@@ -84,15 +86,27 @@ def full_precision(device: torch.device) -> AbstractContextManager[object]:
 
 
 @contextlib.contextmanager
-def exact_products() -> Iterator[None]:
-    """Matrix products in true float32. A calling program may have allowed TF32, which moves a field by 0.4 %."""
-    settings: list[tuple[object, str, object]] = [(torch.backends.cuda.matmul, "allow_tf32", False)]
-    if hasattr(torch.backends, "fp32_precision"):  # since torch 2.9
-        backends: tuple[Any, ...] = torch.backends.cuda, torch.backends.mkldnn
-        settings = [(backend.matmul, "fp32_precision", "ieee") for backend in backends]
+def plain_float32(device: torch.device) -> Iterator[None]:
+    """Set aside the precision that a calling program has chosen. TF32 in matrix products moves a field by 0.4 %."""
     with contextlib.ExitStack() as stack:
-        for owner, name, exact in settings:
-            if (before := getattr(owner, name)) not in (exact, "none"):
-                stack.callback(setattr, owner, name, before)
-                setattr(owner, name, exact)
+        stack.enter_context(full_precision(device))
+        if torch.get_default_dtype() != torch.float32:
+            stack.callback(torch.set_default_dtype, torch.get_default_dtype())
+            torch.set_default_dtype(torch.float32)
+        if hasattr(torch.backends, "fp32_precision"):  # since torch 2.9
+            backends: tuple[Any, ...] = torch.backends.cuda, torch.backends.mkldnn
+            for matmul in (backend.matmul for backend in backends):
+                if matmul.fp32_precision not in ("ieee", "none"):
+                    stack.callback(_restore_precision, matmul, matmul.fp32_precision)
+                    matmul.fp32_precision = "ieee"
+        elif torch.get_float32_matmul_precision() != "highest":
+            stack.callback(torch.set_float32_matmul_precision, torch.get_float32_matmul_precision())
+            torch.set_float32_matmul_precision("highest")
         yield
+
+
+def _restore_precision(matmul: Any, before: str) -> None:
+    """A value that was inherited from torch's general setting must follow that setting again."""
+    matmul.fp32_precision = "none"
+    if matmul.fp32_precision != before:
+        matmul.fp32_precision = before
