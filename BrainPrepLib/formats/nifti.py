@@ -1,16 +1,18 @@
 """The formats that nibabel reads, and writing NIfTI."""
 
 import gzip
+import io
 import itertools
 import logging
 import math
 import os
 import warnings
+import zlib
 from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 import numpy as np
 
@@ -22,8 +24,9 @@ from BrainPrepLib.imaging.volume import Grid, Patch, Volume
 
 try:
     from isal import igzip as _gzip  # five times faster, where there is a wheel
+    from isal import isal_zlib as _zlib
 except ImportError:
-    _gzip = gzip  # type: ignore[misc]
+    _gzip, _zlib = gzip, zlib  # type: ignore[misc]
 
 _MM_PER_UNIT = {1: 1000.0, 3: 0.001}  # NIfTI's codes for metres and microns
 _SECONDS_PER_UNIT = {16: 1e-3, 24: 1e-6}
@@ -174,17 +177,29 @@ def write_nifti(
     outline = np.broadcast_to(np.zeros((), first.data.dtype), first.grid.shape + count)
     header = nifti_image(Volume(outline, first.grid.voxel_to_world), geometry, frame_seconds).header
     header.set_slope_inter(1, 0)
+    header.write_to(start := io.BytesIO())
     with path.open("wb") as file:
         with ExitStack() as stack:
             stream: Any = file
             if path.suffix.lower() == ".gz":
-                stream = stack.enter_context(_gzip.GzipFile("", "wb", 1, file, mtime=0))
-            header.write_to(stream)
+                stream = stack.enter_context(_gzip_stream(file, start.getvalue()))
+            else:
+                file.write(start.getvalue())
             for frame in itertools.chain([first], frames):
                 for plane in frame.planes(header.get_data_dtype()):
                     stream.write(plane.T.data.cast("B"))
         file.flush()
         os.fsync(file.fileno())
+
+
+def _gzip_stream(file: BinaryIO, start: bytes) -> Any:
+    """It begins with `start`. The same image gives the same bytes, since a result is known by its files' digests."""
+    stream: Any = _gzip.GzipFile("", "wb", 0, file, mtime=0)
+    stream.write(start)
+    stream.flush()
+    # Without a dictionary, ISA-L's level 1 depends on its address in memory, which changes one file in 600.
+    stream.compress = _zlib.compressobj(1, wbits=-zlib.MAX_WBITS, zdict=start)
+    return stream
 
 
 def placed_header(path: Path) -> tuple[Scan, Grid, int]:
