@@ -1,6 +1,7 @@
 """The entry point. Exit status: 0 if all went well, 1 after a failure, 2 for a wrong call."""
 
 import argparse
+import atexit
 import importlib
 import io
 import os
@@ -71,3 +72,32 @@ def main(argv: Sequence[str] | None = None) -> int:
     except KeyboardInterrupt:
         print("brainprep: interrupted; the same command goes on from here", file=sys.stderr)
         return 130
+
+
+def command() -> int:
+    """The installed command, which has the process to itself. A program that goes on afterwards calls `main`."""
+    if sys.argv[1:2] != ["run"]:
+        return main()
+    status: int | None = None
+
+    @atexit.register  # the first to be registered runs last, when all threads have ended and all clean-up is done
+    def leave_without_unloading_torch() -> None:
+        if status is not None:
+            for stream in filter(None, (sys.stdout, sys.stderr)):
+                stream.flush()
+            os._exit(status)
+
+    _import_nibabel_alone()
+    status = main()
+    return status
+
+
+def _import_nibabel_alone() -> None:
+    """It would import pydicom, which takes a tenth of a second, for a header extension that we never read."""
+    if "pydicom" not in sys.modules:
+        sys.modules["pydicom"] = None  # type: ignore[assignment]
+        try:
+            with keeping_for_good():
+                importlib.import_module("nibabel")
+        finally:
+            del sys.modules["pydicom"]

@@ -86,7 +86,7 @@ class TorchClock(TorchFunctionMode):
 def outside_torch(path, folder):
     """NPP's warm seconds from a scan in memory to a result in memory, and the share of them that is not torch's."""
     whole, inside = [], []
-    for _ in range(3 * REPEATS):  # the whole is timed apart, since the clock itself takes time
+    for _ in range(6 * REPEATS):  # the whole is timed apart, since the clock itself takes time
         plain, clocked = (Job(Case.of(path), Settings("npp"), folder, overwrite=True).read() for _ in range(2))
         whole.append(seconds(lambda job=plain: job.compute(shared_engine())))
         with TorchClock() as clock:

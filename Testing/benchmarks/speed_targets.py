@@ -15,7 +15,7 @@ from benchmarks.common import as_nifti
 from benchmarks.processes import brainprep_run, measure
 from BrainPrepLib.methods.nn.devices import has_fast_bfloat16
 
-TURNS = 7
+TURNS = 15
 # For each line that it is sent, it does the work twice, and answers with the seconds of the second time, as in a batch.
 _WARM = """
 import sys, timeit

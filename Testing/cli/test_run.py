@@ -225,3 +225,19 @@ def test_a_command_finishes_when_the_reader_of_its_output_has_gone(tmp_path, mon
         patch.setattr(sys, "stderr", pipe)
         patch.setattr(sys, "argv", ["brainprep", "merge", str(study), "--offers"])
         assert main() == 0
+
+
+def test_the_installed_command_cleans_up_and_keeps_its_output_and_status(tmp_path):
+    script = """
+import atexit, sys
+from BrainPrepLib.cli import main
+run = main.main
+main.main = lambda: atexit.register(print, "cleaned up", end="") and run()
+sys.exit(main.command())
+"""
+    (tmp_path / "scan.nii").write_text("no scan")
+    command = [sys.executable, "-c", script, "run", tmp_path / "scan.nii", "-o", tmp_path / "out"]
+    with (tmp_path / "log").open("w") as log:  # a file is written in blocks
+        assert subprocess.run(command, cwd=ROOT, stdout=log, check=False).returncode == 1
+    said = (tmp_path / "log").read_text()
+    assert "1 failed" in said and said.endswith("cleaned up")
