@@ -188,6 +188,19 @@ def test_a_callers_reduced_precision_changes_no_result_and_is_left_as_it_was():
         np.testing.assert_allclose(found.volume(image).data, expected.volume(image).data, rtol=1e-5, atol=1e-4)
 
 
+def test_a_callers_settings_come_back_only_when_the_last_of_two_overlapping_calls_has_ended():
+    first, second = (devices.plain_float32(torch.device("meta")) for _ in range(2))
+    torch.set_default_dtype(torch.float64)
+    try:
+        first.__enter__()
+        with second:
+            first.__exit__(None, None, None)
+            assert torch.get_default_dtype() == torch.float32
+        assert torch.get_default_dtype() == torch.float64
+    finally:
+        torch.set_default_dtype(torch.float32)
+
+
 @pytest.mark.skipif(not hasattr(torch.backends, "fp32_precision"), reason="this torch has no general setting")
 def test_a_precision_that_was_inherited_is_inherited_again_afterwards():
     torch.backends.cuda.matmul.fp32_precision = "none"  # torch's default

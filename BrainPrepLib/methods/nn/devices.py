@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import threading
 from collections.abc import Iterator
 from contextlib import AbstractContextManager
 from typing import Any
@@ -85,24 +86,48 @@ def full_precision(device: torch.device) -> AbstractContextManager[object]:
     return contextlib.nullcontext()
 
 
+class _CallersPrecision:
+    """Torch's settings hold for all threads, so the first to enter sets them aside, and the last restores them."""
+
+    def __init__(self) -> None:
+        self._lock, self._entered, self._restoring = threading.Lock(), 0, contextlib.ExitStack()
+
+    def __enter__(self) -> None:
+        with self._lock:
+            if self._entered == 0:
+                _set_precision_aside(self._restoring)
+            self._entered += 1
+
+    def __exit__(self, *error: object) -> None:
+        with self._lock:
+            self._entered -= 1
+            if self._entered == 0:
+                self._restoring.close()
+
+
+_CALLERS_PRECISION = _CallersPrecision()
+
+
 @contextlib.contextmanager
 def plain_float32(device: torch.device) -> Iterator[None]:
     """Set aside the precision that a calling program has chosen. TF32 in matrix products moves a field by 0.4 %."""
-    with contextlib.ExitStack() as stack:
-        stack.enter_context(full_precision(device))
-        if torch.get_default_dtype() != torch.float32:
-            stack.callback(torch.set_default_dtype, torch.get_default_dtype())
-            torch.set_default_dtype(torch.float32)
-        if hasattr(torch.backends, "fp32_precision"):  # since torch 2.9
-            backends: tuple[Any, ...] = torch.backends.cuda, torch.backends.mkldnn
-            for matmul in (backend.matmul for backend in backends):
-                if matmul.fp32_precision not in ("ieee", "none"):
-                    stack.callback(_restore_precision, matmul, matmul.fp32_precision)
-                    matmul.fp32_precision = "ieee"
-        elif torch.get_float32_matmul_precision() != "highest":
-            stack.callback(torch.set_float32_matmul_precision, torch.get_float32_matmul_precision())
-            torch.set_float32_matmul_precision("highest")
+    with full_precision(device), _CALLERS_PRECISION:
         yield
+
+
+def _set_precision_aside(restoring: contextlib.ExitStack) -> None:
+    if torch.get_default_dtype() != torch.float32:
+        restoring.callback(torch.set_default_dtype, torch.get_default_dtype())
+        torch.set_default_dtype(torch.float32)
+    if hasattr(torch.backends, "fp32_precision"):  # since torch 2.9
+        backends: tuple[Any, ...] = torch.backends.cuda, torch.backends.mkldnn
+        for matmul in (backend.matmul for backend in backends):
+            if matmul.fp32_precision not in ("ieee", "none"):
+                restoring.callback(_restore_precision, matmul, matmul.fp32_precision)
+                matmul.fp32_precision = "ieee"
+    elif torch.get_float32_matmul_precision() != "highest":
+        restoring.callback(torch.set_float32_matmul_precision, torch.get_float32_matmul_precision())
+        torch.set_float32_matmul_precision("highest")
 
 
 def _restore_precision(matmul: Any, before: str) -> None:
