@@ -155,11 +155,10 @@ def sheet(rows: Sequence[tuple[str, Sequence[Array]]]) -> Image.Image:
 
 
 @functools.lru_cache(maxsize=2)
-def _template_edges(template: Volume) -> list[tuple[Grid, Array]]:
-    """Its slices, and the pixels of their contours."""
-    surface, dark = template_levels(template.data[::2, ::2, ::2])
+def _template_slices(template: Volume) -> tuple[list[tuple[Grid, Array]], tuple[float, float]]:
+    """With the levels of their contours."""
     slices = [(grid, cut(template, grid)) for grid in planes_through(template)]
-    return [(grid, rim(values > surface) | rim(values > dark)) for grid, values in slices]
+    return slices, template_levels(template.data[::2, ::2, ::2])
 
 
 def qa_picture(
@@ -180,9 +179,7 @@ def qa_picture(
         title = f"What the correction changed: from -{FIELD_REACH:.0%} (blue) to +{FIELD_REACH:.0%} (orange)"
         rows.append((title, field_tiles(field, planes)))
     if registered is not None and template is not None:
-        window = display_range(registered.data)
-        tiles = [grey(cut(registered, grid), window) for grid, _ in _template_edges(template)]
-        for tile, (_, edges) in zip(tiles, _template_edges(template), strict=True):
-            tile[edges] = OUTLINE
+        window, (slices, levels) = display_range(registered.data), _template_slices(template)
+        tiles = [contoured(grey(cut(registered, grid), window), values, levels) for grid, values in slices]
         rows.append(("Registered, with the template's edges", tiles))
     return sheet(rows)

@@ -119,8 +119,11 @@ def inspect(case: Case, folder: Path, record: Record | None, *, quickly: bool = 
         least = record.file_stamps.get(name, [1])[0]
         return is_whole(paths[name]) if name.endswith(".gz") else digests.size_and_time(paths[name])[0] >= least
 
-    with ThreadPoolExecutor(2) as pool:
-        files = dict(zip(paths, (map if quickly else pool.map)(digest, paths), strict=True))
+    if quickly:
+        files = {name: digest(name) for name in paths}
+    else:
+        with ThreadPoolExecutor(2) as pool:
+            files = dict(zip(paths, pool.map(digest, paths), strict=True))
     # Release 0.2 kept no digests, so there only a file that is not whole can be told.
     changed = (
         n for n in record.names if n in files and (files[n] != record.files[n] if record.files[n] else not whole(n))
