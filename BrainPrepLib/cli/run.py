@@ -14,6 +14,7 @@ from pathlib import Path
 import nibabel  # noqa: F401  # now, since it would slow torch's import if the thread that reads imported it meanwhile
 from tqdm import tqdm
 
+from BrainPrepLib.cli import heap
 from BrainPrepLib.cli.arguments import add_settings, settings_from
 from BrainPrepLib.cli.list_cases import print_guesses
 from BrainPrepLib.errors import BrainPrepError, InputError, UsageError, describe
@@ -96,8 +97,10 @@ def _check_writable(out: Path) -> None:
         raise BrainPrepError(f"cannot write to {out} ({str(error.strerror).lower()}); choose another folder") from error
 
 
-def _with_quick_start(ended: Iterator[Job]) -> Iterator[Job]:
+def _with_quick_start(ended: Iterator[Job], settings: Settings) -> Iterator[Job]:
     """The first case imports torch."""
+    if not settings.spec.rodent:  # whose scans need less memory than would be prepared
+        heap.prepare()
     with keeping_for_good():
         first = next(ended, None)
     if first is not None:
@@ -186,7 +189,7 @@ def main(arguments: argparse.Namespace) -> int:
             ended = batch.run_on_cluster(jobs, arguments.scheduler, bar.advance)
         else:
             ended = batch.run_here(jobs, bar.advance)
-        for job in _with_quick_start(ended) if arguments.own_process and not arguments.scheduler else ended:
+        for job in _with_quick_start(ended, settings) if arguments.own_process and not arguments.scheduler else ended:
             bar.advance(job.case.key, PROCESSED)
             for remark in job.remarks:
                 tqdm.write(remark)
