@@ -1,11 +1,13 @@
 """On the meta device, a tensor that was made on the CPU by mistake cannot be combined with the rest."""
 
+from concurrent.futures import ThreadPoolExecutor
+
 import numpy as np
 import pytest
 import threadpoolctl
 import torch
 
-from BrainPrepLib.errors import BrainPrepError
+from BrainPrepLib.errors import BrainPrepError, describe
 from BrainPrepLib.imaging.geometry import affine
 from BrainPrepLib.imaging.scan import make_scan
 from BrainPrepLib.methods.core.engine import Engine
@@ -186,6 +188,20 @@ def test_a_callers_reduced_precision_changes_no_result_and_is_left_as_it_was():
         torch.set_float32_matmul_precision("highest")
     for image in ("field", "registered"):
         np.testing.assert_allclose(found.volume(image).data, expected.volume(image).data, rtol=1e-5, atol=1e-4)
+
+
+def test_networks_that_are_loaded_in_several_threads_leave_a_callers_random_numbers_alone():
+    before = torch.get_rng_state()
+    with ThreadPoolExecutor(3) as pool:
+        list(pool.map(lambda method: Engine().logic(Settings(method), torch.device("cpu")), ["mouse", "npp"] * 3))
+    assert torch.equal(torch.get_rng_state(), before)
+
+
+def test_torchs_lack_of_memory_is_not_called_a_bug():
+    with pytest.raises(RuntimeError) as raised:
+        torch.empty(1 << 60, dtype=torch.uint8)
+    assert describe(raised.value).startswith("ran out of memory")
+    assert describe(RuntimeError("anything else")).endswith("please report this")
 
 
 def test_a_callers_settings_come_back_only_when_the_last_of_two_overlapping_calls_has_ended():

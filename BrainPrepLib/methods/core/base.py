@@ -1,6 +1,7 @@
 """The interface that all methods share."""
 
 import pkgutil
+import threading
 import time
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
@@ -32,6 +33,7 @@ from BrainPrepLib.methods.registry import ANALYSES
 
 Progress = Callable[[float, str], None]
 _SMALLEST_HUMAN_MM = 70
+_BUILDING = threading.Lock()  # all threads share the generator that is saved and restored
 
 
 def no_progress(fraction: float, message: str) -> None:
@@ -49,7 +51,7 @@ class Logic(ABC):
         self.weights_sha256 = weights.sha256
         try:
             # Initial values must not use up a caller's random numbers.
-            with torch.random.fork_rng(devices=[]), plain_float32(device):
+            with _BUILDING, torch.random.fork_rng(devices=[]), plain_float32(device):
                 network = self._build(weights)
         except (TypeError, ValueError, KeyError, IndexError) as error:
             raise InputError(f"{weights.path}: its configuration is not one that BrainPrep knows; update it") from error
