@@ -87,8 +87,11 @@ def command() -> int:
                 stream.flush()
             os._exit(status)
 
-    _import_nibabel_alone()
-    status = main()
+    try:
+        _import_nibabel_alone()
+        status = main()
+    except KeyboardInterrupt:  # during the imports, before there is anything to go on from
+        return 130
     return status
 
 

@@ -9,6 +9,7 @@ from collections import Counter
 from collections.abc import Iterable, Iterator
 from contextlib import closing
 from dataclasses import replace
+from itertools import islice
 from pathlib import Path
 
 import nibabel  # noqa: F401  # now, since it would slow torch's import if the thread that reads imported it meanwhile
@@ -27,7 +28,7 @@ from BrainPrepLib.study.inputs.cases import COMPANIONS, Case, find_cases
 from BrainPrepLib.study.review.items import Item
 from BrainPrepLib.study.review.worklist import SUMMARY, Worklist, is_output, summarise
 from BrainPrepLib.study.run import batch
-from BrainPrepLib.study.run.jobs import COMPARED, FAILED, PROCESSED, PROTECTED, WRITTEN, Job, jobs_for
+from BrainPrepLib.study.run.jobs import COMPARED, FAILED, PROCESSED, PROTECTED, WRITTEN, Job, PatientJob, jobs_for
 from BrainPrepLib.study.scoring import ROLES
 from BrainPrepLib.study.storage import bids, store
 from BrainPrepLib.study.storage.locks import locked
@@ -97,10 +98,17 @@ def _check_writable(out: Path) -> None:
         raise BrainPrepError(f"cannot write to {out} ({str(error.strerror).lower()}); choose another folder") from error
 
 
-def _with_quick_start(ended: Iterator[Job], settings: Settings) -> Iterator[Job]:
+def _fetching_memory(jobs: Iterator[Job | PatientJob]) -> Iterator[Job | PatientJob]:
+    """Only if the first is sure to need it. A rodent's scan needs less, and a patient's work is not known yet."""
+    for first in islice(jobs, 1):
+        if isinstance(first, Job) and not first.settings.spec.rodent and not first.plan().outcome:
+            heap.fetch_ahead()
+        yield first
+    yield from jobs
+
+
+def _with_quick_start(ended: Iterator[Job]) -> Iterator[Job]:
     """The first case imports torch."""
-    if not settings.spec.rodent:  # whose scans need less memory than would be prepared
-        heap.prepare()
     with keeping_for_good():
         first = next(ended, None)
     if first is not None:
@@ -170,6 +178,8 @@ def _tell_of_comparisons(kinds: Counter[str]) -> None:
 
 
 def main(arguments: argparse.Namespace) -> int:
+    tunable = arguments.own_process and not arguments.scheduler
+    keeps_memory = tunable and heap.keep_freed_memory()
     settings, out = settings_from(arguments), arguments.output
     against, inputs = _against(arguments, settings), [path.resolve() for path in arguments.inputs]
     for table in (out / name for name in (SUMMARY, *tables.FILES) if (out / name).resolve() in inputs):
@@ -188,8 +198,8 @@ def main(arguments: argparse.Namespace) -> int:
         if arguments.scheduler:
             ended = batch.run_on_cluster(jobs, arguments.scheduler, bar.advance)
         else:
-            ended = batch.run_here(jobs, bar.advance)
-        for job in _with_quick_start(ended, settings) if arguments.own_process and not arguments.scheduler else ended:
+            ended = batch.run_here(_fetching_memory(jobs) if keeps_memory else jobs, bar.advance)
+        for job in _with_quick_start(ended) if tunable else ended:
             bar.advance(job.case.key, PROCESSED)
             for remark in job.remarks:
                 tqdm.write(remark)

@@ -31,7 +31,7 @@ from pathlib import Path
 from benchmarks.speed import file_to_files
 work = lambda: file_to_files(Path(sys.argv[1]), "npp", Path(sys.argv[1]).with_name("out"))
 """
-_HEAP = "from BrainPrepLib.cli import heap; heap.prepare()\n"
+_HEAP = "from BrainPrepLib.cli import heap; heap.keep_freed_memory() and heap.fetch_ahead()\n"
 _NO_BFLOAT16 = "import torch; torch.cpu._is_avx512_bf16_supported = lambda: False"
 
 

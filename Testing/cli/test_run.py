@@ -1,7 +1,6 @@
 import errno
 import gc
 import os
-import platform
 import shutil
 import signal
 import subprocess
@@ -141,27 +140,6 @@ def test_the_quick_start_collects_garbage_again_and_leaves_a_caller_alone(tmp_pa
     assert gc.get_freeze_count() <= before
 
 
-@pytest.mark.skipif(tuple(map(int, (platform.libc_ver()[1] or "0").split("."))) < (2, 36), reason="needs a new glibc")
-def test_a_run_in_its_own_process_has_memory_ready_and_a_callers_heap_is_left_alone(tmp_path):
-    script = """
-import resource, sys, threading
-from BrainPrepLib.cli.main import main
-main({})
-for thread in threading.enumerate():
-    if "_touch_pages" in thread.name:
-        thread.join()
-before = resource.getrusage(resource.RUSAGE_SELF).ru_minflt
-arrays = [b"x" * (40 << 20) for _ in range(4)]
-print(resource.getrusage(resource.RUSAGE_SELF).ru_minflt - before)
-"""
-    study(tmp_path / "in", 1)
-    arguments = ["run", tmp_path / "in", "-o", tmp_path / "out"]
-    assert run(*arguments) == 0  # so that the two processes find it up to date, and need no torch
-    commands = ([sys.executable, "-c", script.format(argv), *arguments] for argv in ("", "sys.argv[1:]"))
-    own, callers = (int(subprocess.check_output(command, cwd=ROOT).split()[-1]) for command in commands)
-    assert 10 * own < callers
-
-
 def test_a_kill_leaves_each_case_whole_or_absent(trivial_method, tmp_path):
     study(tmp_path / "in", 4)
     out = tmp_path / "out"
@@ -263,3 +241,14 @@ sys.exit(main.command())
         assert subprocess.run(command, cwd=ROOT, stdout=log, check=False).returncode == 1
     said = (tmp_path / "log").read_text()
     assert "1 failed" in said and said.endswith("cleaned up")
+
+
+def test_ctrl_c_during_the_imports_prints_no_traceback():
+    script = """
+import signal, sys
+from BrainPrepLib.cli.main import command
+sys.addaudithook(lambda event, about: event == "import" and about[0] == "numpy" and signal.raise_signal(signal.SIGINT))
+sys.exit(command())
+"""
+    ended = subprocess.run([sys.executable, "-c", script, "run"], cwd=ROOT, capture_output=True, check=False)
+    assert (ended.returncode, ended.stderr) == (130, b"")
