@@ -7,11 +7,16 @@ import sys
 
 import pytest
 
+from BrainPrepLib.cli import heap
 from support import ROOT, run, study
 
-pytestmark = pytest.mark.skipif(
-    tuple(map(int, (platform.libc_ver()[1] or "0").split("."))) < (2, 36), reason="needs glibc 2.36"
-)
+resource = pytest.importorskip("resource")
+GLIBC = tuple(map(int, (platform.libc_ver()[1] or "0").split(".")))
+pytestmark = [
+    pytest.mark.skipif(GLIBC < (2, 36), reason="needs glibc 2.36"),
+    pytest.mark.skipif(heap._is_limited(), reason="a ulimit on memory is set"),
+    pytest.mark.skipif(not resource.getrusage(resource.RUSAGE_SELF).ru_minflt, reason="page faults are not counted"),
+]
 
 # The case is planned but not computed, which needs no torch. Then two rounds of arrays count their fresh pages.
 SCRIPT = """
