@@ -99,7 +99,10 @@ def _check_writable(out: Path) -> None:
 
 
 def _fetching_memory(jobs: Iterator[Job | PatientJob]) -> Iterator[Job | PatientJob]:
-    """Only if the first is sure to need it. A rodent's scan needs less, and a patient's work is not known yet."""
+    """Pass the jobs on, and fetch memory ahead if the first is a single human scan that must be computed.
+
+    A rodent's scan needs less, and whether a patient's visits need any work is not known yet.
+    """
     for first in islice(jobs, 1):
         if isinstance(first, Job) and not first.settings.spec.rodent and not first.plan().outcome:
             heap.fetch_ahead()

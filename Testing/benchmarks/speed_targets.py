@@ -17,7 +17,7 @@ from benchmarks.processes import brainprep_run, measure
 from BrainPrepLib.methods.nn.devices import has_fast_bfloat16
 
 TURNS = 15
-_WITHOUT = "The same, with bfloat16 switched off"
+_NO_BFLOAT16_TITLE = "The same, with bfloat16 switched off"
 # For each line that it is sent, it does the work twice, and answers with the seconds of the second time, as in a batch.
 _WARM = """
 import sys, timeit
@@ -73,7 +73,7 @@ def tables(bench):
         as_nifti(bench.sets["OMEGA"][0].scan).to_filename(files[0])
         variants = {"Warm, file to files": _OURS}
         if has_fast_bfloat16(torch.device("cpu")):
-            variants[_WITHOUT] = _OURS + _NO_BFLOAT16
+            variants[_NO_BFLOAT16_TITLE] = _OURS + _NO_BFLOAT16
         programs = [(speed.DEEPBET_WORK, tuned) for tuned in (False, True)]
         programs += [(program, True) for program in variants.values()]
         plain, tuned, *ours = warm_seconds(programs, files)
@@ -82,7 +82,7 @@ def tables(bench):
         shares = {"Warm, without reading and writing": speed.outside_torch(files[0], Path(name) / "out")}
         if has_fast_bfloat16(torch.device("cpu")):
             with mock.patch.object(torch.cpu, "_is_avx512_bf16_supported", lambda: False):
-                shares[_WITHOUT] = speed.outside_torch(files[0], Path(name) / "out")
+                shares[_NO_BFLOAT16_TITLE] = speed.outside_torch(files[0], Path(name) / "out")
     rows = [["", "NPP, s", "deepbet, s", "Ratio", "Target", "deepbet, tuned, s", "Ratio to that"]]
     for title, target, own, plain, tuned in times:
         figures = [f"{value:.2f}" for value in (own, plain, own / plain, tuned, own / tuned)]

@@ -7,14 +7,14 @@ import sys
 
 import pytest
 
-from BrainPrepLib.cli import heap
 from support import ROOT, run, study
 
 resource = pytest.importorskip("resource")
 GLIBC = tuple(map(int, (platform.libc_ver()[1] or "0").split(".")))
+LIMITS = {resource.getrlimit(kind)[0] for kind in (resource.RLIMIT_AS, resource.RLIMIT_DATA)}
 pytestmark = [
     pytest.mark.skipif(GLIBC < (2, 36), reason="needs glibc 2.36"),
-    pytest.mark.skipif(heap._is_limited(), reason="a ulimit on memory is set"),
+    pytest.mark.skipif(bool(LIMITS - {resource.RLIM_INFINITY}), reason="a ulimit on memory is set"),
     pytest.mark.skipif(not resource.getrusage(resource.RUSAGE_SELF).ru_minflt, reason="page faults are not counted"),
 ]
 
